@@ -1,0 +1,62 @@
+"""The default model of fertility."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popproj.bayes import (
+    HalfNormal,
+    Model,
+    Normal,
+    Term,
+    autoregressive,
+    damped_trend,
+    independent,
+    random_walk,
+    smooth,
+)
+from popproj.plugin import History, ModelFit, Sampling, fit_model, standard_fertility
+
+_REGION_KNOTS = (15, 18, 21, 24, 28, 32, 36, 41, 47)
+_SHIFT_KNOTS = (17, 22, 27, 32, 37, 42, 47)
+
+# The interactions are centred on births, so `time` is the trend of total fertility, and the
+# schedule can go on shifting without moving it.
+MODEL = Model(
+    [
+        Term("age", age=(smooth(HalfNormal(1), 10) + independent(0.05)).centred()),
+        Term("region", region=independent(HalfNormal(0.3))),
+        Term(
+            "region_age",
+            region=independent(),
+            age=smooth(HalfNormal(0.3), 10).at(_REGION_KNOTS).centred(),
+        ),
+        Term(
+            "time",
+            year=(random_walk(HalfNormal(0.03)) + damped_trend(HalfNormal(0.01), 0.8)).centred(
+                "equal"
+            ),
+        ),
+        Term(
+            "region_time", region=independent(), year=autoregressive(HalfNormal(0.02), 0.95).at(14)
+        ),
+        Term(
+            "age_time",
+            age=smooth(length=10).at(_SHIFT_KNOTS).centred(),
+            year=(random_walk(HalfNormal(0.03)) + damped_trend(HalfNormal(0.03), 0.9))
+            .at(14)
+            .centred("equal"),
+        ),
+    ],
+    sd_cell=HalfNormal(0.1),
+    intercept=Normal(np.log(2), 5),
+    standard=standard_fertility,
+)
+
+
+@dataclass(frozen=True)
+class ShiftingSchedule:
+    """An age schedule that shifts over time, with regional levels and shapes."""
+
+    def fit(self, history: History, component: str, sampling: Sampling) -> ModelFit:
+        return fit_model(MODEL, history.events("births"), sampling)

@@ -1,0 +1,5 @@
+"""Models of migration between regions."""
+
+from popproj_internal_migration.leave_and_choose import LeaveAndChoose
+
+__all__ = ["LeaveAndChoose"]

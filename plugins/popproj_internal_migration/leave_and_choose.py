@@ -1,0 +1,155 @@
+"""The default model of internal migration: a rate of leaving, times a choice of destination."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from popproj.bayes import (
+    HalfNormal,
+    Model,
+    Normal,
+    Posterior,
+    Term,
+    Uniform,
+    autoregressive,
+    independent,
+    sample,
+    smooth,
+)
+from popproj.plugin import Forecast, Grid, History, Request, Sampling
+from popproj_internal_migration.margins import split
+
+# Close together where leaving school and home make migration change from one age to the next.
+_KNOTS = (
+    0,
+    3,
+    7,
+    11,
+    14,
+    15,
+    16,
+    17,
+    18,
+    19,
+    20,
+    22,
+    24,
+    27,
+    32,
+    37,
+    42,
+    47,
+    52,
+    57,
+    62,
+    67,
+    72,
+    80,
+    90,
+)
+_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
+
+_REGIONAL = [
+    Term("region", region=independent(HalfNormal(1))),
+    Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
+    Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
+    Term(
+        "region_time",
+        region=independent(),
+        year=autoregressive(HalfNormal(0.05), Uniform(0.5, 0.97)),
+    ),
+]
+LEAVING = Model(
+    [
+        *_REGIONAL,
+        Term("age", age=(smooth(HalfNormal(1), 20) + independent(HalfNormal(0.3))).centred()),
+        Term("sex", sex=independent(0.5).centred("equal")),
+        Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
+        Term("time", year=autoregressive(HalfNormal(0.05), Uniform(0.7, 0.97))),
+        Term(
+            "age_time",
+            age=smooth(length=15).at((2, 12, 17, 22, 27, 32, 42, 57, 72)).centred(),
+            year=autoregressive(HalfNormal(0.03), 0.95).at(10),
+        ),
+    ],
+    intercept=Normal(-4, 10),
+)
+# What all destinations share cancels in the choice. These terms only keep it out of the others.
+ATTRACTION = Model(
+    [
+        *_REGIONAL,
+        Term("age", age=smooth(0.3, 20).at(_KNOTS).centred()),
+        Term("time", year=independent(0.1)),
+    ]
+)
+AFFINITY = Model(
+    [Term("pair", pair=independent(HalfNormal(1)))], sd_cell=HalfNormal(0.1), block="pair"
+)
+
+
+@dataclass(frozen=True)
+class LeaveAndChoose:
+    """Origin-destination rates as factors: leaving, attraction and the affinity of each pair.
+
+    With only in and out totals, all affinities are equal, which is quasi-independence.
+    """
+
+    def fit(self, history: History, component: str, sampling: Sampling) -> "LeaveAndChooseFit":
+        models = {"leaving": LEAVING, "attraction": ATTRACTION, "affinity": AFFINITY}
+        parts = {
+            name: sample(model, table, sampling)
+            for (name, model), table in zip(models.items(), split(history), strict=True)
+            if table is not None
+        }
+        return LeaveAndChooseFit(parts)
+
+
+@dataclass(frozen=True)
+class LeaveAndChooseFit:
+    parts: dict[str, Posterior]
+
+    @property
+    def diagnostics(self) -> pl.DataFrame:
+        return pl.concat(
+            part.diagnostics.with_columns(parameter=f"{name}." + pl.col("parameter"))
+            for name, part in self.parts.items()
+        )
+
+    def forecast(self, request: Request) -> Forecast:
+        return self._combine(
+            lambda part: part.forecast(
+                request.trajectories, request.years, request.seed, request.year_starts
+            )
+        )
+
+    def fitted(self, request: Request, *, replicate: bool) -> Forecast:
+        return self._combine(
+            lambda part: part.fitted(request.trajectories, request.seed, replicate=replicate)
+        )
+
+    def _combine(self, draw: Callable[[Posterior], Grid]) -> Forecast:
+        grids = {name: draw(part) for name, part in self.parts.items()}
+        leaving, events = grids["leaving"], self.parts["leaving"].events
+        regions = events.labels["region"]
+        factors = []
+        # The shares of an origin's destinations add to one, so its rate of leaving is kept.
+        total = np.array(max(len(regions) - 1.0, 1.0))
+        if "attraction" in grids:
+            attraction = grids["attraction"].values
+            affinity = 1 - np.eye(len(regions))
+            if "affinity" in grids:
+                affinity = affinity * grids["affinity"].values.reshape(*attraction.shape[:3], -1)
+                labels = {name: leaving.labels[name] for name in ("trajectory", "year")}
+                factors.append(
+                    Grid({**labels, "origin": regions, "destination": regions}, affinity)
+                )
+            total = (affinity @ attraction.reshape(*attraction.shape[:3], -1)).reshape(
+                attraction.shape
+            )
+            factors.append(grids["attraction"].rename(region="destination"))
+        factors.append(Grid(leaving.labels, leaving.values / total).rename(region="origin"))
+        kind: Literal["rate", "count"] = "count" if events.exposure is None else "rate"
+        return Forecast([factor.to_frame() for factor in factors], kind, events.age_shift)

@@ -1,0 +1,104 @@
+"""Splits internal migration into three tables: who leaves, who arrives, and which pairs attract.
+
+Movers from o choose d in proportion to `affinity[o, d] * attraction[d, sex, age, year]`. The
+exposure of a table of arrivals or pairs is the count to expect if its own factor were one.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popproj.plugin import Events, History
+
+Floats = NDArray[np.float64]
+
+_ROUNDS = 50
+# Imagined moves that hold a sparse cell's factor near its region's, in the exposures only.
+_STEADYING_MOVES = 5.0
+
+
+class Margins(NamedTuple):
+    """`pairs` is None with only in and out totals. With two regions there is no choice at all."""
+
+    leaving: Events
+    arriving: Events | None = None
+    pairs: Events | None = None
+
+
+def split(history: History) -> Margins:
+    pairs = None
+    if "internal_migration" in history.tables:
+        leaving, arriving, pairs = _margins_of(history.events("internal_migration"))
+    else:
+        leaving, arriving = history.events("internal_out"), history.events("internal_in")
+    if len(history.regions) <= 2:
+        return Margins(leaving)
+    reach, expected_pairs = _choice_exposures(leaving, arriving, pairs)
+    if not reach.any():
+        return Margins(leaving)
+    arriving = replace(arriving, exposure=reach.reshape(arriving.counts.shape))
+    if pairs is not None:
+        pairs = replace(pairs, exposure=expected_pairs.reshape(pairs.counts.shape))
+    return Margins(leaving, arriving, pairs)
+
+
+def _margins_of(flows: Events) -> tuple[Events, Events, Events]:
+    """A total is unknown if any of its flows is."""
+    years, regions = flows.labels["year"], flows.labels["origin"]
+    counts = flows.counts.copy()
+    counts[:, range(len(regions)), range(len(regions))] = 0
+    rest = {name: levels for name, levels in flows.labels.items() if name in ("sex", "age")}
+    labels = {"year": years, "region": regions, **rest}
+    exposure = None if flows.exposure is None else flows.exposure[:, :, 0]
+    by_pair = flows.counts.reshape(len(years), len(regions) ** 2, -1).sum(axis=-1)
+    return (
+        replace(
+            flows, name="internal_out", labels=labels, counts=counts.sum(axis=2), exposure=exposure
+        ),
+        replace(flows, name="internal_in", labels=labels, counts=counts.sum(axis=1)),
+        replace(
+            flows, labels={"year": years, "pair": tuple(range(len(regions) ** 2))}, counts=by_pair
+        ),
+    )
+
+
+def _choice_exposures(
+    leaving: Events, arriving: Events, pairs: Events | None
+) -> tuple[Floats, Floats]:
+    """By proportional fitting: [year, destination, sex and age], and [year, origin, destination]."""
+    years, regions = leaving.counts.shape[:2]
+    movers = _filled(leaving.counts.reshape(years, regions, -1))
+    arrivals = _filled(arriving.counts.reshape(years, regions, -1))
+    elsewhere = 1 - np.eye(regions)
+    affinity, attraction = elsewhere, np.ones_like(arrivals)
+    for _ in range(_ROUNDS):
+        seekers = movers / (affinity @ attraction)
+        reach = affinity.T @ seekers
+        overall = (arrivals.sum(axis=(0, 2)) + 0.5) / (reach.sum(axis=(0, 2)) + 0.5)
+        attraction = (arrivals + _STEADYING_MOVES) / (reach + _STEADYING_MOVES / overall[:, None])
+        attraction /= attraction.mean(axis=1, keepdims=True)
+        seekers = movers / (affinity @ attraction)
+        expected = seekers @ attraction.swapaxes(1, 2) * elsewhere
+        if pairs is not None:
+            flows = pairs.counts.reshape(expected.shape)
+            known = np.where(np.isnan(flows), 0, expected).sum(axis=0)
+            affinity = _balanced((np.nansum(flows, axis=0) + 0.5) / (known + 0.5) * elsewhere)
+    seekers = movers / (affinity @ attraction)
+    return affinity.T @ seekers, seekers @ attraction.swapaxes(1, 2) * elsewhere
+
+
+def _balanced(affinity: Floats) -> Floats:
+    """Takes out what origins and destinations explain alone, leaving geometric means of one."""
+    elsewhere = affinity > 0
+    logs = np.log(np.where(elsewhere, affinity, 1))
+    for axis in (0, 1):
+        logs -= logs.sum(axis=axis, keepdims=True) / (len(logs) - 1) * elsewhere
+    return np.asarray(np.exp(logs) * elsewhere)
+
+
+def _filled(counts: Floats) -> Floats:
+    """For the exposures only, an unknown total stands at its mean over the known years."""
+    known = np.maximum(np.isfinite(counts).sum(axis=0), 1)
+    return np.where(np.isnan(counts), np.nansum(counts, axis=0) / known, counts)

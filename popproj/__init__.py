@@ -1,0 +1,49 @@
+"""Probabilistic multiregional population projection."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from popproj.errors import InputError
+
+if TYPE_CHECKING:
+    from popproj.components.discovery import installed_models
+    from popproj.demography.life_table import life_table
+    from popproj.store.results import Results
+    from popproj.synthetic.demo import demo
+    from popproj.workflow.api import CheckReport, check, fit, run
+
+__all__ = [
+    "CheckReport",
+    "InputError",
+    "Results",
+    "check",
+    "demo",
+    "fit",
+    "installed_models",
+    "life_table",
+    "run",
+]
+
+# The numerical libraries take seconds to import, so each name is loaded when it is first used.
+_HOMES = {
+    "CheckReport": "workflow.api",
+    "Results": "store.results",
+    "check": "workflow.api",
+    "demo": "synthetic.demo",
+    "fit": "workflow.api",
+    "installed_models": "components.discovery",
+    "life_table": "demography.life_table",
+    "run": "workflow.api",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("popproj")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'popproj' has no attribute {name!r}")
+        return getattr(import_module(f"popproj.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,34 @@
+"""Terms and priors from which a Poisson-lognormal model is declared, and its sampler."""
+
+from popproj.bayes.fitting import sample
+from popproj.bayes.posterior import Posterior
+from popproj.bayes.priors import (
+    HalfNormal,
+    Normal,
+    Prior,
+    Uniform,
+    autoregressive,
+    damped_trend,
+    drift,
+    independent,
+    random_walk,
+    smooth,
+)
+from popproj.bayes.terms import Model, Term
+
+__all__ = [
+    "HalfNormal",
+    "Model",
+    "Normal",
+    "Posterior",
+    "Prior",
+    "Term",
+    "Uniform",
+    "autoregressive",
+    "damped_trend",
+    "drift",
+    "independent",
+    "random_walk",
+    "sample",
+    "smooth",
+]

@@ -1,0 +1,62 @@
+"""Normal distributions whose precision is an arrow: a block for each region, and a shared one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from popproj.arrays import Floats
+from popproj.bayes.predictor import Array
+
+# Below this size, one batched NumPy call beats a LAPACK call for each block.
+_SMALL_BLOCK = 8
+
+
+class Arrow(NamedTuple):
+    """A precision matrix and its natural mean, for q shared and p local coefficients a block."""
+
+    shared: Floats  # [q, q]
+    local: Floats  # [block, p, p]
+    cross: Floats  # [block, p, q]
+    shared_score: Floats  # [q]
+    local_score: Floats  # [block, p]
+
+
+class Root(NamedTuple):
+    """The inverse of an arrow's Cholesky factor, and its mean in whitened coordinates."""
+
+    shared: Array
+    local: Array
+    cross: Array
+    shared_mean: Array
+    local_mean: Array
+
+    def colour(self, shared: Array, local: Array) -> tuple[Array, Array]:
+        """Coefficients from standard normal variables."""
+        coefficients = (self.shared_mean + shared) @ self.shared
+        remainder = self.local_mean + local - self.cross @ coefficients
+        return coefficients, (remainder[:, :, None] * self.local).sum(axis=1)
+
+
+def factorise(arrow: Arrow) -> tuple[Root, float]:
+    """The root and its log determinant, by a batched Cholesky and a Schur complement."""
+    blocks, size, _ = arrow.local.shape
+    if size < _SMALL_BLOCK:
+        local = np.linalg.inv(np.linalg.cholesky(arrow.local))
+    else:
+        local = np.array([_inverse_cholesky(block) for block in arrow.local])
+    cross = local @ arrow.cross
+    stacked = cross.reshape(blocks * size, len(arrow.shared))
+    shared = _inverse_cholesky(arrow.shared - stacked.T @ stacked)
+    local_mean = (local @ arrow.local_score[:, :, None])[:, :, 0]
+    shared_mean = shared @ (arrow.shared_score - local_mean.ravel() @ stacked)
+    log_determinant = np.log(shared.diagonal()).sum() + np.log(local.diagonal(0, 1, 2)).sum()
+    return Root(shared, local, cross, shared_mean, local_mean), float(log_determinant)
+
+
+def _inverse_cholesky(matrix: Floats) -> Floats:
+    # LAPACK's upper factor of the transpose is our lower factor, and needs no copy to reorder.
+    upper, failure = dpotrf(matrix.T, lower=False, clean=True)
+    if failure:
+        raise np.linalg.LinAlgError("the precision matrix is not positive definite")
+    return np.asarray(dtrtri(upper, lower=False, overwrite_c=True)[0].T)

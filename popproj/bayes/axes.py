@@ -1,0 +1,173 @@
+"""One dimension of one term, laid over the levels that a table has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import null_space
+
+from popproj.arrays import Floats
+from popproj.bayes.priors import Kernel, Prior, Unknown
+
+Values = Mapping[str, Floats]
+"""Each unknown scale or persistence by name, as a number or as [draw, 1, 1]."""
+
+# Keeps the covariance of a very smooth process positive definite.
+_JITTER = 1e-9
+
+
+@dataclass(frozen=True)
+class NamedProcess:
+    """A process whose settings are numbers, or the names of unknowns."""
+
+    kernel: Kernel
+    sd: float | str
+    persistence: float | str
+    slope: float
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Effects at the levels are `basis @ coefficients`; a basis of None is the identity.
+
+    The coefficients are `projection @ (process at the points)`. `weights` give the average of the
+    points that is taken off the process, and are zero unless it is centred.
+    """
+
+    dimension: str
+    processes: tuple[NamedProcess, ...]
+    levels: Floats
+    points: Floats
+    weights: Floats
+    basis: Floats | None = None
+    projection: Floats | None = None
+
+    @classmethod
+    def build(
+        cls,
+        dimension: str,
+        prior: Prior,
+        processes: tuple[NamedProcess, ...],
+        levels: Floats,
+        events: Floats,
+    ) -> "Axis":
+        points = _knots(levels, prior.knots)
+        if points is levels and prior.centre is None:
+            return cls(dimension, processes, levels, points, np.zeros(len(points)))
+        identity = np.eye(len(points))
+        basis = np.array([np.interp(levels, points, unit) for unit in identity]).T
+        if prior.centre is None:
+            return cls(dimension, processes, levels, points, np.zeros(len(points)), basis)
+        shares = events + 1 if prior.centre == "events" else np.ones(len(levels))
+        weights = shares @ basis / shares.sum()
+        contrasts = null_space(weights[None, :])
+        projection = contrasts.T @ (identity - weights)
+        return cls(dimension, processes, levels, points, weights, basis @ contrasts, projection)
+
+    @property
+    def rank(self) -> int:
+        return len(self.levels) if self.basis is None else self.basis.shape[1]
+
+    def mean(self, at: Floats) -> Floats:
+        slope = sum(process.slope for process in self.processes)
+        return np.asarray(slope * (at - self.weights @ self.points))
+
+    def covariance(self, values: Values, later: Floats | None = None) -> Floats:
+        """[..., n, n]: of the coefficients, followed by the effects at any `later` points."""
+        points = self.points if later is None else np.concatenate([self.points, later])
+        x, y = points[:, None], points[None, :]
+        total = np.zeros((len(points), len(points)))
+        for process in self.processes:
+            kernel = process.kernel(x, y, _look_up(process.persistence, values))
+            total = total + _look_up(process.sd, values) ** 2 * kernel
+        total = total * (1 + _JITTER * (x == y)) + _JITTER**2 * (x == y)
+        if self.projection is None:
+            return total
+        extra = len(points) - len(self.points)
+        projection = np.zeros((self.rank + extra, len(points)))
+        projection[: self.rank, : len(self.points)] = self.projection
+        projection[self.rank :] = np.hstack([np.tile(-self.weights, (extra, 1)), np.eye(extra)])
+        return np.asarray(projection @ total @ projection.T)
+
+    def precision(self, values: Values) -> tuple[Floats, float]:
+        """The inverse of the coefficients' covariance, and the logarithm of its determinant."""
+        if self._only_scale is None:
+            return _invert(self.covariance(values))
+        variance = float(_look_up(self._only_scale, values)) ** 2
+        precision, log_determinant = self._unit_precision
+        return precision / variance, log_determinant - self.rank * np.log(variance)
+
+    @cached_property
+    def _only_scale(self) -> float | str | None:
+        """The one setting that the covariance depends on, if it merely scales it."""
+        names = [
+            setting
+            for process in self.processes
+            for setting in (process.sd, process.persistence)
+            if isinstance(setting, str)
+        ]
+        if not names:
+            return 1.0
+        return names[0] if len(self.processes) == 1 and names == [self.processes[0].sd] else None
+
+    @cached_property
+    def _unit_precision(self) -> tuple[Floats, float]:
+        return _invert(self.covariance({str(self._only_scale): np.array(1.0)}))
+
+
+def name_settings(
+    term: str, priors: Mapping[str, Prior]
+) -> tuple[dict[str, tuple[NamedProcess, ...]], dict[str, Unknown]]:
+    """Each dimension's processes, and the term's unknowns as `sd_TERM` or `sd_TERM_PROCESS`."""
+    processes = [process for prior in priors.values() for process in prior.processes]
+    unknowns: dict[str, Unknown] = {}
+
+    def named(role: str, label: str, setting: float | Unknown) -> float | str:
+        if not isinstance(setting, Unknown):
+            return float(setting)
+        is_alone = sum(isinstance(getattr(other, role), Unknown) for other in processes) == 1
+        name = f"{role}_{term}" if is_alone else f"{role}_{term}_{label}"
+        if name in unknowns:
+            raise ValueError(f"term {term!r} has two unknowns called {name}: fix one of them")
+        unknowns[name] = setting
+        return name
+
+    by_dimension = {
+        dimension: tuple(
+            NamedProcess(
+                process.kernel,
+                named("sd", process.label, process.sd),
+                named("persistence", process.label, process.persistence),
+                process.slope,
+            )
+            for process in prior.processes
+        )
+        for dimension, prior in priors.items()
+    }
+    return by_dimension, unknowns
+
+
+def _look_up(setting: float | str, values: Values) -> Floats:
+    return values[setting] if isinstance(setting, str) else np.array(setting)
+
+
+def _invert(covariance: Floats) -> tuple[Floats, float]:
+    root = np.linalg.cholesky(covariance)
+    inverse = np.linalg.inv(root)
+    return inverse.T @ inverse, -2 * float(np.log(root.diagonal()).sum())
+
+
+def _knots(levels: Floats, knots: tuple[float, ...] | int | None) -> Floats:
+    if knots is None:
+        return levels
+    if isinstance(knots, int):
+        if len(levels) <= knots:
+            return levels
+        steps = np.arange(knots)
+        back = steps + np.rint((len(levels) - knots) * (steps / (knots - 1)) ** 2.5).astype(int)
+        return np.asarray(levels[len(levels) - 1 - back[::-1]])
+    # Each knot moves to its nearest level, so that none falls between two levels.
+    nearest = np.abs(levels[:, None] - np.array(knots)).argmin(axis=0)
+    chosen = np.unique([0, *nearest, len(levels) - 1])
+    return levels if len(chosen) == len(levels) else levels[chosen]

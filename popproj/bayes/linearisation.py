@@ -1,0 +1,111 @@
+"""The weighted least-squares equations of a model, linearised at given coefficients."""
+
+import math
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from popproj.arrays import Floats
+from popproj.bayes.arrow import Arrow
+from popproj.bayes.design import Design
+from popproj.bayes.predictor import effects
+
+
+class Linearisation:
+    """Near the given coefficients, the predictor is `offset + X @ coefficients`.
+
+    X is never built. Its cross products are margins of the weights, turned by each axis's basis.
+    """
+
+    def __init__(self, design: Design, shared: Floats, local: Floats) -> None:
+        self._design = design
+        structure, constants = design.structure, design.constants
+        fields = effects(structure, constants, shared, local)
+        self._multipliers: dict[int, Floats] = {}
+        self.offset = constants.offset
+        for index, slot in enumerate(structure.slots):
+            mean = constants.means[index]
+            if slot.loading is not None:
+                loading = fields[slot.loading]
+                self._multipliers |= {index: 1 + loading, slot.loading: fields[index]}
+                change = loading - constants.means[slot.loading]
+                self.offset = self.offset + mean * (1 + loading) - fields[index] * change
+            elif not slot.is_loading:
+                self.offset = self.offset + mean
+
+    def equations(self, weights: Floats, scores: Floats) -> Arrow:
+        """X' diag(weights) X and X' scores."""
+        design = self._design
+        slots = design.structure.slots
+        shared_score, local_score = design.zeros()
+        blocks, p, q = design.blocks, design.sizes[True], design.sizes[False]
+        shared, local, cross = np.zeros((q, q)), np.zeros((blocks, p, p)), np.zeros((blocks, p, q))
+        present = [index for index, slot in enumerate(slots) if math.prod(slot.ranks)]
+        present.sort(key=lambda index: not slots[index].is_local)
+
+        margins = _Margins(weights, self._multipliers)
+        for first, second in combinations_with_replacement(present, 2):
+            block = self._cross_product(margins, first, second)
+            rows, columns = slots[first].span, slots[second].span
+            if slots[first].is_local and not slots[second].is_local:
+                cross[:, rows, columns] = block
+            else:
+                target = local if slots[first].is_local else shared[None]
+                target[:, rows, columns], target[:, columns, rows] = block, block.swapaxes(1, 2)
+        margins = _Margins(scores, self._multipliers)
+        for index in present:
+            target = local_score if slots[index].is_local else shared_score[None]
+            # The intercept's column is all ones.
+            target[:, slots[index].span] = self._cross_product(margins, index, 0)[:, :, 0]
+        return Arrow(shared, local, cross, shared_score, local_score)
+
+    def _cross_product(self, margins: "_Margins", first: int, second: int) -> Floats:
+        """[block or 1, first's coefficient, second's coefficient]."""
+        structure, bases = self._design.structure, self._design.constants.bases
+        pair = [dict(zip(structure.slots[i].axes, bases[i], strict=True)) for i in (first, second)]
+        block = structure.axes_of(structure.slots[first])[: structure.slots[first].is_local]
+        axes = sorted(pair[0].keys() | pair[1].keys())
+        result = margins.over((*block, *axes), (first, second))
+        result = result if block else result[None]
+        # Each round replaces the leading axis by a trailing pair: first's rank, second's rank.
+        for axis in axes:
+            size = structure.shape[axis]
+            left, right = (_basis(own, axis, size) for own in pair)
+            result = np.moveaxis(result, 1, -1)
+            if result.size < size * min(left.shape[1], right.shape[1]):
+                result = (result[..., None, :] * left.T) @ right
+            else:
+                products = (left[:, :, None] * right[:, None, :]).reshape(size, -1)
+                result = (result.reshape(-1, size) @ products).reshape(
+                    *result.shape[:-1], left.shape[1], right.shape[1]
+                )
+        result = result.transpose(0, *range(1, result.ndim, 2), *range(2, result.ndim, 2))
+        return result.reshape(len(result), math.prod(structure.slots[first].ranks), -1)
+
+
+def _basis(bases: dict[int, Floats | None], axis: int, size: int) -> Floats:
+    if axis not in bases:
+        return np.ones((size, 1))
+    basis = bases[axis]
+    return np.eye(size) if basis is None else basis
+
+
+class _Margins:
+    """Sums of an array times the slots' multipliers, each made from the smallest one at hand."""
+
+    def __init__(self, cells: Floats, multipliers: dict[int, Floats]) -> None:
+        self._cells, self._multipliers = cells, multipliers
+        self._known: dict[tuple[int, ...], dict[frozenset[int], Floats]] = {}
+
+    def over(self, axes: tuple[int, ...], slots: tuple[int, ...]) -> Floats:
+        scaled = tuple(sorted(slot for slot in slots if slot in self._multipliers))
+        if scaled not in self._known:
+            cells = math.prod((self._multipliers[slot] for slot in scaled), start=self._cells)
+            self._known[scaled] = {frozenset(range(cells.ndim)): cells}
+        known = self._known[scaled]
+        kept = min((own for own in known if own >= set(axes)), key=lambda own: known[own].size)
+        for axis in sorted(kept - set(axes)):
+            known[kept - {axis}] = known[kept].sum(axis=axis, keepdims=True)
+            kept -= {axis}
+        margin = known[kept].reshape([self._cells.shape[axis] for axis in sorted(axes)])
+        return margin.transpose([sorted(axes).index(axis) for axis in axes])

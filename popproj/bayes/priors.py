@@ -1,0 +1,139 @@
+"""Priors for the effects along one dimension, as sums of Gaussian processes.
+
+A process is a covariance between points: ages, or calendar times counted from the first period.
+So gaps in time need no special care, and a forecast is a conditional normal distribution.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri_exp
+
+from popproj.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Normal:
+    mean: float
+    sd: float
+
+
+@dataclass(frozen=True)
+class HalfNormal:
+    """The prior of an unknown standard deviation."""
+
+    scale: float
+
+    def from_score(self, score: Floats) -> Floats:
+        """The value at the same quantile as a standard normal score."""
+        return np.asarray(self.scale * np.maximum(-ndtri_exp(log_ndtr(-score) - np.log(2)), 1e-6))
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """The prior of an unknown that has bounds, such as a persistence."""
+
+    low: float
+    high: float
+
+    def from_score(self, score: Floats) -> Floats:
+        return np.asarray(self.low + (self.high - self.low) * ndtr(score))
+
+
+Unknown = HalfNormal | Uniform
+Setting = float | Unknown
+Kernel = Callable[[Floats, Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Process:
+    """Has mean `slope * x` and covariance `sd**2 * kernel(x, y, persistence)`."""
+
+    label: str
+    kernel: Kernel
+    sd: Setting
+    persistence: Setting = 0.0
+    slope: float = 0.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The prior of a term along one dimension. Priors add: `random_walk(a) + independent(b)`."""
+
+    processes: tuple[Process, ...]
+    knots: tuple[float, ...] | int | None = None
+    centre: Literal["equal", "events"] | None = None
+
+    def __add__(self, other: "Prior") -> "Prior":
+        processes = self.processes + other.processes
+        return Prior(processes, self.knots or other.knots, self.centre or other.centre)
+
+    def at(self, knots: Sequence[float] | int) -> "Prior":
+        """Interpolate between these points, or between this many that crowd towards the last.
+
+        It makes a large term cheaper. A dimension with no more levels than knots is unaffected.
+        """
+        return replace(self, knots=knots if isinstance(knots, int) else tuple(knots))
+
+    def centred(self, weights: Literal["equal", "events"] = "events") -> "Prior":
+        """Make the effects average zero. Weighted by events, they barely alter the total count."""
+        return replace(self, centre=weights)
+
+
+def independent(sd: Setting = 1.0) -> Prior:
+    """Exchangeable effects; over time, shocks that last one period."""
+    return Prior((Process("noise", _same_point, sd),))
+
+
+def random_walk(sd: Setting = 1.0) -> Prior:
+    """Shocks that last for ever. `sd` is that of one year's change."""
+    return Prior((Process("walk", _walk, sd),))
+
+
+def autoregressive(sd: Setting = 1.0, persistence: Setting = 0.9) -> Prior:
+    """Stationary AR(1): shocks of size `sd`, of which `persistence` is left after a year."""
+    return Prior((Process("ar", _autoregression, sd, persistence),))
+
+
+def damped_trend(sd: Setting = 1.0, persistence: Setting = 0.9) -> Prior:
+    """The running sum of a slope that has standard deviation `sd` and fades as an AR(1)."""
+    return Prior((Process("trend", _integrated_autoregression, sd, persistence),))
+
+
+def drift(slope: Normal) -> Prior:
+    """A straight line whose yearly change has this prior."""
+    return Prior((Process("drift", _line, slope.sd, slope=slope.mean),))
+
+
+def smooth(sd: Setting = 1.0, length: float = 10.0) -> Prior:
+    """A Matérn 3/2 curve, whose values `length` years apart have a correlation near one half."""
+    return Prior((Process("smooth", _matern, sd, float(np.exp(-np.sqrt(3) / length))),))
+
+
+def _same_point(x: Floats, y: Floats, _: Floats) -> Floats:
+    return np.asarray(x == y, dtype=float)
+
+
+def _walk(x: Floats, y: Floats, _: Floats) -> Floats:
+    return np.minimum(x, y) + 1
+
+
+def _line(x: Floats, y: Floats, _: Floats) -> Floats:
+    return x * y
+
+
+def _autoregression(x: Floats, y: Floats, persistence: Floats) -> Floats:
+    return np.asarray(persistence ** np.abs(x - y) / (1 - persistence**2))
+
+
+def _integrated_autoregression(x: Floats, y: Floats, persistence: Floats) -> Floats:
+    decay = -np.log(persistence)
+    ends = persistence ** (x + 1) + persistence ** (y + 1) - persistence ** np.abs(x - y) - 1
+    return np.asarray((2 * decay * (np.minimum(x, y) + 1) + ends) / decay**2)
+
+
+def _matern(x: Floats, y: Floats, persistence: Floats) -> Floats:
+    distance = -np.log(persistence) * np.abs(x - y)
+    return np.asarray((1 + distance) * np.exp(-distance))

@@ -1,0 +1,113 @@
+"""The Gaussian stand-in for a model: each cell's Poisson likelihood becomes a Gaussian site.
+
+Given the scales, the stand-in is linear and Gaussian. It gives their approximate marginal
+posterior, and the change of variables that makes the exact posterior nearly standard normal.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popproj.arrays import Floats, ratio
+from popproj.bayes.arrow import Arrow, Root, factorise
+from popproj.bayes.design import Design, PriorPrecision
+from popproj.bayes.linearisation import Linearisation
+
+# The equations depend on the scales through sd_cell alone. They are built on a lattice of its
+# values and mixed, which amounts to cell weights that are off by a few parts in 10,000.
+_LATTICE_STEP = 0.1
+_LATTICE_BYTES = 2e8
+
+
+class Sites(NamedTuple):
+    """A cell's log likelihood is replaced by `score * z - precision * z**2 / 2`."""
+
+    precision: Floats
+    score: Floats
+
+    def shrinkage(self, sd_cell: Any) -> Any:
+        """The share of a cell's prior variance that is left once its site is seen."""
+        return 1 / (1 + sd_cell**2 * self.precision)
+
+
+class Conditional(NamedTuple):
+    """The stand-in at given scales. `log_jacobian` has every term of the exact log density that
+    depends on the scales alone."""
+
+    scores: Floats
+    sd_cell: float
+    root: Root
+    prior: PriorPrecision
+    log_marginal: float
+    log_jacobian: float
+
+
+class _Node(NamedTuple):
+    arrow: Arrow
+    shrinkage: Floats
+    misfit: float
+
+
+@dataclass
+class Surrogate:
+    design: Design
+    sites: Sites
+    linearisation: Linearisation
+    _nodes: dict[int, _Node] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_nodes": {}}
+
+    def given(self, scores: Floats, *, interpolate: bool = True) -> Conditional:
+        """Raises LinAlgError where the scales are too extreme to factorise."""
+        values = self.design.values(scores)
+        sd_cell = float(values["sd_cell"])
+        arrow, shrinkage, misfit = self._mixed(sd_cell) if interpolate else self._node(sd_cell)
+        prior = self.design.prior_precision(values)
+        root, log_determinant = factorise(
+            arrow._replace(shared=arrow.shared + prior.shared, local=arrow.local + prior.local)
+        )
+        log_jacobian = log_determinant + (prior.log_determinant - float(scores @ scores)) / 2
+        explained = float(np.sum(root.shared_mean**2) + np.sum(root.local_mean**2))
+        log_marginal = log_jacobian + (float(np.log(shrinkage).sum()) + explained - misfit) / 2
+        return Conditional(scores, sd_cell, root, prior, log_marginal, log_jacobian)
+
+    def attempt(self, scores: Floats) -> Conditional | None:
+        try:
+            conditional = self.given(scores)
+        except np.linalg.LinAlgError:
+            return None
+        return conditional if math.isfinite(conditional.log_marginal) else None
+
+    def _node(self, sd_cell: float) -> _Node:
+        precision = self.sites.precision
+        shrinkage = self.sites.shrinkage(sd_cell)
+        score = self.sites.score - precision * self.linearisation.offset
+        arrow = self.linearisation.equations(precision * shrinkage, score * shrinkage)
+        # Less a constant, which is huge where an event has a tiny expected count.
+        squares = ratio(score**2, precision) * (shrinkage - (precision < 1e-3))
+        return _Node(arrow, shrinkage, float(squares.sum()))
+
+    def _mixed(self, sd_cell: float) -> _Node:
+        floor = 1 / max(float(self.sites.precision.max()), 1.0)
+        place = math.log1p(sd_cell**2 / floor) / _LATTICE_STEP
+        lower, upper = (self._lattice(int(place) + step, floor) for step in (0, 1))
+        # Linear in 1 / (sd_cell² + floor), which is the weight of the best-observed cell.
+        share = math.expm1(-_LATTICE_STEP * (place % 1)) / math.expm1(-_LATTICE_STEP)
+
+        def mix(low: Any, high: Any) -> Any:
+            return (1 - share) * low + share * high
+
+        arrow = Arrow(*map(mix, lower.arrow, upper.arrow))
+        return _Node(arrow, mix(lower.shrinkage, upper.shrinkage), mix(lower.misfit, upper.misfit))
+
+    def _lattice(self, index: int, floor: float) -> _Node:
+        if (node := self._nodes.pop(index, None)) is None:
+            node = self._node(math.sqrt(floor * math.expm1(index * _LATTICE_STEP)))
+            size = node.shrinkage.nbytes + sum(part.nbytes for part in node.arrow)
+            while len(self._nodes) > max(4, _LATTICE_BYTES / size):
+                del self._nodes[next(iter(self._nodes))]
+        self._nodes[index] = node
+        return node

@@ -1,0 +1,42 @@
+"""The declaration of a model: count ~ Poisson(exposure * exp(z)), z ~ Normal(terms, sd_cell²)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from popproj.arrays import Floats
+from popproj.bayes.priors import HalfNormal, Normal, Prior, Setting
+
+
+@dataclass(frozen=True, init=False)
+class Term:
+    """Effects over some dimensions, whose covariance is the product of each dimension's prior.
+
+    With a `loading`, the term is bilinear: its effects are multiplied by one plus the loading's.
+    A term is left out if the table lacks one of its dimensions, or has one level of one besides
+    `year`.
+    """
+
+    name: str
+    priors: Mapping[str, Prior]
+    loading: "Term | None"
+
+    def __init__(self, name: str, /, *, loading: "Term | None" = None, **priors: Prior) -> None:
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "priors", priors)
+        object.__setattr__(self, "loading", loading)
+
+
+@dataclass(frozen=True)
+class Model:
+    """An intercept and terms on the scale of log rates.
+
+    `standard` gives rates for the age groups between given edges; the terms are then departures
+    from it. Terms are independent between the levels of `block`, or do not have that dimension,
+    which makes the cost of sampling linear in the number of its levels.
+    """
+
+    terms: Sequence[Term]
+    sd_cell: Setting = HalfNormal(0.2)
+    intercept: Normal = Normal(0.0, 10.0)
+    standard: Callable[[Floats], Floats] | None = None
+    block: str = "region"

@@ -1,0 +1,205 @@
+"""The commands and their options. Each imports what it needs when called, to keep --help quick."""
+
+import signal
+import sys
+import tomllib
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import popproj
+from popproj.errors import InputError, refuse
+
+app = typer.Typer(
+    help="Probabilistic multiregional population projection.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+ConfigFile = Annotated[Path, typer.Argument(help="The configuration, a TOML file.")]
+Out = Annotated[Path, typer.Option(help="The folder for results.duckdb.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results there.")]
+BaseYear = Annotated[int | None, typer.Option(help="The year of the starting population.")]
+EndYear = Annotated[int | None, typer.Option(help="The year of the last population.")]
+Trajectories = Annotated[int | None, typer.Option(help="How many futures to draw.")]
+Seed = Annotated[int | None, typer.Option(help="The seed of all random numbers.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Any setting, such as projection.chance=false."
+    ),
+]
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    PARQUET = "parquet"
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"popproj {version('popproj')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options that come before a command."""
+
+
+@app.command()
+def demo(
+    out: Out = Path("popproj-demo"),
+    trajectories: Trajectories = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Project a synthetic country, and write its inputs out as a template."""
+    from popproj.cli import display
+
+    display.note("The demo country is synthetic: its data are drawn from known rates.")
+    overrides = _overrides(settings, trajectories=trajectories)
+    with display.progress_bars() as progress:
+        results = popproj.demo(out, overrides=overrides, overwrite=overwrite, progress=progress)
+    display.run_summary(results, "Synthetic country")
+    display.note(f"To use your own data, copy {out / 'projection.toml'} and the tables beside it.")
+
+
+@app.command()
+def check(config: ConfigFile, settings: Settings = None) -> None:
+    """Validate a configuration and its tables, and show how well the history balances."""
+    from popproj.cli import display
+
+    display.check_report(popproj.check(config, overrides=_overrides(settings)))
+
+
+@app.command()
+def run(
+    config: ConfigFile,
+    out: Out,
+    base_year: BaseYear = None,
+    end_year: EndYear = None,
+    trajectories: Trajectories = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit every component, project the population and store the trajectories."""
+    from popproj.cli import display
+
+    overrides = _overrides(
+        settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
+    )
+    with display.progress_bars() as progress:
+        results = popproj.run(
+            config, out, overrides=overrides, overwrite=overwrite, progress=progress
+        )
+    display.run_summary(results, "Projection")
+
+
+@app.command()
+def fit(
+    config: ConfigFile,
+    component: Annotated[
+        str,
+        typer.Argument(help="fertility, mortality, internal_migration, immigration or emigration."),
+    ],
+    out: Out,
+    base_year: BaseYear = None,
+    end_year: EndYear = None,
+    trajectories: Trajectories = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit and forecast one component alone."""
+    from popproj.cli import display
+
+    overrides = _overrides(
+        settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
+    )
+    with display.progress_bars() as progress:
+        results = popproj.fit(
+            config, component, out, overrides=overrides, overwrite=overwrite, progress=progress
+        )
+    display.fit_summary(results)
+
+
+@app.command()
+def sql(
+    folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
+    query: Annotated[str, typer.Argument(help="A query in DuckDB's SQL.")],
+    form: Annotated[
+        Format | None, typer.Option("--format", help="By default a table, or what --out ends with.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="A file for the answer.")] = None,
+) -> None:
+    """Query the results, as a table, CSV or Parquet."""
+    from popproj.cli import answers, display
+
+    if form is None:
+        form = (
+            Format.TABLE
+            if out is None
+            else Format.PARQUET
+            if out.suffix == ".parquet"
+            else Format.CSV
+        )
+    if (form, out is None) in ((Format.PARQUET, True), (Format.TABLE, False)):
+        remedy = "A table goes to the screen, Parquet to --out FILE, and CSV to either"
+        raise refuse("the command", f"--format {form} does not suit --out", remedy)
+    results = popproj.Results(folder)
+    if out is not None and out.resolve() == results.path:
+        raise refuse(str(out), "the answer would replace the results", "Choose another file")
+    answer = results.sql(query)
+    if form is Format.TABLE:
+        display.answer(answer)
+    elif form is Format.CSV:
+        answers.write_csv(answer, out)
+    elif out is not None:
+        answers.write_parquet(answer, out)
+
+
+@app.command()
+def plugins() -> None:
+    """List the installed models and their options."""
+    from popproj.cli import display
+
+    display.models(popproj.installed_models())
+
+
+def _overrides(settings: list[str] | None, **flags: int | None) -> dict[str, Any]:
+    overrides: dict[str, Any] = {}
+    for setting in settings or []:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            raise refuse("--set", f"{setting!r} is not KEY=VALUE", "Write --set projection.seed=2")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key] = text
+    return overrides | {
+        f"projection.{key}": value for key, value in flags.items() if value is not None
+    }
+
+
+def main() -> None:
+    # Leaving by an exception stops the workers and removes unfinished files.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="popproj")
+    except InputError as error:
+        from popproj.cli import display
+
+        display.problems(error)
+        sys.exit(2)

@@ -1,0 +1,166 @@
+"""What the terminal shows. Answers go to standard output; progress and warnings to standard error."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
+from rich.table import Table
+
+from popproj.errors import InputError
+
+if TYPE_CHECKING:
+    from popproj.store.results import Results
+    from popproj.workflow.api import CheckReport
+
+_ROWS_SHOWN = 1000
+_REGIONS_SHOWN = 25
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_MEASURES = {
+    "population": "Population",
+    "tfr": "Total fertility",
+    "e0_female": "Life expectancy, women",
+    "e0_male": "Life expectancy, men",
+    "median_age": "Median age",
+}
+
+
+def _console(*, stderr: bool = False) -> Console:
+    # Users' text is never markup, and a file or a pipe has no edge at which to cut it.
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 100_000
+    return console
+
+
+def _visible(text: str) -> str:
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def note(text: str, style: str | None = None) -> None:
+    _console(stderr=True).print(_visible(text), style=style, soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    note(f"Warning: {text}", "bold red" if text.startswith("NOT CONVERGED") else "yellow")
+
+
+def problems(error: InputError) -> None:
+    count = len(error.problems)
+    note(f"{count} problem{'s' if count > 1 else ''} with the input:", "bold red")
+    for problem in error.problems:
+        note(f"- {problem}")
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars in a terminal; elsewhere, a line at the start and end of each stage."""
+    console = _console(stderr=True)
+    if not console.is_terminal:
+
+        def log(stage: str, done: int, total: int) -> None:
+            if done in (0, total):
+                note(f"{stage}: {done}/{total}")
+
+        yield log
+        return
+    columns = ("{task.description:<11}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=console) as bars:
+        tasks: dict[str, TaskID] = {}
+
+        def advance(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(stage, total=total)
+            bars.update(tasks[stage], completed=done)
+
+        yield advance
+
+
+def _table(
+    headers: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[bool], title: str = ""
+) -> None:
+    table = Table(title=title or None, title_justify="left", box=box.SIMPLE_HEAD, show_edge=False)
+    for header, is_number in zip(headers, numbers, strict=True):
+        table.add_column(
+            _visible(header), justify="right" if is_number else "left", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*map(_visible, row))
+    _console().print(table)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | Decimal):
+        return f"{value:.{0 if abs(value) >= 1e7 else 7}{'f' if abs(value) >= 1e7 else 'g'}}"
+    return "NULL" if value is None else str(value)
+
+
+def answer(frame: pl.DataFrame, title: str = "") -> None:
+    rows = ([_cell(value) for value in row] for row in frame.head(_ROWS_SHOWN).iter_rows())
+    _table(frame.columns, rows, [dtype.is_numeric() for dtype in frame.dtypes], title)
+    if frame.height > _ROWS_SHOWN:
+        note(f"These are {_ROWS_SHOWN:,} of {frame.height:,} rows. --format csv gives all.")
+
+
+def models(installed: pl.DataFrame) -> None:
+    package = pl.concat_str("package", "version", separator=" ").alias("package")
+    answer(installed.select("component", "model", package, "options", "summary"))
+
+
+def check_report(report: "CheckReport") -> None:
+    answer(
+        report.tables.with_columns(pl.col("total").round().cast(pl.Int64, strict=False)), "Tables"
+    )
+    if report.balance.is_empty():
+        note("The tables share no span between two stocks, so their balance is not known.")
+    else:
+        share = pl.col("residual_share").fill_nan(None).abs() * 100
+        by_region = report.balance.group_by("region", maintain_order=True).agg(
+            pl.len().alias("periods"),
+            pl.col("residual").mean().round(1).alias("mean residual"),
+            share.mean().round(3).alias("mean absolute, %"),
+            share.max().round(3).alias("largest, %"),
+        )
+        _console().print()
+        answer(by_region, "Change in population that the events do not explain")
+    for warning in report.warnings:
+        warn(warning)
+    _console().print("No problems found.", style="green")
+
+
+def run_summary(results: "Results", title: str) -> None:
+    summary = results.summary()
+    if summary["region"].count() > _REGIONS_SHOWN:
+        summary = summary.filter(pl.col("region").is_null())
+    rows = []
+    for measure, region, year, *values in summary.iter_rows():
+        digits = {"population": 0, "tfr": 2}.get(measure, 1)
+        median, *bounds = ("n/a" if value is None else f"{value:,.{digits}f}" for value in values)
+        name = _MEASURES[measure] if region is None else f"  {region}"
+        rows.append((name, str(year), median, " to ".join(bounds[:2]), " to ".join(bounds[2:])))
+    _table(
+        ("", "Year", "Median", "80% interval", "95% interval"), rows, (False, *[True] * 4), title
+    )
+    _closing(results)
+
+
+def fit_summary(results: "Results") -> None:
+    answer(
+        results.sql(
+            "SELECT parameter, round(mean, 4) AS mean, round(sd, 4) AS sd, round(rhat, 3) AS rhat, "
+            "round(ess_bulk) AS ess_bulk, round(ess_tail) AS ess_tail FROM diagnostics"
+        ),
+        "Posterior",
+    )
+    _closing(results)
+
+
+def _closing(results: "Results") -> None:
+    for warning in results.warnings:
+        warn(warning)
+    note(f"The results are in {results.path}")

@@ -1,0 +1,1 @@
+"""The forecaster contract, and the discovery of forecasters through entry points."""

@@ -1,0 +1,73 @@
+"""What a plugin provides: a forecaster, which gives a fit, which gives factors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol, runtime_checkable
+
+import polars as pl
+
+from popproj.demography.history import History
+from popproj.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Request:
+    """Trajectories, numbered from 1, for the years that start at `year + year_starts`.
+
+    A trajectory must depend on `seed` and its own number alone.
+    """
+
+    component: str
+    trajectories: range
+    years: tuple[int, ...]
+    seed: int
+    year_starts: float = 0.0
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The product of `factors`, each a frame with `value` and any of the dimensions.
+
+    It is a rate per person-year, or a count per year. People are `age_shift` years older at the
+    event than the age labels say. Fertility without ages is total fertility.
+    """
+
+    factors: Sequence[pl.DataFrame]
+    kind: Literal["rate", "count"] = "rate"
+    age_shift: float = 0.0
+
+
+class Fit(Protocol):
+    def forecast(self, request: Request) -> Forecast: ...
+
+
+@runtime_checkable
+class Forecaster(Protocol):
+    """An entry point names a class of these. Its dataclass fields are the model's options."""
+
+    def fit(self, history: History, component: str, sampling: Sampling) -> Fit: ...
+
+
+@runtime_checkable
+class Checks(Protocol):
+    """A forecaster that can tell before any fitting whether it could answer a request."""
+
+    def check(self, history: History, request: Request) -> Forecast | None:
+        """Raise an InputError if it could not. An answer, if it has one, is checked in turn."""
+
+
+@runtime_checkable
+class Sampled(Protocol):
+    """A fit that can say how well it converged."""
+
+    @property
+    def diagnostics(self) -> pl.DataFrame:
+        """Columns: parameter, mean, sd, rhat, ess_bulk, ess_tail."""
+
+
+@runtime_checkable
+class Retrospective(Protocol):
+    """A fit that also estimates the years of its table."""
+
+    def fitted(self, request: Request, *, replicate: bool) -> Forecast:
+        """A replicate has fresh cell noise, in place of what each cell's own count says."""

@@ -1,0 +1,44 @@
+"""A factor of a forecast that a user supplies as a file or a frame."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from popproj.components.contract import Request
+from popproj.components.factors import factor_grid
+from popproj.demography.history import History
+from popproj.errors import Findings, refuse
+from popproj.tables.checking import check_regions_are_known, read_table
+from popproj.tables.reading import ROW
+from popproj.tables.schemas import FACTOR
+
+
+@dataclass(frozen=True)
+class FactorTable:
+    """Its trajectories, in the order of their numbers, become 1, 2, 3 and so on."""
+
+    source: str
+    frame: pl.DataFrame
+    history: History
+
+    @classmethod
+    def read(cls, data: Any, history: History, component: str) -> "FactorTable":
+        findings = Findings()
+        # A misspelt column would otherwise make one value stand for all its levels.
+        table = read_table(data, component, FACTOR, findings, strict=True)
+        check_regions_are_known(table, history.regions, "[data]", findings)
+        findings.raise_problems()
+        frame = table.frame.drop(ROW)
+        if "trajectory" in frame.columns:
+            frame = frame.with_columns(pl.col("trajectory").rank("dense")).sort("trajectory")
+        return cls(table.source, frame, history)
+
+    def select(self, request: Request) -> pl.DataFrame:
+        """The rows for a request. Raises an InputError unless they cover all its cells."""
+        if "trajectory" in self.frame.columns:
+            available, needed = self.frame["trajectory"][-1], max(request.trajectories)
+            if available < needed:
+                fault = f"it has {available} trajectories, and {needed} are asked for"
+                raise refuse(self.source, fault, f"Set trajectories = {available}, or add more")
+        return factor_grid(self.frame, request, self.history, self.source).to_frame()

@@ -1,0 +1,165 @@
+"""Checks a forecast's frames against the request, and turns them into arrays."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats
+from popproj.components.contract import Forecast, Request
+from popproj.demography.history import History
+from popproj.errors import listing, refuse
+from popproj.tables.ages import AgeGroups
+from popproj.tables.checking import dimensions_of
+from popproj.tables.grid import Grid, Labels, describe_cell, key_frame, positions, product, shape_of
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A checked forecast. Its grids agree on their labels, which follow the request's order."""
+
+    grids: tuple[Grid, ...]
+    kind: str
+    age_shift: float
+
+    @property
+    def labels(self) -> dict[str, tuple[Any, ...]]:
+        return {name: levels for grid in self.grids for name, levels in grid.labels.items()}
+
+    def sides(self, regions: tuple[str, ...]) -> tuple[Grid, Grid, Grid]:
+        """Internal migration as three factors: of the origin, the pair and the destination."""
+        origin = [Grid({"origin": regions}, np.ones(len(regions)))]
+        pair = [Grid({"origin": regions, "destination": regions}, 1 - np.eye(len(regions)))]
+        destination = [origin[0].rename(origin="destination")]
+        for grid in self.grids:
+            if "destination" not in grid.labels:
+                origin.append(grid)
+            else:
+                (pair if "origin" in grid.labels else destination).append(grid)
+        return product(origin), product(pair), product(destination)
+
+    def by_region(self, component: str, regions: tuple[str, ...]) -> Grid:
+        """The product; for internal migration, its sum over destinations."""
+        if component != "internal_migration":
+            return product(self.grids)
+        origin, pair, destination = self.sides(regions)
+        return product([origin, _sum_over_destinations(pair, destination)]).rename(origin="region")
+
+
+def _sum_over_destinations(pair: Grid, destination: Grid) -> Grid:
+    if {"sex", "age"} & pair.labels.keys():
+        both = product([pair, destination])
+        return both.sum_to(both.labels.keys() - {"destination"})
+    weights = destination.along(("trajectory", "year", "destination", "sex", "age"))
+    total = pair.along(("trajectory", "year", "origin", "destination")) @ weights.reshape(
+        *weights.shape[:3], -1
+    )
+    found = {**pair.labels, **destination.labels}
+    labels = {
+        name: found[name]
+        for name in ("trajectory", "year", "origin", "sex", "age")
+        if name in found
+    }
+    return Grid(labels, total.reshape(shape_of(labels)))
+
+
+def read_factors(forecast: Forecast, request: Request, history: History, source: str) -> Factors:
+    """Raises an InputError that blames `source` if the forecast breaks the contract."""
+    if not isinstance(forecast, Forecast) or not len(forecast.factors):
+        raise refuse(source, "it gave no factors", "Return Forecast([frame, ...])")
+    if forecast.kind not in ("rate", "count"):
+        raise refuse(source, f"its kind is {forecast.kind!r}", 'Use "rate" or "count"')
+    grids = tuple(factor_grid(frame, request, history, source) for frame in forecast.factors)
+    if len({grid.labels["age"] for grid in grids if "age" in grid.labels}) > 1:
+        raise refuse(source, "its factors have different age groups", "Give them the same ones")
+    return Factors(grids, forecast.kind, forecast.age_shift)
+
+
+def factor_grid(frame: pl.DataFrame, request: Request, history: History, source: str) -> Grid:
+    """One factor's values for exactly the cells of the request."""
+    labels = _expected_labels(frame, request, history, source)
+    values: Floats = frame["value"].cast(pl.Float64).to_numpy()
+    if not _is_canonical(frame, labels):
+        values = _reordered(frame, labels, source)
+    # NaN fails both comparisons.
+    if not (values.min() >= 0 and values.max() < np.inf):
+        place = int(np.argmin(np.isfinite(values) & (values >= 0)))
+        fault = f"the value for {describe_cell(labels, place) or 'all cells'} is {values[place]}"
+        raise refuse(source, fault, "Give every cell a finite value of at least 0")
+    return Grid(labels, values.reshape(shape_of(labels)))
+
+
+def _expected_labels(
+    frame: pl.DataFrame, request: Request, history: History, source: str
+) -> Labels:
+    expected: dict[str, tuple[Any, ...]] = {
+        "trajectory": tuple(request.trajectories),
+        "year": request.years,
+    }
+    places = ("origin", "destination") if request.component == "internal_migration" else ("region",)
+    expected |= dict.fromkeys(places, history.regions)
+    if request.component != "fertility":
+        expected["sex"] = history.sexes
+    remedy = f"Give a Polars frame with numbers in `value`, and any of {', '.join(expected)}, age"
+    if not isinstance(frame, pl.DataFrame) or not frame.schema.get("value", pl.Null).is_numeric():
+        raise refuse(source, "a factor has no numeric column `value`", remedy)
+    if unknown := [name for name in frame.columns if name not in (*expected, "age", "value")]:
+        raise refuse(
+            source, f"a factor of {request.component} has a column {listing(unknown)}", remedy
+        )
+    if frame.is_empty():
+        raise refuse(source, "a factor has no rows", remedy)
+    if "age" in frame.columns:
+        try:
+            expected["age"] = AgeGroups.from_labels(frame["age"].unique()).labels
+        except ValueError as error:
+            raise refuse(source, str(error), "Give adjoining age groups") from None
+    return {name: expected[name] for name in dimensions_of(frame)}
+
+
+def _is_canonical(frame: pl.DataFrame, labels: Labels) -> bool:
+    return frame.height == math.prod(shape_of(labels)) and all(
+        frame[key.name].dtype == key.dtype
+        and frame[key.name].to_physical().equals(key.to_physical())
+        for key in key_frame(labels)
+    )
+
+
+def _reordered(frame: pl.DataFrame, labels: Labels, source: str) -> Floats:
+    for name in {"trajectory", "year"} & labels.keys():
+        if not frame[name].dtype.is_integer():
+            raise refuse(source, f"{name} is of type {frame[name].dtype}", "Give whole numbers")
+        frame = frame.filter(pl.col(name).cast(pl.Int64).is_in(labels[name]))
+    try:
+        places = positions(frame, labels)
+    except KeyError as error:
+        name, label = error.args
+        raise refuse(
+            source, f"{name} {label!r} is unknown", f"Use {listing(labels[name])}"
+        ) from None
+    rows = np.bincount(places, minlength=math.prod(shape_of(labels)))
+    if "origin" in labels and "destination" in labels:
+        # Nobody moves to their own region, so those rows may be left out.
+        own = Grid(
+            {name: labels[name] for name in ("origin", "destination")},
+            np.eye(len(labels["origin"])),
+        )
+        rows = np.maximum(
+            rows, np.broadcast_to(own.along(labels), shape_of(labels)).ravel().astype(int)
+        )
+    if (rows != 1).any():
+        place = int(np.argmax(rows != 1))
+        fault = f"there are {rows[place]} rows for {describe_cell(labels, place) or 'the one cell'}"
+        others = (
+            f" (and {(rows != 1).sum() - 1:,} other cells are amiss)"
+            if (rows != 1).sum() > 1
+            else ""
+        )
+        raise refuse(
+            source, fault + others, "Give each cell one row, with 0 where there are no events"
+        )
+    values = np.zeros(len(rows))
+    values[places] = frame["value"].cast(pl.Float64).to_numpy()
+    return values

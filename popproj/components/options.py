@@ -1,0 +1,48 @@
+"""Validates options against their types, with errors that name the key and a remedy."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, TypeAdapter, ValidationError, ValidationInfo
+
+from popproj.errors import Findings, Problem, suggestion
+
+T = TypeVar("T")
+
+
+def _resolve(data: Any, info: ValidationInfo) -> Any:
+    if isinstance(data, str | Path):
+        return Path((info.context or {}).get("folder", ""), Path(data).expanduser())
+    return data
+
+
+Source = Annotated[Any, AfterValidator(_resolve)]
+"""The type of an option that is a path, relative to the configuration file, or a frame."""
+
+
+def validated(
+    kind: type[T], options: Mapping[str, Any], known: Iterable[str], section: str, folder: Path
+) -> T:
+    """`section` is how the user knows the place, such as `projection.toml [mortality]`."""
+    findings, names = Findings(), list(known)
+    for key in options:
+        if key not in names:
+            findings.problem(section, f"{key!r} is not a known key", suggestion(key, names))
+    try:
+        usable = {key: value for key, value in options.items() if key in names}
+        result = TypeAdapter(kind).validate_python(usable, context={"folder": folder})
+    except ValidationError as error:
+        findings.problems += [_problem(section, detail) for detail in error.errors()]
+    findings.raise_problems()
+    return result
+
+
+def _problem(section: str, detail: Mapping[str, Any]) -> Problem:
+    key = ".".join(map(str, detail["loc"]))
+    if detail["type"] == "missing":
+        return Problem(section, f"{key} is missing", f"Add a line {key} = ...")
+    remedy = detail["msg"].removeprefix("Value error, ").replace("Input should", "It should")
+    if not key:
+        return Problem(section, "the settings do not agree", remedy)
+    return Problem(section, f"{key} = {detail['input']!r} is not valid", remedy)

@@ -1,0 +1,1 @@
+"""Exposure, graduation, life tables and indicators."""

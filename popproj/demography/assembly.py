@@ -1,0 +1,170 @@
+"""Builds the history from checked tables."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from popproj.demography import risk
+from popproj.demography.history import History
+from popproj.demography.recording import Timing, recorded_events, stock_grid
+from popproj.demography.transitions import quasi_independent
+from popproj.errors import Findings, listing, refuse
+from popproj.tables.checking import check_regions_are_known
+from popproj.tables.events import Events
+from popproj.tables.grid import Grid
+from popproj.tables.reading import Table
+from popproj.tables.schemas import SEXES
+
+STOCKS = ("population", "exposure")
+_TOTAL_NAMES = ("total", "totals", "all", "all regions", "sum")
+
+
+def build_history(
+    tables: Mapping[str, Table],
+    timings: Mapping[str, Timing],
+    base_year: int,
+    stock_date: float,
+    findings: Findings,
+) -> History:
+    """Raises an InputError with every problem in `findings`, if there is one by the end."""
+    population, denominator = None, None
+    if "population" in tables:
+        population = stock_grid(tables["population"], base_year)
+        denominator = risk.Denominator(tables["population"].source, population, stock_date)
+    if "exposure" in tables:
+        # Later years stay in the grid, but no period that ends by the base date reaches them.
+        denominator = risk.Denominator(
+            tables["exposure"].source, stock_grid(tables["exposure"]), None
+        )
+
+    events = {}
+    for name in tables.keys() - STOCKS:
+        with findings.catching():
+            table = tables[name]
+            recorded = recorded_events(name, table, timings[name], base_year + stock_date, findings)
+            events[name] = _without_childs_sex(recorded)
+    events = {name: events[name] for name in tables if name in events}
+    grids = [*([population] if population else []), *([denominator.grid] if denominator else [])]
+    labels = [grid.labels for grid in grids] + [table.labels for table in events.values()]
+    regions = next((own[key] for own in labels for key in ("region", "origin") if key in own), ())
+    sexes = next((own["sex"] for own in labels if "sex" in own), SEXES)
+    for name, table_events in events.items():
+        _check_regions_occur(table_events, regions, tables[name].source, findings)
+    findings.raise_problems()
+
+    if denominator:
+        sources = {name: table.source for name, table in tables.items()}
+        events = _expose(events, denominator, timings, sources, findings)
+    findings.raise_problems()
+    return History(base_year, stock_date, regions, sexes, events, population)
+
+
+def check_regions(tables: Mapping[str, Table], findings: Findings) -> None:
+    """The first table with regions, usually the population, defines them for the others."""
+    regional = [table for table in tables.values() if _regions_in(table)]
+    if not regional:
+        return
+    owner, *others = regional
+    for table in others:
+        check_regions_are_known(table, _regions_in(owner), owner.source, findings)
+    if "region" in owner.frame.columns:
+        _check_no_region_is_a_total(owner, findings)
+
+
+def _regions_in(table: Table) -> tuple[str, ...]:
+    columns = {"region", "origin", "destination"}.intersection(table.frame.columns)
+    return tuple(sorted({region for name in columns for region in table.frame[name].unique()}))
+
+
+def _check_no_region_is_a_total(table: Table, findings: Findings) -> None:
+    others = [name for name in ("year", "sex", "age") if name in table.frame.columns]
+    excess = (2 * pl.col("count") - pl.col("count").sum().over(others)).abs()
+    regions = (
+        table.frame.with_columns(excess=excess)
+        .group_by("region")
+        .agg(pl.col("excess", "count").sum())
+    )
+    for region, gap, total in regions.sort("region").iter_rows():
+        is_named_total = regions.height > 1 and region.lower() in _TOTAL_NAMES
+        if is_named_total or (regions.height > 2 and gap < 0.002 * total):
+            rows = table.rows_where(pl.col("region") == region)
+            fault = f"region {region!r} is the total of the others, and would count them twice"
+            findings.problem(table.source, fault, "Remove its rows from every table", rows)
+
+
+def _check_regions_occur(
+    events: Events, regions: tuple[str, ...], source: str, findings: Findings
+) -> None:
+    own = events.labels.get("region", events.labels.get("origin", regions))
+    if absent := [repr(region) for region in regions if region not in own]:
+        fault = f"there are no rows for {listing(absent)} up to the base date"
+        findings.problem(source, fault, "Add rows with 0, or with a blank if the count is unknown")
+    if strangers := [repr(region) for region in own if region not in regions]:
+        fault = f"{listing(strangers)} has no population up to the base date"
+        findings.problem(source, fault, "Give every table the same regions")
+
+
+def _without_childs_sex(events: Events) -> Events:
+    if events.name != "births":
+        return events
+    grid = Grid(events.labels, events.counts).sum_to(events.labels.keys() - {"sex"})
+    return replace(events, labels=grid.labels, counts=grid.values)
+
+
+def _expose(
+    tables: dict[str, Events],
+    denominator: risk.Denominator,
+    timings: Mapping[str, Timing],
+    sources: Mapping[str, str],
+    findings: Findings,
+) -> dict[str, Events]:
+    exposed = {}
+    for name, events in tables.items():
+        with findings.catching():
+            events = risk.matched(events, denominator, sources[name], findings)
+            if timings[name].kind == "moves":
+                events = risk.with_exposure(events, denominator, sources[name], findings)
+            elif name == "internal_migration":
+                moves, exposure = risk.as_moves(
+                    events.counts, events, denominator, sources[name], findings
+                )
+                events = replace(events, counts=moves, exposure=exposure)
+            exposed[name] = events
+    findings.raise_problems()
+    if "internal_out" in exposed and "internal_in" in exposed:
+        leaving, arriving = exposed["internal_out"], exposed["internal_in"]
+        if leaving.labels != arriving.labels or timings["internal_in"] != timings["internal_out"]:
+            fault = f"its years, ages, columns or timing differ from {sources['internal_out']}"
+            raise refuse(sources["internal_in"], fault, "Give both tables the same ones")
+        if timings["internal_out"].kind == "transitions":
+            exposed |= _totals_as_moves(
+                leaving, arriving, denominator, sources["internal_out"], findings
+            )
+    for name, events in exposed.items():
+        with findings.catching():
+            risk.review_exposure(events, denominator, sources[name], findings)
+    return exposed
+
+
+def _totals_as_moves(
+    leaving: Events,
+    arriving: Events,
+    denominator: risk.Denominator,
+    source: str,
+    findings: Findings,
+) -> dict[str, Events]:
+    margins = (np.moveaxis(np.nan_to_num(table.counts), 1, -1) for table in (leaving, arriving))
+    flows = np.moveaxis(quasi_independent(*margins), (-2, -1), (1, 2))
+    moves, exposure = risk.as_moves(flows, leaving, denominator, source, findings)
+    # Adding the moves that the census missed keeps each table's own totals, and its blanks.
+    missed = moves - flows
+    return {
+        table.name: replace(
+            table,
+            counts=np.maximum(table.counts + missed.sum(axis=axis), 0),
+            exposure=exposure[:, :, 0],
+        )
+        for table, axis in ((leaving, 2), (arriving, 1))
+    }

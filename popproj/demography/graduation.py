@@ -1,0 +1,64 @@
+"""Splits people in age groups into single years of age, keeping each group's total."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from popproj.arrays import Floats
+from popproj.demography.standards import SURVIVORS
+from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
+
+_STEEPNESS_RANGE = (0.6, 10.0)
+
+
+def graduate(people: Floats, groups: AgeGroups) -> Floats:
+    """[..., group] -> [..., single age], through a monotone spline of the cumulative count."""
+    edges = list(groups.edges)
+    if groups.is_open:
+        people = np.concatenate([people[..., :-1], _open_group(people, groups)], axis=-1)
+        edges[-1:] = range(edges[-2] + 1, AGE_LIMIT + 1)
+    singles = np.zeros((*people.shape[:-1], AGE_LIMIT))
+    if len(edges) - 1 == edges[-1] - edges[0]:
+        singles[..., edges[0] : edges[-1]] = people
+        return singles
+    cumulative = np.concatenate([np.zeros_like(people[..., :1]), people.cumsum(axis=-1)], axis=-1)
+    curve = PchipInterpolator(edges, cumulative, axis=-1)(np.arange(edges[0], edges[-1] + 1))
+    # The spline is monotone, so only rounding error can make a difference negative.
+    singles[..., edges[0] : edges[-1]] = np.maximum(np.diff(curve, axis=-1), 0)
+    return singles
+
+
+def _open_group(people: Floats, groups: AgeGroups) -> Floats:
+    """The open group by single age: standard survival, as steep as the last two groups imply."""
+    start = groups.lower[-1]
+    if len(groups) == 1:
+        return np.asarray(people * SURVIVORS[start:] / SURVIVORS[start:].sum())
+    previous = groups.lower[-2]
+    survival = SURVIVORS[previous:] / SURVIVORS[previous]
+    low, high = (np.full_like(people[..., -1:], bound) for bound in _STEEPNESS_RANGE)
+    for _ in range(20):
+        steepness = np.sqrt(low * high)
+        closed, tail = np.split(survival**steepness, [start - previous], axis=-1)
+        total = tail.sum(axis=-1, keepdims=True)
+        too_flat = (
+            total * people[..., -2:-1] > closed.sum(axis=-1, keepdims=True) * people[..., -1:]
+        )
+        low, high = np.where(too_flat, steepness, low), np.where(too_flat, high, steepness)
+    return np.asarray(people[..., -1:] * tail / total)
+
+
+def regroup(people: Floats, groups: AgeGroups, target: AgeGroups) -> Floats:
+    """[..., group] -> [..., target group]."""
+    return graduate(people, groups) @ overlap(target.edges).T
+
+
+def whole_people(people: Floats, groups: AgeGroups, source: AgeGroups) -> Floats:
+    """Round by largest remainders, so that each of the source's groups keeps its rounded total."""
+    whole = np.floor(people + 1e-9)
+    starts = [index for index, age in enumerate(groups.lower) if age in source.lower or index == 0]
+    for start, stop in pairwise([*starts, len(groups)]):
+        remainder = people[..., start:stop] - whole[..., start:stop]
+        rank = np.argsort(np.argsort(-remainder, axis=-1, kind="stable"), axis=-1)
+        whole[..., start:stop] += rank < np.rint(remainder.sum(axis=-1, keepdims=True))
+    return whole

@@ -1,0 +1,38 @@
+"""All that a model may know: the tables up to the base date."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from popproj.errors import refuse
+from popproj.tables.events import Events
+from popproj.tables.grid import Grid
+
+TABLES_OF = {
+    "fertility": ("births",),
+    "mortality": ("deaths",),
+    "internal_migration": ("internal_migration", "internal_out", "internal_in"),
+    "immigration": ("immigration",),
+    "emigration": ("emigration",),
+}
+
+
+@dataclass(frozen=True)
+class History:
+    """`tables` holds the tables of events by their names in `[data]`.
+
+    Census transitions are here as the moves that explain them. `population` holds the stocks, and
+    `stock_date` is the fraction of each year at which they were counted.
+    """
+
+    base_year: int
+    stock_date: float
+    regions: tuple[str, ...]
+    sexes: tuple[str, ...]
+    tables: Mapping[str, Events]
+    population: Grid | None = None
+
+    def events(self, name: str) -> Events:
+        if name not in self.tables:
+            remedy = f'Add {name} = "FILE" to [data], or give the rates with model = "given"'
+            raise refuse("[data]", f"the model needs a {name} table", remedy)
+        return self.tables[name]

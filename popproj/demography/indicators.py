@@ -1,0 +1,47 @@
+"""Summary measures of rates and populations. Age is the last axis of every array."""
+
+import numpy as np
+
+from popproj.arrays import Floats, ratio
+from popproj.demography.life_table import life_table
+from popproj.tables.ages import AgeGroups
+
+_WORKING_AGES = (15, 65)
+_LIFETIME = 80
+
+
+def total_fertility(rates: Floats, groups: AgeGroups) -> Floats:
+    return np.asarray((rates * np.diff(groups.of_mothers().edges)).sum(axis=-1))
+
+
+def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
+    """At birth. NaN if nobody in the open group ever dies."""
+    years = life_table(rates, groups.lower).person_years.sum(axis=-1)
+    return np.where(np.isfinite(years), years, np.nan)
+
+
+def median_age(people: Floats, groups: AgeGroups) -> Floats:
+    """NaN if there is nobody, or if the median lies in the open group."""
+    cumulative = people.cumsum(axis=-1)
+    half = cumulative[..., -1:] / 2
+    index = (cumulative < half).sum(axis=-1, keepdims=True)
+    excess = np.take_along_axis(cumulative, index, axis=-1) - half
+    share_above = ratio(excess, np.take_along_axis(people, index, axis=-1), np.nan)
+    age = np.array(groups.edges[1:])[index] - share_above * np.diff(groups.edges)[index]
+    return np.where(index < len(groups) - 1, age, np.nan)[..., 0]
+
+
+def dependency_ratios(people: Floats, groups: AgeGroups) -> tuple[Floats, Floats]:
+    """Those under 15, and those of 65 and over, for each person between."""
+    cuts = np.searchsorted(groups.lower, _WORKING_AGES)
+    young, working, old = (part.sum(axis=-1) for part in np.split(people, cuts, axis=-1))
+    return ratio(young, working, np.nan), ratio(old, working, np.nan)
+
+
+def total_migration_rate(events: Floats, exposure: Floats, groups: AgeGroups) -> Floats:
+    """Moves in a life of 80 years, from the rates of five-year age groups."""
+    lower = np.array(groups.lower)
+    starts = np.flatnonzero((lower % 5 == 0) & (lower <= _LIFETIME))
+    moves, years = (np.add.reduceat(part, starts, axis=-1) for part in (events, exposure))
+    widths = np.diff(lower[starts], append=_LIFETIME)
+    return np.asarray((ratio(moves, years) * widths).sum(axis=-1))

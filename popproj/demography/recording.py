@@ -1,0 +1,102 @@
+"""Turns checked tables into complete grids that end at the base date."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from popproj.errors import Findings, listing, refuse
+from popproj.tables.ages import AGE_LIMIT, AgeGroups, age_label
+from popproj.tables.checking import dimensions_of
+from popproj.tables.events import Events
+from popproj.tables.grid import Grid
+from popproj.tables.reading import Table
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What a table's years and ages refer to. `year_starts` is a fraction of the year."""
+
+    year_starts: float
+    interval: int = 1
+    age_at: Literal["event", "start", "end"] = "event"
+    kind: Literal["moves", "transitions"] = "moves"
+
+    @property
+    def age_shift(self) -> float:
+        return {"event": 0.0, "start": 0.5, "end": -0.5}[self.age_at] * self.interval
+
+
+def labels_of(frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
+    """The labels that occur, in canonical order. Origins and destinations share theirs."""
+    labels = {name: tuple(sorted(frame[name].unique())) for name in dimensions_of(frame)}
+    if "age" in labels:
+        labels["age"] = AgeGroups.from_labels(labels["age"]).labels
+    if "origin" in labels and "destination" in labels:
+        regions = tuple(sorted({*labels["origin"], *labels["destination"]}))
+        labels["origin"] = labels["destination"] = regions
+    return labels
+
+
+def stock_grid(table: Table, last_year: int | None = None) -> Grid:
+    """Stocks or person-years. An absent row is unknown."""
+    frame = table.frame if last_year is None else _up_to(table, last_year)
+    labels = _labels_in_use(table, frame)
+    return Grid.from_frame(frame, labels, "count", absent=np.nan)
+
+
+def recorded_events(
+    name: str, table: Table, timing: Timing, base_date: float, findings: Findings
+) -> Events:
+    """The events of periods that end by the base date. An absent row is zero."""
+    frame = _up_to(table, int(np.floor(base_date - timing.year_starts - timing.interval + 1e-9)))
+    labels = _labels_in_use(table, frame)
+    absent = int(np.prod([len(levels) for levels in labels.values()])) - frame.height
+    grid = Grid.from_frame(frame, labels, "count", absent=0.0)
+    if name == "internal_migration":
+        within = frame.filter(pl.col("origin") == pl.col("destination"))
+        diagonal = np.arange(len(labels["origin"]))
+        grid.values[:, diagonal, diagonal] = np.nan
+        absent -= grid.values[:, diagonal, diagonal].size - within.height
+        if total := within["count"].sum():
+            message = f"{total:,.0f} people whose origin is their destination are not migrants"
+            findings.warn(table.source, f"{message} between regions, and are set aside")
+    if absent:
+        findings.warn(table.source, f"{absent:,} absent rows are taken as zero")
+    if blanks := frame["count"].null_count():
+        findings.warn(table.source, f"{blanks:,} blank counts are taken as unknown")
+    return Events(
+        name, labels, grid.values, None, timing.year_starts, timing.interval, timing.age_shift
+    )
+
+
+def _up_to(table: Table, last_year: int) -> pl.DataFrame:
+    frame = table.frame.filter(pl.col("year") <= last_year)
+    if frame.is_empty():
+        first = table.frame["year"].sort()[0]
+        fault = f"the base date allows years up to {last_year}, but the table starts in {first}"
+        raise refuse(table.source, fault, "Add earlier years, or choose a later base_year")
+    return frame
+
+
+def _labels_in_use(table: Table, frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
+    try:
+        return labels_of(frame)
+    except ValueError as error:
+        fault = f"in the years up to the base date, {error}"
+        raise refuse(table.source, fault, "Add rows for those ages, with 0 or a blank") from None
+
+
+def merge_oldest(events: Events, open_age: int, source: str, findings: Findings) -> Events:
+    """Add up the age groups that the population at risk does not tell apart."""
+    groups = events.ages
+    first = int(np.searchsorted(groups.edges[1:], open_age, side="right"))
+    if first >= len(groups) - 1:
+        return events
+    merged = age_label(groups.lower[first], AGE_LIMIT)
+    ages = events.labels["age"]
+    message = f"ages {listing(ages[first:])} are added up as {merged}"
+    findings.warn(source, f"{message}, because the population at risk ends with {open_age}+")
+    counts = np.add.reduceat(events.counts, np.arange(first + 1), axis=-1)
+    return replace(events, labels={**events.labels, "age": (*ages[:first], merged)}, counts=counts)

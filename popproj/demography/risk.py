@@ -1,0 +1,148 @@
+"""Gives each table of events its exposure, and says where that took an assumption."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popproj.arrays import Floats, ratio
+from popproj.demography import transitions
+from popproj.demography.exposure import AtRisk
+from popproj.demography.recording import merge_oldest
+from popproj.errors import Findings, listing, refuse
+from popproj.tables.ages import AgeGroups
+from popproj.tables.events import Events
+from popproj.tables.grid import Grid
+
+# Someone who both enters and leaves a cell within a year stays a third of it, on average.
+_YEARS_PER_VISIT = 1 / 3
+_ARRIVALS = ("immigration", "internal_in")
+# Crude rates per person-year beyond which the units of a table are in doubt.
+_PLAUSIBLE = {"births": (1e-3, 0.4), "deaths": (2e-4, 0.3)}
+_PLAUSIBLE_MIGRATION = (0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Denominator:
+    """Stocks counted on `stock_date`, or person-years if that is None."""
+
+    source: str
+    grid: Grid
+    stock_date: float | None
+
+    def exposure(self, events: Events) -> Floats:
+        at_risk = AtRisk.of(events, self.grid)
+        if self.stock_date is None:
+            return at_risk.from_person_years()
+        return at_risk.from_stocks(self.stock_date)
+
+    def final_stock(self, events: Events) -> Floats:
+        """The members of each cohort at the end of each period."""
+        if self.stock_date is None:
+            return self.exposure(events) / transitions.years_at_risk(events)
+        return AtRisk.of(events, self.grid).stock(self.stock_date, events.interval, cohorts=True)
+
+
+def matched(events: Events, denominator: Denominator, source: str, findings: Findings) -> Events:
+    """The events in dimensions that the denominator can match."""
+    available = denominator.grid.labels
+    for name, levels in events.exposure_labels.items():
+        own = "region" if name == "origin" else name
+        if own not in available:
+            fault = f"the table has a column {name}, but {denominator.source} has no {own}"
+            raise refuse(source, fault, f"Add {own} to that table, or add this one up over {name}")
+        if name == "sex" and (lacking := set(levels) - set(available["sex"])):
+            fault = f"{denominator.source} has no rows for sex {lacking.pop()!r}"
+            raise refuse(source, fault, "Give both tables the same sexes")
+    if events.name == "births" and "female" not in available.get("sex", ("female",)):
+        raise refuse(source, f"{denominator.source} has no women", "Add their rows")
+    if "age" in events.labels and (groups := AgeGroups.from_labels(available["age"])).is_open:
+        return merge_oldest(events, groups.lower[-1], source, findings)
+    return events
+
+
+def with_exposure(
+    events: Events, denominator: Denominator, source: str, findings: Findings
+) -> Events:
+    exposure = denominator.exposure(events)
+    if denominator.stock_date is not None:
+        _warn_of_held_stocks(events, exposure, denominator, source, findings)
+        if events.name not in _ARRIVALS:
+            exposure = _count_visitors(events, exposure, source, findings)
+    return replace(events, exposure=exposure)
+
+
+def _warn_of_held_stocks(
+    events: Events, exposure: Floats, denominator: Denominator, source: str, findings: Findings
+) -> None:
+    first = denominator.grid.labels["year"][0]
+    last = denominator.grid.labels["year"][-1]
+    years = np.array(events.labels["year"])
+    start = years + events.year_starts - (denominator.stock_date or 0.0)
+    beyond = (start < first - 0.5) | (start + events.interval > last + 0.5)
+    if held := years[beyond & ~np.isnan(exposure).reshape(len(years), -1).all(axis=1)].tolist():
+        findings.warn(source, f"the exposure of {listing(held)} rests on the nearest stock alone")
+
+
+def _count_visitors(events: Events, exposure: Floats, source: str, findings: Findings) -> Floats:
+    """An event shows that someone was there, even if no stock saw them."""
+    counts = np.nan_to_num(events.counts)
+    if "destination" in events.labels:
+        counts = counts.sum(axis=2, keepdims=True)
+    least = counts * _YEARS_PER_VISIT
+    # Graduation leaves slivers of a person at ages where the stocks show nobody.
+    unseen = (exposure < 1e-6) & (counts > 0)
+    if unseen.any():
+        message = f"{counts[unseen].sum():,.0f} events fall in cells where the stocks show nobody"
+        findings.warn(source, f"{message}; each is given a third of a year of exposure")
+    return np.where(unseen, least, exposure)
+
+
+def as_moves(
+    flows: Floats, origins: Events, denominator: Denominator, source: str, findings: Findings
+) -> tuple[Floats, Floats]:
+    """Transitions [year, origin, destination, ...] -> moves, and exposure [year, origin, 1, ...]."""
+    migrants = np.moveaxis(np.nan_to_num(flows), (1, 2), (-2, -1))
+    final = denominator.final_stock(origins).reshape(flows[:, :, 0].shape)
+    stayers = np.moveaxis(final, 1, -1) - migrants.sum(axis=-2)
+    # Survivors by where they started. Those who died or left the country are in neither part.
+    starters = np.where(stayers > 0, stayers + migrants.sum(axis=-1), np.nan)[..., None]
+    shares = ratio(migrants, starters)
+    rates = transitions.moves_per_person(shares)
+    misplaced = np.nansum(np.abs(transitions.transition_shares(rates) - shares) * starters)
+    if misplaced > 0.005 * migrants.sum():
+        message = (
+            f"no rates of moving reproduce these transitions: the nearest miss {misplaced:,.0f}"
+        )
+        findings.warn(source, f"{message} of {migrants.sum():,.0f} people")
+    moves = np.where(np.isnan(starters), migrants, rates * starters)
+    moves, starters = (np.moveaxis(part, (-2, -1), (1, 2)) for part in (moves, starters))
+    return np.where(np.isnan(flows), np.nan, moves), starters * transitions.years_at_risk(origins)
+
+
+def review_exposure(
+    events: Events, denominator: Denominator, source: str, findings: Findings
+) -> None:
+    """Report the events that no model can use, and rates that suggest wrong units."""
+    exposure = events.usable_exposure
+    counts = np.nan_to_num(events.counts)
+    if not exposure.any():
+        fault = f"no count has a population at risk in {denominator.source}"
+        raise refuse(source, fault, "Give both tables the same years, up to the base date")
+    lost = np.where(exposure > 0, 0.0, counts)
+    # An arrival needs nobody to be there before.
+    if events.name in _ARRIVALS and denominator.stock_date is not None:
+        lost = np.where(exposure.any(axis=tuple(range(1, lost.ndim)), keepdims=True), 0.0, lost)
+    if lost.any():
+        years = np.array(events.labels["year"])[lost.reshape(len(lost), -1).any(axis=1)].tolist()
+        message = f"{lost.sum():,.0f} events in {listing(years)} have no exposure"
+        findings.warn(
+            source, f"{message} in {denominator.source}, so a model of rates leaves them out"
+        )
+    person_years = exposure.max(axis=2) if "destination" in events.labels else exposure
+    crude = counts[exposure > 0].sum() / person_years.sum()
+    if events.name == "births" and "age" not in events.labels:
+        crude /= 35
+    low, high = _PLAUSIBLE.get(events.name, _PLAUSIBLE_MIGRATION)
+    if crude and not low <= crude <= high:
+        message = f"the overall rate of {crude:.3g} a person-year is implausible"
+        findings.warn(source, f"{message}. Is this table or {denominator.source} in thousands")

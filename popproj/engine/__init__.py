@@ -1,0 +1,1 @@
+"""The cohort-component step, on arrays whose first axis is the trajectory."""

@@ -1,0 +1,101 @@
+"""The rates of one step. Cell arrays are [trajectory, region, sex, age].
+
+Every matrix product has the trajectory as a batch axis, so that a trajectory is the same to the
+last bit in any chunk.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from popproj.arrays import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Moves:
+    """The rate from o to d is `origin[o] * pair[o, d] * destination[d]`.
+
+    `pair` is [trajectory, origin, destination] and zero on its diagonal. For rates that have no
+    such factors it goes on with [sex, age].
+    """
+
+    origin: Floats
+    pair: Floats
+    destination: Floats
+
+    @cached_property
+    def leaving(self) -> Floats:
+        """The rate of leaving each cell for any other region."""
+        return self.origin * _sum_over_second(self.pair, self.destination)
+
+    @cached_property
+    def _reverse_pair(self) -> Floats:
+        return np.ascontiguousarray(self.pair.swapaxes(1, 2))
+
+    def arriving(self, exposure: Floats) -> Floats:
+        """The moves into each cell, given the person-years lived in all."""
+        return self.destination * _sum_over_second(self._reverse_pair, self.origin * exposure)
+
+    def flows(self, exposure: Floats) -> Floats:
+        """[trajectory, origin, destination]: the moves of all sexes and ages."""
+        senders = self.origin * exposure
+        if self.pair.ndim > 3:
+            return np.asarray(
+                (senders[:, :, None] * self.pair * self.destination[:, None]).sum(axis=(3, 4))
+            )
+        return self.pair * (_rows(senders) @ _rows(self.destination).swapaxes(1, 2))
+
+    def from_cells(self, cells: tuple[Integers, ...]) -> Floats:
+        """[cell, destination]: the rates out of the cells with these indices."""
+        trajectory, origin, sex, age = cells
+        pair = (
+            self.pair[trajectory, origin]
+            if self.pair.ndim == 3
+            else self.pair[trajectory, origin, :, sex, age]
+        )
+        return np.asarray(
+            self.origin[cells][:, None] * pair * self.destination[trajectory, :, sex, age]
+        )
+
+    def by_age(self, change: Callable[[Floats], Floats]) -> "Moves":
+        pair = self.pair if self.pair.ndim == 3 else change(self.pair)
+        return Moves(change(self.origin), pair, change(self.destination))
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Per person-year, except `arrivals`, which is immigrants a year.
+
+    `admission` is immigrants per person-year of residents. `fertility` is zero for men.
+    """
+
+    fertility: Floats
+    mortality: Floats
+    emigration: Floats
+    admission: Floats
+    arrivals: Floats
+    moves: Moves
+
+    @cached_property
+    def exits(self) -> Floats:
+        return self.mortality + self.emigration + self.moves.leaving
+
+    def by_age(self, change: Callable[[Floats], Floats]) -> "Rates":
+        """The rates after one change to the age axis of all."""
+        cells = (self.fertility, self.mortality, self.emigration, self.admission, self.arrivals)
+        fertility, mortality, emigration, admission, arrivals = map(change, cells)
+        return Rates(
+            fertility, mortality, emigration, admission, arrivals, self.moves.by_age(change)
+        )
+
+
+def _rows(cells: Floats) -> Floats:
+    return np.ascontiguousarray(cells).reshape(*cells.shape[:2], -1)
+
+
+def _sum_over_second(pair: Floats, cells: Floats) -> Floats:
+    if pair.ndim > 3:
+        return np.asarray((pair * cells[:, None]).sum(axis=2))
+    return (pair @ _rows(cells)).reshape(cells.shape)

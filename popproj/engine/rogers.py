@@ -1,0 +1,68 @@
+"""Rogers's linear formula, for comparison with the literature.
+
+His survivorship matrix, (I + hM[x+1]/2)⁻¹ (I - hM[x]/2), is an explicit half step and then an
+implicit one. He fills the open group from the group below alone, as in a stationary population.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from popproj.arrays import Floats
+from popproj.engine.cohorts import Course, Step, follow_cohorts
+from popproj.engine.rates import Rates
+from popproj.errors import refuse
+
+_REMEDY = 'Use formula = "exponential", which holds at any rate'
+
+
+def rogers_step(
+    people: Floats, rates: Rates, sex_shares: Floats, years: float
+) -> tuple[Course, Step]:
+    """The open group's change is not rates times exposure, so it shows as an adjustment."""
+    closed = people.copy()
+    closed[..., -1] = 0
+    course = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))
+
+    # Everyone who reaches the open group lives out their whole expected time in it.
+    early, late = course.halves
+    entering = _explicit(course.start, early.rates, years / 2)[0] + late.rates.arrivals * years / 2
+    oldest = rates.by_age(lambda cells: cells[..., -1:])
+    if not (oldest.mortality + oldest.emigration > oldest.admission).all():
+        raise refuse("[projection]", "Rogers's formula needs deaths in the open group", _REMEDY)
+    exposure, end = late.exposure.copy(), course.end.copy()
+    exposure[..., -2:] = end[..., -2:] = 0
+    exposure[..., -2:-1] = _solve(oldest, 0, 1, entering[..., -2:].sum(axis=-1, keepdims=True))
+    end[..., -2] = exposure[..., -2] / years
+    course = replace(course, end=end, halves=(early, late._replace(exposure=exposure)))
+    return course, course.expected()._replace(adjustment=end[..., -2] - people[..., -1])
+
+
+def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
+    staying = 1 + years * (rates.admission - rates.exits)
+    # The last cohort is empty, so its rates may be as high as they like.
+    if (staying[..., :-1] < 0).any():
+        fault = f"at a rate of {rates.exits[..., :-1].max():.3g}, Rogers's formula loses more people than there are"
+        raise refuse("[projection]", fault, _REMEDY)
+    return staying * people + years * (
+        rates.moves.arriving(people) + rates.arrivals
+    ), years * people
+
+
+def _implicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
+    if (years * (rates.admission - rates.mortality - rates.emigration) >= 1).any():
+        raise refuse("[projection]", "Rogers's formula fails at such admission rates", _REMEDY)
+    final = _solve(rates, 1, years, people + years * rates.arrivals)
+    return final, years * final
+
+
+def _solve(rates: Rates, identity: float, years: float, people: Floats) -> Floats:
+    """(identity * I + years * M)⁻¹ people, where M has exits on its diagonal and moves off it."""
+    regions = people.shape[1]
+    units = np.eye(regions)[:, None, :, None, None] * np.ones(people.shape)
+    diagonal = identity + years * (rates.exits - rates.admission)
+    columns = np.array([diagonal * unit - years * rates.moves.arriving(unit) for unit in units])
+    solution = np.linalg.solve(
+        columns.transpose(1, 3, 4, 2, 0), np.moveaxis(people, 1, -1)[..., None]
+    )
+    return np.ascontiguousarray(np.moveaxis(solution[..., 0], -1, 1))

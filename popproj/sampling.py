@@ -1,0 +1,30 @@
+"""How a fit is to be sampled, and the random streams that make every draw repeatable."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Chains run until they meet both targets, or until each has `max_draws`.
+
+    `map` runs independent tasks, such as chains, and gives their results in order.
+    """
+
+    seed: int = 1
+    chains: int = 4
+    min_draws: int = 250
+    max_draws: int = 4000
+    target_rhat: float = 1.01
+    target_ess: int = 400
+    map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
+
+
+def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
+    """A generator that depends on the seed and the purpose alone."""
+    digest = hashlib.sha256("\0".join(map(str, (seed, *purpose))).encode()).digest()
+    return np.random.Generator(np.random.PCG64(int.from_bytes(digest[:16], "little")))

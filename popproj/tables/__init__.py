@@ -1,0 +1,1 @@
+"""Schemas, age labels, and the reading and checking of input."""

@@ -1,0 +1,62 @@
+"""A table of events as a model sees it: a complete grid of counts, with their exposure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats
+from popproj.tables.ages import AgeGroups
+from popproj.tables.grid import Grid, Labels
+
+
+@dataclass(frozen=True)
+class Events:
+    """Counts and person-years, each with one axis for each entry of `labels`.
+
+    NaN is unknown. `exposure` is None where there is no population at risk, and broadcasts over
+    `destination`. The period labelled `year` starts at `year + year_starts` and lasts `interval`
+    years. People were `age_shift` years older at the event than the age labels say.
+    """
+
+    name: str
+    labels: Labels
+    counts: Floats
+    exposure: Floats | None = None
+    year_starts: float = 0.0
+    interval: int = 1
+    age_shift: float = 0.0
+
+    @property
+    def ages(self) -> AgeGroups:
+        groups = AgeGroups.from_labels(self.labels["age"])
+        return groups.of_mothers() if self.name == "births" else groups
+
+    @property
+    def age_edges(self) -> Floats:
+        """The exact ages, at the event, that bound the age groups."""
+        return self.ages.at_event(self.age_shift)
+
+    @property
+    def exposure_labels(self) -> Labels:
+        """The dimensions of the people at risk."""
+        return {name: levels for name, levels in self.labels.items() if name != "destination"}
+
+    @property
+    def times(self) -> Floats:
+        """The middle of each period, in calendar years."""
+        return np.array(self.labels["year"]) + self.year_starts + self.interval / 2
+
+    @property
+    def usable_exposure(self) -> Floats:
+        """Exposure for every cell: 0 where the cell tells nothing, `interval` if there is none."""
+        exposure = float(self.interval) if self.exposure is None else np.nan_to_num(self.exposure)
+        return np.where(np.isnan(self.counts), 0.0, exposure)
+
+    def to_frame(self) -> pl.DataFrame:
+        """The dimensions, `count` and, if there is one, `exposure`. Unknown values are null."""
+        frame = Grid(self.labels, self.counts).to_frame("count")
+        if self.exposure is not None:
+            exposure = np.broadcast_to(self.exposure, self.counts.shape).ravel()
+            frame = frame.with_columns(exposure=exposure)
+        return frame.fill_nan(None)

@@ -1,0 +1,121 @@
+"""A dense array with labelled axes, and its passage to and from a long frame."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats, Integers
+
+DIMENSIONS = ("trajectory", "year", "region", "origin", "destination", "sex", "age")
+"""Every dimension, in canonical order: a frame's rows change fastest in the last."""
+
+Labels = Mapping[str, tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`values` has one axis for each entry of `labels`, in that order."""
+
+    labels: Labels
+    values: Floats
+
+    def __post_init__(self) -> None:
+        if self.values.shape != shape_of(self.labels):
+            raise ValueError(
+                f"values of shape {self.values.shape} do not fit the labels of "
+                f"{tuple(self.labels)}, which need {shape_of(self.labels)}"
+            )
+
+    @classmethod
+    def from_frame(cls, frame: pl.DataFrame, labels: Labels, column: str, absent: float) -> "Grid":
+        """Place rows whose keys are unique and known. A null becomes NaN."""
+        values = np.full(math.prod(shape_of(labels)), absent, dtype=float)
+        values[positions(frame, labels)] = frame[column].cast(pl.Float64).to_numpy()
+        return cls(labels, values.reshape(shape_of(labels)))
+
+    def to_frame(self, column: str = "value") -> pl.DataFrame:
+        """One row a cell, in canonical order if the axes are."""
+        values = pl.Series(column, self.values.ravel())
+        return key_frame(self.labels).with_columns(values) if self.labels else values.to_frame()
+
+    def along(self, dimensions: Iterable[str]) -> Floats:
+        """The values with an axis for each dimension, of length one where the grid has none."""
+        own, wanted = list(self.labels), list(dimensions)
+        ordered = self.values.transpose([own.index(name) for name in wanted if name in own])
+        return ordered.reshape([len(self.labels[name]) if name in own else 1 for name in wanted])
+
+    def sum_to(self, dimensions: Iterable[str]) -> "Grid":
+        """Add over every other dimension."""
+        kept = set(dimensions)
+        axes = tuple(axis for axis, name in enumerate(self.labels) if name not in kept)
+        labels = {name: levels for name, levels in self.labels.items() if name in kept}
+        return Grid(labels, np.asarray(self.values.sum(axis=axes)))
+
+    def select(self, dimension: str, levels: Sequence[Any]) -> "Grid":
+        place = {level: index for index, level in enumerate(self.labels[dimension])}
+        axis = list(self.labels).index(dimension)
+        values = self.values.take([place[level] for level in levels], axis=axis)
+        return Grid({**self.labels, dimension: tuple(levels)}, values)
+
+    def rename(self, **names: str) -> "Grid":
+        return Grid(
+            {names.get(old, old): levels for old, levels in self.labels.items()}, self.values
+        )
+
+
+def shape_of(labels: Labels) -> tuple[int, ...]:
+    return tuple(len(levels) for levels in labels.values())
+
+
+def product(grids: Sequence[Grid]) -> Grid:
+    """Multiply grids that agree on the labels of the dimensions they share."""
+    if len(grids) == 1:
+        return grids[0]
+    found = {name: levels for grid in grids for name, levels in grid.labels.items()}
+    labels = {name: found[name] for name in DIMENSIONS if name in found}
+    values = np.ones(shape_of(labels))
+    for grid in sorted(grids, key=lambda grid: grid.values.size):
+        values *= grid.along(labels)
+    return Grid(labels, values)
+
+
+def key_frame(labels: Labels) -> pl.DataFrame:
+    """Every combination of the labels, the last dimension changing fastest."""
+    shape = shape_of(labels)
+    return pl.DataFrame(
+        _key_column(name, tuple(levels), math.prod(shape[:axis]), math.prod(shape[axis + 1 :]))
+        for axis, (name, levels) in enumerate(labels.items())
+    )
+
+
+# Chunks of trajectories have the same keys but for `trajectory`, so each column is built once.
+@lru_cache(maxsize=32)
+def _key_column(name: str, levels: tuple[Any, ...], cycles: int, run: int) -> pl.Series:
+    if levels and isinstance(levels[0], str):
+        codes = np.tile(np.repeat(np.arange(len(levels), dtype=np.uint32), run), cycles)
+        return pl.Series(name, levels, dtype=pl.Enum(levels)).gather(codes)
+    return pl.Series(name, np.tile(np.repeat(np.array(levels, dtype=np.int32), run), cycles))
+
+
+def positions(frame: pl.DataFrame, labels: Labels) -> Integers:
+    """Each row's place in the flattened grid. An unknown label raises a KeyError."""
+    flat = np.zeros(frame.height, dtype=np.int64)
+    for name, levels in labels.items():
+        column = frame[name].cast(pl.String) if isinstance(levels[0], str) else frame[name]
+        codes = column.replace_strict(levels, range(len(levels)), default=-1, return_dtype=pl.Int64)
+        if (codes < 0).any():
+            raise KeyError(name, column.filter(codes < 0)[0])
+        flat = flat * len(levels) + codes.to_numpy()
+    return flat
+
+
+def describe_cell(labels: Labels, position: int) -> str:
+    """A cell's labels in words, from its place in the flattened grid."""
+    indices = np.unravel_index(position, shape_of(labels))
+    pairs = zip(labels.items(), indices, strict=True)
+    return ", ".join(f"{name} {levels[index]!r}" for (name, levels), index in pairs)

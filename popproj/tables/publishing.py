@@ -1,0 +1,48 @@
+"""Writes the schemas as Frictionless Table Schema files: `python -m popproj.tables.publishing DIR`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandera.polars as pa
+
+from popproj.tables.schemas import FACTOR, INPUTS, RESULTS
+
+_TYPES = {"String": "string", "Int32": "integer", "Int64": "integer", "Float64": "number"}
+_CONSTRAINTS = {"min_value": "minimum", "max_value": "maximum", "allowed_values": "enum"}
+
+
+def _field(name: str, column: pa.Column) -> dict[str, Any]:
+    constraints: dict[str, Any] = {"required": not column.nullable}
+    for check in column.checks:
+        statistics = check.statistics.items()
+        constraints |= {
+            _CONSTRAINTS[key]: value for key, value in statistics if key in _CONSTRAINTS
+        }
+    return {
+        "name": name,
+        "type": _TYPES[str(column.dtype)],
+        "description": column.description,
+        "optionalColumn": not column.required,
+        "constraints": constraints,
+    }
+
+
+def schema_files() -> dict[str, str]:
+    """The text of each file, by its path below `schemas/`."""
+    groups = {"inputs": INPUTS, "forecasts": {"factor": FACTOR}, "results": RESULTS}
+    files = {}
+    for group, schemas in groups.items():
+        for name, schema in schemas.items():
+            fields = [_field(*item) for item in schema.columns.items()]
+            content = {"name": name, "description": schema.description, "fields": fields}
+            files[f"{group}/{name}.json"] = json.dumps(content, indent=2) + "\n"
+    return files
+
+
+if __name__ == "__main__":
+    for relative, text in schema_files().items():
+        path = Path(sys.argv[1], relative)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")

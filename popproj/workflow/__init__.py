@@ -1,0 +1,1 @@
+"""From a configuration to results: check, fit, project and store."""

@@ -1,0 +1,202 @@
+"""The verbs: check, run and fit."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from popproj.demography.balance import residuals
+from popproj.demography.recording import stock_grid
+from popproj.demography.risk import Denominator
+from popproj.errors import listing
+from popproj.store.results import Results
+from popproj.store.writing import Writer, check_destination, writing
+from popproj.workflow.base import base_population
+from popproj.workflow.config import ConfigSource, Projection, load_config
+from popproj.workflow.fitting import (
+    Fitted,
+    Progress,
+    convergence_warnings,
+    diagnostics_of,
+    fit_components,
+)
+from popproj.workflow.inputs import Inputs, active_components, load_inputs
+from popproj.workflow.predicting import PredictionJob, predict_chunk
+from popproj.workflow.projecting import ProjectionJob, project_chunk
+from popproj.workflow.provenance import history_frames, run_record
+from popproj.workflow.rate_quantiles import RateQuantiles
+from popproj.workflow.requirements import missing_for_projection
+from popproj.workflow.workers import Workers, start_workers
+
+_TABLES = {
+    "run": ("population", "accounts", "flows", "indicators", "national_indicators"),
+    "fit": ("predicted_counts",),
+}
+_CELL_YEARS_PER_CHUNK = 600_000
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    """`tables` describes each input. `balance` has the stock change that no event explains."""
+
+    tables: pl.DataFrame
+    balance: pl.DataFrame
+    warnings: list[str]
+
+
+def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -> CheckReport:
+    """Validate a configuration and its tables. Raises an InputError that lists every problem."""
+    loaded = load_config(config, overrides)
+    missing = missing_for_projection(loaded, active_components(loaded))
+    inputs = load_inputs(loaded, project=not missing)
+    if missing:
+        warnings = [
+            f"{loaded.source}: `fit` can use this, but `run` also needs {listing(missing)}."
+        ]
+    else:
+        warnings = base_population(inputs)[1]
+    tables = pl.DataFrame(
+        {
+            "table": name,
+            "rows": table.frame.height,
+            "first_year": table.frame["year"].min(),
+            "last_year": table.frame["year"].max(),
+            "age_groups": table.frame["age"].n_unique() if "age" in table.frame.columns else 0,
+            "total": float(table.frame["count"].sum()),
+        }
+        for name, table in inputs.tables.items()
+    )
+    return CheckReport(tables, residuals(inputs.history), inputs.warnings + warnings)
+
+
+def run(
+    config: ConfigSource,
+    out: str | PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Results:
+    """Fit every component, project the population, and store it in `out/results.duckdb`.
+
+    `config` is a TOML file, or a dictionary like one, in which frames may stand for files.
+    `overrides` replaces settings: `{"trajectories": 100, "mortality.model": "given"}`.
+    """
+    progress = progress or _quiet
+    inputs = load_inputs(load_config(config, overrides), project=True)
+    settings = inputs.config.projection
+    base, warnings = base_population(inputs)
+    with _session(inputs, "run", Path(out), overwrite, progress, warnings) as session:
+        job = ProjectionJob(settings, inputs.history, base, session.fits)
+        regions, _, ages = base.people.shape
+        cells = base.people.size * (regions if settings.step > 1 else 1) + regions**2
+        chunks = _chunks(settings, max(cells, ages) * len(settings.years), "Projecting", progress)
+        for chunk in chunks.follow(session.workers.map_with(project_chunk, job, chunks.ranges)):
+            session.writer.append("population", chunk.population.to_frame("count"))
+            for name, frame in chunk.tables.items():
+                session.writer.append(name, frame)
+            for sample in chunk.rates:
+                session.rates.add(sample)
+    return Results(out)
+
+
+def fit(
+    config: ConfigSource,
+    component: str,
+    out: str | PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Results:
+    """Fit and forecast one component alone, and store its rates and predicted counts."""
+    progress = progress or _quiet
+    inputs = load_inputs(load_config(config, overrides), project=False, only=component)
+    settings, person_years = inputs.config.projection, None
+    if table := inputs.tables.get("exposure"):
+        person_years = Denominator(table.source, stock_grid(table), None)
+    with _session(inputs, "fit", Path(out), overwrite, progress, []) as session:
+        [fitted] = session.fits
+        events, cells = fitted.events, 1
+        if events:
+            cells = events.counts[0].size * (
+                len(inputs.history.regions) if events.name == "internal_out" else 1
+            )
+        is_transitions = (
+            events is not None and inputs.config.timing(events.name).kind == "transitions"
+        )
+        job = PredictionJob(fitted, settings.years, person_years, is_transitions)
+        years = len(settings.years) + (len(events.times) if events else 0)
+        chunks = _chunks(settings, cells * years, "Forecasting", progress)
+        for chunk in chunks.follow(session.workers.map_with(predict_chunk, job, chunks.ranges)):
+            for frame in chunk.counts:
+                session.writer.append("predicted_counts", frame)
+            for sample in chunk.rates:
+                session.rates.add(sample)
+    return Results(out)
+
+
+class _Session(NamedTuple):
+    fits: list[Fitted]
+    workers: Workers
+    writer: Writer
+    rates: RateQuantiles
+
+
+@contextmanager
+def _session(
+    inputs: Inputs,
+    command: str,
+    folder: Path,
+    overwrite: bool,
+    progress: Progress,
+    warnings: list[str],
+) -> Iterator[_Session]:
+    """Fits the components before the block, and stores what all results have after it."""
+    check_destination(folder, overwrite)
+    with writing(folder, (*_TABLES[command], "diagnostics", "rates", "history", "run")) as writer:
+        rates = RateQuantiles(writer.scratch)
+        with start_workers(inputs.config.projection.workers, writer.scratch) as workers:
+            fits = fit_components(inputs, workers, progress)
+            yield _Session(fits, workers, writer, rates)
+        progress("Storing", 0, 1)
+        diagnostics = diagnostics_of(fits)
+        writer.append("diagnostics", diagnostics)
+        for frame in rates.frames(fits):
+            writer.append("rates", frame)
+        for frame in history_frames(inputs):
+            writer.append("history", frame)
+        warnings = [*inputs.warnings, *warnings, *convergence_warnings(diagnostics)]
+        writer.append("run", run_record(inputs, command, warnings))
+    progress("Storing", 1, 1)
+
+
+@dataclass(frozen=True)
+class _Chunks:
+    ranges: list[range]
+    stage: str
+    progress: Progress
+
+    def follow(self, results: Iterator[Any]) -> Iterator[Any]:
+        total = self.ranges[-1][-1]
+        self.progress(self.stage, 0, total)
+        for trajectories, result in zip(self.ranges, results, strict=True):
+            yield result
+            self.progress(self.stage, trajectories[-1], total)
+
+
+def _chunks(settings: Projection, cell_years: int, stage: str, progress: Progress) -> _Chunks:
+    size = settings.chunk_size or min(math.ceil(_CELL_YEARS_PER_CHUNK / cell_years), 100)
+    stop = settings.trajectories + 1
+    return _Chunks(
+        [range(start, min(start + size, stop)) for start in range(1, stop, size)], stage, progress
+    )
+
+
+def _quiet(stage: str, done: int, total: int) -> None:
+    """Shows no progress."""

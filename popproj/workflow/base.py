@@ -1,0 +1,63 @@
+"""The population from which a projection starts, in the engine's ages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats
+from popproj.demography import standards
+from popproj.demography.graduation import graduate, whole_people
+from popproj.tables.ages import AgeGroups, overlap
+from popproj.workflow.inputs import Inputs
+
+# The prior ratio counts as this many births, so that a small country's is not all chance.
+_PRIOR_BIRTHS = 10_000
+
+
+@dataclass(frozen=True)
+class Base:
+    ages: AgeGroups
+    people: Floats  # [region, sex, age]
+    national: Floats  # [sex, single age], to the oldest age there is
+    sex_shares: Floats  # [sex], of births
+
+
+def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
+    """Also gives warnings about what had to be changed."""
+    settings, history = inputs.config.projection, inputs.history
+    assert history.population is not None
+    given = history.population.select("year", [settings.base_year])
+    groups = AgeGroups.from_labels(given.labels["age"])
+    ages = AgeGroups.regular(settings.step, settings.max_age)
+    singles = graduate(given.values[0], groups)
+    people = singles @ overlap(ages.edges).T
+    warnings = []
+    if settings.chance:
+        people = whole_people(people, ages, groups)
+        if fractions := np.count_nonzero(given.values % 1):
+            warnings.append(
+                f"{inputs.tables['population'].source}: {fractions:,} counts of the base year are "
+                f"rounded to whole people, which changes the total by "
+                f"{people.sum() - given.values.sum():+.1f}. Set chance = false to keep fractions."
+            )
+    girls = _girls_share(inputs)
+    shares = np.array([girls if sex == "female" else 1 - girls for sex in history.sexes])
+    return Base(ages, people, singles.sum(axis=0), shares), warnings
+
+
+def _girls_share(inputs: Inputs) -> float:
+    if (boys_per_girl := inputs.config.projection.sex_ratio_at_birth) is not None:
+        return 1 / (1 + boys_per_girl)
+    table = inputs.tables.get("births")
+    if table is None or "sex" not in table.frame.columns:
+        return standards.GIRLS_SHARE
+    years = inputs.history.events("births").labels["year"]
+    births = table.frame.filter(pl.col("year").is_in(years))
+    if "male" not in births["sex"]:
+        return 1.0
+    girls, children = (
+        float(births.filter(sex="female")["count"].sum()),
+        float(births["count"].sum()),
+    )
+    return (girls + _PRIOR_BIRTHS * standards.GIRLS_SHARE) / (children + _PRIOR_BIRTHS)

@@ -1,0 +1,213 @@
+"""The configuration: a TOML file or the same as a dictionary, with overrides."""
+
+import datetime
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, Field, StrictBool
+
+from popproj.components.options import Source, validated
+from popproj.demography.assembly import STOCKS
+from popproj.demography.recording import Timing
+from popproj.errors import Findings, refuse, suggestion
+from popproj.sampling import Sampling
+from popproj.tables.schemas import COMPONENTS, INPUTS
+
+T = TypeVar("T")
+ConfigSource = str | PathLike[str] | Mapping[str, Any]
+
+_LONGEST_HORIZON = 300
+
+
+def year_fraction(day: str) -> float:
+    """To the half month, so that 06-30 and 07-01 are the same moment, and 12-31 ends the year."""
+    try:
+        date = datetime.date.fromisoformat(f"2001-{day}")
+    except ValueError:
+        raise ValueError('Write the month and the day, such as "06-30"') from None
+    return round(2 * (date.month - 1 + (date.day - 1) / 30)) / 24
+
+
+def _valid_day(day: str) -> str:
+    year_fraction(day)
+    return day
+
+
+Day = Annotated[str, AfterValidator(_valid_day)]
+Year = Annotated[int, Field(ge=1000, le=2999)]
+
+
+@dataclass(frozen=True)
+class Projection:
+    base_year: Year
+    end_year: Year
+    stock_date: Day = "01-01"
+    trajectories: Annotated[int, Field(ge=1, le=1_000_000)] = 1000
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    chance: StrictBool = True
+    step: Literal[1, 5] = 1
+    max_age: Annotated[int, Field(ge=65, le=120)] = 100
+    formula: Literal["exponential", "rogers"] = "exponential"
+    sex_ratio_at_birth: Annotated[float, Field(ge=0, le=2)] | None = None
+    chunk_size: Annotated[int, Field(ge=1)] | None = None
+    workers: Annotated[int, Field(ge=0, le=256)] | None = None
+
+    def __post_init__(self) -> None:
+        span = self.end_year - self.base_year
+        if not 0 < span <= _LONGEST_HORIZON:
+            raise ValueError(
+                f"Set end_year ({self.end_year}) from 1 to {_LONGEST_HORIZON} years after "
+                f"base_year ({self.base_year})"
+            )
+        if span % self.step:
+            later = self.end_year + -span % self.step
+            raise ValueError(f"Set end_year to {later}, a whole number of steps from base_year")
+        if self.max_age % self.step:
+            raise ValueError(f"Set max_age ({self.max_age}) to a multiple of step")
+        if self.formula == "rogers" and self.chance:
+            raise ValueError("Set chance = false: Rogers's formula gives expected values only")
+
+    @property
+    def years(self) -> tuple[int, ...]:
+        """Those in which a forecast year starts."""
+        return tuple(range(self.base_year, self.end_year))
+
+
+@dataclass(frozen=True)
+class SamplingOptions:
+    chains: Annotated[int, Field(ge=2, le=64)] = Sampling.chains
+    min_draws: Annotated[int, Field(ge=20)] = Sampling.min_draws
+    max_draws: Annotated[int, Field(ge=20)] = Sampling.max_draws
+    target_rhat: Annotated[float, Field(gt=1, le=2)] = Sampling.target_rhat
+    target_ess: Annotated[int, Field(ge=1)] = Sampling.target_ess
+
+
+@dataclass(frozen=True)
+class StockEntry:
+    path: Source
+
+
+@dataclass(frozen=True)
+class EventsEntry:
+    path: Source
+    year_starts: Day | None = None
+    age_at: Literal["event", "start", "end"] = "event"
+    kind: Literal["moves", "transitions"] = "moves"
+    interval: Annotated[int, Field(ge=1, le=25)] = 1
+
+
+@dataclass(frozen=True)
+class Config:
+    """`source` is its name in messages. `components` holds each section as it was written."""
+
+    source: str
+    folder: Path
+    projection: Projection
+    sampling: SamplingOptions
+    data: dict[str, StockEntry | EventsEntry]
+    components: dict[str, dict[str, Any]]
+
+    def timing(self, table: str) -> Timing:
+        entry = self.data[table]
+        assert isinstance(entry, EventsEntry)
+        starts = year_fraction(entry.year_starts or self.projection.stock_date)
+        return Timing(starts, entry.interval, entry.age_at, entry.kind)
+
+
+def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
+    """`overrides` has dotted keys, such as `mortality.model`; a bare key is in [projection]."""
+    if isinstance(config, Mapping):
+        source, folder, sections = "the configuration", Path(), dict(config)
+    else:
+        source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
+    for key, value in (overrides or {}).items():
+        sections = _with_value(
+            sections, (key if "." in key else f"projection.{key}").split("."), value
+        )
+
+    findings = Findings()
+    sections = _known_sections(sections, source, findings)
+
+    def section(kind: type[T], options: Mapping[str, Any], name: str) -> Any:
+        with findings.catching():
+            known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+            return validated(kind, options, known, f"{source} [{name}]", folder)
+        return None
+
+    projection = section(Projection, sections.get("projection", {}), "projection")
+    sampling = section(SamplingOptions, sections.get("sampling", {}), "sampling")
+    entries = sections.get("data", {})
+    if not entries:
+        findings.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
+    for name in entries:
+        if name not in INPUTS:
+            findings.problem(
+                f"{source} [data]", f"{name!r} is not a table", suggestion(name, INPUTS)
+            )
+    data = {
+        name: section(
+            StockEntry if name in STOCKS else EventsEntry, _as_entry(entries[name]), f"data.{name}"
+        )
+        for name in INPUTS
+        if name in entries
+    }
+    _check_migration_entries(data, f"{source} [data]", findings)
+    findings.raise_problems()
+    components = {name: dict(sections[name]) for name in COMPONENTS if name in sections}
+    return Config(source, folder, projection, sampling, data, components)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        fault = f"the file cannot be read ({error.strerror})"
+        raise refuse(
+            str(path), fault, "Give a TOML file; `popproj demo` writes one to copy"
+        ) from None
+    except UnicodeDecodeError:
+        raise refuse(str(path), "the file is not UTF-8 text", "Save it in UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        remedy = "Put text in quotation marks, and write paths with forward slashes"
+        raise refuse(str(path), f"this is not valid TOML ({error})", remedy) from None
+
+
+def _as_entry(entry: Any) -> dict[str, Any]:
+    return dict(entry) if isinstance(entry, dict) else {"path": entry}
+
+
+def _with_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[str, Any]:
+    key, *rest = keys
+    return {
+        **table,
+        key: _with_value(_as_entry(table.get(key, {})), rest, value) if rest else value,
+    }
+
+
+def _known_sections(sections: dict[str, Any], source: str, findings: Findings) -> dict[str, Any]:
+    names = ("projection", "data", "sampling", *COMPONENTS)
+    for name, content in sections.items():
+        if name in (field.name for field in fields(Projection)):
+            findings.problem(source, f"{name} is in no section", "Move it under [projection]")
+        elif name not in names:
+            findings.problem(source, f"{name!r} is not a section", suggestion(name, names))
+        elif not isinstance(content, Mapping):
+            findings.problem(source, f"{name} is not a section", f"Write [{name}] above its keys")
+    return {name: content for name, content in sections.items() if isinstance(content, Mapping)}
+
+
+def _check_migration_entries(data: dict[str, Any], source: str, findings: Findings) -> None:
+    totals = [name for name in ("internal_in", "internal_out") if name in data]
+    if totals and "internal_migration" in data:
+        fault = f"both internal_migration and {totals[0]} describe moves between regions"
+        findings.problem(source, fault, "Keep the origin-destination table or the totals")
+    elif len(totals) == 1:
+        findings.problem(source, f"{totals[0]} is alone", "Give both internal_in and internal_out")
+    for name, entry in data.items():
+        if getattr(entry, "kind", None) == "transitions" and not name.startswith("internal"):
+            fault = f"{name} cannot be transitions, which only internal migration has"
+            findings.problem(source, fault, "Remove its kind")

@@ -1,0 +1,121 @@
+"""Reads and checks all that a configuration names, before anything is fitted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from popproj.components.contract import Checks, Forecaster, Request
+from popproj.components.discovery import build_forecaster, find_model, package_of
+from popproj.components.factors import read_factors
+from popproj.demography.assembly import STOCKS, build_history, check_regions
+from popproj.demography.history import TABLES_OF, History
+from popproj.errors import Findings, refuse, suggestion
+from popproj.tables.checking import read_table
+from popproj.tables.reading import Table
+from popproj.tables.schemas import COMPONENTS, INPUTS
+from popproj.workflow.config import Config, year_fraction
+from popproj.workflow.requirements import check_projectable, check_usable
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A component's forecaster. `label` names it in messages."""
+
+    forecaster: Forecaster
+    label: str
+    package: tuple[str, str] | None = None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    config: Config
+    tables: dict[str, Table]
+    history: History
+    choices: dict[str, Choice]
+    warnings: list[str]
+
+
+def active_components(config: Config) -> list[str]:
+    """Those that have a table or a section."""
+    return [
+        component
+        for component in COMPONENTS
+        if component in config.components or config.data.keys() & TABLES_OF[component]
+    ]
+
+
+def load_inputs(config: Config, *, project: bool, only: str | None = None) -> Inputs:
+    """For a projection, or for fitting alone, of all components or `only` one.
+
+    Raises an InputError that holds every problem.
+    """
+    if only is not None and only not in COMPONENTS:
+        raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
+    components = [only] if only else active_components(config)
+    findings = Findings()
+    choices = {}
+    for component in components:
+        with findings.catching():
+            choices[component] = _choose(config, component)
+
+    names = [*STOCKS, *(name for component in components for name in TABLES_OF[component])]
+    tables = {}
+    for name, entry in config.data.items():
+        if name in names:
+            with findings.catching():
+                tables[name] = read_table(entry.path, name, INPUTS[name], findings)
+    # A table with faulty rows left out would show those faults again, as gaps.
+    faulty = {problem.source for problem in findings.problems}
+    if not any(name in config.data and name not in tables for name in STOCKS):
+        check_regions(tables, findings)
+    if project:
+        check_projectable(config, components, tables, faulty, findings)
+    faulty = {problem.source for problem in findings.problems}
+    sound = {name: table for name, table in tables.items() if table.source not in faulty}
+    if not sound or any(name in config.data and name not in sound for name in STOCKS):
+        findings.raise_problems()
+
+    settings = config.projection
+    timings = {name: config.timing(name) for name in sound if name not in STOCKS}
+    history = build_history(
+        sound, timings, settings.base_year, year_fraction(settings.stock_date), findings
+    )
+    for component, choice in choices.items():
+        with findings.catching():
+            _try_out(choice, component, config, history, project)
+    findings.raise_problems()
+    return Inputs(config, tables, history, choices, findings.warnings)
+
+
+def _choose(config: Config, component: str) -> Choice:
+    section = f"{config.source} [{component}]"
+    options: dict[str, Any] = dict(config.components.get(component, {}))
+    model = options.pop("model", "default")
+    if isinstance(model, Forecaster) and not isinstance(model, type):
+        if options:
+            raise refuse(
+                section,
+                f"{next(iter(options))} is set beside a forecaster",
+                "Pass it to the forecaster",
+            )
+        return Choice(model, f"the {component} model {type(model).__name__}")
+    point = find_model(component, str(model), section)
+    if model == "default" and not config.data.keys() & TABLES_OF[component]:
+        table = TABLES_OF[component][0]
+        remedy = f'Add {table} = "FILE" to [data], or give the rates with model = "given"'
+        raise refuse(section, f"there is no {table} table to fit", remedy)
+    forecaster = build_forecaster(point, options, section, config.folder)
+    return Choice(forecaster, f"the {component} model {model!r}", package_of(point))
+
+
+def _try_out(
+    choice: Choice, component: str, config: Config, history: History, project: bool
+) -> None:
+    if not isinstance(choice.forecaster, Checks):
+        return
+    settings = config.projection
+    trajectories = range(1, settings.trajectories + 1)
+    request = Request(component, trajectories, settings.years, settings.seed, history.stock_date)
+    if forecast := choice.forecaster.check(history, request):
+        factors = read_factors(forecast, request, history, choice.label)
+        if project:
+            check_usable(factors, component, choice.label)

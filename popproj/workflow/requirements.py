@@ -1,0 +1,147 @@
+"""What a whole projection needs of its tables and forecasts, beyond what a lone fit does."""
+
+import math
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import polars as pl
+
+from popproj.components.factors import Factors
+from popproj.demography.recording import labels_of
+from popproj.errors import Findings, listing, refuse
+from popproj.tables.ages import AgeGroups
+from popproj.tables.grid import Grid, describe_cell
+from popproj.tables.reading import Table
+from popproj.workflow.config import Config
+
+
+def missing_for_projection(config: Config, components: Collection[str]) -> list[str]:
+    needs = {
+        "population": "population" in config.data,
+        "births": "fertility" in components,
+        "deaths": "mortality" in components,
+    }
+    return [table for table, is_met in needs.items() if not is_met]
+
+
+def check_projectable(
+    config: Config,
+    components: Collection[str],
+    tables: Mapping[str, Table],
+    faulty: Collection[str],
+    findings: Findings,
+) -> None:
+    """`faulty` names the tables that lost rows to other problems."""
+    source = f"{config.source} [data]"
+    for name in missing_for_projection(config, components):
+        remedy = f'Add {name} = "FILE"' + (
+            "" if name == "population" else ', or use model = "given"'
+        )
+        findings.problem(source, f"a projection needs {name}", remedy)
+    sound = {name: table for name, table in tables.items() if table.source not in faulty}
+    if "population" not in sound or not _has_columns(
+        sound["population"], "region sex age", findings
+    ):
+        return
+    population = sound["population"]
+    _check_base_population(population, config.projection.base_year, findings)
+    sexes = set(population.frame["sex"])
+    for name, table in sound.items():
+        if name not in ("population", "exposure"):
+            _check_events(name, table, sexes, findings)
+    optional = ["immigration", "emigration"]
+    if population.frame["region"].n_unique() > 1:
+        optional.append("internal_migration")
+    if absent := [component for component in optional if component not in components]:
+        findings.warn(
+            source, f"the projection has no {listing(absent)}, for lack of a table or a model"
+        )
+
+
+def _has_columns(table: Table, needed: str, findings: Findings) -> bool:
+    if absent := [name for name in needed.split() if name not in table.frame.columns]:
+        fault = f"a projection needs the column {listing(absent)}"
+        findings.problem(table.source, fault, "Add it, or fit one component with `popproj fit`")
+    return not absent
+
+
+def _check_base_population(table: Table, base_year: int, findings: Findings) -> None:
+    base = table.frame.filter(year=base_year)
+    if base.is_empty():
+        years = table.frame["year"].unique().sort(descending=True).to_list()
+        fault = f"there is no population for the base year {base_year}"
+        findings.problem(
+            table.source, fault, f"Add it, or set base_year to one of {listing(years)}"
+        )
+        return
+    try:
+        labels = {
+            **labels_of(table.frame.filter(pl.col("year") <= base_year)),
+            "year": (base_year,),
+        }
+    except ValueError:
+        return  # Building the history reports ages that are missing up to the base year.
+    unknown = np.isnan(Grid.from_frame(base, labels, "count", absent=np.nan).values)
+    if unknown.any():
+        first = describe_cell(labels, int(unknown.argmax()))
+        fault = (
+            f"{unknown.sum():,} cells of the base population are blank or absent, such as {first}"
+        )
+        rows = table.rows_where((pl.col("year") == base_year) & pl.col("count").is_null())
+        findings.problem(table.source, fault, "Give every count, with 0 where nobody lives", rows)
+    ages = AgeGroups.from_labels(labels["age"])
+    if ages.lower[0] > 0:
+        findings.problem(table.source, f"ages start at {ages.lower[0]}", "Add the younger ages")
+    if not ages.is_open:
+        message = f"the last age, {ages.labels[-1]}, is not open, so nobody is taken to be older"
+        findings.warn(table.source, f"{message}. If it includes them, write {ages.lower[-1]}+")
+
+
+def _check_events(name: str, table: Table, sexes: set[str], findings: Findings) -> None:
+    needed = {
+        "births": "region",
+        "internal_migration": "age",
+        "internal_in": "region age",
+        "internal_out": "region age",
+    }
+    if not _has_columns(table, needed.get(name, "region sex age"), findings):
+        return
+    if "sex" in table.frame.columns and (absent := sexes - set(table.frame["sex"])):
+        fault = f"there are no rows for sex {absent.pop()!r}"
+        findings.problem(
+            table.source, fault, "Add rows with 0, or with a blank if they are unknown"
+        )
+    if "age" not in table.frame.columns:
+        findings.warn(table.source, "there is no age of mother, so a standard age schedule is used")
+        return
+    ages = AgeGroups.from_labels(table.frame["age"].unique())
+    if name == "births":
+        return
+    if ages.lower[0] > 0 and name == "deaths":
+        findings.problem(
+            table.source, f"ages start at {ages.lower[0]}", "Add the deaths of younger ages"
+        )
+    elif ages.lower[0] > 0:
+        fate = (
+            "none arrive" if name == "immigration" else f"they take the rates of {ages.labels[0]}"
+        )
+        findings.warn(table.source, f"there are no children under {ages.lower[0]}, so {fate}")
+    if not ages.is_open:
+        fate = "none arrive" if name == "immigration" else "their rates are extrapolated"
+        findings.warn(table.source, f"there is nobody older than {ages.labels[-1]}, so {fate}")
+
+
+def check_usable(factors: Factors, component: str, source: str) -> None:
+    """Refuse a forecast that the engine could only guess the meaning of."""
+    labels = factors.labels
+    if factors.kind == "count":
+        if component != "immigration":
+            raise refuse(source, "it gives counts, which only immigration may", "Give rates")
+        if absent := [name for name in ("region", "sex", "age") if name not in labels]:
+            fault = f"its counts are not split by {listing(absent)}"
+            raise refuse(source, fault, "Split them, or multiply them by a table of shares")
+    if component == "mortality" and "age" in labels:
+        if (youngest := AgeGroups.from_labels(labels["age"]).lower[0]) > 0:
+            raise refuse(source, f"its ages start at {youngest}", "Give death rates from age 0")
+    if not math.isfinite(factors.age_shift):
+        raise refuse(source, f"its age_shift is {factors.age_shift}", "Give a number of years")
