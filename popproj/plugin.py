@@ -51,14 +51,15 @@ class ModelFit:
         rates = self.posterior.forecast(
             request.trajectories, request.years, request.seed, request.year_starts
         )
-        return self._answer(rates)
+        return self.answer(rates)
 
     def fitted(self, request: Request, *, replicate: bool) -> Forecast:
-        return self._answer(
+        return self.answer(
             self.posterior.fitted(request.trajectories, request.seed, replicate=replicate)
         )
 
-    def _answer(self, rates: Grid) -> Forecast:
+    def answer(self, rates: Grid) -> Forecast:
+        """The forecast whose one factor is these rates, in the table's own ages."""
         events = self.posterior.events
         kind: Literal["rate", "count"] = "count" if events.exposure is None else "rate"
         return Forecast([rates.to_frame()], kind, events.age_shift)

@@ -13,15 +13,15 @@ from popproj.bayes import (
     damped_trend,
     independent,
     random_walk,
+    sample,
     smooth,
 )
-from popproj.plugin import History, ModelFit, Sampling, fit_model, standard_fertility
+from popproj.plugin import Forecast, Grid, History, ModelFit, Request, Sampling, standard_fertility
 
 _REGION_KNOTS = (15, 18, 21, 24, 28, 32, 36, 41, 47)
 _SHIFT_KNOTS = (17, 22, 27, 32, 37, 42, 47)
 
-# The interactions are centred on births, so `time` is the trend of total fertility, and the
-# schedule can go on shifting without moving it.
+# The interactions are centred on births, so `time` is the trend of total fertility.
 MODEL = Model(
     [
         Term("age", age=(smooth(HalfNormal(1), 10) + independent(0.05)).centred()),
@@ -43,7 +43,7 @@ MODEL = Model(
         Term(
             "age_time",
             age=smooth(length=10).at(_SHIFT_KNOTS).centred(),
-            year=(random_walk(HalfNormal(0.03)) + damped_trend(HalfNormal(0.03), 0.9))
+            year=(random_walk(HalfNormal(0.03)) + damped_trend(HalfNormal(0.02), 0.85))
             .at(14)
             .centred("equal"),
         ),
@@ -59,4 +59,20 @@ class ShiftingSchedule:
     """An age schedule that shifts over time, with regional levels and shapes."""
 
     def fit(self, history: History, component: str, sampling: Sampling) -> ModelFit:
-        return fit_model(MODEL, history.events("births"), sampling)
+        return ShiftingScheduleFit(sample(MODEL, history.events("births"), sampling))
+
+
+class ShiftingScheduleFit(ModelFit):
+    def forecast(self, request: Request) -> Forecast:
+        """The schedule shifts between ages without changing total fertility.
+
+        Left alone, a rate that grows at one age would outweigh those that shrink at others.
+        """
+        events = self.posterior.events
+        if "age" not in events.labels:
+            return super().forecast(request)
+        ask = (request.trajectories, request.years, request.seed, request.year_starts)
+        shifting, held = (self.posterior.forecast(*ask, hold=names) for names in ((), ("age_time",)))
+        widths = np.diff(events.age_edges)
+        level, shifted_level = ((rates.values * widths).sum(axis=-1, keepdims=True) for rates in (held, shifting))
+        return self.answer(Grid(shifting.labels, shifting.values * level / shifted_level))

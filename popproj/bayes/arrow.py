@@ -44,17 +44,18 @@ def factorise(arrow: Arrow) -> tuple[Root, float]:
     if size < _SMALL_BLOCK:
         local = np.linalg.inv(np.linalg.cholesky(arrow.local))
     else:
-        local = np.array([_inverse_cholesky(block) for block in arrow.local])
+        local = np.array([inverse_cholesky(block) for block in arrow.local])
     cross = local @ arrow.cross
     stacked = cross.reshape(blocks * size, len(arrow.shared))
-    shared = _inverse_cholesky(arrow.shared - stacked.T @ stacked)
+    shared = inverse_cholesky(arrow.shared - stacked.T @ stacked)
     local_mean = (local @ arrow.local_score[:, :, None])[:, :, 0]
     shared_mean = shared @ (arrow.shared_score - local_mean.ravel() @ stacked)
     log_determinant = np.log(shared.diagonal()).sum() + np.log(local.diagonal(0, 1, 2)).sum()
     return Root(shared, local, cross, shared_mean, local_mean), float(log_determinant)
 
 
-def _inverse_cholesky(matrix: Floats) -> Floats:
+def inverse_cholesky(matrix: Floats) -> Floats:
+    """The inverse of the lower Cholesky factor."""
     # LAPACK's upper factor of the transpose is our lower factor, and needs no copy to reorder.
     upper, failure = dpotrf(matrix.T, lower=False, clean=True)
     if failure:

@@ -8,13 +8,14 @@ import numpy as np
 from scipy.linalg import null_space
 
 from popproj.arrays import Floats
+from popproj.bayes.arrow import inverse_cholesky
 from popproj.bayes.priors import Kernel, Prior, Unknown
 
 Values = Mapping[str, Floats]
 """Each unknown scale or persistence by name, as a number or as [draw, 1, 1]."""
 
 # Keeps the covariance of a very smooth process positive definite.
-_JITTER = 1e-9
+_JITTER = 1e-8
 
 
 @dataclass(frozen=True)
@@ -75,20 +76,33 @@ class Axis:
 
     def covariance(self, values: Values, later: Floats | None = None) -> Floats:
         """[..., n, n]: of the coefficients, followed by the effects at any `later` points."""
+        parts = self._fixed_parts if later is None else [None] * len(self.processes)
+        return np.asarray(
+            sum(
+                _look_up(process.sd, values) ** 2
+                * (self._unit_covariance(process, values, later) if part is None else part)
+                for process, part in zip(self.processes, parts, strict=True)
+            )
+        )
+
+    @cached_property
+    def _fixed_parts(self) -> list[Floats | None]:
+        return [
+            None if isinstance(process.persistence, str) else self._unit_covariance(process, {}, None)
+            for process in self.processes
+        ]
+
+    def _unit_covariance(self, process: NamedProcess, values: Values, later: Floats | None) -> Floats:
         points = self.points if later is None else np.concatenate([self.points, later])
         x, y = points[:, None], points[None, :]
-        total = np.zeros((len(points), len(points)))
-        for process in self.processes:
-            kernel = process.kernel(x, y, _look_up(process.persistence, values))
-            total = total + _look_up(process.sd, values) ** 2 * kernel
-        total = total * (1 + _JITTER * (x == y)) + _JITTER**2 * (x == y)
+        kernel = process.kernel(x, y, _look_up(process.persistence, values)) + _JITTER * (x == y)
         if self.projection is None:
-            return total
+            return kernel
         extra = len(points) - len(self.points)
         projection = np.zeros((self.rank + extra, len(points)))
         projection[: self.rank, : len(self.points)] = self.projection
         projection[self.rank :] = np.hstack([np.tile(-self.weights, (extra, 1)), np.eye(extra)])
-        return np.asarray(projection @ total @ projection.T)
+        return np.asarray(projection @ kernel @ projection.T)
 
     def precision(self, values: Values) -> tuple[Floats, float]:
         """The inverse of the coefficients' covariance, and the logarithm of its determinant."""
@@ -153,9 +167,8 @@ def _look_up(setting: float | str, values: Values) -> Floats:
 
 
 def _invert(covariance: Floats) -> tuple[Floats, float]:
-    root = np.linalg.cholesky(covariance)
-    inverse = np.linalg.inv(root)
-    return inverse.T @ inverse, -2 * float(np.log(root.diagonal()).sum())
+    inverse = inverse_cholesky(covariance)
+    return inverse.T @ inverse, 2 * float(np.log(inverse.diagonal()).sum())
 
 
 def _knots(levels: Floats, knots: tuple[float, ...] | int | None) -> Floats:

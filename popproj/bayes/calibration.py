@@ -15,7 +15,6 @@ _ROUNDS = 8
 _SITE_STEPS = 25
 _PROBES = 24
 _SCORE_BOUNDS = (-3.5, 30.0)
-_IMPOSSIBLE = -1e12
 
 
 class Cells(NamedTuple):
@@ -39,7 +38,7 @@ def calibrate(design: Design, cells: Cells) -> tuple[Surrogate, Floats]:
     scores = np.zeros(len(design.unknowns))
     for _ in range(_ROUNDS):
         moments = _settle_sites(design, cells, moments, scores)
-        scores, gain = _climb(_log_marginal(_surrogate(design, cells, moments)), scores)
+        scores, gain = _climb(_surrogate(design, cells, moments).log_marginal, scores)
         if gain < 0.1:
             break
     return _surrogate(design, cells, _settle_sites(design, cells, moments, scores)), scores
@@ -84,14 +83,6 @@ def _settle_sites(design: Design, cells: Cells, moments: _Moments, scores: Float
     return moments
 
 
-def _log_marginal(surrogate: Surrogate) -> Callable[[Floats], float]:
-    def log_marginal(scores: Floats) -> float:
-        conditional = surrogate.attempt(scores)
-        return conditional.log_marginal if conditional else _IMPOSSIBLE
-
-    return log_marginal
-
-
 def _climb(log_density: Callable[[Floats], float], start: Floats) -> tuple[Floats, float]:
     """The mode, and how much higher it is than the start."""
     if not len(start):
@@ -119,9 +110,8 @@ def _widths(log_density: Callable[[Floats], float], at: Floats) -> Floats:
     return np.asarray(np.maximum(np.abs(bends) / step**2, 1) ** -0.5)
 
 
-def laplace_covariance(surrogate: Surrogate, mode: Floats) -> Floats:
+def laplace_covariance(log_density: Callable[[Floats], float], mode: Floats) -> Floats:
     """Of the scores, from differences over about one standard deviation."""
-    log_density = _log_marginal(surrogate)
     unit = _widths(log_density, mode)
     moves, height = np.diag(unit), log_density(mode)
 

@@ -2,41 +2,58 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from popproj.arrays import Floats
 from popproj.bayes.calibration import Cells
-from popproj.bayes.scales import Reference
+from popproj.bayes.scales import Proposal
 from popproj.bayes.surrogate import Conditional, Surrogate
 
-_WARM_UP = 60
-_TARGET_ACCEPTANCE = 0.85
+_WARM_UP = 30
+_LONGEST_WARM_UP = 300
+_HMC_ACCEPTANCE = 0.85
+_WALK_ACCEPTANCE = 0.3
 _MAX_STEPS = 64
-_SCALE_MOVES = 4
+
+
+class Target(NamedTuple):
+    """`proposal` is None if the model has no unknown scales."""
+
+    surrogate: Surrogate
+    proposal: Proposal | None
+    cells: Cells
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """HMC's step, the size of a random walk on the scales, and how often that is taken instead of
+    a fresh proposal."""
+
+    angle: float = 0.6
+    stride: float = 1.0
+    walk_share: float = 0.05
 
 
 @dataclass(frozen=True)
 class Chain:
-    """A chain's state between runs. `position` is None before its warm-up."""
+    """A chain between runs. It has no state before its warm-up."""
 
     rng: np.random.Generator
-    scores: Floats
+    scores: Floats | None = None
     position: Floats | None = None
-    angle: float = 0.5
+    tuning: Tuning = Tuning()
     length: int = 0
 
 
 class Run(NamedTuple):
-    """Take a chain to `length` draws, keeping the coefficients of every `stride`-th."""
+    """Take a chain to `length` draws, keeping the coefficients of one in `thinning`."""
 
-    surrogate: Surrogate
-    reference: Reference
-    cells: Cells
+    target: Target
     chain: Chain
     length: int
-    stride: int
+    thinning: int
 
 
 class Draws(NamedTuple):
@@ -44,94 +61,88 @@ class Draws(NamedTuple):
     coefficients: Floats  # [kept draw, shared and then local coefficient]
 
 
-def advance(run: Run) -> tuple[Chain, Draws]:
-    # JAX takes seconds to import, which a process that only projects need not pay.
-    import jax
+class _Step(NamedTuple):
+    coefficients: Floats
+    hmc_acceptance: float
+    has_moved: bool
 
-    with jax.enable_x64(True):
-        walker = _Walker(run, jax.device_put)
-        if run.chain.position is None:
-            walker.warm_up()
-        scores, kept = [], []
-        for index in range(run.chain.length, run.length):
-            coefficients, _ = walker.step()
-            scores.append(walker.scales.scores)
-            if index % run.stride == 0:
-                kept.append(coefficients)
-        chain = replace(
-            run.chain,
-            scores=walker.scales.scores,
-            position=np.asarray(walker.position),
-            angle=walker.angle,
-            length=run.length,
-        )
+
+def advance(run: Run) -> tuple[Chain, Draws]:
+    walker = _Walker(run.target, run.chain)
+    if run.chain.position is None:
+        walker.warm_up()
+    scores, kept = [], []
+    for index in range(run.chain.length, run.length):
+        step = walker.step(is_walk=run.chain.rng.random() < walker.tuning.walk_share)
+        scores.append(walker.scales.scores)
+        if index % run.thinning == 0:
+            kept.append(step.coefficients)
+    chain = Chain(run.chain.rng, walker.scales.scores, np.asarray(walker.position), walker.tuning, run.length)
     return chain, Draws(np.array(scores), np.array(kept))
 
 
 class _Walker:
-    def __init__(self, run: Run, to_device: Any) -> None:
-        from popproj.bayes import density
+    def __init__(self, target: Target, chain: Chain) -> None:
+        # JAX takes seconds to import, which a process that only projects need not pay.
+        from popproj.bayes.density import Hamiltonian
 
-        self._density, self._run, self._rng = density, run, run.chain.rng
-        design = run.surrogate.design
-        data = to_device(density.Data(design.constants, run.cells, run.surrogate.sites))
-        self._model = (design.structure, data)
-        self.angle = run.chain.angle
-        self.scales = run.surrogate.given(run.chain.scores)
-        position = run.chain.position
-        if position is None:
-            size = sum(part.size for part in design.zeros()) + run.cells.counts.size
-            position = self._rng.standard_normal(size)
-        self.position = to_device(position)
-        self._height = self._height_at(self.scales)
+        self._surrogate, self._proposal, self._rng = target.surrogate, target.proposal, chain.rng
+        self._hamiltonian = Hamiltonian(target.surrogate, target.cells)
+        self._fresh = target.proposal.draws(chain.rng) if target.proposal else iter([(np.zeros(0), 0.0)])
+        self.tuning = chain.tuning
+        scales = None if chain.scores is None else self._surrogate.given(chain.scores)
+        self.scales = scales or next(filter(None, (self._surrogate.attempt(scores) for scores, _ in self._fresh)))
+        self._density = self._proposal.log_density(self.scales.scores) if self._proposal else 0.0
+        size = sum(part.size for part in target.surrogate.design.zeros()) + target.cells.counts.size
+        position = self._rng.standard_normal(size) if chain.position is None else chain.position
+        self._height = self._hamiltonian.draw(self.scales, position, self._rng, 0.0, 0).start_height
+        self.position = position
 
     def warm_up(self) -> None:
-        angles = []
-        for index in range(_WARM_UP):
-            _, acceptance = self.step()
-            change = (acceptance - _TARGET_ACCEPTANCE) * 3 / math.sqrt(index + 5)
-            self.angle = min(max(self.angle * math.exp(change), 1e-3), math.pi / 4)
-            angles.append(math.log(self.angle))
-        self.angle = math.exp(np.mean(angles[_WARM_UP // 2 :]))
+        """Where fresh scales are seldom accepted, it goes on longer and tunes the random walk."""
+        moves, angles = [], []
+        for index in range(_LONGEST_WARM_UP):
+            is_walk = index >= _WARM_UP and index % 2 == 0
+            step, tuning = self.step(is_walk), self.tuning
+            angle = tuning.angle * math.exp((step.hmc_acceptance - _HMC_ACCEPTANCE) * 2 / math.sqrt(index + 5))
+            stride = tuning.stride * math.exp(is_walk * (step.has_moved - _WALK_ACCEPTANCE) / 5)
+            self.tuning = replace(tuning, angle=min(max(angle, 1e-3), math.pi / 4), stride=stride)
+            angles.append(self.tuning.angle)
+            moves += [] if is_walk else [step.has_moved]
+            if index >= _WARM_UP and (self._proposal is None or np.mean(moves) > 0.3):
+                break
+        else:
+            self.tuning = replace(self.tuning, walk_share=0.5)
+        self.tuning = replace(self.tuning, angle=float(np.median(angles[len(angles) // 2 :])))
 
-    def step(self) -> tuple[Floats, float]:
-        """The new coefficients, and HMC's probability of acceptance."""
-        if len(self.scales.scores):
-            self._move_scales()
+    def step(self, is_walk: bool) -> _Step:
         # A quarter turn gives an independent draw from a standard normal.
         turn = math.pi / 2 * self._rng.uniform(0.85, 1.15)
-        steps = max(round(turn / self.angle), 1)
-        key = self._rng.integers(2**32, size=2, dtype=np.uint32)
-        result = self._density.transition(
-            *self._model,
-            self._whitening(self.scales),
-            self.position,
-            key,
-            turn / steps,
-            min(steps, _MAX_STEPS),
-        )
-        self.position, self._height = result.position, float(result.log_density)
-        coefficients = np.concatenate([np.asarray(result.shared), np.asarray(result.local).ravel()])
-        return coefficients, float(result.acceptance)
+        steps = max(round(turn / self.tuning.angle), 1)
+        motion = (self.position, self._rng, turn / steps, min(steps, _MAX_STEPS))
+        candidate, density, correction = self._propose(is_walk)
+        has_moved = False
+        if candidate is not None:
+            # Most proposals are accepted, so HMC runs under the new scales at once: its starting
+            # density is the one that the test needs.
+            draw = self._hamiltonian.draw(candidate, *motion)
+            gain = draw.start_height + candidate.log_jacobian - self._height - self.scales.log_jacobian
+            has_moved = -self._rng.exponential() < gain + correction
+        if candidate is not None and has_moved:
+            self.scales, self._density = candidate, density
+        else:
+            draw = self._hamiltonian.draw(self.scales, *motion)
+        self.position, self._height = draw.position, draw.height
+        return _Step(draw.coefficients, draw.acceptance, has_moved)
 
-    def _move_scales(self) -> None:
-        """Several cheap moves on the stand-in, then one test against the exact density."""
-        proposal = current = self.scales
-        for _ in range(_SCALE_MOVES):
-            proposal = self._run.reference.move(self._run.surrogate, proposal, self._rng)
-        if proposal is current:
-            return
-        height = self._height_at(proposal)
-        gain = height + proposal.log_jacobian - self._height - current.log_jacobian
-        if -self._rng.exponential() < gain - (proposal.log_marginal - current.log_marginal):
-            self.scales, self._height = proposal, height
-
-    def _height_at(self, scales: Conditional) -> float:
-        return float(
-            self._density.log_density(*self._model, self._whitening(scales), self.position)
-        )
-
-    def _whitening(self, scales: Conditional) -> Any:
-        return self._density.Whitening(
-            scales.root, scales.prior.shared, scales.prior.local, scales.sd_cell
-        )
+    def _propose(self, is_walk: bool) -> tuple[Conditional | None, float, float]:
+        """New scales, their density as a fresh proposal, and Hastings's correction."""
+        if self._proposal is None:
+            return None, 0.0, 0.0
+        if is_walk:
+            size = len(self.scales.scores)
+            move = self._proposal.envelope.root @ self._rng.standard_normal(size)
+            scores = self.scales.scores + self.tuning.stride * 2 / math.sqrt(size) * move
+            return self._surrogate.attempt(scores), self._proposal.log_density(scores), 0.0
+        scores, density = next(self._fresh)
+        return self._surrogate.attempt(scores), density, self._density - density

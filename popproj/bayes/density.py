@@ -1,6 +1,6 @@
 """The exact log posterior in whitened variables, and BlackJAX's HMC on it.
 
-This is the only module that imports JAX. Callers hold `jax.enable_x64`.
+This is the only module that imports JAX. It turns on 64-bit floats for its own calls alone.
 """
 
 from collections.abc import Callable
@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.mcmc import hmc
 from blackjax.mcmc.integrators import IntegratorState
 
+from popproj.arrays import Floats
 from popproj.bayes.arrow import Root
 from popproj.bayes.calibration import Cells
 from popproj.bayes.predictor import Array, Constants, Structure, predict
-from popproj.bayes.surrogate import Sites
+from popproj.bayes.surrogate import Conditional, Sites, Surrogate
 
 
 class Data(NamedTuple):
@@ -43,6 +45,7 @@ def _coefficients(whitening: Whitening, position: Array) -> tuple[Array, Array]:
 
 
 def _log_density(structure: Structure, data: Data, whitening: Whitening, position: Array) -> Array:
+    """Less the terms that depend on the scales alone."""
     shared, local = _coefficients(whitening, position)
     predictor = predict(structure, data.constants, shared, local)
     sd, shrinkage = whitening.sd_cell, data.sites.shrinkage(whitening.sd_cell)
@@ -56,10 +59,6 @@ def _log_density(structure: Structure, data: Data, whitening: Whitening, positio
     prior = shared @ whitening.shared_precision @ shared
     prior += jnp.sum((local @ whitening.local_precision) * local)
     return jnp.sum(cells) - prior / 2
-
-
-log_density = jax.jit(_log_density, static_argnums=0)
-"""Less the terms that depend on the scales alone."""
 
 
 def _rotating_integrator(density: Callable[[Array], Array], _: Any) -> Callable[..., Any]:
@@ -83,33 +82,43 @@ def _rotating_integrator(density: Callable[[Array], Array], _: Any) -> Callable[
     return step
 
 
-class Transition(NamedTuple):
-    position: Array
-    log_density: Array
-    acceptance: Array
-    shared: Array
-    local: Array
-
-
 @partial(jax.jit, static_argnums=0)
-def transition(
-    structure: Structure,
-    data: Data,
-    whitening: Whitening,
-    position: Array,
-    key: Array,
-    angle: Array,
-    steps: Array,
-) -> Transition:
-    """One HMC draw of all effects and cells, given the scales."""
+def _transition(
+    structure: Structure, data: Data, whitening: Whitening, position: Array, key: Array, angle: Array, steps: Array
+) -> tuple[Array, Array]:
     density = partial(_log_density, structure, data, whitening)
+    start = hmc.init(position, density)
     state, info = hmc.build_kernel(_rotating_integrator)(
-        jax.random.wrap_key_data(key, impl="threefry2x32"),
-        hmc.init(position, density),
-        density,
-        angle,
-        jnp.ones(position.size),
-        steps,
+        jax.random.wrap_key_data(key, impl="threefry2x32"), start, density, angle, jnp.ones(position.size), steps
     )
-    coefficients = _coefficients(whitening, state.position)
-    return Transition(state.position, state.logdensity, info.acceptance_rate, *coefficients)
+    shared, local = _coefficients(whitening, state.position)
+    figures = jnp.array([start.logdensity, state.logdensity, info.acceptance_rate])
+    # One array, because each costs a transfer.
+    return state.position, jnp.concatenate([figures, shared, local.ravel()])
+
+
+class Draw(NamedTuple):
+    """Heights are log densities, less the terms that depend on the scales alone."""
+
+    position: Array
+    start_height: float
+    height: float
+    acceptance: float
+    coefficients: Floats
+
+
+class Hamiltonian:
+    """Draws all effects and cells of one model, given its scales."""
+
+    def __init__(self, surrogate: Surrogate, cells: Cells) -> None:
+        self._structure = surrogate.design.structure
+        with jax.enable_x64(True):
+            self._data = jax.device_put(Data(surrogate.design.constants, cells, surrogate.sites))
+
+    def draw(self, scales: Conditional, position: Array, rng: np.random.Generator, angle: float, steps: int) -> Draw:
+        whitening = Whitening(scales.root, scales.prior.shared, scales.prior.local, scales.sd_cell)
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
+        with jax.enable_x64(True):
+            moved, packed = _transition(self._structure, self._data, whitening, position, key, angle, steps)
+        figures = np.asarray(packed)
+        return Draw(np.asarray(moved), float(figures[0]), float(figures[1]), float(figures[2]), figures[3:])

@@ -6,13 +6,12 @@ import numpy as np
 import polars as pl
 
 from popproj.arrays import Floats
-from popproj.bayes.calibration import Cells, calibrate
-from popproj.bayes.chain import Chain, Draws, Run, advance
+from popproj.bayes.calibration import Cells, calibrate, laplace_covariance
+from popproj.bayes.chain import Chain, Draws, Run, Target, advance
 from popproj.bayes.design import Design
 from popproj.bayes.diagnostics import diagnose, least_converged
 from popproj.bayes.posterior import Posterior
-from popproj.bayes.scales import Reference, adapt
-from popproj.bayes.surrogate import Surrogate
+from popproj.bayes.scales import learn_proposal
 from popproj.bayes.terms import Model
 from popproj.sampling import Sampling, random_stream
 from popproj.tables.events import Events
@@ -27,21 +26,17 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
         raise ValueError(f"no cell of {events.name} has both a count and an exposure")
     cells = Cells(np.where(exposure > 0, events.counts, 0.0), exposure)
     design = Design(model, events)
-    streams = [
-        random_stream(sampling.seed, events.name, "chain", i) for i in range(sampling.chains + 1)
-    ]
-    [(surrogate, reference, starts)] = sampling.map(
-        _prepare, [(design, cells, streams[0], sampling.chains)]
-    )
-    chains = [Chain(rng, scores) for rng, scores in zip(streams[1:], starts, strict=True)]
+    rng = random_stream(sampling.seed, events.name, "preparation")
+    [target] = sampling.map(_prepare, [(design, cells, rng)])
+    chains = [Chain(random_stream(sampling.seed, events.name, "chain", i)) for i in range(sampling.chains)]
 
     scores = np.empty((len(chains), 0, len(design.unknowns)))
     coefficients = np.empty((len(chains), 0, sum(part.size for part in design.zeros())))
-    length, stride = sampling.min_draws, 1
+    length, thinning = sampling.min_draws, 1
     while True:
-        while len(chains) * length > _KEPT_DRAWS * stride and length > 200 * stride:
-            stride, coefficients = 2 * stride, coefficients[:, ::2]
-        runs = [Run(surrogate, reference, cells, chain, length, stride) for chain in chains]
+        while len(chains) * length > _KEPT_DRAWS * thinning and length > 200 * thinning:
+            thinning, coefficients = 2 * thinning, coefficients[:, ::2]
+        runs = [Run(target, chain, length, thinning) for chain in chains]
         results: list[tuple[Chain, Draws]] = list(sampling.map(advance, runs))
         chains = [chain for chain, _ in results]
         scores = np.concatenate([scores, [draws.scores for _, draws in results]], axis=1)
@@ -54,18 +49,17 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
         if shortfall <= 1 or length >= sampling.max_draws:
             break
         length = min(math.ceil(length * min(max(shortfall, 1.25), 2)), sampling.max_draws)
-    kept = (np.concatenate(list(part)) for part in (scores[:, ::stride], coefficients))
+    kept = (np.concatenate(list(part)) for part in (scores[:, ::thinning], coefficients))
     return Posterior(events, design, *kept, diagnostics)
 
 
-def _prepare(
-    task: tuple[Design, Cells, np.random.Generator, int],
-) -> tuple[Surrogate, Reference, list[Floats]]:
-    design, cells, rng, chains = task
+def _prepare(task: tuple[Design, Cells, np.random.Generator]) -> Target:
+    design, cells, rng = task
     surrogate, mode = calibrate(design, cells)
-    reference = adapt(surrogate, mode, rng)
-    starts = [reference.draw(rng) for _ in range(chains)]
-    return surrogate, reference, [start if surrogate.attempt(start) else mode for start in starts]
+    if not design.unknowns:
+        return Target(surrogate, None, cells)
+    covariance = laplace_covariance(surrogate.log_marginal, mode)
+    return Target(surrogate, learn_proposal(surrogate.log_marginal, mode, covariance, rng), cells)
 
 
 def _monitored(design: Design, scores: Floats, coefficients: Floats) -> dict[str, Floats]:

@@ -1,7 +1,7 @@
 """A fitted model: trajectories of its rates, in the fitted years and after them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,9 +54,12 @@ class Posterior:
         return Grid({"trajectory": tuple(trajectories), **self.events.labels}, np.exp(log_rates))
 
     def forecast(
-        self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
+        self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0, *, hold: Collection[str] = ()
     ) -> Grid:
-        """Rates, with cell noise, for the years that start at `year + year_starts`."""
+        """Rates, with cell noise, for the years that start at `year + year_starts`.
+
+        The terms named in `hold` stay as they were in the last fitted year.
+        """
         # Shocks are drawn for every year after the data, so a year is the same in any request.
         first = math.floor(self.events.times[-1] - year_starts - 0.5 + 1e-6) + 1
         if min(years) < first:
@@ -67,12 +70,12 @@ class Posterior:
         *shocks, cells = self._shocks(trajectories, seed, len(later), coefficients)
         fields = []
         for index, (term, own) in enumerate(zip(self.design.terms, coefficients, strict=True)):
-            if _is_timed(term):
+            if _is_timed(term) and term.name not in hold:
                 future = _continue(term, own, shocks[index], values, later)[:, :, chosen]
                 mean = term.axes[0].mean(later[chosen]).reshape(-1, *[1] * (cells.ndim - 2))
                 fields.append(self._effects(index, future, keep_first=True) + mean)
             else:
-                fields.append(self._effects(index, own) + self.design.constants.means[index])
+                fields.append((self._effects(index, own) + self.design.constants.means[index])[:, -1:])
         sd_cell = values["sd_cell"].reshape(-1, *[1] * (cells.ndim - 1))
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
         return Grid(labels, np.exp(self._add_up(fields) + sd_cell * cells[:, chosen]))

@@ -1,70 +1,192 @@
-"""Metropolis moves on the scales' approximate marginal posterior.
+"""A cheap likeness of the scales' marginal posterior, from which new scales are proposed.
 
-The move is preconditioned Crank-Nicolson around a Student-t reference: a long step is nearly a
-fresh draw, and a short one still works where the reference is poor.
+Each value of that posterior costs a factorisation. A regression on a few hundred values costs
+microseconds, follows its skews and ridges, and can be sampled exactly by rejection. Its errors
+lower the rate of acceptance and bias nothing.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import logsumexp
 
-from popproj.arrays import Floats
-from popproj.bayes.calibration import laplace_covariance
-from popproj.bayes.surrogate import Conditional, Surrogate
+from popproj.arrays import Floats, Integers
 
-_DEGREES = 12
-_ADAPTATION = (150, 300, 600)
-_TARGET_ACCEPTANCE = 0.35
+_DEGREES = 4
+_SLICE = np.array([-12, -6, -3.5, -2, -1, 0, 1, 2, 3.5, 6, 12])
+_BUMPS = np.array([-2.7, -0.9, 0.9, 2.7])
+_BOUND = 5.0
+_RIDGE = 0.1
+_DEEPEST = 60.0
+_MOST_ROUNDS = 6
+_POINTS_PER_SCALE = 7
+_TEST_POINTS = 40
+_CANDIDATES = 4000
+# In logarithms: how far the proposal may fall below, and rise above, its envelope's typical ratio.
+_FLOOR, _CEILING = -5.0, 4.0
 
 
 @dataclass(frozen=True)
-class Reference:
-    """A Student-t with this centre and Cholesky factor. `reach` in (0, 1] is a step's length."""
+class Envelope:
+    """Scores are `centre + root @ t`, for independent Student-t variables."""
 
     centre: Floats
     root: Floats
-    reach: float = 0.8
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        noise = rng.standard_normal(len(self.centre)) / np.sqrt(rng.chisquare(_DEGREES) / _DEGREES)
-        return np.asarray(self.centre + self.root @ noise)
+    @classmethod
+    def around(cls, centre: Floats, covariance: Floats) -> "Envelope":
+        sd = np.sqrt(covariance.diagonal())
+        # A symmetric root keeps each heavy tail along its own scale.
+        variances, directions = np.linalg.eigh(covariance / sd / sd[:, None])
+        root = (directions * np.sqrt(np.maximum(variances, 1e-4))) @ directions.T
+        return cls(centre, sd[:, None] * root)
 
-    def move(
-        self, surrogate: Surrogate, state: Conditional, rng: np.random.Generator
-    ) -> Conditional:
-        """One reversible step. It returns `state` itself if the proposal is rejected."""
-        size = len(self.centre)
-        here = np.linalg.solve(self.root, state.scores - self.centre)
-        variance = (_DEGREES + here @ here) / rng.chisquare(_DEGREES + size)
-        reach = min(self.reach * rng.uniform(0.5, 1.5), 1)
-        there = np.sqrt(1 - reach**2) * here + reach * np.sqrt(variance) * rng.standard_normal(size)
-        proposal = surrogate.attempt(self.centre + self.root @ there)
-        if proposal is None:
-            return state
-        tails = (
-            np.log((_DEGREES + there @ there) / (_DEGREES + here @ here)) * (_DEGREES + size) / 2
-        )
-        is_accepted = -rng.exponential() < proposal.log_marginal - state.log_marginal + tails
-        return proposal if is_accepted else state
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        noise = rng.standard_t(_DEGREES, (count, len(self.centre)))
+        return np.asarray(self.centre + noise @ self.root.T)
+
+    def log_density(self, scores: Floats) -> Floats:
+        noise = (scores - self.centre) @ np.linalg.inv(self.root).T
+        return np.asarray(-(_DEGREES + 1) / 2 * np.log1p(noise**2 / _DEGREES).sum(axis=-1))
 
 
-def adapt(surrogate: Surrogate, mode: Floats, rng: np.random.Generator) -> Reference:
-    """Start from the curvature at the mode, and refit to ever longer runs of moves."""
-    if not len(mode):
-        return Reference(mode, np.zeros((0, 0)))
-    covariance = laplace_covariance(surrogate, mode)
-    reference = Reference(mode, np.linalg.cholesky(covariance))
-    state = surrogate.given(mode)
-    visited = []
-    for length in _ADAPTATION:
-        for _ in range(length):
-            previous, state = state, reference.move(surrogate, state, rng)
-            surplus = (state is not previous) - _TARGET_ACCEPTANCE
-            reference = replace(reference, reach=min(reference.reach * np.exp(surplus / 25), 2))
-            visited.append(state.scores)
-        # A short run is worth few independent draws, so the curvature keeps some weight.
-        trust = len(visited) / (len(visited) + 25 * len(mode))
-        spread = trust * np.atleast_2d(np.cov(np.transpose(visited))) + (1 - trust) * covariance
-        centre = trust * np.mean(visited, axis=0) + (1 - trust) * mode
-        reference = replace(reference, centre=centre, root=np.linalg.cholesky(spread))
-    return reference
+@dataclass(frozen=True)
+class Slices:
+    """The log posterior as if the scales were independent: a sum of its slices through the mode."""
+
+    peak: float
+    points: Floats  # [scale, point]
+    likelihoods: Floats  # [scale, point]
+
+    @classmethod
+    def through(cls, log_marginal: Callable[[Floats], float], mode: Floats, unit: Floats) -> "Slices":
+        height = log_marginal(mode)
+        fine = np.sinh(np.linspace(-1, 1, 121) * np.arcsinh(_SLICE[-1]))
+        likelihoods = []
+        for move, centre, step in zip(np.diag(unit), mode, unit, strict=True):
+            drops = np.array([height - log_marginal(mode + z * move) if z else 0 for z in _SLICE])
+            # The signed root of a drop is nearly straight, so it interpolates well.
+            roots = PchipInterpolator(_SLICE, np.sign(_SLICE) * np.sqrt(np.clip(drops, 0, 1e3)))(fine)
+            likelihoods.append((centre + step * fine) ** 2 / 2 - roots**2)
+        return cls(height, mode[:, None] + unit[:, None] * fine, np.array(likelihoods))
+
+    def __call__(self, scores: Floats) -> Floats:
+        parts = map(np.interp, scores.T, self.points, self.likelihoods)
+        return np.asarray(sum(parts) - (scores**2).sum(axis=1) / 2)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """What the slices miss: a curve for each scale, a product for each pair, and a surface for
+    each of `ridges`. All are bounded, so that far from its points the fit does little harm."""
+
+    slices: Slices
+    centre: Floats
+    unit: Floats
+    ridges: tuple[Integers, Integers]
+    coefficients: Floats
+
+    @classmethod
+    def fit(cls, slices: Slices, scores: Floats, heights: Floats, expected: Floats, laplace: Envelope) -> "Regression":
+        """`heights` are above the mode's. `expected` is what an earlier fit made of each point."""
+        covariance = laplace.root @ laplace.root.T
+        unit = np.sqrt(covariance.diagonal())
+        precision = np.linalg.inv(covariance / unit / unit[:, None])
+        pairs = np.triu_indices(len(unit), 1)
+        closest = np.argsort(-np.abs(precision[pairs]))[: len(unit) // 2 + 1]
+        blank = cls(slices, laplace.centre, unit, (pairs[0][closest], pairs[1][closest]), np.zeros(0))
+        features = blank._features(scores)
+        prior = np.zeros(features.shape[1])
+        prior[1 : 1 + len(pairs[0])] = -precision[pairs]
+        misses = np.maximum(heights, -_DEEPEST - len(unit)) - slices(scores) - features @ prior
+        # Points far below the bulk of the posterior must not bend the fit within it, unless an
+        # earlier fit mistook them for high ground.
+        depth = np.maximum(-np.maximum(heights, expected) - len(unit) / 2 - 2, 0)
+        weights = 1 / (1 + (depth / 4) ** 2) / (1 + np.maximum(expected - heights, 0) / 5)
+        weighted = features * weights[:, None]
+        normal = weighted.T @ weighted + _RIDGE * np.eye(len(prior))
+        return replace(blank, coefficients=prior + np.linalg.solve(normal, weighted.T @ (weights * misses)))
+
+    def __call__(self, scores: Floats) -> Floats:
+        return self.slices(scores) + self._features(scores) @ self.coefficients
+
+    def _features(self, scores: Floats) -> Floats:
+        z = _BOUND * np.tanh((scores - self.centre).T / self.unit[:, None] / _BOUND)
+        first, second = np.triu_indices(len(z), 1)
+        bumps = np.exp(-(((z[:, None] - _BUMPS[:, None]) / 1.4) ** 2) / 2)
+        surfaces = bumps[self.ridges[0], :, None] * bumps[self.ridges[1], None, :]
+        parts = (np.ones(len(scores)), z[first] * z[second], z, z**2, bumps, 3 * surfaces)
+        return np.vstack([part.reshape(-1, len(scores)) for part in parts]).T
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Its density is the regression's, held between two multiples of the envelope's."""
+
+    envelope: Envelope
+    regression: Regression
+    level: float
+    ceiling: float
+
+    @classmethod
+    def under(cls, envelope: Envelope, regression: Regression, rng: np.random.Generator) -> "Proposal":
+        candidates = envelope.draw(rng, _CANDIDATES)
+        ratios = np.sort(regression(candidates) - envelope.log_density(candidates))
+        # The very highest ratios may be the regression's errors far from its points.
+        highest = ratios[-_CANDIDATES // 500]
+        level = float(logsumexp(np.minimum(ratios, highest)) - np.log(_CANDIDATES))
+        return cls(envelope, regression, level, min(highest - level + 1, _CEILING))
+
+    def log_density(self, scores: Floats) -> float:
+        return float((self.envelope.log_density(scores[None]) + self._log_ratio(scores[None]))[0])
+
+    def draws(self, rng: np.random.Generator, power: float = 1.0) -> Iterator[tuple[Floats, float]]:
+        """Scores, each with its log density. A `power` below one spreads them towards the envelope."""
+        while True:
+            candidates = self.envelope.draw(rng, 500)
+            ratios = self._log_ratio(candidates)
+            kept = -rng.standard_exponential(len(ratios)) < power * (ratios - self.ceiling)
+            densities = self.envelope.log_density(candidates) + ratios
+            yield from zip(candidates[kept], densities[kept].tolist(), strict=True)
+
+    def fitted_envelope(self, rng: np.random.Generator) -> Envelope:
+        candidates = self.envelope.draw(rng, _CANDIDATES)
+        weights = np.exp(self._log_ratio(candidates))
+        covariance = np.atleast_2d(np.cov(candidates.T, aweights=weights))
+        return Envelope.around(np.average(candidates, axis=0, weights=weights), covariance)
+
+    def _log_ratio(self, scores: Floats) -> Floats:
+        ratios = self.regression(scores) - self.envelope.log_density(scores) - self.level
+        return np.clip(ratios, _FLOOR, self.ceiling)
+
+
+def learn_proposal(
+    log_marginal: Callable[[Floats], float], mode: Floats, covariance: Floats, rng: np.random.Generator
+) -> Proposal:
+    """Each round looks where the last one's regression puts the posterior, and a little wider."""
+    envelope = laplace = Envelope.around(mode, covariance)
+    slices = Slices.through(log_marginal, mode, np.linalg.inv(covariance).diagonal() ** -0.5)
+    count = _POINTS_PER_SCALE * len(mode) + _TEST_POINTS
+    scores = envelope.draw(rng, count)
+    heights = np.array([log_marginal(point) for point in scores]) - slices.peak
+    expected = heights
+    best: tuple[float, Proposal] | None = None
+    for attempt in range(_MOST_ROUNDS):
+        regression = Regression.fit(slices, scores, heights, expected, laplace)
+        refitted = Proposal.under(envelope, regression, rng).fitted_envelope(rng)
+        proposal = Proposal.under(refitted, regression, rng)
+        points = np.array([point for point, _ in islice(proposal.draws(rng, power=0.5), count)])
+        found = [log_marginal(point) - slices.peak for point in points[:_TEST_POINTS]]
+        hits = float(np.mean(np.abs(regression(points[:_TEST_POINTS]) - found) < 0.7))
+        if best is None or hits >= best[0] - 0.05:
+            best, envelope = (hits, proposal), refitted
+        if attempt and hits >= 0.85:
+            break
+        found += [log_marginal(point) - slices.peak for point in points[_TEST_POINTS:]]
+        scores, heights = np.vstack([scores, points]), np.append(heights, found)
+        expected = np.append(expected, regression(points))
+    assert best is not None
+    return best[1]

@@ -19,6 +19,7 @@ from popproj.bayes.linearisation import Linearisation
 # values and mixed, which amounts to cell weights that are off by a few parts in 10,000.
 _LATTICE_STEP = 0.1
 _LATTICE_BYTES = 2e8
+_IMPOSSIBLE = -1e12
 
 
 class Sites(NamedTuple):
@@ -66,9 +67,9 @@ class Surrogate:
         sd_cell = float(values["sd_cell"])
         arrow, shrinkage, misfit = self._mixed(sd_cell) if interpolate else self._node(sd_cell)
         prior = self.design.prior_precision(values)
-        root, log_determinant = factorise(
-            arrow._replace(shared=arrow.shared + prior.shared, local=arrow.local + prior.local)
-        )
+        np.add(arrow.shared, prior.shared, out=arrow.shared)
+        np.add(arrow.local, prior.local, out=arrow.local)
+        root, log_determinant = factorise(arrow)
         log_jacobian = log_determinant + (prior.log_determinant - float(scores @ scores)) / 2
         explained = float(np.sum(root.shared_mean**2) + np.sum(root.local_mean**2))
         log_marginal = log_jacobian + (float(np.log(shrinkage).sum()) + explained - misfit) / 2
@@ -80,6 +81,10 @@ class Surrogate:
         except np.linalg.LinAlgError:
             return None
         return conditional if math.isfinite(conditional.log_marginal) else None
+
+    def log_marginal(self, scores: Floats) -> float:
+        conditional = self.attempt(scores)
+        return conditional.log_marginal if conditional else _IMPOSSIBLE
 
     def _node(self, sd_cell: float) -> _Node:
         precision = self.sites.precision
@@ -98,7 +103,10 @@ class Surrogate:
         share = math.expm1(-_LATTICE_STEP * (place % 1)) / math.expm1(-_LATTICE_STEP)
 
         def mix(low: Any, high: Any) -> Any:
-            return (1 - share) * low + share * high
+            mixed = high - low
+            mixed *= share
+            mixed += low
+            return mixed
 
         arrow = Arrow(*map(mix, lower.arrow, upper.arrow))
         return _Node(arrow, mix(lower.shrinkage, upper.shrinkage), mix(lower.misfit, upper.misfit))

@@ -65,7 +65,8 @@ class Results:
         try:
             with duckdb.connect(self.path, read_only=True) as connection:
                 connection.execute("SET enable_progress_bar = false")
-                return connection.execute(query, parameters).pl()
+                answer = connection.sql(query, params=parameters)
+                return pl.DataFrame() if answer is None else answer.pl()
         except duckdb.Error as error:
             remedy = "SHOW TABLES lists the tables, and DESCRIBE population the columns of one"
             raise refuse("the query", " ".join(str(error).split()).rstrip(" ^."), remedy) from None

@@ -17,7 +17,7 @@ from popproj.workflow.base import Base
 _PAIR = ("trajectory", "year", "origin", "destination")
 # More than this many events a person-year is a fault of units, and would stall the engine.
 _HIGHEST_RATE = 200.0
-_HIGHEST_FERTILITY = 1.0
+_HIGHEST_FERTILITY = 3.0
 
 
 class Schedules:

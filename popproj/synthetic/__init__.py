@@ -1,0 +1,1 @@
+"""A synthetic country, for the demo and for tests."""

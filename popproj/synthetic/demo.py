@@ -1,0 +1,72 @@
+"""The demo: writes the synthetic country's inputs as a template, and projects it."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from popproj.errors import refuse
+from popproj.store.results import Results
+from popproj.store.writing import check_destination
+from popproj.synthetic.country import BASE_YEAR, synthetic_country
+from popproj.workflow.api import run
+from popproj.workflow.fitting import Progress
+
+_CONFIG = f"""\
+# A synthetic country: its tables were drawn from known rates, and describe no real place.
+# For a real one, replace the tables, then:  popproj run projection.toml --out results
+
+[projection]
+base_year = {BASE_YEAR}
+end_year = {BASE_YEAR + 25}
+stock_date = "01-01"  # the day of each year to which population.csv refers
+trajectories = 500
+seed = 1
+
+[data]  # paths are relative to this file
+population = "population.csv"
+births = "births.csv"
+deaths = "deaths.csv"
+immigration = "immigration.csv"
+emigration = "emigration.csv"
+internal_migration = "internal_migration.csv"
+# With only totals of moves between regions, give internal_in and internal_out instead.
+# A census table: {{ path = "census.csv", kind = "transitions", interval = 5, age_at = "end" }}
+
+[sampling]  # a quick look; remove this section for figures that will be published
+min_draws = 120
+target_rhat = 1.04
+target_ess = 150
+
+# To use your own assumption for a component:
+# [fertility]
+# model = "given"
+# values = 1.7
+"""
+
+
+def demo(
+    out: str | PathLike[str] = "popproj-demo",
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Results:
+    """Project a synthetic country. Its tables and `projection.toml` are written to `out` too."""
+    folder = Path(out)
+    check_destination(folder, overwrite)
+    files = {f"{name}.csv": table.write_csv() for name, table in synthetic_country().tables.items()}
+    files["projection.toml"] = _CONFIG
+    try:
+        for name, text in files.items():
+            # The template invites editing, so --overwrite covers the results alone.
+            if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
+                fault = "the demo would replace this file, which differs from its own"
+                raise refuse(str(folder / name), fault, "Choose another folder with --out")
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            (folder / name).write_bytes(text.encode())
+    except OSError as error:
+        fault = f"the demo cannot be written here ({error.strerror})"
+        raise refuse(str(folder), fault, "Choose another folder with --out") from None
+    return run(folder / "projection.toml", folder, overrides=overrides, overwrite=overwrite, progress=progress)
