@@ -72,7 +72,11 @@ class ShiftingScheduleFit(ModelFit):
         if "age" not in events.labels:
             return super().forecast(request)
         ask = (request.trajectories, request.years, request.seed, request.year_starts)
-        shifting, held = (self.posterior.forecast(*ask, hold=names) for names in ((), ("age_time",)))
+        shifting, held = (
+            self.posterior.forecast(*ask, hold=names) for names in ((), ("age_time",))
+        )
         widths = np.diff(events.age_edges)
-        level, shifted_level = ((rates.values * widths).sum(axis=-1, keepdims=True) for rates in (held, shifting))
+        level, shifted_level = (
+            (rates.values * widths).sum(axis=-1, keepdims=True) for rates in (held, shifting)
+        )
         return self.answer(Grid(shifting.labels, shifting.values * level / shifted_level))

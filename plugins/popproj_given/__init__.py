@@ -34,7 +34,8 @@ class Given:
         return self.fit(history, request.component, Sampling()).forecast(request)
 
     def fit(self, history: History, component: str, sampling: Sampling) -> "GivenFit":
-        factors, problems = [], []
+        factors = []
+        problems: list[Problem] = []
         for source in (self.values, *self.times):
             try:
                 factors.append(_read(source, history, component))

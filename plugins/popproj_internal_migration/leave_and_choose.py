@@ -68,7 +68,11 @@ LEAVING = Model(
         Term("age", age=(smooth(HalfNormal(1), 20) + independent(HalfNormal(0.3))).centred()),
         Term("sex", sex=independent(0.5).centred("equal")),
         Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
-        Term("time", year=autoregressive(HalfNormal(0.05), Uniform(0.7, 0.97))),
+        Term(
+            "time",
+            year=autoregressive(HalfNormal(0.04), Uniform(0.7, 0.97))
+            + independent(HalfNormal(0.04)),
+        ),
         Term(
             "age_time",
             age=smooth(length=15).at((2, 12, 17, 22, 27, 32, 42, 57, 72)).centred(),

@@ -67,7 +67,7 @@ def _margins_of(flows: Events) -> tuple[Events, Events, Events]:
 def _choice_exposures(
     leaving: Events, arriving: Events, pairs: Events | None
 ) -> tuple[Floats, Floats]:
-    """By proportional fitting: [year, destination, sex and age], and [year, origin, destination]."""
+    """By proportional fitting: [year, destination, cell], and [year, origin, destination]."""
     years, regions = leaving.counts.shape[:2]
     movers = _filled(leaving.counts.reshape(years, regions, -1))
     arrivals = _filled(arriving.counts.reshape(years, regions, -1))

@@ -50,6 +50,7 @@ _SHIFT_KNOTS = (2, 12, 17, 22, 27, 32, 42, 57, 72)
 _PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
 
 # Every process in time is stationary: a random walk would give absurd upper tails by year 30.
+# Without the independent shocks, one odd year would pass for a lasting change.
 MODEL = Model(
     [
         Term("age", age=(smooth(HalfNormal(1.5), 20) + independent(HalfNormal(0.3))).centred()),
@@ -58,7 +59,11 @@ MODEL = Model(
         Term("region", region=independent(HalfNormal(0.7))),
         Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
         Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
-        Term("time", year=autoregressive(HalfNormal(0.1), Uniform(0.7, 0.97))),
+        Term(
+            "time",
+            year=autoregressive(HalfNormal(0.07), Uniform(0.7, 0.97))
+            + independent(HalfNormal(0.1)),
+        ),
         Term(
             "sex_time",
             sex=independent().centred("equal"),
@@ -67,7 +72,8 @@ MODEL = Model(
         Term(
             "region_time",
             region=independent(),
-            year=autoregressive(HalfNormal(0.1), Uniform(0.5, 0.97)),
+            year=autoregressive(HalfNormal(0.07), Uniform(0.7, 0.97))
+            + independent(HalfNormal(0.07)),
         ),
         Term(
             "age_time",

@@ -88,16 +88,20 @@ class Axis:
     @cached_property
     def _fixed_parts(self) -> list[Floats | None]:
         return [
-            None if isinstance(process.persistence, str) else self._unit_covariance(process, {}, None)
+            None
+            if isinstance(process.persistence, str)
+            else self._unit_covariance(process, {}, None)
             for process in self.processes
         ]
 
-    def _unit_covariance(self, process: NamedProcess, values: Values, later: Floats | None) -> Floats:
+    def _unit_covariance(
+        self, process: NamedProcess, values: Values, later: Floats | None
+    ) -> Floats:
         points = self.points if later is None else np.concatenate([self.points, later])
         x, y = points[:, None], points[None, :]
         kernel = process.kernel(x, y, _look_up(process.persistence, values)) + _JITTER * (x == y)
         if self.projection is None:
-            return kernel
+            return np.asarray(kernel)
         extra = len(points) - len(self.points)
         projection = np.zeros((self.rank + extra, len(points)))
         projection[: self.rank, : len(self.points)] = self.projection

@@ -1,4 +1,4 @@
-"""One Markov chain: Metropolis on the scales, in turn with HMC on the whitened effects and cells."""
+"""One Markov chain: Metropolis on the scales, in turn with HMC on everything else."""
 
 import math
 from dataclasses import dataclass, replace
@@ -77,7 +77,9 @@ def advance(run: Run) -> tuple[Chain, Draws]:
         scores.append(walker.scales.scores)
         if index % run.thinning == 0:
             kept.append(step.coefficients)
-    chain = Chain(run.chain.rng, walker.scales.scores, np.asarray(walker.position), walker.tuning, run.length)
+    chain = Chain(
+        run.chain.rng, walker.scales.scores, np.asarray(walker.position), walker.tuning, run.length
+    )
     return chain, Draws(np.array(scores), np.array(kept))
 
 
@@ -88,10 +90,14 @@ class _Walker:
 
         self._surrogate, self._proposal, self._rng = target.surrogate, target.proposal, chain.rng
         self._hamiltonian = Hamiltonian(target.surrogate, target.cells)
-        self._fresh = target.proposal.draws(chain.rng) if target.proposal else iter([(np.zeros(0), 0.0)])
+        self._fresh = (
+            target.proposal.draws(chain.rng) if target.proposal else iter([(np.zeros(0), 0.0)])
+        )
         self.tuning = chain.tuning
         scales = None if chain.scores is None else self._surrogate.given(chain.scores)
-        self.scales = scales or next(filter(None, (self._surrogate.attempt(scores) for scores, _ in self._fresh)))
+        self.scales = scales or next(
+            filter(None, (self._surrogate.attempt(scores) for scores, _ in self._fresh))
+        )
         self._density = self._proposal.log_density(self.scales.scores) if self._proposal else 0.0
         size = sum(part.size for part in target.surrogate.design.zeros()) + target.cells.counts.size
         position = self._rng.standard_normal(size) if chain.position is None else chain.position
@@ -104,7 +110,9 @@ class _Walker:
         for index in range(_LONGEST_WARM_UP):
             is_walk = index >= _WARM_UP and index % 2 == 0
             step, tuning = self.step(is_walk), self.tuning
-            angle = tuning.angle * math.exp((step.hmc_acceptance - _HMC_ACCEPTANCE) * 2 / math.sqrt(index + 5))
+            angle = tuning.angle * math.exp(
+                (step.hmc_acceptance - _HMC_ACCEPTANCE) * 2 / math.sqrt(index + 5)
+            )
             stride = tuning.stride * math.exp(is_walk * (step.has_moved - _WALK_ACCEPTANCE) / 5)
             self.tuning = replace(tuning, angle=min(max(angle, 1e-3), math.pi / 4), stride=stride)
             angles.append(self.tuning.angle)
@@ -126,7 +134,9 @@ class _Walker:
             # Most proposals are accepted, so HMC runs under the new scales at once: its starting
             # density is the one that the test needs.
             draw = self._hamiltonian.draw(candidate, *motion)
-            gain = draw.start_height + candidate.log_jacobian - self._height - self.scales.log_jacobian
+            gain = (
+                draw.start_height + candidate.log_jacobian - self._height - self.scales.log_jacobian
+            )
             has_moved = -self._rng.exponential() < gain + correction
         if candidate is not None and has_moved:
             self.scales, self._density = candidate, density

@@ -84,12 +84,23 @@ def _rotating_integrator(density: Callable[[Array], Array], _: Any) -> Callable[
 
 @partial(jax.jit, static_argnums=0)
 def _transition(
-    structure: Structure, data: Data, whitening: Whitening, position: Array, key: Array, angle: Array, steps: Array
+    structure: Structure,
+    data: Data,
+    whitening: Whitening,
+    position: Array,
+    key: Array,
+    angle: Array,
+    steps: Array,
 ) -> tuple[Array, Array]:
     density = partial(_log_density, structure, data, whitening)
     start = hmc.init(position, density)
     state, info = hmc.build_kernel(_rotating_integrator)(
-        jax.random.wrap_key_data(key, impl="threefry2x32"), start, density, angle, jnp.ones(position.size), steps
+        jax.random.wrap_key_data(key, impl="threefry2x32"),
+        start,
+        density,
+        angle,
+        jnp.ones(position.size),
+        steps,
     )
     shared, local = _coefficients(whitening, state.position)
     figures = jnp.array([start.logdensity, state.logdensity, info.acceptance_rate])
@@ -115,10 +126,21 @@ class Hamiltonian:
         with jax.enable_x64(True):
             self._data = jax.device_put(Data(surrogate.design.constants, cells, surrogate.sites))
 
-    def draw(self, scales: Conditional, position: Array, rng: np.random.Generator, angle: float, steps: int) -> Draw:
+    def draw(
+        self,
+        scales: Conditional,
+        position: Array,
+        rng: np.random.Generator,
+        angle: float,
+        steps: int,
+    ) -> Draw:
         whitening = Whitening(scales.root, scales.prior.shared, scales.prior.local, scales.sd_cell)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         with jax.enable_x64(True):
-            moved, packed = _transition(self._structure, self._data, whitening, position, key, angle, steps)
+            moved, packed = _transition(
+                self._structure, self._data, whitening, position, key, angle, steps
+            )
         figures = np.asarray(packed)
-        return Draw(np.asarray(moved), float(figures[0]), float(figures[1]), float(figures[2]), figures[3:])
+        return Draw(
+            np.asarray(moved), float(figures[0]), float(figures[1]), float(figures[2]), figures[3:]
+        )

@@ -28,7 +28,9 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     design = Design(model, events)
     rng = random_stream(sampling.seed, events.name, "preparation")
     [target] = sampling.map(_prepare, [(design, cells, rng)])
-    chains = [Chain(random_stream(sampling.seed, events.name, "chain", i)) for i in range(sampling.chains)]
+    chains = [
+        Chain(random_stream(sampling.seed, events.name, "chain", i)) for i in range(sampling.chains)
+    ]
 
     scores = np.empty((len(chains), 0, len(design.unknowns)))
     coefficients = np.empty((len(chains), 0, sum(part.size for part in design.zeros())))
@@ -49,7 +51,7 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
         if shortfall <= 1 or length >= sampling.max_draws:
             break
         length = min(math.ceil(length * min(max(shortfall, 1.25), 2)), sampling.max_draws)
-    kept = (np.concatenate(list(part)) for part in (scores[:, ::thinning], coefficients))
+    kept = np.concatenate(scores[:, ::thinning]), np.concatenate(coefficients)
     return Posterior(events, design, *kept, diagnostics)
 
 

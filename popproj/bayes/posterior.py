@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from popproj.arrays import Floats, Integers
 from popproj.bayes.axes import Values
@@ -54,7 +55,13 @@ class Posterior:
         return Grid({"trajectory": tuple(trajectories), **self.events.labels}, np.exp(log_rates))
 
     def forecast(
-        self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0, *, hold: Collection[str] = ()
+        self,
+        trajectories: Sequence[int],
+        years: Sequence[int],
+        seed: int,
+        year_starts: float = 0.0,
+        *,
+        hold: Collection[str] = (),
     ) -> Grid:
         """Rates, with cell noise, for the years that start at `year + year_starts`.
 
@@ -75,7 +82,9 @@ class Posterior:
                 mean = term.axes[0].mean(later[chosen]).reshape(-1, *[1] * (cells.ndim - 2))
                 fields.append(self._effects(index, future, keep_first=True) + mean)
             else:
-                fields.append((self._effects(index, own) + self.design.constants.means[index])[:, -1:])
+                fields.append(
+                    (self._effects(index, own) + self.design.constants.means[index])[:, -1:]
+                )
         sd_cell = values["sd_cell"].reshape(-1, *[1] * (cells.ndim - 1))
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
         return Grid(labels, np.exp(self._add_up(fields) + sd_cell * cells[:, chosen]))
@@ -136,7 +145,7 @@ def _is_timed(term: LaidTerm) -> bool:
     return bool(term.axes) and term.axes[0].dimension == "year"
 
 
-def _turn(array: Floats, position: int, matrix: Floats) -> Floats:
+def _turn(array: Floats, position: int, matrix: NDArray[np.floating]) -> Floats:
     """Multiply one axis of [trajectory, ...] by a matrix, or by one for each trajectory."""
     moved = np.moveaxis(array, position, -1)
     rows = np.ascontiguousarray(moved).reshape(

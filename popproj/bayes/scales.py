@@ -62,14 +62,18 @@ class Slices:
     likelihoods: Floats  # [scale, point]
 
     @classmethod
-    def through(cls, log_marginal: Callable[[Floats], float], mode: Floats, unit: Floats) -> "Slices":
+    def through(
+        cls, log_marginal: Callable[[Floats], float], mode: Floats, unit: Floats
+    ) -> "Slices":
         height = log_marginal(mode)
         fine = np.sinh(np.linspace(-1, 1, 121) * np.arcsinh(_SLICE[-1]))
         likelihoods = []
         for move, centre, step in zip(np.diag(unit), mode, unit, strict=True):
             drops = np.array([height - log_marginal(mode + z * move) if z else 0 for z in _SLICE])
             # The signed root of a drop is nearly straight, so it interpolates well.
-            roots = PchipInterpolator(_SLICE, np.sign(_SLICE) * np.sqrt(np.clip(drops, 0, 1e3)))(fine)
+            roots = PchipInterpolator(_SLICE, np.sign(_SLICE) * np.sqrt(np.clip(drops, 0, 1e3)))(
+                fine
+            )
             likelihoods.append((centre + step * fine) ** 2 / 2 - roots**2)
         return cls(height, mode[:, None] + unit[:, None] * fine, np.array(likelihoods))
 
@@ -90,14 +94,18 @@ class Regression:
     coefficients: Floats
 
     @classmethod
-    def fit(cls, slices: Slices, scores: Floats, heights: Floats, expected: Floats, laplace: Envelope) -> "Regression":
+    def fit(
+        cls, slices: Slices, scores: Floats, heights: Floats, expected: Floats, laplace: Envelope
+    ) -> "Regression":
         """`heights` are above the mode's. `expected` is what an earlier fit made of each point."""
         covariance = laplace.root @ laplace.root.T
         unit = np.sqrt(covariance.diagonal())
         precision = np.linalg.inv(covariance / unit / unit[:, None])
         pairs = np.triu_indices(len(unit), 1)
         closest = np.argsort(-np.abs(precision[pairs]))[: len(unit) // 2 + 1]
-        blank = cls(slices, laplace.centre, unit, (pairs[0][closest], pairs[1][closest]), np.zeros(0))
+        blank = cls(
+            slices, laplace.centre, unit, (pairs[0][closest], pairs[1][closest]), np.zeros(0)
+        )
         features = blank._features(scores)
         prior = np.zeros(features.shape[1])
         prior[1 : 1 + len(pairs[0])] = -precision[pairs]
@@ -108,7 +116,9 @@ class Regression:
         weights = 1 / (1 + (depth / 4) ** 2) / (1 + np.maximum(expected - heights, 0) / 5)
         weighted = features * weights[:, None]
         normal = weighted.T @ weighted + _RIDGE * np.eye(len(prior))
-        return replace(blank, coefficients=prior + np.linalg.solve(normal, weighted.T @ (weights * misses)))
+        return replace(
+            blank, coefficients=prior + np.linalg.solve(normal, weighted.T @ (weights * misses))
+        )
 
     def __call__(self, scores: Floats) -> Floats:
         return self.slices(scores) + self._features(scores) @ self.coefficients
@@ -132,7 +142,9 @@ class Proposal:
     ceiling: float
 
     @classmethod
-    def under(cls, envelope: Envelope, regression: Regression, rng: np.random.Generator) -> "Proposal":
+    def under(
+        cls, envelope: Envelope, regression: Regression, rng: np.random.Generator
+    ) -> "Proposal":
         candidates = envelope.draw(rng, _CANDIDATES)
         ratios = np.sort(regression(candidates) - envelope.log_density(candidates))
         # The very highest ratios may be the regression's errors far from its points.
@@ -144,7 +156,7 @@ class Proposal:
         return float((self.envelope.log_density(scores[None]) + self._log_ratio(scores[None]))[0])
 
     def draws(self, rng: np.random.Generator, power: float = 1.0) -> Iterator[tuple[Floats, float]]:
-        """Scores, each with its log density. A `power` below one spreads them towards the envelope."""
+        """Scores with their log densities. A `power` below one spreads them more widely."""
         while True:
             candidates = self.envelope.draw(rng, 500)
             ratios = self._log_ratio(candidates)
@@ -164,7 +176,10 @@ class Proposal:
 
 
 def learn_proposal(
-    log_marginal: Callable[[Floats], float], mode: Floats, covariance: Floats, rng: np.random.Generator
+    log_marginal: Callable[[Floats], float],
+    mode: Floats,
+    covariance: Floats,
+    rng: np.random.Generator,
 ) -> Proposal:
     """Each round looks where the last one's regression puts the posterior, and a little wider."""
     envelope = laplace = Envelope.around(mode, covariance)

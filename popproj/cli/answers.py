@@ -21,7 +21,7 @@ def write_csv(answer: pl.DataFrame, out: Path | None) -> None:
             raise refuse("the query", fault, "Cast it to VARCHAR, or write Parquet")
         if column.dtype == pl.String and (is_formula := _looks_like_formula(column)).any():
             display.warn(
-                f"{is_formula.sum():,} values of {column.name} look like formulas, and get a leading '."
+                f"{is_formula.sum():,} values of {column.name} get a leading ' to stay text."
             )
             answer = answer.with_columns(
                 ("'" + column).zip_with(is_formula, column).alias(column.name)

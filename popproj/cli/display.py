@@ -1,9 +1,8 @@
-"""What the terminal shows. Answers go to standard output; progress and warnings to standard error."""
+"""What the terminal shows. Answers go to standard output, and all else to standard error."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -95,8 +94,8 @@ def _table(
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, float | Decimal):
-        return f"{value:.{0 if abs(value) >= 1e7 else 7}{'f' if abs(value) >= 1e7 else 'g'}}"
+    if isinstance(value, float):
+        return f"{value:.0f}" if abs(value) >= 1e7 else f"{value:.7g}"
     return "NULL" if value is None else str(value)
 
 

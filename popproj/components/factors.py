@@ -13,7 +13,16 @@ from popproj.demography.history import History
 from popproj.errors import listing, refuse
 from popproj.tables.ages import AgeGroups
 from popproj.tables.checking import dimensions_of
-from popproj.tables.grid import Grid, Labels, describe_cell, key_frame, positions, product, shape_of
+from popproj.tables.grid import (
+    DIMENSIONS,
+    Grid,
+    Labels,
+    describe_cell,
+    key_frame,
+    positions,
+    product,
+    shape_of,
+)
 
 
 @dataclass(frozen=True)
@@ -57,11 +66,7 @@ def _sum_over_destinations(pair: Grid, destination: Grid) -> Grid:
         *weights.shape[:3], -1
     )
     found = {**pair.labels, **destination.labels}
-    labels = {
-        name: found[name]
-        for name in ("trajectory", "year", "origin", "sex", "age")
-        if name in found
-    }
+    labels = {name: found[name] for name in DIMENSIONS if name in found and name != "destination"}
     return Grid(labels, total.reshape(shape_of(labels)))
 
 

@@ -1,6 +1,7 @@
 """How far the recorded events are from explaining the change in the recorded stocks."""
 
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -58,7 +59,7 @@ def _spans(years: list[int], tables: Mapping[str, Events]) -> Iterator[tuple[int
     """Neighbouring stocks, or the periods of the longest interval if there is one."""
     longest = max(tables.values(), key=lambda events: events.interval)
     if longest.interval == 1:
-        return zip(years, years[1:], strict=False)
+        return pairwise(years)
     periods = ((year, year + longest.interval) for year in longest.labels["year"])
     return ((year, end) for year, end in periods if year in years and end in years)
 

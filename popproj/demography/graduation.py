@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from popproj.arrays import Floats
 from popproj.demography.standards import SURVIVORS
@@ -23,7 +23,12 @@ def graduate(people: Floats, groups: AgeGroups) -> Floats:
         singles[..., edges[0] : edges[-1]] = people
         return singles
     cumulative = np.concatenate([np.zeros_like(people[..., :1]), people.cumsum(axis=-1)], axis=-1)
-    curve = PchipInterpolator(edges, cumulative, axis=-1)(np.arange(edges[0], edges[-1] + 1))
+    slopes = CubicSpline(edges, cumulative, axis=-1, bc_type="natural")(edges, 1)
+    # Hyman's filter: a slope within three times each neighbouring mean keeps the curve monotone.
+    means = np.pad(people / np.diff(edges), [*[(0, 0)] * (people.ndim - 1), (1, 1)], mode="edge")
+    slopes = np.clip(slopes, 0, 3 * np.minimum(means[..., :-1], means[..., 1:]))
+    ages = np.arange(edges[0], edges[-1] + 1)
+    curve = CubicHermiteSpline(edges, cumulative, slopes, axis=-1)(ages)
     # The spline is monotone, so only rounding error can make a difference negative.
     singles[..., edges[0] : edges[-1]] = np.maximum(np.diff(curve, axis=-1), 0)
     return singles

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from popproj.arrays import Floats
 
@@ -20,22 +21,25 @@ class LifeTable(NamedTuple):
     ex: Floats
 
 
-def life_table(mx: Floats, lower: Sequence[int], ax: Floats | None = None) -> LifeTable:
+def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None) -> LifeTable:
     """From death rates in groups that start at the ages `lower`.
 
     `ax` is the time lived in a group by those who die in it. Without it, every probability of
     dying stays between 0 and 1 at any rate.
     """
-    width = np.diff(lower).astype(float)
+    mx, width = np.asarray(mx, dtype=float), np.diff(lower).astype(float)
+    if mx.shape[-1] != len(lower):
+        raise ValueError(f"there are {mx.shape[-1]} rates for {len(lower)} ages")
+    if (width <= 0).any() or not (mx >= 0).all():
+        raise ValueError("ages must increase, and each rate must be a number of at least 0")
     closed = mx[..., :-1]
     if ax is None:
         qx = -np.expm1(-width * closed * (1 + _RISE * width**2 * closed))
         for index, lived in _years_lived_in_childhood(mx, lower):
             rate = closed[..., index]
-            # At extreme rates, the time lived cannot exceed the mean waiting time.
             qx[..., index] = np.minimum(_probability(rate, width[index], lived), 1)
     else:
-        qx = np.minimum(_probability(closed, width, ax[..., :-1]), 1)
+        qx = np.minimum(_probability(closed, width, np.asarray(ax)[..., :-1]), 1)
     ones = np.ones_like(mx[..., :1])
     qx = np.concatenate([qx, ones], axis=-1)
     lx = np.concatenate([ones, np.cumprod(1 - qx[..., :-1], axis=-1)], axis=-1)

@@ -100,7 +100,7 @@ def _count_visitors(events: Events, exposure: Floats, source: str, findings: Fin
 def as_moves(
     flows: Floats, origins: Events, denominator: Denominator, source: str, findings: Findings
 ) -> tuple[Floats, Floats]:
-    """Transitions [year, origin, destination, ...] -> moves, and exposure [year, origin, 1, ...]."""
+    """Transitions [year, origin, destination, ...] -> moves, exposure [year, origin, 1, ...]."""
     migrants = np.moveaxis(np.nan_to_num(flows), (1, 2), (-2, -1))
     final = denominator.final_stock(origins).reshape(flows[:, :, 0].shape)
     stayers = np.moveaxis(final, 1, -1) - migrants.sum(axis=-2)

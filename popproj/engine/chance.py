@@ -5,116 +5,125 @@ enters a cell, by birth or by a move, then meets the same four fates, with the c
 account for the rest of the cell's expected events. That repeats until nobody moves.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+from numpy.typing import NDArray
 
-from popproj.arrays import Floats, Integers, ratio
+from popproj.arrays import Floats, Integers
 from popproj.engine.cohorts import Course, Step, by_final_age
 
-_DIES, _EMIGRATES, _MOVES, _STAYS = range(4)
+# NumPy draws fates in turn and stops when nobody is left, so the commonest comes first.
+_STAYS, _MOVES, _EMIGRATES, _DIES = range(4)
+
+
+class _Group(NamedTuple):
+    """People in some cells. `cells` are ascending places in the flattened cohort array."""
+
+    cells: Integers
+    people: Integers
+
+    @classmethod
+    def of(cls, counts: NDArray[Any]) -> "_Group":
+        cells = np.flatnonzero(counts > 0)
+        return cls(cells, counts.take(cells).astype(np.int64))
 
 
 def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step:
     """`generators` has one for each trajectory."""
-    shape = course.start.shape
-    resident_chances, entrant_chances = _chances(course)
+    shape, size = course.start.shape, course.start.size
     births, immigrants = (
-        np.array([rng.poisson(own) for rng, own in zip(generators, means, strict=True)])
+        np.array(
+            [rng.poisson(own) for rng, own in zip(generators, means, strict=True)], dtype=float
+        )
         for means in (course.births, course.immigrants)
     )
-    entrants = immigrants.copy()
-    entrants[..., 0] += births
-    fates = np.zeros((course.start.size, 4), dtype=np.int64)
-    arrivals = np.zeros(course.start.size)
-    flows = np.zeros((shape[0] * shape[1], shape[1]))
+    fates, flows = np.zeros((4, size)), np.zeros((shape[0], shape[1], shape[1]))
 
-    def meet_fates(people: Integers, chances: Floats) -> Integers:
-        cells = np.flatnonzero(people)
-        drawn = _multinomial(
-            generators, cells // people[0].size, people.ravel()[cells], chances[cells]
+    def draw(group: _Group, chances: Floats) -> Integers:
+        drawn = np.empty(chances.shape, dtype=np.int64)
+        bounds = np.searchsorted(group.cells, np.arange(0, size + 1, size // shape[0])).tolist()
+        for rng, (start, stop) in zip(generators, pairwise(bounds), strict=True):
+            if stop > start:
+                drawn[start:stop] = rng.multinomial(group.people[start:stop], chances[start:stop])
+        return drawn
+
+    def meet_fates(people: Floats, chances: Floats) -> Floats:
+        """Gives those who move, in the cells that they enter."""
+        group = _Group.of(people)
+        drawn = draw(group, chances.take(group.cells, axis=1).T.copy())
+        for total, own in zip(fates, drawn.T, strict=True):
+            total[group.cells] += own
+        moving = _Group.of(drawn[:, _MOVES])
+        movers = _Group(group.cells[moving.cells], moving.people)
+        first, second = (
+            rates.moves.flows_from(movers.cells, lived) for rates, lived in course.halves
         )
-        fates[cells] += drawn
-        movers = np.zeros(people.size, dtype=np.int64)
-        movers[cells] = drawn[:, _MOVES]
-        return movers.reshape(shape)
+        first += second
+        first /= np.einsum("cd->c", first)[:, None]
+        return _arrivals(movers.cells, draw(movers, first), flows, shape)
 
-    movers = meet_fates(course.start.astype(np.int64), resident_chances)
-    movers += meet_fates(entrants, entrant_chances)
-    while movers.any():
-        arrived = _send(course, movers, flows, generators)
-        arrivals += arrived
-        movers = meet_fates(arrived.astype(np.int64).reshape(shape), entrant_chances)
+    resident_chances, entrant_chances = _chances(course)
+    arrived = meet_fates(course.start, resident_chances)
+    entrants, internal_in = arrived + immigrants, arrived.sum(axis=-1)
+    entrants[..., 0] += births
+    while entrants.any():
+        entrants = meet_fates(entrants, entrant_chances)
+        internal_in += entrants.sum(axis=-1)
 
-    by_fate = fates.T.reshape(4, *shape).astype(float)
+    by_fate = fates.reshape(4, *shape)
     return Step(
         population=by_final_age(by_fate[_STAYS]),
-        births=births.astype(float),
+        births=births,
         deaths=by_fate[_DIES].sum(axis=-1),
-        internal_in=arrivals.reshape(shape).sum(axis=-1),
+        internal_in=internal_in,
         internal_out=by_fate[_MOVES].sum(axis=-1),
-        immigration=immigrants.sum(axis=-1).astype(float),
+        immigration=immigrants.sum(axis=-1),
         emigration=by_fate[_EMIGRATES].sum(axis=-1),
         adjustment=np.zeros(births.shape),
-        flows=flows.reshape(shape[0], shape[1], shape[1]),
+        flows=flows,
     )
 
 
 def _chances(course: Course) -> tuple[Floats, Floats]:
-    """[cell, fate], for residents and for entrants."""
+    """[fate, cell], for residents and for entrants."""
     years = course.years / 2
     residents = np.zeros((4, *course.start.shape))
     entrants = np.zeros_like(residents)
     untouched = np.ones(course.start.shape)
     for rates, exposure in course.halves:
-        time = untouched * years * exprel(-years * rates.exits)
+        hazard = years * rates.exits + 1e-300
+        leaving = -np.expm1(-hazard)
+        time = untouched * years * leaving / hazard
         others = np.maximum(exposure - course.start * time, 0)
-        for fate, rate in enumerate((rates.mortality, rates.emigration, rates.moves.leaving)):
+        by_fate = {
+            _DIES: rates.mortality,
+            _EMIGRATES: rates.emigration,
+            _MOVES: rates.moves.leaving,
+        }
+        for fate, rate in by_fate.items():
             residents[fate] += rate * time
             entrants[fate] += rate * others
-        untouched = untouched * np.exp(-years * rates.exits)
+        untouched = untouched * (1 - leaving)
     residents[_STAYS] = untouched
-    entrants[_STAYS] = np.maximum(course.end - course.start * untouched, 0)
-    entrants = ratio(entrants, entrants.sum(axis=0))
-    return residents.reshape(4, -1).T, entrants.reshape(4, -1).T
+    entrants[_STAYS] = np.maximum(course.end - course.start * untouched, 0) + 1e-300
+    # Rounding must not take a chance past one.
+    return (residents / residents.sum(axis=0)).reshape(4, -1), (
+        entrants / entrants.sum(axis=0)
+    ).reshape(4, -1)
 
 
-def _send(
-    course: Course, movers: Integers, flows: Floats, generators: Sequence[np.random.Generator]
-) -> Floats:
-    """The arrivals in each flattened cell. Adds the moves to `flows`, [trajectory x origin, destination]."""
-    cells = np.nonzero(movers)
-    trajectory, origin, sex, cohort = cells
-    first, second = (
-        rates.moves.from_cells(cells) * exposure[cells][:, None]
-        for rates, exposure in course.halves
+def _arrivals(cells: Integers, sent: Integers, flows: Floats, shape: tuple[int, ...]) -> Floats:
+    """From `sent`, [cell, destination]. Also adds the moves to `flows`."""
+    regions, per_region = shape[1], shape[2] * shape[3]
+    streams = _Group.of(sent)
+    row, destination = np.divmod(streams.cells, regions)
+    place = (cells // per_region)[row]
+    flows += np.bincount(place * regions + destination, streams.people, flows.size).reshape(
+        flows.shape
     )
-    expected = first + second
-    drawn = _multinomial(
-        generators, trajectory, movers[cells], expected / expected.sum(axis=1, keepdims=True)
-    )
-    row, destination = np.nonzero(drawn)
-    counts, regions = drawn[row, destination], movers.shape[1]
-    pairs = (trajectory * regions + origin)[row] * regions + destination
-    flows += np.bincount(pairs, counts, flows.size).reshape(flows.shape)
-    targets = np.ravel_multi_index(
-        (trajectory[row], destination, sex[row], cohort[row]), movers.shape
-    )
-    return np.bincount(targets, counts, movers.size).astype(float)
-
-
-def _multinomial(
-    generators: Sequence[np.random.Generator],
-    trajectory: Integers,
-    people: Integers,
-    chances: Floats,
-) -> Integers:
-    """Rows are in order of `trajectory`, and each draws from its own trajectory's generator."""
-    drawn = np.empty(chances.shape, dtype=np.int64)
-    bounds = np.searchsorted(trajectory, np.arange(len(generators) + 1))
-    for rng, (start, stop) in zip(generators, pairwise(bounds), strict=True):
-        if stop > start:
-            drawn[start:stop] = rng.multinomial(people[start:stop], chances[start:stop])
-    return drawn
+    targets = cells[row] + (destination - place % regions) * per_region
+    return np.bincount(targets, streams.people, math.prod(shape)).astype(float).reshape(shape)

@@ -47,17 +47,21 @@ class Moves:
             )
         return self.pair * (_rows(senders) @ _rows(self.destination).swapaxes(1, 2))
 
-    def from_cells(self, cells: tuple[Integers, ...]) -> Floats:
-        """[cell, destination]: the rates out of the cells with these indices."""
-        trajectory, origin, sex, age = cells
-        pair = (
-            self.pair[trajectory, origin]
-            if self.pair.ndim == 3
-            else self.pair[trajectory, origin, :, sex, age]
-        )
-        return np.asarray(
-            self.origin[cells][:, None] * pair * self.destination[trajectory, :, sex, age]
-        )
+    @cached_property
+    def _destination_last(self) -> Floats:
+        return np.moveaxis(self.destination, 1, -1).reshape(-1, self.destination.shape[1])
+
+    def flows_from(self, cells: Integers, exposure: Floats) -> Floats:
+        """[cell, destination]: the moves out of the cells at these places in the flattened grid."""
+        regions, per_region = self.origin.shape[1], self.origin[0, 0].size
+        place, within = np.divmod(cells, per_region)
+        flows = self._destination_last.take(place // regions * per_region + within, axis=0)
+        if self.pair.ndim == 3:
+            flows *= self.pair.reshape(-1, regions).take(place, axis=0)
+        else:
+            flows *= self.pair.reshape(-1, regions, per_region)[place, :, within]
+        flows *= (self.origin.take(cells) * exposure.take(cells))[:, None]
+        return np.asarray(flows)
 
     def by_age(self, change: Callable[[Floats], Floats]) -> "Moves":
         pair = self.pair if self.pair.ndim == 3 else change(self.pair)

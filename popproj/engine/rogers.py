@@ -42,7 +42,8 @@ def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Float
     staying = 1 + years * (rates.admission - rates.exits)
     # The last cohort is empty, so its rates may be as high as they like.
     if (staying[..., :-1] < 0).any():
-        fault = f"at a rate of {rates.exits[..., :-1].max():.3g}, Rogers's formula loses more people than there are"
+        highest = rates.exits[..., :-1].max()
+        fault = f"at a rate of {highest:.3g}, Rogers's formula loses more people than there are"
         raise refuse("[projection]", fault, _REMEDY)
     return staying * people + years * (
         rates.moves.arriving(people) + rates.arrivals

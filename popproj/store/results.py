@@ -10,7 +10,7 @@ import duckdb
 import polars as pl
 
 from popproj.errors import refuse
-from popproj.store.writing import FILE_NAME, FORMAT_VERSION
+from popproj.store.layout import FILE_NAME, FORMAT_VERSION
 
 _SUMMARY = """
 WITH last_step AS (SELECT * FROM accounts WHERE year = (SELECT max(year) FROM accounts)),
@@ -66,7 +66,7 @@ class Results:
             with duckdb.connect(self.path, read_only=True) as connection:
                 connection.execute("SET enable_progress_bar = false")
                 answer = connection.sql(query, params=parameters)
-                return pl.DataFrame() if answer is None else answer.pl()
+                return pl.DataFrame(None if answer is None else answer.pl())
         except duckdb.Error as error:
             remedy = "SHOW TABLES lists the tables, and DESCRIBE population the columns of one"
             raise refuse("the query", " ".join(str(error).split()).rstrip(" ^."), remedy) from None

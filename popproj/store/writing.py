@@ -10,10 +10,8 @@ import duckdb
 import polars as pl
 
 from popproj.errors import refuse
+from popproj.store.layout import FILE_NAME
 from popproj.tables.schemas import RESULTS
-
-FILE_NAME = "results.duckdb"
-FORMAT_VERSION = 1
 
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
 # The old storage layout opens in every DuckDB client from 1.0 on.

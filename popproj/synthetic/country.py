@@ -35,7 +35,9 @@ _EMIGRATION = _by_region(0.009, 0.005, 0.003, 0.004)
 _IMMIGRATION = _by_region(0.015, 0.007, 0.004, 0.004)
 _AFFINITY = np.array([[0, 9, 4, 0.8], [20, 0, 5, 1.5], [24, 11, 0, 0.5], [22, 18, 3, 0]]) / 1000
 # Young adults move most, and take their small children along.
-_MOVING = 0.25 + 0.8 * np.exp(-_AGE / 8) + 6.5 * np.exp(-(_AGE - 20) / 11 - np.exp(-(_AGE - 20) / 3))
+_MOVING = (
+    0.25 + 0.8 * np.exp(-_AGE / 8) + 6.5 * np.exp(-(_AGE - 20) / 11 - np.exp(-(_AGE - 20) / 3))
+)
 _LURE_FOR_THE_YOUNG = 1 + _by_region(0.5, -0.1, -0.3, -0.3) * np.exp(-(((_AGE - 22) / 6) ** 2))
 
 
@@ -50,9 +52,11 @@ class Country:
 def synthetic_country(seed: int = 1) -> Country:
     rng = np.random.default_rng(seed)
     years = tuple(range(FIRST_YEAR, BASE_YEAR))
-    rates = {year: _rates(year - FIRST_YEAR, shocks) for year, shocks in zip(years, _shocks(rng, len(years)), strict=True)}
-    pyramid = standards.SURVIVORS[: len(_AGES)] ** np.array([0.85, 1.2])[:, None] * np.exp(-0.006 * _AGE)
-    stocks = [(_PEOPLE * pyramid / pyramid.sum())[None]]
+    rates = {
+        year: _rates(year - FIRST_YEAR, shocks)
+        for year, shocks in zip(years, _shocks(rng, len(years)), strict=True)
+    }
+    stocks = [_first_population()]
     means: dict[str, list[Floats]] = {}
     for own in rates.values():
         course = follow_cohorts(stocks[-1], own, _SEX_SHARES, 1)
@@ -63,7 +67,9 @@ def synthetic_country(seed: int = 1) -> Country:
             "deaths": own.mortality[0] * exposure,
             "immigration": own.arrivals[0],
             "emigration": own.emigration[0] * exposure,
-            "internal_migration": (moves.origin[0] * exposure)[:, None] * moves.pair[0, :, :, None, None] * moves.destination,
+            "internal_migration": (moves.origin[0] * exposure)[:, None]
+            * moves.pair[0, :, :, None, None]
+            * moves.destination,
         }.items():
             means.setdefault(name, []).append(events)
     population = _published(np.concatenate(stocks), (*years, BASE_YEAR), "population")
@@ -74,17 +80,33 @@ def synthetic_country(seed: int = 1) -> Country:
     return Country(tables, rates)
 
 
+def _first_population() -> Floats:
+    """A lifetime at the first year's rates gives each region the ages that its migration implies."""
+    rates = _rates(0, np.zeros((5, 1, 1, 1)))
+    people = (_PEOPLE * standards.SURVIVORS[: len(_AGES)] * np.ones((len(SEXES), 1)))[None]
+    for _ in range(60):
+        people = people * _PEOPLE / people.sum(axis=(2, 3), keepdims=True)
+        people = follow_cohorts(people, rates, _SEX_SHARES, 1).expected().population
+    return people
+
+
 def _shocks(rng: np.random.Generator, years: int) -> Floats:
     """[year, component, region, 1, 1]: fading shocks, mostly national, in standard deviations."""
-    shocks = rng.standard_normal((years, 5, 1, 1, 1)) + 0.5 * rng.standard_normal((years, 5, len(REGIONS), 1, 1))
+    shocks = rng.standard_normal((years, 5, 1, 1, 1)) + 0.5 * rng.standard_normal(
+        (years, 5, len(REGIONS), 1, 1)
+    )
     for year in range(1, years):
         shocks[year] += 0.8 * shocks[year - 1]
     return shocks
 
 
 def _rates(elapsed: int, shocks: Floats) -> Rates:
-    births, deaths, departures, arrivals, moves = np.exp(shocks * np.array([0.02, 0.01, 0.06, 0.08, 0.03])[:, None, None, None])
-    schedule = np.exp(-0.5 * ((_AGE - _MEAN_AGE_OF_MOTHERS - 0.08 * elapsed) / 5.5) ** 2) * (abs(_AGE - 32.5) < 17.5)
+    births, deaths, departures, arrivals, moves = np.exp(
+        shocks * np.array([0.02, 0.01, 0.06, 0.08, 0.03])[:, None, None, None]
+    )
+    schedule = np.exp(-0.5 * ((_AGE - _MEAN_AGE_OF_MOTHERS - 0.08 * elapsed) / 5.5) ** 2) * (
+        abs(_AGE - 32.5) < 17.5
+    )
     schedule = schedule / schedule.sum(axis=-1, keepdims=True) * np.array([1, 0])[:, None]
     improvement = np.exp(-elapsed * np.interp(_AGE, [0, 70, 100], [0.03, 0.018, 0.004]))
     # The sexes' and regions' death rates converge at the oldest ages.

@@ -20,7 +20,7 @@ _CONFIG = f"""\
 base_year = {BASE_YEAR}
 end_year = {BASE_YEAR + 25}
 stock_date = "01-01"  # the day of each year to which population.csv refers
-trajectories = 500
+trajectories = 200  # a quick look; 1000 is the default
 seed = 1
 
 [data]  # paths are relative to this file
@@ -34,7 +34,8 @@ internal_migration = "internal_migration.csv"
 # A census table: {{ path = "census.csv", kind = "transitions", interval = 5, age_at = "end" }}
 
 [sampling]  # a quick look; remove this section for figures that will be published
-min_draws = 120
+chains = 2
+min_draws = 150
 target_rhat = 1.04
 target_ess = 150
 
@@ -69,4 +70,10 @@ def demo(
     except OSError as error:
         fault = f"the demo cannot be written here ({error.strerror})"
         raise refuse(str(folder), fault, "Choose another folder with --out") from None
-    return run(folder / "projection.toml", folder, overrides=overrides, overwrite=overwrite, progress=progress)
+    return run(
+        folder / "projection.toml",
+        folder,
+        overrides=overrides,
+        overwrite=overwrite,
+        progress=progress,
+    )

@@ -91,12 +91,12 @@ class AgeGroups:
             edges[0] = 0
         if self.is_open:
             edges[-1] = AGE_LIMIT
-        return edges
+        return np.asarray(edges)
 
     def at_event(self, age_shift: float) -> Floats:
         """The edges at events that happen, on average, `age_shift` years after age is recorded."""
         # Children born within the period have their events, on average, at half their final age.
-        return np.maximum(self.older_by(age_shift), np.array(self.edges) / 2)
+        return np.asarray(np.maximum(self.older_by(age_shift), np.array(self.edges) / 2))
 
     def of_mothers(self) -> "AgeGroups":
         """The ages that mothers have: `0-14` means 10-14, and `45+` means 45-49."""

@@ -45,7 +45,7 @@ class Events:
     @property
     def times(self) -> Floats:
         """The middle of each period, in calendar years."""
-        return np.array(self.labels["year"]) + self.year_starts + self.interval / 2
+        return np.asarray(np.array(self.labels["year"]) + self.year_starts + self.interval / 2)
 
     @property
     def usable_exposure(self) -> Floats:

@@ -1,4 +1,4 @@
-"""Writes the schemas as Frictionless Table Schema files: `python -m popproj.tables.publishing DIR`."""
+"""Writes the schemas as Frictionless Table Schema files, into the folder given as an argument."""
 
 import json
 import sys

@@ -11,7 +11,7 @@ from typing import Any
 
 import polars as pl
 
-from popproj.store.writing import FORMAT_VERSION
+from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.reading import ROW, fingerprint
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import with_age_bounds

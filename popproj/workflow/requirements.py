@@ -140,8 +140,8 @@ def check_usable(factors: Factors, component: str, source: str) -> None:
         if absent := [name for name in ("region", "sex", "age") if name not in labels]:
             fault = f"its counts are not split by {listing(absent)}"
             raise refuse(source, fault, "Split them, or multiply them by a table of shares")
-    if component == "mortality" and "age" in labels:
-        if (youngest := AgeGroups.from_labels(labels["age"]).lower[0]) > 0:
-            raise refuse(source, f"its ages start at {youngest}", "Give death rates from age 0")
+    youngest = AgeGroups.from_labels(labels.get("age", ["0+"])).lower[0]
+    if component == "mortality" and youngest > 0:
+        raise refuse(source, f"its ages start at {youngest}", "Give death rates from age 0")
     if not math.isfinite(factors.age_shift):
         raise refuse(source, f"its age_shift is {factors.age_shift}", "Give a number of years")

@@ -99,7 +99,7 @@ class Schedules:
             raise refuse(
                 "[fertility]", f"girls aged {ages.labels[0]} have children", "Give ages of mothers"
             )
-        return rates * (np.array(self._history.sexes) == "female")[:, None]
+        return np.asarray(rates * (np.array(self._history.sexes) == "female")[:, None])
 
     def _internal_migration(self) -> tuple[Floats, Floats, Floats]:
         if "internal_migration" not in self._forecasts:

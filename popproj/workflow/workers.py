@@ -9,13 +9,14 @@ import pickle
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import cloudpickle
 import loky
+from platformdirs import user_cache_path
 from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
@@ -80,7 +81,13 @@ def start_workers(count: int | None, scratch: Path) -> Iterator[Workers]:
 
 def _environment() -> dict[str, str]:
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_multi_thread_eigen=false"
-    return _ONE_THREAD | {"XLA_FLAGS": flags.strip(), "JAX_PLATFORMS": "cpu"}
+    environment = _ONE_THREAD | {"XLA_FLAGS": flags.strip(), "JAX_PLATFORMS": "cpu"}
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with suppress(OSError):
+            cache = user_cache_path("popproj", appauthor=False, ensure_exists=True)
+            if os.access(cache, os.W_OK):
+                environment["JAX_COMPILATION_CACHE_DIR"] = str(cache / "compiled")
+    return {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3"} | environment
 
 
 def _call_with(function: Callable[[Any, Any], T], path: Path, task: Any) -> T:

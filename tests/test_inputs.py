@@ -1,0 +1,206 @@
+"""Reading and checking: every fault gets its file, row, value and remedy."""
+
+import gzip
+
+import duckdb
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import popproj
+from helpers import ROOT, SEXES, SINGLE, configuration, factor, given, problems_of, table
+from popproj.errors import Findings
+from popproj.tables.checking import read_table
+from popproj.tables.publishing import schema_files
+from popproj.tables.reading import ROW
+from popproj.tables.schemas import INPUTS
+
+HEADER = "region,sex,age,year,count\n"
+CLEAN = HEADER + "01,female,0-4,2020,3\nNA,male,0-4,2020,\nSuðurnes,male,5+,2020,2.5\n"
+
+
+def read(data):
+    findings = Findings()
+    with findings.catching():
+        return read_table(data, "deaths", INPUTS["deaths"], findings).frame.drop(ROW), findings
+    return None, findings
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="deaths.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+def test_codes_stay_text_and_a_blank_stays_unknown(saved):
+    frame, findings = read(saved(CLEAN))
+    assert frame["region"].to_list() == ["01", "NA", "Suðurnes"]
+    assert frame["count"].to_list() == [3, None, 2.5]
+    assert findings == Findings()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace(",", ";"),
+        CLEAN.replace(",", " , ").replace("female", "Female").replace("year", "YEAR"),
+        CLEAN.replace("\nNA", "\n\nNA") + ",,,,\n",
+        CLEAN.replace("0-4", "0\u20134"),
+        gzip.compress(CLEAN.encode(), mtime=0),
+    ],
+    ids=["bom", "utf16", "crlf", "semicolons", "spaces", "empty rows", "en dash", "gzip"],
+)
+def test_ordinary_forms_of_a_file_read_alike(saved, content):
+    assert_frame_equal(read(saved(content))[0], read(saved(CLEAN))[0])
+
+
+def test_parquet_and_frames_read_as_the_csv_does(saved, tmp_path):
+    frame = read(saved(CLEAN))[0]
+    frame.write_parquet(tmp_path / "deaths.parquet")
+    relation = duckdb.connect().from_arrow(frame.to_arrow())
+    for data in (
+        tmp_path / "deaths.parquet",
+        frame,
+        frame.lazy(),
+        frame.to_pandas(),
+        frame.to_arrow(),
+        relation,
+    ):
+        assert_frame_equal(read(data)[0], frame)
+
+
+@pytest.mark.parametrize(
+    ("rows", "places", "words"),
+    [
+        ("A,female,0,2020,-1", (2,), "count '-1' is not valid"),
+        ("A,female,0,2020,inf", (2,), "count 'inf'"),
+        ('A,female,0,2020,"1,234"', (2,), "no thousands separator"),
+        ("A,female,0,20211,1", (2,), "year '20211'"),
+        ("A,female,0,2020.5,1", (2,), "year '2020.5'"),
+        ("A,Total,0,2020,1", (2,), "sex 'Total'"),
+        ("A,male,0,2020,1\n\n,female,0,2020,1", (4,), "region is blank"),
+        ("A,female,05-Sep,2020,1", (2,), "a spreadsheet turns 5-9"),
+        ("A,female,9-5,2020,1", (2,), "age '9-5'"),
+        ("A,male,0,2020,1\nB,male,0,2020,1\nA,male,00,2020,2", (2, 4), "occurs 2 times"),
+        ("A,male,0-4,2020,1\nA,male,10-14,2020,1", (2, 3), "age 5-9 is missing"),
+        ("A,male,0-4,2020,1\nA,male,3+,2020,1", (2, 3), "ages 0-4 and 3+ overlap"),
+        ("A,male,0,2020,1\nA,male,1,2020,1,234", (3,), "number of cells"),
+        ("A,male,0,2020,1\nA,male,1,2020", (3,), "number of cells"),
+        ("", (), "no rows"),
+    ],
+)
+def test_a_fault_is_named_with_its_file_and_rows(saved, rows, places, words):
+    path = saved(HEADER + rows + "\n")
+    [problem] = read(path)[1].problems
+    assert (problem.source, problem.rows) == (str(path), places)
+    assert words in str(problem)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (CLEAN.encode("cp1252"), "row 4: the text is not UTF-8"),
+        (b"", "first row is empty"),
+        (b"PAR1 and no more", "damaged"),
+        (CLEAN.replace("count", "value"), "no column count"),
+        (CLEAN.replace("sex", "Region"), "two columns"),
+    ],
+)
+def test_an_unreadable_file_is_refused(saved, content, words):
+    assert words in str(read(saved(content))[1].problems[0])
+
+
+def test_all_problems_of_all_tables_come_at_once(saved, tmp_path):
+    data = {
+        "deaths": saved(HEADER + "A,female,0+,2019,x\nAa,male,0+,2019,1\n"),
+        "emigration": saved(HEADER + "A,f,0+,2019,1\n", "emigration.csv"),
+        "immigration": tmp_path / "imigration.csv",
+    }
+    text = "\n".join(map(str, problems_of(configuration(data=data, fertility={"model": "givn"}))))
+    for words in (
+        "count 'x'",
+        "region 'Aa' is not in",
+        "nearest match is 'A'",
+        "sex 'f'",
+        "no such file",
+        "nearest match is 'given'",
+    ):
+        assert words in text
+
+
+BASE = table(10, region="AB", sex=SEXES, age=SINGLE, year=[2020])
+DEATHS = table(1, region="AB", sex=SEXES, age=["0+"], year=[2019])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"projection": {"trajectores": 5}}, "nearest match is 'trajectories'"),
+        ({"projection": {"trajectories": 0}}, "trajectories = 0 is not valid"),
+        ({"projection": {"end_year": 2020}}, "from 1 to 300 years after"),
+        ({"projection": {"step": 5, "end_year": 2028}}, "Set end_year to 2030"),
+        ({"projection": {"stock_date": "30-06"}}, "month and the day"),
+        ({"projection": {"formula": "rogers", "chance": True}}, "chance = false"),
+        ({"projection": {"base_year": 2019}}, "no population for the base year 2019"),
+        ({"mortalty": {}}, "nearest match is 'mortality'"),
+        ({"data": {"death": DEATHS}}, "nearest match is 'deaths'"),
+        ({"data": {"deaths": {"path": DEATHS, "age": "end"}}}, "nearest match is 'age_at'"),
+        ({"data": {"deaths": {"path": DEATHS, "kind": "transitions"}}}, "only internal migration"),
+        ({"data": {"internal_in": DEATHS}}, "both internal_in and internal_out"),
+        ({"data": {"deaths": DEATHS.filter(sex="male")}}, "no rows for sex 'female'"),
+        ({"data": {"deaths": DEATHS.filter(region="A")}}, "no rows for 'B'"),
+        ({"population": BASE[1:]}, "such as year 2020, region 'A', sex 'female', age '0'"),
+        ({"population": BASE.drop("sex").unique()}, "needs the column sex"),
+        (
+            {
+                "population": pl.concat(
+                    [
+                        BASE,
+                        BASE.filter(region="A").with_columns(region=pl.lit("Nation"), count=20.0),
+                    ]
+                )
+            },
+            "'Nation' is the total",
+        ),
+        ({"mortality": {}}, "no deaths table"),
+        ({"mortality": {"model": "given"}}, "values is missing"),
+        ({"mortality": given(0.1, knd="rate")}, "nearest match is 'kind'"),
+        ({"mortality": given(-1)}, "value -1 is not valid"),
+        ({"mortality": given(factor(0.1, region="A"))}, "0 rows for region 'B'"),
+        ({"mortality": given(factor(0.1, year=[2019]))}, "0 rows for year 2020"),
+        ({"mortality": given(factor(0.1, gender=["male"]))}, "column 'gender' is not known"),
+        ({"mortality": given(factor(0.1, age=["50+"]))}, "ages start at 50"),
+        ({"mortality": given(5, kind="count")}, "only immigration may"),
+        ({"immigration": given(500, kind="count")}, "not split by region, sex, age"),
+        (
+            {"mortality": given(factor(0.1, trajectory=[1])), "projection": {"trajectories": 2}},
+            "Set trajectories = 1",
+        ),
+    ],
+)
+def test_check_refuses(options, words):
+    assert words in "\n".join(map(str, problems_of(configuration(**options))))
+
+
+def test_paths_are_relative_to_the_configuration_file(saved):
+    saved(BASE.write_csv(), "people.csv")
+    saved("value\n0.01\n", "rates.csv")
+    text = '[projection]\nbase_year = 2020\nend_year = 2021\n[data]\npopulation = "people.csv"\n'
+    config = saved(text + '[mortality]\nmodel = "given"\nvalues = "rates.csv"\n', "p.toml")
+    report = popproj.check(config)
+    assert report.tables["rows"].to_list() == [404]
+    assert "`run` also needs births" in report.warnings[0]
+
+
+def test_the_published_schemas_are_current():
+    folder = ROOT / "schemas"
+    published = {
+        path.relative_to(folder).as_posix(): path.read_text() for path in folder.rglob("*.json")
+    }
+    assert published == schema_files(), "Run `make schemas`"
