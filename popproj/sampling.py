@@ -3,16 +3,19 @@
 import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+
+Method = Literal["exact", "approximate"]
 
 
 @dataclass(frozen=True)
 class Sampling:
     """Chains run until they meet both targets, or until each has `max_draws`.
 
-    `map` runs independent tasks, such as chains, and gives their results in order.
+    `map` runs independent tasks, such as chains, and gives their results in order. The
+    approximate method runs no chains.
     """
 
     seed: int = 1
@@ -21,6 +24,7 @@ class Sampling:
     max_draws: int = 4000
     target_rhat: float = 1.01
     target_ess: int = 400
+    method: Method = "exact"
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
 
 

@@ -13,10 +13,19 @@ from popproj.bayes import (
     damped_trend,
     independent,
     random_walk,
-    sample,
     smooth,
 )
-from popproj.plugin import Forecast, Grid, History, ModelFit, Request, Sampling, standard_fertility
+from popproj.plugin import (
+    Events,
+    Forecast,
+    Grid,
+    History,
+    ModelFit,
+    Request,
+    Sampling,
+    TableModel,
+    standard_fertility,
+)
 
 _REGION_KNOTS = (15, 18, 21, 24, 28, 32, 36, 41, 47)
 _SHIFT_KNOTS = (17, 22, 27, 32, 37, 42, 47)
@@ -55,11 +64,14 @@ MODEL = Model(
 
 
 @dataclass(frozen=True)
-class ShiftingSchedule:
+class ShiftingSchedule(TableModel):
     """An age schedule that shifts over time, with regional levels and shapes."""
 
+    def model(self, events: Events) -> Model:
+        return MODEL
+
     def fit(self, history: History, component: str, sampling: Sampling) -> ModelFit:
-        return ShiftingScheduleFit(sample(MODEL, history.events("births"), sampling))
+        return ShiftingScheduleFit(self.posterior(history, component, sampling))
 
 
 class ShiftingScheduleFit(ModelFit):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -19,7 +18,18 @@ from popproj.bayes import (
     sample,
     smooth,
 )
-from popproj.plugin import Forecast, Grid, History, Request, Sampling
+from popproj.plugin import (
+    Events,
+    Forecast,
+    Grid,
+    History,
+    InputError,
+    ModelFit,
+    ModelOptions,
+    Problem,
+    Request,
+    Sampling,
+)
 from popproj_internal_migration.margins import split
 
 # Close together where leaving school and home make migration change from one age to the next.
@@ -92,23 +102,37 @@ ATTRACTION = Model(
 AFFINITY = Model(
     [Term("pair", pair=independent(HalfNormal(1)))], sd_cell=HalfNormal(0.1), block="pair"
 )
+_MODELS = {"leaving": LEAVING, "attraction": ATTRACTION, "affinity": AFFINITY}
 
 
 @dataclass(frozen=True)
-class LeaveAndChoose:
+class LeaveAndChoose(ModelOptions):
     """Origin-destination rates as factors: leaving, attraction and the affinity of each pair.
 
-    With only in and out totals, all affinities are equal, which is quasi-independence.
+    With only in and out totals, all affinities are equal, which is quasi-independence. Priors
+    and terms are named by their part, as in `priors.leaving.sd_cell`.
     """
 
+    def check(self, history: History, request: Request) -> None:
+        self._parts(history, request.component)
+
     def fit(self, history: History, component: str, sampling: Sampling) -> "LeaveAndChooseFit":
-        models = {"leaving": LEAVING, "attraction": ATTRACTION, "affinity": AFFINITY}
-        parts = {
-            name: sample(model, table, sampling)
-            for (name, model), table in zip(models.items(), split(history), strict=True)
-            if table is not None
-        }
-        return LeaveAndChooseFit(parts)
+        parts = self._parts(history, component)
+        return LeaveAndChooseFit({name: sample(*part, sampling) for name, part in parts.items()})
+
+    def _parts(self, history: History, component: str) -> dict[str, tuple[Model, Events]]:
+        tables = {name: table for name, table in zip(_MODELS, split(history), strict=True) if table}
+        for name, changes in (*self.priors.items(), *self.terms.items()):
+            if name not in tables or not isinstance(changes, dict):
+                remedy = f"Start with one of {', '.join(tables)}, as in priors.leaving.sd_cell"
+                raise InputError(
+                    Problem(f"[{component}]", f"the model has no part {name!r}", remedy)
+                )
+        parts = {}
+        for name, table in tables.items():
+            options = ModelOptions(self.priors.get(name, {}), self.terms.get(name, {}))
+            parts[name] = options.apply(_MODELS[name], table, component), table
+        return parts
 
 
 @dataclass(frozen=True)
@@ -136,8 +160,8 @@ class LeaveAndChooseFit:
 
     def _combine(self, draw: Callable[[Posterior], Grid]) -> Forecast:
         grids = {name: draw(part) for name, part in self.parts.items()}
-        leaving, events = grids["leaving"], self.parts["leaving"].events
-        regions = events.labels["region"]
+        leaving = grids["leaving"]
+        regions = leaving.labels["region"]
         factors = []
         # The shares of an origin's destinations add to one, so its rate of leaving is kept.
         total = np.array(max(len(regions) - 1.0, 1.0))
@@ -155,5 +179,4 @@ class LeaveAndChooseFit:
             )
             factors.append(grids["attraction"].rename(region="destination"))
         factors.append(Grid(leaving.labels, leaving.values / total).rename(region="origin"))
-        kind: Literal["rate", "count"] = "count" if events.exposure is None else "rate"
-        return Forecast([factor.to_frame() for factor in factors], kind, events.age_shift)
+        return ModelFit(self.parts["leaving"]).answer(*factors)

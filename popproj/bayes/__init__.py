@@ -4,6 +4,8 @@ from popproj.bayes.fitting import sample
 from popproj.bayes.posterior import Posterior
 from popproj.bayes.priors import (
     HalfNormal,
+    HalfNormalPrecision,
+    IndexKind,
     Normal,
     Prior,
     Uniform,
@@ -13,11 +15,14 @@ from popproj.bayes.priors import (
     independent,
     random_walk,
     smooth,
+    time_index,
 )
 from popproj.bayes.terms import Model, Term
 
 __all__ = [
     "HalfNormal",
+    "HalfNormalPrecision",
+    "IndexKind",
     "Model",
     "Normal",
     "Posterior",
@@ -31,4 +36,5 @@ __all__ = [
     "random_walk",
     "sample",
     "smooth",
+    "time_index",
 ]

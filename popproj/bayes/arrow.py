@@ -21,6 +21,14 @@ class Arrow(NamedTuple):
     shared_score: Floats  # [q]
     local_score: Floats  # [block, p]
 
+    def add_diagonal(self, precision: Floats, score: Floats) -> None:
+        """In place, from values for the shared and then the local coefficients."""
+        size = len(self.shared)
+        np.einsum("ii->i", self.shared)[...] += precision[:size]
+        np.einsum("bii->bi", self.local)[...] += precision[size:].reshape(self.local_score.shape)
+        self.shared_score[...] += score[:size]
+        self.local_score[...] += score[size:].reshape(self.local_score.shape)
+
 
 class Root(NamedTuple):
     """The inverse of an arrow's Cholesky factor, and its mean in whitened coordinates."""
@@ -33,8 +41,12 @@ class Root(NamedTuple):
 
     def colour(self, shared: Array, local: Array) -> tuple[Array, Array]:
         """Coefficients from standard normal variables."""
-        coefficients = (self.shared_mean + shared) @ self.shared
-        remainder = self.local_mean + local - self.cross @ coefficients
+        return self.deviate(self.shared_mean + shared, self.local_mean + local)
+
+    def deviate(self, shared: Array, local: Array) -> tuple[Array, Array]:
+        """The same, less their mean."""
+        coefficients = shared @ self.shared
+        remainder = local - self.cross @ coefficients
         return coefficients, (remainder[:, :, None] * self.local).sum(axis=1)
 
 

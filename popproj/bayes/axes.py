@@ -43,6 +43,7 @@ class Axis:
     weights: Floats
     basis: Floats | None = None
     projection: Floats | None = None
+    grouping: str | None = None
 
     @classmethod
     def build(
@@ -73,6 +74,10 @@ class Axis:
     def mean(self, at: Floats) -> Floats:
         slope = sum(process.slope for process in self.processes)
         return np.asarray(slope * (at - self.weights @ self.points))
+
+    def mean_coefficients(self) -> Floats:
+        mean = self.mean(self.points)
+        return mean if self.projection is None else self.projection @ mean
 
     def covariance(self, values: Values, later: Floats | None = None) -> Floats:
         """[..., n, n]: of the coefficients, followed by the effects at any `later` points."""

@@ -9,10 +9,11 @@ from scipy.optimize import minimize
 from popproj.arrays import Floats
 from popproj.bayes.design import Design
 from popproj.bayes.linearisation import Linearisation
+from popproj.bayes.straightening import Straightening, flatten
 from popproj.bayes.surrogate import Sites, Surrogate
 
 _ROUNDS = 8
-_SITE_STEPS = 25
+_SITE_STEPS = 40
 _PROBES = 24
 _SCORE_BOUNDS = (-3.5, 30.0)
 
@@ -24,63 +25,114 @@ class Cells(NamedTuple):
     exposure: Floats
 
 
-class _Moments(NamedTuple):
-    """Of each cell's log rate; and the coefficients' mean."""
+class _State(NamedTuple):
+    """The mean and variance of each cell's log rate, the flattened coefficients' mean, how well
+    each loading is known, and the scales."""
 
     mean: Floats
     variance: Floats
-    coefficients: tuple[Floats, Floats]
+    coefficients: Floats
+    learned: Floats
+    scores: Floats
 
 
 def calibrate(design: Design, cells: Cells) -> tuple[Surrogate, Floats]:
     """The stand-in, and the scores of the scales at its mode."""
-    moments = _start(design, cells)
-    scores = np.zeros(len(design.unknowns))
-    for _ in range(_ROUNDS):
-        moments = _settle_sites(design, cells, moments, scores)
-        scores, gain = _climb(_surrogate(design, cells, moments).log_marginal, scores)
-        if gain < 0.1:
-            break
-    return _surrogate(design, cells, _settle_sites(design, cells, moments, scores)), scores
+    state = _converge(design, cells, _start(design, cells))
+    if len(state.learned) > 1:
+        state = _best_signs(design, cells, state)
+    # A loading's uncertainty pulls its index towards zero. That is allowed for only once the
+    # scales are found, since index and scales could otherwise slide down to zero together.
+    state = _settle(design, cells, state, is_pulled=True)
+    surrogate = _surrogate(design, cells, state, is_pulled=True)
+    return surrogate, _climb(surrogate.log_marginal, state.scores)[0]
 
 
-def _start(design: Design, cells: Cells) -> _Moments:
+def _start(design: Design, cells: Cells) -> _State:
     """Each cell's own rate, drawn towards the overall level where its count is small."""
     standard = np.exp(design.predict(*design.zeros()))
     typical = standard * (cells.counts.sum() + 0.5) / (cells.exposure * standard).sum()
     mean = np.log(typical * (cells.counts + 1) / (cells.exposure * typical + 1))
-    return _Moments(mean, np.zeros_like(mean), design.zeros())
+    loadings = sum(slot.is_loading for slot in design.structure.slots)
+    return _State(
+        mean,
+        np.zeros_like(mean),
+        flatten(design.zeros()),
+        np.zeros(loadings),
+        np.zeros(len(design.unknowns)),
+    )
 
 
-def _surrogate(design: Design, cells: Cells, moments: _Moments) -> Surrogate:
-    precision = cells.exposure * np.exp(moments.mean + moments.variance / 2)
-    sites = Sites(precision, cells.counts - precision + precision * moments.mean)
-    return Surrogate(design, sites, Linearisation(design, *moments.coefficients))
+def _converge(design: Design, cells: Cells, state: _State) -> _State:
+    for _ in range(_ROUNDS):
+        state = _settle(design, cells, state)
+        scores, gain = _climb(_surrogate(design, cells, state).log_marginal, state.scores)
+        state = state._replace(scores=scores)
+        if gain < 0.1:
+            break
+    return state
 
 
-def _settle_sites(design: Design, cells: Cells, moments: _Moments, scores: Floats) -> _Moments:
+def _best_signs(design: Design, cells: Cells, state: _State) -> _State:
+    """With two indices, either can change sign with its loading while the other makes up the
+    difference. No chain crosses between such modes, so the one with most mass is sought here."""
+    for term in range(len(state.learned)):
+        flipped = _surrogate(design, cells, state).straightening.flipped(state.coefficients, term)
+        rival = _converge(design, cells, state._replace(coefficients=flipped))
+        # Only with the same sites are the two marginals on one scale.
+        heights = [
+            _surrogate(
+                design, cells, own._replace(mean=state.mean, variance=state.variance)
+            ).log_marginal(own.scores)
+            for own in (state, rival)
+        ]
+        state = rival if heights[1] > heights[0] else state
+    return state
+
+
+def _surrogate(
+    design: Design, cells: Cells, state: _State, *, is_pulled: bool = False
+) -> Surrogate:
+    precision = cells.exposure * np.exp(state.mean + state.variance / 2)
+    sites = Sites(precision, cells.counts - precision + precision * state.mean)
+    linearisation = Linearisation(design, *design.split(state.coefficients))
+    straightening = Straightening.at(design, state.coefficients, state.learned)
+    return Surrogate(design, sites, linearisation, straightening, is_pulled)
+
+
+def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = False) -> _State:
+    """The sites and the point of linearisation, given the scales."""
     # Fixed probes estimate the predictor's variance, which is costly to have exactly.
     rng = np.random.default_rng(0)
-    probes = [[rng.standard_normal(part.shape) for part in design.zeros()] for _ in range(_PROBES)]
+    probes = [design.split(rng.standard_normal(len(state.coefficients))) for _ in range(_PROBES)]
     for step in range(_SITE_STEPS):
-        surrogate = _surrogate(design, cells, moments)
-        conditional = surrogate.given(scores, interpolate=False)
-        coefficients = conditional.root.colour(*design.zeros())
-        predictor = design.predict(*coefficients)
+        surrogate = _surrogate(design, cells, state, is_pulled=is_pulled)
+        conditional = surrogate.given(state.scores, interpolate=False)
+        if step in (0, 3, 9, 20):
+            deviations = [conditional.root.deviate(*probe) for probe in probes]
+            here = design.split(state.coefficients)
+            spread = sum(design.slope(here, own) ** 2 for own in deviations) / _PROBES
+            learned = surrogate.straightening.learned(conditional.prior, deviations)
+        goal = flatten(conditional.root.colour(*design.zeros()))
+        coefficients, travel = surrogate.straightening.step(state.coefficients, goal)
+
         shrinkage = surrogate.sites.shrinkage(conditional.sd_cell)
         own_variance = conditional.sd_cell**2 * shrinkage
-        if step % 3 == 0:
-            draws = (design.predict(*conditional.root.colour(*probe)) for probe in probes)
-            spread = sum((draw - predictor) ** 2 for draw in draws) / _PROBES
-        mean = shrinkage * predictor + own_variance * surrogate.sites.score
+        mean = (
+            shrinkage * design.predict(*design.split(coefficients))
+            + own_variance * surrogate.sites.score
+        )
         # Long steps overshoot, because the likelihood is exponential in the mean and variance.
-        change = np.clip(mean - moments.mean, -2, 1)
+        change = np.clip(mean - state.mean, -2, 1)
         variance = np.minimum(own_variance + shrinkage**2 * spread, 3)
-        growth = np.clip(variance - moments.variance, -0.3, 0.3)
-        moments = _Moments(moments.mean + change, moments.variance + growth, coefficients)
-        if step and np.max((np.abs(change) + np.abs(growth)) * (cells.exposure > 0)) < 0.02:
+        growth = np.clip(variance - state.variance, -0.3, 0.3)
+        state = _State(
+            state.mean + change, state.variance + growth, coefficients, learned, state.scores
+        )
+        unrest = np.max((np.abs(change) + np.abs(growth)) * (cells.exposure > 0))
+        if step and unrest < 0.02 and travel < 0.005:
             break
-    return moments
+    return state
 
 
 def _climb(log_density: Callable[[Floats], float], start: Floats) -> tuple[Floats, float]:

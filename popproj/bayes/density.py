@@ -17,6 +17,7 @@ from popproj.arrays import Floats
 from popproj.bayes.arrow import Root
 from popproj.bayes.calibration import Cells
 from popproj.bayes.predictor import Array, Constants, Structure, predict
+from popproj.bayes.straightening import Straightening
 from popproj.bayes.surrogate import Conditional, Sites, Surrogate
 
 
@@ -24,6 +25,7 @@ class Data(NamedTuple):
     constants: Constants
     cells: Cells
     sites: Sites
+    straightening: Straightening
 
 
 class Whitening(NamedTuple):
@@ -35,18 +37,22 @@ class Whitening(NamedTuple):
     sd_cell: Array
 
 
-def _coefficients(whitening: Whitening, position: Array) -> tuple[Array, Array]:
+def _coefficients(data: Data, whitening: Whitening, position: Array) -> tuple[Array, Array, Array]:
     """The position holds the shared variables, then the local ones, then one for each cell."""
     root = whitening.root
-    shared, local = root.shared_mean.size, root.local_mean.size
-    return root.colour(
-        position[:shared], position[shared : shared + local].reshape(root.local_mean.shape)
+    size, shape = root.shared_mean.size, root.local_mean.shape
+    shared, local = root.colour(
+        position[:size], position[size : size + root.local_mean.size].reshape(shape)
     )
+    if not len(data.straightening.information):
+        return shared, local, 0.0
+    flat, log_jacobian = data.straightening.apply(jnp.concatenate([shared, local.ravel()]), jnp)
+    return flat[:size], flat[size:].reshape(shape), log_jacobian
 
 
 def _log_density(structure: Structure, data: Data, whitening: Whitening, position: Array) -> Array:
     """Less the terms that depend on the scales alone."""
-    shared, local = _coefficients(whitening, position)
+    shared, local, log_jacobian = _coefficients(data, whitening, position)
     predictor = predict(structure, data.constants, shared, local)
     sd, shrinkage = whitening.sd_cell, data.sites.shrinkage(whitening.sd_cell)
     innovation = position[shared.size + local.size :].reshape(structure.shape)
@@ -58,7 +64,7 @@ def _log_density(structure: Structure, data: Data, whitening: Whitening, positio
     cells = data.cells.counts * log_rate - expected + (jnp.log(shrinkage) - noise**2) / 2
     prior = shared @ whitening.shared_precision @ shared
     prior += jnp.sum((local @ whitening.local_precision) * local)
-    return jnp.sum(cells) - prior / 2
+    return jnp.sum(cells) - prior / 2 + log_jacobian
 
 
 def _rotating_integrator(density: Callable[[Array], Array], _: Any) -> Callable[..., Any]:
@@ -102,7 +108,7 @@ def _transition(
         jnp.ones(position.size),
         steps,
     )
-    shared, local = _coefficients(whitening, state.position)
+    shared, local, _ = _coefficients(data, whitening, state.position)
     figures = jnp.array([start.logdensity, state.logdensity, info.acceptance_rate])
     # One array, because each costs a transfer.
     return state.position, jnp.concatenate([figures, shared, local.ravel()])
@@ -124,7 +130,9 @@ class Hamiltonian:
     def __init__(self, surrogate: Surrogate, cells: Cells) -> None:
         self._structure = surrogate.design.structure
         with jax.enable_x64(True):
-            self._data = jax.device_put(Data(surrogate.design.constants, cells, surrogate.sites))
+            self._data = jax.device_put(
+                Data(surrogate.design.constants, cells, surrogate.sites, surrogate.straightening)
+            )
 
     def draw(
         self,

@@ -1,19 +1,22 @@
 """A model laid over one table: its coefficients, their prior precision and its unknown scales."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from popproj.arrays import Floats
-from popproj.bayes.axes import Axis, Values, name_settings
+from popproj.bayes.axes import Axis, NamedProcess, Values, name_settings
 from popproj.bayes.predictor import Constants, Slot, Structure, predict
-from popproj.bayes.priors import Unknown
+from popproj.bayes.priors import Prior, Setting, Unknown, independent
 from popproj.bayes.terms import Model, Term
 from popproj.tables.ages import midpoints
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
+
+_MOST_ENTRIES = 60_000_000
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,8 @@ class Design:
         self.dimensions = tuple(events.labels)
         self.unknowns: dict[str, Unknown] = {}
         self._fixed: dict[str, Floats] = {}
-        if isinstance(model.sd_cell, Unknown):
-            self.unknowns["sd_cell"] = model.sd_cell
-        else:
-            self._fixed["sd_cell"] = np.array(float(model.sd_cell))
+        self._replacements = model.priors
+        self._declare({"sd_cell": model.sd_cell})
         self.terms = [LaidTerm("intercept", (), model.intercept.sd)]
         self._slots = [Slot((), (), 0, is_local=False)]
         self.sizes = {False: 1, True: 0}
@@ -56,6 +57,11 @@ class Design:
                 self._lay(term, model.block, events, loading=loading)
         block = self.dimensions.index(model.block) if self.sizes[True] else None
         self.blocks = 1 if block is None else events.counts.shape[block]
+        shared, local = self.sizes[False], self.sizes[True]
+        if shared**2 + self.blocks * local * (local + shared) > _MOST_ENTRIES:
+            raise ValueError(
+                f"its {shared + self.blocks * local:,} effects would not fit in memory"
+            )
         self.structure = Structure(events.counts.shape, block, tuple(self._slots))
         self.constants = Constants(
             tuple(tuple(axis.basis for axis in term.axes) for term in self.terms),
@@ -70,6 +76,11 @@ class Design:
 
     def zeros(self) -> tuple[Floats, Floats]:
         return np.zeros(self.sizes[False]), np.zeros((self.blocks, self.sizes[True]))
+
+    def split(self, flat: Floats) -> tuple[Floats, Floats]:
+        """Into the shared and the local coefficients."""
+        size = self.sizes[False]
+        return flat[:size], flat[size:].reshape(self.blocks, self.sizes[True])
 
     def by_term(self, coefficients: Floats) -> list[Floats]:
         """[..., shared and then local coefficient] -> each term's [..., block or 1, *ranks]."""
@@ -89,6 +100,13 @@ class Design:
         total = predict(self.structure, self.constants, shared, local)
         return np.broadcast_to(total, self.structure.shape)
 
+    def slope(self, at: tuple[Floats, Floats], step: tuple[Floats, Floats]) -> Floats:
+        """The predictor's derivative along a step. A central difference is exact for it."""
+        ahead, behind = (
+            self.predict(at[0] + half * step[0], at[1] + half * step[1]) for half in (0.5, -0.5)
+        )
+        return ahead - behind
+
     def prior_precision(self, values: Values) -> PriorPrecision:
         matrices = {is_local: np.zeros((size, size)) for is_local, size in self.sizes.items()}
         total = 0.0
@@ -106,6 +124,13 @@ class Design:
             total += log_determinant * (self.blocks if slot.is_local else 1)
         return PriorPrecision(matrices[False], matrices[True], total)
 
+    def _declare(self, settings: Mapping[str, Setting]) -> None:
+        for name, declared in settings.items():
+            if isinstance(setting := self._replacements.get(name, declared), Unknown):
+                self.unknowns[name] = setting
+            else:
+                self._fixed[name] = np.array(float(setting))
+
     def _lay(
         self,
         term: Term,
@@ -117,25 +142,18 @@ class Design:
         if any(laid.name == term.name for laid in self.terms):
             raise ValueError(f"two terms are called {term.name!r}")
         processes, unknowns = name_settings(term.name, term.priors)
-        self.unknowns |= unknowns
-        counts = Grid(events.labels, np.nan_to_num(events.counts))
-        axes = tuple(
-            Axis.build(
-                name,
-                term.priors[name],
-                processes[name],
-                _coordinates(name, events),
-                counts.sum_to([name]).values,
-            )
-            for name in self.dimensions
-            if name in term.priors and name != block
-        )
-        laid = LaidTerm(term.name, axes)
-        if is_local := block in term.priors:
-            prior = term.priors[block]
-            if [process.label for process in prior.processes] != ["noise"] or prior.centre:
-                raise ValueError(f"term {term.name!r} must be plainly independent over {block}")
-            laid = replace(laid, sd=processes[block][0].sd)
+        self._declare(unknowns)
+        prior = term.priors.get(block)
+        is_local = prior is not None and prior == independent(prior.processes[0].sd)
+        axes = [
+            _axis(name, term.priors[name], processes[name], events)
+            for name in term.priors
+            if not (is_local and name == block)
+        ]
+        axes.sort(key=lambda axis: self.dimensions.index(axis.dimension))
+        if len({axis.dimension for axis in axes}) < len(axes):
+            raise ValueError(f"term {term.name!r} has two dimensions that group the same one")
+        laid = LaidTerm(term.name, tuple(axes), processes[block][0].sd if is_local else 1.0)
         ranks = tuple(axis.rank for axis in axes)
         positions = tuple(self.dimensions.index(axis.dimension) for axis in axes)
         self.terms.append(laid)
@@ -163,7 +181,22 @@ class Design:
 
 
 def _applies(term: Term, events: Events) -> bool:
-    return all(len(events.labels.get(name, ())) > (name != "year") for name in term.priors)
+    return all(len(events.levels(name)) > (name != "year") for name in term.priors)
+
+
+def _axis(name: str, prior: Prior, processes: tuple[NamedProcess, ...], events: Events) -> Axis:
+    dimension, groups = events.groupings.get(name, (name, None))
+    totals = Grid(events.labels, np.nan_to_num(events.counts)).sum_to([dimension]).values
+    if groups is None:
+        return Axis.build(name, prior, processes, _coordinates(name, events), totals)
+    members = np.array(
+        [[group == level for level in events.levels(name)] for group in groups], dtype=float
+    )
+    axis = Axis.build(name, prior, processes, _coordinates(name, events), totals @ members)
+    basis = members if axis.basis is None else members @ axis.basis
+    return replace(
+        axis, dimension=dimension, grouping=name, levels=members @ axis.levels, basis=basis
+    )
 
 
 def _coordinates(dimension: str, events: Events) -> Floats:
@@ -171,4 +204,4 @@ def _coordinates(dimension: str, events: Events) -> Floats:
         return np.asarray(events.times - events.times[0])
     if dimension == "age":
         return midpoints(events.age_edges)
-    return np.arange(len(events.labels[dimension]), dtype=float)
+    return np.arange(len(events.levels(dimension)), dtype=float)

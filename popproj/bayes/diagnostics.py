@@ -8,31 +8,34 @@ import polars as pl
 from popproj.arrays import Floats
 
 
+def describe(draws: Mapping[str, Floats]) -> pl.DataFrame:
+    """One row for each parameter, with no measures of convergence."""
+    rows = [(name, values.mean(), values.std(ddof=1)) for name, values in draws.items()]
+    frame = pl.DataFrame(rows, schema=["parameter", "mean", "sd"], orient="row")
+    return frame.with_columns(
+        **dict.fromkeys(("rhat", "ess_bulk", "ess_tail"), pl.lit(None, pl.Float64))
+    )
+
+
 def diagnose(draws: Mapping[str, Floats]) -> pl.DataFrame:
     """One row for each parameter, from its draws [chain, draw]."""
     from arviz_stats.base import array_stats  # Slow to import.
 
-    rows = [
-        {
-            "parameter": name,
-            "mean": float(values.mean()),
-            "sd": float(values.std(ddof=1)),
-            "rhat": float(array_stats.rhat(values)),
-            "ess_bulk": float(array_stats.ess(values, method="bulk")),
-            "ess_tail": float(array_stats.ess(values, method="tail", prob=(0.05, 0.95))),
-        }
-        for name, values in draws.items()
-    ]
+    rhat = [array_stats.rhat(own) for own in draws.values()]
+    bulk = [array_stats.ess(own, method="bulk") for own in draws.values()]
+    tail = [array_stats.ess(own, method="tail", prob=(0.05, 0.95)) for own in draws.values()]
     # Chains that never moved have no R-hat, and must not pass for converged.
-    return pl.DataFrame(rows).with_columns(
-        pl.col("rhat").fill_nan(np.inf), pl.col("ess_bulk", "ess_tail").fill_nan(0)
+    return describe(draws).with_columns(
+        rhat=np.nan_to_num(rhat, nan=np.inf),
+        ess_bulk=np.nan_to_num(bulk),
+        ess_tail=np.nan_to_num(tail),
     )
 
 
 def least_converged(draws: Floats) -> int:
-    """The parameter of [chain, draw, parameter] whose half chains disagree most."""
-    chains, length, size = draws.shape
-    halves = draws[:, : length // 2 * 2].reshape(2 * chains, length // 2, size)
-    return int(
-        np.argmax(halves.mean(axis=1).var(axis=0) / (halves.var(axis=1).mean(axis=0) + 1e-300))
-    )
+    """The parameter of [chain, draw, parameter] that moves least for its spread over all chains.
+
+    Choosing by R-hat itself would pick the unluckiest of thousands, however well they all mix.
+    """
+    jumps = np.square(np.diff(draws, axis=1)).mean(axis=(0, 1))
+    return int(np.argmin(jumps / (draws.var(axis=(0, 1)) + 1e-300)))

@@ -64,7 +64,7 @@ class Linearisation:
         structure, bases = self._design.structure, self._design.constants.bases
         pair = [dict(zip(structure.slots[i].axes, bases[i], strict=True)) for i in (first, second)]
         block = structure.axes_of(structure.slots[first])[: structure.slots[first].is_local]
-        axes = sorted(pair[0].keys() | pair[1].keys())
+        axes = sorted((pair[0].keys() | pair[1].keys()) - set(block))
         result = margins.over((*block, *axes), (first, second))
         result = result if block else result[None]
         # Each round replaces the leading axis by a trailing pair: first's rank, second's rank.
@@ -80,6 +80,13 @@ class Linearisation:
                     *result.shape[:-1], left.shape[1], right.shape[1]
                 )
         result = result.transpose(0, *range(1, result.ndim, 2), *range(2, result.ndim, 2))
+        if block and block[0] in pair[1]:
+            # A shared term that runs over the blocks meets each through one row of its basis.
+            basis = _basis(pair[1], block[0], len(result))
+            place = 1 + len(axes) + sum(axis < block[0] for axis in axes)
+            shape = [1] * (result.ndim + 1)
+            shape[0], shape[place] = basis.shape
+            result = np.expand_dims(result, place) * basis.reshape(shape)
         return result.reshape(len(result), math.prod(structure.slots[first].ranks), -1)
 
 

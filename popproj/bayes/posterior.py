@@ -3,19 +3,19 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from popproj.arrays import Floats, Integers
-from popproj.bayes.axes import Values
+from popproj.bayes.axes import Axis, Values
+from popproj.bayes.cell_noise import cell_noise
 from popproj.bayes.design import Design, LaidTerm
 from popproj.sampling import random_stream
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid
-
-_CELL_MOVES = 4
+from popproj.tables.grid import Grid, shape_of
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Posterior:
         fields = [self._effects(index, own) for index, own in enumerate(coefficients)]
         means = self.design.constants.means
         predictor = self._add_up([field + mean for field, mean in zip(fields, means, strict=True)])
+        exposure = self.events.usable_exposure
+        counts = np.where(exposure > 0, self.events.counts, 0)
         log_rates = np.empty((len(trajectories), *self.events.counts.shape))
         for index, trajectory in enumerate(trajectories):
             rng = random_stream(seed, self.events.name, "fitted", trajectory)
@@ -51,7 +53,9 @@ class Posterior:
             if replicate:
                 log_rates[index] = centre + sd * rng.standard_normal(centre.shape)
             else:
-                log_rates[index] = centre + sd * _cell_noise(self.events, centre, sd, rng)
+                log_rates[index] = centre + sd * cell_noise(
+                    counts, exposure * np.exp(centre), sd, rng
+                )
         return Grid({"trajectory": tuple(trajectories), **self.events.labels}, np.exp(log_rates))
 
     def forecast(
@@ -67,6 +71,52 @@ class Posterior:
 
         The terms named in `hold` stay as they were in the last fitted year.
         """
+        fields, sd_cell, noise = self._future(trajectories, years, seed, year_starts, hold)
+        labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
+        return Grid(labels, np.exp(self._add_up(fields) + sd_cell * noise))
+
+    def factors(
+        self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
+    ) -> list[Grid]:
+        """The forecast as one factor a term, with the mean of the cell noise in its place."""
+        fields, sd_cell, _ = self._future(
+            trajectories, years, seed, year_starts, (), draws_noise=False
+        )
+        fields[0] = fields[0] + self.design.constants.offset + sd_cell**2 / 2
+        labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
+        grids = []
+        for index, field in self._products(fields).items():
+            own = {
+                name: levels
+                for (name, levels), size in zip(labels.items(), field.shape, strict=True)
+                if size > 1 or name == "trajectory"
+            }
+            grid = Grid(own, np.exp(field).reshape(shape_of(own)))
+            slot, terms = self.design.structure.slots[index], self.design.terms
+            axes = [*terms[index].axes, *(() if slot.loading is None else terms[slot.loading].axes)]
+            grids.append(self._grouped(grid, axes))
+        return grids
+
+    def _grouped(self, grid: Grid, axes: list[Axis]) -> Grid:
+        """Where a factor varies only between groups, one member stands for each."""
+        for name, (dimension, groups) in self.events.groupings.items():
+            if {axis.grouping for axis in axes if axis.dimension == dimension} == {name}:
+                levels = self.events.levels(name)
+                members = [grid.labels[dimension][groups.index(level)] for level in levels]
+                grid = grid.select(dimension, members).rename(**{dimension: name})
+                grid = Grid({**grid.labels, name: levels}, grid.values)
+        return grid
+
+    def _future(
+        self,
+        trajectories: Sequence[int],
+        years: Sequence[int],
+        seed: int,
+        year_starts: float,
+        hold: Collection[str],
+        draws_noise: bool = True,
+    ) -> tuple[list[Floats], Floats, Floats]:
+        """Each term's effects, sd_cell and standard normals, over [trajectory, *grid]."""
         # Shocks are drawn for every year after the data, so a year is the same in any request.
         first = math.floor(self.events.times[-1] - year_starts - 0.5 + 1e-6) + 1
         if min(years) < first:
@@ -74,20 +124,26 @@ class Posterior:
         later = np.arange(first, max(years) + 1) + year_starts + 0.5 - self.events.times[0]
         chosen = np.array(years) - first
         values, coefficients = self._take(trajectories, seed)
-        *shocks, cells = self._shocks(trajectories, seed, len(later), coefficients)
+        shapes = [
+            (own.shape[1], *own.shape[3:]) if _is_timed(term) else (0,)
+            for term, own in zip(self.design.terms, coefficients, strict=True)
+        ]
+        shocks = self._normals(trajectories, seed, "terms", len(later), shapes)
+        cells = self.events.counts.shape[1:]
         fields = []
         for index, (term, own) in enumerate(zip(self.design.terms, coefficients, strict=True)):
             if _is_timed(term) and term.name not in hold:
                 future = _continue(term, own, shocks[index], values, later)[:, :, chosen]
-                mean = term.axes[0].mean(later[chosen]).reshape(-1, *[1] * (cells.ndim - 2))
+                mean = term.axes[0].mean(later[chosen]).reshape(-1, *[1] * len(cells))
                 fields.append(self._effects(index, future, keep_first=True) + mean)
             else:
                 fields.append(
                     (self._effects(index, own) + self.design.constants.means[index])[:, -1:]
                 )
-        sd_cell = values["sd_cell"].reshape(-1, *[1] * (cells.ndim - 1))
-        labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
-        return Grid(labels, np.exp(self._add_up(fields) + sd_cell * cells[:, chosen]))
+        [noise] = self._normals(
+            trajectories, seed, "cells", len(later), [cells if draws_noise else (0,)]
+        )
+        return fields, values["sd_cell"].reshape(-1, 1, *[1] * len(cells)), noise[:, chosen]
 
     def _take(self, trajectories: Sequence[int], seed: int) -> tuple[Values, list[Floats]]:
         order: Integers = random_stream(seed, self.events.name, "order").permutation(
@@ -100,19 +156,19 @@ class Posterior:
         }
         return values, self.design.by_term(self.coefficients[draws])
 
-    def _shocks(
-        self, trajectories: Sequence[int], seed: int, years: int, coefficients: list[Floats]
+    def _normals(
+        self,
+        trajectories: Sequence[int],
+        seed: int,
+        purpose: str,
+        years: int,
+        shapes: list[tuple[int, ...]],
     ) -> list[Floats]:
-        """Standard normals [trajectory, year, ...] for each term, and last for the cells."""
-        shapes = [
-            (own.shape[1], *own.shape[3:]) if _is_timed(term) else (0,)
-            for term, own in zip(self.design.terms, coefficients, strict=True)
-        ]
-        shapes.append(self.events.counts.shape[1:])
+        """Standard normals [trajectory, year, *shape] for each shape."""
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         normals = np.empty((len(trajectories), years, ends[-1]))
         for trajectory, own in zip(trajectories, normals, strict=True):
-            random_stream(seed, self.events.name, "forecast", trajectory).standard_normal(out=own)
+            random_stream(seed, self.events.name, purpose, trajectory).standard_normal(out=own)
         parts = np.split(normals, ends[:-1], axis=-1)
         return [
             part.reshape(*part.shape[:2], *shape) for part, shape in zip(parts, shapes, strict=True)
@@ -131,14 +187,26 @@ class Posterior:
         absent = [1 + axis for axis in range(len(structure.shape)) if axis not in axes]
         return np.expand_dims(field, absent)
 
+    def _products(self, fields: list[Floats]) -> dict[int, Floats]:
+        """Each term by its index, with any loading multiplied in."""
+        return {
+            index: field if slot.loading is None else field * (1 + fields[slot.loading])
+            for index, (slot, field) in enumerate(
+                zip(self.design.structure.slots, fields, strict=True)
+            )
+            if not slot.is_loading
+        }
+
     def _add_up(self, fields: list[Floats]) -> Floats:
-        total = self.design.constants.offset[None]
-        for slot, field in zip(self.design.structure.slots, fields, strict=True):
-            if not slot.is_loading:
-                total = total + (
-                    field if slot.loading is None else field * (1 + fields[slot.loading])
-                )
-        return np.asarray(total)
+        # In an order that does not depend on the request, so that rounding does not either.
+        terms = sorted(self._products(fields).items(), key=lambda item: self._order[item[0]])
+        return np.asarray(sum((field for _, field in terms), self.design.constants.offset[None]))
+
+    @cached_property
+    def _order(self) -> list[tuple[bool, int]]:
+        """Terms without time first, and small before large, so that few sums span the grid."""
+        structure = self.design.structure
+        return [(0 in slot.axes, len(structure.axes_of(slot))) for slot in structure.slots]
 
 
 def _is_timed(term: LaidTerm) -> bool:
@@ -166,37 +234,3 @@ def _continue(
     root = np.linalg.cholesky(time.covariance(values, later))
     past_shocks = _turn(past, 2, np.linalg.inv(root[..., : time.rank, : time.rank]))
     return _turn(np.concatenate([past_shocks, shocks], axis=2), 2, root[..., time.rank :, :])
-
-
-def _cell_noise(events: Events, centre: Floats, sd: float, rng: np.random.Generator) -> Floats:
-    """Each cell's standardised noise given its count and the terms.
-
-    Storing these draws would take far more memory than the effects do. Each is one-dimensional
-    and nearly normal, so a few independence Metropolis steps from its mode recover it.
-    """
-    exposure = events.usable_exposure
-    counts, expected = np.where(exposure > 0, events.counts, 0), exposure * np.exp(centre)
-    mode = (
-        sd
-        * (counts + 0.5)
-        * np.log((counts + 0.5) / (expected + 0.5))
-        / (1 + sd**2 * (counts + 0.5))
-    )
-    for _ in range(3):
-        fitted = expected * np.exp(sd * mode)
-        precision = 1 + sd**2 * fitted
-        mode = mode + (sd * (counts - fitted) - mode) / precision
-
-    def propose() -> tuple[Floats, Floats]:
-        normal = rng.standard_normal(mode.shape)
-        noise = mode + normal / np.sqrt(precision)
-        return noise, sd * counts * noise - expected * np.exp(sd * noise) + (
-            normal**2 - noise**2
-        ) / 2
-
-    noise, weight = propose()
-    for _ in range(_CELL_MOVES if sd > 0.1 else 1):
-        other, other_weight = propose()
-        accepted = -rng.standard_exponential(mode.shape) < other_weight - weight
-        noise, weight = np.where(accepted, other, noise), np.where(accepted, other_weight, weight)
-    return noise

@@ -4,6 +4,7 @@ A process is a covariance between points: ages, or calendar times counted from t
 So gaps in time need no special care, and a forecast is a conditional normal distribution.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -19,6 +20,12 @@ class Normal:
     mean: float
     sd: float
 
+    def __post_init__(self) -> None:
+        _require(
+            math.isfinite(self.mean) and 0 < self.sd < math.inf,
+            "Give a finite mean and a positive sd",
+        )
+
 
 @dataclass(frozen=True)
 class HalfNormal:
@@ -26,9 +33,22 @@ class HalfNormal:
 
     scale: float
 
+    def __post_init__(self) -> None:
+        _require(0 < self.scale < math.inf, "Give a positive scale")
+
     def from_score(self, score: Floats) -> Floats:
         """The value at the same quantile as a standard normal score."""
         return np.asarray(self.scale * np.maximum(-ndtri_exp(log_ndtr(-score) - np.log(2)), 1e-6))
+
+
+class HalfNormalPrecision(HalfNormal):
+    """The prior of a standard deviation whose precision, 1 / sd², is half-normal."""
+
+    def from_score(self, score: Floats) -> Floats:
+        # As precision falls to zero its quantile is proportional to it, to any depth.
+        tail = np.exp(log_ndtr(-score)) * math.sqrt(math.pi / 2)
+        precision = np.where(score > 4, self.scale * tail, super().from_score(-score))
+        return np.asarray(np.maximum(precision, 1e-12) ** -0.5)
 
 
 @dataclass(frozen=True)
@@ -38,6 +58,9 @@ class Uniform:
     low: float
     high: float
 
+    def __post_init__(self) -> None:
+        _require(0 <= self.low < self.high < math.inf, "Give bounds with 0 <= low < high")
+
     def from_score(self, score: Floats) -> Floats:
         return np.asarray(self.low + (self.high - self.low) * ndtr(score))
 
@@ -45,6 +68,26 @@ class Uniform:
 Unknown = HalfNormal | Uniform
 Setting = float | Unknown
 Kernel = Callable[[Floats, Floats, Floats], Floats]
+IndexKind = Literal["random_walk", "drift", "ar1"]
+
+
+def _require(is_met: bool, remedy: str) -> None:
+    if not is_met:
+        raise ValueError(remedy)
+
+
+def check_setting(role: str, setting: Setting) -> None:
+    """`role` is sd or persistence."""
+    if role == "sd":
+        _require(
+            isinstance(setting, Unknown) or 0 < setting < math.inf,
+            "Give a positive sd, or drop the term",
+        )
+    elif isinstance(setting, Unknown):
+        is_inside = isinstance(setting, Uniform) and setting.low > 0 and setting.high < 1
+        _require(is_inside, "Give a persistence a Uniform prior, strictly between 0 and 1")
+    else:
+        _require(0 < setting < 1, "Give a persistence strictly between 0 and 1")
 
 
 @dataclass(frozen=True)
@@ -54,8 +97,12 @@ class Process:
     label: str
     kernel: Kernel
     sd: Setting
-    persistence: Setting = 0.0
+    persistence: Setting = 0.5
     slope: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_setting("sd", self.sd)
+        check_setting("persistence", self.persistence)
 
 
 @dataclass(frozen=True)
@@ -75,10 +122,13 @@ class Prior:
 
         It makes a large term cheaper. A dimension with no more levels than knots is unaffected.
         """
-        return replace(self, knots=knots if isinstance(knots, int) else tuple(knots))
+        points = knots if isinstance(knots, int) else tuple(map(float, knots))
+        _require((points if isinstance(points, int) else len(points)) > 1, "Give two knots or more")
+        return replace(self, knots=points)
 
     def centred(self, weights: Literal["equal", "events"] = "events") -> "Prior":
         """Make the effects average zero. Weighted by events, they barely alter the total count."""
+        _require(weights in ("equal", "events"), 'Centre on "equal" or "events"')
         return replace(self, centre=weights)
 
 
@@ -109,7 +159,14 @@ def drift(slope: Normal) -> Prior:
 
 def smooth(sd: Setting = 1.0, length: float = 10.0) -> Prior:
     """A Matérn 3/2 curve, whose values `length` years apart have a correlation near one half."""
+    _require(length > 0, "Give a positive length")
     return Prior((Process("smooth", _matern, sd, float(np.exp(-np.sqrt(3) / length))),))
+
+
+def time_index(kind: IndexKind, sd: Setting) -> Prior:
+    """The time index of a bilinear term, centred so that the term's loading is identified."""
+    prior = autoregressive(sd, Uniform(0.5, 0.995)) if kind == "ar1" else random_walk(sd)
+    return (prior + drift(Normal(0, 0.1)) if kind == "drift" else prior).centred("equal")
 
 
 def _same_point(x: Floats, y: Floats, _: Floats) -> Floats:

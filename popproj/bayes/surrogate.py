@@ -14,6 +14,7 @@ from popproj.arrays import Floats, ratio
 from popproj.bayes.arrow import Arrow, Root, factorise
 from popproj.bayes.design import Design, PriorPrecision
 from popproj.bayes.linearisation import Linearisation
+from popproj.bayes.straightening import Straightening
 
 # The equations depend on the scales through sd_cell alone. They are built on a lattice of its
 # values and mixed, which amounts to cell weights that are off by a few parts in 10,000.
@@ -56,6 +57,8 @@ class Surrogate:
     design: Design
     sites: Sites
     linearisation: Linearisation
+    straightening: Straightening
+    is_pulled: bool
     _nodes: dict[int, _Node] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,6 +94,9 @@ class Surrogate:
         shrinkage = self.sites.shrinkage(sd_cell)
         score = self.sites.score - precision * self.linearisation.offset
         arrow = self.linearisation.equations(precision * shrinkage, score * shrinkage)
+        if self.is_pulled and len(self.straightening.information):
+            pull = self.straightening.pull
+            arrow.add_diagonal(pull, -pull * self.straightening.index_mean.sum(axis=0))
         # Less a constant, which is huge where an event has a tiny expected count.
         squares = ratio(score**2, precision) * (shrinkage - (precision < 1e-3))
         return _Node(arrow, shrinkage, float(squares.sum()))

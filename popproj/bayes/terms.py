@@ -1,10 +1,10 @@
 """The declaration of a model: count ~ Poisson(exposure * exp(z)), z ~ Normal(terms, sd_cell²)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from popproj.arrays import Floats
-from popproj.bayes.priors import HalfNormal, Normal, Prior, Setting
+from popproj.bayes.priors import HalfNormal, Normal, Prior, Setting, check_setting
 
 
 @dataclass(frozen=True, init=False)
@@ -31,8 +31,8 @@ class Model:
     """An intercept and terms on the scale of log rates.
 
     `standard` gives rates for the age groups between given edges; the terms are then departures
-    from it. Terms are independent between the levels of `block`, or do not have that dimension,
-    which makes the cost of sampling linear in the number of its levels.
+    from it. The cost of sampling is linear in the levels of `block`, as long as the terms that
+    have it are plainly `independent` along it. `priors` replaces those of unknowns, by name.
     """
 
     terms: Sequence[Term]
@@ -40,3 +40,8 @@ class Model:
     intercept: Normal = Normal(0.0, 10.0)
     standard: Callable[[Floats], Floats] | None = None
     block: str = "region"
+    priors: Mapping[str, Setting] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.sd_cell != 0:
+            check_setting("sd", self.sd_cell)

@@ -162,6 +162,7 @@ def sql(
     if out is not None and out.resolve() == results.path:
         raise refuse(str(out), "the answer would replace the results", "Choose another file")
     answer = results.sql(query)
+    display.caveats(results)
     if form is Format.TABLE:
         display.answer(answer)
     elif form is Format.CSV:

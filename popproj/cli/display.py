@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 1000
 _REGIONS_SHOWN = 25
+_CAVEATS = ("NOT CONVERGED", "APPROXIMATE")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _MEASURES = {
     "population": "Population",
@@ -46,7 +47,19 @@ def note(text: str, style: str | None = None) -> None:
 
 
 def warn(text: str) -> None:
-    note(f"Warning: {text}", "bold red" if text.startswith("NOT CONVERGED") else "yellow")
+    note(f"Warning: {text}", "bold red" if text.startswith(_CAVEATS) else "yellow")
+
+
+def caveats(results: "Results") -> None:
+    """The warnings that must go wherever the figures do."""
+    for warning in results.warnings:
+        if warning.startswith(_CAVEATS):
+            warn(warning)
+
+
+def _titled(title: str, results: "Results") -> str:
+    is_approximate = any(warning.startswith("APPROXIMATE") for warning in results.warnings)
+    return f"{title} (approximate)" if is_approximate else title
 
 
 def problems(error: InputError) -> None:
@@ -143,7 +156,10 @@ def run_summary(results: "Results", title: str) -> None:
         name = _MEASURES[measure] if region is None else f"  {region}"
         rows.append((name, str(year), median, " to ".join(bounds[:2]), " to ".join(bounds[2:])))
     _table(
-        ("", "Year", "Median", "80% interval", "95% interval"), rows, (False, *[True] * 4), title
+        ("", "Year", "Median", "80% interval", "95% interval"),
+        rows,
+        (False, *[True] * 4),
+        _titled(title, results),
     )
     _closing(results)
 
@@ -154,7 +170,7 @@ def fit_summary(results: "Results") -> None:
             "SELECT parameter, round(mean, 4) AS mean, round(sd, 4) AS sd, round(rhat, 3) AS rhat, "
             "round(ess_bulk) AS ess_bulk, round(ess_tail) AS ess_tail FROM diagnostics"
         ),
-        "Posterior",
+        _titled("Posterior", results),
     )
     _closing(results)
 

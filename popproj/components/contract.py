@@ -14,7 +14,8 @@ from popproj.sampling import Sampling
 class Request:
     """Trajectories, numbered from 1, for the years that start at `year + year_starts`.
 
-    A trajectory must depend on `seed` and its own number alone.
+    A trajectory must depend on `seed` and its own number alone. With `by_cell`, the caller will
+    look at single cells: draw their noise, even if that takes a factor over all dimensions.
     """
 
     component: str
@@ -22,6 +23,7 @@ class Request:
     years: tuple[int, ...]
     seed: int
     year_starts: float = 0.0
+    by_cell: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Sampled(Protocol):
 
     @property
     def diagnostics(self) -> pl.DataFrame:
-        """Columns: parameter, mean, sd, rhat, ess_bulk, ess_tail."""
+        """Columns: parameter, mean, sd, rhat, ess_bulk, ess_tail and, optionally, method."""
 
 
 @runtime_checkable

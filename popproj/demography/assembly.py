@@ -13,7 +13,7 @@ from popproj.demography.transitions import quasi_independent
 from popproj.errors import Findings, listing, refuse
 from popproj.tables.checking import check_regions_are_known
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid
+from popproj.tables.grid import PLACES, Grid
 from popproj.tables.reading import Table
 from popproj.tables.schemas import SEXES
 
@@ -74,7 +74,7 @@ def check_regions(tables: Mapping[str, Table], findings: Findings) -> None:
 
 
 def _regions_in(table: Table) -> tuple[str, ...]:
-    columns = {"region", "origin", "destination"}.intersection(table.frame.columns)
+    columns = set(PLACES).intersection(table.frame.columns)
     return tuple(sorted({region for name in columns for region in table.frame[name].unique()}))
 
 

@@ -1,5 +1,7 @@
 """Summary measures of rates and populations. Age is the last axis of every array."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from popproj.arrays import Floats, ratio
@@ -38,10 +40,21 @@ def dependency_ratios(people: Floats, groups: AgeGroups) -> tuple[Floats, Floats
     return ratio(young, working, np.nan), ratio(old, working, np.nan)
 
 
-def total_migration_rate(events: Floats, exposure: Floats, groups: AgeGroups) -> Floats:
-    """Moves in a life of 80 years, from the rates of five-year age groups."""
-    lower = np.array(groups.lower)
-    starts = np.flatnonzero((lower % 5 == 0) & (lower <= _LIFETIME))
+def by_sex(name: str, values: Floats, sexes: Sequence[str]) -> dict[str, Floats]:
+    """From [..., sex]."""
+    return {f"{name}_{sex}": values[..., index] for index, sex in enumerate(sexes)}
+
+
+def total_migration_rates(
+    name: str, rates: Floats, groups: AgeGroups, sexes: Sequence[str]
+) -> dict[str, Floats]:
+    """Moves in a life of 80 years, from [..., sex, age]: for each sex, and their mean."""
+    moves = (rates * np.diff(np.minimum(groups.edges, _LIFETIME))).sum(axis=-1)
+    return {name: moves.mean(axis=-1), **by_sex(name, moves, sexes)}
+
+
+def pooled_rates(events: Floats, exposure: Floats, groups: AgeGroups) -> Floats:
+    """At each age, the rate of its five-year group, since a single age may have nobody in it."""
+    starts = np.flatnonzero(np.array(groups.lower) % 5 == 0)
     moves, years = (np.add.reduceat(part, starts, axis=-1) for part in (events, exposure))
-    widths = np.diff(lower[starts], append=_LIFETIME)
-    return np.asarray((ratio(moves, years) * widths).sum(axis=-1))
+    return np.repeat(ratio(moves, years), np.diff(starts, append=len(groups)), axis=-1)

@@ -1,5 +1,6 @@
 """Turns checked tables into complete grids that end at the base date."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -27,6 +28,10 @@ class Timing:
     def age_shift(self) -> float:
         return {"event": 0.0, "start": 0.5, "end": -0.5}[self.age_at] * self.interval
 
+    def last_year(self, base_date: float) -> int:
+        """That of the last period to end by the base date."""
+        return math.floor(base_date - self.year_starts - self.interval + 1e-9)
+
 
 def labels_of(frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
     """The labels that occur, in canonical order. Origins and destinations share theirs."""
@@ -50,7 +55,7 @@ def recorded_events(
     name: str, table: Table, timing: Timing, base_date: float, findings: Findings
 ) -> Events:
     """The events of periods that end by the base date. An absent row is zero."""
-    frame = _up_to(table, int(np.floor(base_date - timing.year_starts - timing.interval + 1e-9)))
+    frame = _up_to(table, timing.last_year(base_date))
     labels = _labels_in_use(table, frame)
     absent = int(np.prod([len(levels) for levels in labels.values()])) - frame.height
     grid = Grid.from_frame(frame, labels, "count", absent=0.0)

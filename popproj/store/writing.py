@@ -29,7 +29,7 @@ class Writer:
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
         self._connection = connection
-        self._waiting: dict[str, list[pl.DataFrame]] = {}
+        self._waiting: dict[tuple[str, str], list[pl.DataFrame]] = {}
         self.scratch = scratch
 
     def create(self, name: str) -> None:
@@ -38,28 +38,31 @@ class Writer:
             f'"{key}" {_SQL_TYPES[str(col.dtype)]}' for key, col in schema.columns.items()
         )
         self._connection.execute(f'CREATE TABLE "{name}" ({columns})')
-        self._connection.execute(f'COMMENT ON TABLE "{name}" IS {_literal(schema.description)}')
+        self.comment(name)
         for key, column in schema.columns.items():
             self._connection.execute(
                 f'COMMENT ON COLUMN "{name}"."{key}" IS {_literal(column.description)}'
             )
 
+    def comment(self, name: str, preface: str = "") -> None:
+        text = _literal(f"{preface}{RESULTS[name].description}")
+        self._connection.execute(f'COMMENT ON TABLE "{name}" IS {text}')
+
     def append(self, name: str, frame: pl.DataFrame) -> None:
         """A column that the frame lacks is null."""
-        waiting = self._waiting.setdefault(name, [])
-        if waiting and waiting[0].schema != frame.schema:
-            self._flush(name)
-        waiting.append(frame)
-        if sum(part.height for part in waiting) >= _ROWS_AT_ONCE:
-            self._flush(name)
+        key = (name, str(frame.schema))
+        self._waiting.setdefault(key, []).append(frame)
+        if sum(part.height for part in self._waiting[key]) >= _ROWS_AT_ONCE:
+            self._flush(key)
 
     def finish(self) -> None:
-        for name in self._waiting:
-            self._flush(name)
+        for key in self._waiting:
+            self._flush(key)
         self._connection.execute("CHECKPOINT")
 
-    def _flush(self, name: str) -> None:
-        if waiting := self._waiting[name]:
+    def _flush(self, key: tuple[str, str]) -> None:
+        name, _ = key
+        if waiting := self._waiting[key]:
             self._connection.register("incoming", pl.concat(waiting, rechunk=False).to_arrow())
             self._connection.execute(f'INSERT INTO "{name}" BY NAME SELECT * FROM incoming')
             self._connection.unregister("incoming")

@@ -81,7 +81,7 @@ def synthetic_country(seed: int = 1) -> Country:
 
 
 def _first_population() -> Floats:
-    """A lifetime at the first year's rates gives each region the ages that its migration implies."""
+    """A lifetime at the first year's rates gives each region the ages that they imply."""
     rates = _rates(0, np.zeros((5, 1, 1, 1)))
     people = (_PEOPLE * standards.SURVIVORS[: len(_AGES)] * np.ones((len(SEXES), 1)))[None]
     for _ in range(60):

@@ -10,7 +10,7 @@ from pandera.errors import SchemaErrors
 
 from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.tables.ages import age_label, gaps_and_overlaps, parse_age
-from popproj.tables.grid import DIMENSIONS
+from popproj.tables.grid import DIMENSIONS, PLACES
 from popproj.tables.reading import ROW, Table, read_cells
 
 _VALUES_NAMED = 10
@@ -126,7 +126,7 @@ def _report_values(
 
 
 def _check_keys_are_unique(table: Table, findings: Findings) -> None:
-    keys = dimensions_of(table.frame)
+    keys = [name for name in table.frame.columns if name not in (ROW, "count", "value")]
     remedy = "Keep one row, or add the rows up if they are parts of one figure"
     if not keys:
         if table.frame.height > 1:
@@ -156,7 +156,7 @@ def check_regions_are_known(
     table: Table, regions: tuple[str, ...], owner: str, findings: Findings
 ) -> None:
     """Report each region of the table that `owner`, the table that defines them, lacks."""
-    for column in {"region", "origin", "destination"}.intersection(table.frame.columns):
+    for column in (name for name in PLACES if name in table.frame.columns):
         strangers = table.frame.filter(~pl.col(column).is_in(regions))
         for name, rows in strangers.group_by(column, maintain_order=True).agg(ROW).iter_rows():
             remedy = f"{suggestion(name, regions)}; every table must use the same regions"

@@ -1,6 +1,8 @@
 """A table of events as a model sees it: a complete grid of counts, with their exposure."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,6 +19,9 @@ class Events:
     NaN is unknown. `exposure` is None where there is no population at risk, and broadcasts over
     `destination`. The period labelled `year` starts at `year + year_starts` and lasts `interval`
     years. People were `age_shift` years older at the event than the age labels say.
+
+    `groupings` are further dimensions for terms: each names a real one, and the group of each of
+    its levels, as `origin` groups the pairs of regions.
     """
 
     name: str
@@ -26,6 +31,13 @@ class Events:
     year_starts: float = 0.0
     interval: int = 1
     age_shift: float = 0.0
+    groupings: Mapping[str, tuple[str, tuple[Any, ...]]] = field(default_factory=dict)
+
+    def levels(self, dimension: str) -> tuple[Any, ...]:
+        """Those of a dimension or a grouping; none if the table has neither."""
+        if dimension in self.groupings:
+            return tuple(sorted(set(self.groupings[dimension][1])))
+        return self.labels.get(dimension, ())
 
     @property
     def ages(self) -> AgeGroups:
@@ -52,6 +64,18 @@ class Events:
         """Exposure for every cell: 0 where the cell tells nothing, `interval` if there is none."""
         exposure = float(self.interval) if self.exposure is None else np.nan_to_num(self.exposure)
         return np.where(np.isnan(self.counts), 0.0, exposure)
+
+    def in_years(self, years: Sequence[int]) -> "Events":
+        if tuple(years) == self.labels["year"]:
+            return self
+        rows = [self.labels["year"].index(year) for year in years]
+        exposure = None if self.exposure is None else self.exposure[rows]
+        return replace(
+            self,
+            labels={**self.labels, "year": tuple(years)},
+            counts=self.counts[rows],
+            exposure=exposure,
+        )
 
     def to_frame(self) -> pl.DataFrame:
         """The dimensions, `count` and, if there is one, `exposure`. Unknown values are null."""

@@ -14,6 +14,8 @@ from popproj.arrays import Floats, Integers
 DIMENSIONS = ("trajectory", "year", "region", "origin", "destination", "sex", "age")
 """Every dimension, in canonical order: a frame's rows change fastest in the last."""
 
+PLACES = ("region", "origin", "destination")
+
 Labels = Mapping[str, tuple[Any, ...]]
 
 

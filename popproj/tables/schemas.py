@@ -27,7 +27,11 @@ INDICATORS = (
     "child_dependency_ratio",
     "old_age_dependency_ratio",
     "total_arrival_rate",
+    "total_arrival_rate_female",
+    "total_arrival_rate_male",
     "total_departure_rate",
+    "total_departure_rate_female",
+    "total_departure_rate_male",
 )
 
 _NOT_NEGATIVE = pa.Check.greater_than_or_equal_to(0)
@@ -131,6 +135,12 @@ FACTOR = _table(
 )
 
 _COMPONENT = _choice("Component of population change", COMPONENTS)
+_METHOD = pa.Column(
+    pl.String,
+    pa.Check.isin(("exact", "approximate")),
+    nullable=True,
+    description="How the model was fitted: exact or approximate; null if it was not sampled",
+)
 _INDICATOR = {
     "indicator": _choice(f"One of {', '.join(INDICATORS)}", INDICATORS),
     "value": _number("Rates are of the period and ages of its start; null if undefined"),
@@ -177,7 +187,7 @@ RESULTS = _by_name(
     _table(
         "indicators",
         "Summary measures for each region and step",
-        _keys("trajectory year region") | _INDICATOR,
+        _keys("trajectory year") | _keys("region", nullable=True) | _INDICATOR,
     ),
     _table(
         "national_indicators",
@@ -195,6 +205,7 @@ RESULTS = _by_name(
             "rhat": _number("Rank-normalised split R-hat; above 1.05 the fit is unreliable"),
             "ess_bulk": _number("Effective sample size for the centre of the posterior"),
             "ess_tail": _number("Effective sample size for its 5% and 95% quantiles"),
+            "method": _METHOD,
         },
     ),
     _table(
@@ -208,6 +219,7 @@ RESULTS = _by_name(
         | {
             "stage": _choice("fitted or forecast", ("fitted", "forecast")),
             "kind": _choice("rate (per person-year) or count (per year)", ("rate", "count")),
+            "method": _METHOD,
             "direct": _number("The observed count over its exposure, in fitted years"),
         }
         | {name: _number(f"The {level:.1%} quantile") for name, level in QUANTILES.items()},

@@ -18,15 +18,10 @@ from popproj.store.results import Results
 from popproj.store.writing import Writer, check_destination, writing
 from popproj.workflow.base import base_population
 from popproj.workflow.config import ConfigSource, Projection, load_config
-from popproj.workflow.fitting import (
-    Fitted,
-    Progress,
-    convergence_warnings,
-    diagnostics_of,
-    fit_components,
-)
+from popproj.workflow.fitted import Fitted
+from popproj.workflow.fitting import Progress, fit_components, fit_warnings
 from popproj.workflow.inputs import Inputs, active_components, load_inputs
-from popproj.workflow.predicting import PredictionJob, predict_chunk
+from popproj.workflow.predicting import PredictionJob, count_frame, predict_chunk
 from popproj.workflow.projecting import ProjectionJob, project_chunk
 from popproj.workflow.provenance import history_frames, run_record
 from popproj.workflow.rate_quantiles import RateQuantiles
@@ -35,7 +30,7 @@ from popproj.workflow.workers import Workers, start_workers
 
 _TABLES = {
     "run": ("population", "accounts", "flows", "indicators", "national_indicators"),
-    "fit": ("predicted_counts",),
+    "fit": ("predicted_counts", "indicators"),
 }
 _CELL_YEARS_PER_CHUNK = 600_000
 
@@ -134,8 +129,10 @@ def fit(
         years = len(settings.years) + (len(events.times) if events else 0)
         chunks = _chunks(settings, cells * years, "Forecasting", progress)
         for chunk in chunks.follow(session.workers.map_with(predict_chunk, job, chunks.ranges)):
-            for frame in chunk.counts:
-                session.writer.append("predicted_counts", frame)
+            for counts in chunk.counts:
+                session.writer.append("predicted_counts", count_frame(counts, component))
+            for frame in chunk.indicators:
+                session.writer.append("indicators", frame)
             for sample in chunk.rates:
                 session.rates.add(sample)
     return Results(out)
@@ -165,13 +162,20 @@ def _session(
             fits = fit_components(inputs, workers, progress)
             yield _Session(fits, workers, writer, rates)
         progress("Storing", 0, 1)
-        diagnostics = diagnostics_of(fits)
-        writer.append("diagnostics", diagnostics)
+        for fitted in fits:
+            writer.append("diagnostics", fitted.diagnostics)
+        if any(fitted.method == "approximate" for fitted in fits):
+            for name in (*_TABLES[command], "rates"):
+                writer.comment(name, "APPROXIMATE fit: see diagnostics.method. ")
         for frame in rates.frames(fits):
             writer.append("rates", frame)
         for frame in history_frames(inputs):
             writer.append("history", frame)
-        warnings = [*inputs.warnings, *warnings, *convergence_warnings(diagnostics)]
+        warnings = [
+            *inputs.warnings,
+            *warnings,
+            *(text for own in fits for text in fit_warnings(own)),
+        ]
         writer.append("run", run_record(inputs, command, warnings))
     progress("Storing", 1, 1)
 

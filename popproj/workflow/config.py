@@ -14,7 +14,8 @@ from popproj.components.options import Source, validated
 from popproj.demography.assembly import STOCKS
 from popproj.demography.recording import Timing
 from popproj.errors import Findings, refuse, suggestion
-from popproj.sampling import Sampling
+from popproj.sampling import Method, Sampling
+from popproj.tables.grid import DIMENSIONS
 from popproj.tables.schemas import COMPONENTS, INPUTS
 
 T = TypeVar("T")
@@ -84,6 +85,8 @@ class SamplingOptions:
     max_draws: Annotated[int, Field(ge=20)] = Sampling.max_draws
     target_rhat: Annotated[float, Field(gt=1, le=2)] = Sampling.target_rhat
     target_ess: Annotated[int, Field(ge=1)] = Sampling.target_ess
+    method: Method = Sampling.method
+    imputations: Annotated[int, Field(ge=1, le=100)] = 3
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,22 @@ class EventsEntry:
     age_at: Literal["event", "start", "end"] = "event"
     kind: Literal["moves", "transitions"] = "moves"
     interval: Annotated[int, Field(ge=1, le=25)] = 1
+    unstated: Source = None
+    unstated_label: str | None = None
+    impute_by: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.impute_by and not self.is_incomplete:
+            raise ValueError("Give unstated or unstated_label, or remove impute_by")
+        if any(
+            name in (*DIMENSIONS, "count", "value") or name != name.lower()
+            for name in self.impute_by
+        ):
+            raise ValueError("List only further columns in impute_by, in lower case")
+
+    @property
+    def is_incomplete(self) -> bool:
+        return self.unstated is not None or self.unstated_label is not None
 
 
 @dataclass(frozen=True)

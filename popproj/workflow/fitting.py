@@ -1,111 +1,99 @@
-"""Fits the components, and asks the fits for checked forecasts."""
+"""Fits the components side by side, and says which fits are not to be trusted."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
-from popproj.components.contract import Fit, Request, Retrospective, Sampled
-from popproj.components.factors import Factors, read_factors
-from popproj.demography.history import TABLES_OF, History
-from popproj.sampling import Sampling
-from popproj.tables.events import Events
-from popproj.tables.schemas import RESULTS
-from popproj.workflow.inputs import Choice, Inputs
+from popproj.components.contract import Fit, Forecaster
+from popproj.demography.history import History
+from popproj.sampling import Sampling, random_stream
+from popproj.workflow.fitted import Fitted
+from popproj.workflow.inputs import Inputs
 from popproj.workflow.workers import Workers
 
 Progress = Callable[[str, int, int], None]
 """Is told a stage's name, how much of it is done, and how much there is."""
 
-NOT_CONVERGED = "NOT CONVERGED"
 _RHAT_LIMIT = 1.05
 _ESS_LIMIT = 100
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """One component's fit, with all that it takes to ask it for trajectories."""
-
-    component: str
-    label: str
-    fit: Fit
+class _Task(NamedTuple):
+    forecaster: Forecaster
     history: History
-    seed: int
-
-    @property
-    def events(self) -> Events | None:
-        """The table whose years and people at risk are the component's."""
-        tables = self.history.tables
-        return next((tables[name] for name in TABLES_OF[self.component] if name in tables), None)
-
-    def forecast(self, trajectories: range, years: tuple[int, ...], year_starts: float) -> Factors:
-        request = Request(self.component, trajectories, years, self.seed, year_starts)
-        return read_factors(self.fit.forecast(request), request, self.history, self.label)
-
-    def fitted(self, trajectories: range, *, replicate: bool) -> Factors | None:
-        if self.events is None or not isinstance(self.fit, Retrospective):
-            return None
-        years, year_starts = self.events.labels["year"], self.events.year_starts
-        request = Request(self.component, trajectories, years, self.seed, year_starts)
-        return read_factors(
-            self.fit.fitted(request, replicate=replicate), request, self.history, self.label
-        )
+    component: str
+    sampling: Sampling
 
 
 def fit_components(inputs: Inputs, workers: Workers, progress: Progress) -> list[Fitted]:
-    history, seed = inputs.history, inputs.config.projection.seed
-    sampling = Sampling(seed, **asdict(inputs.config.sampling))
+    # Internal migration takes longest, so it goes first.
+    tasks = sorted(_tasks(inputs), key=lambda task: task.component != "internal_migration")
 
-    def fit(component: str) -> Fit:
-        choice = inputs.choices[component]
+    def fit(task: _Task) -> Fit:
         # Chains in one process share a compilation. They spread out only if cores would be idle.
-        if workers.count > len(inputs.choices):
-            return _fit((choice, history, component, replace(sampling, map=workers.map)))
-        return next(workers.map(_fit, [(choice, history, component, sampling)]))
+        if workers.count > len(tasks):
+            return _fit(task._replace(sampling=replace(task.sampling, map=workers.map)))
+        return next(workers.map(_fit, [task]))
 
-    progress("Fitting", 0, len(inputs.choices))
-    fits = {}
-    threads = ThreadPoolExecutor(max(workers.count, 1))
-    try:
-        # Internal migration takes longest, so it goes first.
-        order = sorted(inputs.choices, key=lambda component: component != "internal_migration")
-        running = {threads.submit(fit, component): component for component in order}
-        for finished in as_completed(running):
-            fits[running[finished]] = finished.result()
-            progress("Fitting", len(fits), len(inputs.choices))
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+    progress("Fitting", 0, len(tasks))
+    fits = []
+    if workers.count:
+        threads = ThreadPoolExecutor(workers.count)
+        try:
+            running = [threads.submit(fit, task) for task in tasks]
+            for done, finished in enumerate(as_completed(running), start=1):
+                finished.result()
+                progress("Fitting", done, len(tasks))
+            fits = [future.result() for future in running]
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+    else:
+        for task in tasks:
+            fits.append(_fit(task))
+            progress("Fitting", len(fits), len(tasks))
     return [
-        Fitted(name, choice.label, fits[name], history, seed)
-        for name, choice in inputs.choices.items()
+        Fitted(
+            component,
+            choice.label,
+            tuple(
+                own for task, own in zip(tasks, fits, strict=True) if task.component == component
+            ),
+            inputs.history,
+            inputs.config.projection.seed,
+        )
+        for component, choice in inputs.choices.items()
     ]
 
 
-def _fit(task: tuple[Choice, History, str, Sampling]) -> Fit:
-    choice, history, component, sampling = task
-    return choice.forecaster.fit(history, component, sampling)
+def _tasks(inputs: Inputs) -> Iterator[_Task]:
+    seed, options = inputs.config.projection.seed, asdict(inputs.config.sampling)
+    del options["imputations"]
+    for component, choice in inputs.choices.items():
+        sampling = replace(Sampling(seed, **options), method=choice.method or options["method"])
+        for index, history in enumerate(inputs.histories_for(component)):
+            own_seed = int(random_stream(seed, "fit", index).integers(2**62)) if index else seed
+            yield _Task(choice.forecaster, history, component, replace(sampling, seed=own_seed))
 
 
-def diagnostics_of(fits: list[Fitted]) -> pl.DataFrame:
-    schema = {name: column.dtype.type for name, column in RESULTS["diagnostics"].columns.items()}
-    frames = [
-        fitted.fit.diagnostics.with_columns(component=pl.lit(fitted.component)).select(*schema)
-        for fitted in fits
-        if isinstance(fitted.fit, Sampled)
-    ]
-    return pl.concat([pl.DataFrame(schema=schema), *frames], how="vertical_relaxed")
+def _fit(task: _Task) -> Fit:
+    return task.forecaster.fit(task.history, task.component, task.sampling)
 
 
-def convergence_warnings(diagnostics: pl.DataFrame) -> Iterator[str]:
-    for (component,), rows in diagnostics.group_by("component", maintain_order=True):
-        rhat = rows["rhat"].fill_nan(np.inf).fill_null(0).to_numpy()
-        ess = rows["ess_bulk"].fill_null(np.inf).to_numpy()
-        if rhat.max() > _RHAT_LIMIT or ess.min() < _ESS_LIMIT:
-            worst = rows["parameter"][int(rhat.argmax())]
-            yield (
-                f"{NOT_CONVERGED}: {component} has an R-hat of {rhat.max():.3f} ({worst}) and an "
-                f"effective sample of {ess.min():.0f}. Do not publish these results: raise "
-                "max_draws in [sampling]."
-            )
+def fit_warnings(fitted: Fitted) -> Iterator[str]:
+    rows = fitted.diagnostics
+    if fitted.method == "approximate":
+        yield (
+            f"APPROXIMATE: {fitted.component} was fitted by the approximate method, for a quick "
+            'look. Use method = "exact" for figures that will be published.'
+        )
+    rhat = rows["rhat"].fill_nan(np.inf).fill_null(0).to_numpy()
+    ess = rows["ess_bulk"].fill_null(np.inf).to_numpy()
+    if rhat.max(initial=0) > _RHAT_LIMIT or ess.min(initial=np.inf) < _ESS_LIMIT:
+        yield (
+            f"NOT CONVERGED: {fitted.component} has an R-hat of {rhat.max():.3f} "
+            f"({rows['parameter'][int(rhat.argmax())]}) and an effective sample of "
+            f"{ess.min():.0f}. Do not publish these results: raise max_draws in [sampling]."
+        )

@@ -1,19 +1,23 @@
 """Reads and checks all that a configuration names, before anything is fitted."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from popproj.components.contract import Checks, Forecaster, Request
 from popproj.components.discovery import build_forecaster, find_model, package_of
 from popproj.components.factors import read_factors
 from popproj.demography.assembly import STOCKS, build_history, check_regions
 from popproj.demography.history import TABLES_OF, History
+from popproj.demography.imputation import Incomplete
 from popproj.errors import Findings, refuse, suggestion
+from popproj.sampling import Method
 from popproj.tables.checking import read_table
 from popproj.tables.reading import Table
 from popproj.tables.schemas import COMPONENTS, INPUTS
-from popproj.workflow.config import Config, year_fraction
+from popproj.workflow.config import Config, EventsEntry, year_fraction
 from popproj.workflow.requirements import check_projectable, check_usable
+from popproj.workflow.unstated import added_up, imputed_histories, mean_history, read_incomplete
 
 
 @dataclass(frozen=True)
@@ -22,16 +26,25 @@ class Choice:
 
     forecaster: Forecaster
     label: str
+    method: Method | None = None
     package: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)
 class Inputs:
+    """`tables` hold the records that have a region. If `incomplete` has others, `history` is the
+    mean of the `imputations`."""
+
     config: Config
     tables: dict[str, Table]
     history: History
     choices: dict[str, Choice]
     warnings: list[str]
+    incomplete: dict[str, Incomplete]
+    imputations: list[History]
+
+    def histories_for(self, component: str) -> list[History]:
+        return self.imputations if self.incomplete.keys() & TABLES_OF[component] else [self.history]
 
 
 def active_components(config: Config) -> list[str]:
@@ -58,11 +71,15 @@ def load_inputs(config: Config, *, project: bool, only: str | None = None) -> In
             choices[component] = _choose(config, component)
 
     names = [*STOCKS, *(name for component in components for name in TABLES_OF[component])]
-    tables = {}
+    tables, incomplete = {}, {}
     for name, entry in config.data.items():
         if name in names:
             with findings.catching():
-                tables[name] = read_table(entry.path, name, INPUTS[name], findings)
+                if isinstance(entry, EventsEntry) and entry.is_incomplete:
+                    incomplete[name] = read_incomplete(name, entry, findings)
+                    tables[name] = added_up(incomplete[name].stated)
+                else:
+                    tables[name] = read_table(entry.path, name, INPUTS[name], findings)
     # A table with faulty rows left out would show those faults again, as gaps.
     faulty = {problem.source for problem in findings.problems}
     if not any(name in config.data and name not in tables for name in STOCKS):
@@ -76,20 +93,32 @@ def load_inputs(config: Config, *, project: bool, only: str | None = None) -> In
 
     settings = config.projection
     timings = {name: config.timing(name) for name in sound if name not in STOCKS}
-    history = build_history(
-        sound, timings, settings.base_year, year_fraction(settings.stock_date), findings
+    stock_date = year_fraction(settings.stock_date)
+    history, imputations = (
+        build_history(sound, timings, settings.base_year, stock_date, findings),
+        [],
     )
+    if incomplete:
+
+        def build(filled: Mapping[str, Table]) -> History:
+            # Its warnings would only repeat those about the stated records.
+            return build_history(filled, timings, settings.base_year, stock_date, Findings())
+
+        imputations = imputed_histories(config, history, tables, incomplete, build, findings)
+        history = mean_history(imputations)
     for component, choice in choices.items():
         with findings.catching():
             _try_out(choice, component, config, history, project)
     findings.raise_problems()
-    return Inputs(config, tables, history, choices, findings.warnings)
+    return Inputs(config, tables, history, choices, findings.warnings, incomplete, imputations)
 
 
 def _choose(config: Config, component: str) -> Choice:
     section = f"{config.source} [{component}]"
     options: dict[str, Any] = dict(config.components.get(component, {}))
     model = options.pop("model", "default")
+    if (method := options.pop("method", None)) not in (None, *get_args(Method)):
+        raise refuse(section, f"method = {method!r} is not valid", 'Use "exact" or "approximate"')
     if isinstance(model, Forecaster) and not isinstance(model, type):
         if options:
             raise refuse(
@@ -97,14 +126,14 @@ def _choose(config: Config, component: str) -> Choice:
                 f"{next(iter(options))} is set beside a forecaster",
                 "Pass it to the forecaster",
             )
-        return Choice(model, f"the {component} model {type(model).__name__}")
+        return Choice(model, f"the {component} model {type(model).__name__}", method)
     point = find_model(component, str(model), section)
     if model == "default" and not config.data.keys() & TABLES_OF[component]:
         table = TABLES_OF[component][0]
         remedy = f'Add {table} = "FILE" to [data], or give the rates with model = "given"'
         raise refuse(section, f"there is no {table} table to fit", remedy)
     forecaster = build_forecaster(point, options, section, config.folder)
-    return Choice(forecaster, f"the {component} model {model!r}", package_of(point))
+    return Choice(forecaster, f"the {component} model {model!r}", method, package_of(point))
 
 
 def _try_out(

@@ -1,5 +1,6 @@
-"""Counts that one component's fit predicts, in the cells of its own table."""
+"""What one component's fit says alone: counts in the cells of its own table, and indicators."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,13 +9,20 @@ import polars as pl
 
 from popproj.arrays import Floats
 from popproj.components.factors import Factors
+from popproj.demography import indicators
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
 from popproj.sampling import random_stream
+from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid, key_frame, product
-from popproj.workflow.fitting import Fitted
-from popproj.workflow.rate_quantiles import RateSample, sample_rates, with_age_bounds
+from popproj.tables.grid import DIMENSIONS, Grid, key_frame, product, shape_of
+from popproj.workflow.fitted import Fitted
+from popproj.workflow.rate_quantiles import (
+    MOST_TRAJECTORIES,
+    RateSample,
+    sample_rates,
+    with_age_bounds,
+)
 
 
 @dataclass(frozen=True)
@@ -28,42 +36,54 @@ class PredictionJob:
 
 
 class Prediction(NamedTuple):
-    counts: list[pl.DataFrame]
+    """A count is NaN where it cannot be predicted."""
+
+    counts: list[Grid]
+    indicators: list[pl.DataFrame]
     rates: list[RateSample]
 
 
 def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
     fitted, events = job.fitted, job.fitted.events
-    forecast = fitted.forecast(
-        trajectories, job.years, events.year_starts if events else fitted.history.stock_date
-    )
-    frames = []
+    year_starts = events.year_starts if events else fitted.history.stock_date
+    forecast = fitted.forecast(trajectories, job.years, year_starts, by_cell=True)
+    has_indicators = fitted.component != "internal_migration"
+    estimates = None
+    if has_indicators or trajectories.start <= MOST_TRAJECTORIES:
+        estimates = fitted.fitted(trajectories, replicate=False)
+    counts: list[Grid] = []
+    measures: list[pl.DataFrame] = []
     if events is not None:
         if replicates := fitted.fitted(trajectories, replicate=True):
-            frames += _counts(job, replicates, events, trajectories, job.is_transitions)
+            counts += _counts(
+                job, replicates, fitted.events_of(replicates), trajectories, job.is_transitions
+            )
         labels = {**events.labels, "year": job.years}
         future = replace(
             events, labels=labels, exposure=None, interval=1, age_shift=forecast.age_shift
         )
         if job.person_years:
             future = replace(future, exposure=job.person_years.exposure(future))
-        frames += _counts(job, forecast, future, trajectories, False)
-    return Prediction(frames, sample_rates(fitted, forecast, trajectories, job.years))
+        counts += _counts(job, forecast, future, trajectories, False)
+        if has_indicators:
+            if estimates:
+                measures += _indicators(
+                    fitted.component, estimates, fitted.events_of(estimates), trajectories
+                )
+            measures += _indicators(fitted.component, forecast, future, trajectories)
+    return Prediction(
+        counts, measures, sample_rates(fitted, estimates, forecast, trajectories, job.years)
+    )
 
 
 def _counts(
     job: PredictionJob, factors: Factors, table: Events, trajectories: range, as_transitions: bool
-) -> list[pl.DataFrame]:
+) -> list[Grid]:
     """Only the labels, exposure and interval of `table` are used."""
     labels = {"trajectory": tuple(trajectories), **table.labels}
-    is_total = table.name == "internal_out"
-    if is_total:
-        regions = labels.pop("region")
-        labels = (
-            {name: labels.pop(name) for name in ("trajectory", "year")}
-            | {"origin": regions, "destination": regions}
-            | labels
-        )
+    if is_total := table.name == "internal_out":
+        labels |= dict.fromkeys(("origin", "destination"), labels.pop("region"))
+        labels = {name: labels[name] for name in DIMENSIONS if name in labels}
     if any(labels.get(name) != levels for name, levels in factors.labels.items()):
         return []
     if factors.kind == "count":
@@ -72,25 +92,25 @@ def _counts(
         return []
     else:
         exposure = np.expand_dims(table.exposure, 2) if is_total else table.exposure
-    if "origin" in labels:
-        rates = product(factors.sides(labels["origin"])).along(labels)
-        if as_transitions and factors.kind == "rate":
-            rates = _as_transitions(rates, years_at_risk(table))
-    else:
-        rates = product(factors.grids).along(labels)
-    means = np.broadcast_to(rates * exposure, [len(levels) for levels in labels.values()])
-    stream = (job.fitted.seed, job.fitted.component, "counts", table.labels["year"][0])
-    drawn = [
-        random_stream(*stream, number).poisson(np.nan_to_num(own))
-        for number, own in zip(trajectories, means, strict=True)
-    ]
-    grid = Grid(labels, np.where(np.isnan(means), np.nan, drawn))
-    parts = (
-        [grid.sum_to(labels.keys() - {other}) for other in ("destination", "origin")]
-        if is_total
-        else [grid]
+    rates = product(factors.sides(labels["origin"]) if "origin" in labels else factors.grids).along(
+        labels
     )
-    return [_frame(part, job.fitted.component) for part in parts]
+    if as_transitions and factors.kind == "rate":
+        rates = _as_transitions(rates, years_at_risk(table))
+
+    # Years with no exposure at all are often most of a forecast.
+    is_known = np.broadcast_to(np.isfinite(exposure), shape_of(labels)[1:])
+    years = np.flatnonzero(is_known.reshape(len(is_known), -1).any(axis=1))
+    if not len(years):
+        return []
+    means = np.broadcast_to(rates * np.nan_to_num(exposure), shape_of(labels))[:, years]
+    stream = (job.fitted.seed, job.fitted.component, "counts", table.labels["year"][0])
+    for number, own in zip(trajectories, means, strict=True):
+        own[...] = np.where(is_known[years], random_stream(*stream, number).poisson(own), np.nan)
+    grid = Grid({**labels, "year": tuple(labels["year"][index] for index in years)}, means)
+    if is_total:
+        return [grid.sum_to(labels.keys() - {other}) for other in ("destination", "origin")]
+    return [grid]
 
 
 def _as_transitions(rates: Floats, years: Floats) -> Floats:
@@ -99,8 +119,34 @@ def _as_transitions(rates: Floats, years: Floats) -> Floats:
     return np.moveaxis(shares, (-2, -1), (2, 3)) / years
 
 
-def _frame(counts: Grid, component: str) -> pl.DataFrame:
+def count_frame(counts: Grid, component: str) -> pl.DataFrame:
     frame = with_age_bounds(key_frame(counts.labels)).with_columns(count=counts.values.ravel())
     if {"origin", "destination"} <= counts.labels.keys():
         frame = frame.filter(pl.col("origin") != pl.col("destination"))
     return frame.drop_nans("count").with_columns(component=pl.lit(component, pl.Enum([component])))
+
+
+def _indicators(
+    component: str, factors: Factors, table: Events, trajectories: range
+) -> Iterator[pl.DataFrame]:
+    """Those that need only the rates, where these cover the ages that they must."""
+    grid = product(factors.grids)
+    if factors.kind == "count" or not ("age" in grid.labels or component == "fertility"):
+        return
+    labels = {"trajectory": tuple(trajectories), "year": table.labels["year"]}
+    labels |= {"region": grid.labels["region"]} if "region" in grid.labels else {}
+    rates = grid.along([*labels, "sex", "age"])
+    ages = AgeGroups.from_labels(grid.labels.get("age", ["25"]))
+    sexes = grid.labels.get("sex", ())
+    if component == "fertility":
+        measures = {"tfr": indicators.total_fertility(rates[..., 0, :], ages)}
+    elif ages.lower[0] > 0 or not ages.is_open:
+        return
+    elif component == "mortality":
+        measures = indicators.by_sex("e0", indicators.life_expectancy(rates, ages), sexes)
+    else:
+        name = "total_arrival_rate" if component == "immigration" else "total_departure_rate"
+        measures = indicators.total_migration_rates(name, rates, ages, sexes)
+    for name, values in measures.items():
+        frame = Grid(labels, np.broadcast_to(values, shape_of(labels))).to_frame().fill_nan(None)
+        yield frame.with_columns(indicator=pl.lit(name))

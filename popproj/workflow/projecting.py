@@ -18,8 +18,8 @@ from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.workflow.base import Base
 from popproj.workflow.config import Projection
-from popproj.workflow.fitting import Fitted
-from popproj.workflow.rate_quantiles import RateSample, sample_rates
+from popproj.workflow.fitted import Fitted
+from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES, RateSample, sample_rates
 from popproj.workflow.requirements import check_usable
 from popproj.workflow.schedules import Schedules
 
@@ -57,7 +57,9 @@ def project_chunk(job: ProjectionJob, trajectories: range) -> Chunk:
         factors = fitted.forecast(trajectories, settings.years, history.stock_date)
         check_usable(factors, fitted.component, fitted.label)
         forecasts[fitted.component] = factors
-        samples += sample_rates(fitted, factors, trajectories, settings.years)
+        if trajectories.start <= MOST_TRAJECTORIES:
+            estimates = fitted.fitted(trajectories, replicate=False)
+            samples += sample_rates(fitted, estimates, factors, trajectories, settings.years)
     schedules = Schedules(forecasts, base, history, len(trajectories))
     generators = [random_stream(settings.seed, "chance", number) for number in trajectories]
 
@@ -100,22 +102,24 @@ def _indicators(
     def with_mean(rate: Floats) -> Floats:
         return np.concatenate([rate, (rate * weights).sum(axis=1, keepdims=True)], axis=1)
 
-    def lifetime_moves(events: Floats) -> Floats:
-        return indicators.total_migration_rate(with_total(events.sum(axis=2)), person_years, ages)
+    def lifetime_moves(name: str, events: Floats) -> dict[str, Floats]:
+        pooled = indicators.pooled_rates(with_total(events), with_total(exposure), ages)
+        return indicators.total_migration_rates(name, pooled, ages, sexes)
 
-    person_years, everyone = with_total(exposure.sum(axis=2)), with_total(people.sum(axis=2))
-    life_expectancy = indicators.life_expectancy(with_mean(rates.mortality), ages)
+    everyone = with_total(people.sum(axis=2))
     young, old = indicators.dependency_ratios(everyone, ages)
     return {
         "tfr": indicators.total_fertility(with_mean(rates.fertility).sum(axis=2), ages),
-        **{f"e0_{sex}": life_expectancy[:, :, index] for index, sex in enumerate(sexes)},
+        **indicators.by_sex(
+            "e0", indicators.life_expectancy(with_mean(rates.mortality), ages), sexes
+        ),
         "median_age": indicators.median_age(everyone, ages),
         "child_dependency_ratio": young,
         "old_age_dependency_ratio": old,
-        "total_arrival_rate": lifetime_moves(
-            rates.arrivals * course.years + rates.admission * exposure
+        **lifetime_moves(
+            "total_arrival_rate", rates.arrivals * course.years + rates.admission * exposure
         ),
-        "total_departure_rate": lifetime_moves(rates.emigration * exposure),
+        **lifetime_moves("total_departure_rate", rates.emigration * exposure),
     }
 
 

@@ -15,18 +15,26 @@ from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.reading import ROW, fingerprint
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import with_age_bounds
+from popproj.workflow.unstated import added_up
 
 _LIBRARIES = ("popproj", "blackjax", "duckdb", "jax", "numpy", "polars", "scipy")
 
 
 def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
     for name, table in inputs.tables.items():
-        yield with_age_bounds(table.frame.drop(ROW)).with_columns(table_name=pl.lit(name))
+        unstated = inputs.incomplete[name].unstated if name in inputs.incomplete else []
+        for part in (table, *map(added_up, unstated)):
+            yield with_age_bounds(part.frame.drop(ROW)).with_columns(table_name=pl.lit(name))
 
 
 def run_record(inputs: Inputs, command: str, warnings: list[str]) -> pl.DataFrame:
     config = inputs.config
     hashes = {name: table.sha256 for name, table in inputs.tables.items()}
+    hashes |= {
+        f"{name}.unstated": part.sha256
+        for name, table in inputs.incomplete.items()
+        for part in table.unstated[1:]
+    }
     configuration = {
         name: _plain(getattr(config, name), name, {}) for name in ("projection", "sampling", "data")
     }
@@ -38,6 +46,7 @@ def run_record(inputs: Inputs, command: str, warnings: list[str]) -> pl.DataFram
             "model": model if isinstance(model, str) else type(model).__name__
         }
         configuration[component] |= options if isinstance(options, dict) else {}
+        configuration[component]["method"] = choice.method or config.sampling.method
         versions |= dict([choice.package] if choice.package else [])
     record = {
         "format_version": FORMAT_VERSION,

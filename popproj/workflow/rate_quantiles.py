@@ -14,7 +14,7 @@ from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, Labels, key_frame, shape_of
 from popproj.tables.schemas import QUANTILES
-from popproj.workflow.fitting import Fitted
+from popproj.workflow.fitted import Fitted
 
 MOST_TRAJECTORIES = 500
 _CELLS_AT_ONCE = 4000
@@ -32,20 +32,24 @@ class RateSample(NamedTuple):
 
 
 def sample_rates(
-    fitted: Fitted, forecast: Factors, trajectories: range, years: tuple[int, ...]
+    fitted: Fitted,
+    estimates: Factors | None,
+    forecast: Factors,
+    trajectories: range,
+    years: tuple[int, ...],
 ) -> list[RateSample]:
     wanted = range(trajectories.start, min(trajectories.stop, MOST_TRAJECTORIES + 1))
     if not wanted:
         return []
     samples = []
     for stage, factors in (
-        ("fitted", fitted.fitted(wanted, replicate=False)),
+        ("fitted", estimates),
         ("forecast", forecast),
     ):
         if factors is None:
             continue
         grid = factors.by_region(fitted.component, fitted.history.regions)
-        own_years = fitted.events.labels["year"] if stage == "fitted" and fitted.events else years
+        own_years = fitted.events_of(factors).labels["year"] if stage == "fitted" else years
         labels = {
             "year": own_years,
             **{name: levels for name, levels in grid.labels.items() if name != "trajectory"},
@@ -76,16 +80,19 @@ class RateQuantiles:
                 sample.values.tofile(file)
 
     def frames(self, fits: list[Fitted]) -> Iterator[pl.DataFrame]:
-        events = {fitted.component: fitted.events for fitted in fits}
+        by_component = {fitted.component: fitted for fitted in fits}
         for sample in self._latest.values():
             frame = key_frame(sample.labels).with_columns(
                 component=pl.lit(sample.component),
                 stage=pl.lit(sample.stage),
                 kind=pl.lit(sample.kind),
+                method=pl.lit(by_component[sample.component].method, pl.String),
                 **self._quantiles(sample),
             )
-            if sample.stage == "fitted" and (table := events[sample.component]):
-                frame = frame.with_columns(direct=_direct(table, sample))
+            if sample.stage == "fitted" and (table := by_component[sample.component].events):
+                frame = frame.with_columns(
+                    direct=_direct(table.in_years(sample.labels["year"]), sample)
+                )
             yield with_age_bounds(frame)
 
     def _path(self, sample: RateSample) -> Path:

@@ -1,0 +1,145 @@
+"""The default models of immigration and emigration."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from popproj.bayes import (
+    HalfNormal,
+    Model,
+    Normal,
+    Term,
+    Uniform,
+    autoregressive,
+    independent,
+    smooth,
+)
+from popproj.plugin import Events, Forecast, Grid, History, ModelFit, Request, Sampling, TableModel
+
+# Close together where leaving school and home make migration change from one age to the next.
+_KNOTS = (
+    0,
+    3,
+    7,
+    11,
+    14,
+    15,
+    16,
+    17,
+    18,
+    19,
+    20,
+    22,
+    24,
+    27,
+    32,
+    37,
+    42,
+    47,
+    52,
+    57,
+    62,
+    67,
+    72,
+    80,
+    90,
+)
+_SHIFT_KNOTS = (2, 12, 17, 22, 27, 32, 42, 57, 72)
+
+_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
+
+# Every process in time is stationary: a random walk would give absurd upper tails by year 30.
+# Without the independent shocks, one odd year would pass for a lasting change.
+MODEL = Model(
+    [
+        Term("age", age=(smooth(HalfNormal(1.5), 20) + independent(HalfNormal(0.3))).centred()),
+        Term("sex", sex=independent(0.5).centred("equal")),
+        Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
+        Term("region", region=independent(HalfNormal(0.7))),
+        Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
+        Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
+        Term(
+            "time",
+            year=autoregressive(HalfNormal(0.07), Uniform(0.7, 0.97))
+            + independent(HalfNormal(0.1)),
+        ),
+        Term(
+            "sex_time",
+            sex=independent().centred("equal"),
+            year=autoregressive(HalfNormal(0.03), 0.9).at(10),
+        ),
+        Term(
+            "region_time",
+            region=independent(),
+            year=autoregressive(HalfNormal(0.07), Uniform(0.7, 0.97))
+            + independent(HalfNormal(0.07)),
+        ),
+        Term(
+            "age_time",
+            age=smooth(length=15).at(_SHIFT_KNOTS).centred(),
+            year=autoregressive(HalfNormal(0.05), 0.95).at(10),
+        ),
+    ],
+    intercept=Normal(-5, 10),
+)
+
+
+@dataclass(frozen=True)
+class Departures(TableModel):
+    """Rates by age, sex, region and time, with interactions and mean-reverting levels."""
+
+    def model(self, events: Events) -> Model:
+        return MODEL
+
+
+@dataclass(frozen=True)
+class Arrivals(Departures):
+    """Counts by age, sex, region and time, with interactions and mean-reverting levels.
+
+    They are fitted in proportion to each region's size, and forecast at its latest size. Arrivals
+    in proportion to the projected population would feed on themselves.
+    """
+
+    def events(self, history: History, component: str) -> Events:
+        events = super().events(history, component)
+        return replace(events, exposure=_region_size(events).along(events.labels) * events.interval)
+
+    def fit(self, history: History, component: str, sampling: Sampling) -> "ArrivalsFit":
+        per_head = ModelFit(self.posterior(history, component, sampling))
+        return ArrivalsFit(per_head, _region_size(super().events(history, component)))
+
+
+def _region_size(events: Events) -> Grid:
+    """People by year and region. A year without any takes the size of the years beside it."""
+    exposure = np.zeros(events.counts.shape) if events.exposure is None else events.exposure
+    size = Grid(events.labels, exposure / events.interval).sum_to(["year", "region"])
+    columns = size.values.reshape(len(events.times), -1).T
+    filled = [
+        np.interp(events.times, events.times[own > 0], own[own > 0])
+        if (own > 0).any()
+        else np.ones(len(own))
+        for own in columns
+    ]
+    return Grid(size.labels, np.transpose(filled).reshape(size.values.shape))
+
+
+@dataclass(frozen=True)
+class ArrivalsFit:
+    per_head: ModelFit
+    size: Grid
+
+    @property
+    def diagnostics(self) -> pl.DataFrame:
+        return self.per_head.diagnostics
+
+    def forecast(self, request: Request) -> Forecast:
+        latest = self.size.select("year", self.size.labels["year"][-1:]).sum_to(["region"])
+        return _counts(self.per_head.forecast(request), latest)
+
+    def fitted(self, request: Request, *, replicate: bool) -> Forecast:
+        return _counts(self.per_head.fitted(request, replicate=replicate), self.size)
+
+
+def _counts(per_head: Forecast, size: Grid) -> Forecast:
+    return replace(per_head, factors=[*per_head.factors, size.to_frame()], kind="count")

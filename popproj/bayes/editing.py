@@ -1,0 +1,136 @@
+"""Changes a model as a configuration asks: its priors by name, and which terms it has."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from popproj.bayes.axes import name_settings
+from popproj.bayes.design import Design
+from popproj.bayes.expressions import parse_prior
+from popproj.bayes.priors import (
+    HalfNormal,
+    Normal,
+    Prior,
+    Unknown,
+    autoregressive,
+    check_setting,
+    independent,
+)
+from popproj.bayes.terms import Model, Term
+from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.tables.events import Events
+
+_TIME_KNOTS = 8
+_AGE_KNOTS = tuple(range(2, 100, 5))
+
+
+def edited(
+    model: Model, events: Events, priors: Mapping[str, Any], terms: Mapping[str, Any], source: str
+) -> Model:
+    """Raises an InputError for every change that cannot be made.
+
+    A prior is a number, which fixes the unknown, or text such as `HalfNormal(0.5)`. A term is
+    False to drop it, True to add it with priors that suit its name, or a prior for each dimension.
+    """
+    findings = Findings()
+    for name, change in terms.items():
+        try:
+            model = _with_term(model, events, name, change)
+        except ValueError as error:
+            findings.problem(source, f"terms.{name} = {change!r} is not valid", str(error))
+    for name, prior in priors.items():
+        try:
+            model = _with_prior(model, name, prior)
+        except ValueError as error:
+            findings.problem(source, f"priors.{name} = {prior!r} is not valid", str(error))
+    findings.raise_problems()
+    try:
+        Design(model, events)
+    except ValueError as error:
+        raise refuse(source, str(error), "Change its terms") from None
+    return model
+
+
+def _all_terms(model: Model) -> Iterator[Term]:
+    for term in model.terms:
+        yield from (term, term.loading) if term.loading else (term,)
+
+
+def _with_prior(model: Model, name: str, written: Any) -> Model:
+    prior = parse_prior(written) if isinstance(written, str) else written
+    if name == "intercept":
+        if not isinstance(prior, Normal):
+            raise ValueError('Write it as "Normal(mean, sd)"')
+        return replace(model, intercept=prior)
+    names = [
+        "sd_cell",
+        *(own for term in _all_terms(model) for own in name_settings(term.name, term.priors)[1]),
+    ]
+    if name not in names:
+        raise ValueError(
+            f"The model has no such unknown. {suggestion(name, [*names, 'intercept'])}"
+        )
+    if not isinstance(prior, Unknown | int | float) or isinstance(prior, bool):
+        raise ValueError('Give a number, or text such as "HalfNormal(0.5)"')
+    if name == "sd_cell":
+        return replace(model, sd_cell=prior)
+    check_setting(name.partition("_")[0], prior)
+    return replace(model, priors={**model.priors, name: prior})
+
+
+def _with_term(model: Model, events: Events, name: str, change: Any) -> Model:
+    names = [term.name for term in _all_terms(model)]
+    if change is False:
+        if name not in names:
+            raise ValueError(f"The model has no such term. {suggestion(name, names)}")
+        return _swapped(model, name, None)
+    if change is True:
+        if name in names:
+            return model
+        priors = _priors_by_role(name)
+    elif isinstance(change, Mapping) and change:
+        priors = {
+            key: parse_prior(own) if isinstance(own, str) else own for key, own in change.items()
+        }
+    else:
+        raise ValueError(
+            'Give true, false, or priors such as { year = "random_walk(HalfNormal(0.1))" }'
+        )
+    dimensions = [*events.labels, *events.groupings]
+    for dimension, prior in priors.items():
+        if dimension not in dimensions:
+            raise ValueError(
+                f"The table has no {dimension}: name the term after {listing(dimensions)}"
+            )
+        if not isinstance(prior, Prior):
+            raise ValueError(f"Give {dimension} a process, such as independent(HalfNormal(0.5))")
+    if name in names:
+        return _swapped(model, name, priors)
+    return replace(model, terms=[*model.terms, Term(name, loading=None, **priors)])
+
+
+def _swapped(model: Model, name: str, priors: Mapping[str, Prior] | None) -> Model:
+    """A bilinear term keeps its loading when its priors change."""
+
+    def swap(term: Term | None) -> Term | None:
+        if term is None or (term.name == name and priors is None):
+            return None
+        own = priors if term.name == name and priors else term.priors
+        return Term(term.name, loading=swap(term.loading), **own)
+
+    return replace(model, terms=[term for term in map(swap, model.terms) if term])
+
+
+def _priors_by_role(name: str) -> dict[str, Prior]:
+    """For a name such as `age_region_time`: a slowly fading series for each age and region."""
+    dimensions = ["year" if part == "time" else part for part in name.split("_")]
+    priors: dict[str, Prior] = {}
+    for dimension in dimensions:
+        sd = 1.0 if priors else HalfNormal(0.1 if "year" in dimensions else 0.5)
+        if dimension == "year":
+            priors[dimension] = autoregressive(sd, 0.95).at(_TIME_KNOTS)
+        elif dimension == "age" and len(dimensions) > 1:
+            priors[dimension] = independent(sd).at(_AGE_KNOTS)
+        else:
+            priors[dimension] = independent(sd)
+    return priors

@@ -1,0 +1,80 @@
+"""Makes a forecaster of a toolkit model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+from popproj.bayes import Model, Posterior, sample
+from popproj.bayes.editing import edited
+from popproj.components.contract import Fit, Forecast, Request
+from popproj.demography.history import TABLES_OF, History
+from popproj.sampling import Sampling
+from popproj.tables.events import Events
+from popproj.tables.grid import Grid
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """The fit of one model to one table: rates, or counts if the table has no exposure."""
+
+    posterior: Posterior
+
+    @property
+    def diagnostics(self) -> pl.DataFrame:
+        return self.posterior.diagnostics
+
+    def forecast(self, request: Request) -> Forecast:
+        return self.answer(
+            self.posterior.forecast(
+                request.trajectories, request.years, request.seed, request.year_starts
+            )
+        )
+
+    def fitted(self, request: Request, *, replicate: bool) -> Forecast:
+        return self.answer(
+            self.posterior.fitted(request.trajectories, request.seed, replicate=replicate)
+        )
+
+    def answer(self, *factors: Grid) -> Forecast:
+        """The forecast that has these factors, in the table's own ages."""
+        events = self.posterior.events
+        frames = [factor.to_frame() for factor in factors]
+        return Forecast(frames, "count" if events.exposure is None else "rate", events.age_shift)
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The options by which a user changes a model's priors and terms."""
+
+    priors: dict[str, Any] = field(default_factory=dict)
+    terms: dict[str, Any] = field(default_factory=dict)
+
+    def apply(self, model: Model, events: Events, component: str) -> Model:
+        return edited(model, events, self.priors, self.terms, f"[{component}]")
+
+
+@dataclass(frozen=True)
+class TableModel(ModelOptions, ABC):
+    """A forecaster that fits one model to one table. A subclass need only declare the model."""
+
+    @abstractmethod
+    def model(self, events: Events) -> Model: ...
+
+    def events(self, history: History, component: str) -> Events:
+        return history.events(TABLES_OF[component][0])
+
+    def check(self, history: History, request: Request) -> None:
+        events = self.events(history, request.component)
+        self.apply(self.model(events), events, request.component)
+
+    def posterior(self, history: History, component: str, sampling: Sampling) -> Posterior:
+        events = self.events(history, component)
+        # Time starts with the first year that tells anything.
+        is_usable = events.usable_exposure.reshape(len(events.times), -1).any(axis=1)
+        events = events.in_years(events.labels["year"][int(is_usable.argmax()) :])
+        return sample(self.apply(self.model(events), events, component), events, sampling)
+
+    def fit(self, history: History, component: str, sampling: Sampling) -> Fit:
+        return ModelFit(self.posterior(history, component, sampling))

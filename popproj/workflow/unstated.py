@@ -1,0 +1,121 @@
+"""Reads tables whose records may lack a region, and gives a history for each imputation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandera.polars as pa
+import polars as pl
+
+from popproj.demography.history import History
+from popproj.demography.imputation import Incomplete, fill_in
+from popproj.errors import Findings, refuse
+from popproj.sampling import random_stream
+from popproj.tables.checking import dimensions_of, read_table
+from popproj.tables.events import Events
+from popproj.tables.grid import PLACES, Grid
+from popproj.tables.reading import ROW, Table
+from popproj.tables.schemas import INPUTS
+from popproj.workflow.config import Config, EventsEntry
+
+
+def read_incomplete(name: str, entry: EventsEntry, findings: Findings) -> Incomplete:
+    further = pa.Column(pl.String, metadata={"remedy": "Give a label, such as unknown"})
+    schema = INPUTS[name].add_columns(dict.fromkeys(entry.impute_by, further))
+    table = read_table(entry.path, name, schema, findings)
+    places = [place for place in PLACES if place in table.frame.columns]
+    if not places:
+        raise refuse(table.source, "there are no regions to impute", "Add a column region")
+    parts = [table]
+    if entry.unstated is not None:
+        schema = schema.update_columns(
+            {place: {"required": False, "nullable": True} for place in places}
+        )
+        extra = read_table(entry.unstated, f"unstated {name}", schema, findings)
+        blanks = {
+            place: pl.lit(None, pl.String) for place in places if place not in extra.frame.columns
+        }
+        parts.append(replace(extra, frame=extra.frame.with_columns(**blanks)))
+        if set(parts[1].frame.columns) != set(table.frame.columns):
+            fault = f"its columns differ from those of {table.source}"
+            raise refuse(extra.source, fault, "Give both the same, apart from the region")
+    if entry.unstated_label is not None:
+        blanked = pl.col(places).replace(entry.unstated_label, None)
+        parts = [replace(part, frame=part.frame.with_columns(blanked)) for part in parts]
+    is_unstated = pl.any_horizontal(pl.col(places).is_null())
+    for part in parts[1:]:
+        if rows := part.rows_where(~is_unstated):
+            findings.problem(
+                part.source, "the region is stated", f"Move them to {table.source}", rows
+            )
+    unstated = [replace(part, frame=part.frame.filter(is_unstated)) for part in parts]
+    for part in unstated:
+        if rows := part.rows_where(pl.col("count").is_null()):
+            findings.problem(
+                part.source,
+                "neither region nor count is known",
+                "Give the count, or remove the row",
+                rows,
+            )
+        keys = [column for column in part.frame.columns if column not in (ROW, "count")]
+        if rows := part.rows_where(pl.struct(keys).is_duplicated()):
+            findings.problem(part.source, "the same cell occurs twice", "Add the rows up", rows)
+    return Incomplete(replace(parts[0], frame=parts[0].frame.filter(~is_unstated)), unstated)
+
+
+def added_up(table: Table) -> Table:
+    """Over any further columns. A sum with an unknown part is unknown."""
+    total = pl.when(~pl.col("count").has_nulls()).then(pl.col("count").sum())
+    keys = dimensions_of(table.frame)
+    return replace(
+        table, frame=table.frame.group_by(keys, maintain_order=True).agg(pl.col(ROW).min(), total)
+    )
+
+
+def imputed_histories(
+    config: Config,
+    history: History,
+    tables: Mapping[str, Table],
+    incomplete: Mapping[str, Incomplete],
+    build: Callable[[Mapping[str, Table]], History],
+    findings: Findings,
+) -> list[History]:
+    """`history` is that of the stated records alone, and `build` makes one from other tables."""
+    count = config.sampling.imputations
+    versions = [dict(tables) for _ in range(count)]
+    for name, table in incomplete.items():
+        table = table.up_to(config.timing(name).last_year(history.base_year + history.stock_date))
+        generators = [
+            random_stream(config.projection.seed, name, "imputation", index)
+            for index in range(count)
+        ]
+        closed = _closed_cells(history.events(name), table)
+        for version, frame in zip(versions, fill_in(table, closed, generators), strict=True):
+            version[name] = added_up(replace(tables[name], frame=frame.with_row_index(ROW)))
+        share = table.records / max(table.records + float(table.stated.frame["count"].sum()), 1e-9)
+        message = f"{table.records:,.0f} records ({share:.1%}) have no region"
+        findings.warn(table.stated.source, f"{message}, and are imputed {count} times")
+    return [build(version) for version in versions]
+
+
+def _closed_cells(events: Events, table: Incomplete) -> Grid | None:
+    """Events put where the exposure is zero would be lost to a model of rates."""
+    ages = set(table.stated.frame.get_column("age", default=pl.Series([])))
+    if events.exposure is None or ages != set(events.labels.get("age", ())):
+        return None
+    empty = (events.exposure[:, :, 0] if "destination" in events.labels else events.exposure) == 0
+    # Where every region is empty there is no better place.
+    return Grid(events.exposure_labels, (empty & ~empty.all(axis=1, keepdims=True)).astype(float))
+
+
+def mean_history(histories: list[History]) -> History:
+    """With each count at its mean over the imputations."""
+    tables = {
+        name: replace(
+            events, counts=np.mean([own.tables[name].counts for own in histories], axis=0)
+        )
+        if not np.array_equal(events.counts, histories[-1].tables[name].counts, equal_nan=True)
+        else events
+        for name, events in histories[0].tables.items()
+    }
+    return replace(histories[0], tables=tables)
