@@ -95,7 +95,7 @@ def test_a_trajectory_is_the_same_at_any_chunk_size_number_of_trajectories_and_w
         )
         assert any("NOT CONVERGED" in warning for warning in results.warnings)
         return [
-            results.sql(f"FROM {name} WHERE trajectory <= 7")
+            results.sql(f"FROM {name} WHERE trajectory <= 7 ORDER BY ALL")
             for name in ("population", "accounts", "flows", "indicators")
         ]
 

@@ -227,7 +227,7 @@ def test_the_order_of_rows_and_regions_changes_no_draw(tmp_path, seed):
             internal_migration=given(shuffle(moves)),
             mortality=given(0.02),
         )
-        return results.sql("FROM population")
+        return results.sql("FROM population ORDER BY ALL")
 
     assert_frame_equal(
         outcome(lambda frame: frame),

@@ -76,11 +76,11 @@ def test_a_run_ends_with_a_summary_and_keeps_progress_off_standard_output(finish
 def test_every_table_meets_its_schema_and_is_commented_after_a_move(finished, tmp_path):
     shutil.copy(finished[0] / "results.duckdb", tmp_path / "moved.duckdb")
     with duckdb.connect(tmp_path / "moved.duckdb", read_only=True) as db:
-        names = {name for (name,) in db.sql("SHOW TABLES").fetchall()}
+        names = {name for (name,) in db.sql("SHOW TABLES").fetchall() if name[0] != "_"}
         assert names == RESULTS.keys() - {"predicted_counts"}
         for name in names:
             RESULTS[name].validate(db.table(name).pl())
-        for catalogue in ("duckdb_tables", "duckdb_columns"):
+        for catalogue in ("duckdb_tables", "duckdb_views", "duckdb_columns"):
             assert db.sql(
                 f"SELECT count(*) FROM {catalogue} WHERE coalesce(comment, '') = ''"
             ).fetchall() == [(0,)]

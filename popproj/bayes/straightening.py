@@ -62,7 +62,7 @@ class Straightening(NamedTuple):
         ).sum() / 2
 
     def step(self, here: Floats, goal: Floats) -> tuple[Floats, float]:
-        """A Gauss-Newton step that follows the ridges, and the largest relative change of an index."""
+        """A Gauss-Newton step along the ridges, and the largest relative change of an index."""
         sizes = np.linalg.norm(self.index, axis=1)
         if not len(sizes) or sizes.min() < 1e-6:
             return goal, float(bool(len(sizes)) and not here.any())

@@ -2,17 +2,24 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
+import numpy as np
+import pandera.polars as pa
 import polars as pl
 
 from popproj.errors import refuse
 from popproj.store.layout import FILE_NAME
+from popproj.tables.grid import Grid, key_frame
 from popproj.tables.schemas import RESULTS
 
+# These are views over (trajectory, cell, count) and a list of cells. Writing every label in every
+# row takes five to ten times as long, and three times the space.
+_VIEWS = ("population", "predicted_counts")
+_CELL = {"cell": pa.Column(pl.Int32, description="Number of the cell")}
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
 # The old storage layout opens in every DuckDB client from 1.0 on.
 _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
@@ -21,7 +28,7 @@ _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "threads": 1,
 }
 # DuckDB writes a whole row group straight to its file; less than that goes through its log too.
-_ROWS_AT_ONCE = 500_000
+_ROWS_AT_ONCE = 1_000_000
 
 
 class Writer:
@@ -30,23 +37,31 @@ class Writer:
     def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
         self._connection = connection
         self._waiting: dict[tuple[str, str], list[pl.DataFrame]] = {}
+        self._first_cells: dict[object, int] = {}
+        self._cells = 0
         self.scratch = scratch
 
     def create(self, name: str) -> None:
-        schema = RESULTS[name]
-        columns = ", ".join(
-            f'"{key}" {_SQL_TYPES[str(col.dtype)]}' for key, col in schema.columns.items()
-        )
-        self._connection.execute(f'CREATE TABLE "{name}" ({columns})')
-        self.comment(name)
-        for key, column in schema.columns.items():
+        columns = RESULTS[name].columns
+        if name in _VIEWS:
+            counts = {"trajectory": columns["trajectory"], **_CELL, "count": columns["count"]}
+            cells = _CELL | {key: column for key, column in columns.items() if key not in counts}
+            for part, own in (("counts", counts), ("cells", cells)):
+                self._create_table(f"_{name}_{part}", own)
+                self._comment("TABLE", f"_{name}_{part}", f"Part of {name}; query that instead")
             self._connection.execute(
-                f'COMMENT ON COLUMN "{name}"."{key}" IS {_literal(column.description)}'
+                f"CREATE VIEW {name} AS SELECT {', '.join(map(_quoted, columns))} "
+                f"FROM _{name}_counts JOIN _{name}_cells USING (cell)"
             )
+            self._comment_columns(name, columns)
+        else:
+            self._create_table(name, columns)
+        self.comment(name)
 
     def comment(self, name: str, preface: str = "") -> None:
-        text = _literal(f"{preface}{RESULTS[name].description}")
-        self._connection.execute(f'COMMENT ON TABLE "{name}" IS {text}')
+        self._comment(
+            "VIEW" if name in _VIEWS else "TABLE", name, f"{preface}{RESULTS[name].description}"
+        )
 
     def append(self, name: str, frame: pl.DataFrame) -> None:
         """A column that the frame lacks is null."""
@@ -54,6 +69,29 @@ class Writer:
         self._waiting.setdefault(key, []).append(frame)
         if sum(part.height for part in self._waiting[key]) >= _ROWS_AT_ONCE:
             self._flush(key)
+
+    def append_counts(
+        self,
+        name: str,
+        counts: Grid,
+        describe: Callable[[pl.DataFrame], pl.DataFrame] | None = None,
+    ) -> None:
+        """To one of the views. NaN is left out, and `describe` adds columns to the cells' keys."""
+        labels = dict(counts.labels)
+        trajectories = np.array(labels.pop("trajectory"), dtype=np.int32)
+        size, key = counts.values[0].size, (name, *labels.items())
+        first = self._first_cells.setdefault(key, self._cells)
+        cells = np.arange(first, first + size, dtype=np.int32)
+        if first == self._cells:
+            self._cells += size
+            keys = key_frame(labels).with_columns(cell=cells)
+            self.append(f"_{name}_cells", describe(keys) if describe else keys)
+        columns = {
+            "trajectory": trajectories.repeat(size),
+            "cell": np.tile(cells, len(trajectories)),
+            "count": counts.values.ravel(),
+        }
+        self.append(f"_{name}_counts", pl.DataFrame(columns).drop_nans("count"))
 
     def finish(self) -> None:
         for key in self._waiting:
@@ -64,9 +102,26 @@ class Writer:
         name, _ = key
         if waiting := self._waiting[key]:
             self._connection.register("incoming", pl.concat(waiting, rechunk=False).to_arrow())
-            self._connection.execute(f'INSERT INTO "{name}" BY NAME SELECT * FROM incoming')
+            self._connection.execute(f"INSERT INTO {name} BY NAME SELECT * FROM incoming")
             self._connection.unregister("incoming")
             waiting.clear()
+
+    def _create_table(self, name: str, columns: Mapping[str, pa.Column]) -> None:
+        types = (f"{_quoted(key)} {_SQL_TYPES[str(own.dtype)]}" for key, own in columns.items())
+        self._connection.execute(f"CREATE TABLE {name} ({', '.join(types)})")
+        self._comment_columns(name, columns)
+
+    def _comment_columns(self, name: str, columns: Mapping[str, pa.Column]) -> None:
+        for key, column in columns.items():
+            self._comment("COLUMN", f"{name}.{_quoted(key)}", str(column.description))
+
+    def _comment(self, kind: str, name: str, text: str) -> None:
+        escaped = text.replace("'", "''")
+        self._connection.execute(f"COMMENT ON {kind} {name} IS '{escaped}'")
+
+
+def _quoted(column: str) -> str:
+    return f'"{column}"'
 
 
 def check_destination(folder: Path, overwrite: bool) -> None:
@@ -97,7 +152,3 @@ def writing(folder: Path, tables: Iterable[str]) -> Iterator[Writer]:
         (scratch / "partial.duckdb").replace(folder / FILE_NAME)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _literal(text: str | None) -> str:
-    return "'" + (text or "").replace("'", "''") + "'"

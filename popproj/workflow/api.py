@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from popproj.demography.balance import residuals
-from popproj.demography.recording import stock_grid
-from popproj.demography.risk import Denominator
 from popproj.errors import listing
 from popproj.store.results import Results
 from popproj.store.writing import Writer, check_destination, writing
@@ -21,10 +19,10 @@ from popproj.workflow.config import ConfigSource, Projection, load_config
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.fitting import Progress, fit_components, fit_warnings
 from popproj.workflow.inputs import Inputs, active_components, load_inputs
-from popproj.workflow.predicting import PredictionJob, count_frame, predict_chunk
+from popproj.workflow.predicting import PredictionJob, predict_chunk
 from popproj.workflow.projecting import ProjectionJob, project_chunk
 from popproj.workflow.provenance import history_frames, run_record
-from popproj.workflow.rate_quantiles import RateQuantiles
+from popproj.workflow.rate_quantiles import RateQuantiles, with_age_bounds
 from popproj.workflow.requirements import missing_for_projection
 from popproj.workflow.workers import Workers, start_workers
 
@@ -92,7 +90,7 @@ def run(
         cells = base.people.size * (regions if settings.step > 1 else 1) + regions**2
         chunks = _chunks(settings, max(cells, ages) * len(settings.years), "Projecting", progress)
         for chunk in chunks.follow(session.workers.map_with(project_chunk, job, chunks.ranges)):
-            session.writer.append("population", chunk.population.to_frame("count"))
+            session.writer.append_counts("population", chunk.population)
             for name, frame in chunk.tables.items():
                 session.writer.append(name, frame)
             for sample in chunk.rates:
@@ -112,25 +110,16 @@ def fit(
     """Fit and forecast one component alone, and store its rates and predicted counts."""
     progress = progress or _quiet
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
-    settings, person_years = inputs.config.projection, None
-    if table := inputs.tables.get("exposure"):
-        person_years = Denominator(table.source, stock_grid(table), None)
+
+    def describe(cells: pl.DataFrame) -> pl.DataFrame:
+        return with_age_bounds(cells).with_columns(component=pl.lit(component))
+
     with _session(inputs, "fit", Path(out), overwrite, progress, []) as session:
-        [fitted] = session.fits
-        events, cells = fitted.events, 1
-        if events:
-            cells = events.counts[0].size * (
-                len(inputs.history.regions) if events.name == "internal_out" else 1
-            )
-        is_transitions = (
-            events is not None and inputs.config.timing(events.name).kind == "transitions"
-        )
-        job = PredictionJob(fitted, settings.years, person_years, is_transitions)
-        years = len(settings.years) + (len(events.times) if events else 0)
-        chunks = _chunks(settings, cells * years, "Forecasting", progress)
+        job = PredictionJob.of(session.fits[0], inputs)
+        chunks = _chunks(inputs.config.projection, job.cell_years, "Forecasting", progress)
         for chunk in chunks.follow(session.workers.map_with(predict_chunk, job, chunks.ranges)):
             for counts in chunk.counts:
-                session.writer.append("predicted_counts", count_frame(counts, component))
+                session.writer.append_counts("predicted_counts", counts, describe)
             for frame in chunk.indicators:
                 session.writer.append("indicators", frame)
             for sample in chunk.rates:

@@ -10,29 +10,49 @@ import polars as pl
 from popproj.arrays import Floats
 from popproj.components.factors import Factors
 from popproj.demography import indicators
+from popproj.demography.recording import stock_grid
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
 from popproj.sampling import random_stream
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
-from popproj.tables.grid import DIMENSIONS, Grid, key_frame, product, shape_of
+from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of
 from popproj.workflow.fitted import Fitted
+from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import (
     MOST_TRAJECTORIES,
     RateSample,
     sample_rates,
-    with_age_bounds,
 )
 
 
 @dataclass(frozen=True)
 class PredictionJob:
-    """`person_years` is the exposure table with its future rows, if there is one."""
+    """`future` is the component's table, if it has one, laid over the forecast `years`."""
 
     fitted: Fitted
     years: tuple[int, ...]
-    person_years: Denominator | None
+    future: Events | None
     is_transitions: bool
+
+    @classmethod
+    def of(cls, fitted: Fitted, inputs: Inputs) -> "PredictionJob":
+        years, events = inputs.config.projection.years, fitted.events
+        if events is None:
+            return cls(fitted, years, None, False)
+        future = replace(events, labels={**events.labels, "year": years}, exposure=None, interval=1)
+        if table := inputs.tables.get("exposure"):
+            person_years = Denominator(table.source, stock_grid(table), None)
+            future = replace(future, exposure=person_years.exposure(future))
+        return cls(fitted, years, future, inputs.config.timing(events.name).kind == "transitions")
+
+    @property
+    def cell_years(self) -> int:
+        """How many cells one trajectory has."""
+        if (events := self.fitted.events) is None:
+            return len(self.years)
+        destinations = len(self.fitted.history.regions) if events.name == "internal_out" else 1
+        return int(events.counts[0].size) * destinations * (len(events.times) + len(self.years))
 
 
 class Prediction(NamedTuple):
@@ -53,17 +73,11 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
         estimates = fitted.fitted(trajectories, replicate=False)
     counts: list[Grid] = []
     measures: list[pl.DataFrame] = []
-    if events is not None:
+    if future := job.future:
         if replicates := fitted.fitted(trajectories, replicate=True):
             counts += _counts(
                 job, replicates, fitted.events_of(replicates), trajectories, job.is_transitions
             )
-        labels = {**events.labels, "year": job.years}
-        future = replace(
-            events, labels=labels, exposure=None, interval=1, age_shift=forecast.age_shift
-        )
-        if job.person_years:
-            future = replace(future, exposure=job.person_years.exposure(future))
         counts += _counts(job, forecast, future, trajectories, False)
         if has_indicators:
             if estimates:
@@ -98,6 +112,12 @@ def _counts(
     if as_transitions and factors.kind == "rate":
         rates = _as_transitions(rates, years_at_risk(table))
 
+    if "origin" in labels and not is_total:
+        same = Grid(
+            {name: labels[name] for name in ("origin", "destination")},
+            np.eye(len(labels["origin"])),
+        )
+        exposure = np.where(same.along(table.labels), np.nan, exposure)
     # Years with no exposure at all are often most of a forecast.
     is_known = np.broadcast_to(np.isfinite(exposure), shape_of(labels)[1:])
     years = np.flatnonzero(is_known.reshape(len(is_known), -1).any(axis=1))
@@ -117,13 +137,6 @@ def _as_transitions(rates: Floats, years: Floats) -> Floats:
     """Transitions per person-year at risk, from [trajectory, year, origin, destination, ...]."""
     shares = transition_shares(np.moveaxis(rates * years, (2, 3), (-2, -1)))
     return np.moveaxis(shares, (-2, -1), (2, 3)) / years
-
-
-def count_frame(counts: Grid, component: str) -> pl.DataFrame:
-    frame = with_age_bounds(key_frame(counts.labels)).with_columns(count=counts.values.ravel())
-    if {"origin", "destination"} <= counts.labels.keys():
-        frame = frame.filter(pl.col("origin") != pl.col("destination"))
-    return frame.drop_nans("count").with_columns(component=pl.lit(component, pl.Enum([component])))
 
 
 def _indicators(

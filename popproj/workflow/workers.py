@@ -70,7 +70,7 @@ class Workers:
 def start_workers(count: int | None, scratch: Path) -> Iterator[Workers]:
     """`scratch` must be private to this user: workers unpickle what is put there."""
     count = min(loky.cpu_count(), _MOST_BY_DEFAULT) if count is None else count
-    executor = loky.ProcessPoolExecutor(count, env=_environment()) if count else None
+    executor = loky.ProcessPoolExecutor(count, env=single_threaded()) if count else None
     try:
         with threadpool_limits(1):
             yield Workers(executor, count, scratch)
@@ -79,7 +79,8 @@ def start_workers(count: int | None, scratch: Path) -> Iterator[Workers]:
             executor.shutdown(kill_workers=True)
 
 
-def _environment() -> dict[str, str]:
+def single_threaded() -> dict[str, str]:
+    """The environment of a worker. Compiled samplers are kept in the user's cache folder."""
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_multi_thread_eigen=false"
     environment = _ONE_THREAD | {"XLA_FLAGS": flags.strip(), "JAX_PLATFORMS": "cpu"}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -1,0 +1,59 @@
+"""Times whole commands, from files to results, with no compilation cache.
+
+Usage: python benchmarks/commands.py DATA_FOLDER [PART ...]
+
+Memory is the peak of all the command's processes together. Run it on an idle Unix machine.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+PARTS = {
+    "demo": "demo",
+    "greenland": "run {data}/greenland/projection.toml",
+    "australia": "run {data}/australia/projection.toml",
+    "nz": "fit {data}/nz_ta/emigration.toml emigration",
+    "nz-quick": "fit {data}/nz_ta/emigration.toml emigration --set sampling.method=approximate",
+    "italy": "fit {data}/italy/m3.toml internal_migration",
+}
+
+
+def cpu_seconds():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def measure(arguments, out):
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    start, cpu, peak = time.perf_counter(), cpu_seconds(), 0
+    command = [sys.executable, "-m", "popproj", *arguments, "--out", out]
+    with tempfile.TemporaryFile() as log:
+        process = psutil.Popen(command, env=environment, stdout=log, stderr=subprocess.STDOUT)
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.2)
+        if process.returncode:
+            log.seek(0)
+            sys.exit(log.read().decode())
+    size = Path(out, "results.duckdb").stat().st_size
+    times = f"{time.perf_counter() - start:.0f} s, {cpu_seconds() - cpu:.0f} CPU s"
+    return f"{times}, {peak / 1e9:.1f} GB of memory, {size / 1e6:.0f} MB on disk"
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(f"{__doc__}\nParts: {' '.join(PARTS)}")
+    for part in sys.argv[2:] or PARTS:
+        with tempfile.TemporaryDirectory() as folder:
+            words = [word.format(data=sys.argv[1]) for word in PARTS[part].split()]
+            print(f"{part:<15}", measure(words, folder), flush=True)
