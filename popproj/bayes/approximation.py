@@ -32,5 +32,5 @@ def draw_approximately(task: tuple[Target, np.random.Generator]) -> Draws:
         for _ in range(_DRAWS_EACH):
             drawn = state.root.colour(*(rng.standard_normal(part.shape) for part in zeros))
             scores.append(state.scores)
-            coefficients.append(surrogate.straightening.apply(flatten(drawn))[0])
+            coefficients.append(state.straightening.apply(flatten(drawn))[0])
     return Draws(np.array(scores), np.array(coefficients))

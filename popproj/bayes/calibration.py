@@ -1,6 +1,7 @@
 """Fits the Gaussian stand-in: its sites by variational steps, its scales by their marginal mode."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from scipy.optimize import minimize
 
 from popproj.arrays import Floats
 from popproj.bayes.design import Design
-from popproj.bayes.linearisation import Linearisation
-from popproj.bayes.straightening import Straightening, flatten
-from popproj.bayes.surrogate import Sites, Surrogate
+from popproj.bayes.straightening import flatten
+from popproj.bayes.surrogate import Ridge, Sites, Surrogate
 
-_ROUNDS = 8
-_SITE_STEPS = 40
+_ROUNDS = 4
+_RIDGE_ROUNDS = 3
+_SMALL_GAIN = 0.5
+_FREE = 0.25
+_SITE_STEPS = 25
 _PROBES = 24
 _SCORE_BOUNDS = (-3.5, 30.0)
 
@@ -41,11 +44,37 @@ def calibrate(design: Design, cells: Cells) -> tuple[Surrogate, Floats]:
     state = _converge(design, cells, _start(design, cells))
     if len(state.learned) > 1:
         state = _best_signs(design, cells, state)
+    if not len(state.learned):
+        surrogate = _surrogate(design, cells, _settle(design, cells, state))
+        return surrogate, _climb(surrogate.log_marginal, state.scores)[0]
     # A loading's uncertainty pulls its index towards zero. That is allowed for only once the
     # scales are found, since index and scales could otherwise slide down to zero together.
-    state = _settle(design, cells, state, is_pulled=True)
-    surrogate = _surrogate(design, cells, state, is_pulled=True)
-    return surrogate, _climb(surrogate.log_marginal, state.scores)[0]
+    for _ in range(_RIDGE_ROUNDS):
+        state = _settle(design, cells, state, is_pulled=True)
+        surrogate = _with_ridge(_surrogate(design, cells, state, is_pulled=True), state.scores)
+        scores, gain = _climb(surrogate.log_marginal, state.scores)
+        if gain < _SMALL_GAIN:
+            break
+        state = state._replace(scores=scores, coefficients=surrogate.point(scores))
+    return surrogate, scores
+
+
+def _with_ridge(surrogate: Surrogate, scores: Floats) -> Surrogate:
+    """Following the ridge costs new equations for each draw, so it is done only if it matters."""
+    zeros, origin, step = surrogate.design.zeros(), surrogate.log_unknowns(scores), 0.01
+
+    def sizes(at: Floats) -> Floats:
+        mean = flatten(surrogate.given(at).root.colour(*zeros))
+        return np.asarray(surrogate.straightening.sizes(mean))
+
+    here = sizes(scores)
+    slopes = np.zeros((len(here), len(scores)))
+    for index, moved in enumerate(scores + step * np.eye(len(scores))):
+        slopes[:, index] = (sizes(moved) - here) / (surrogate.log_unknowns(moved) - origin)[index]
+    is_free = (np.abs(slopes).max(axis=1, initial=0) > _FREE) & (surrogate.learned > 0.5)
+    if not is_free.any():
+        return surrogate
+    return replace(surrogate, ridge=Ridge(np.clip(slopes, -1, 1) * is_free[:, None], origin))
 
 
 def _start(design: Design, cells: Cells) -> _State:
@@ -68,7 +97,7 @@ def _converge(design: Design, cells: Cells, state: _State) -> _State:
         state = _settle(design, cells, state)
         scores, gain = _climb(_surrogate(design, cells, state).log_marginal, state.scores)
         state = state._replace(scores=scores)
-        if gain < 0.1:
+        if gain < _SMALL_GAIN:
             break
     return state
 
@@ -77,7 +106,8 @@ def _best_signs(design: Design, cells: Cells, state: _State) -> _State:
     """With two indices, either can change sign with its loading while the other makes up the
     difference. No chain crosses between such modes, so the one with most mass is sought here."""
     for term in range(len(state.learned)):
-        flipped = _surrogate(design, cells, state).straightening.flipped(state.coefficients, term)
+        signs = np.where(np.arange(len(state.learned)) == term, -1.0, 1.0)
+        flipped = _surrogate(design, cells, state).straightening.resized(state.coefficients, signs)
         rival = _converge(design, cells, state._replace(coefficients=flipped))
         # Only with the same sites are the two marginals on one scale.
         heights = [
@@ -95,9 +125,7 @@ def _surrogate(
 ) -> Surrogate:
     precision = cells.exposure * np.exp(state.mean + state.variance / 2)
     sites = Sites(precision, cells.counts - precision + precision * state.mean)
-    linearisation = Linearisation(design, *design.split(state.coefficients))
-    straightening = Straightening.at(design, state.coefficients, state.learned)
-    return Surrogate(design, sites, linearisation, straightening, is_pulled)
+    return Surrogate(design, sites, state.coefficients, state.learned, is_pulled)
 
 
 def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = False) -> _State:
@@ -130,7 +158,7 @@ def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = Fa
             state.mean + change, state.variance + growth, coefficients, learned, state.scores
         )
         unrest = np.max((np.abs(change) + np.abs(growth)) * (cells.exposure > 0))
-        if step and unrest < 0.02 and travel < 0.005:
+        if step and unrest < 0.02 and travel < 0.01:
             break
     return state
 

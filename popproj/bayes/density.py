@@ -25,7 +25,6 @@ class Data(NamedTuple):
     constants: Constants
     cells: Cells
     sites: Sites
-    straightening: Straightening
 
 
 class Whitening(NamedTuple):
@@ -35,24 +34,27 @@ class Whitening(NamedTuple):
     shared_precision: Array
     local_precision: Array
     sd_cell: Array
+    straightening: Straightening | None
 
 
-def _coefficients(data: Data, whitening: Whitening, position: Array) -> tuple[Array, Array, Array]:
+def _coefficients(whitening: Whitening, position: Array) -> tuple[Array, Array, Array]:
     """The position holds the shared variables, then the local ones, then one for each cell."""
     root = whitening.root
     size, shape = root.shared_mean.size, root.local_mean.shape
     shared, local = root.colour(
         position[:size], position[size : size + root.local_mean.size].reshape(shape)
     )
-    if not len(data.straightening.information):
+    if whitening.straightening is None:
         return shared, local, 0.0
-    flat, log_jacobian = data.straightening.apply(jnp.concatenate([shared, local.ravel()]), jnp)
+    flat, log_jacobian = whitening.straightening.apply(
+        jnp.concatenate([shared, local.ravel()]), jnp
+    )
     return flat[:size], flat[size:].reshape(shape), log_jacobian
 
 
 def _log_density(structure: Structure, data: Data, whitening: Whitening, position: Array) -> Array:
     """Less the terms that depend on the scales alone."""
-    shared, local, log_jacobian = _coefficients(data, whitening, position)
+    shared, local, log_jacobian = _coefficients(whitening, position)
     predictor = predict(structure, data.constants, shared, local)
     sd, shrinkage = whitening.sd_cell, data.sites.shrinkage(whitening.sd_cell)
     innovation = position[shared.size + local.size :].reshape(structure.shape)
@@ -108,7 +110,7 @@ def _transition(
         jnp.ones(position.size),
         steps,
     )
-    shared, local, _ = _coefficients(data, whitening, state.position)
+    shared, local, _ = _coefficients(whitening, state.position)
     figures = jnp.array([start.logdensity, state.logdensity, info.acceptance_rate])
     # One array, because each costs a transfer.
     return state.position, jnp.concatenate([figures, shared, local.ravel()])
@@ -130,9 +132,7 @@ class Hamiltonian:
     def __init__(self, surrogate: Surrogate, cells: Cells) -> None:
         self._structure = surrogate.design.structure
         with jax.enable_x64(True):
-            self._data = jax.device_put(
-                Data(surrogate.design.constants, cells, surrogate.sites, surrogate.straightening)
-            )
+            self._data = jax.device_put(Data(surrogate.design.constants, cells, surrogate.sites))
 
     def draw(
         self,
@@ -142,7 +142,10 @@ class Hamiltonian:
         angle: float,
         steps: int,
     ) -> Draw:
-        whitening = Whitening(scales.root, scales.prior.shared, scales.prior.local, scales.sd_cell)
+        straightening = scales.straightening if len(scales.straightening.information) else None
+        whitening = Whitening(
+            scales.root, scales.prior.shared, scales.prior.local, scales.sd_cell, straightening
+        )
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         with jax.enable_x64(True):
             moved, packed = _transition(

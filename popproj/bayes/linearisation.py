@@ -101,18 +101,24 @@ class _Margins:
     """Sums of an array times the slots' multipliers, each made from the smallest one at hand."""
 
     def __init__(self, cells: Floats, multipliers: dict[int, Floats]) -> None:
-        self._cells, self._multipliers = cells, multipliers
-        self._known: dict[tuple[int, ...], dict[frozenset[int], Floats]] = {}
+        self._shape, self._multipliers = cells.shape, multipliers
+        self._known = {frozenset(range(cells.ndim)): cells}
 
     def over(self, axes: tuple[int, ...], slots: tuple[int, ...]) -> Floats:
-        scaled = tuple(sorted(slot for slot in slots if slot in self._multipliers))
-        if scaled not in self._known:
-            cells = math.prod((self._multipliers[slot] for slot in scaled), start=self._cells)
-            self._known[scaled] = {frozenset(range(cells.ndim)): cells}
-        known = self._known[scaled]
-        kept = min((own for own in known if own >= set(axes)), key=lambda own: known[own].size)
-        for axis in sorted(kept - set(axes)):
+        factors = [self._multipliers[slot] for slot in slots if slot in self._multipliers]
+        varying = {axis for own in factors for axis, size in enumerate(own.shape) if size > 1}
+        margin = self._plain(frozenset({*axes, *varying}))
+        if not factors:
+            ordered = margin.reshape([self._shape[axis] for axis in sorted(axes)])
+            return ordered.transpose([sorted(axes).index(axis) for axis in axes])
+        everything = list(range(margin.ndim))
+        multiplier = factors[0] if len(factors) == 1 else factors[0] * factors[1]
+        return np.asarray(np.einsum(margin, everything, multiplier, everything, list(axes)))
+
+    def _plain(self, axes: frozenset[int]) -> Floats:
+        known = self._known
+        kept = min((own for own in known if own >= axes), key=lambda own: known[own].size)
+        for axis in sorted(kept - axes):
             known[kept - {axis}] = known[kept].sum(axis=axis, keepdims=True)
             kept -= {axis}
-        margin = known[kept].reshape([self._cells.shape[axis] for axis in sorted(axes)])
-        return margin.transpose([sorted(axes).index(axis) for axis in axes])
+        return known[kept]

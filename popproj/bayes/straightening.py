@@ -51,7 +51,7 @@ class Straightening(NamedTuple):
         index = self.is_index * flat + self.index_mean
         precision = self._precision(self.index)
         variance = precision / self._precision(index)
-        size = (index * self.index).sum(axis=1) / ((self.index**2).sum(axis=1) + 1e-12)
+        size = self.sizes(flat)
         tangent = 1 + (2 / precision - 1) * (size - 1)
         loading = self.is_loading * flat
         bent = (size * variance)[:, None] * self.loading + xp.sqrt(variance)[:, None] * (
@@ -70,9 +70,14 @@ class Straightening(NamedTuple):
         # Far from here the linearisation says little, so no index changes by more than half.
         return self.apply(here + (goal - here) * min(0.8, 0.5 / (travel + 1e-12)))[0], travel
 
-    def flipped(self, flat: Floats, term: int) -> Floats:
-        """With the signs of one index and its loading changed, which keeps their product."""
-        return np.asarray(flat - 2 * (self.index[term] + self.loading[term]))
+    def sizes(self, flat: Array) -> Array:
+        """Of each index, along and in units of the one at this point."""
+        index = self.is_index * flat + self.index_mean
+        return (index * self.index).sum(axis=1) / ((self.index**2).sum(axis=1) + 1e-12)
+
+    def resized(self, flat: Floats, sizes: Floats) -> Floats:
+        """This point with each index multiplied, and its loading divided, by its size."""
+        return np.asarray(flat + (sizes - 1) @ self.index + (1 / sizes - 1) @ self.loading)
 
     def learned(self, prior: PriorPrecision, deviations: list[Coefficients]) -> Floats:
         """From draws of the coefficients less their mean."""

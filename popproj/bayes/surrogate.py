@@ -6,11 +6,12 @@ posterior, and the change of variables that makes the exact posterior nearly sta
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
+from popproj.arrays import Floats
 from popproj.bayes.arrow import Arrow, Root, factorise
 from popproj.bayes.design import Design, PriorPrecision
 from popproj.bayes.linearisation import Linearisation
@@ -42,6 +43,7 @@ class Conditional(NamedTuple):
     sd_cell: float
     root: Root
     prior: PriorPrecision
+    straightening: Straightening
     log_marginal: float
     log_jacobian: float
 
@@ -52,23 +54,55 @@ class _Node(NamedTuple):
     misfit: float
 
 
+class Ridge(NamedTuple):
+    """How the size of each bilinear term's index follows the scales, where the data leave it free.
+
+    The log sizes are `slopes @ (log unknowns - origin)`.
+    """
+
+    slopes: Floats  # [bilinear term, unknown]
+    origin: Floats
+
+
 @dataclass
 class Surrogate:
+    """Linearised at `coefficients`, or with a `ridge`, at the point on it that suits the scales."""
+
     design: Design
     sites: Sites
-    linearisation: Linearisation
-    straightening: Straightening
+    coefficients: Floats
+    learned: Floats
     is_pulled: bool
+    ridge: Ridge | None = None
     _nodes: dict[int, _Node] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_nodes": {}}
 
+    @cached_property
+    def straightening(self) -> Straightening:
+        return Straightening.at(self.design, self.coefficients, self.learned)
+
+    def log_unknowns(self, scores: Floats) -> Floats:
+        values = self.design.values(scores)
+        return np.log([values[name] for name in self.design.unknowns])
+
+    def point(self, scores: Floats) -> Floats:
+        if self.ridge is None:
+            return self.coefficients
+        log_sizes = self.ridge.slopes @ (self.log_unknowns(scores) - self.ridge.origin)
+        return self.straightening.resized(self.coefficients, np.exp(np.clip(log_sizes, -5, 5)))
+
     def given(self, scores: Floats, *, interpolate: bool = True) -> Conditional:
         """Raises LinAlgError where the scales are too extreme to factorise."""
         values = self.design.values(scores)
         sd_cell = float(values["sd_cell"])
-        arrow, shrinkage, misfit = self._mixed(sd_cell) if interpolate else self._node(sd_cell)
+        if interpolate and self.ridge is None:
+            straightening, (arrow, shrinkage, misfit) = self.straightening, self._mixed(sd_cell)
+        else:
+            point = self.point(scores)
+            straightening = Straightening.at(self.design, point, self.learned)
+            arrow, shrinkage, misfit = self._node(sd_cell, point, straightening)
         prior = self.design.prior_precision(values)
         np.add(arrow.shared, prior.shared, out=arrow.shared)
         np.add(arrow.local, prior.local, out=arrow.local)
@@ -76,7 +110,7 @@ class Surrogate:
         log_jacobian = log_determinant + (prior.log_determinant - float(scores @ scores)) / 2
         explained = float(np.sum(root.shared_mean**2) + np.sum(root.local_mean**2))
         log_marginal = log_jacobian + (float(np.log(shrinkage).sum()) + explained - misfit) / 2
-        return Conditional(scores, sd_cell, root, prior, log_marginal, log_jacobian)
+        return Conditional(scores, sd_cell, root, prior, straightening, log_marginal, log_jacobian)
 
     def attempt(self, scores: Floats) -> Conditional | None:
         try:
@@ -89,17 +123,20 @@ class Surrogate:
         conditional = self.attempt(scores)
         return conditional.log_marginal if conditional else _IMPOSSIBLE
 
-    def _node(self, sd_cell: float) -> _Node:
+    def _node(self, sd_cell: float, point: Floats, straightening: Straightening) -> _Node:
+        linearisation = Linearisation(self.design, *self.design.split(point))
         precision = self.sites.precision
         shrinkage = self.sites.shrinkage(sd_cell)
-        score = self.sites.score - precision * self.linearisation.offset
-        arrow = self.linearisation.equations(precision * shrinkage, score * shrinkage)
-        if self.is_pulled and len(self.straightening.information):
-            pull = self.straightening.pull
-            arrow.add_diagonal(pull, -pull * self.straightening.index_mean.sum(axis=0))
-        # Less a constant, which is huge where an event has a tiny expected count.
-        squares = ratio(score**2, precision) * (shrinkage - (precision < 1e-3))
-        return _Node(arrow, shrinkage, float(squares.sum()))
+        score = self.sites.score - precision * linearisation.offset
+        arrow = linearisation.equations(precision * shrinkage, score * shrinkage)
+        if self.is_pulled and len(self.learned):
+            pull = straightening.pull
+            arrow.add_diagonal(pull, -pull * straightening.index_mean.sum(axis=0))
+        # The sum of shrinkage * score² / precision, less a constant that is huge where an event
+        # has a tiny expected count.
+        offset, own = linearisation.offset, self.sites.score
+        misfit = shrinkage * (offset * (precision * offset - 2 * own) - (sd_cell * own) ** 2)
+        return _Node(arrow, shrinkage, float(misfit.sum()))
 
     def _mixed(self, sd_cell: float) -> _Node:
         floor = 1 / max(float(self.sites.precision.max()), 1.0)
@@ -119,7 +156,11 @@ class Surrogate:
 
     def _lattice(self, index: int, floor: float) -> _Node:
         if (node := self._nodes.pop(index, None)) is None:
-            node = self._node(math.sqrt(floor * math.expm1(index * _LATTICE_STEP)))
+            node = self._node(
+                math.sqrt(floor * math.expm1(index * _LATTICE_STEP)),
+                self.coefficients,
+                self.straightening,
+            )
             size = node.shrinkage.nbytes + sum(part.nbytes for part in node.arrow)
             while len(self._nodes) > max(4, _LATTICE_BYTES / size):
                 del self._nodes[next(iter(self._nodes))]

@@ -83,6 +83,10 @@ def single_threaded() -> dict[str, str]:
     """The environment of a worker. Compiled samplers are kept in the user's cache folder."""
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_multi_thread_eigen=false"
     environment = _ONE_THREAD | {"XLA_FLAGS": flags.strip(), "JAX_PLATFORMS": "cpu"}
+    # Loky would take the memory of importing JAX for a leak, and restart the worker.
+    environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"
+    # By default glibc returns each large temporary array to the system, and faults it in anew.
+    environment |= {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with suppress(OSError):
             cache = user_cache_path("popproj", appauthor=False, ensure_exists=True)
