@@ -52,21 +52,35 @@ def _coefficients(whitening: Whitening, position: Array) -> tuple[Array, Array, 
     return flat[:size], flat[size:].reshape(shape), log_jacobian
 
 
-def _log_density(structure: Structure, data: Data, whitening: Whitening, position: Array) -> Array:
-    """Less the terms that depend on the scales alone."""
+def _log_density(
+    structure: Structure, data: Data, whitening: Whitening, spread: Array, position: Array
+) -> Array:
+    """Up to a constant, given the scales. `spread` is the root of each cell's shrinkage."""
     shared, local, log_jacobian = _coefficients(whitening, position)
     predictor = predict(structure, data.constants, shared, local)
-    sd, shrinkage = whitening.sd_cell, data.sites.shrinkage(whitening.sd_cell)
     innovation = position[shared.size + local.size :].reshape(structure.shape)
+    prior = shared @ whitening.shared_precision @ shared
+    prior += jnp.sum((local @ whitening.local_precision) * local)
+    return (
+        _cells(
+            data,
+            whitening.sd_cell,
+            spread,
+            jnp.broadcast_to(predictor, structure.shape),
+            innovation,
+        )
+        - prior / 2
+        + log_jacobian
+    )
+
+
+def _cells(data: Data, sd: Array, spread: Array, predictor: Array, innovation: Array) -> Array:
     pull = data.sites.score - data.sites.precision * predictor
-    noise = sd * shrinkage * pull + jnp.sqrt(shrinkage) * innovation
+    noise = spread * (sd * spread * pull + innovation)
     log_rate = predictor + sd * noise
     # An unobserved cell has no exposure, and must not turn an overflow into NaN.
     expected = data.cells.exposure * jnp.exp(jnp.minimum(log_rate, 300))
-    cells = data.cells.counts * log_rate - expected + (jnp.log(shrinkage) - noise**2) / 2
-    prior = shared @ whitening.shared_precision @ shared
-    prior += jnp.sum((local @ whitening.local_precision) * local)
-    return jnp.sum(cells) - prior / 2 + log_jacobian
+    return jnp.sum(data.cells.counts * log_rate - expected - noise**2 / 2)
 
 
 def _rotating_integrator(density: Callable[[Array], Array], _: Any) -> Callable[..., Any]:
@@ -100,7 +114,8 @@ def _transition(
     angle: Array,
     steps: Array,
 ) -> tuple[Array, Array]:
-    density = partial(_log_density, structure, data, whitening)
+    spread = jnp.sqrt(data.sites.shrinkage(whitening.sd_cell))
+    density = partial(_log_density, structure, data, whitening, spread)
     start = hmc.init(position, density)
     state, info = hmc.build_kernel(_rotating_integrator)(
         jax.random.wrap_key_data(key, impl="threefry2x32"),
@@ -111,7 +126,10 @@ def _transition(
         steps,
     )
     shared, local, _ = _coefficients(whitening, state.position)
-    figures = jnp.array([start.logdensity, state.logdensity, info.acceptance_rate])
+    volume = jnp.sum(jnp.log(spread))
+    figures = jnp.array(
+        [start.logdensity + volume, state.logdensity + volume, info.acceptance_rate]
+    )
     # One array, because each costs a transfer.
     return state.position, jnp.concatenate([figures, shared, local.ravel()])
 

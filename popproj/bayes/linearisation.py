@@ -2,6 +2,7 @@
 
 import math
 from itertools import combinations_with_replacement
+from string import ascii_lowercase
 
 import numpy as np
 
@@ -111,9 +112,10 @@ class _Margins:
         if not factors:
             ordered = margin.reshape([self._shape[axis] for axis in sorted(axes)])
             return ordered.transpose([sorted(axes).index(axis) for axis in axes])
-        everything = list(range(margin.ndim))
+        every = ascii_lowercase[: margin.ndim]
+        kept = "".join(every[axis] for axis in axes)
         multiplier = factors[0] if len(factors) == 1 else factors[0] * factors[1]
-        return np.asarray(np.einsum(margin, everything, multiplier, everything, list(axes)))
+        return np.asarray(np.einsum(f"{every},{every}->{kept}", margin, multiplier))
 
     def _plain(self, axes: frozenset[int]) -> Floats:
         known = self._known
