@@ -3,7 +3,6 @@
 import gzip
 
 import duckdb
-import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -135,6 +134,13 @@ def test_all_problems_of_all_tables_come_at_once(saved, tmp_path):
 
 
 BASE = table(10, region="AB", sex=SEXES, age=SINGLE, year=[2020])
+WITH_TOTAL = table(
+    lambda region, age, **_: {"A": 10, "B": len(age), "Nation": 10 + len(age)}[region],
+    region=["A", "B", "Nation"],
+    sex=SEXES,
+    age=SINGLE,
+    year=[2020],
+)
 DEATHS = table(1, region="AB", sex=SEXES, age=["0+"], year=[2019])
 
 
@@ -157,17 +163,7 @@ DEATHS = table(1, region="AB", sex=SEXES, age=["0+"], year=[2019])
         ({"data": {"deaths": DEATHS.filter(region="A")}}, "no rows for 'B'"),
         ({"population": BASE[1:]}, "such as year 2020, region 'A', sex 'female', age '0'"),
         ({"population": BASE.drop("sex").unique()}, "needs the column sex"),
-        (
-            {
-                "population": pl.concat(
-                    [
-                        BASE,
-                        BASE.filter(region="A").with_columns(region=pl.lit("Nation"), count=20.0),
-                    ]
-                )
-            },
-            "'Nation' is the total",
-        ),
+        ({"population": WITH_TOTAL}, "'Nation' is the total"),
         ({"mortality": {}}, "no deaths table"),
         ({"mortality": {"model": "given"}}, "values is missing"),
         ({"mortality": given(0.1, knd="rate")}, "nearest match is 'kind'"),

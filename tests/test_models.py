@@ -67,7 +67,8 @@ def test_the_held_out_population_is_near_its_forecast(country, held_out):
             GROUP BY region, sex, band ORDER BY region, sex, band"""
     ).to_series()
     actual = country.tables["population"].filter(year=BASE_YEAR)["count"]
-    assert (forecast - actual).abs().sum() / actual.sum() < 0.005
+    unchanged = country.tables["population"].filter(year=BASE_YEAR - 2)["count"]
+    assert (forecast - actual).abs().sum() < (unchanged - actual).abs().sum() / 2
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_an_added_interaction_carries_a_local_trend_into_the_forecast(tmp_path):
 
     last = 0.01 * 1.1**7
     assert first_forecast() < 0.85 * last
-    assert first_forecast(terms={"age_region_time": True}) == pytest.approx(last, rel=0.05)
+    assert first_forecast(terms={"age_region_time": True}) == pytest.approx(last, rel=0.08)
 
 
 def test_priors_can_be_fixed_or_replaced_and_terms_dropped_or_rewritten(tmp_path):

@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from popproj.bayes.chain import Draws, Target
-from popproj.bayes.straightening import flatten
+from popproj.bayes.design import flatten
 
 _SCALE_DRAWS = 200
 _DRAWS_EACH = 5

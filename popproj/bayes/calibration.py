@@ -8,8 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from popproj.arrays import Floats
-from popproj.bayes.design import Design
-from popproj.bayes.straightening import flatten
+from popproj.bayes.design import Design, flatten
 from popproj.bayes.surrogate import Ridge, Sites, Surrogate
 
 _ROUNDS = 4
@@ -18,7 +17,6 @@ _SMALL_GAIN = 0.5
 _FREE = 0.25
 _SITE_STEPS = 25
 _PROBES = 24
-_SCORE_BOUNDS = (-3.5, 30.0)
 
 
 class Cells(NamedTuple):
@@ -29,22 +27,22 @@ class Cells(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The mean and variance of each cell's log rate, the flattened coefficients' mean, how well
-    each loading is known, and the scales."""
+    """The mean and variance of each cell's log rate, the flattened coefficients' mean, the data's
+    strength for each loading, and the scales."""
 
     mean: Floats
     variance: Floats
     coefficients: Floats
-    learned: Floats
+    strength: Floats
     scores: Floats
 
 
 def calibrate(design: Design, cells: Cells) -> tuple[Surrogate, Floats]:
     """The stand-in, and the scores of the scales at its mode."""
     state = _converge(design, cells, _start(design, cells))
-    if len(state.learned) > 1:
+    if len(state.strength) > 1:
         state = _best_signs(design, cells, state)
-    if not len(state.learned):
+    if not len(state.strength):
         surrogate = _surrogate(design, cells, _settle(design, cells, state))
         return surrogate, _climb(surrogate.log_marginal, state.scores)[0]
     # A loading's uncertainty pulls its index towards zero. That is allowed for only once the
@@ -63,15 +61,17 @@ def _with_ridge(surrogate: Surrogate, scores: Floats) -> Surrogate:
     """Following the ridge costs new equations for each draw, so it is done only if it matters."""
     zeros, origin, step = surrogate.design.zeros(), surrogate.log_unknowns(scores), 0.01
 
+    straightening = surrogate.straightening(scores)
+
     def sizes(at: Floats) -> Floats:
         mean = flatten(surrogate.given(at).root.colour(*zeros))
-        return np.asarray(surrogate.straightening.sizes(mean))
+        return np.asarray(straightening.sizes(mean))
 
     here = sizes(scores)
     slopes = np.zeros((len(here), len(scores)))
     for index, moved in enumerate(scores + step * np.eye(len(scores))):
         slopes[:, index] = (sizes(moved) - here) / (surrogate.log_unknowns(moved) - origin)[index]
-    is_free = (np.abs(slopes).max(axis=1, initial=0) > _FREE) & (surrogate.learned > 0.5)
+    is_free = (np.abs(slopes).max(axis=1, initial=0) > _FREE) & (straightening.learned > 0.5)
     if not is_free.any():
         return surrogate
     return replace(surrogate, ridge=Ridge(np.clip(slopes, -1, 1) * is_free[:, None], origin))
@@ -105,9 +105,13 @@ def _converge(design: Design, cells: Cells, state: _State) -> _State:
 def _best_signs(design: Design, cells: Cells, state: _State) -> _State:
     """With two indices, either can change sign with its loading while the other makes up the
     difference. No chain crosses between such modes, so the one with most mass is sought here."""
-    for term in range(len(state.learned)):
-        signs = np.where(np.arange(len(state.learned)) == term, -1.0, 1.0)
-        flipped = _surrogate(design, cells, state).straightening.resized(state.coefficients, signs)
+    for term in range(len(state.strength)):
+        signs = np.where(np.arange(len(state.strength)) == term, -1.0, 1.0)
+        flipped = (
+            _surrogate(design, cells, state)
+            .straightening(state.scores)
+            .resized(state.coefficients, signs)
+        )
         rival = _converge(design, cells, state._replace(coefficients=flipped))
         # Only with the same sites are the two marginals on one scale.
         heights = [
@@ -125,7 +129,7 @@ def _surrogate(
 ) -> Surrogate:
     precision = cells.exposure * np.exp(state.mean + state.variance / 2)
     sites = Sites(precision, cells.counts - precision + precision * state.mean)
-    return Surrogate(design, sites, state.coefficients, state.learned, is_pulled)
+    return Surrogate(design, sites, state.coefficients, state.strength, is_pulled)
 
 
 def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = False) -> _State:
@@ -140,9 +144,9 @@ def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = Fa
             deviations = [conditional.root.deviate(*probe) for probe in probes]
             here = design.split(state.coefficients)
             spread = sum(design.slope(here, own) ** 2 for own in deviations) / _PROBES
-            learned = surrogate.straightening.learned(conditional.prior, deviations)
         goal = flatten(conditional.root.colour(*design.zeros()))
-        coefficients, travel = surrogate.straightening.step(state.coefficients, goal)
+        strength = conditional.straightening.strength(conditional.root, conditional.prior)
+        coefficients, travel = conditional.straightening.step(state.coefficients, goal)
 
         shrinkage = surrogate.sites.shrinkage(conditional.sd_cell)
         own_variance = conditional.sd_cell**2 * shrinkage
@@ -155,7 +159,7 @@ def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = Fa
         variance = np.minimum(own_variance + shrinkage**2 * spread, 3)
         growth = np.clip(variance - state.variance, -0.3, 0.3)
         state = _State(
-            state.mean + change, state.variance + growth, coefficients, learned, state.scores
+            state.mean + change, state.variance + growth, coefficients, strength, state.scores
         )
         unrest = np.max((np.abs(change) + np.abs(growth)) * (cells.exposure > 0))
         if step and unrest < 0.02 and travel < 0.01:
@@ -174,7 +178,6 @@ def _climb(log_density: Callable[[Floats], float], start: Floats) -> tuple[Float
         lambda steps: height - log_density(start + unit * steps),
         np.zeros(len(start)),
         method="L-BFGS-B",
-        bounds=np.transpose([(bound - start) / unit for bound in _SCORE_BOUNDS]),
         options={"eps": 1e-2, "gtol": 0.1, "ftol": 1e-3, "maxiter": 30},
     )
     return start + unit * result.x, -float(result.fun)

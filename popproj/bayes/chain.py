@@ -99,7 +99,7 @@ class _Walker:
             filter(None, (self._surrogate.attempt(scores) for scores, _ in self._fresh))
         )
         self._density = self._proposal.log_density(self.scales.scores) if self._proposal else 0.0
-        size = sum(part.size for part in target.surrogate.design.zeros()) + target.cells.counts.size
+        size = target.surrogate.design.size + target.cells.counts.size
         position = self._rng.standard_normal(size) if chain.position is None else chain.position
         self._height = self._hamiltonian.draw(self.scales, position, self._rng, 0.0, 0).start_height
         self.position = position

@@ -39,6 +39,11 @@ class PriorPrecision(NamedTuple):
     log_determinant: float
 
 
+def flatten(coefficients: tuple[Floats, Floats]) -> Floats:
+    """The shared coefficients, and then the local ones."""
+    return np.concatenate([coefficients[0], coefficients[1].ravel()])
+
+
 class Design:
     def __init__(self, model: Model, events: Events) -> None:
         self.dimensions = tuple(events.labels)
@@ -58,10 +63,9 @@ class Design:
         block = self.dimensions.index(model.block) if self.sizes[True] else None
         self.blocks = 1 if block is None else events.counts.shape[block]
         shared, local = self.sizes[False], self.sizes[True]
+        self.size = shared + self.blocks * local
         if shared**2 + self.blocks * local * (local + shared) > _MOST_ENTRIES:
-            raise ValueError(
-                f"its {shared + self.blocks * local:,} effects would not fit in memory"
-            )
+            raise ValueError(f"its {self.size:,} effects would not fit in memory")
         self.structure = Structure(events.counts.shape, block, tuple(self._slots))
         self.constants = Constants(
             tuple(tuple(axis.basis for axis in term.axes) for term in self.terms),

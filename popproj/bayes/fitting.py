@@ -59,9 +59,8 @@ def _run_chains(target: Target, sampling: Sampling, name: str) -> tuple[Draws, p
         Chain(random_stream(sampling.seed, name, "chain", index))
         for index in range(sampling.chains)
     ]
-    size = sum(part.size for part in design.zeros())
     scores, coefficients = (
-        np.empty((len(chains), 0, width)) for width in (len(design.unknowns), size)
+        np.empty((len(chains), 0, width)) for width in (len(design.unknowns), design.size)
     )
     length, thinning = min(sampling.min_draws, sampling.max_draws), 1
     while True:
@@ -71,7 +70,9 @@ def _run_chains(target: Target, sampling: Sampling, name: str) -> tuple[Draws, p
         results: list[tuple[Chain, Draws]] = list(sampling.map(advance, runs))
         chains = [chain for chain, _ in results]
         scores = np.concatenate([scores, [draws.scores for _, draws in results]], axis=1)
-        new = np.reshape([draws.coefficients for _, draws in results], (len(chains), -1, size))
+        new = np.reshape(
+            [draws.coefficients for _, draws in results], (len(chains), -1, design.size)
+        )
         coefficients = np.concatenate([coefficients, new], axis=1)
         diagnostics = diagnose(_unknowns(design, scores) | _worst_effects(design, coefficients))
         shortfall = _shortfall(diagnostics, sampling)

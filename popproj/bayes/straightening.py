@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popproj.arrays import Floats
-from popproj.bayes.design import Design, PriorPrecision
+from popproj.bayes.arrow import Root
+from popproj.bayes.design import Design, PriorPrecision, flatten
 from popproj.bayes.predictor import Array, Slot
 
-Coefficients = tuple[Floats, Floats]
+_TINY = 1e-12
 
 
 class Straightening(NamedTuple):
@@ -30,16 +31,24 @@ class Straightening(NamedTuple):
     information: Array
 
     @classmethod
-    def at(cls, design: Design, flat: Floats, learned: Floats) -> "Straightening":
-        """`learned` is the share of each loading's prior variance that the data remove."""
+    def at(
+        cls, design: Design, flat: Floats, strength: Floats, prior: PriorPrecision
+    ) -> "Straightening":
+        """`strength` is the data's precision for each loading, per unit of k²."""
         is_index, is_loading, mean = _masks(design)
-        index = is_index * flat + mean
-        information = learned / (1 - learned) / ((index**2).sum(axis=1) + 1e-12)
-        return cls(is_index, is_loading, mean, index, is_loading * flat, information)
+        information = strength / _prior_strength(is_loading, prior)
+        return cls(
+            is_index, is_loading, mean, is_index * flat + mean, is_loading * flat, information
+        )
+
+    @property
+    def learned(self) -> Floats:
+        """The share of each loading's prior variance that the data remove."""
+        return np.asarray(1 - 1 / self._precision(self.index))
 
     @property
     def pull(self) -> Floats:
-        """A precision, towards an index of zero, that stands in for the Jacobian."""
+        """For each coefficient, a precision towards an index of zero: the Jacobian's stand-in."""
         strength = self.is_loading.sum(axis=1) * self.information / self._precision(self.index)
         return np.asarray(strength @ self.is_index)
 
@@ -48,9 +57,8 @@ class Straightening(NamedTuple):
 
     def apply(self, flat: Array, xp: Any = np) -> tuple[Array, Array]:
         """The model's coefficients from straightened ones, and the log Jacobian."""
-        index = self.is_index * flat + self.index_mean
         precision = self._precision(self.index)
-        variance = precision / self._precision(index)
+        variance = precision / self._precision(self.is_index * flat + self.index_mean)
         size = self.sizes(flat)
         tangent = 1 + (2 / precision - 1) * (size - 1)
         loading = self.is_loading * flat
@@ -63,38 +71,42 @@ class Straightening(NamedTuple):
 
     def step(self, here: Floats, goal: Floats) -> tuple[Floats, float]:
         """A Gauss-Newton step along the ridges, and the largest relative change of an index."""
-        sizes = np.linalg.norm(self.index, axis=1)
-        if not len(sizes) or sizes.min() < 1e-6:
-            return goal, float(bool(len(sizes)) and not here.any())
-        travel = float((np.linalg.norm(self.is_index * (goal - here), axis=1) / sizes).max())
+        if not self.information.any():
+            return goal, float(len(self.information) > 0)
+        # An index too small to tell anything of its loading is measured against one that would.
+        scales = np.sqrt(self.information / self._precision(self.index))
+        travel = float((np.linalg.norm(self.is_index * (goal - here), axis=1) * scales).max())
         # Far from here the linearisation says little, so no index changes by more than half.
-        return self.apply(here + (goal - here) * min(0.8, 0.5 / (travel + 1e-12)))[0], travel
+        return self.apply(here + (goal - here) * min(0.8, 0.5 / (travel + _TINY)))[0], travel
 
     def sizes(self, flat: Array) -> Array:
         """Of each index, along and in units of the one at this point."""
         index = self.is_index * flat + self.index_mean
-        return (index * self.index).sum(axis=1) / ((self.index**2).sum(axis=1) + 1e-12)
+        return (index * self.index).sum(axis=1) / ((self.index**2).sum(axis=1) + _TINY)
 
     def resized(self, flat: Floats, sizes: Floats) -> Floats:
         """This point with each index multiplied, and its loading divided, by its size."""
         return np.asarray(flat + (sizes - 1) @ self.index + (1 / sizes - 1) @ self.loading)
 
-    def learned(self, prior: PriorPrecision, deviations: list[Coefficients]) -> Floats:
-        """From draws of the coefficients less their mean."""
-        left = np.mean(
-            [
-                flatten((shared * (prior.shared @ shared), local * (local @ prior.local)))
-                for shared, local in deviations
-            ],
-            axis=0,
+    def strength(self, root: Root, prior: PriorPrecision) -> Floats:
+        """Measured by how much of each loading's prior variance is left at this point."""
+        if not len(self.information):
+            return np.zeros(0)
+        left = flatten(
+            (
+                ((root.shared @ prior.shared) * root.shared).sum(axis=0),
+                ((root.local @ prior.local) * root.local).sum(axis=1),
+            )
         )
-        return np.asarray(
-            np.clip(1 - self.is_loading @ left / self.is_loading.sum(axis=1), 0, 0.999)
-        )
+        learned = np.clip(1 - self.is_loading @ left / self.is_loading.sum(axis=1), 0, 0.999)
+        information = learned / (1 - learned) / ((self.index**2).sum(axis=1) + 1e-8)
+        return np.asarray(information * _prior_strength(self.is_loading, prior))
 
 
-def flatten(coefficients: Coefficients) -> Floats:
-    return np.concatenate([coefficients[0], coefficients[1].ravel()])
+def _prior_strength(is_loading: Floats, prior: PriorPrecision) -> Floats:
+    blocks = (is_loading.shape[1] - len(prior.shared)) // max(len(prior.local), 1)
+    diagonal = np.concatenate([prior.shared.diagonal(), np.tile(prior.local.diagonal(), blocks)])
+    return np.asarray(is_loading @ diagonal / is_loading.sum(axis=1))
 
 
 def _masks(design: Design) -> Floats:
@@ -116,4 +128,4 @@ def _masks(design: Design) -> Floats:
                     placed(slot, mean),
                 ]
             )
-    return np.reshape(rows, (len(rows), 3, len(flatten(design.zeros())))).swapaxes(0, 1)
+    return np.reshape(rows, (len(rows), 3, design.size)).swapaxes(0, 1)

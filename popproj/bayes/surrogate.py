@@ -6,7 +6,6 @@ posterior, and the change of variables that makes the exact posterior nearly sta
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +70,7 @@ class Surrogate:
     design: Design
     sites: Sites
     coefficients: Floats
-    learned: Floats
+    strength: Floats
     is_pulled: bool
     ridge: Ridge | None = None
     _nodes: dict[int, _Node] = field(default_factory=dict, repr=False)
@@ -79,9 +78,10 @@ class Surrogate:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_nodes": {}}
 
-    @cached_property
-    def straightening(self) -> Straightening:
-        return Straightening.at(self.design, self.coefficients, self.learned)
+    def straightening(self, scores: Floats) -> Straightening:
+        """At `coefficients`."""
+        prior = self.design.prior_precision(self.design.values(scores))
+        return Straightening.at(self.design, self.coefficients, self.strength, prior)
 
     def log_unknowns(self, scores: Floats) -> Floats:
         values = self.design.values(scores)
@@ -91,19 +91,22 @@ class Surrogate:
         if self.ridge is None:
             return self.coefficients
         log_sizes = self.ridge.slopes @ (self.log_unknowns(scores) - self.ridge.origin)
-        return self.straightening.resized(self.coefficients, np.exp(np.clip(log_sizes, -5, 5)))
+        return self.straightening(scores).resized(
+            self.coefficients, np.exp(np.clip(log_sizes, -5, 5))
+        )
 
     def given(self, scores: Floats, *, interpolate: bool = True) -> Conditional:
         """Raises LinAlgError where the scales are too extreme to factorise."""
         values = self.design.values(scores)
         sd_cell = float(values["sd_cell"])
-        if interpolate and self.ridge is None:
-            straightening, (arrow, shrinkage, misfit) = self.straightening, self._mixed(sd_cell)
-        else:
-            point = self.point(scores)
-            straightening = Straightening.at(self.design, point, self.learned)
-            arrow, shrinkage, misfit = self._node(sd_cell, point, straightening)
-        prior = self.design.prior_precision(values)
+        point, prior = self.point(scores), self.design.prior_precision(values)
+        is_fixed = interpolate and self.ridge is None
+        arrow, shrinkage, misfit = self._mixed(sd_cell) if is_fixed else self._node(sd_cell, point)
+        straightening = Straightening.at(self.design, point, self.strength, prior)
+        if self.is_pulled:
+            pull, mean = straightening.pull, straightening.index_mean.sum(axis=0)
+            arrow.add_diagonal(pull, -pull * mean)
+            misfit += float(pull @ (mean**2 - straightening.index.sum(axis=0) ** 2))
         np.add(arrow.shared, prior.shared, out=arrow.shared)
         np.add(arrow.local, prior.local, out=arrow.local)
         root, log_determinant = factorise(arrow)
@@ -123,15 +126,12 @@ class Surrogate:
         conditional = self.attempt(scores)
         return conditional.log_marginal if conditional else _IMPOSSIBLE
 
-    def _node(self, sd_cell: float, point: Floats, straightening: Straightening) -> _Node:
+    def _node(self, sd_cell: float, point: Floats) -> _Node:
         linearisation = Linearisation(self.design, *self.design.split(point))
         precision = self.sites.precision
         shrinkage = self.sites.shrinkage(sd_cell)
         score = self.sites.score - precision * linearisation.offset
         arrow = linearisation.equations(precision * shrinkage, score * shrinkage)
-        if self.is_pulled and len(self.learned):
-            pull = straightening.pull
-            arrow.add_diagonal(pull, -pull * straightening.index_mean.sum(axis=0))
         # The sum of shrinkage * score² / precision, less a constant that is huge where an event
         # has a tiny expected count.
         offset, own = linearisation.offset, self.sites.score
@@ -157,9 +157,7 @@ class Surrogate:
     def _lattice(self, index: int, floor: float) -> _Node:
         if (node := self._nodes.pop(index, None)) is None:
             node = self._node(
-                math.sqrt(floor * math.expm1(index * _LATTICE_STEP)),
-                self.coefficients,
-                self.straightening,
+                math.sqrt(floor * math.expm1(index * _LATTICE_STEP)), self.coefficients
             )
             size = node.shrinkage.nbytes + sum(part.nbytes for part in node.arrow)
             while len(self._nodes) > max(4, _LATTICE_BYTES / size):

@@ -80,15 +80,18 @@ def _regions_in(table: Table) -> tuple[str, ...]:
 
 def _check_no_region_is_a_total(table: Table, findings: Findings) -> None:
     others = [name for name in ("year", "sex", "age") if name in table.frame.columns]
-    excess = (2 * pl.col("count") - pl.col("count").sum().over(others)).abs()
-    regions = (
-        table.frame.with_columns(excess=excess)
-        .group_by("region")
-        .agg(pl.col("excess", "count").sum())
+    counts = pl.col("count")
+    cells = table.frame.with_columns(
+        excess=(2 * counts - counts.sum().over(others)).abs(),
+        runner_up=counts.top_k(2).min().over(others) / counts,
     )
-    for region, gap, total in regions.sort("region").iter_rows():
+    regions = cells.group_by("region").agg(
+        pl.col("excess", "count").sum(), pl.col("runner_up").drop_nans().std()
+    )
+    for region, gap, total, variation in regions.sort("region").iter_rows():
         is_named_total = regions.height > 1 and region.lower() in _TOTAL_NAMES
-        if is_named_total or (regions.height > 2 and gap < 0.002 * total):
+        # Regions in fixed proportion, as in made-up data, can add up by coincidence.
+        if is_named_total or (gap < 0.002 * total and (variation or 0) > 0.002):
             rows = table.rows_where(pl.col("region") == region)
             fault = f"region {region!r} is the total of the others, and would count them twice"
             findings.problem(table.source, fault, "Remove its rows from every table", rows)
