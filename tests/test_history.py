@@ -174,3 +174,11 @@ def test_moves_within_a_region_are_set_aside_and_reported():
 def test_a_table_that_starts_after_the_base_date_is_refused():
     with pytest.raises(popproj.InputError, match=r"up to 2019.*starts in 2021"):
         history_of("mortality", population=stocks(100), deaths=events(years=[2021]))
+
+
+def test_a_table_of_births_may_list_every_age():
+    births = table(lambda age, **_: 5 * (age == "25-29"), region="A", age=FIVE_YEAR, year=[2019])
+    history, _ = history_of("fertility", population=stocks(100, FIVE_YEAR), births=births)
+    assert history.events("births").labels["age"] == tuple(FIVE_YEAR[2:11])
+    with pytest.raises(popproj.InputError, match="rows 1, 2: mothers are aged 0-4, 5-9"):
+        history_of("fertility", births=births.with_columns(count=1))

@@ -223,3 +223,11 @@ def test_a_fit_predicts_counts_wherever_exposure_is_given(tmp_path):
     means = results.sql("SELECT year, avg(count) FROM predicted_counts GROUP BY 1 ORDER BY 1")
     assert means["year"].to_list() == [2016, 2017, 2018, 2019, 2020]
     np.testing.assert_allclose(means[:, 1], [100, 100, 100, 100, 200], rtol=0.06)
+
+
+def test_blank_flows_in_every_pair_leave_the_rates_as_they_are(tmp_path):
+    flows = table(50, origin="ABC", destination="ABC", sex=SEXES, age=FIVE_YEAR, year=[2018, 2019])
+    flows = flows.filter(pl.col("origin") != pl.col("destination"))
+    holed = flows.with_columns(pl.when(pl.int_range(pl.len()) % 7 > 0).then("count"))
+    results = run_with(tmp_path, population=stocks(5000, "ABC"), data={"internal_migration": holed})
+    assert scalar(results, "SELECT avg(count) FROM flows") == pytest.approx(36 * 50, rel=0.03)

@@ -45,14 +45,14 @@ def split(history: History) -> Margins:
 
 
 def _margins_of(flows: Events) -> tuple[Events, Events, Events]:
-    """A total is unknown if any of its flows is."""
     years, regions = flows.labels["year"], flows.labels["origin"]
-    counts = flows.counts.copy()
+    completed = _completed(flows.counts)
+    counts = completed.copy()
     counts[:, range(len(regions)), range(len(regions))] = 0
     rest = {name: levels for name, levels in flows.labels.items() if name in ("sex", "age")}
     labels = {"year": years, "region": regions, **rest}
     exposure = None if flows.exposure is None else flows.exposure[:, :, 0]
-    by_pair = flows.counts.reshape(len(years), len(regions) ** 2, -1).sum(axis=-1)
+    by_pair = completed.reshape(len(years), len(regions) ** 2, -1).sum(axis=-1)
     return (
         replace(
             flows, name="internal_out", labels=labels, counts=counts.sum(axis=2), exposure=exposure
@@ -62,6 +62,27 @@ def _margins_of(flows: Events) -> tuple[Events, Events, Events]:
             flows, labels={"year": years, "pair": tuple(range(len(regions) ** 2))}, counts=by_pair
         ),
     )
+
+
+def _completed(counts: Floats) -> Floats:
+    """A blank flow stands at its pair's size times its year's and age's, so that it does not
+    spoil every total that holds it. A pair with no known flow stays unknown."""
+    flat = counts.reshape(len(counts), counts.shape[1] ** 2, -1)
+    is_known, profile = ~np.isnan(flat), np.ones((len(flat), 1, flat.shape[2]))
+    is_gap = (
+        ~is_known & is_known.any(axis=(0, 2), keepdims=True) & is_known.any(axis=1, keepdims=True)
+    )
+    if not is_gap.any():
+        return counts
+    known = np.nan_to_num(flat)
+    for _ in range(_ROUNDS):
+        size = known.sum(axis=(0, 2), keepdims=True) / (
+            (is_known * profile).sum(axis=(0, 2), keepdims=True) + 1e-12
+        )
+        profile = known.sum(axis=1, keepdims=True) / (
+            (is_known * size).sum(axis=1, keepdims=True) + 1e-12
+        )
+    return np.where(is_gap, size * profile, flat).reshape(counts.shape)
 
 
 def _choice_exposures(

@@ -14,6 +14,7 @@ from popproj.bayes.diagnostics import describe, diagnose, least_converged
 from popproj.bayes.posterior import Posterior
 from popproj.bayes.scales import learn_proposal
 from popproj.bayes.terms import Model
+from popproj.errors import refuse
 from popproj.sampling import Sampling, random_stream
 from popproj.tables.events import Events
 
@@ -24,7 +25,7 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     """Fit the model to a table. A blank count or an exposure of zero leaves its cell out."""
     exposure = events.usable_exposure
     if not exposure.any():
-        raise ValueError(f"no cell of {events.name} has both a count and an exposure")
+        raise refuse(events.name, "no cell has both a count and an exposure", "Fill in some")
     cells = Cells(np.where(exposure > 0, events.counts, 0.0), exposure)
     design = Design(model, events)
     [target] = sampling.map(

@@ -11,6 +11,7 @@ from popproj.demography.history import History
 from popproj.demography.recording import Timing, recorded_events, stock_grid
 from popproj.demography.transitions import quasi_independent
 from popproj.errors import Findings, listing, refuse
+from popproj.tables.ages import AgeGroups
 from popproj.tables.checking import check_regions_are_known
 from popproj.tables.events import Events
 from popproj.tables.grid import PLACES, Grid
@@ -18,6 +19,7 @@ from popproj.tables.reading import Table
 from popproj.tables.schemas import SEXES
 
 STOCKS = ("population", "exposure")
+_FERTILE_AGES = (10, 55)
 _TOTAL_NAMES = ("total", "totals", "all", "all regions", "sum")
 
 
@@ -44,7 +46,7 @@ def build_history(
         with findings.catching():
             table = tables[name]
             recorded = recorded_events(name, table, timings[name], base_year + stock_date, findings)
-            events[name] = _without_childs_sex(recorded)
+            events[name] = _by_mother(recorded, table) if name == "births" else recorded
     events = {name: events[name] for name in tables if name in events}
     grids = [*([population] if population else []), *([denominator.grid] if denominator else [])]
     labels = [grid.labels for grid in grids] + [table.labels for table in events.values()]
@@ -109,11 +111,20 @@ def _check_regions_occur(
         findings.problem(source, fault, "Give every table the same regions")
 
 
-def _without_childs_sex(events: Events) -> Events:
-    if events.name != "births":
-        return events
-    grid = Grid(events.labels, events.counts).sum_to(events.labels.keys() - {"sex"})
-    return replace(events, labels=grid.labels, counts=grid.values)
+def _by_mother(births: Events, table: Table) -> Events:
+    """Children of both sexes, and only the ages at which women have them."""
+    grid = Grid(births.labels, births.counts).sum_to(births.labels.keys() - {"sex"})
+    if ages := grid.labels.get("age"):
+        edges = np.array(AgeGroups.from_labels(ages).edges)
+        has_births = np.nan_to_num(grid.values).reshape(-1, len(ages)).any(axis=0)
+        is_child = edges[1:] <= _FERTILE_AGES[0]
+        if impossible := np.array(ages)[is_child & has_births].tolist():
+            rows = table.rows_where(pl.col("age").is_in(impossible) & (pl.col("count") > 0))
+            fault = f"mothers are aged {listing(impossible)}"
+            raise refuse(table.source, fault, "Give the mother's age, or no column age", rows)
+        kept = np.flatnonzero(~is_child & (has_births | (edges[:-1] < _FERTILE_AGES[1])))
+        grid = grid.select("age", ages[kept[0] : kept[-1] + 1] if len(kept) else ages)
+    return replace(births, labels=grid.labels, counts=grid.values)
 
 
 def _expose(
