@@ -16,14 +16,29 @@ from pathlib import Path
 
 import psutil
 
+BILINEAR = "internal_migration.model=bilinear"
+ITALY = "fit {data}/italy/m3.toml internal_migration"
 PARTS = {
     "demo": "demo",
     "greenland": "run {data}/greenland/projection.toml",
     "australia": "run {data}/australia/projection.toml",
     "nz": "fit {data}/nz_ta/emigration.toml emigration",
     "nz-quick": "fit {data}/nz_ta/emigration.toml emigration --set sampling.method=approximate",
-    "italy": "fit {data}/italy/m3.toml internal_migration",
+    **{
+        f"italy-{variant}": f"{ITALY} --set internal_migration.variant={variant}"
+        for variant in ("M1", "M2", "M3")
+    },
+    "iceland": "fit {out}/iceland.toml internal_migration",
+    "iceland-M3": "fit {out}/iceland.toml internal_migration --set " + BILINEAR,
 }
+ICELAND = """
+[projection]
+base_year = 2018
+end_year = 2043
+[data]
+population = '{data}/iceland/population.csv'
+internal_migration = '{data}/iceland/internal_migration.csv.gz'
+"""
 
 
 def cpu_seconds():
@@ -42,9 +57,9 @@ def measure(arguments, out):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             time.sleep(0.2)
-        if process.returncode:
-            log.seek(0)
-            sys.exit(log.read().decode())
+        log.seek(0)
+        if b"NOT CONVERGED" in (output := log.read()) or process.returncode:
+            sys.exit(output.decode())
     size = Path(out, "results.duckdb").stat().st_size
     times = f"{time.perf_counter() - start:.0f} s, {cpu_seconds() - cpu:.0f} CPU s"
     return f"{times}, {peak / 1e9:.1f} GB of memory, {size / 1e6:.0f} MB on disk"
@@ -55,5 +70,7 @@ if __name__ == "__main__":
         sys.exit(f"{__doc__}\nParts: {' '.join(PARTS)}")
     for part in sys.argv[2:] or PARTS:
         with tempfile.TemporaryDirectory() as folder:
-            words = [word.format(data=sys.argv[1]) for word in PARTS[part].split()]
+            data = Path(sys.argv[1]).resolve()
+            Path(folder, "iceland.toml").write_text(ICELAND.format(data=data))
+            words = [word.format(data=data, out=folder) for word in PARTS[part].split()]
             print(f"{part:<15}", measure(words, folder), flush=True)

@@ -137,16 +137,6 @@ def scaling(_):
     return f"{few:.1f} ms a draw for 30 regions, {many:.1f} for 300: {many / few:.1f} times"
 
 
-def iceland(data, model):
-    tables = {"population": "population.csv", "internal_migration": "internal_migration.csv.gz"}
-    config = {
-        "projection": {"base_year": 2018, "end_year": 2043},
-        "data": {name: data / "iceland" / file for name, file in tables.items()},
-        "internal_migration": {"model": model},
-    }
-    return timed_fit(config, "internal_migration")
-
-
 def italy(variant):
     overrides = {"internal_migration.variant": variant}
     return lambda data: timed_fit(data / "italy" / "m3.toml", "internal_migration", **overrides)
@@ -159,8 +149,6 @@ PARTS = {
     ),
     "nz-nuts": nuts,
     **{f"italy-{variant}": italy(variant) for variant in ("M1", "M2", "M3")},
-    "iceland-default": lambda data: iceland(data, "default"),
-    "iceland-bilinear": lambda data: iceland(data, "bilinear"),
     "scaling": scaling,
 }
 

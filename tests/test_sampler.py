@@ -227,3 +227,16 @@ def test_chains_and_rounds_share_one_compilation_and_leave_jax_as_it_was(monkeyp
     # Once to start a trajectory, and once in its loop.
     assert len(traces) == 2
     assert jnp.zeros(1).dtype == np.float32
+
+
+def test_a_redistributing_term_leaves_the_total_alone():
+    counts = np.random.default_rng(2).lognormal(14, 0.5, (6, 4))
+    table = events_of(counts, [1e8, 2e8, 3e8, 4e8], year=range(6), age=["0", "1", "2", "3"])
+    terms = [Term("age_time", age=independent(), year=random_walk(0.5))]
+    rates = (
+        sample(Model(terms, 1e-4, redistributing=["age_time"]), table, QUICK)
+        .forecast(range(200), [30], 1)
+        .values
+    )
+    np.testing.assert_allclose(rates @ table.exposure[0], counts[-1].sum(), rtol=0.005)
+    assert np.log(rates).std(axis=0).min() > 1

@@ -15,17 +15,7 @@ from popproj.bayes import (
     random_walk,
     smooth,
 )
-from popproj.plugin import (
-    Events,
-    Forecast,
-    Grid,
-    History,
-    ModelFit,
-    Request,
-    Sampling,
-    TableModel,
-    standard_fertility,
-)
+from popproj.plugin import Events, TableModel, standard_fertility
 
 _REGION_KNOTS = (15, 18, 21, 24, 28, 32, 36, 41, 47)
 _SHIFT_KNOTS = (17, 22, 27, 32, 37, 42, 47)
@@ -60,6 +50,7 @@ MODEL = Model(
     sd_cell=HalfNormal(0.1),
     intercept=Normal(np.log(2), 5),
     standard=standard_fertility,
+    redistributing=("age_time",),
 )
 
 
@@ -69,26 +60,3 @@ class ShiftingSchedule(TableModel):
 
     def model(self, events: Events) -> Model:
         return MODEL
-
-    def fit(self, history: History, component: str, sampling: Sampling) -> ModelFit:
-        return ShiftingScheduleFit(self.posterior(history, component, sampling))
-
-
-class ShiftingScheduleFit(ModelFit):
-    def forecast(self, request: Request) -> Forecast:
-        """The schedule shifts between ages without changing total fertility.
-
-        Left alone, a rate that grows at one age would outweigh those that shrink at others.
-        """
-        events = self.posterior.events
-        if "age" not in events.labels:
-            return super().forecast(request)
-        ask = (request.trajectories, request.years, request.seed, request.year_starts)
-        shifting, held = (
-            self.posterior.forecast(*ask, hold=names) for names in ((), ("age_time",))
-        )
-        widths = np.diff(events.age_edges)
-        level, shifted_level = (
-            (rates.values * widths).sum(axis=-1, keepdims=True) for rates in (held, shifting)
-        )
-        return self.answer(Grid(shifting.labels, shifting.values * level / shifted_level))

@@ -86,10 +86,11 @@ LEAVING = Model(
         Term(
             "age_time",
             age=smooth(length=15).at((2, 12, 17, 22, 27, 32, 42, 57, 72)).centred(),
-            year=autoregressive(HalfNormal(0.03), 0.95).at(10),
+            year=autoregressive(HalfNormal(0.03), Uniform(0.1, 0.97)).at(10),
         ),
     ],
     intercept=Normal(-4, 10),
+    redistributing=("age_time",),
 )
 # What all destinations share cancels in the choice. These terms only keep it out of the others.
 ATTRACTION = Model(

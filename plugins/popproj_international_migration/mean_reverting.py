@@ -78,10 +78,11 @@ MODEL = Model(
         Term(
             "age_time",
             age=smooth(length=15).at(_SHIFT_KNOTS).centred(),
-            year=autoregressive(HalfNormal(0.05), 0.95).at(10),
+            year=autoregressive(HalfNormal(0.05), Uniform(0.1, 0.97)).at(10),
         ),
     ],
     intercept=Normal(-5, 10),
+    redistributing=("sex_time", "age_time"),
 )
 
 

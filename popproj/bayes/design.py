@@ -62,6 +62,9 @@ class Design:
                 self._lay(term, model.block, events, loading=loading)
         block = self.dimensions.index(model.block) if self.sizes[True] else None
         self.blocks = 1 if block is None else events.counts.shape[block]
+        self.redistributing = [
+            index for index, term in enumerate(self.terms) if term.name in model.redistributing
+        ]
         shared, local = self.sizes[False], self.sizes[True]
         self.size = shared + self.blocks * local
         if shared**2 + self.blocks * local * (local + shared) > _MOST_ENTRIES:

@@ -1,7 +1,7 @@
 """A fitted model: trajectories of its rates, in the fitted years and after them."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,29 +59,43 @@ class Posterior:
         return Grid({"trajectory": tuple(trajectories), **self.events.labels}, np.exp(log_rates))
 
     def forecast(
-        self,
-        trajectories: Sequence[int],
-        years: Sequence[int],
-        seed: int,
-        year_starts: float = 0.0,
-        *,
-        hold: Collection[str] = (),
+        self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
     ) -> Grid:
-        """Rates, with cell noise, for the years that start at `year + year_starts`.
-
-        The terms named in `hold` stay as they were in the last fitted year.
-        """
-        fields, sd_cell, noise = self._future(trajectories, years, seed, year_starts, hold)
+        """Rates, with cell noise, for the years that start at `year + year_starts`."""
+        fields, sd_cell, noise = self._future(trajectories, years, seed, year_starts)
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
-        return Grid(labels, np.exp(self._add_up(fields) + sd_cell * noise))
+        rates = np.exp(self._add_up(fields))
+        if self.design.redistributing:
+            rates = rates * self._conserving(rates, fields, self._take(trajectories, seed)[1])
+        return Grid(labels, rates * np.exp(sd_cell * noise))
+
+    def _conserving(
+        self, rates: Floats, fields: list[Floats], coefficients: list[Floats]
+    ) -> Floats:
+        """What gives the latest population the events it would have if those terms stood still."""
+        held = list(fields)
+        for index in self.design.redistributing:
+            latest = self._effects(index, coefficients[index]) + self.design.constants.means[index]
+            held[index] = latest[:, -1:]
+        exposure = self.events.usable_exposure
+        latest_year = np.flatnonzero(exposure.reshape(len(exposure), -1).any(axis=1))[-1]
+        weights = exposure[latest_year] + 1e-9
+        within = tuple(
+            axis for axis, name in enumerate(self.events.labels, 1) if name in ("sex", "age")
+        )
+        still, moving = (
+            (own * weights).sum(axis=within, keepdims=True)
+            for own in (np.exp(self._add_up(held)), rates)
+        )
+        return np.asarray(still / moving)
 
     def factors(
         self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
     ) -> list[Grid]:
         """The forecast as one factor a term, with the mean of the cell noise in its place."""
-        fields, sd_cell, _ = self._future(
-            trajectories, years, seed, year_starts, (), draws_noise=False
-        )
+        if self.design.redistributing:
+            raise ValueError("a model with redistributing terms is not a product of its terms")
+        fields, sd_cell, _ = self._future(trajectories, years, seed, year_starts, draws_noise=False)
         fields[0] = fields[0] + self.design.constants.offset + sd_cell**2 / 2
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
         grids = []
@@ -113,7 +127,6 @@ class Posterior:
         years: Sequence[int],
         seed: int,
         year_starts: float,
-        hold: Collection[str],
         draws_noise: bool = True,
     ) -> tuple[list[Floats], Floats, Floats]:
         """Each term's effects, sd_cell and standard normals, over [trajectory, *grid]."""
@@ -132,14 +145,12 @@ class Posterior:
         cells = self.events.counts.shape[1:]
         fields = []
         for index, (term, own) in enumerate(zip(self.design.terms, coefficients, strict=True)):
-            if _is_timed(term) and term.name not in hold:
+            if _is_timed(term):
                 future = _continue(term, own, shocks[index], values, later)[:, :, chosen]
                 mean = term.axes[0].mean(later[chosen]).reshape(-1, *[1] * len(cells))
                 fields.append(self._effects(index, future, keep_first=True) + mean)
             else:
-                fields.append(
-                    (self._effects(index, own) + self.design.constants.means[index])[:, -1:]
-                )
+                fields.append(self._effects(index, own) + self.design.constants.means[index])
         [noise] = self._normals(
             trajectories, seed, "cells", len(later), [cells if draws_noise else (0,)]
         )

@@ -33,6 +33,9 @@ class Model:
     `standard` gives rates for the age groups between given edges; the terms are then departures
     from it. The cost of sampling is linear in the levels of `block`, as long as the terms that
     have it are plainly `independent` along it. `priors` replaces those of unknowns, by name.
+
+    In forecasts, the terms named as `redistributing` shift events between ages and sexes and leave
+    each region's total alone. Otherwise the rates that they raise outweigh those that they lower.
     """
 
     terms: Sequence[Term]
@@ -40,6 +43,7 @@ class Model:
     intercept: Normal = Normal(0.0, 10.0)
     standard: Callable[[Floats], Floats] | None = None
     block: str = "region"
+    redistributing: Sequence[str] = ()
     priors: Mapping[str, Setting] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
