@@ -41,4 +41,5 @@ def test_the_first_forecast_year_is_near_the_recent_level(results, column):
     if recent.is_empty():
         # A five-year census misses children under five (6% of people) and repeated moves.
         recent = results.sql(observed, ["internal_migration", base]).to_series() / 5 * 1.12
+    print(column, forecast, recent.to_list())
     assert 0.94 * recent.min() < forecast < 1.06 * recent.max()

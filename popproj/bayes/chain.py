@@ -33,7 +33,7 @@ class Tuning:
 
     angle: float = 0.6
     stride: float = 1.0
-    walk_share: float = 0.05
+    walk_share: float = 0.1
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,13 @@ _BOUND = 5.0
 _RIDGE = 0.1
 _DEEPEST = 60.0
 _MOST_ROUNDS = 6
-_POINTS_PER_SCALE = 7
+_POINTS_PER_SCALE = 12
 _TEST_POINTS = 40
 _CANDIDATES = 4000
 # In logarithms: how far the proposal may fall below, and rise above, its envelope's typical ratio.
 _FLOOR, _CEILING = -5.0, 4.0
+# A chain sticks wherever the proposal is too thin, so it is kept wider than the regression.
+_EXPLORING_POWER, _SAMPLING_POWER = 0.5, 0.75
 
 
 @dataclass(frozen=True)
@@ -134,12 +136,16 @@ class Regression:
 
 @dataclass(frozen=True)
 class Proposal:
-    """Its density is the regression's, held between two multiples of the envelope's."""
+    """Its density is the regression's, held between two multiples of the envelope's.
+
+    A `power` below one takes it part of the way back to the envelope.
+    """
 
     envelope: Envelope
     regression: Regression
     level: float
     ceiling: float
+    power: float = 1.0
 
     @classmethod
     def under(
@@ -153,15 +159,19 @@ class Proposal:
         return cls(envelope, regression, level, min(highest - level + 1, _CEILING))
 
     def log_density(self, scores: Floats) -> float:
-        return float((self.envelope.log_density(scores[None]) + self._log_ratio(scores[None]))[0])
+        return float(
+            (self.envelope.log_density(scores[None]) + self.power * self._log_ratio(scores[None]))[
+                0
+            ]
+        )
 
-    def draws(self, rng: np.random.Generator, power: float = 1.0) -> Iterator[tuple[Floats, float]]:
-        """Scores with their log densities. A `power` below one spreads them more widely."""
+    def draws(self, rng: np.random.Generator) -> Iterator[tuple[Floats, float]]:
+        """Scores with their log densities."""
         while True:
             candidates = self.envelope.draw(rng, 500)
             ratios = self._log_ratio(candidates)
-            kept = -rng.standard_exponential(len(ratios)) < power * (ratios - self.ceiling)
-            densities = self.envelope.log_density(candidates) + ratios
+            kept = -rng.standard_exponential(len(ratios)) < self.power * (ratios - self.ceiling)
+            densities = self.envelope.log_density(candidates) + self.power * ratios
             yield from zip(candidates[kept], densities[kept].tolist(), strict=True)
 
     def fitted_envelope(self, rng: np.random.Generator) -> Envelope:
@@ -193,7 +203,12 @@ def learn_proposal(
         regression = Regression.fit(slices, scores, heights, expected, laplace)
         refitted = Proposal.under(envelope, regression, rng).fitted_envelope(rng)
         proposal = Proposal.under(refitted, regression, rng)
-        points = np.array([point for point, _ in islice(proposal.draws(rng, power=0.5), count)])
+        points = np.array(
+            [
+                point
+                for point, _ in islice(replace(proposal, power=_EXPLORING_POWER).draws(rng), count)
+            ]
+        )
         found = [log_marginal(point) - slices.peak for point in points[:_TEST_POINTS]]
         hits = float(np.mean(np.abs(regression(points[:_TEST_POINTS]) - found) < 0.7))
         if best is None or hits >= best[0] - 0.05:
@@ -204,4 +219,4 @@ def learn_proposal(
         scores, heights = np.vstack([scores, points]), np.append(heights, found)
         expected = np.append(expected, regression(points))
     assert best is not None
-    return best[1]
+    return replace(best[1], power=_SAMPLING_POWER)

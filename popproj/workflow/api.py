@@ -86,9 +86,10 @@ def run(
     base, warnings = base_population(inputs)
     with _session(inputs, "run", Path(out), overwrite, progress, warnings) as session:
         job = ProjectionJob(settings, inputs.history, base, session.fits)
-        regions, _, ages = base.people.shape
+        regions = len(base.people)
+        # A long step may hold its rates for every pair of regions.
         cells = base.people.size * (regions if settings.step > 1 else 1) + regions**2
-        chunks = _chunks(settings, max(cells, ages) * len(settings.years), "Projecting", progress)
+        chunks = _chunks(settings, cells * len(settings.years), "Projecting", progress)
         for chunk in chunks.follow(session.workers.map_with(project_chunk, job, chunks.ranges)):
             session.writer.append_counts("population", chunk.population)
             for name, frame in chunk.tables.items():
