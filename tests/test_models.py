@@ -59,16 +59,17 @@ def test_flows_between_regions_are_near_the_held_out_ones(country, held_out):
     np.testing.assert_allclose(large["median"], large["count"], rtol=0.12)
 
 
-def test_the_held_out_population_is_near_its_forecast(country, held_out):
-    forecast = held_out.sql(
-        f"""SELECT median(people) FROM (
+def test_the_held_out_population_lies_within_its_intervals(country, held_out):
+    bounds = held_out.sql(
+        f"""SELECT quantile_cont(people, 0.025) AS low, quantile_cont(people, 0.975) AS high FROM (
                 SELECT region, sex, least(age // 5, 17) AS band, sum(count) AS people
                 FROM population WHERE year = {BASE_YEAR} GROUP BY trajectory, region, sex, band)
             GROUP BY region, sex, band ORDER BY region, sex, band"""
-    ).to_series()
+    )
     actual = country.tables["population"].filter(year=BASE_YEAR)["count"]
-    unchanged = country.tables["population"].filter(year=BASE_YEAR - 2)["count"]
-    assert (forecast - actual).abs().sum() < (unchanged - actual).abs().sum() / 2
+    # The intervals leave out the error of splitting the base population into single ages.
+    assert actual.is_between(0.995 * bounds["low"], 1.005 * bounds["high"]).mean() > 0.9
+    assert (bounds["high"] - bounds["low"]).sum() < 0.04 * actual.sum()
 
 
 @pytest.mark.parametrize(
