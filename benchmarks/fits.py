@@ -23,7 +23,7 @@ from popproj.workflow.inputs import load_inputs
 from popproj.workflow.workers import single_threaded
 from popproj_international_migration.bryant_nissen import MODEL
 
-NUTS_WARM_UP = NUTS_DRAWS = 40
+NUTS_WARM_UP = NUTS_DRAWS = 80
 
 
 def timed_fit(config, component, method="exact", **overrides):

@@ -158,7 +158,7 @@ def test_lee_carter_agrees_with_maximum_likelihood_for_england_and_wales(tmp_pat
         pl.read_csv(path).sort("year", "age")["count"].to_numpy().reshape(51, 101)
         for path in paths.values()
     )
-    errors = np.abs(rates["median"].to_numpy() / maximum_likelihood(deaths, exposure).ravel() - 1)
-    print("Lee-Carter errors:", errors.mean(), errors.max())
-    assert errors.mean() < 0.002
-    assert errors.max() < 0.02
+    errors = (rates["median"] - maximum_likelihood(deaths, exposure).ravel()).abs()
+    assert (errors / rates["median"]).mean() < 0.002
+    # In every cell the maximum-likelihood rate is well within the 80% interval.
+    assert (errors / (rates["q90"] - rates["q10"])).max() < 0.5

@@ -43,7 +43,7 @@ def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None)
     ones = np.ones_like(mx[..., :1])
     qx = np.concatenate([qx, ones], axis=-1)
     lx = np.concatenate([ones, np.cumprod(1 - qx[..., :-1], axis=-1)], axis=-1)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         person_years = lx * np.where(mx > 0, qx / mx, np.append(width, np.inf))
         remaining = np.cumsum(person_years[..., ::-1], axis=-1)[..., ::-1]
         return LifeTable(qx, lx, person_years, remaining / lx)
