@@ -84,18 +84,18 @@ def run(
     inputs = load_inputs(load_config(config, overrides), project=True)
     settings = inputs.config.projection
     base, warnings = base_population(inputs)
-    with _session(inputs, "run", Path(out), overwrite, progress, warnings) as session:
-        job = ProjectionJob(settings, inputs.history, base, session.fits)
+    with _workbench(inputs, "run", Path(out), overwrite, progress, warnings) as bench:
+        job = ProjectionJob(settings, inputs.history, base, bench.fits)
         regions = len(base.people)
         # A long step may hold its rates for every pair of regions.
         cells = base.people.size * (regions if settings.step > 1 else 1) + regions**2
         chunks = _chunks(settings, cells * len(settings.years), "Projecting", progress)
-        for chunk in chunks.follow(session.workers.map_with(project_chunk, job, chunks.ranges)):
-            session.writer.append_counts("population", chunk.population)
+        for chunk in chunks.follow(bench.workers.map_with(project_chunk, job, chunks.ranges)):
+            bench.writer.append_counts("population", chunk.population)
             for name, frame in chunk.tables.items():
-                session.writer.append(name, frame)
+                bench.writer.append(name, frame)
             for sample in chunk.rates:
-                session.rates.add(sample)
+                bench.rates.add(sample)
     return Results(out)
 
 
@@ -115,20 +115,20 @@ def fit(
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
         return with_age_bounds(cells).with_columns(component=pl.lit(component))
 
-    with _session(inputs, "fit", Path(out), overwrite, progress, []) as session:
-        job = PredictionJob.of(session.fits[0], inputs)
+    with _workbench(inputs, "fit", Path(out), overwrite, progress, []) as bench:
+        job = PredictionJob.of(bench.fits[0], inputs)
         chunks = _chunks(inputs.config.projection, job.cell_years, "Forecasting", progress)
-        for chunk in chunks.follow(session.workers.map_with(predict_chunk, job, chunks.ranges)):
+        for chunk in chunks.follow(bench.workers.map_with(predict_chunk, job, chunks.ranges)):
             for counts in chunk.counts:
-                session.writer.append_counts("predicted_counts", counts, describe)
+                bench.writer.append_counts("predicted_counts", counts, describe)
             for frame in chunk.indicators:
-                session.writer.append("indicators", frame)
+                bench.writer.append("indicators", frame)
             for sample in chunk.rates:
-                session.rates.add(sample)
+                bench.rates.add(sample)
     return Results(out)
 
 
-class _Session(NamedTuple):
+class _Workbench(NamedTuple):
     fits: list[Fitted]
     workers: Workers
     writer: Writer
@@ -136,21 +136,21 @@ class _Session(NamedTuple):
 
 
 @contextmanager
-def _session(
+def _workbench(
     inputs: Inputs,
     command: str,
     folder: Path,
     overwrite: bool,
     progress: Progress,
     warnings: list[str],
-) -> Iterator[_Session]:
+) -> Iterator[_Workbench]:
     """Fits the components before the block, and stores what all results have after it."""
     check_destination(folder, overwrite)
     with writing(folder, (*_TABLES[command], "diagnostics", "rates", "history", "run")) as writer:
         rates = RateQuantiles(writer.scratch)
         with start_workers(inputs.config.projection.workers, writer.scratch) as workers:
             fits = fit_components(inputs, workers, progress)
-            yield _Session(fits, workers, writer, rates)
+            yield _Workbench(fits, workers, writer, rates)
         progress("Storing", 0, 1)
         for fitted in fits:
             writer.append("diagnostics", fitted.diagnostics)
