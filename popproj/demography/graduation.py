@@ -7,7 +7,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from popproj.arrays import Floats
 from popproj.demography.standards import SURVIVORS
-from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
+from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
 _STEEPNESS_RANGE = (0.6, 10.0)
 
@@ -51,11 +51,6 @@ def _open_group(people: Floats, groups: AgeGroups) -> Floats:
         )
         low, high = np.where(too_flat, steepness, low), np.where(too_flat, high, steepness)
     return np.asarray(people[..., -1:] * tail / total)
-
-
-def regroup(people: Floats, groups: AgeGroups, target: AgeGroups) -> Floats:
-    """[..., group] -> [..., target group]."""
-    return graduate(people, groups) @ overlap(target.edges).T
 
 
 def whole_people(people: Floats, groups: AgeGroups, source: AgeGroups) -> Floats:
