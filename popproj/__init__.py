@@ -8,6 +8,7 @@ from popproj.errors import InputError
 if TYPE_CHECKING:
     from popproj.components.discovery import installed_models
     from popproj.demography.life_table import life_table
+    from popproj.evaluation.backtesting import backtest
     from popproj.store.results import Results
     from popproj.synthetic.demo import demo
     from popproj.workflow.api import CheckReport, check, fit, run
@@ -16,6 +17,7 @@ __all__ = [
     "CheckReport",
     "InputError",
     "Results",
+    "backtest",
     "check",
     "demo",
     "fit",
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "CheckReport": "workflow.api",
     "Results": "store.results",
+    "backtest": "evaluation.backtesting",
     "check": "workflow.api",
     "demo": "synthetic.demo",
     "fit": "workflow.api",

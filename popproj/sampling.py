@@ -6,8 +6,14 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 Method = Literal["exact", "approximate"]
+Arrays = dict[str, NDArray[Any]]
+
+
+def _afresh(compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
+    return compute()
 
 
 @dataclass(frozen=True)
@@ -16,6 +22,10 @@ class Sampling:
 
     `map` runs independent tasks, such as chains, and gives their results in order. The
     approximate method runs no chains.
+
+    `keep(compute, *inputs)` gives the arrays that `compute()` returns, from a saved fit if there
+    is one. `inputs` are whatever they rest on besides the forecaster's options and the
+    component's own tables.
     """
 
     seed: int = 1
@@ -26,6 +36,7 @@ class Sampling:
     target_ess: int = 400
     method: Method = "exact"
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
+    keep: Callable[..., Arrays] = _afresh
 
 
 def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:

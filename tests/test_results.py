@@ -11,7 +11,7 @@ import pytest
 
 import popproj
 from helpers import FIVE_YEAR, SEXES, configuration, given, project, table
-from popproj.tables.schemas import RESULTS
+from popproj.tables.result_schemas import RESULTS
 
 REGIONS = ["O'Brien\"; DROP TABLE population", "=1+1", "[bold]Suðurnes"]
 CONFIG = """

@@ -14,6 +14,7 @@ from popproj.bayes import (
     Term,
     Uniform,
     autoregressive,
+    correlated,
     independent,
     sample,
     smooth,
@@ -119,7 +120,12 @@ class LeaveAndChoose(ModelOptions):
 
     def fit(self, history: History, component: str, sampling: Sampling) -> "LeaveAndChooseFit":
         parts = self._parts(history, component)
-        return LeaveAndChooseFit({name: sample(*part, sampling) for name, part in parts.items()})
+        fits = {name: sample(*part, sampling) for name, part in parts.items()}
+        if "attraction" in fits:
+            fits["leaving"], fits["attraction"] = correlated(
+                fits["leaving"], fits["attraction"], ["region_time"]
+            )
+        return LeaveAndChooseFit(fits)
 
     def _parts(self, history: History, component: str) -> dict[str, tuple[Model, Events]]:
         tables = {name: table for name, table in zip(_MODELS, split(history), strict=True) if table}

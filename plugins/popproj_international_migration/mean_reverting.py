@@ -1,5 +1,6 @@
 """The default models of immigration and emigration."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +13,21 @@ from popproj.bayes import (
     Term,
     Uniform,
     autoregressive,
+    correlated,
     independent,
     smooth,
 )
-from popproj.plugin import Events, Forecast, Grid, History, ModelFit, Request, Sampling, TableModel
+from popproj.plugin import (
+    Events,
+    Fit,
+    Forecast,
+    Grid,
+    History,
+    ModelFit,
+    Request,
+    Sampling,
+    TableModel,
+)
 
 # Close together where leaving school and home make migration change from one age to the next.
 _KNOTS = (
@@ -47,6 +59,7 @@ _KNOTS = (
 )
 _SHIFT_KNOTS = (2, 12, 17, 22, 27, 32, 42, 57, 72)
 
+_SHARED = ("time", "region_time")
 _PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
 
 # Every process in time is stationary: a random walk would give absurd upper tails by year 30.
@@ -93,6 +106,9 @@ class Departures(TableModel):
     def model(self, events: Events) -> Model:
         return MODEL
 
+    def fit(self, history: History, component: str, sampling: Sampling) -> Fit:
+        return DeparturesFit(self.posterior(history, component, sampling))
+
 
 @dataclass(frozen=True)
 class Arrivals(Departures):
@@ -126,6 +142,14 @@ def _region_size(events: Events) -> Grid:
 
 
 @dataclass(frozen=True)
+class DeparturesFit(ModelFit):
+    def joined(self, others: Mapping[str, Fit]) -> Fit:
+        if not isinstance(arrivals := others.get("immigration"), ArrivalsFit):
+            return self
+        return DeparturesFit(correlated(arrivals.per_head.posterior, self.posterior, _SHARED)[1])
+
+
+@dataclass(frozen=True)
 class ArrivalsFit:
     per_head: ModelFit
     size: Grid
@@ -133,6 +157,12 @@ class ArrivalsFit:
     @property
     def diagnostics(self) -> pl.DataFrame:
         return self.per_head.diagnostics
+
+    def joined(self, others: Mapping[str, Fit]) -> Fit:
+        if not isinstance(departures := others.get("emigration"), DeparturesFit):
+            return self
+        own, _ = correlated(self.per_head.posterior, departures.posterior, _SHARED)
+        return replace(self, per_head=ModelFit(own))
 
     def forecast(self, request: Request) -> Forecast:
         latest = self.size.select("year", self.size.labels["year"][-1:]).sum_to(["region"])

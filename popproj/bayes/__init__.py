@@ -1,5 +1,6 @@
 """Terms and priors from which a Poisson-lognormal model is declared, and its sampler."""
 
+from popproj.bayes.correlation import correlated
 from popproj.bayes.fitting import sample
 from popproj.bayes.posterior import Posterior
 from popproj.bayes.priors import (
@@ -30,6 +31,7 @@ __all__ = [
     "Term",
     "Uniform",
     "autoregressive",
+    "correlated",
     "damped_trend",
     "drift",
     "independent",

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from popproj.bayes.axes import name_settings
 from popproj.bayes.design import Design
 from popproj.bayes.expressions import parse_prior
@@ -15,12 +17,15 @@ from popproj.bayes.priors import (
     autoregressive,
     check_setting,
     independent,
+    smooth,
+    step,
 )
 from popproj.bayes.terms import Model, Term
 from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.tables.events import Events
 
 _TIME_KNOTS = 8
+_BREAK_AGES = (2, 17, 27, 42, 62)
 _AGE_KNOTS = tuple(range(2, 100, 5))
 
 
@@ -33,6 +38,7 @@ def edited(
     False to drop it, True to add it with priors that suit its name, or a prior for each dimension.
     """
     findings = Findings()
+    model = replace(model, terms=[*model.terms, *_jumps(events)])
     for name, change in terms.items():
         try:
             model = _with_term(model, events, name, change)
@@ -49,6 +55,23 @@ def edited(
     except ValueError as error:
         raise refuse(source, str(error), "Change its terms") from None
     return model
+
+
+def _jumps(events: Events) -> Iterator[Term]:
+    """At each break the level may jump, and each region's and age's a little further."""
+    for year in events.breaks:
+        jump = step(year - events.labels["year"][0] - 0.5, 1.0).at(_around(year, events))
+        yield Term(f"break_{year}", year=jump)
+        for name in ("region", "age"):
+            shape = independent(0.1) if name == "region" else smooth(0.1, 20).at(_BREAK_AGES)
+            yield Term(f"{name}_break_{year}", loading=None, year=jump, **{name: shape})
+
+
+def _around(year: int, events: Events) -> list[float]:
+    """The last point in time before a year, and the first from it on."""
+    times = np.array(events.labels["year"]) - events.labels["year"][0]
+    place = int(np.searchsorted(events.labels["year"], year))
+    return [times[max(place - 1, 0)], times[place]]
 
 
 def _all_terms(model: Model) -> Iterator[Term]:

@@ -15,10 +15,11 @@ from popproj.bayes.posterior import Posterior
 from popproj.bayes.scales import learn_proposal
 from popproj.bayes.terms import Model
 from popproj.errors import refuse
-from popproj.sampling import Sampling, random_stream
+from popproj.sampling import Arrays, Sampling, random_stream
 from popproj.tables.events import Events
 
 _KEPT_DRAWS = 2500
+_DIAGNOSTICS = ("parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail")
 
 
 def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
@@ -28,21 +29,34 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
         raise refuse(events.name, "no cell has both a count and an exposure", "Fill in some")
     cells = Cells(np.where(exposure > 0, events.counts, 0.0), exposure)
     design = Design(model, events)
+    saved = sampling.keep(
+        lambda: _fit(design, cells, events.name, sampling), model, events, design.constants.offset
+    )
+    diagnostics = pl.DataFrame({name: saved[name] for name in _DIAGNOSTICS}, nan_to_null=True)
+    return Posterior(
+        events,
+        design,
+        saved["scores"],
+        saved["coefficients"],
+        diagnostics.with_columns(method=pl.lit(sampling.method)),
+    )
+
+
+def _fit(design: Design, cells: Cells, name: str, sampling: Sampling) -> Arrays:
     [target] = sampling.map(
-        prepare, [(design, cells, random_stream(sampling.seed, events.name, "preparation"))]
+        prepare, [(design, cells, random_stream(sampling.seed, name, "preparation"))]
     )
     if sampling.method == "exact":
-        draws, diagnostics = _run_chains(target, sampling, events.name)
+        draws, diagnostics = _run_chains(target, sampling, name)
     else:
         [draws] = sampling.map(
-            draw_approximately, [(target, random_stream(sampling.seed, events.name, "draws"))]
+            draw_approximately, [(target, random_stream(sampling.seed, name, "draws"))]
         )
         diagnostics = describe(
             _unknowns(design, draws.scores) | {"intercept[0]": draws.coefficients[:, 0]}
         )
-    return Posterior(
-        events, design, *draws, diagnostics.with_columns(method=pl.lit(sampling.method))
-    )
+    columns = {key: diagnostics[key].to_numpy() for key in _DIAGNOSTICS}
+    return {**draws._asdict(), **columns, "parameter": columns["parameter"].astype(str)}
 
 
 def prepare(task: tuple[Design, Cells, np.random.Generator]) -> Target:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,6 +17,31 @@ from popproj.bayes.design import Design, LaidTerm
 from popproj.sampling import random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
+
+
+class SharedShocks(NamedTuple):
+    """Shocks that two models have in common, from `first_year` on.
+
+    `weights` has draws, for each term, of the common shock's weight in its own.
+    """
+
+    name: str
+    first_year: int
+    weights: dict[str, Floats]
+
+    def mixed(
+        self, term: str, own: Floats, trajectories: Sequence[int], seed: int, first_year: int
+    ) -> Floats:
+        """`own` is [trajectory, year from `first_year`, ...]."""
+        if term not in self.weights:
+            return own
+        mixed, skipped = np.empty_like(own), first_year - self.first_year
+        for index, trajectory in enumerate(trajectories):
+            rng = random_stream(seed, self.name, term, trajectory)
+            weight = rng.choice(self.weights[term])
+            common = rng.standard_normal((skipped + own.shape[1], *own.shape[2:]))[skipped:]
+            mixed[index] = weight * common + math.sqrt(1 - weight**2) * own[index]
+        return mixed
 
 
 @dataclass(frozen=True)
@@ -31,11 +57,29 @@ class Posterior:
     scores: Floats  # [draw, unknown]
     coefficients: Floats  # [draw, coefficient]
     diagnostics: pl.DataFrame
+    shared: SharedShocks | None = None
 
     def draws(self) -> pl.DataFrame:
         """The scales and persistences, one row a draw."""
         values = self.design.values(self.scores.T)
         return pl.DataFrame({name: values[name] for name in self.design.unknowns})
+
+    def past_shocks(self, name: str, years: Sequence[int]) -> Floats | None:
+        """A term's standardised one-step shocks, [draw, block or 1, year].
+
+        None unless the model has the term, with an effect for each year and at most the block.
+        """
+        for term, own in zip(
+            self.design.terms, self.design.by_term(self.coefficients), strict=True
+        ):
+            if term.name == name and _is_timed(term) and len(term.axes) == 1:
+                if term.axes[0].basis is not None:
+                    return None
+                values = self.design.values(self.scores.T[:, :, None, None])
+                root = np.linalg.cholesky(term.axes[0].covariance(values))
+                shocks = _turn(own, 2, np.linalg.inv(root)) / term.scale(values)
+                return shocks[..., [self.events.labels["year"].index(year) for year in years]]
+        return None
 
     def fitted(self, trajectories: Sequence[int], seed: int, *, replicate: bool = False) -> Grid:
         """Rates in the fitted years; as replicates, with fresh cell noise in place of their own."""
@@ -62,11 +106,12 @@ class Posterior:
         self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
     ) -> Grid:
         """Rates, with cell noise, for the years that start at `year + year_starts`."""
-        fields, sd_cell, noise = self._future(trajectories, years, seed, year_starts)
+        taken = self._take(trajectories, seed)
+        fields, sd_cell, noise = self._future(taken, trajectories, years, seed, year_starts)
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
         rates = np.exp(self._add_up(fields))
         if self.design.redistributing:
-            rates = rates * self._conserving(rates, fields, self._take(trajectories, seed)[1])
+            rates = rates * self._conserving(rates, fields, taken[1])
         return Grid(labels, rates * np.exp(sd_cell * noise))
 
     def _conserving(
@@ -95,7 +140,10 @@ class Posterior:
         """The forecast as one factor a term, with the mean of the cell noise in its place."""
         if self.design.redistributing:
             raise ValueError("a model with redistributing terms is not a product of its terms")
-        fields, sd_cell, _ = self._future(trajectories, years, seed, year_starts, draws_noise=False)
+        taken = self._take(trajectories, seed)
+        fields, sd_cell, _ = self._future(
+            taken, trajectories, years, seed, year_starts, draws_noise=False
+        )
         fields[0] = fields[0] + self.design.constants.offset + sd_cell**2 / 2
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
         grids = []
@@ -123,6 +171,7 @@ class Posterior:
 
     def _future(
         self,
+        taken: tuple[Values, list[Floats]],
         trajectories: Sequence[int],
         years: Sequence[int],
         seed: int,
@@ -136,7 +185,7 @@ class Posterior:
             raise ValueError(f"{min(years)} is not after the data: forecasts start in {first}")
         later = np.arange(first, max(years) + 1) + year_starts + 0.5 - self.events.times[0]
         chosen = np.array(years) - first
-        values, coefficients = self._take(trajectories, seed)
+        values, coefficients = taken
         shapes = [
             (own.shape[1], *own.shape[3:]) if _is_timed(term) else (0,)
             for term, own in zip(self.design.terms, coefficients, strict=True)
@@ -146,6 +195,10 @@ class Posterior:
         fields = []
         for index, (term, own) in enumerate(zip(self.design.terms, coefficients, strict=True)):
             if _is_timed(term):
+                if self.shared:
+                    shocks[index] = self.shared.mixed(
+                        term.name, shocks[index], trajectories, seed, first
+                    )
                 future = _continue(term, own, shocks[index], values, later)[:, :, chosen]
                 mean = term.axes[0].mean(later[chosen]).reshape(-1, *[1] * len(cells))
                 fields.append(self._effects(index, future, keep_first=True) + mean)

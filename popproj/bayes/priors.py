@@ -157,6 +157,11 @@ def drift(slope: Normal) -> Prior:
     return Prior((Process("drift", _line, slope.sd, slope=slope.mean),))
 
 
+def step(after: float, sd: Setting) -> Prior:
+    """One jump in the level, between the points on either side of `after`."""
+    return Prior((Process("step", _Step(after), sd),))
+
+
 def smooth(sd: Setting = 1.0, length: float = 10.0) -> Prior:
     """A Matérn 3/2 curve, whose values `length` years apart have a correlation near one half."""
     _require(length > 0, "Give a positive length")
@@ -167,6 +172,15 @@ def time_index(kind: IndexKind, sd: Setting) -> Prior:
     """The time index of a bilinear term, centred so that the term's loading is identified."""
     prior = autoregressive(sd, Uniform(0.5, 0.995)) if kind == "ar1" else random_walk(sd)
     return (prior + drift(Normal(0, 0.1)) if kind == "drift" else prior).centred("equal")
+
+
+@dataclass(frozen=True)
+class _Step:
+    after: float
+
+    def __call__(self, x: Floats, y: Floats, _: Floats) -> Floats:
+        # The years before the break carry the difference, so it has no part in a forecast.
+        return np.asarray((x < self.after) & (y < self.after), dtype=float)
 
 
 def _same_point(x: Floats, y: Floats, _: Floats) -> Floats:

@@ -135,6 +135,43 @@ def fit(
     display.fit_summary(results)
 
 
+@app.command(context_settings={"allow_extra_args": True})
+def backtest(
+    context: typer.Context,
+    config: ConfigFile,
+    origin: Annotated[list[int], typer.Option(help="A base year to forecast from, or several.")],
+    out: Out,
+    component: Annotated[str | None, typer.Option(help="Score this one alone.")] = None,
+    horizon: Annotated[int | None, typer.Option(help="The most years to score.")] = None,
+    model: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[COMPONENT=]NAME", help="Another model to compare."),
+    ] = None,
+    trajectories: Trajectories = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Forecast from earlier base years, and score the years that were held out."""
+    from popproj.cli import display
+
+    if strays := [word for word in context.args if not word.isdecimal()]:
+        raise refuse("the command", f"{strays[0]!r} is not a year", "Write --origin 2006 2011")
+    with display.progress_bars() as progress:
+        results = popproj.backtest(
+            config,
+            [*origin, *map(int, context.args)],
+            out,
+            component=component,
+            horizon=horizon,
+            models=model or (),
+            overrides=_overrides(settings, trajectories=trajectories, seed=seed),
+            overwrite=overwrite,
+            progress=progress,
+        )
+    display.backtest_summary(results)
+
+
 @app.command()
 def sql(
     folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],

@@ -175,6 +175,14 @@ def fit_summary(results: "Results") -> None:
     _closing(results)
 
 
+def backtest_summary(results: "Results") -> None:
+    from popproj.evaluation.summary import FILE_NAME, score_table
+
+    answer(score_table(results, where="level <> 'age'"), _titled("Scores", results))
+    _closing(results)
+    note(f"Scores by origin and horizon are in {results.path.with_name(FILE_NAME)}")
+
+
 def _closing(results: "Results") -> None:
     for warning in results.warnings:
         warn(warning)

@@ -1,6 +1,6 @@
 """What a plugin provides: a forecaster, which gives a fit, which gives factors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol, runtime_checkable
 
@@ -65,6 +65,14 @@ class Sampled(Protocol):
     @property
     def diagnostics(self) -> pl.DataFrame:
         """Columns: parameter, mean, sd, rhat, ess_bulk, ess_tail and, optionally, method."""
+
+
+@runtime_checkable
+class Joins(Protocol):
+    """A fit whose forecasts depend on those of other components."""
+
+    def joined(self, others: Mapping[str, Fit]) -> Fit:
+        """The fit to use beside these, which are the other components' own."""
 
 
 @runtime_checkable

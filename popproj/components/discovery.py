@@ -31,6 +31,10 @@ def installed_models() -> pl.DataFrame:
     return pl.DataFrame(rows, schema=dict.fromkeys(columns, pl.String), orient="row")
 
 
+def model_names(component: str) -> set[str]:
+    return entry_points(group=f"popproj.{component}").names
+
+
 def find_model(component: str, name: str, section: str) -> EntryPoint:
     points = entry_points(group=f"popproj.{component}")
     matches = [point for point in points if point.name == name]

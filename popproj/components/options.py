@@ -11,13 +11,13 @@ from popproj.errors import Findings, Problem, suggestion
 T = TypeVar("T")
 
 
-def _resolve(data: Any, info: ValidationInfo) -> Any:
+def resolve(data: Any, info: ValidationInfo) -> Any:
     if isinstance(data, str | Path):
         return Path((info.context or {}).get("folder", ""), Path(data).expanduser())
     return data
 
 
-Source = Annotated[Any, AfterValidator(_resolve)]
+Source = Annotated[Any, AfterValidator(resolve)]
 """The type of an option that is a path, relative to the configuration file, or a frame."""
 
 

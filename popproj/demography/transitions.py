@@ -39,13 +39,19 @@ def moves_per_person(shares: Floats) -> Floats:
     return moves
 
 
-def quasi_independent(leaving: Floats, arriving: Floats) -> Floats:
-    """The flows with these totals, [..., region], in which origin does not affect destination."""
+def attraction_for(leaving: Floats, arriving: Floats) -> Floats:
+    """The weights, [..., region], by which movers choose among the other regions."""
     elsewhere = 1 - np.eye(leaving.shape[-1])
     attraction = arriving
     for _ in range(_MAX_ROUNDS):
         attraction = ratio(arriving, ratio(leaving, attraction @ elsewhere) @ elsewhere)
         attraction = ratio(attraction, attraction.sum(axis=-1, keepdims=True))
+    return attraction
+
+
+def quasi_independent(leaving: Floats, arriving: Floats) -> Floats:
+    """The flows with these totals, [..., region], in which origin does not affect destination."""
+    elsewhere, attraction = 1 - np.eye(leaving.shape[-1]), attraction_for(leaving, arriving)
     return ratio(leaving, attraction @ elsewhere)[..., None] * attraction[..., None, :] * elsewhere
 
 

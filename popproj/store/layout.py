@@ -1,4 +1,4 @@
 """What reading and writing must agree on."""
 
 FILE_NAME = "results.duckdb"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2

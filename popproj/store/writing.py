@@ -13,8 +13,9 @@ import polars as pl
 
 from popproj.errors import refuse
 from popproj.store.layout import FILE_NAME
+from popproj.store.views import View
 from popproj.tables.grid import Grid, key_frame
-from popproj.tables.schemas import RESULTS
+from popproj.tables.result_schemas import RESULTS
 
 # These are views over (trajectory, cell, count) and a list of cells. Writing every label in every
 # row takes five to ten times as long, and three times the space.
@@ -93,6 +94,19 @@ class Writer:
         }
         self.append(f"_{name}_counts", pl.DataFrame(columns).drop_nans("count"))
 
+    def add_views(self, views: Iterable[View]) -> None:
+        glossary = {
+            key: str(own.description)
+            for schema in reversed(RESULTS.values())
+            for key, own in schema.columns.items()
+        }
+        for view in views:
+            self._connection.execute(f"CREATE VIEW {view.name} AS {view.query}")
+            self._comment("VIEW", view.name, view.description)
+            for key in self._connection.table(view.name).columns:
+                text = (glossary | view.columns)[key]
+                self._comment("COLUMN", f"{view.name}.{_quoted(key)}", text)
+
     def finish(self) -> None:
         for key in self._waiting:
             self._flush(key)
@@ -133,8 +147,9 @@ def check_destination(folder: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def writing(folder: Path, tables: Iterable[str]) -> Iterator[Writer]:
+def writing(folder: Path, tables: Iterable[str], overwrite: bool) -> Iterator[Writer]:
     """If the block fails, nothing is left of it, and any earlier results are as they were."""
+    check_destination(folder, overwrite)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix="unfinished-", dir=folder)).resolve()

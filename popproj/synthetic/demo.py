@@ -10,7 +10,7 @@ from popproj.store.results import Results
 from popproj.store.writing import check_destination
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
 from popproj.workflow.api import run
-from popproj.workflow.fitting import Progress
+from popproj.workflow.chunks import Progress
 
 _CONFIG = f"""\
 # A synthetic country: its tables were drawn from known rates, and describe no real place.

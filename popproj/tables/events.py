@@ -21,7 +21,8 @@ class Events:
     years. People were `age_shift` years older at the event than the age labels say.
 
     `groupings` are further dimensions for terms: each names a real one, and the group of each of
-    its levels, as `origin` groups the pairs of regions.
+    its levels, as `origin` groups the pairs of regions. `breaks` are the first years of new
+    definitions, at which the level may jump.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Events:
     interval: int = 1
     age_shift: float = 0.0
     groupings: Mapping[str, tuple[str, tuple[Any, ...]]] = field(default_factory=dict)
+    breaks: tuple[int, ...] = ()
 
     def levels(self, dimension: str) -> tuple[Any, ...]:
         """Those of a dimension or a grouping; none if the table has neither."""

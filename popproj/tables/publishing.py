@@ -7,7 +7,8 @@ from typing import Any
 
 import pandera.polars as pa
 
-from popproj.tables.schemas import FACTOR, INPUTS, RESULTS
+from popproj.tables.result_schemas import RESULTS
+from popproj.tables.schemas import FACTOR, INPUTS
 
 _TYPES = {"String": "string", "Int32": "integer", "Int64": "integer", "Float64": "number"}
 _CONSTRAINTS = {"min_value": "minimum", "max_value": "maximum", "allowed_values": "enum"}

@@ -1,23 +1,23 @@
 """The verbs: check, run and fit."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
 
 from popproj.demography.balance import residuals
 from popproj.errors import listing
 from popproj.store.results import Results
-from popproj.store.writing import Writer, check_destination, writing
+from popproj.store.writing import Writer, writing
 from popproj.workflow.base import base_population
-from popproj.workflow.config import ConfigSource, Projection, load_config
+from popproj.workflow.chunks import Progress, chunks_of, quiet
+from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitted import Fitted
-from popproj.workflow.fitting import Progress, fit_components, fit_warnings
+from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.inputs import Inputs, active_components, load_inputs
 from popproj.workflow.predicting import PredictionJob, predict_chunk
 from popproj.workflow.projecting import ProjectionJob, project_chunk
@@ -30,7 +30,7 @@ _TABLES = {
     "run": ("population", "accounts", "flows", "indicators", "national_indicators"),
     "fit": ("predicted_counts", "indicators"),
 }
-_CELL_YEARS_PER_CHUNK = 600_000
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -80,17 +80,15 @@ def run(
     `config` is a TOML file, or a dictionary like one, in which frames may stand for files.
     `overrides` replaces settings: `{"trajectories": 100, "mortality.model": "given"}`.
     """
-    progress = progress or _quiet
+    progress = progress or quiet
     inputs = load_inputs(load_config(config, overrides), project=True)
     settings = inputs.config.projection
     base, warnings = base_population(inputs)
     with _workbench(inputs, "run", Path(out), overwrite, progress, warnings) as bench:
         job = ProjectionJob(settings, inputs.history, base, bench.fits)
-        regions = len(base.people)
-        # A long step may hold its rates for every pair of regions.
-        cells = base.people.size * (regions if settings.step > 1 else 1) + regions**2
-        chunks = _chunks(settings, cells * len(settings.years), "Projecting", progress)
-        for chunk in chunks.follow(bench.workers.map_with(project_chunk, job, chunks.ranges)):
+        chunks = chunks_of(settings, job.cell_years)
+        projected = bench.workers.map_with(project_chunk, job, chunks)
+        for chunk in _follow(chunks, projected, "Projecting", progress):
             bench.writer.append_counts("population", chunk.population)
             for name, frame in chunk.tables.items():
                 bench.writer.append(name, frame)
@@ -109,7 +107,7 @@ def fit(
     progress: Progress | None = None,
 ) -> Results:
     """Fit and forecast one component alone, and store its rates and predicted counts."""
-    progress = progress or _quiet
+    progress = progress or quiet
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
 
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
@@ -117,8 +115,9 @@ def fit(
 
     with _workbench(inputs, "fit", Path(out), overwrite, progress, []) as bench:
         job = PredictionJob.of(bench.fits[0], inputs)
-        chunks = _chunks(inputs.config.projection, job.cell_years, "Forecasting", progress)
-        for chunk in chunks.follow(bench.workers.map_with(predict_chunk, job, chunks.ranges)):
+        chunks = chunks_of(inputs.config.projection, job.cell_years)
+        predicted = bench.workers.map_with(predict_chunk, job, chunks)
+        for chunk in _follow(chunks, predicted, "Forecasting", progress):
             for counts in chunk.counts:
                 bench.writer.append_counts("predicted_counts", counts, describe)
             for frame in chunk.indicators:
@@ -145,11 +144,12 @@ def _workbench(
     warnings: list[str],
 ) -> Iterator[_Workbench]:
     """Fits the components before the block, and stores what all results have after it."""
-    check_destination(folder, overwrite)
-    with writing(folder, (*_TABLES[command], "diagnostics", "rates", "history", "run")) as writer:
+    with writing(
+        folder, (*_TABLES[command], "diagnostics", "rates", "history", "run"), overwrite
+    ) as writer:
         rates = RateQuantiles(writer.scratch)
         with start_workers(inputs.config.projection.workers, writer.scratch) as workers:
-            fits = fit_components(inputs, workers, progress)
+            fits = fit_components(inputs, workers, writer.scratch, progress)
             yield _Workbench(fits, workers, writer, rates)
         progress("Storing", 0, 1)
         for fitted in fits:
@@ -170,27 +170,11 @@ def _workbench(
     progress("Storing", 1, 1)
 
 
-@dataclass(frozen=True)
-class _Chunks:
-    ranges: list[range]
-    stage: str
-    progress: Progress
-
-    def follow(self, results: Iterator[Any]) -> Iterator[Any]:
-        total = self.ranges[-1][-1]
-        self.progress(self.stage, 0, total)
-        for trajectories, result in zip(self.ranges, results, strict=True):
-            yield result
-            self.progress(self.stage, trajectories[-1], total)
-
-
-def _chunks(settings: Projection, cell_years: int, stage: str, progress: Progress) -> _Chunks:
-    size = settings.chunk_size or min(math.ceil(_CELL_YEARS_PER_CHUNK / cell_years), 100)
-    stop = settings.trajectories + 1
-    return _Chunks(
-        [range(start, min(start + size, stop)) for start in range(1, stop, size)], stage, progress
-    )
-
-
-def _quiet(stage: str, done: int, total: int) -> None:
-    """Shows no progress."""
+def _follow(
+    chunks: list[range], results: Iterator[T], stage: str, progress: Progress
+) -> Iterator[T]:
+    total = chunks[-1][-1]
+    progress(stage, 0, total)
+    for trajectories, result in zip(chunks, results, strict=True):
+        yield result
+        progress(stage, trajectories[-1], total)

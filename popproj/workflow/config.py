@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, Field, StrictBool
 
-from popproj.components.options import Source, validated
+from popproj.components.options import Source, resolve, validated
 from popproj.demography.assembly import STOCKS
 from popproj.demography.recording import Timing
 from popproj.errors import Findings, refuse, suggestion
@@ -22,6 +22,7 @@ T = TypeVar("T")
 ConfigSource = str | PathLike[str] | Mapping[str, Any]
 
 _LONGEST_HORIZON = 300
+_SECTIONS = ("projection", "data", "sampling", *COMPONENTS)
 
 
 def year_fraction(day: str) -> float:
@@ -56,6 +57,7 @@ class Projection:
     sex_ratio_at_birth: Annotated[float, Field(ge=0, le=2)] | None = None
     chunk_size: Annotated[int, Field(ge=1)] | None = None
     workers: Annotated[int, Field(ge=0, le=256)] | None = None
+    exceptional_years: tuple[Year, ...] = ()
 
     def __post_init__(self) -> None:
         span = self.end_year - self.base_year
@@ -87,6 +89,7 @@ class SamplingOptions:
     target_ess: Annotated[int, Field(ge=1)] = Sampling.target_ess
     method: Method = Sampling.method
     imputations: Annotated[int, Field(ge=1, le=100)] = 3
+    saved_fits: StrictBool | Annotated[Path, AfterValidator(resolve)] = True
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,8 @@ class EventsEntry:
     unstated: Source = None
     unstated_label: str | None = None
     impute_by: tuple[str, ...] = ()
+    exceptional_years: tuple[Year, ...] = ()
+    breaks: tuple[Year, ...] = ()
 
     def __post_init__(self) -> None:
         if self.impute_by and not self.is_incomplete:
@@ -144,9 +149,8 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
     else:
         source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
     for key, value in (overrides or {}).items():
-        sections = _with_value(
-            sections, (key if "." in key else f"projection.{key}").split("."), value
-        )
+        path = key if "." in key or key in _SECTIONS else f"projection.{key}"
+        sections = _with_value(sections, path.split("."), value)
 
     findings = Findings()
     sections = _known_sections(sections, source, findings)
@@ -208,12 +212,11 @@ def _with_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[s
 
 
 def _known_sections(sections: dict[str, Any], source: str, findings: Findings) -> dict[str, Any]:
-    names = ("projection", "data", "sampling", *COMPONENTS)
     for name, content in sections.items():
         if name in (field.name for field in fields(Projection)):
             findings.problem(source, f"{name} is in no section", "Move it under [projection]")
-        elif name not in names:
-            findings.problem(source, f"{name!r} is not a section", suggestion(name, names))
+        elif name not in _SECTIONS:
+            findings.problem(source, f"{name!r} is not a section", suggestion(name, _SECTIONS))
         elif not isinstance(content, Mapping):
             findings.problem(source, f"{name} is not a section", f"Write [{name}] above its keys")
     return {name: content for name, content in sections.items() if isinstance(content, Mapping)}

@@ -12,20 +12,24 @@ from popproj.components.factors import Factors, read_factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
-from popproj.tables.schemas import RESULTS
+from popproj.tables.result_schemas import RESULTS
 
 _DIAGNOSTICS = {name: column.dtype.type for name, column in RESULTS["diagnostics"].columns.items()}
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """`fits` has one fit for each imputation, and trajectories take them in turn."""
+    """`fits` has one fit for each imputation, and trajectories take them in turn.
+
+    `saved` says of each saved fit, by its key, whether it was reused.
+    """
 
     component: str
     label: str
     fits: tuple[Fit, ...]
     history: History
     seed: int
+    saved: dict[str, bool]
 
     @property
     def events(self) -> Events | None:

@@ -1,21 +1,22 @@
 """Fits the components side by side, and says which fits are not to be trusted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from popproj.components.contract import Fit, Forecaster
+from popproj.components.contract import Fit, Forecaster, Joins
 from popproj.demography.history import History
 from popproj.sampling import Sampling, random_stream
+from popproj.store.fits import Shelf
+from popproj.workflow.chunks import Progress
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.inputs import Inputs
+from popproj.workflow.saved_fits import shelf_for
 from popproj.workflow.workers import Workers
-
-Progress = Callable[[str, int, int], None]
-"""Is told a stage's name, how much of it is done, and how much there is."""
 
 _RHAT_LIMIT = 1.05
 _ESS_LIMIT = 100
@@ -26,60 +27,89 @@ class _Task(NamedTuple):
     history: History
     component: str
     sampling: Sampling
+    shelf: Shelf | None
 
 
-def fit_components(inputs: Inputs, workers: Workers, progress: Progress) -> list[Fitted]:
+class _Outcome(NamedTuple):
+    """`saved` says of each saved fit, by its key, whether it was reused."""
+
+    fit: Fit
+    saved: dict[str, bool]
+
+
+def fit_components(
+    inputs: Inputs, workers: Workers, scratch: Path, progress: Progress
+) -> list[Fitted]:
     # Internal migration takes longest, so it goes first.
-    tasks = sorted(_tasks(inputs), key=lambda task: task.component != "internal_migration")
+    tasks = sorted(_tasks(inputs, scratch), key=lambda task: task.component != "internal_migration")
+    outcomes: dict[str, list[_Outcome]] = {component: [] for component in inputs.choices}
+    for task, outcome in zip(tasks, _fit_all(tasks, workers, progress), strict=True):
+        outcomes[task.component].append(outcome)
+    return [
+        Fitted(
+            component,
+            choice.label,
+            tuple(_joined(component, outcomes)),
+            inputs.history,
+            inputs.config.projection.seed,
+            {key: was for own in outcomes[component] for key, was in own.saved.items()},
+        )
+        for component, choice in inputs.choices.items()
+    ]
 
-    def fit(task: _Task) -> Fit:
+
+def _fit_all(tasks: list[_Task], workers: Workers, progress: Progress) -> list[_Outcome]:
+    def fit(task: _Task) -> _Outcome:
         # Chains in one process share a compilation. They spread out only if cores would be idle.
         if workers.count > len(tasks):
             return _fit(task._replace(sampling=replace(task.sampling, map=workers.map)))
         return next(workers.map(_fit, [task]))
 
     progress("Fitting", 0, len(tasks))
-    fits = []
-    if workers.count:
-        threads = ThreadPoolExecutor(workers.count)
-        try:
-            running = [threads.submit(fit, task) for task in tasks]
-            for done, finished in enumerate(as_completed(running), start=1):
-                finished.result()
-                progress("Fitting", done, len(tasks))
-            fits = [future.result() for future in running]
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
-    else:
+    if not workers.count:
+        outcomes = []
         for task in tasks:
-            fits.append(_fit(task))
-            progress("Fitting", len(fits), len(tasks))
-    return [
-        Fitted(
-            component,
-            choice.label,
-            tuple(
-                own for task, own in zip(tasks, fits, strict=True) if task.component == component
-            ),
-            inputs.history,
-            inputs.config.projection.seed,
-        )
-        for component, choice in inputs.choices.items()
-    ]
+            outcomes.append(_fit(task))
+            progress("Fitting", len(outcomes), len(tasks))
+        return outcomes
+    threads = ThreadPoolExecutor(workers.count)
+    try:
+        running = [threads.submit(fit, task) for task in tasks]
+        for done, finished in enumerate(as_completed(running), start=1):
+            finished.result()
+            progress("Fitting", done, len(tasks))
+        return [future.result() for future in running]
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _tasks(inputs: Inputs) -> Iterator[_Task]:
+def _tasks(inputs: Inputs, scratch: Path) -> Iterator[_Task]:
     seed, options = inputs.config.projection.seed, asdict(inputs.config.sampling)
-    del options["imputations"]
+    del options["imputations"], options["saved_fits"]
     for component, choice in inputs.choices.items():
-        sampling = replace(Sampling(seed, **options), method=choice.method or options["method"])
         for index, history in enumerate(inputs.histories_for(component)):
             own_seed = int(random_stream(seed, "fit", index).integers(2**62)) if index else seed
-            yield _Task(choice.forecaster, history, component, replace(sampling, seed=own_seed))
+            sampling = replace(Sampling(own_seed, **options), method=choice.method or options["method"])
+            shelf = shelf_for(inputs.config, component, choice, history, sampling, scratch)
+            yield _Task(choice.forecaster, history, component, sampling, shelf)
 
 
-def _fit(task: _Task) -> Fit:
-    return task.forecaster.fit(task.history, task.component, task.sampling)
+def _fit(task: _Task) -> _Outcome:
+    sampling = replace(task.sampling, keep=task.shelf.keep) if task.shelf else task.sampling
+    fit = task.forecaster.fit(task.history, task.component, sampling)
+    return _Outcome(fit, task.shelf.used if task.shelf else {})
+
+
+def _joined(component: str, outcomes: dict[str, list[_Outcome]]) -> Iterator[Fit]:
+    """Trajectories take imputations in turn, so a component without them is repeated to match."""
+    own = [outcome.fit for outcome in outcomes[component]]
+    if not isinstance(own[0], Joins):
+        yield from own
+        return
+    for index in range(max(map(len, outcomes.values()))):
+        fits = {name: theirs[index % len(theirs)].fit for name, theirs in outcomes.items()}
+        fit = fits.pop(component)
+        yield fit.joined(fits) if isinstance(fit, Joins) else fit
 
 
 def fit_warnings(fitted: Fitted) -> Iterator[str]:

@@ -16,6 +16,7 @@ from popproj.tables.checking import read_table
 from popproj.tables.reading import Table
 from popproj.tables.schemas import COMPONENTS, INPUTS
 from popproj.workflow.config import Config, EventsEntry, year_fraction
+from popproj.workflow.exceptional import marked
 from popproj.workflow.requirements import check_projectable, check_usable
 from popproj.workflow.unstated import added_up, imputed_histories, mean_history, read_incomplete
 
@@ -44,7 +45,10 @@ class Inputs:
     imputations: list[History]
 
     def histories_for(self, component: str) -> list[History]:
-        return self.imputations if self.incomplete.keys() & TABLES_OF[component] else [self.history]
+        """As its forecaster sees them."""
+        is_imputed = self.incomplete.keys() & TABLES_OF[component]
+        histories = self.imputations if is_imputed else [self.history]
+        return [marked(history, self.config) for history in histories]
 
 
 def active_components(config: Config) -> list[str]:
@@ -56,10 +60,12 @@ def active_components(config: Config) -> list[str]:
     ]
 
 
-def load_inputs(config: Config, *, project: bool, only: str | None = None) -> Inputs:
+def load_inputs(
+    config: Config, *, project: bool, only: str | None = None, is_tried: bool = True
+) -> Inputs:
     """For a projection, or for fitting alone, of all components or `only` one.
 
-    Raises an InputError that holds every problem.
+    Raises an InputError that holds every problem. If `is_tried`, the forecasters check too.
     """
     if only is not None and only not in COMPONENTS:
         raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
@@ -106,9 +112,10 @@ def load_inputs(config: Config, *, project: bool, only: str | None = None) -> In
 
         imputations = imputed_histories(config, history, tables, incomplete, build, findings)
         history = mean_history(imputations)
-    for component, choice in choices.items():
+    seen = marked(history, config, findings)
+    for component, choice in choices.items() if is_tried else ():
         with findings.catching():
-            _try_out(choice, component, config, history, project)
+            _try_out(choice, component, config, seen, project)
     findings.raise_problems()
     return Inputs(config, tables, history, choices, findings.warnings, incomplete, imputations)
 

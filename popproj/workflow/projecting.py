@@ -41,6 +41,13 @@ class ProjectionJob:
     base: Base
     fits: list[Fitted]
 
+    @property
+    def cell_years(self) -> int:
+        regions = len(self.base.people)
+        # A long step may hold its rates for every pair of regions.
+        cells = self.base.people.size * (regions if self.settings.step > 1 else 1) + regions**2
+        return cells * len(self.settings.years)
+
 
 class Chunk(NamedTuple):
     """The population travels as an array, which is a fraction of the size of its frame."""
@@ -50,14 +57,18 @@ class Chunk(NamedTuple):
     rates: list[RateSample]
 
 
-def project_chunk(job: ProjectionJob, trajectories: range) -> Chunk:
+def population_of(job: ProjectionJob, trajectories: range) -> Grid:
+    return project_chunk(job, trajectories, False).population
+
+
+def project_chunk(job: ProjectionJob, trajectories: range, has_rates: bool = True) -> Chunk:
     settings, history, base = job.settings, job.history, job.base
     forecasts, samples = {}, []
     for fitted in job.fits:
         factors = fitted.forecast(trajectories, settings.years, history.stock_date)
         check_usable(factors, fitted.component, fitted.label)
         forecasts[fitted.component] = factors
-        if trajectories.start <= MOST_TRAJECTORIES:
+        if has_rates and trajectories.start <= MOST_TRAJECTORIES:
             estimates = fitted.fitted(trajectories, replicate=False)
             samples += sample_rates(fitted, estimates, factors, trajectories, settings.years)
     schedules = Schedules(forecasts, base, history, len(trajectories))

@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import json
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
             yield with_age_bounds(part.frame.drop(ROW)).with_columns(table_name=pl.lit(name))
 
 
-def run_record(inputs: Inputs, command: str, warnings: list[str]) -> pl.DataFrame:
+def run_record(inputs: Inputs, command: str, warnings: list[str], **further: Any) -> pl.DataFrame:
     config = inputs.config
     hashes = {name: table.sha256 for name, table in inputs.tables.items()}
     hashes |= {
@@ -38,6 +38,7 @@ def run_record(inputs: Inputs, command: str, warnings: list[str]) -> pl.DataFram
     configuration = {
         name: _plain(getattr(config, name), name, {}) for name in ("projection", "sampling", "data")
     }
+    configuration |= _plain(further, command, {})
     versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     for component, choice in inputs.choices.items():
         model = config.components.get(component, {}).get("model", "default")
@@ -69,7 +70,7 @@ def _plain(value: Any, key: str, hashes: dict[str, str]) -> Any:
     """The value as JSON can hold it. The hashes of files and frames in it go to `hashes`."""
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(name): _plain(item, f"{key}.{name}", hashes) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item, f"{key}.{index}", hashes) for index, item in enumerate(value)]

@@ -13,7 +13,7 @@ from popproj.components.factors import Factors
 from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, Labels, key_frame, shape_of
-from popproj.tables.schemas import QUANTILES
+from popproj.tables.result_schemas import QUANTILES
 from popproj.workflow.fitted import Fitted
 
 MOST_TRAJECTORIES = 500

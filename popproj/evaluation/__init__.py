@@ -1,0 +1,1 @@
+"""Backtests: forecasts from earlier base years, scored on what happened next."""

@@ -1,0 +1,227 @@
+"""The backtest: every model from every origin, scored on the years that it has not seen."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from popproj.components.discovery import model_names
+from popproj.demography.history import TABLES_OF, History
+from popproj.errors import listing, refuse, suggestion
+from popproj.evaluation.baselines import LastRates, hamilton_perry
+from popproj.evaluation.rows import scored_rows
+from popproj.evaluation.summary import write_summary
+from popproj.evaluation.targets import DrawingJob, Target, draw_targets, observed_targets
+from popproj.sampling import random_stream
+from popproj.store.results import Results
+from popproj.store.views import SCORE_VIEWS
+from popproj.store.writing import writing
+from popproj.tables.ages import AgeGroups
+from popproj.tables.grid import Grid, shape_of
+from popproj.workflow.base import base_population
+from popproj.workflow.chunks import Progress, chunks_of, quiet
+from popproj.workflow.config import Config, ConfigSource, load_config
+from popproj.workflow.fitting import fit_components, fit_warnings
+from popproj.workflow.inputs import Choice, Inputs, active_components, load_inputs
+from popproj.workflow.projecting import ProjectionJob
+from popproj.workflow.provenance import history_frames, run_record
+from popproj.workflow.requirements import missing_for_projection
+from popproj.workflow.workers import Workers, start_workers
+
+CONFIGURED, LAST_RATES, HAMILTON_PERRY = "configured", "last_rates", "hamilton_perry"
+_LAST_YEAR = 2998
+_HORIZON = 10
+
+Models = Sequence[str] | Mapping[str, Mapping[str, Any]]
+
+
+def backtest(
+    config: ConfigSource,
+    origins: Sequence[int],
+    out: str | PathLike[str],
+    *,
+    component: str | None = None,
+    horizon: int | None = None,
+    models: Models = (),
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Results:
+    """Forecast from each origin as the base year, and score up to `horizon` years after it.
+
+    `models` are compared with the configured one and the baselines. Each is a model's name, for
+    every component that has it, or `COMPONENT=NAME`; or they map labels to overrides.
+    """
+    progress = progress or quiet
+    loaded = load_config(config, overrides)
+    settings = loaded.projection
+    horizon = min(settings.end_year - settings.base_year, _HORIZON) if horizon is None else horizon
+    if not origins or horizon < 1:
+        raise refuse("the command", "no year is held out", "Give an origin and a positive horizon")
+    is_whole = not component and not missing_for_projection(loaded, active_components(loaded))
+    everything = load_inputs(_uncut(loaded), project=False, only=component, is_tried=False)
+    ages = AgeGroups.regular(settings.step, settings.max_age) if is_whole else None
+    targets = observed_targets(everything.history, ages)
+    variants = {CONFIGURED: {}, **_variants(models, list(everything.choices))}
+    cases = []
+    for origin in sorted(set(origins)):
+        years = _held_out(targets, origin, horizon, settings.step)
+        span = max(targets[name].horizon(own[-1], origin) for name, own in years.items()) + 1
+        dates = {"base_year": origin, "end_year": origin + span + -span % settings.step}
+        for label, changes in variants.items():
+            own = load_config(config, {**(overrides or {}), **changes, **dates})
+            cases.append(_Case(label, load_inputs(own, project=is_whole, only=component), years))
+        cases.append(_Case(LAST_RATES, _with_last_rates(cases[-len(variants)].inputs), years))
+    warnings = list(cases[-1].inputs.warnings)
+    with writing(Path(out), ("held_out", "history", "run"), overwrite) as writer:
+        with start_workers(settings.workers, writer.scratch) as workers:
+            scorer = _Scorer(everything.history, targets, workers, writer.scratch, warnings)
+            for done, case in enumerate(cases):
+                progress("Backtesting", done, len(cases))
+                for frame in scorer.rows(case):
+                    writer.append("held_out", frame)
+        for frame in history_frames(everything):
+            writer.append("history", frame)
+        record = {"origins": sorted(set(origins)), "horizon": horizon, "component": component}
+        record |= {"models": variants}
+        inputs = replace(everything, config=loaded)
+        writer.append("run", run_record(inputs, "backtest", warnings, backtest=record))
+        writer.add_views(SCORE_VIEWS)
+    progress("Backtesting", len(cases), len(cases))
+    write_summary(Results(out))
+    return Results(out)
+
+
+def _uncut(config: Config) -> Config:
+    dates = replace(config.projection, base_year=_LAST_YEAR, end_year=_LAST_YEAR + 1, step=1)
+    return replace(config, projection=dates)
+
+
+def _variants(models: Models, components: list[str]) -> dict[str, Mapping[str, Any]]:
+    if not isinstance(models, Mapping):
+        models = {text: _overrides_for(text, components) for text in models}
+    if taken := sorted(models.keys() & {CONFIGURED, LAST_RATES, HAMILTON_PERRY}):
+        raise refuse("the models", f"the label {taken[0]!r} is taken", "Choose another")
+    return dict(models)
+
+
+def _overrides_for(text: str, components: list[str]) -> dict[str, Any]:
+    component, _, name = text.rpartition("=")
+    if component and component not in components:
+        raise refuse("--model", f"{component!r} is not scored", suggestion(component, components))
+    installed = {own: model_names(own) for own in ([component] if component else components)}
+    if not (served := [own for own, names in installed.items() if name in names]):
+        remedy = suggestion(name, {own for names in installed.values() for own in names})
+        raise refuse("--model", f"no model of {listing(list(installed))} is {name!r}", remedy)
+    # The whole section is replaced, since the configured model's options are not this one's.
+    return {own: {"model": name} for own in served}
+
+
+def _held_out(
+    targets: Mapping[str, Target], origin: int, horizon: int, step: int
+) -> dict[str, tuple[int, ...]]:
+    years = {
+        name: tuple(
+            year
+            for year in target.held_out(origin, horizon)
+            if not target.is_stock or (year - origin) % step == 0
+        )
+        for name, target in targets.items()
+    }
+    if not any(years.values()):
+        fault = f"the tables have no year to score within {horizon} years of {origin}"
+        raise refuse("--origin", fault, "Choose an earlier origin, or a longer --horizon")
+    return {name: own for name, own in years.items() if own}
+
+
+def _with_last_rates(inputs: Inputs) -> Inputs:
+    """A component with no table keeps its model."""
+    choices = {
+        component: Choice(LastRates(), "the last rates")
+        if inputs.history.tables.keys() & TABLES_OF[component]
+        else choice
+        for component, choice in inputs.choices.items()
+    }
+    return replace(inputs, choices=choices, incomplete={})
+
+
+@dataclass(frozen=True)
+class _Case:
+    """One model from one origin, and the years of each target that it is scored on."""
+
+    label: str
+    inputs: Inputs
+    years: dict[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    truth: History
+    targets: Mapping[str, Target]
+    workers: Workers
+    scratch: Path
+    warnings: list[str]
+
+    def rows(self, case: _Case) -> Iterator[pl.DataFrame]:
+        settings = case.inputs.config.projection
+        forecasts = [(case.label, name, draws) for name, draws in self._draws(case).items()]
+        if case.label == LAST_RATES and "population" in case.years:
+            forecasts += self._hamilton_perry(settings.base_year, case.years["population"])
+        for label, name, draws in forecasts:
+            rng = random_stream(settings.seed, "ties", name, settings.base_year)
+            target, years = self.targets[name], case.years[name]
+            for frame in scored_rows(target, draws, settings.base_year, years, rng):
+                yield frame.with_columns(model=pl.lit(label), target=pl.lit(name))
+
+    def _draws(self, case: _Case) -> dict[str, Grid]:
+        inputs, settings = case.inputs, case.inputs.config.projection
+        self._check_same_cells(inputs.history)
+        fits = fit_components(inputs, self.workers, self.scratch, quiet)
+        for warning in (text for fitted in fits for text in fit_warnings(fitted)):
+            if warning.startswith("NOT CONVERGED"):
+                warning += f" This is model {case.label!r} from {settings.base_year}."
+            self.warnings.extend({warning} - set(self.warnings))
+        tables = {
+            name: events.in_years(case.years[name])
+            for name, events in self.truth.tables.items()
+            if name in case.years
+        }
+        projection = None
+        if "population" in case.years:
+            projection = ProjectionJob(settings, inputs.history, base_population(inputs)[0], fits)
+        job = DrawingJob(fits, tables, projection, self.targets.get("population"))
+        cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
+        chunks = chunks_of(settings, max(cells, projection.cell_years if projection else 1))
+        parts = list(self.workers.map_with(draw_targets, job, chunks))
+        trajectories = {"trajectory": tuple(range(1, settings.trajectories + 1))}
+        return {
+            name: Grid(
+                {**first.labels, **trajectories},
+                np.concatenate([part[name].values for part in parts]),
+            )
+            for name, first in parts[0].items()
+            if name in case.years
+        }
+
+    def _check_same_cells(self, history: History) -> None:
+        for name, events in history.tables.items():
+            for dimension, levels in self.truth.tables[name].labels.items():
+                if dimension not in ("year", "age") and levels != events.labels[dimension]:
+                    new = [repr(level) for level in levels if level not in events.labels[dimension]]
+                    fault = f"{dimension} {listing(new)} first occurs after {history.base_year}"
+                    raise refuse(f"[data] {name}", fault, "Give every year the same ones")
+
+    def _hamilton_perry(self, origin: int, years: tuple[int, ...]) -> list[tuple[str, str, Grid]]:
+        if forecast := hamilton_perry(self.targets["population"].observed, origin, years):
+            labels = {"trajectory": (1,), **forecast.labels}
+            grid = Grid(labels, forecast.values.reshape(shape_of(labels)))
+            return [(HAMILTON_PERRY, "population", grid)]
+        self.warnings.append(
+            f"Hamilton-Perry is not scored from {origin}: it needs the population of "
+            f"{origin - 5}, in five-year groups. Compare it by base_year only."
+        )
+        return []

@@ -1,0 +1,43 @@
+"""Proper scores of forecasts that are given as draws, [draw, figure]."""
+
+import numpy as np
+
+from popproj.arrays import Floats
+from popproj.tables.result_schemas import INTERVALS, QUANTILES
+
+
+def score(draws: Floats, observed: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+    """Quantiles and scores for each figure. A single draw is a point forecast."""
+    ordered = np.sort(np.asarray(draws.T, dtype=float, order="C"))
+    count = len(draws)
+    quantiles = dict(zip(QUANTILES, sorted_quantiles(ordered), strict=True))
+    # Half the mean distance between two draws, from their ranks.
+    spread = ordered @ (2 * np.arange(count) - count + 1) / count**2
+    scores = {
+        "mean": ordered.mean(axis=1),
+        "crps": np.abs(ordered - observed[:, None]).mean(axis=1) - spread,
+    }
+    if count == 1:
+        return {"median": quantiles["median"], **scores}
+    for level, (lower, upper) in INTERVALS.items():
+        low, high = quantiles[lower], quantiles[upper]
+        outside = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
+        scores[f"interval_score_{level}"] = high - low + 2 / (1 - level / 100) * outside
+    # The truth takes a random place among the draws that equal it, so counts rank uniformly too.
+    below, ties = ((test(ordered, observed[:, None])).sum(axis=1) for test in (np.less, np.equal))
+    scores["pit"] = (below + rng.random(len(below)) * (ties + 1)) / (count + 1)
+    return quantiles | scores
+
+
+def sorted_quantiles(ordered: Floats) -> Floats:
+    """[quantile, figure], from [figure, draw in ascending order]."""
+    place = np.array(list(QUANTILES.values())) * (ordered.shape[1] - 1)
+    below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
+    return np.asarray((ordered[:, below] * (1 - share) + ordered[:, above] * share).T)
+
+
+def naive_error(history: Floats, years: Floats, interval: int) -> Floats:
+    """MASE's scale: the mean absolute change in one period, from [year, figure]. NaN if none."""
+    changes = np.abs(np.diff(history, axis=0)) * interval / np.diff(years)[:, None]
+    total = np.nansum(changes, axis=0)
+    return np.where(total > 0, total / np.maximum(np.isfinite(changes).sum(axis=0), 1), np.nan)

@@ -1,0 +1,51 @@
+"""A backtest's scores as tables for people."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from popproj.store.results import Results
+
+FILE_NAME = "summary.md"
+_MEASURES = """
+    round(100 * wape, 2) AS "error, %", round(100 * mape, 2) AS "MAPE, %", round(mase, 2) AS "MASE",
+    round(100 * bias, 2) AS "bias, %", round(crps, 3) AS "CRPS",
+    round(interval_score_80, 2) AS "interval score, 80%",
+    round(100 * coverage_50, 1) AS "in 50%", round(100 * coverage_80, 1) AS "in 80%",
+    round(100 * coverage_95, 1) AS "in 95%"
+"""
+_ORDER = "target <> 'population', target, list_position(['cell', 'age', 'region', 'total'], level)"
+_NOTE = (
+    "Error is the sum of the medians' absolute errors over the sum of the observed figures. "
+    "Lower is better for it, and for MAPE, MASE, CRPS and the interval score. The last three "
+    "columns are the percentages of observed figures inside each interval. A cell is a region, "
+    "sex and five-year age group. Events are forecast rates times the true exposure."
+)
+
+
+def score_table(results: Results, by: str | None = None, where: str = "true") -> pl.DataFrame:
+    view, column = (f"scores_by_{by}", f"{by},") if by else ("scores", "")
+    return results.sql(
+        f"SELECT target, level, {column} model, {_MEASURES} FROM {view} WHERE {where} "
+        f"ORDER BY {_ORDER}, {column} crps, model"
+    )
+
+
+def write_summary(results: Results) -> None:
+    lines = ["# Backtest", "", _NOTE, "", *(f"- {_text(own)}" for own in results.warnings)]
+    for title, frame in (
+        ("All origins and horizons", score_table(results)),
+        ("By origin", score_table(results, "base_year", "level IN ('cell', 'region')")),
+        ("By horizon", score_table(results, "horizon", "level IN ('cell', 'total')")),
+    ):
+        lines += ["", f"## {title}", "", *_markdown(frame)]
+    results.path.with_name(FILE_NAME).write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _markdown(frame: pl.DataFrame) -> Iterator[str]:
+    for row in (frame.columns, ["---"] * frame.width, *frame.iter_rows()):
+        yield f"| {' | '.join('' if cell is None else _text(str(cell)) for cell in row)} |"
+
+
+def _text(text: str) -> str:
+    return "".join(f"\\{letter}" if letter in "\\|<[`*" else letter for letter in text)

@@ -1,0 +1,196 @@
+"""The contract of every result table, from which its SQL definition is generated."""
+
+import pandera.polars as pa
+import polars as pl
+
+from popproj.tables.schemas import COMPONENTS, INPUTS, amount, by_name, keys, table
+
+QUANTILES = {
+    "q025": 0.025,
+    "q10": 0.1,
+    "q25": 0.25,
+    "median": 0.5,
+    "q75": 0.75,
+    "q90": 0.9,
+    "q975": 0.975,
+}
+INDICATORS = (
+    "tfr",
+    "e0_female",
+    "e0_male",
+    "median_age",
+    "child_dependency_ratio",
+    "old_age_dependency_ratio",
+    "total_arrival_rate",
+    "total_arrival_rate_female",
+    "total_arrival_rate_male",
+    "total_departure_rate",
+    "total_departure_rate_female",
+    "total_departure_rate_male",
+)
+
+INTERVALS = {50: ("q25", "q75"), 80: ("q10", "q90"), 95: ("q025", "q975")}
+
+
+def _number(description: str) -> pa.Column:
+    return pa.Column(pl.Float64, nullable=True, description=description)
+
+
+def _choice(description: str, choices: tuple[str, ...]) -> pa.Column:
+    return pa.Column(pl.String, pa.Check.isin(choices), description=description)
+
+
+def _text(description: str, *, nullable: bool = False) -> pa.Column:
+    return pa.Column(pl.String, nullable=nullable, description=description)
+
+
+def _whole(description: str) -> pa.Column:
+    return pa.Column(pl.Int32, description=description)
+
+
+_COMPONENT = _choice("Component of population change", COMPONENTS)
+_METHOD = pa.Column(
+    pl.String,
+    pa.Check.isin(("exact", "approximate")),
+    nullable=True,
+    description="How the model was fitted: exact or approximate; null if it was not sampled",
+)
+_INDICATOR = {
+    "indicator": _choice(f"One of {', '.join(INDICATORS)}", INDICATORS),
+    "value": _number("Rates are of the period and ages of its start; null if undefined"),
+}
+_OWN_CELL = keys("year") | keys("region origin destination sex", nullable=True)
+_OWN_AGE = {
+    "age": pa.Column(pl.Int32, nullable=True, description="Lower bound of the age group"),
+    "age_group": pa.Column(pl.String, nullable=True, description="Label of the age group"),
+}
+
+_QUANTILES = {name: _number(f"The {level:.1%} quantile") for name, level in QUANTILES.items()}
+
+RESULTS = by_name(
+    table(
+        "population",
+        "People on the stock date, from the base year to the end year",
+        keys("trajectory year region sex")
+        | {
+            "age": pa.Column(
+                pl.Int32, description="Lower bound of the age group; the last is open"
+            ),
+            "count": amount("People"),
+        },
+    ),
+    table(
+        "accounts",
+        "The change in population over each step, by component. Every row balances",
+        keys("trajectory year region sex")
+        | {
+            "population_start": amount("People at the start of the step"),
+            "births": amount("Children born, by their own sex"),
+            "deaths": amount("Deaths"),
+            "internal_in": amount("Moves from other regions"),
+            "internal_out": amount("Moves to other regions"),
+            "immigration": amount("Arrivals from abroad"),
+            "emigration": amount("Departures abroad"),
+            "adjustment": pa.Column(pl.Float64, description="Change that no component explains"),
+            "population_end": amount("People at the end of the step"),
+        },
+    ),
+    table(
+        "flows",
+        "Moves between different regions in each step",
+        keys("trajectory year origin destination") | {"count": amount("Moves")},
+    ),
+    table(
+        "indicators",
+        "Summary measures for each region and step",
+        keys("trajectory year") | keys("region", nullable=True) | _INDICATOR,
+    ),
+    table(
+        "national_indicators",
+        "Summary measures for all regions together",
+        keys("trajectory year") | _INDICATOR,
+    ),
+    table(
+        "diagnostics",
+        "Convergence of each model's scales, and of the least converged effect of each term",
+        {
+            "component": _COMPONENT,
+            "parameter": pa.Column(pl.String, description="Name of the parameter"),
+            "mean": _number("Posterior mean"),
+            "sd": _number("Posterior standard deviation"),
+            "rhat": _number("Rank-normalised split R-hat; above 1.05 the fit is unreliable"),
+            "ess_bulk": _number("Effective sample size for the centre of the posterior"),
+            "ess_tail": _number("Effective sample size for its 5% and 95% quantiles"),
+            "method": _METHOD,
+        },
+    ),
+    table(
+        "rates",
+        "Quantiles of fitted and forecast rates, over at most the first 500 trajectories, in each "
+        "model's own age groups. For internal migration, the rate of leaving the region",
+        {"component": _COMPONENT}
+        | keys("year")
+        | keys("region sex", nullable=True)
+        | _OWN_AGE
+        | {
+            "stage": _choice("fitted or forecast", ("fitted", "forecast")),
+            "kind": _choice("rate (per person-year) or count (per year)", ("rate", "count")),
+            "method": _METHOD,
+            "direct": _number("The observed count over its exposure, in fitted years"),
+        }
+        | _QUANTILES,
+    ),
+    table(
+        "predicted_counts",
+        "Replicates of the fitted years, and forecasts, in the input's own cells",
+        {"component": _COMPONENT}
+        | keys("trajectory")
+        | _OWN_CELL
+        | _OWN_AGE
+        | {"count": amount("Events")},
+    ),
+    table(
+        "held_out",
+        "Each figure that a backtest forecast, beside what was observed",
+        {
+            "model": _text("The model's label, or the baseline last_rates or hamilton_perry"),
+            "base_year": _whole("The origin: the model saw nothing after this year's base date"),
+            "target": _text("population, net_migration, or a table of events"),
+            "level": _choice("How far cells are added up", ("cell", "region", "age", "total")),
+            "horizon": _whole("Years from the base date to the stock or to the period's end"),
+        }
+        | keys("year")
+        | keys("region destination sex", nullable=True)
+        | _OWN_AGE
+        | {"observed": _number("The figure in the data"), "mean": _number("Mean of the forecast")}
+        | _QUANTILES
+        | {
+            "crps": _number("Continuous ranked probability score, in people"),
+            "pit": _number("Share of the forecast below the observed figure; ties at random"),
+            "naive_error": _number("Mean absolute change in one period, before the base date"),
+        }
+        | {f"interval_score_{own}": _number(f"Interval score at {own}%") for own in INTERVALS},
+    ),
+    table(
+        "history",
+        "Every row of the input tables, as read",
+        {"table_name": _choice("The table's key in [data]", tuple(INPUTS))}
+        | _OWN_CELL
+        | _OWN_AGE
+        | {"count": amount("Null if unknown", nullable=True)},
+    ),
+    table(
+        "run",
+        "One row that says how these results were made",
+        {
+            "format_version": pa.Column(pl.Int32, description="Version of this file's layout"),
+            "command": _choice("What made them", ("run", "fit", "backtest", "nowcast")),
+            "created": pa.Column(pl.String, description="Time of writing, in ISO 8601"),
+            "seed": pa.Column(pl.Int64, description="Seed of all random numbers"),
+            "configuration": pa.Column(pl.String, description="Every setting, as JSON"),
+            "versions": pa.Column(pl.String, description="Version of each package, as JSON"),
+            "input_hashes": pa.Column(pl.String, description="SHA-256 of each input, as JSON"),
+            "warnings": pa.Column(pl.String, description="What the user was warned of, as JSON"),
+        },
+    ),
+)

@@ -1,0 +1,32 @@
+"""Keeps exceptional years and breaks in a series from setting a trend."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from popproj.demography.history import TABLES_OF, History
+from popproj.errors import Findings, listing
+from popproj.workflow.config import Config, EventsEntry
+
+
+def marked(history: History, config: Config, findings: Findings | None = None) -> History:
+    """With the counts of exceptional years unknown, and each table's breaks."""
+    tables = dict(history.tables)
+    for names in TABLES_OF.values():
+        # In and out totals are one model's, so what is said of either holds for both.
+        entries = [own for own in map(config.data.get, names) if isinstance(own, EventsEntry)]
+        years = {*config.projection.exceptional_years}
+        years.update(year for entry in entries for year in entry.exceptional_years)
+        breaks = sorted({year for entry in entries for year in entry.breaks})
+        for name in (own for own in names if own in tables):
+            events, own = tables[name], tables[name].labels["year"]
+            counts = events.counts
+            if exceptional := sorted(years.intersection(own)):
+                counts = counts.copy()
+                counts[np.isin(own, exceptional)] = np.nan
+                if findings:
+                    message = f"{listing(exceptional)} is exceptional, so no model is fitted to it"
+                    findings.warn(f"[data] {name}", message)
+            inside = tuple(year for year in breaks if own[0] < year <= own[-1])
+            tables[name] = replace(events, counts=counts, breaks=inside)
+    return replace(history, tables=tables)

@@ -1,0 +1,62 @@
+"""Where a component's fits are saved, and what must be unchanged for one to be reused."""
+
+import inspect
+import sys
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+import popproj.bayes
+from popproj.demography.history import TABLES_OF, History
+from popproj.digests import digest
+from popproj.sampling import Sampling
+from popproj.store.fits import Shelf
+from popproj.workflow.config import Config
+from popproj.workflow.inputs import Choice
+
+_CACHE_BYTES = 3e9
+_LIBRARIES = ("popproj", "blackjax", "jax", "numpy", "scipy")
+
+
+def shelf_for(
+    config: Config,
+    component: str,
+    choice: Choice,
+    history: History,
+    sampling: Sampling,
+    scratch: Path,
+) -> Shelf | None:
+    """None if the forecaster holds something of which a change could not be seen."""
+    tables = [history.tables.get(name) for name in TABLES_OF[component]]
+    settings = replace(sampling, map=None, keep=None)  # type: ignore[arg-type]
+    try:
+        options = getattr(choice.forecaster, "__dict__", choice.forecaster)
+        scope = digest(component, options, model_code(choice), tables, settings, core_code())
+    except TypeError:
+        return None
+    wanted = config.sampling.saved_fits
+    if wanted is True:
+        return Shelf(user_cache_path("popproj", appauthor=False) / "fits", scope, _CACHE_BYTES)
+    return Shelf(wanted.resolve() if wanted else scratch / "fits", scope)
+
+
+def model_code(choice: Choice) -> str:
+    """A model under development changes more often than its version does."""
+    kind = type(choice.forecaster)
+    methods = [own for own in vars(kind).values() if inspect.isfunction(own)]
+    source = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    return digest(
+        kind.__qualname__,
+        choice.package,
+        [method.__code__ for method in methods if not method.__name__.startswith("__")],
+        source and Path(source),
+    )
+
+
+@cache
+def core_code() -> str:
+    sampler = sorted(Path(popproj.bayes.__file__).parent.glob("*.py"))
+    return digest([version(name) for name in _LIBRARIES], sampler)
