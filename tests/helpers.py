@@ -2,6 +2,8 @@
 
 import itertools
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +60,15 @@ def configuration(population=None, regions=("A", "B"), projection=(), **sections
 
 def project(folder, **options):
     return popproj.run(configuration(**options), folder, overwrite=True)
+
+
+def command(*arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "popproj", *map(str, arguments)],
+        capture_output=True,
+        encoding="utf-8",
+        check=False,
+    )
 
 
 def scalar(results, query):

@@ -67,9 +67,8 @@ def test_the_held_out_population_lies_within_its_intervals(country, held_out):
             GROUP BY region, sex, band ORDER BY region, sex, band"""
     )
     actual = country.tables["population"].filter(year=BASE_YEAR)["count"]
-    # The intervals leave out the error of splitting the base population into single ages.
-    assert actual.is_between(0.995 * bounds["low"], 1.005 * bounds["high"]).mean() > 0.9
-    assert (bounds["high"] - bounds["low"]).sum() < 0.04 * actual.sum()
+    assert actual.is_between(bounds["low"], bounds["high"]).mean() > 0.9
+    assert (bounds["high"] - bounds["low"]).sum() < 0.05 * actual.sum()
 
 
 @pytest.mark.parametrize(

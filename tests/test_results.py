@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import popproj
-from helpers import FIVE_YEAR, SEXES, configuration, given, project, table
+from helpers import FIVE_YEAR, SEXES, command, configuration, given, project, table
 from popproj.tables.result_schemas import RESULTS
 
 REGIONS = ["O'Brien\"; DROP TABLE population", "=1+1", "[bold]Suðurnes"]
@@ -34,15 +34,6 @@ values = 0.05
 """
 
 pytestmark = pytest.mark.xdist_group("results")
-
-
-def command(*arguments):
-    return subprocess.run(
-        [sys.executable, "-m", "popproj", *map(str, arguments)],
-        capture_output=True,
-        encoding="utf-8",
-        check=False,
-    )
 
 
 @pytest.fixture(scope="module")

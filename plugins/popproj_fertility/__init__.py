@@ -37,7 +37,9 @@ MODEL = Model(
             ),
         ),
         Term(
-            "region_time", region=independent(), year=autoregressive(HalfNormal(0.02), 0.95).at(14)
+            "region_time",
+            region=independent(),
+            year=autoregressive(HalfNormal(0.02), 0.95).at(14).centred("equal"),
         ),
         Term(
             "age_time",
@@ -51,6 +53,7 @@ MODEL = Model(
     intercept=Normal(np.log(2), 5),
     standard=standard_fertility,
     redistributing=("age_time",),
+    noise_lasts=True,
 )
 
 

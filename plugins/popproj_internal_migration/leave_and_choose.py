@@ -12,10 +12,10 @@ from popproj.bayes import (
     Normal,
     Posterior,
     Term,
-    Uniform,
     autoregressive,
     correlated,
     independent,
+    persistence_for,
     sample,
     smooth,
 )
@@ -34,77 +34,57 @@ from popproj.plugin import (
 from popproj_internal_migration.margins import split
 
 # Close together where leaving school and home make migration change from one age to the next.
-_KNOTS = (
-    0,
-    3,
-    7,
-    11,
-    14,
-    15,
-    16,
-    17,
-    18,
-    19,
-    20,
-    22,
-    24,
-    27,
-    32,
-    37,
-    42,
-    47,
-    52,
-    57,
-    62,
-    67,
-    72,
-    80,
-    90,
-)
+_KNOTS = (0, 3, 7, 11, *range(14, 21), 22, 24, *range(27, 73, 5), 80, 90)
 _PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
 
-_REGIONAL = [
-    Term("region", region=independent(HalfNormal(1))),
-    Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
-    Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
-    Term(
-        "region_time",
-        region=independent(),
-        year=autoregressive(HalfNormal(0.05), Uniform(0.5, 0.97)),
-    ),
-]
-LEAVING = Model(
-    [
-        *_REGIONAL,
+
+def _regional(events: Events) -> list[Term]:
+    fading = autoregressive(HalfNormal(0.05), persistence_for(events.times))
+    return [
+        # Not pooled, so that a region returns to its own past mean and not to the others'.
+        Term("region", region=independent(2.0)),
+        Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
+        Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
+        Term("region_time", region=independent(), year=fading),
+    ]
+
+
+def _leaving(events: Events) -> Model:
+    fading = autoregressive(HalfNormal(0.04), persistence_for(events.times))
+    terms = [
         Term("age", age=(smooth(HalfNormal(1), 20) + independent(HalfNormal(0.3))).centred()),
         Term("sex", sex=independent(0.5).centred("equal")),
         Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
-        Term(
-            "time",
-            year=autoregressive(HalfNormal(0.04), Uniform(0.7, 0.97))
-            + independent(HalfNormal(0.04)),
-        ),
+        Term("time", year=fading + independent(HalfNormal(0.04))),
         Term(
             "age_time",
-            age=smooth(length=15).at((2, 12, 17, 22, 27, 32, 42, 57, 72)).centred(),
-            year=autoregressive(HalfNormal(0.03), Uniform(0.1, 0.97)).at(10),
+            age=smooth(length=12).at((2, 12, 17, 22, 27, 32, 42, 57, 72)).centred(),
+            year=autoregressive(HalfNormal(0.03), 0.97).at(10).centred("equal"),
         ),
-    ],
-    intercept=Normal(-4, 10),
-    redistributing=("age_time",),
-)
-# What all destinations share cancels in the choice. These terms only keep it out of the others.
-ATTRACTION = Model(
-    [
-        *_REGIONAL,
+    ]
+    return Model(
+        [*_regional(events), *terms],
+        intercept=Normal(-4, 10),
+        redistributing=("age_time",),
+        noise_lasts=True,
+    )
+
+
+def _attraction(events: Events) -> Model:
+    # What all destinations share cancels in the choice. These terms only keep it out of the others.
+    shared = [
         Term("age", age=smooth(0.3, 20).at(_KNOTS).centred()),
         Term("time", year=independent(0.1)),
     ]
-)
-AFFINITY = Model(
-    [Term("pair", pair=independent(HalfNormal(1)))], sd_cell=HalfNormal(0.1), block="pair"
-)
-_MODELS = {"leaving": LEAVING, "attraction": ATTRACTION, "affinity": AFFINITY}
+    return Model([*_regional(events), *shared], noise_lasts=True)
+
+
+def _affinity(events: Events) -> Model:
+    pair = Term("pair", pair=independent(HalfNormal(1)))
+    return Model([pair], sd_cell=HalfNormal(0.1), block="pair", noise_lasts=True)
+
+
+_MODELS = {"leaving": _leaving, "attraction": _attraction, "affinity": _affinity}
 
 
 @dataclass(frozen=True)
@@ -138,7 +118,7 @@ class LeaveAndChoose(ModelOptions):
         parts = {}
         for name, table in tables.items():
             options = ModelOptions(self.priors.get(name, {}), self.terms.get(name, {}))
-            parts[name] = options.apply(_MODELS[name], table, component), table
+            parts[name] = options.apply(_MODELS[name](table), table, component), table
         return parts
 
 

@@ -11,10 +11,11 @@ from popproj.bayes import (
     Model,
     Normal,
     Term,
-    Uniform,
     autoregressive,
     correlated,
+    damped_trend,
     independent,
+    persistence_for,
     smooth,
 )
 from popproj.plugin import (
@@ -30,73 +31,34 @@ from popproj.plugin import (
 )
 
 # Close together where leaving school and home make migration change from one age to the next.
-_KNOTS = (
-    0,
-    3,
-    7,
-    11,
-    14,
-    15,
-    16,
-    17,
-    18,
-    19,
-    20,
-    22,
-    24,
-    27,
-    32,
-    37,
-    42,
-    47,
-    52,
-    57,
-    62,
-    67,
-    72,
-    80,
-    90,
-)
+_KNOTS = (0, 3, 7, 11, *range(14, 21), 22, 24, *range(27, 73, 5), 80, 90)
 _SHIFT_KNOTS = (2, 12, 17, 22, 27, 32, 42, 57, 72)
-
-_SHARED = ("time", "region_time")
 _PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
+_SHARED = ("time", "region_time")
+_GROWTH_YEARS, _GROWTH_KEPT, _FASTEST_GROWTH = 10, 0.9, 0.06
 
-# Every process in time is stationary: a random walk would give absurd upper tails by year 30.
-# Without the independent shocks, one odd year would pass for a lasting change.
-MODEL = Model(
-    [
-        Term("age", age=(smooth(HalfNormal(1.5), 20) + independent(HalfNormal(0.3))).centred()),
-        Term("sex", sex=independent(0.5).centred("equal")),
-        Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
-        Term("region", region=independent(HalfNormal(0.7))),
-        Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
-        Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
-        Term(
-            "time",
-            year=autoregressive(HalfNormal(0.07), Uniform(0.7, 0.97))
-            + independent(HalfNormal(0.1)),
-        ),
-        Term(
-            "sex_time",
-            sex=independent().centred("equal"),
-            year=autoregressive(HalfNormal(0.03), 0.9).at(10),
-        ),
-        Term(
-            "region_time",
-            region=independent(),
-            year=autoregressive(HalfNormal(0.07), Uniform(0.7, 0.97))
-            + independent(HalfNormal(0.07)),
-        ),
-        Term(
-            "age_time",
-            age=smooth(length=15).at(_SHIFT_KNOTS).centred(),
-            year=autoregressive(HalfNormal(0.05), Uniform(0.1, 0.97)).at(10),
-        ),
-    ],
-    intercept=Normal(-5, 10),
-    redistributing=("sex_time", "age_time"),
-)
+# `region` is not pooled, and the interactions are centred in time. Otherwise the series in time
+# would hold a part of the lasting differences, and let it fade.
+_TERMS = [
+    Term("age", age=(smooth(HalfNormal(1.5), 20) + independent(HalfNormal(0.3))).centred()),
+    Term("sex", sex=independent(0.5).centred("equal")),
+    Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
+    Term("region", region=independent(1.0)),
+    Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
+    Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
+    Term(
+        "sex_time",
+        sex=independent().centred("equal"),
+        year=autoregressive(HalfNormal(0.03), 0.95).at(10).centred("equal"),
+    ),
+    Term(
+        "age_time",
+        age=smooth(length=8).at(_SHIFT_KNOTS).centred(),
+        year=(autoregressive(HalfNormal(0.05), 0.97) + damped_trend(HalfNormal(0.02), 0.85))
+        .at(10)
+        .centred("equal"),
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -104,7 +66,20 @@ class Departures(TableModel):
     """Rates by age, sex, region and time, with interactions and mean-reverting levels."""
 
     def model(self, events: Events) -> Model:
-        return MODEL
+        # Levels are stationary: a random walk would give absurd upper tails by year 30. Without
+        # the independent shocks, one odd year would pass for a lasting change.
+        fading = autoregressive(HalfNormal(0.07), persistence_for(events.times))
+        level = fading + independent(HalfNormal(0.07))
+        return Model(
+            [
+                *_TERMS,
+                Term("time", year=level),
+                Term("region_time", region=independent(), year=level),
+            ],
+            intercept=Normal(-5, 10),
+            redistributing=("sex_time", "age_time"),
+            noise_lasts=True,
+        )
 
     def fit(self, history: History, component: str, sampling: Sampling) -> Fit:
         return DeparturesFit(self.posterior(history, component, sampling))
@@ -114,8 +89,8 @@ class Departures(TableModel):
 class Arrivals(Departures):
     """Counts by age, sex, region and time, with interactions and mean-reverting levels.
 
-    They are fitted in proportion to each region's size, and forecast at its latest size. Arrivals
-    in proportion to the projected population would feed on themselves.
+    They are fitted in proportion to each region's size, and forecast at a size that carries on
+    its latest growth. Arrivals in proportion to the projected population would feed on themselves.
     """
 
     def events(self, history: History, component: str) -> Events:
@@ -165,11 +140,22 @@ class ArrivalsFit:
         return replace(self, per_head=ModelFit(own))
 
     def forecast(self, request: Request) -> Forecast:
-        latest = self.size.select("year", self.size.labels["year"][-1:]).sum_to(["region"])
-        return _counts(self.per_head.forecast(request), latest)
+        return _counts(self.per_head.forecast(request), _carried_on(self.size, request.years))
 
     def fitted(self, request: Request, *, replicate: bool) -> Forecast:
         return _counts(self.per_head.fitted(request, replicate=replicate), self.size)
+
+
+def _carried_on(size: Grid, years: tuple[int, ...]) -> Grid:
+    """Each region goes on growing or shrinking as it lately has, ever more slowly."""
+    past = np.array(size.labels["year"])
+    start = min(int(np.searchsorted(past, past[-1] - _GROWTH_YEARS)), max(len(past) - 2, 0))
+    growth = np.log(size.values[-1] / size.values[start]) / max(past[-1] - past[start], 1)
+    elapsed = _GROWTH_KEPT * (1 - _GROWTH_KEPT ** (np.array(years) - past[-1])) / (1 - _GROWTH_KEPT)
+    # A larger change is one of boundaries or of definitions, and will not go on.
+    growth = np.where(np.abs(growth) < _FASTEST_GROWTH, growth, 0)
+    values = size.values[-1] * np.exp(np.multiply.outer(elapsed, growth))
+    return Grid({**size.labels, "year": years}, values)
 
 
 def _counts(per_head: Forecast, size: Grid) -> Forecast:

@@ -45,15 +45,18 @@ MODEL = Model(
         Term(
             "sex_time",
             sex=independent().centred("equal"),
-            year=autoregressive(HalfNormal(0.01), 0.95).at(12),
+            year=autoregressive(HalfNormal(0.01), 0.95).at(12).centred("equal"),
         ),
         Term(
-            "region_time", region=independent(), year=autoregressive(HalfNormal(0.02), 0.9).at(12)
+            "region_time",
+            region=independent(),
+            year=autoregressive(HalfNormal(0.02), 0.9).at(12).centred("equal"),
         ),
     ],
     sd_cell=HalfNormal(0.1),
     intercept=Normal(0, 3),
     standard=standard_mortality,
+    noise_lasts=True,
 )
 
 

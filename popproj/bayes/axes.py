@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 
 from popproj.arrays import Floats
 from popproj.bayes.arrow import inverse_cholesky
@@ -33,7 +33,8 @@ class Axis:
     """Effects at the levels are `basis @ coefficients`; a basis of None is the identity.
 
     The coefficients are `projection @ (process at the points)`. `weights` give the average of the
-    points that is taken off the process, and are zero unless it is centred.
+    points that is taken off the process, and are zero unless it is centred. Each point stands
+    for the process's mean over `width` years.
     """
 
     dimension: str
@@ -44,6 +45,7 @@ class Axis:
     basis: Floats | None = None
     projection: Floats | None = None
     grouping: str | None = None
+    width: int = 1
 
     @classmethod
     def build(
@@ -103,8 +105,7 @@ class Axis:
         self, process: NamedProcess, values: Values, later: Floats | None
     ) -> Floats:
         points = self.points if later is None else np.concatenate([self.points, later])
-        x, y = points[:, None], points[None, :]
-        kernel = process.kernel(x, y, _look_up(process.persistence, values)) + _JITTER * (x == y)
+        kernel = self._kernel(process, values, points) + _JITTER * np.eye(len(points))
         if self.projection is None:
             return np.asarray(kernel)
         extra = len(points) - len(self.points)
@@ -112,6 +113,17 @@ class Axis:
         projection[: self.rank, : len(self.points)] = self.projection
         projection[self.rank :] = np.hstack([np.tile(-self.weights, (extra, 1)), np.eye(extra)])
         return np.asarray(projection @ kernel @ projection.T)
+
+    def _kernel(self, process: NamedProcess, values: Values, points: Floats) -> Floats:
+        """Means change less than single years do, which a forecast must not take for calm."""
+        persistence = _look_up(process.persistence, values)
+        if self.width == 1:
+            return process.kernel(points[:, None], points, persistence)
+        periods, later = np.split(points, [len(self.points)])
+        years = np.append(periods[:, None] + np.arange(self.width), later + (self.width - 1) / 2)
+        means = np.kron(np.eye(len(periods)), np.full(self.width, 1 / self.width))
+        means = block_diag(means, np.eye(len(later))) if len(later) else means
+        return np.asarray(means @ process.kernel(years[:, None], years, persistence) @ means.T)
 
     def precision(self, values: Values) -> tuple[Floats, float]:
         """The inverse of the coefficients' covariance, and the logarithm of its determinant."""

@@ -14,14 +14,20 @@ _MILD = 0.3
 _METROPOLIS_STEPS = 8
 
 
-def cell_noise(counts: Floats, expected: Floats, sd: float, rng: np.random.Generator) -> Floats:
-    """In units of `sd`. `expected` is the count that the terms alone predict."""
+def noise_mode(counts: Floats, expected: Floats, sd: float, steps: int) -> tuple[Floats, Floats]:
+    """By Newton's method, in units of `sd`, with the precision there."""
     weight = sd * (counts + 0.5)
     mode = weight * np.log((counts + 0.5) / (expected + 0.5)) / (1 + sd * weight)
-    for _ in range(1 if sd < _MILD else 5):
+    for _ in range(steps):
         fitted = expected * np.exp(sd * mode)
         precision = 1 + sd**2 * fitted
         mode += (sd * (counts - fitted) - mode) / precision
+    return mode, precision
+
+
+def cell_noise(counts: Floats, expected: Floats, sd: float, rng: np.random.Generator) -> Floats:
+    """In units of `sd`. `expected` is the count that the terms alone predict."""
+    mode, precision = noise_mode(counts, expected, sd, 1 if sd < _MILD else 5)
     if sd < _MILD:
         normal = rng.standard_normal(mode.shape)
         skew = sd / 6 * (precision - 1) / precision**2

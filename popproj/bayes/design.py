@@ -195,7 +195,8 @@ def _axis(name: str, prior: Prior, processes: tuple[NamedProcess, ...], events: 
     dimension, groups = events.groupings.get(name, (name, None))
     totals = Grid(events.labels, np.nan_to_num(events.counts)).sum_to([dimension]).values
     if groups is None:
-        return Axis.build(name, prior, processes, _coordinates(name, events), totals)
+        axis = Axis.build(name, prior, processes, _coordinates(name, events), totals)
+        return replace(axis, width=events.interval) if name == "year" else axis
     members = np.array(
         [[group == level for level in events.levels(name)] for group in groups], dtype=float
     )

@@ -33,13 +33,14 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
         lambda: _fit(design, cells, events.name, sampling), model, events, design.constants.offset
     )
     diagnostics = pl.DataFrame({name: saved[name] for name in _DIAGNOSTICS}, nan_to_null=True)
-    return Posterior(
+    posterior = Posterior(
         events,
         design,
         saved["scores"],
         saved["coefficients"],
         diagnostics.with_columns(method=pl.lit(sampling.method)),
     )
+    return posterior.with_lasting_noise() if model.noise_lasts else posterior
 
 
 def _fit(design: Design, cells: Cells, name: str, sampling: Sampling) -> Arrays:

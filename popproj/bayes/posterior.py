@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,9 +14,12 @@ from popproj.arrays import Floats, Integers
 from popproj.bayes.axes import Axis, Values
 from popproj.bayes.cell_noise import cell_noise
 from popproj.bayes.design import Design, LaidTerm
+from popproj.bayes.lasting_noise import LastingNoise
 from popproj.sampling import random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
+
+_DRAWS_FOR_A_MEAN = 100
 
 
 class SharedShocks(NamedTuple):
@@ -58,11 +61,25 @@ class Posterior:
     coefficients: Floats  # [draw, coefficient]
     diagnostics: pl.DataFrame
     shared: SharedShocks | None = None
+    lasting: LastingNoise | None = None
 
     def draws(self) -> pl.DataFrame:
         """The scales and persistences, one row a draw."""
         values = self.design.values(self.scores.T)
         return pl.DataFrame({name: values[name] for name in self.design.unknowns})
+
+    def with_lasting_noise(self) -> "Posterior":
+        sd_cell = float(np.mean(self.design.values(self.scores.T)["sd_cell"]))
+        if not sd_cell or len(self.events.times) < 3:
+            return self
+        draws = self.coefficients[:: math.ceil(len(self.coefficients) / _DRAWS_FOR_A_MEAN)]
+        predictor = sum(self.design.predict(*self.design.split(own)) for own in draws) / len(draws)
+        exposure = self.events.usable_exposure
+        counts, expected = (
+            np.where(exposure > 0, self.events.counts, 0),
+            exposure * np.exp(predictor),
+        )
+        return replace(self, lasting=LastingNoise.of(counts, expected, self.events.times, sd_cell))
 
     def past_shocks(self, name: str, years: Sequence[int]) -> Floats | None:
         """A term's standardised one-step shocks, [draw, block or 1, year].
@@ -107,17 +124,27 @@ class Posterior:
     ) -> Grid:
         """Rates, with cell noise, for the years that start at `year + year_starts`."""
         taken = self._take(trajectories, seed)
-        fields, sd_cell, noise = self._future(taken, trajectories, years, seed, year_starts)
+        later, chosen, _ = self._later(years, year_starts)
+        fields = self._future(taken, trajectories, years, seed, year_starts)
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
-        rates = np.exp(self._add_up(fields))
-        if self.design.redistributing:
-            rates = rates * self._conserving(rates, fields, taken[1])
-        return Grid(labels, rates * np.exp(sd_cell * noise))
+        cells = self.events.counts.shape[1:]
+        sd_cell = taken[0]["sd_cell"].reshape(-1, 1, *[1] * len(cells))
+        steps = len(later) + bool(self.lasting)
+        [noise] = self._normals(trajectories, seed, "cells", steps, [cells])
+        start = drift = np.zeros(())
+        if self.lasting:
+            levels, noise = self.lasting.continued(noise, later - np.ptp(self.events.times))
+            start, drift = sd_cell * levels[:, :1], sd_cell * levels[:, 1 + chosen]
+        rates = np.exp(self._add_up(fields) + drift)
+        if (self.design.redistributing or self.lasting) and {"sex", "age"} & labels.keys():
+            rates = rates * self._conserving(rates, fields, taken[1], start)
+        return Grid(labels, rates * np.exp(sd_cell * noise[:, chosen]))
 
     def _conserving(
-        self, rates: Floats, fields: list[Floats], coefficients: list[Floats]
+        self, rates: Floats, fields: list[Floats], coefficients: list[Floats], noise: Floats
     ) -> Floats:
-        """What gives the latest population the events it would have if those terms stood still."""
+        """What gives the latest population the events it would have if the redistributing terms
+        and the lasting noise stood still."""
         held = list(fields)
         for index in self.design.redistributing:
             latest = self._effects(index, coefficients[index]) + self.design.constants.means[index]
@@ -130,7 +157,7 @@ class Posterior:
         )
         still, moving = (
             (own * weights).sum(axis=within, keepdims=True)
-            for own in (np.exp(self._add_up(held)), rates)
+            for own in (np.exp(self._add_up(held) + noise), rates)
         )
         return np.asarray(still / moving)
 
@@ -138,12 +165,13 @@ class Posterior:
         self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
     ) -> list[Grid]:
         """The forecast as one factor a term, with the mean of the cell noise in its place."""
-        if self.design.redistributing:
-            raise ValueError("a model with redistributing terms is not a product of its terms")
+        if self.design.redistributing or self.lasting:
+            raise ValueError(
+                "a model with redistributing terms or lasting noise is not a product of its terms"
+            )
         taken = self._take(trajectories, seed)
-        fields, sd_cell, _ = self._future(
-            taken, trajectories, years, seed, year_starts, draws_noise=False
-        )
+        fields = self._future(taken, trajectories, years, seed, year_starts)
+        sd_cell = taken[0]["sd_cell"].reshape(-1, *[1] * self.events.counts.ndim)
         fields[0] = fields[0] + self.design.constants.offset + sd_cell**2 / 2
         labels = {"trajectory": tuple(trajectories), **self.events.labels, "year": tuple(years)}
         grids = []
@@ -176,15 +204,9 @@ class Posterior:
         years: Sequence[int],
         seed: int,
         year_starts: float,
-        draws_noise: bool = True,
-    ) -> tuple[list[Floats], Floats, Floats]:
-        """Each term's effects, sd_cell and standard normals, over [trajectory, *grid]."""
-        # Shocks are drawn for every year after the data, so a year is the same in any request.
-        first = math.floor(self.events.times[-1] - year_starts - 0.5 + 1e-6) + 1
-        if min(years) < first:
-            raise ValueError(f"{min(years)} is not after the data: forecasts start in {first}")
-        later = np.arange(first, max(years) + 1) + year_starts + 0.5 - self.events.times[0]
-        chosen = np.array(years) - first
+    ) -> list[Floats]:
+        """Each term's effects, over [trajectory, *grid]."""
+        later, chosen, first = self._later(years, year_starts)
         values, coefficients = taken
         shapes = [
             (own.shape[1], *own.shape[3:]) if _is_timed(term) else (0,)
@@ -204,10 +226,18 @@ class Posterior:
                 fields.append(self._effects(index, future, keep_first=True) + mean)
             else:
                 fields.append(self._effects(index, own) + self.design.constants.means[index])
-        [noise] = self._normals(
-            trajectories, seed, "cells", len(later), [cells if draws_noise else (0,)]
-        )
-        return fields, values["sd_cell"].reshape(-1, 1, *[1] * len(cells)), noise[:, chosen]
+        return fields
+
+    def _later(self, years: Sequence[int], year_starts: float) -> tuple[Floats, Integers, int]:
+        """The times of all years after the data, the places of these years, and the first year.
+
+        Shocks are drawn for every one of them, so that a year is the same in any request.
+        """
+        first = math.floor(self.events.times[-1] - year_starts - 0.5 + 1e-6) + 1
+        if min(years) < first:
+            raise ValueError(f"{min(years)} is not after the data: forecasts start in {first}")
+        later = np.arange(first, max(years) + 1) + year_starts + 0.5 - self.events.times[0]
+        return later, np.array(years) - first, first
 
     def _take(self, trajectories: Sequence[int], seed: int) -> tuple[Values, list[Floats]]:
         order: Integers = random_stream(seed, self.events.name, "order").permutation(

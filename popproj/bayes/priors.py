@@ -168,6 +168,16 @@ def smooth(sd: Setting = 1.0, length: float = 10.0) -> Prior:
     return Prior((Process("smooth", _matern, sd, float(np.exp(-np.sqrt(3) / length))),))
 
 
+def persistence_for(times: Floats) -> Uniform:
+    """A half-life from a third of a series' length to over twice it.
+
+    An AR(1) returns to the mean of the series. The longer that is, the older is its mean, and the
+    more slowly should a forecast return to it.
+    """
+    length = max(float(np.ptp(times)) + 1, 5)
+    return Uniform(math.exp(-2 / length), math.exp(-0.3 / length))
+
+
 def time_index(kind: IndexKind, sd: Setting) -> Prior:
     """The time index of a bilinear term, centred so that the term's loading is identified."""
     prior = autoregressive(sd, Uniform(0.5, 0.995)) if kind == "ar1" else random_walk(sd)

@@ -36,6 +36,7 @@ class Model:
 
     In forecasts, the terms named as `redistributing` shift events between ages and sexes and leave
     each region's total alone. Otherwise the rates that they raise outweigh those that they lower.
+    If `noise_lasts`, forecasts carry on each cell's noise as far as it has lasted in the past.
     """
 
     terms: Sequence[Term]
@@ -45,6 +46,7 @@ class Model:
     block: str = "region"
     redistributing: Sequence[str] = ()
     priors: Mapping[str, Setting] = field(default_factory=dict)
+    noise_lasts: bool = False
 
     def __post_init__(self) -> None:
         if self.sd_cell != 0:

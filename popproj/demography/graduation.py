@@ -9,6 +9,8 @@ from popproj.arrays import Floats
 from popproj.demography.standards import SURVIVORS
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
+# About how far single ages lie from the curve in England and Wales, Greenland and Iceland.
+_COHORT_SD = 0.035
 _STEEPNESS_RANGE = (0.6, 10.0)
 
 
@@ -53,12 +55,22 @@ def _open_group(people: Floats, groups: AgeGroups) -> Floats:
     return np.asarray(people[..., -1:] * tail / total)
 
 
-def whole_people(people: Floats, groups: AgeGroups, source: AgeGroups) -> Floats:
-    """Round by largest remainders, so that each of the source's groups keeps its rounded total."""
-    whole = np.floor(people + 1e-9)
+def drawn_people(
+    people: Floats, groups: AgeGroups, source: AgeGroups, rng: np.random.Generator
+) -> Floats:
+    """Whole people, [..., group], who add up to the rounded total of each of the source's groups.
+
+    A smooth curve misses the differences between birth cohorts, so each draw has its own.
+    """
+    weights = people * np.exp(_COHORT_SD * rng.standard_normal(len(groups)))
+    whole = np.empty_like(people)
     starts = [index for index, age in enumerate(groups.lower) if age in source.lower or index == 0]
     for start, stop in pairwise([*starts, len(groups)]):
-        remainder = people[..., start:stop] - whole[..., start:stop]
-        rank = np.argsort(np.argsort(-remainder, axis=-1, kind="stable"), axis=-1)
-        whole[..., start:stop] += rank < np.rint(remainder.sum(axis=-1, keepdims=True))
+        totals = np.rint(people[..., start:stop].sum(axis=-1))
+        if stop - start == 1:
+            whole[..., start] = totals
+        else:
+            own = weights[..., start:stop] + 1e-300
+            shares = own / own.sum(axis=-1, keepdims=True)
+            whole[..., start:stop] = rng.multinomial(totals.astype(np.int64), shares)
     return whole

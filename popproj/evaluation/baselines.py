@@ -15,7 +15,7 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
 _WIDTH = 5
-_MOTHERS = slice(3, 10)
+_MOTHERS = slice(3, 9)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def hamilton_perry(stocks: Grid, base_year: int, years: tuple[int, ...]) -> Grid
     """[year, region, sex, five-year group], with straight lines between the five-year steps.
 
     Each cohort changes by its ratio of the five years before the base, and children under five
-    follow women of 15 to 49. None without both stocks in five-year groups.
+    follow women of 15 to 44. None without both stocks in five-year groups.
     """
     groups = AgeGroups.from_labels(stocks.labels["age"])
     is_regular = groups == AgeGroups.regular(_WIDTH, groups.lower[-1]) and len(groups) > 10

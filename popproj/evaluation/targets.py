@@ -10,9 +10,10 @@ from popproj.arrays import Floats
 from popproj.components.factors import Factors
 from popproj.demography import spreading
 from popproj.demography.history import History
+from popproj.demography.standards import standard_fertility
 from popproj.errors import listing, refuse
 from popproj.sampling import random_stream
-from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
+from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
 from popproj.workflow.fitted import Fitted
@@ -165,6 +166,9 @@ def _in_table(factors: Factors, table: Events, years: list[int], source: str) ->
     if extra := [name for name in ("sex", "age") if name in factors.labels.keys() - table.labels]:
         fault = f"it forecasts by {listing(extra)}, which the {table.name} table lacks"
         raise refuse(source, fault, "Score it with a table that has the same dimensions")
+    whole = [name for name in table.labels if name not in (*factors.labels, "year")]
+    if factors.kind == "count" and whole:
+        raise refuse(source, f"its counts are not split by {listing(whole)}", "Split them")
     grids = []
     for grid in factors.grids:
         if "year" in grid.labels:
@@ -182,7 +186,9 @@ def _regrouped(grid: Grid, factors: Factors, table: Events) -> Grid:
     profile = spreading.ARRIVALS if factors.kind == "count" else profile
     labels = {**grid.labels, "age": table.labels["age"]}
     if "age" not in grid.labels:
-        schedule = np.dot(profile.shape, profile.averaging(overlap(table.ages.edges)))
+        schedule = np.ones(len(table.ages))
+        if table.name == "births":
+            schedule = standard_fertility(np.array(table.ages.edges, dtype=float))
         return Grid(labels, grid.values[..., None] * schedule)
     groups = AgeGroups.from_labels(grid.labels["age"])
     groups = groups.of_mothers() if table.name == "births" else groups

@@ -7,7 +7,8 @@ import polars as pl
 
 from popproj.arrays import Floats
 from popproj.demography import standards
-from popproj.demography.graduation import graduate, whole_people
+from popproj.demography.graduation import drawn_people, graduate
+from popproj.sampling import random_stream
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.workflow.inputs import Inputs
 
@@ -21,6 +22,12 @@ class Base:
     people: Floats  # [region, sex, age]
     national: Floats  # [sex, single age], to the oldest age there is
     sex_shares: Floats  # [sex], of births
+    given_ages: AgeGroups
+
+    def drawn(self, seed: int, trajectory: int) -> Floats:
+        """Whole people, with this trajectory's own split of the given age groups."""
+        rng = random_stream(seed, "base", trajectory)
+        return drawn_people(self.people, self.ages, self.given_ages, rng)
 
 
 def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
@@ -32,18 +39,17 @@ def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
     ages = AgeGroups.regular(settings.step, settings.max_age)
     singles = graduate(given.values[0], groups)
     people = singles @ overlap(ages.edges).T
-    warnings = []
-    if settings.chance:
-        people = whole_people(people, ages, groups)
-        if fractions := np.count_nonzero(given.values % 1):
-            warnings.append(
-                f"{inputs.tables['population'].source}: {fractions:,} counts of the base year are "
-                f"rounded to whole people, which changes the total by "
-                f"{people.sum() - given.values.sum():+.1f}. Set chance = false to keep fractions."
-            )
     girls = _girls_share(inputs)
     shares = np.array([girls if sex == "female" else 1 - girls for sex in history.sexes])
-    return Base(ages, people, singles.sum(axis=0), shares), warnings
+    base, warnings = Base(ages, people, singles.sum(axis=0), shares, groups), []
+    if settings.chance and (fractions := np.count_nonzero(given.values % 1)):
+        change = base.drawn(settings.seed, 1).sum() - given.values.sum()
+        warnings.append(
+            f"{inputs.tables['population'].source}: {fractions:,} counts of the base year are "
+            f"rounded to whole people, which changes the total by {change:+.1f}. "
+            "Set chance = false to keep fractions."
+        )
+    return base, warnings
 
 
 def _girls_share(inputs: Inputs) -> float:

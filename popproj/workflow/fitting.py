@@ -89,7 +89,9 @@ def _tasks(inputs: Inputs, scratch: Path) -> Iterator[_Task]:
     for component, choice in inputs.choices.items():
         for index, history in enumerate(inputs.histories_for(component)):
             own_seed = int(random_stream(seed, "fit", index).integers(2**62)) if index else seed
-            sampling = replace(Sampling(own_seed, **options), method=choice.method or options["method"])
+            sampling = replace(
+                Sampling(own_seed, **options), method=choice.method or options["method"]
+            )
             shelf = shelf_for(inputs.config, component, choice, history, sampling, scratch)
             yield _Task(choice.forecaster, history, component, sampling, shelf)
 

@@ -75,6 +75,8 @@ def project_chunk(job: ProjectionJob, trajectories: range, has_rates: bool = Tru
     generators = [random_stream(settings.seed, "chance", number) for number in trajectories]
 
     people = [np.broadcast_to(base.people, (len(trajectories), *base.people.shape))]
+    if settings.chance:
+        people = [np.array([base.drawn(settings.seed, number) for number in trajectories])]
     steps, measures = [], []
     for start in range(0, len(settings.years), settings.step):
         rates = schedules.rates(slice(start, start + settings.step))

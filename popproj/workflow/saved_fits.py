@@ -7,13 +7,12 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
 import popproj.bayes
 from popproj.demography.history import TABLES_OF, History
 from popproj.digests import digest
 from popproj.sampling import Sampling
 from popproj.store.fits import Shelf
+from popproj.workflow.cache import cache_folder
 from popproj.workflow.config import Config
 from popproj.workflow.inputs import Choice
 
@@ -39,7 +38,7 @@ def shelf_for(
         return None
     wanted = config.sampling.saved_fits
     if wanted is True:
-        return Shelf(user_cache_path("popproj", appauthor=False) / "fits", scope, _CACHE_BYTES)
+        return Shelf(cache_folder() / "fits", scope, _CACHE_BYTES)
     return Shelf(wanted.resolve() if wanted else scratch / "fits", scope)
 
 

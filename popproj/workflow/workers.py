@@ -16,8 +16,9 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import loky
-from platformdirs import user_cache_path
 from threadpoolctl import threadpool_limits
+
+from popproj.workflow.cache import cache_folder
 
 T = TypeVar("T")
 
@@ -89,7 +90,8 @@ def single_threaded() -> dict[str, str]:
     environment |= {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with suppress(OSError):
-            cache = user_cache_path("popproj", appauthor=False, ensure_exists=True)
+            cache = cache_folder()
+            cache.mkdir(parents=True, exist_ok=True)
             if os.access(cache, os.W_OK):
                 environment["JAX_COMPILATION_CACHE_DIR"] = str(cache / "compiled")
     return {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3"} | environment
