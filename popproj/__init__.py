@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from popproj.store.results import Results
     from popproj.synthetic.demo import demo
     from popproj.workflow.api import CheckReport, check, fit, run
+    from popproj.workflow.nowcasting import nowcast
 
 __all__ = [
     "CheckReport",
@@ -23,6 +24,7 @@ __all__ = [
     "fit",
     "installed_models",
     "life_table",
+    "nowcast",
     "run",
 ]
 
@@ -36,6 +38,7 @@ _HOMES = {
     "fit": "workflow.api",
     "installed_models": "components.discovery",
     "life_table": "demography.life_table",
+    "nowcast": "workflow.nowcasting",
     "run": "workflow.api",
 }
 

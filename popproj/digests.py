@@ -50,12 +50,7 @@ def _members(value: Any) -> list[Any]:
         return [(field.name, getattr(value, field.name)) for field in dataclasses.fields(value)]
     if isinstance(value, FunctionType):
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, [own for own in closure if _is_data(own)]]
+        return [value.__code__, value.__defaults__, [own for own in closure if own is not value]]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     raise TypeError(f"a {type(value).__name__} has no digest")
-
-
-def _is_data(value: Any) -> bool:
-    """A method's closure holds its class, and a recursive function's holds itself."""
-    return not isinstance(value, type | FunctionType)

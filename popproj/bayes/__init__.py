@@ -2,6 +2,7 @@
 
 from popproj.bayes.correlation import correlated
 from popproj.bayes.fitting import sample
+from popproj.bayes.nuts import Samples, sample_density
 from popproj.bayes.posterior import Posterior
 from popproj.bayes.priors import (
     HalfNormal,
@@ -29,6 +30,7 @@ __all__ = [
     "Normal",
     "Posterior",
     "Prior",
+    "Samples",
     "Term",
     "Uniform",
     "autoregressive",
@@ -39,6 +41,7 @@ __all__ = [
     "persistence_for",
     "random_walk",
     "sample",
+    "sample_density",
     "smooth",
     "time_index",
 ]

@@ -6,6 +6,11 @@ import numpy as np
 import polars as pl
 
 from popproj.arrays import Floats
+from popproj.sampling import Arrays, Sampling
+
+_COLUMNS = ("parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail")
+_RHAT_LIMIT = 1.05
+_ESS_LIMIT = 100
 
 
 def describe(draws: Mapping[str, Floats]) -> pl.DataFrame:
@@ -39,3 +44,35 @@ def least_converged(draws: Floats) -> int:
     """
     jumps = np.square(np.diff(draws, axis=1)).mean(axis=(0, 1))
     return int(np.argmin(jumps / (draws.var(axis=(0, 1)) + 1e-300)))
+
+
+def shortfall(diagnostics: pl.DataFrame, sampling: Sampling) -> float:
+    """By about what factor the chains must grow. Both R-hat - 1 and 1 / ESS fall as 1 / length."""
+    rhat, ess = diagnostics["rhat"].to_numpy(), diagnostics["ess_bulk"].to_numpy()
+    return float(
+        max((rhat.max() - 1) / (sampling.target_rhat - 1), sampling.target_ess / max(ess.min(), 1))
+    )
+
+
+def convergence_warning(subject: str, rows: pl.DataFrame) -> list[str]:
+    """Empty if all is well."""
+    rhat = rows["rhat"].fill_nan(np.inf).fill_null(0).to_numpy()
+    ess = rows["ess_bulk"].fill_null(np.inf).to_numpy()
+    if rhat.max(initial=0) <= _RHAT_LIMIT and ess.min(initial=np.inf) >= _ESS_LIMIT:
+        return []
+    return [
+        f"NOT CONVERGED: {subject} has an R-hat of {rhat.max():.3f} "
+        f"({rows['parameter'][int(rhat.argmax())]}) and an effective sample of "
+        f"{ess.min():.0f}. Do not publish these results: raise max_draws in [sampling]."
+    ]
+
+
+def as_arrays(diagnostics: pl.DataFrame) -> Arrays:
+    """For a saved fit."""
+    columns = {name: diagnostics[name].to_numpy() for name in _COLUMNS}
+    return {**columns, "parameter": columns["parameter"].astype(str)}
+
+
+def from_arrays(saved: Arrays, method: str) -> pl.DataFrame:
+    columns = pl.DataFrame({name: saved[name] for name in _COLUMNS}, nan_to_null=True)
+    return columns.with_columns(method=pl.lit(method))

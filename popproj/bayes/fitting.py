@@ -10,7 +10,14 @@ from popproj.bayes.approximation import draw_approximately
 from popproj.bayes.calibration import Cells, calibrate, laplace_covariance
 from popproj.bayes.chain import Chain, Draws, Run, Target, advance
 from popproj.bayes.design import Design
-from popproj.bayes.diagnostics import describe, diagnose, least_converged
+from popproj.bayes.diagnostics import (
+    as_arrays,
+    describe,
+    diagnose,
+    from_arrays,
+    least_converged,
+    shortfall,
+)
 from popproj.bayes.posterior import Posterior
 from popproj.bayes.scales import learn_proposal
 from popproj.bayes.terms import Model
@@ -19,7 +26,6 @@ from popproj.sampling import Arrays, Sampling, random_stream
 from popproj.tables.events import Events
 
 _KEPT_DRAWS = 2500
-_DIAGNOSTICS = ("parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail")
 
 
 def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
@@ -32,14 +38,8 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     saved = sampling.keep(
         lambda: _fit(design, cells, events.name, sampling), model, events, design.constants.offset
     )
-    diagnostics = pl.DataFrame({name: saved[name] for name in _DIAGNOSTICS}, nan_to_null=True)
-    posterior = Posterior(
-        events,
-        design,
-        saved["scores"],
-        saved["coefficients"],
-        diagnostics.with_columns(method=pl.lit(sampling.method)),
-    )
+    diagnostics = from_arrays(saved, sampling.method)
+    posterior = Posterior(events, design, saved["scores"], saved["coefficients"], diagnostics)
     return posterior.with_lasting_noise() if model.noise_lasts else posterior
 
 
@@ -56,8 +56,7 @@ def _fit(design: Design, cells: Cells, name: str, sampling: Sampling) -> Arrays:
         diagnostics = describe(
             _unknowns(design, draws.scores) | {"intercept[0]": draws.coefficients[:, 0]}
         )
-    columns = {key: diagnostics[key].to_numpy() for key in _DIAGNOSTICS}
-    return {**draws._asdict(), **columns, "parameter": columns["parameter"].astype(str)}
+    return {**draws._asdict(), **as_arrays(diagnostics)}
 
 
 def prepare(task: tuple[Design, Cells, np.random.Generator]) -> Target:
@@ -91,12 +90,12 @@ def _run_chains(target: Target, sampling: Sampling, name: str) -> tuple[Draws, p
         )
         coefficients = np.concatenate([coefficients, new], axis=1)
         diagnostics = diagnose(_unknowns(design, scores) | _worst_effects(design, coefficients))
-        shortfall = _shortfall(diagnostics, sampling)
-        if shortfall <= 1 or length >= sampling.max_draws:
+        factor = shortfall(diagnostics, sampling)
+        if factor <= 1 or length >= sampling.max_draws:
             return Draws(
                 np.concatenate(scores[:, ::thinning]), np.concatenate(coefficients)
             ), diagnostics
-        length = min(math.ceil(length * min(max(shortfall, 1.25), 2)), sampling.max_draws)
+        length = min(math.ceil(length * min(max(factor, 1.25), 2)), sampling.max_draws)
 
 
 def _unknowns(design: Design, scores: Floats) -> dict[str, Floats]:
@@ -112,11 +111,3 @@ def _worst_effects(design: Design, coefficients: Floats) -> dict[str, Floats]:
             worst = least_converged(flat)
             effects[f"{term.name}[{worst}]"] = flat[:, :, worst]
     return effects
-
-
-def _shortfall(diagnostics: pl.DataFrame, sampling: Sampling) -> float:
-    """By about what factor the chains must grow. Both R-hat - 1 and 1 / ESS fall as 1 / length."""
-    rhat, ess = diagnostics["rhat"].to_numpy(), diagnostics["ess_bulk"].to_numpy()
-    return float(
-        max((rhat.max() - 1) / (sampling.target_rhat - 1), sampling.target_ess / max(ess.min(), 1))
-    )

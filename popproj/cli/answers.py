@@ -13,6 +13,11 @@ from popproj.errors import refuse
 _FORMULA = r"^[=@+\-\t\r]"
 
 
+def write(answer: pl.DataFrame, out: Path) -> None:
+    """As Parquet if the name says so, and otherwise as CSV."""
+    (write_parquet if out.suffix == ".parquet" else write_csv)(answer, out)
+
+
 def write_csv(answer: pl.DataFrame, out: Path | None) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     for column in answer:

@@ -2,14 +2,25 @@
 
 import signal
 import sys
-import tomllib
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Literal
 
 import typer
 
 import popproj
+from popproj.cli import flow_commands
+from popproj.cli.options import (
+    BaseYear,
+    ConfigFile,
+    EndYear,
+    Out,
+    Overwrite,
+    Seed,
+    Settings,
+    Trajectories,
+    overrides_from,
+)
 from popproj.errors import InputError, refuse
 
 app = typer.Typer(
@@ -19,19 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-ConfigFile = Annotated[Path, typer.Argument(help="The configuration, a TOML file.")]
-Out = Annotated[Path, typer.Option(help="The folder for results.duckdb.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results there.")]
-BaseYear = Annotated[int | None, typer.Option(help="The year of the starting population.")]
-EndYear = Annotated[int | None, typer.Option(help="The year of the last population.")]
-Trajectories = Annotated[int | None, typer.Option(help="How many futures to draw.")]
-Seed = Annotated[int | None, typer.Option(help="The seed of all random numbers.")]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set", metavar="KEY=VALUE", help="Any setting, such as projection.chance=false."
-    ),
-]
+app.add_typer(flow_commands.app, name="flows")
 
 
 class Format(StrEnum):
@@ -68,7 +67,7 @@ def demo(
     from popproj.cli import display
 
     display.note("The demo country is synthetic: its data are drawn from known rates.")
-    overrides = _overrides(settings, trajectories=trajectories)
+    overrides = overrides_from(settings, trajectories=trajectories)
     with display.progress_bars() as progress:
         results = popproj.demo(out, overrides=overrides, overwrite=overwrite, progress=progress)
     display.run_summary(results, "Synthetic country")
@@ -80,7 +79,7 @@ def check(config: ConfigFile, settings: Settings = None) -> None:
     """Validate a configuration and its tables, and show how well the history balances."""
     from popproj.cli import display
 
-    display.check_report(popproj.check(config, overrides=_overrides(settings)))
+    display.check_report(popproj.check(config, overrides=overrides_from(settings)))
 
 
 @app.command()
@@ -97,7 +96,7 @@ def run(
     """Fit every component, project the population and store the trajectories."""
     from popproj.cli import display
 
-    overrides = _overrides(
+    overrides = overrides_from(
         settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
     )
     with display.progress_bars() as progress:
@@ -125,7 +124,7 @@ def fit(
     """Fit and forecast one component alone."""
     from popproj.cli import display
 
-    overrides = _overrides(
+    overrides = overrides_from(
         settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
     )
     with display.progress_bars() as progress:
@@ -165,11 +164,45 @@ def backtest(
             component=component,
             horizon=horizon,
             models=model or (),
-            overrides=_overrides(settings, trajectories=trajectories, seed=seed),
+            overrides=overrides_from(settings, trajectories=trajectories, seed=seed),
             overwrite=overwrite,
             progress=progress,
         )
     display.backtest_summary(results)
+
+
+@app.command()
+def nowcast(
+    file: Annotated[Path, typer.Argument(help="A table of year, month or quarter, and count.")],
+    out: Out,
+    model: Annotated[str, typer.Option(help="dlm1 or dlm2.")] = "dlm2",
+    until: Annotated[str | None, typer.Option(help="The last period to use: 2017-03.")] = None,
+    months: Annotated[int, typer.Option(help="How far to forecast.")] = 18,
+    method: Annotated[Literal["ml", "bayes"], typer.Option(help="How to fit.")] = "ml",
+    evaluate: Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="FIRST LAST", help="Score the forecasts from these origins."),
+    ] = None,
+    trajectories: Annotated[int, typer.Option(help="How many paths to draw.")] = 1000,
+    seed: Annotated[int, typer.Option(help="The seed of all random numbers.")] = 1,
+    overwrite: Overwrite = False,
+) -> None:
+    """Forecast a monthly or quarterly series, and its annual totals."""
+    from popproj.cli import display
+
+    results = popproj.nowcast(
+        file,
+        out,
+        model=model,
+        until=until,
+        months=months,
+        method=method,
+        evaluate=evaluate,
+        trajectories=trajectories,
+        seed=seed,
+        overwrite=overwrite,
+    )
+    display.nowcast_summary(results)
 
 
 @app.command()
@@ -214,21 +247,6 @@ def plugins() -> None:
     from popproj.cli import display
 
     display.models(popproj.installed_models())
-
-
-def _overrides(settings: list[str] | None, **flags: int | None) -> dict[str, Any]:
-    overrides: dict[str, Any] = {}
-    for setting in settings or []:
-        key, equals, text = (part.strip() for part in setting.partition("="))
-        if not (key and equals):
-            raise refuse("--set", f"{setting!r} is not KEY=VALUE", "Write --set projection.seed=2")
-        try:
-            overrides[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            overrides[key] = text
-    return overrides | {
-        f"projection.{key}": value for key, value in flags.items() if value is not None
-    }
 
 
 def main() -> None:

@@ -183,6 +183,26 @@ def backtest_summary(results: "Results") -> None:
     note(f"Scores by origin and horizon are in {results.path.with_name(FILE_NAME)}")
 
 
+def nowcast_summary(results: "Results") -> None:
+    queries = {
+        "Annual totals": """
+            SELECT year, any_value(months_observed) AS "months observed",
+                   median(count)::BIGINT AS median, quantile_cont(count, 0.1)::BIGINT AS q10,
+                   quantile_cont(count, 0.9)::BIGINT AS q90
+            FROM annual_totals WHERE year >= (SELECT max(year) - 1 FROM trend)
+            GROUP BY year ORDER BY year""",
+        "Turning points": """SELECT year, month, turning_point FROM trend
+                             WHERE turning_point IS NOT NULL ORDER BY ALL""",
+        "Means over the origins": """
+            SELECT horizon, model, round(avg(COLUMNS('mape|mase|coverage')), 4) FROM evaluation
+            GROUP BY ALL ORDER BY 1, 3""",
+    }
+    for title, query in queries.items():
+        if not (frame := results.sql(query)).is_empty():
+            answer(frame, title)
+    _closing(results)
+
+
 def _closing(results: "Results") -> None:
     for warning in results.warnings:
         warn(warning)

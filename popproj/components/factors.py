@@ -1,7 +1,7 @@
 """Checks a forecast's frames against the request, and turns them into arrays."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,9 @@ class Factors:
     @property
     def labels(self) -> dict[str, tuple[Any, ...]]:
         return {name: levels for grid in self.grids for name, levels in grid.labels.items()}
+
+    def times(self, grid: Grid) -> "Factors":
+        return replace(self, grids=(*self.grids, grid))
 
     def sides(self, regions: tuple[str, ...]) -> tuple[Grid, Grid, Grid]:
         """Internal migration as three factors: of the origin, the pair and the destination."""

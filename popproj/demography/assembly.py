@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import risk
+from popproj.demography.annual_flows import annual_flows, report_mismatch
 from popproj.demography.history import History
 from popproj.demography.recording import Timing, recorded_events, stock_grid
 from popproj.demography.transitions import quasi_independent
@@ -56,11 +57,31 @@ def build_history(
         _check_regions_occur(table_events, regions, tables[name].source, findings)
     findings.raise_problems()
 
+    # Only an older table's pattern is used, so it needs no population at risk.
+    older = events.pop("internal_migration", None) if "internal_out" in events else None
     if denominator:
         sources = {name: table.source for name, table in tables.items()}
         events = _expose(events, denominator, timings, sources, findings)
     findings.raise_problems()
-    return History(base_year, stock_date, regions, sexes, events, population)
+    doubt = None
+    if "internal_out" in events and "internal_in" in events:
+        totals = (events["internal_out"], events["internal_in"])
+        if (
+            totals[0].labels != totals[1].labels
+            or timings["internal_in"] != timings["internal_out"]
+        ):
+            fault = (
+                f"its years, ages, columns or timing differ from {tables['internal_out'].source}"
+            )
+            raise refuse(tables["internal_in"].source, fault, "Give both tables the same ones")
+        if "region" in totals[0].labels:
+            report_mismatch(*totals, tables["internal_in"].source, findings)
+        if older:
+            events["internal_migration"], doubt = annual_flows(older, *totals)
+            del events["internal_out"], events["internal_in"]
+            message = "it gives the pattern of annual flows, whose sizes are the in and out totals"
+            findings.warn(tables["internal_migration"].source, message)
+    return History(base_year, stock_date, regions, sexes, events, population, doubt)
 
 
 def check_regions(tables: Mapping[str, Table], findings: Findings) -> None:
@@ -149,10 +170,7 @@ def _expose(
     findings.raise_problems()
     if "internal_out" in exposed and "internal_in" in exposed:
         leaving, arriving = exposed["internal_out"], exposed["internal_in"]
-        if leaving.labels != arriving.labels or timings["internal_in"] != timings["internal_out"]:
-            fault = f"its years, ages, columns or timing differ from {sources['internal_out']}"
-            raise refuse(sources["internal_in"], fault, "Give both tables the same ones")
-        if timings["internal_out"].kind == "transitions":
+        if timings["internal_out"].kind == "transitions" and leaving.labels == arriving.labels:
             exposed |= _totals_as_moves(
                 leaving, arriving, denominator, sources["internal_out"], findings
             )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from popproj.demography.annual_flows import PairDoubt
 from popproj.errors import refuse
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -21,7 +22,8 @@ class History:
     """`tables` holds the tables of events by their names in `[data]`.
 
     Census transitions are here as the moves that explain them. `population` holds the stocks, and
-    `stock_date` is the fraction of each year at which they were counted.
+    `stock_date` is the fraction of each year at which they were counted. An older table of flows
+    beside annual totals is here as annual flows, and the core adds `pair_doubt` to their forecast.
     """
 
     base_year: int
@@ -30,6 +32,7 @@ class History:
     sexes: tuple[str, ...]
     tables: Mapping[str, Events]
     population: Grid | None = None
+    pair_doubt: PairDoubt | None = None
 
     def events(self, name: str) -> Events:
         if name not in self.tables:

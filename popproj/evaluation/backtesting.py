@@ -186,9 +186,9 @@ class _Scorer:
                 warning += f" This is model {case.label!r} from {settings.base_year}."
             self.warnings.extend({warning} - set(self.warnings))
         tables = {
-            name: events.in_years(case.years[name])
+            name: events.in_years(years)
             for name, events in self.truth.tables.items()
-            if name in case.years
+            if (years := case.years.get(name.replace("internal_migration", "internal_out")))
         }
         projection = None
         if "population" in case.years:

@@ -70,6 +70,8 @@ def observed_targets(truth: History, engine_ages: AgeGroups | None) -> dict[str,
         counts = np.where(_is_scored(events), events.counts, np.nan)
         for name, grid in _margins(events.name, Grid(events.labels, counts)):
             targets[name] = Target(five_year_groups(grid), events.interval)
+    if truth.pair_doubt:
+        del targets["internal_migration"]  # Its pairs are estimates, not observations.
     arriving, leaving = targets.get("immigration"), targets.get("emigration")
     if arriving and leaving and arriving.interval == leaving.interval:
         net = _net(arriving.observed, leaving.observed)

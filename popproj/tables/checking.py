@@ -20,15 +20,29 @@ _DATE = re.compile(
 
 
 def read_table(
-    data: Any, name: str, schema: pa.DataFrameSchema, findings: Findings, *, strict: bool = False
+    data: Any,
+    name: str,
+    schema: pa.DataFrameSchema,
+    findings: Findings,
+    *,
+    strict: bool = False,
+    further: bool = False,
+    as_numbers: bool = False,
 ) -> Table:
     """The table with typed columns and standard age labels.
 
     Rows at fault are left out and reported in `findings`, so that the rest can still be checked
     against other tables. A table that cannot be read at all raises an InputError. A column
-    that the schema lacks is a warning, or a problem if `strict`.
+    that the schema lacks is a warning, or a problem if `strict`. With `further` it is kept: as a
+    label, or `as_numbers`.
     """
-    cells = _known_columns(read_cells(data, name), schema, findings, strict)
+    cells = read_cells(data, name)
+    if further:
+        remedy = {"remedy": "Give a number" if as_numbers else "Give a label"}
+        column = pa.Column(pl.Float64 if as_numbers else pl.String, metadata=remedy)
+        others = [own for own in cells.frame.columns[1:] if own not in schema.columns]
+        schema = schema.add_columns(dict.fromkeys(others, column))
+    cells = _known_columns(cells, schema, findings, strict)
     typed = cells.frame.select(
         ROW, *(_parse(cells.frame[column], schema) for column in cells.frame.columns[1:])
     )
@@ -41,7 +55,7 @@ def read_table(
     )
     _check_keys_are_unique(table, findings)
     # A label that could not be read would show a second time, as a gap.
-    if "age" in typed.columns and "age" not in faulty["column"]:
+    if not further and "age" in typed.columns and "age" not in faulty["column"]:
         _check_ages_adjoin(replace(cells, frame=typed), findings)
     return table
 
@@ -74,6 +88,11 @@ def _known_columns(
 
 def _parse(text: pl.Series, schema: pa.DataFrameSchema) -> pl.Series:
     """The typed column, with null for each cell that cannot be read."""
+    if (
+        schema.columns[text.name].description is None
+        and schema.columns[text.name].dtype.type == pl.String
+    ):
+        return text
     if text.name == "sex":
         return text.str.to_lowercase()
     if text.name == "age":
@@ -126,7 +145,7 @@ def _report_values(
 
 
 def _check_keys_are_unique(table: Table, findings: Findings) -> None:
-    keys = [name for name in table.frame.columns if name not in (ROW, "count", "value")]
+    keys = [name for name in table.frame.columns if table.frame[name].dtype != pl.Float64][1:]
     remedy = "Keep one row, or add the rows up if they are parts of one figure"
     if not keys:
         if table.frame.height > 1:

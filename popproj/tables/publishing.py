@@ -8,7 +8,7 @@ from typing import Any
 import pandera.polars as pa
 
 from popproj.tables.result_schemas import RESULTS
-from popproj.tables.schemas import FACTOR, INPUTS
+from popproj.tables.schemas import FACTOR, FLOWS, INPUTS, MARGINS, SERIES, by_name
 
 _TYPES = {"String": "string", "Int32": "integer", "Int64": "integer", "Float64": "number"}
 _CONSTRAINTS = {"min_value": "minimum", "max_value": "maximum", "allowed_values": "enum"}
@@ -32,7 +32,11 @@ def _field(name: str, column: pa.Column) -> dict[str, Any]:
 
 def schema_files() -> dict[str, str]:
     """The text of each file, by its path below `schemas/`."""
-    groups = {"inputs": INPUTS, "forecasts": {"factor": FACTOR}, "results": RESULTS}
+    groups = {
+        "inputs": INPUTS | by_name(FLOWS, MARGINS, SERIES),
+        "forecasts": {"factor": FACTOR},
+        "results": RESULTS,
+    }
     files = {}
     for group, schemas in groups.items():
         for name, schema in schemas.items():

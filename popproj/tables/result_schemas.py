@@ -67,6 +67,8 @@ _OWN_AGE = {
 
 _QUANTILES = {name: _number(f"The {level:.1%} quantile") for name, level in QUANTILES.items()}
 
+_MONTH = {"month": _whole("From 1 to 12; a quarter has its first month")}
+
 RESULTS = by_name(
     table(
         "population",
@@ -114,7 +116,7 @@ RESULTS = by_name(
         "diagnostics",
         "Convergence of each model's scales, and of the least converged effect of each term",
         {
-            "component": _COMPONENT,
+            "component": _text("Component of population change; null for a series", nullable=True),
             "parameter": pa.Column(pl.String, description="Name of the parameter"),
             "mean": _number("Posterior mean"),
             "sd": _number("Posterior standard deviation"),
@@ -170,6 +172,44 @@ RESULTS = by_name(
             "naive_error": _number("Mean absolute change in one period, before the base date"),
         }
         | {f"interval_score_{own}": _number(f"Interval score at {own}%") for own in INTERVALS},
+    ),
+    table(
+        "forecast",
+        "Simulated paths of a monthly or quarterly series",
+        keys("trajectory year") | _MONTH | {"count": amount("Events in the month or quarter")},
+    ),
+    table(
+        "annual_totals",
+        "A series' calendar years: the months observed plus simulated ones",
+        keys("trajectory year")
+        | {"months_observed": _whole("From 0 to 12"), "count": amount("Events in the year")},
+    ),
+    table(
+        "trend",
+        "A series beside its smoothed trend",
+        keys("year")
+        | _MONTH
+        | {
+            "count": amount("Null if unknown", nullable=True),
+            "trend": _number("The level without seasons or short swings"),
+            "trend_q10": _number("The trend's 10% quantile"),
+            "trend_q90": _number("The trend's 90% quantile"),
+            "seasonal": _number("The season's multiplier"),
+            "turning_point": _text("peak, trough or null", nullable=True),
+        },
+    ),
+    table(
+        "evaluation",
+        "Scores of a series' forecasts from rolling origins, if they were asked for",
+        {
+            "model": _text("The dynamic linear model, seasonal_naive or ets"),
+            "origin": _text("The last period that the model saw"),
+            "horizon": _whole("The scores are of this many months after the origin"),
+            "mape": _number("Mean absolute relative error"),
+            "mase": _number("Mean absolute error over that of the seasonal naive, in sample"),
+            "coverage_80": _number("Share of counts inside the 80% interval"),
+            "coverage_95": _number("Share of counts inside the 95% interval"),
+        },
     ),
     table(
         "history",

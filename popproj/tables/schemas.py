@@ -98,3 +98,35 @@ FACTOR = table(
     {name: _dimension(name, required=False) for name in _DIMENSIONS}
     | {"value": amount("A rate per person-year, a count per year, or a multiplier of either")},
 )
+
+PAIRS = table("pairs", "Numbers that describe pairs of regions", keys("origin destination"))
+FLOWS = table(
+    "flows",
+    "An origin-destination table. Any further columns are strata",
+    keys("origin destination") | {"count": amount("Blank if unknown", nullable=True)},
+)
+MARGINS = table(
+    "margins",
+    "The totals of an origin-destination table. Any further columns are strata",
+    keys("region")
+    | {
+        "internal_out": amount("Departures to other regions", nullable=True),
+        "internal_in": amount("Arrivals from other regions", nullable=True),
+    },
+)
+SERIES = table(
+    "series",
+    "A monthly or quarterly series",
+    keys("year")
+    | {
+        name: pa.Column(
+            pl.Int32,
+            pa.Check.in_range(1, last),
+            required=False,
+            description=f"From 1 to {last}; give month or quarter",
+            metadata={"remedy": f"Give a number from 1 to {last}"},
+        )
+        for name, last in (("month", 12), ("quarter", 4))
+    }
+    | {"count": amount("Blank if unknown", nullable=True)},
+)

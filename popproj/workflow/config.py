@@ -224,10 +224,7 @@ def _known_sections(sections: dict[str, Any], source: str, findings: Findings) -
 
 def _check_migration_entries(data: dict[str, Any], source: str, findings: Findings) -> None:
     totals = [name for name in ("internal_in", "internal_out") if name in data]
-    if totals and "internal_migration" in data:
-        fault = f"both internal_migration and {totals[0]} describe moves between regions"
-        findings.problem(source, fault, "Keep the origin-destination table or the totals")
-    elif len(totals) == 1:
+    if len(totals) == 1:
         findings.problem(source, f"{totals[0]} is alone", "Give both internal_in and internal_out")
     for name, entry in data.items():
         if getattr(entry, "kind", None) == "transitions" and not name.startswith("internal"):

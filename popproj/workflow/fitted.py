@@ -46,7 +46,10 @@ class Fitted:
         by_cell: bool = False,
     ) -> Factors:
         request = Request(self.component, trajectories, years, self.seed, year_starts, by_cell)
-        return self._pooled(request, [fit.forecast for fit in self.fits])
+        factors = self._pooled(request, [fit.forecast for fit in self.fits])
+        if self.component == "internal_migration" and (doubt := self.history.pair_doubt):
+            return factors.times(doubt.factor(trajectories, years, self.seed))
+        return factors
 
     def fitted(self, trajectories: range, *, replicate: bool) -> Factors | None:
         answers = [

@@ -6,8 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
+from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, Joins
 from popproj.demography.history import History
 from popproj.sampling import Sampling, random_stream
@@ -17,9 +16,6 @@ from popproj.workflow.fitted import Fitted
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.saved_fits import shelf_for
 from popproj.workflow.workers import Workers
-
-_RHAT_LIMIT = 1.05
-_ESS_LIMIT = 100
 
 
 class _Task(NamedTuple):
@@ -115,17 +111,9 @@ def _joined(component: str, outcomes: dict[str, list[_Outcome]]) -> Iterator[Fit
 
 
 def fit_warnings(fitted: Fitted) -> Iterator[str]:
-    rows = fitted.diagnostics
     if fitted.method == "approximate":
         yield (
             f"APPROXIMATE: {fitted.component} was fitted by the approximate method, for a quick "
             'look. Use method = "exact" for figures that will be published.'
         )
-    rhat = rows["rhat"].fill_nan(np.inf).fill_null(0).to_numpy()
-    ess = rows["ess_bulk"].fill_null(np.inf).to_numpy()
-    if rhat.max(initial=0) > _RHAT_LIMIT or ess.min(initial=np.inf) < _ESS_LIMIT:
-        yield (
-            f"NOT CONVERGED: {fitted.component} has an R-hat of {rhat.max():.3f} "
-            f"({rows['parameter'][int(rhat.argmax())]}) and an effective sample of "
-            f"{ess.min():.0f}. Do not publish these results: raise max_draws in [sampling]."
-        )
+    yield from convergence_warning(fitted.component, fitted.diagnostics)

@@ -44,7 +44,8 @@ class PredictionJob:
         if table := inputs.tables.get("exposure"):
             person_years = Denominator(table.source, stock_grid(table), None)
             future = replace(future, exposure=person_years.exposure(future))
-        return cls(fitted, years, future, inputs.config.timing(events.name).kind == "transitions")
+        is_census = inputs.config.timing(events.name).kind == "transitions"
+        return cls(fitted, years, future, is_census and not fitted.history.pair_doubt)
 
     @property
     def cell_years(self) -> int:

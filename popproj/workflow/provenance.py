@@ -39,7 +39,7 @@ def run_record(inputs: Inputs, command: str, warnings: list[str], **further: Any
         name: _plain(getattr(config, name), name, {}) for name in ("projection", "sampling", "data")
     }
     configuration |= _plain(further, command, {})
-    versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    versions: dict[str, str] = {}
     for component, choice in inputs.choices.items():
         model = config.components.get(component, {}).get("model", "default")
         options = _plain(choice.forecaster, component, hashes)
@@ -49,20 +49,33 @@ def run_record(inputs: Inputs, command: str, warnings: list[str], **further: Any
         configuration[component] |= options if isinstance(options, dict) else {}
         configuration[component]["method"] = choice.method or config.sampling.method
         versions |= dict([choice.package] if choice.package else [])
-    record = {
+    return record(command, config.projection.seed, configuration, versions, hashes, warnings)
+
+
+def record(
+    command: str,
+    seed: int,
+    configuration: Mapping[str, Any],
+    packages: Mapping[str, str],
+    hashes: Mapping[str, str],
+    warnings: list[str],
+) -> pl.DataFrame:
+    """The one row of `run`."""
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    row = {
         "format_version": FORMAT_VERSION,
         "command": command,
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "seed": config.projection.seed,
+        "seed": seed,
     }
     texts = {
         "configuration": configuration,
-        "versions": versions,
+        "versions": {**versions, **packages},
         "input_hashes": hashes,
         "warnings": warnings,
     }
     return pl.DataFrame(
-        [record | {name: json.dumps(value, ensure_ascii=False) for name, value in texts.items()}]
+        [row | {name: json.dumps(value, ensure_ascii=False) for name, value in texts.items()}]
     )
 
 

@@ -47,7 +47,8 @@ def check_projectable(
     _check_base_population(population, config.projection.base_year, findings)
     sexes = set(population.frame["sex"])
     for name, table in sound.items():
-        if name not in ("population", "exposure"):
+        is_pattern = name == "internal_migration" and "internal_out" in tables
+        if name not in ("population", "exposure") and not is_pattern:
             _check_events(name, table, sexes, findings)
     optional = ["immigration", "emigration"]
     if population.frame["region"].n_unique() > 1:

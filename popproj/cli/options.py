@@ -1,0 +1,38 @@
+"""Arguments and options that several commands have."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from popproj.errors import refuse
+
+ConfigFile = Annotated[Path, typer.Argument(help="The configuration, a TOML file.")]
+Out = Annotated[Path, typer.Option(help="The folder for results.duckdb.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results there.")]
+BaseYear = Annotated[int | None, typer.Option(help="The year of the starting population.")]
+EndYear = Annotated[int | None, typer.Option(help="The year of the last population.")]
+Trajectories = Annotated[int | None, typer.Option(help="How many futures to draw.")]
+Seed = Annotated[int | None, typer.Option(help="The seed of all random numbers.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Any setting, such as projection.chance=false."
+    ),
+]
+
+
+def overrides_from(settings: list[str] | None, **flags: int | None) -> dict[str, Any]:
+    overrides: dict[str, Any] = {}
+    for setting in settings or []:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            raise refuse("--set", f"{setting!r} is not KEY=VALUE", "Write --set projection.seed=2")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key] = text
+    return overrides | {
+        f"projection.{key}": value for key, value in flags.items() if value is not None
+    }

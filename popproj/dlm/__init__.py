@@ -1,0 +1,18 @@
+"""Dynamic linear models of monthly and quarterly counts, after Husby and Visser (2021)."""
+
+from popproj.dlm.evaluation import evaluate
+from popproj.dlm.fitting import Fit, fit
+from popproj.dlm.parts import DLM1, DLM2, Autoregression, Dlm, Harmonics, Noise, Trend
+
+__all__ = [
+    "DLM1",
+    "DLM2",
+    "Autoregression",
+    "Dlm",
+    "Fit",
+    "Harmonics",
+    "Noise",
+    "Trend",
+    "evaluate",
+    "fit",
+]

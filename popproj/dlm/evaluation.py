@@ -1,0 +1,109 @@
+"""Rolling-origin evaluation, beside a seasonal naive forecast and statsmodels' ETS."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats
+from popproj.dlm.estimation import maximise
+from popproj.dlm.fitting import Fit, as_model, centred_logs
+from popproj.dlm.parts import Dlm
+from popproj.dlm.series import Series
+from popproj.errors import refuse
+from popproj.tables.result_schemas import INTERVALS
+
+_LEVELS = (80, 95)
+
+
+def evaluate(
+    series: Any,
+    model: str | Dlm,
+    first: str,
+    last: str,
+    horizons: Sequence[int] = (6, 12, 18),
+) -> pl.DataFrame:
+    """Refit by maximum likelihood at each origin from `first` to `last`, such as "2016-03".
+
+    One row for each model, origin and horizon, with the scores of all periods up to that horizon.
+    """
+    whole, dlm = Series.read(series), as_model(model)
+    origins = range(whole.period(first), whole.period(last) + 1)
+    rows, values = [], None
+    for origin in origins:
+        known = whole.before(origin + 1)
+        # The last origin's estimate is one of the starts.
+        values, height = maximise(dlm, known.frequency, centred_logs(known), first=values)
+        fitted = Fit(known, dlm, values[None], pl.DataFrame(), height)
+        forecasts = {
+            model.lower() if isinstance(model, str) else "dlm": fitted.forecast(max(horizons)),
+            "seasonal_naive": _seasonal_naive(known, max(horizons)),
+            "ets": _ets(known, max(horizons)),
+        }
+        scale = np.nanmean(
+            np.abs(known.counts[known.frequency :] - known.counts[: -known.frequency])
+        )
+        for horizon in horizons:
+            truth = whole.counts[len(known.counts) :][:horizon]
+            if len(truth) == horizon and np.isfinite(truth).any():
+                for name, forecast in forecasts.items():
+                    keys = {"model": name, "origin": whole.label(origin), "horizon": horizon}
+                    rows.append(keys | _scores(forecast.head(horizon), truth, float(scale)))
+    if not rows:
+        fault = f"no origin from {first} to {last} has {min(horizons)} periods after it"
+        raise refuse(whole.source, fault, "Choose earlier origins, or shorter horizons")
+    return pl.DataFrame(rows, infer_schema_length=None)
+
+
+def _scores(forecast: pl.DataFrame, truth: Floats, scale: float) -> dict[str, float | None]:
+    forecast, truth = forecast.filter(np.isfinite(truth)), truth[np.isfinite(truth)]
+    errors = np.abs(forecast["median"].to_numpy() - truth)
+    scores: dict[str, float | None] = {
+        "mape": float(np.mean(errors / truth)),
+        "mase": float(errors.mean() / scale) if scale > 0 else None,
+    }
+    for level in _LEVELS:
+        scores[f"coverage_{level}"] = None
+        if INTERVALS[level][0] in forecast.columns:
+            low, high = forecast.select(INTERVALS[level]).to_numpy().T
+            scores[f"coverage_{level}"] = float(np.mean((low <= truth) & (truth <= high)))
+    return scores
+
+
+def _filled(series: Series) -> Floats:
+    """The rivals cannot bear gaps, so each takes the same period of the years around it."""
+    counts = series.counts.copy()
+    for season in (counts[start :: series.frequency] for start in range(series.frequency)):
+        known = np.flatnonzero(np.isfinite(season))
+        season[:] = (
+            np.interp(range(len(season)), known, season[known])
+            if len(known)
+            else np.nanmean(counts)
+        )
+    return counts
+
+
+def _seasonal_naive(series: Series, periods: int) -> pl.DataFrame:
+    return pl.DataFrame({"median": np.resize(_filled(series)[-series.frequency :], periods)})
+
+
+def _ets(series: Series, periods: int) -> pl.DataFrame:
+    """ETS(M, Ad, A), which the paper's automatic selection chose."""
+    from statsmodels.tsa.exponential_smoothing.ets import ETSModel  # Slow to import.
+
+    counts = _filled(series)
+    model = ETSModel(
+        counts / counts.mean(), "mul", "add", True, "add", seasonal_periods=series.frequency
+    )
+    with warnings.catch_warnings(action="ignore"):
+        fitted = model.fit(disp=False)
+    shocks = np.random.default_rng(0).normal(0, fitted.mse**0.5, (periods, 1000))
+    paths = fitted.simulate(periods, "end", 1000, random_errors=shocks) * counts.mean()
+    bounds = {
+        name: np.quantile(paths, 0.5 + sign * level / 200, axis=1)
+        for level in _LEVELS
+        for name, sign in zip(INTERVALS[level], (-1, 1), strict=True)
+    }
+    return pl.DataFrame({"median": fitted.forecast(periods) * counts.mean(), **bounds})

@@ -1,0 +1,85 @@
+"""A monthly or quarterly series of counts, with its gaps."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats
+from popproj.errors import Findings, refuse
+from popproj.tables.checking import read_table
+from popproj.tables.schemas import SERIES
+
+_LEAST_YEARS = 3
+_PERIOD = re.compile(r"(\d{4})(?:-(\d{1,2})|-?Q([1-4]))", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Series:
+    """`first` counts periods from the start of year 0. A count is NaN where it is unknown."""
+
+    source: str
+    sha256: str
+    frequency: int
+    first: int
+    counts: Floats
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def read(cls, data: Any) -> "Series":
+        """From a table of year, month or quarter, and count."""
+        if isinstance(data, Series):
+            return data
+        findings = Findings()
+        table = read_table(data, "series", SERIES, findings)
+        units = [name for name in ("month", "quarter") if name in table.frame.columns]
+        if len(units) != 1:
+            remedy = "Give the columns year, count, and either month or quarter"
+            raise refuse(table.source, "its periods are not clear", remedy)
+        if rows := table.rows_where(pl.col("count") == 0):
+            remedy = "Leave it blank if it is unknown, or add months up to quarters"
+            findings.problem(table.source, "a count of 0 has no logarithm", remedy, rows)
+        findings.raise_problems()
+        frequency = 12 if units == ["month"] else 4
+        periods = (table.frame["year"] * frequency + table.frame[units[0]] - 1).to_numpy()
+        counts = np.full(np.ptp(periods) + 1, np.nan)
+        counts[periods - periods.min()] = table.frame["count"].to_numpy()
+        if gaps := int(np.isnan(counts).sum()):
+            findings.warn(table.source, f"{gaps:,} {units[0]}s are blank or absent, so are unknown")
+        warnings = tuple(findings.warnings)
+        return cls(table.source, table.sha256, frequency, int(periods.min()), counts, warnings)
+
+    @property
+    def stop(self) -> int:
+        """The first period after the series."""
+        return self.first + len(self.counts)
+
+    def period(self, text: str) -> int:
+        """That which holds a month such as 2017-03, or a quarter such as 2017Q1."""
+        match = _PERIOD.fullmatch(text.strip())
+        month = match and (int(match[2]) if match[2] else 3 * int(match[3]))
+        if not (match and month and month <= 12):
+            raise refuse("the options", f"{text!r} is not a period", "Write 2017-03 or 2017Q1")
+        period = int(match[1]) * self.frequency + (month - 1) * self.frequency // 12
+        if not self.first <= period < self.stop:
+            span = f"{self.label(self.first)} to {self.label(self.stop - 1)}"
+            raise refuse(self.source, f"it does not reach {text}", f"Choose one from {span}")
+        return period
+
+    def label(self, period: int) -> str:
+        year, place = divmod(period, self.frequency)
+        return f"{year}-{place + 1:02}" if self.frequency == 12 else f"{year}Q{place + 1}"
+
+    def before(self, stop: int) -> "Series":
+        counts = self.counts[: max(stop - self.first, 0)]
+        if (known := int(np.isfinite(counts).sum())) < _LEAST_YEARS * self.frequency:
+            fault = f"it has {known} counts up to {self.label(stop - 1)}"
+            raise refuse(self.source, fault, f"Give at least {_LEAST_YEARS} years")
+        return replace(self, counts=counts)
+
+    def calendar(self, start: int, stop: int) -> pl.DataFrame:
+        """A quarter has its first month."""
+        year, place = np.divmod(np.arange(start, stop, dtype=np.int32), self.frequency)
+        return pl.DataFrame({"year": year, "month": place * (12 // self.frequency) + 1})
