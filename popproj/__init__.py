@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from popproj.components.discovery import installed_models
     from popproj.demography.life_table import life_table
     from popproj.evaluation.backtesting import backtest
+    from popproj.exporting.quantiles import export
     from popproj.store.results import Results
     from popproj.synthetic.demo import demo
     from popproj.workflow.api import CheckReport, check, fit, run
@@ -21,6 +22,7 @@ __all__ = [
     "backtest",
     "check",
     "demo",
+    "export",
     "fit",
     "installed_models",
     "life_table",
@@ -35,6 +37,7 @@ _HOMES = {
     "backtest": "evaluation.backtesting",
     "check": "workflow.api",
     "demo": "synthetic.demo",
+    "export": "exporting.quantiles",
     "fit": "workflow.api",
     "installed_models": "components.discovery",
     "life_table": "demography.life_table",

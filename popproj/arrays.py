@@ -11,3 +11,10 @@ def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Flo
     """Divide, giving `otherwise` wherever the denominator is not positive."""
     result = np.full(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)), otherwise)
     return np.asarray(np.divide(numerator, denominator, out=result, where=denominator > 0))
+
+
+def sorted_quantiles(ordered: NDArray[np.floating], levels: list[float]) -> Floats:
+    """[level, row], from rows in ascending order. Sorting first beats NumPy's own selection."""
+    place = np.array(levels) * (ordered.shape[1] - 1)
+    below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
+    return np.asarray((ordered[:, below] * (1 - share) + ordered[:, above] * share).T)

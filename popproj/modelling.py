@@ -8,7 +8,7 @@ import polars as pl
 
 from popproj.bayes import Model, Posterior, sample
 from popproj.bayes.editing import edited
-from popproj.components.contract import Fit, Forecast, Request
+from popproj.components.contract import Fit, Forecast, Frames, Request
 from popproj.demography.history import TABLES_OF, History
 from popproj.sampling import Sampling
 from popproj.tables.events import Events
@@ -40,8 +40,9 @@ class ModelFit:
     def answer(self, *factors: Grid) -> Forecast:
         """The forecast that has these factors, in the table's own ages."""
         events = self.posterior.events
-        frames = [factor.to_frame() for factor in factors]
-        return Forecast(frames, "count" if events.exposure is None else "rate", events.age_shift)
+        return Forecast(
+            Frames(factors), "count" if events.exposure is None else "rate", events.age_shift
+        )
 
 
 @dataclass(frozen=True)

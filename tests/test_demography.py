@@ -63,8 +63,8 @@ def test_graduation_recovers_a_smooth_pyramid():
 
 
 def spread(values, edges, profile):
-    return spreading.spread(
-        np.array(values)[None, :], np.array(edges, dtype=float), profile, SINGLE
+    return spreading.spreader(np.array(edges, dtype=float), profile, SINGLE)(
+        np.array([values], dtype=float)
     )[0]
 
 

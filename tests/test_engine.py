@@ -141,9 +141,9 @@ def test_the_order_of_regions_does_not_matter(seed, order):
     rng = np.random.default_rng(seed)
     people = 100 * rng.random((1, 4, 2, 5))
     rates = random_rates(rng, people.shape, 0.5)
-    shuffled = rates.by_age(lambda cells: cells[:, order])
+    shuffled = rates.by_age(lambda cells: cells.take(order, axis=1))
     shuffled = replace(
-        shuffled, moves=replace(shuffled.moves, pair=rates.moves.pair[:, order][:, :, order])
+        shuffled, moves=replace(shuffled.moves, pair=rates.moves.pair.take(order, 1).take(order, 2))
     )
     first, second = (
         take_step("expected", people, rates, 1),

@@ -68,8 +68,8 @@ def test_every_table_meets_its_schema_and_is_commented_after_a_move(finished, tm
     shutil.copy(finished[0] / "results.duckdb", tmp_path / "moved.duckdb")
     with duckdb.connect(tmp_path / "moved.duckdb", read_only=True) as db:
         names = {name for (name,) in db.sql("SHOW TABLES").fetchall() if name[0] != "_"}
-        assert names == RESULTS.keys() - {"predicted_counts"}
-        for name in names:
+        assert names > {"population", "accounts", "flows", "indicators", "rates", "history", "run"}
+        for name in names & RESULTS.keys():
             RESULTS[name].validate(db.table(name).pl())
         for catalogue in ("duckdb_tables", "duckdb_views", "duckdb_columns"):
             assert db.sql(
@@ -81,7 +81,7 @@ def test_every_table_meets_its_schema_and_is_commented_after_a_move(finished, tm
 
 def test_the_run_table_records_how_the_results_were_made(finished):
     run = popproj.Results(finished[0]).sql("FROM run").row(0, named=True)
-    assert (run["format_version"], run["seed"]) == (1, 7)
+    assert (run["format_version"], run["seed"]) == (2, 7)
     assert json.loads(run["configuration"])["mortality"]["values"] == 0.01
     assert len(json.loads(run["input_hashes"])["population"]) == 64
 

@@ -159,4 +159,4 @@ def _carried_on(size: Grid, years: tuple[int, ...]) -> Grid:
 
 
 def _counts(per_head: Forecast, size: Grid) -> Forecast:
-    return replace(per_head, factors=[*per_head.factors, size.to_frame()], kind="count")
+    return replace(per_head.times(size), kind="count")

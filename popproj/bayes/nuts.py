@@ -93,7 +93,14 @@ def _compiled(density: Any, report: Any, rng: np.random.Generator) -> Step:
     def transition(key: Any, position: Any, size: Any, mass: Any) -> _State:
         kernel = blackjax.nuts(density, size, mass, max_num_doublings=_MOST_DOUBLINGS)
         state, info = kernel.step(jax.random.key(key), kernel.init(position))
-        return _State(*state, info.acceptance_rate, info.is_divergent, report(state.position))
+        return _State(
+            state.position,
+            state.logdensity,
+            state.logdensity_grad,
+            info.acceptance_rate,
+            info.is_divergent,
+            report(state.position),
+        )
 
     def step(position: Floats, size: float, mass: Floats) -> _State:
         state: _State = jax.device_get(transition(rng.integers(2**31), position, size, mass))
@@ -113,7 +120,9 @@ def _warm_up(step: Step, start: Floats) -> tuple[list[_State], float, Floats]:
             if not np.isfinite(states[-1].height):
                 raise ValueError("the log density is not finite at the start")
             position = states[-1].position
-            size *= math.exp(3 * (np.nan_to_num(states[-1].acceptance) - _ACCEPTANCE) / math.sqrt(index + 2))
+            size *= math.exp(
+                3 * (np.nan_to_num(states[-1].acceptance) - _ACCEPTANCE) / math.sqrt(index + 2)
+            )
             sizes.append(size)
         if window < len(_WINDOWS) - 1:
             mass = _mass(states, is_dense)

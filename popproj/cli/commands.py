@@ -92,6 +92,10 @@ def run(
     seed: Seed = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Take up a stopped run.")] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")
+    ] = None,
 ) -> None:
     """Fit every component, project the population and store the trajectories."""
     from popproj.cli import display
@@ -101,7 +105,13 @@ def run(
     )
     with display.progress_bars() as progress:
         results = popproj.run(
-            config, out, overrides=overrides, overwrite=overwrite, progress=progress
+            config,
+            out,
+            overrides=overrides,
+            overwrite=overwrite,
+            progress=progress,
+            resume=resume,
+            scheduler=scheduler,
         )
     display.run_summary(results, "Projection")
 
@@ -239,6 +249,28 @@ def sql(
         answers.write_csv(answer, out)
     elif out is not None:
         answers.write_parquet(answer, out)
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
+    form: Annotated[
+        Literal["csv", "parquet", "xlsx"] | None,
+        typer.Option("--format", help="By default csv, or xlsx if --out ends so."),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="A folder; by default DIR/export.")] = None,
+    round_to: Annotated[
+        float | None, typer.Option("--round", help="Round counts to a multiple of this.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files there.")] = False,
+) -> None:
+    """Write tables of quantiles as CSV, Parquet or Excel."""
+    from popproj.cli import display
+
+    form = form or ("xlsx" if out and out.suffix == ".xlsx" else "csv")
+    for path in popproj.export(folder, out, form=form, round_to=round_to, overwrite=overwrite):
+        display.note(f"Wrote {path}")
+    display.caveats(popproj.Results(folder))
 
 
 @app.command()

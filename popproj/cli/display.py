@@ -142,6 +142,11 @@ def check_report(report: "CheckReport") -> None:
         answer(by_region, "Change in population that the events do not explain")
     for warning in report.warnings:
         warn(warning)
+    if report.memory_gb:
+        note(
+            f"A run needs about {report.memory_gb:.1f} GB of memory "
+            f"and {report.disk_gb:.2f} GB of disk."
+        )
     _console().print("No problems found.", style="green")
 
 

@@ -1,13 +1,14 @@
 """What a plugin provides: a forecaster, which gives a fit, which gives factors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal, Protocol, runtime_checkable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import polars as pl
 
 from popproj.demography.history import History
 from popproj.sampling import Sampling
+from popproj.tables.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,25 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Frames(Sequence[pl.DataFrame]):
+    """Factors that become frames only when someone looks. The core takes a grid as it is."""
+
+    parts: tuple[pl.DataFrame | Grid, ...]
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return list(self)[index]
+        part = self.parts[index]
+        return part.to_frame() if isinstance(part, Grid) else part
+
+    def __add__(self, others: Sequence[pl.DataFrame]) -> list[pl.DataFrame]:
+        return [*self, *others]
+
+
+@dataclass(frozen=True)
 class Forecast:
     """The product of `factors`, each a frame with `value` and any of the dimensions.
 
@@ -37,6 +57,11 @@ class Forecast:
     factors: Sequence[pl.DataFrame]
     kind: Literal["rate", "count"] = "rate"
     age_shift: float = 0.0
+
+    def times(self, factor: pl.DataFrame | Grid) -> "Forecast":
+        """With one more factor."""
+        own = self.factors.parts if isinstance(self.factors, Frames) else self.factors
+        return replace(self, factors=Frames((*own, factor)))
 
 
 class Fit(Protocol):

@@ -1,6 +1,8 @@
 """Checks a forecast's frames against the request, and turns them into arrays."""
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from popproj.arrays import Floats
-from popproj.components.contract import Forecast, Request
+from popproj.components.contract import Forecast, Frames, Request
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
 from popproj.tables.ages import AgeGroups
@@ -79,18 +81,33 @@ def read_factors(forecast: Forecast, request: Request, history: History, source:
         raise refuse(source, "it gave no factors", "Return Forecast([frame, ...])")
     if forecast.kind not in ("rate", "count"):
         raise refuse(source, f"its kind is {forecast.kind!r}", 'Use "rate" or "count"')
-    grids = tuple(factor_grid(frame, request, history, source) for frame in forecast.factors)
+    grids = tuple(factor_grid(part, request, history, source) for part in parts_of(forecast))
     if len({grid.labels["age"] for grid in grids if "age" in grid.labels}) > 1:
         raise refuse(source, "its factors have different age groups", "Give them the same ones")
     return Factors(grids, forecast.kind, forecast.age_shift)
 
 
-def factor_grid(frame: pl.DataFrame, request: Request, history: History, source: str) -> Grid:
+def parts_of(forecast: Forecast) -> Sequence[pl.DataFrame | Grid]:
+    factors = getattr(forecast, "factors", ())
+    return factors.parts if isinstance(factors, Frames) else factors
+
+
+def factor_grid(
+    frame: pl.DataFrame | Grid, request: Request, history: History, source: str
+) -> Grid:
     """One factor's values for exactly the cells of the request."""
+    if isinstance(frame, Grid):
+        if _is_as_requested(frame.labels, request, history):
+            return _checked(frame.labels, frame.values, source)
+        frame = frame.to_frame()
     labels = _expected_labels(frame, request, history, source)
     values: Floats = frame["value"].cast(pl.Float64).to_numpy()
     if not _is_canonical(frame, labels):
         values = _reordered(frame, labels, source)
+    return _checked(labels, values, source)
+
+
+def _checked(labels: Labels, values: Floats, source: str) -> Grid:
     # NaN fails both comparisons.
     if not (values.min() >= 0 and values.max() < np.inf):
         place = int(np.argmin(np.isfinite(values) & (values >= 0)))
@@ -99,9 +116,17 @@ def factor_grid(frame: pl.DataFrame, request: Request, history: History, source:
     return Grid(labels, values.reshape(shape_of(labels)))
 
 
-def _expected_labels(
-    frame: pl.DataFrame, request: Request, history: History, source: str
-) -> Labels:
+def _is_as_requested(labels: Labels, request: Request, history: History) -> bool:
+    expected = _requested_labels(request, history)
+    if "age" in labels:
+        with suppress(ValueError):
+            expected["age"] = AgeGroups.from_labels(labels["age"]).labels
+    return list(labels.items()) == [
+        (name, expected.get(name)) for name in DIMENSIONS if name in labels
+    ]
+
+
+def _requested_labels(request: Request, history: History) -> dict[str, tuple[Any, ...]]:
     expected: dict[str, tuple[Any, ...]] = {
         "trajectory": tuple(request.trajectories),
         "year": request.years,
@@ -110,6 +135,13 @@ def _expected_labels(
     expected |= dict.fromkeys(places, history.regions)
     if request.component != "fertility":
         expected["sex"] = history.sexes
+    return expected
+
+
+def _expected_labels(
+    frame: pl.DataFrame, request: Request, history: History, source: str
+) -> Labels:
+    expected = _requested_labels(request, history)
     remedy = f"Give a Polars frame with numbers in `value`, and any of {', '.join(expected)}, age"
     if not isinstance(frame, pl.DataFrame) or not frame.schema.get("value", pl.Null).is_numeric():
         raise refuse(source, "a factor has no numeric column `value`", remedy)

@@ -66,11 +66,11 @@ def drawn_people(
     whole = np.empty_like(people)
     starts = [index for index, age in enumerate(groups.lower) if age in source.lower or index == 0]
     for start, stop in pairwise([*starts, len(groups)]):
-        totals = np.rint(people[..., start:stop].sum(axis=-1))
+        totals = np.rint(people[..., start:stop].sum(axis=-1)).clip(0)
         if stop - start == 1:
             whole[..., start] = totals
         else:
-            own = weights[..., start:stop] + 1e-300
+            own = np.maximum(weights[..., start:stop], 1e-300)
             shares = own / own.sum(axis=-1, keepdims=True)
             whole[..., start:stop] = rng.multinomial(totals.astype(np.int64), shares)
     return whole

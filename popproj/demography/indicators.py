@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from popproj.arrays import Floats, ratio
-from popproj.demography.life_table import life_table
+from popproj.demography.life_table import survival
 from popproj.tables.ages import AgeGroups
 
 _WORKING_AGES = (15, 65)
@@ -13,12 +13,12 @@ _LIFETIME = 80
 
 
 def total_fertility(rates: Floats, groups: AgeGroups) -> Floats:
-    return np.asarray((rates * np.diff(groups.of_mothers().edges)).sum(axis=-1))
+    return np.asarray(np.vecdot(rates, np.diff(groups.of_mothers().edges).astype(float)))
 
 
 def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
     """At birth. NaN if nobody in the open group ever dies."""
-    years = life_table(rates, groups.lower).person_years.sum(axis=-1)
+    years = survival(rates, groups.lower)[2].sum(axis=-1)
     return np.where(np.isfinite(years), years, np.nan)
 
 
@@ -51,10 +51,3 @@ def total_migration_rates(
     """Moves in a life of 80 years, from [..., sex, age]: for each sex, and their mean."""
     moves = (rates * np.diff(np.minimum(groups.edges, _LIFETIME))).sum(axis=-1)
     return {name: moves.mean(axis=-1), **by_sex(name, moves, sexes)}
-
-
-def pooled_rates(events: Floats, exposure: Floats, groups: AgeGroups) -> Floats:
-    """At each age, the rate of its five-year group, since a single age may have nobody in it."""
-    starts = np.flatnonzero(np.array(groups.lower) % 5 == 0)
-    moves, years = (np.add.reduceat(part, starts, axis=-1) for part in (events, exposure))
-    return np.repeat(ratio(moves, years), np.diff(starts, append=len(groups)), axis=-1)

@@ -27,6 +27,16 @@ def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None)
     `ax` is the time lived in a group by those who die in it. Without it, every probability of
     dying stays between 0 and 1 at any rate.
     """
+    qx, lx, person_years = survival(mx, lower, ax)
+    with np.errstate(all="ignore"):
+        remaining = np.cumsum(person_years[..., ::-1], axis=-1)[..., ::-1]
+        return LifeTable(qx, lx, person_years, remaining / lx)
+
+
+def survival(
+    mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """The first three columns of the life table."""
     mx, width = np.asarray(mx, dtype=float), np.diff(lower).astype(float)
     if mx.shape[-1] != len(lower):
         raise ValueError(f"there are {mx.shape[-1]} rates for {len(lower)} ages")
@@ -44,9 +54,7 @@ def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None)
     qx = np.concatenate([qx, ones], axis=-1)
     lx = np.concatenate([ones, np.cumprod(1 - qx[..., :-1], axis=-1)], axis=-1)
     with np.errstate(all="ignore"):
-        person_years = lx * np.where(mx > 0, qx / mx, np.append(width, np.inf))
-        remaining = np.cumsum(person_years[..., ::-1], axis=-1)[..., ::-1]
-        return LifeTable(qx, lx, person_years, remaining / lx)
+        return qx, lx, lx * np.where(mx > 0, qx / mx, np.append(width, np.inf))
 
 
 def _probability(mx: Floats, width: Floats, ax: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Spreads rates of age groups smoothly over single ages, keeping each group's mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,38 +45,35 @@ def mortality_profile(people: Floats) -> AgeProfile:
     return AgeProfile(standards.MORTALITY, people + standards.SURVIVORS, extends=True)
 
 
-def spread(values: Floats, edges: Floats, profile: AgeProfile, target: AgeGroups) -> Floats:
-    """[..., sex, rows, group] -> [..., sex, rows, target group].
+def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[[Floats], Floats]:
+    """Takes [..., sex, group] to [..., sex, target group].
 
-    The leading axes are a batch of separate matrix products, so that a trajectory's result does
-    not depend on which others come with it.
+    The curve is the shape times an interpolated level, adjusted until its group means are nearly
+    right, and then scaled to make them exact. The level is interpolated as a fourth root: close to
+    a logarithm, but it allows zeros.
     """
     if np.array_equal(edges, target.edges):
-        return values
+        return lambda values: values
+    from popproj.demography.spreading_loops import sparse, spread_rows  # Slow to import.
+
     membership = overlap(edges)
     averaging = profile.averaging(membership)
     if profile.extends:
         membership[0] += overlap([0, edges[0]])[0]
         membership[-1] += overlap([edges[-1], AGE_LIMIT])[0]
-    curve = profile.shape[None, :]
-    if np.diff(edges)[:-1].max(initial=0) > 1:
-        curve = _smooth_curve(values, edges, profile.shape, averaging)
-    singles = curve * (ratio(values, curve @ averaging) @ membership)
-    return singles @ profile.averaging(overlap(target.edges))
-
-
-def _smooth_curve(values: Floats, edges: Floats, shape: Floats, averaging: Floats) -> Floats:
-    """The shape times an interpolated level, adjusted until its group means are nearly right.
-
-    The level is interpolated as a fourth root: close to a logarithm, but it allows zeros.
-    """
+    rounds = _SMOOTHING_ROUNDS if np.diff(edges)[:-1].max(initial=0) > 1 else 0
     age = np.arange(AGE_LIMIT) + 0.5
-    mass = shape[:, None] * averaging.reshape(-1, *averaging.shape[-2:]).mean(axis=0)
-    centres = np.maximum.accumulate(age @ mass / mass.sum(axis=0))
+    mass = profile.shape[:, None] * averaging.reshape(-1, *averaging.shape[-2:]).mean(axis=0)
+    centres = np.maximum.accumulate(ratio(age @ mass, mass.sum(axis=0)))
     interpolation = np.array([np.interp(age, centres, unit) for unit in np.eye(len(edges) - 1)])
-    curve, root = shape[None, :], np.ones_like(values)
-    for _ in range(_SMOOTHING_ROUNDS):
-        root = root * np.sqrt(np.sqrt(ratio(values, curve @ averaging)))
-        curve = np.square(np.square(root @ interpolation))
-        curve *= shape
-    return curve
+    regrouping = profile.averaging(overlap(target.edges))
+    matrices = [sparse(own) for own in (averaging, interpolation, membership, regrouping)]
+
+    def spread(values: Floats) -> Floats:
+        shape = np.broadcast_shapes(values.shape, (*averaging.shape[:-2], 1))
+        rows = np.array(np.broadcast_to(values, shape), order="C").reshape(-1, *shape[-2:])
+        out = np.empty((*rows.shape[:2], len(target)))
+        spread_rows(rows, profile.shape, rounds, *matrices, out)
+        return out.reshape(*shape[:-1], -1)
+
+    return spread

@@ -5,125 +5,216 @@ enters a cell, by birth or by a move, then meets the same four fates, with the c
 account for the rest of the cell's expected events. That repeats until nobody moves.
 """
 
-import math
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numba import njit
 
 from popproj.arrays import Floats, Integers
-from popproj.engine.cohorts import Course, Step, by_final_age
+from popproj.engine.cohorts import Course, Step
 
-# NumPy draws fates in turn and stops when nobody is left, so the commonest comes first.
-_STAYS, _MOVES, _EMIGRATES, _DIES = range(4)
-
-
-class _Group(NamedTuple):
-    """People in some cells. `cells` are ascending places in the flattened cohort array."""
-
-    cells: Integers
-    people: Integers
-
-    @classmethod
-    def of(cls, counts: NDArray[Any]) -> "_Group":
-        cells = np.flatnonzero(counts > 0)
-        return cls(cells, counts.take(cells).astype(np.int64))
+_MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES, _ARRIVES = range(6)
+# Up to these numbers, drawing each person is quicker than drawing binomials.
+_FEW, _FEW_A_REGION = 10, 3
 
 
 def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step:
     """`generators` has one for each trajectory."""
-    shape, size = course.start.shape, course.start.size
-    births, immigrants = (
-        np.array(
-            [rng.poisson(own) for rng, own in zip(generators, means, strict=True)], dtype=float
-        )
-        for means in (course.births, course.immigrants)
+    rates, moves, half = course.rates, course.rates.moves, course.years / 2
+    hazard = half * rates.exits + 1e-300
+    leaving = -np.expm1(-hazard)
+    pair = moves.pair if moves.pair.ndim > 3 else moves.pair[..., None, None]
+    cells = (
+        *(np.ascontiguousarray(course.start, dtype=float), course.end, course.early, course.late),
+        *(leaving, half * leaving / hazard, moves.leaving, rates.emigration, rates.mortality),
+        *(rates.admission, half * rates.arrivals, moves.origin, moves.destination),
     )
-    fates, flows = np.zeros((4, size)), np.zeros((shape[0], shape[1], shape[1]))
-
-    def draw(group: _Group, chances: Floats) -> Integers:
-        drawn = np.empty(chances.shape, dtype=np.int64)
-        bounds = np.searchsorted(group.cells, np.arange(0, size + 1, size // shape[0])).tolist()
-        for rng, (start, stop) in zip(generators, pairwise(bounds), strict=True):
-            if stop > start:
-                drawn[start:stop] = rng.multinomial(group.people[start:stop], chances[start:stop])
-        return drawn
-
-    def meet_fates(people: Floats, chances: Floats) -> Floats:
-        """Gives those who move, in the cells that they enter."""
-        group = _Group.of(people)
-        drawn = draw(group, chances.take(group.cells, axis=1).T.copy())
-        for total, own in zip(fates, drawn.T, strict=True):
-            total[group.cells] += own
-        moving = _Group.of(drawn[:, _MOVES])
-        movers = _Group(group.cells[moving.cells], moving.people)
-        first, second = (
-            rates.moves.flows_from(movers.cells, lived) for rates, lived in course.halves
-        )
-        first += second
-        first /= np.einsum("cd->c", first)[:, None]
-        return _arrivals(movers.cells, draw(movers, first), flows, shape)
-
-    resident_chances, entrant_chances = _chances(course)
-    arrived = meet_fates(course.start, resident_chances)
-    entrants, internal_in = arrived + immigrants, arrived.sum(axis=-1)
-    entrants[..., 0] += births
-    while entrants.any():
-        entrants = meet_fates(entrants, entrant_chances)
-        internal_in += entrants.sum(axis=-1)
-
-    by_fate = fates.reshape(4, *shape)
+    births = np.array(
+        [rng.poisson(own) for rng, own in zip(generators, course.births, strict=True)]
+    )
+    population, flows = np.zeros(course.start.shape), np.zeros(pair.shape[:3])
+    events = np.zeros((len(births), 6, *births.shape[1:]))
+    for own, rng in enumerate(generators):
+        # Cohorts are drawn one at a time, so their regions are laid side by side.
+        by_cohort = np.array([cell[own].transpose(1, 2, 0) for cell in cells], order="C")
+        _draw(rng, by_cohort, pair[own], births[own], population[own], events[own], flows[own])
     return Step(
-        population=by_final_age(by_fate[_STAYS]),
-        births=births,
-        deaths=by_fate[_DIES].sum(axis=-1),
-        internal_in=internal_in,
-        internal_out=by_fate[_MOVES].sum(axis=-1),
-        immigration=immigrants.sum(axis=-1),
-        emigration=by_fate[_EMIGRATES].sum(axis=-1),
+        population=population,
+        births=births.astype(float),
+        deaths=events[:, _DIES],
+        internal_in=events[:, _ARRIVES],
+        internal_out=events[:, _MOVES],
+        immigration=events[:, _IMMIGRATES],
+        emigration=events[:, _EMIGRATES],
         adjustment=np.zeros(births.shape),
         flows=flows,
     )
 
 
-def _chances(course: Course) -> tuple[Floats, Floats]:
-    """[fate, cell], for residents and for entrants."""
-    years = course.years / 2
-    residents = np.zeros((4, *course.start.shape))
-    entrants = np.zeros_like(residents)
-    untouched = np.ones(course.start.shape)
-    for rates, exposure in course.halves:
-        hazard = years * rates.exits + 1e-300
-        leaving = -np.expm1(-hazard)
-        time = untouched * years * leaving / hazard
-        others = np.maximum(exposure - course.start * time, 0)
-        by_fate = {
-            _DIES: rates.mortality,
-            _EMIGRATES: rates.emigration,
-            _MOVES: rates.moves.leaving,
-        }
-        for fate, rate in by_fate.items():
-            residents[fate] += rate * time
-            entrants[fate] += rate * others
-        untouched = untouched * (1 - leaving)
-    residents[_STAYS] = untouched
-    entrants[_STAYS] = np.maximum(course.end - course.start * untouched, 0) + 1e-300
-    # Rounding must not take a chance past one.
-    return (residents / residents.sum(axis=0)).reshape(4, -1), (
-        entrants / entrants.sum(axis=0)
-    ).reshape(4, -1)
+# The rows of `cells`. _TIME is that to a first event in half a step, and _RATE + fate is a rate.
+_START, _END, _EARLY, _LATE, _LEAVING, _TIME, _RATE = range(7)
+_ADMISSION, _ARRIVALS, _ORIGIN, _DESTINATION = range(9, 13)
 
 
-def _arrivals(cells: Integers, sent: Integers, flows: Floats, shape: tuple[int, ...]) -> Floats:
-    """From `sent`, [cell, destination]. Also adds the moves to `flows`."""
-    regions, per_region = shape[1], shape[2] * shape[3]
-    streams = _Group.of(sent)
-    row, destination = np.divmod(streams.cells, regions)
-    place = (cells // per_region)[row]
-    flows += np.bincount(place * regions + destination, streams.people, flows.size).reshape(
-        flows.shape
-    )
-    targets = cells[row] + (destination - place % regions) * per_region
-    return np.bincount(targets, streams.people, math.prod(shape)).astype(float).reshape(shape)
+@njit(cache=True, error_model="numpy")
+def _draw(
+    rng: np.random.Generator,
+    cells: Floats,
+    pair: Floats,
+    births: Integers,
+    population: Floats,
+    events: Floats,
+    flows: Floats,
+) -> None:
+    """One trajectory. `cells` is [row, sex, age, region]; the last three arguments are filled."""
+    _, sexes, ages, regions = cells.shape
+    rest, chances = np.empty((regions, 4)), np.empty(4)
+    entrants, movers = np.zeros(regions, np.int64), np.zeros(regions, np.int64)
+    reach = np.empty((regions, regions))
+    for sex in range(sexes):
+        for age in range(ages):
+            # The ages at which those who end the step in this group began it.
+            first, stop = max(age - 1, 0), age + (age == ages - 1)
+            for place in range(regions):
+                late = cells[_LATE, sex, age, place]
+                for fate in range(3):
+                    rest[place, fate] = cells[_RATE + fate, sex, age, place] * late
+                rest[place, _STAYS] = cells[_END, sex, age, place]
+                mean = cells[_ADMISSION, sex, age, place] * late + cells[_ARRIVALS, sex, age, place]
+                for before in range(first, stop):
+                    people, early = (
+                        cells[_START, sex, before, place],
+                        cells[_EARLY, sex, before, place],
+                    )
+                    untouched = 1 - cells[_LEAVING, sex, before, place]
+                    for fate in range(3):
+                        rate = cells[_RATE + fate, sex, before, place]
+                        chances[fate] = rate * cells[_TIME, sex, before, place] + (
+                            cells[_RATE + fate, sex, age, place]
+                            * untouched
+                            * cells[_TIME, sex, age, place]
+                        )
+                        rest[place, fate] += rate * early - people * chances[fate]
+                    chances[_STAYS] = untouched * (1 - cells[_LEAVING, sex, age, place])
+                    rest[place, _STAYS] -= people * chances[_STAYS]
+                    mean += (
+                        cells[_ADMISSION, sex, before, place] * early
+                        + cells[_ARRIVALS, sex, before, place]
+                    )
+                    fates = _fates(rng, int(people), chances[0], chances[1], chances[2], chances[3])
+                    movers[place] += fates[_MOVES]
+                    population[place, sex, age] += fates[_STAYS]
+                    for fate in range(3):
+                        events[fate, place, sex] += fates[fate]
+                entrants[place] = rng.poisson(mean)
+                events[_IMMIGRATES, place, sex] += entrants[place]
+                entrants[place] += births[place, sex] if age == 0 else 0
+                reach[place, regions - 1] = -1.0
+            is_moving = True
+            while is_moving:
+                for place in range(regions):
+                    if movers[place]:
+                        if reach[place, regions - 1] < 0:
+                            _add_up_reach(cells, pair, sex, age, first, stop, place, reach)
+                        _send(rng, movers[place], place, sex, reach, entrants, events, flows)
+                is_moving = False
+                for place in range(regions):
+                    fates = _fates(
+                        rng,
+                        entrants[place],
+                        rest[place, 0],
+                        rest[place, 1],
+                        rest[place, 2],
+                        rest[place, 3],
+                    )
+                    entrants[place], movers[place] = 0, fates[_MOVES]
+                    is_moving = is_moving or fates[_MOVES] > 0
+                    population[place, sex, age] += fates[_STAYS]
+                    for fate in range(3):
+                        events[fate, place, sex] += fates[fate]
+
+
+@njit(cache=True, error_model="numpy")
+def _binomial(rng: np.random.Generator, people: int, part: float, whole: float) -> int:
+    if people == 0 or part <= 0:
+        return 0
+    return people if part >= whole else int(rng.binomial(people, part / whole))
+
+
+@njit(cache=True, error_model="numpy")
+def _fates(
+    rng: np.random.Generator, people: int, moves: float, emigrates: float, dies: float, stays: float
+) -> tuple[int, int, int, int]:
+    """In proportion to these weights, which rounding may have taken just below zero."""
+    moves, emigrates, dies = max(moves, 0.0), max(emigrates, 0.0), max(dies, 0.0)
+    goes = moves + emigrates + dies
+    whole, drawn = goes + max(stays, 0.0), people
+    if people > _FEW:
+        whole, drawn = goes, _binomial(rng, people, goes, whole)
+    if drawn > _FEW:
+        moved = _binomial(rng, drawn, moves, goes)
+        emigrated = _binomial(rng, drawn - moved, emigrates, emigrates + dies)
+        return moved, emigrated, drawn - moved - emigrated, people - drawn
+    moved = left = gone = 0
+    for _ in range(drawn):
+        point = rng.random() * whole
+        moved += point < moves
+        left += point < moves + emigrates
+        gone += point < goes
+    return moved, left - moved, gone - left, people - gone
+
+
+@njit(cache=True, error_model="numpy")
+def _add_up_reach(
+    cells: Floats,
+    pair: Floats,
+    sex: int,
+    age: int,
+    first: int,
+    stop: int,
+    place: int,
+    reach: Floats,
+) -> None:
+    """The running sum, over destinations, of a cohort's expected moves out of one place."""
+    for other in range(len(reach)):
+        reach[place, other] = 0.0
+    for turn in range(first, stop + 1):
+        own, half = (age, _LATE) if turn == stop else (turn, _EARLY)
+        senders = cells[_ORIGIN, sex, own, place] * (cells[half, sex, own, place] + 1e-100)
+        pair_sex, pair_age = min(sex, pair.shape[2] - 1), min(own, pair.shape[3] - 1)
+        for other in range(len(reach)):
+            lure = pair[place, other, pair_sex, pair_age] * cells[_DESTINATION, sex, own, other]
+            reach[place, other] += senders * lure
+    for other in range(1, len(reach)):
+        reach[place, other] += reach[place, other - 1]
+
+
+@njit(cache=True, error_model="numpy")
+def _send(
+    rng: np.random.Generator,
+    people: int,
+    place: int,
+    sex: int,
+    reach: Floats,
+    entrants: Integers,
+    events: Floats,
+    flows: Floats,
+) -> None:
+    other = len(reach) - 1
+    while people:
+        if people > _FEW_A_REGION * other:
+            below = reach[place, other - 1] if other else 0.0
+            target, sent = (
+                other,
+                _binomial(rng, people, reach[place, other] - below, reach[place, other]),
+            )
+            other -= 1
+        else:
+            point, target, span, sent = rng.random() * reach[place, other], 0, other + 1, 1
+            while span > 1:
+                target += span // 2 * (reach[place, target + span // 2 - 1] <= point)
+                span -= span // 2
+        people -= sent
+        entrants[target] += sent
+        events[_ARRIVES, target, sex] += sent
+        flows[place, target] += sent

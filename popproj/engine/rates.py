@@ -1,16 +1,16 @@
 """The rates of one step. Cell arrays are [trajectory, region, sex, age].
 
 Every matrix product has the trajectory as a batch axis, so that a trajectory is the same to the
-last bit in any chunk.
+last bit in any chunk. Arrays are whole and contiguous, as the compiled loops need.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from popproj.arrays import Floats, Integers
+from popproj.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -31,37 +31,23 @@ class Moves:
         return self.origin * _sum_over_second(self.pair, self.destination)
 
     @cached_property
-    def _reverse_pair(self) -> Floats:
+    def reverse_pair(self) -> Floats:
         return np.ascontiguousarray(self.pair.swapaxes(1, 2))
 
     def arriving(self, exposure: Floats) -> Floats:
         """The moves into each cell, given the person-years lived in all."""
-        return self.destination * _sum_over_second(self._reverse_pair, self.origin * exposure)
+        return self.destination * _sum_over_second(self.reverse_pair, self.origin * exposure)
 
     def flows(self, exposure: Floats) -> Floats:
-        """[trajectory, origin, destination]: the moves of all sexes and ages."""
+        """[trajectory, sex, origin, destination]: the moves of all ages."""
         senders = self.origin * exposure
         if self.pair.ndim > 3:
             return np.asarray(
-                (senders[:, :, None] * self.pair * self.destination[:, None]).sum(axis=(3, 4))
+                np.moveaxis(
+                    np.vecdot(senders[:, :, None] * self.pair, self.destination[:, None]), 3, 1
+                )
             )
-        return self.pair * (_rows(senders) @ _rows(self.destination).swapaxes(1, 2))
-
-    @cached_property
-    def _destination_last(self) -> Floats:
-        return np.moveaxis(self.destination, 1, -1).reshape(-1, self.destination.shape[1])
-
-    def flows_from(self, cells: Integers, exposure: Floats) -> Floats:
-        """[cell, destination]: the moves out of the cells at these places in the flattened grid."""
-        regions, per_region = self.origin.shape[1], self.origin[0, 0].size
-        place, within = np.divmod(cells, per_region)
-        flows = self._destination_last.take(place // regions * per_region + within, axis=0)
-        if self.pair.ndim == 3:
-            flows *= self.pair.reshape(-1, regions).take(place, axis=0)
-        else:
-            flows *= self.pair.reshape(-1, regions, per_region)[place, :, within]
-        flows *= (self.origin.take(cells) * exposure.take(cells))[:, None]
-        return np.asarray(flows)
+        return self.pair[:, None] * (senders.swapaxes(1, 2) @ np.moveaxis(self.destination, 1, 3))
 
     def by_age(self, change: Callable[[Floats], Floats]) -> "Moves":
         pair = self.pair if self.pair.ndim == 3 else change(self.pair)
@@ -85,6 +71,19 @@ class Rates:
     @cached_property
     def exits(self) -> Floats:
         return self.mortality + self.emigration + self.moves.leaving
+
+    def of(self, component: str) -> Floats:
+        """The rate by cell: of leaving for internal migration, and of admission for immigration."""
+        if component == "internal_migration":
+            return self.moves.leaving
+        rate: Floats = getattr(self, "admission" if component == "immigration" else component)
+        return rate
+
+    def scaled(self, component: str, factor: Floats) -> "Rates":
+        if component == "internal_migration":
+            return replace(self, moves=replace(self.moves, origin=self.moves.origin * factor))
+        names = ("admission", "arrivals") if component == "immigration" else (component,)
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def by_age(self, change: Callable[[Floats], Floats]) -> "Rates":
         """The rates after one change to the age axis of all."""

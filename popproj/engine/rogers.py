@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from popproj.arrays import Floats
-from popproj.engine.cohorts import Course, Step, follow_cohorts
+from popproj.engine.cohorts import Course, Step, follow_cohorts, one_group_older
 from popproj.engine.rates import Rates
 from popproj.errors import refuse
 
@@ -25,22 +25,20 @@ def rogers_step(
     course = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))
 
     # Everyone who reaches the open group lives out their whole expected time in it.
-    early, late = course.halves
-    entering = _explicit(course.start, early.rates, years / 2)[0] + late.rates.arrivals * years / 2
+    entering = one_group_older(_explicit(closed, rates, years / 2)[0]) + rates.arrivals * years / 2
     oldest = rates.by_age(lambda cells: cells[..., -1:])
     if not (oldest.mortality + oldest.emigration > oldest.admission).all():
         raise refuse("[projection]", "Rogers's formula needs deaths in the open group", _REMEDY)
-    exposure, end = late.exposure.copy(), course.end.copy()
-    exposure[..., -2:] = end[..., -2:] = 0
-    exposure[..., -2:-1] = _solve(oldest, 0, 1, entering[..., -2:].sum(axis=-1, keepdims=True))
-    end[..., -2] = exposure[..., -2] / years
-    course = replace(course, end=end, halves=(early, late._replace(exposure=exposure)))
-    return course, course.expected()._replace(adjustment=end[..., -2] - people[..., -1])
+    late, end = course.late.copy(), course.end.copy()
+    late[..., -1:] = _solve(oldest, 0, 1, entering[..., -1:])
+    end[..., -1] = late[..., -1] / years
+    course = replace(course, end=end, late=late)
+    return course, course.expected()._replace(adjustment=end[..., -1] - people[..., -1])
 
 
 def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
     staying = 1 + years * (rates.admission - rates.exits)
-    # The last cohort is empty, so its rates may be as high as they like.
+    # The open group is empty, so its rates may be as high as they like.
     if (staying[..., :-1] < 0).any():
         highest = rates.exits[..., :-1].max()
         fault = f"at a rate of {highest:.3g}, Rogers's formula loses more people than there are"

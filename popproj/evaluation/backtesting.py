@@ -11,25 +11,26 @@ import polars as pl
 
 from popproj.components.discovery import model_names
 from popproj.demography.history import TABLES_OF, History
-from popproj.errors import listing, refuse, suggestion
+from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.evaluation.baselines import LastRates, hamilton_perry
 from popproj.evaluation.rows import scored_rows
 from popproj.evaluation.summary import write_summary
 from popproj.evaluation.targets import DrawingJob, Target, draw_targets, observed_targets
 from popproj.sampling import random_stream
 from popproj.store.results import Results
-from popproj.store.views import SCORE_VIEWS
+from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.writing import writing
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
 from popproj.workflow.base import base_population
-from popproj.workflow.chunks import Progress, chunks_of, quiet
 from popproj.workflow.config import Config, ConfigSource, load_config
 from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.inputs import Choice, Inputs, active_components, load_inputs
-from popproj.workflow.projecting import ProjectionJob
-from popproj.workflow.provenance import history_frames, run_record
+from popproj.workflow.limits import cell_years, chunks_of
+from popproj.workflow.progress import Progress, quiet
+from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.requirements import missing_for_projection
+from popproj.workflow.stepping import ProjectionJob
 from popproj.workflow.workers import Workers, start_workers
 
 CONFIGURED, LAST_RATES, HAMILTON_PERRY = "configured", "last_rates", "hamilton_perry"
@@ -77,6 +78,17 @@ def backtest(
             cases.append(_Case(label, load_inputs(own, project=is_whole, only=component), years))
         cases.append(_Case(LAST_RATES, _with_last_rates(cases[-len(variants)].inputs), years))
     warnings = list(cases[-1].inputs.warnings)
+    if (
+        loaded.scenarios
+        or loaded.nowcasts
+        or any(
+            own is not None
+            for own in (*vars(loaded.control).values(), *vars(loaded.drivers).values())
+        )
+    ):
+        warnings.append(
+            "Scenarios, nowcasts, drivers and controls may know the future, so are left out."
+        )
     with writing(Path(out), ("held_out", "history", "run"), overwrite) as writer:
         with start_workers(settings.workers, writer.scratch) as workers:
             scorer = _Scorer(everything.history, targets, workers, writer.scratch, warnings)
@@ -89,7 +101,10 @@ def backtest(
         record = {"origins": sorted(set(origins)), "horizon": horizon, "component": component}
         record |= {"models": variants}
         inputs = replace(everything, config=loaded)
-        writer.append("run", run_record(inputs, "backtest", warnings, backtest=record))
+        writer.append(
+            "run",
+            Provenance.of(inputs, "backtest", Findings(warnings=warnings), backtest=record).row(),
+        )
         writer.add_views(SCORE_VIEWS)
     progress("Backtesting", len(cases), len(cases))
     write_summary(Results(out))
@@ -195,8 +210,11 @@ class _Scorer:
             projection = ProjectionJob(settings, inputs.history, base_population(inputs)[0], fits)
         job = DrawingJob(fits, tables, projection, self.targets.get("population"))
         cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
-        chunks = chunks_of(settings, max(cells, projection.cell_years if projection else 1))
-        parts = list(self.workers.map_with(draw_targets, job, chunks))
+        chunks = chunks_of(
+            inputs.config,
+            max(cells, cell_years(inputs.config, projection.base) if projection else 1),
+        )
+        parts = list(self.workers.map_with(draw_targets, self.workers.share(job), chunks))
         trajectories = {"trajectory": tuple(range(1, settings.trajectories + 1))}
         return {
             name: Grid(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popproj.arrays import Floats
+from popproj.arrays import Floats, sorted_quantiles
 from popproj.tables.result_schemas import INTERVALS, QUANTILES
 
 
@@ -10,7 +10,9 @@ def score(draws: Floats, observed: Floats, rng: np.random.Generator) -> dict[str
     """Quantiles and scores for each figure. A single draw is a point forecast."""
     ordered = np.sort(np.asarray(draws.T, dtype=float, order="C"))
     count = len(draws)
-    quantiles = dict(zip(QUANTILES, sorted_quantiles(ordered), strict=True))
+    quantiles = dict(
+        zip(QUANTILES, sorted_quantiles(ordered, list(QUANTILES.values())), strict=True)
+    )
     # Half the mean distance between two draws, from their ranks.
     spread = ordered @ (2 * np.arange(count) - count + 1) / count**2
     scores = {
@@ -27,13 +29,6 @@ def score(draws: Floats, observed: Floats, rng: np.random.Generator) -> dict[str
     below, ties = ((test(ordered, observed[:, None])).sum(axis=1) for test in (np.less, np.equal))
     scores["pit"] = (below + rng.random(len(below)) * (ties + 1)) / (count + 1)
     return quantiles | scores
-
-
-def sorted_quantiles(ordered: Floats) -> Floats:
-    """[quantile, figure], from [figure, draw in ascending order]."""
-    place = np.array(list(QUANTILES.values())) * (ordered.shape[1] - 1)
-    below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
-    return np.asarray((ordered[:, below] * (1 - share) + ordered[:, above] * share).T)
 
 
 def naive_error(history: Floats, years: Floats, interval: int) -> Floats:

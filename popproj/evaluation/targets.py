@@ -17,7 +17,8 @@ from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
 from popproj.workflow.fitted import Fitted
-from popproj.workflow.projecting import ProjectionJob, population_of
+from popproj.workflow.projecting import population_of
+from popproj.workflow.stepping import ProjectionJob
 
 _OLDEST = 85
 _PROFILES = {
@@ -122,7 +123,6 @@ def draw_targets(job: DrawingJob, trajectories: range) -> dict[str, Grid]:
     drawn = {}
     if job.projection and job.stocks:
         people = population_of(job.projection, trajectories)
-        people = Grid({**people.labels, "age": job.projection.base.ages.labels}, people.values)
         edges = AgeGroups.from_labels(job.stocks.observed.labels["age"]).edges
         drawn["population"] = five_year_groups(people, edges)
     for fitted in job.fits:
@@ -196,7 +196,7 @@ def _regrouped(grid: Grid, factors: Factors, table: Events) -> Grid:
     groups = groups.of_mothers() if table.name == "births" else groups
     edges = groups.at_event(factors.age_shift - table.age_shift)
     rows = grid.values[..., None, :]
-    return Grid(labels, spreading.spread(rows, edges, profile, table.ages)[..., 0, :])
+    return Grid(labels, spreading.spreader(edges, profile, table.ages)(rows)[..., 0, :])
 
 
 def _expected_moves(

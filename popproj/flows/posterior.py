@@ -76,7 +76,9 @@ class FlowPosterior:
 
     def start(self) -> dict[str, Floats]:
         problem = self._problem
-        start: dict[str, Floats] = {name: np.zeros(()) for name, own in problem.scales.items() if own.doubt}
+        start: dict[str, Floats] = {
+            name: np.zeros(()) for name, own in problem.scales.items() if own.doubt
+        }
         start["cells"] = np.zeros(int(problem.is_live.sum()))
         start["margins"] = np.zeros(int(self._is_free.sum()))
         start["covariates"] = np.zeros(len(problem.covariates))

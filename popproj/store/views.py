@@ -1,58 +1,182 @@
-"""Views that are stored in the file, so that any DuckDB client has them."""
+"""A projection's views and macros. They are stored in the file, so any DuckDB client has them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from popproj.tables.result_schemas import INTERVALS
+from popproj.tables.result_schemas import QUANTILES
+
+EVERYWHERE = "All regions"
+BY_SCENARIO = ("population", "accounts", "flows", "indicators", "national_indicators")
 
 
 class View(NamedTuple):
-    """`columns` describes those that no table has."""
+    """`columns` describes those that no table has. With `parameters`, it is a macro."""
 
     name: str
     description: str
     query: str
-    columns: dict[str, str]
+    columns: Mapping[str, str] = {}
+    parameters: str | None = None
+
+    @property
+    def kind(self) -> str:
+        if self.parameters is None:
+            return "VIEW"
+        return "MACRO TABLE" if self.query.lstrip().startswith("SELECT") else "MACRO"
+
+    def statement(self, temporary: bool = False) -> str:
+        create = "CREATE TEMPORARY" if temporary else "CREATE"
+        if self.parameters is None:
+            return f"{create} VIEW {self.name} AS {self.query}"
+        table = "TABLE" if self.kind == "MACRO TABLE" else ""
+        return f"{create} MACRO {self.name}({self.parameters}) AS {table} {self.query}"
 
 
-_SCORES = {
-    "figures": ("count(*)", "Number of figures scored"),
-    "wape": (
-        "sum(abs(median - observed)) / nullif(sum(abs(observed)), 0)",
-        "The medians' absolute errors over the observed figures, both summed",
-    ),
-    "mape": (
-        "avg(abs(median - observed) / nullif(abs(observed), 0))",
-        "Mean absolute relative error of the median, where the observed figure is not 0",
-    ),
-    "mase": ("avg(abs(median - observed) / naive_error)", "Mean absolute error over naive_error"),
-    "bias": (
-        "sum(median - observed) / nullif(sum(abs(observed)), 0)",
-        "The medians' errors over the observed figures, both summed; positive is too high",
-    ),
-    "crps": ("avg(crps)", "Mean continuous ranked probability score, in people"),
-    **{
-        f"interval_score_{level}": (f"avg(interval_score_{level})", f"Mean, at {level}%")
-        for level in INTERVALS
-    },
-    **{
-        f"coverage_{level}": (
-            f"avg((abs(pit - 0.5) <= {level / 200})::INTEGER)",
-            f"Share of observed figures inside the {level}% interval, with ties randomised",
-        )
-        for level in INTERVALS
-    },
+_CHOICES = {
+    "in_area": f"'{EVERYWHERE}'",
+    "of_sex": "NULL",
+    "from_age": "0",
+    "to_age": "NULL",
+    "in_scenario": "'baseline'",
 }
+_PARAMETERS = ", ".join(f"{name} := {default}" for name, default in _CHOICES.items())
+_PEOPLE = f"people({', '.join(f'{name} := {name}' for name in _CHOICES)})"
+_EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
+_RATES = (
+    "birth_rate",
+    "death_rate",
+    "internal_in_rate",
+    "internal_out_rate",
+    "immigration_rate",
+    "emigration_rate",
+)
+_KEYS = "scenario, trajectory, year, area"
 
+RUN_VIEWS = [
+    View(
+        "fan",
+        "The usual quantiles of a column, as a struct: SELECT year, unnest(fan(people)) ...",
+        "{"
+        + ", ".join(
+            f"'{name}': quantile_cont(figure, {list(QUANTILES.values())})[{place}]"
+            for place, name in enumerate(QUANTILES, start=1)
+        )
+        + "}",
+        parameters="figure",
+    ),
+    View(
+        "people",
+        "The people of an area, a sex and an age range, in each trajectory and year",
+        # A slip in an argument must not pass for an answer.
+        """SELECT trajectory, year, sum(count) AS people FROM scenario_population
+        WHERE scenario = in_scenario AND region IN (SELECT region FROM areas WHERE area = in_area)
+          AND sex = coalesce(of_sex, sex) AND age BETWEEN from_age AND coalesce(to_age, 999)
+        GROUP BY trajectory, year
+        UNION ALL
+        SELECT NULL, NULL, error(fault)::DOUBLE FROM (SELECT CASE
+            WHEN in_area NOT IN (SELECT area FROM areas) THEN 'areas has no ' || in_area
+            WHEN in_scenario NOT IN (SELECT scenario FROM scenarios)
+                THEN 'scenarios has no ' || in_scenario
+            WHEN of_sex NOT IN ('female', 'male') THEN 'of_sex is female or male'
+            WHEN from_age NOT IN (SELECT age FROM _ages)
+                    OR to_age + 1 NOT IN (SELECT age FROM _ages)
+                THEN 'the ages cut through a stored group; for an open one, leave out to_age'
+        END AS fault) WHERE fault IS NOT NULL""",
+        parameters=_PARAMETERS,
+    ),
+    View(
+        "population_fan",
+        "Quantiles of people(...) by year",
+        f"SELECT year, unnest(fan(people)) FROM {_PEOPLE} GROUP BY year ORDER BY year",
+        parameters=_PARAMETERS,
+    ),
+    View(
+        "probability_above",
+        "The probability, by year, that people(...) is above a threshold",
+        f"""SELECT year, avg((people > threshold)::INTEGER) AS probability FROM {_PEOPLE}
+        GROUP BY year ORDER BY year""",
+        parameters=f"threshold, {_PARAMETERS}",
+    ),
+    View(
+        "growth",
+        "Each area's growth in each step, split into its components",
+        f"""SELECT {_KEYS}, sum(population_start) AS population_start,
+            sum(births - deaths) AS natural_change, sum(internal_in - internal_out) AS net_internal,
+            sum(immigration - emigration) AS net_international, sum(adjustment) AS adjustment,
+            sum(population_end - population_start) AS growth, sum(population_end) AS population_end
+        FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL""",
+        {
+            "natural_change": "Births less deaths",
+            "net_internal": "Moves from other regions less moves to them",
+            "net_international": "Immigration less emigration",
+            "growth": "The sum of the four components",
+        },
+    ),
+    View(
+        "pooled_rates",
+        "Each area's events over its person-years. Internal moves cross a region's border",
+        f"""SELECT {_KEYS}, """
+        + ", ".join(
+            f"sum({events}) / nullif(sum(person_years), 0) AS {rate}"
+            for events, rate in zip(_EVENTS, _RATES, strict=True)
+        )
+        + " FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL",
+        {rate: f"{events} per person-year" for events, rate in zip(_EVENTS, _RATES, strict=True)},
+    ),
+    View(
+        "scenario_differences",
+        "Each scenario's people less the baseline's, within the same trajectory",
+        """SELECT own.scenario, trajectory, year + (SELECT step FROM _step) AS year, area,
+            own.population_end AS people, own.population_end - base.population_end AS difference
+        FROM growth own JOIN growth base USING (trajectory, year, area)
+        WHERE base.scenario = 'baseline' AND own.scenario <> 'baseline'""",
+        {"people": "Under the scenario", "difference": "Less the baseline"},
+    ),
+]
 
-def _scores(by: str = "") -> View:
-    measures = ", ".join(f"{formula} AS {name}" for name, (formula, _) in _SCORES.items())
-    keys, where = (f"{by},", f"WHERE {by} IS NOT NULL") if by else ("", "")
-    return View(
-        f"scores_by_{by}" if by else "scores",
-        f"Each model's scores, {f'by {by}' if by else 'over all origins and horizons'}",
-        f"SELECT model, target, level, {keys} {measures} FROM held_out {where} GROUP BY ALL",
-        {name: description for name, (_, description) in _SCORES.items()},
+HELPERS = [
+    View(
+        "_step",
+        "Years in a step",
+        """SELECT regexp_extract(configuration, '"step": (\\d+)', 1)::INTEGER AS step FROM run""",
+        {"step": "1 or 5"},
     )
+]
+AGES = View("_ages", "The stored ages", "SELECT DISTINCT age FROM _population_cells")
+
+HOUSEHOLDS = View(
+    "households",
+    "People times their headship rates",
+    """SELECT scenario, trajectory, year, region, sum(count * value) AS households
+    FROM scenario_population JOIN headship USING (year, region, sex, age) GROUP BY ALL""",
+    {"households": "Households"},
+)
 
 
-SCORE_VIEWS = [_scores(by) for by in ("", "base_year", "horizon", "region", "age")]
+def _from_format_1(name: str) -> View:
+    exposure = "(population_start + population_end) / 2 * (FROM _step) AS person_years"
+    extra = f", {exposure}" if name == "accounts" else ""
+    return View(f"scenario_{name}", "", f"SELECT 'baseline' AS scenario, *{extra} FROM {name}")
+
+
+FORMAT_1_VIEWS = [
+    *HELPERS,
+    AGES,
+    *map(_from_format_1, BY_SCENARIO),
+    View("scenarios", "", "SELECT 'baseline' AS scenario"),
+    View(
+        "areas",
+        "",
+        f"""SELECT DISTINCT unnest([region, '{EVERYWHERE}']) AS area, region
+        FROM _population_cells""",
+    ),
+    View(
+        "age_groups",
+        "",
+        """SELECT min(age) OVER five || CASE WHEN max(age) OVER five = max(age) OVER () THEN '+'
+            ELSE '-' || (min(age) OVER five + 4) END AS age_group, age
+        FROM _ages WINDOW five AS (PARTITION BY age // 5)""",
+    ),
+    *RUN_VIEWS,
+]
+"""What a file of the first format lacks, to be laid over it while it is open."""

@@ -1,25 +1,23 @@
 """Writes `results.duckdb`, which has that name only once it is complete."""
 
-import shutil
-import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import duckdb
 import numpy as np
 import pandera.polars as pa
 import polars as pl
 
-from popproj.errors import refuse
+from popproj.arrays import Floats
+from popproj.store.folder import working_in
 from popproj.store.layout import FILE_NAME
-from popproj.store.views import View
-from popproj.tables.grid import Grid, key_frame
-from popproj.tables.result_schemas import RESULTS
+from popproj.store.views import BY_SCENARIO, View
+from popproj.tables.grid import Grid, Labels, key_frame
+from popproj.tables.result_schemas import RESULTS, SCENARIO
 
-# These are views over (trajectory, cell, count) and a list of cells. Writing every label in every
-# row takes five to ten times as long, and three times the space.
-_VIEWS = ("population", "predicted_counts")
 _CELL = {"cell": pa.Column(pl.Int32, description="Number of the cell")}
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
 # The old storage layout opens in every DuckDB client from 1.0 on.
@@ -29,141 +27,218 @@ _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "threads": 1,
 }
 # DuckDB writes a whole row group straight to its file; less than that goes through its log too.
-_ROWS_AT_ONCE = 1_000_000
+_ROWS_AT_ONCE = 3_000_000
+_SECONDS_AT_RISK = 2
+
+
+class Cells(NamedTuple):
+    """Rows of a table that has trajectories. Each of `values` is [trajectory, *labels].
+
+    A table of flows has no cell within a region. A count of NaN has no row.
+    """
+
+    table: str
+    trajectories: range
+    labels: Labels
+    values: Mapping[str, Floats]
+
+    @classmethod
+    def of(cls, table: str, grid: Grid, column: str) -> "Cells":
+        labels = dict(grid.labels)
+        numbers = labels.pop("trajectory")
+        return cls(table, range(numbers[0], numbers[-1] + 1), labels, {column: grid.values})
 
 
 class Writer:
-    """`scratch` is a folder for temporary files, which goes when the writing ends."""
+    """`scratch` is a folder for temporary files. `done` trajectories are already stored.
+
+    A table with trajectories is a view over (trajectory, cell, numbers) and a list of cells.
+    Writing every label in every row takes five to ten times as long, and three times the space.
+    """
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
-        self._connection = connection
+        self._connection, self.scratch = connection, scratch
         self._waiting: dict[tuple[str, str], list[pl.DataFrame]] = {}
-        self._first_cells: dict[object, int] = {}
-        self._cells = 0
-        self.scratch = scratch
+        self._cells: dict[object, tuple[int, int]] = {}
+        self._committed = time.monotonic()
+        self._keys: list[tuple[str, pl.DataFrame]] = []
+        connection.execute("BEGIN; CREATE TABLE IF NOT EXISTS _progress (done INTEGER)")
+        [(self.done,)] = connection.sql("SELECT coalesce(max(done), 0) FROM _progress").fetchall()
 
-    def create(self, name: str) -> None:
+    def create(self, name: str, is_whole: bool = False) -> None:
+        """`is_whole` says that its counts are whole people, which take less room."""
         columns = RESULTS[name].columns
-        if name in _VIEWS:
-            counts = {"trajectory": columns["trajectory"], **_CELL, "count": columns["count"]}
-            cells = _CELL | {key: column for key, column in columns.items() if key not in counts}
-            for part, own in (("counts", counts), ("cells", cells)):
-                self._create_table(f"_{name}_{part}", own)
-                self._comment("TABLE", f"_{name}_{part}", f"Part of {name}; query that instead")
-            self._connection.execute(
-                f"CREATE VIEW {name} AS SELECT {', '.join(map(_quoted, columns))} "
-                f"FROM _{name}_counts JOIN _{name}_cells USING (cell)"
-            )
-            self._comment_columns(name, columns)
-        else:
-            self._create_table(name, columns)
-        self.comment(name)
-
-    def comment(self, name: str, preface: str = "") -> None:
-        self._comment(
-            "VIEW" if name in _VIEWS else "TABLE", name, f"{preface}{RESULTS[name].description}"
+        if name not in (*BY_SCENARIO, "predicted_counts"):
+            self._create_table(name, name, columns, {})
+            return
+        numbers = {key: own for key, own in columns.items() if str(own.dtype) == "Float64"}
+        cells = (
+            _CELL
+            | SCENARIO
+            | {key: own for key, own in columns.items() if key not in ("trajectory", *numbers)}
         )
+        # Naming each column's compression saves DuckDB from trying them all.
+        storage = {
+            "trajectory": "INTEGER USING COMPRESSION rle",
+            "cell": "INTEGER USING COMPRESSION bitpacking",
+        }
+        storage |= dict.fromkeys(numbers, "DOUBLE USING COMPRESSION uncompressed")
+        storage |= {"count": "BIGINT USING COMPRESSION bitpacking"} if is_whole else {}
+        self._create_table(
+            f"_{name}_values",
+            name,
+            {"trajectory": columns["trajectory"], **_CELL, **numbers},
+            storage,
+        )
+        self._create_table(f"_{name}_cells", name, cells, {})
+        fields = ", ".join(
+            f'"{key}"::DOUBLE AS "{key}"' if key in numbers else f'"{key}"' for key in columns
+        )
+        source = f"FROM _{name}_values JOIN _{name}_cells USING (cell)"
+        described = {key: str(own.description) for key, own in columns.items()}
+        about = str(RESULTS[name].description)
+        views = [
+            View(name, about, f"SELECT {fields} {source} WHERE scenario = 'baseline'", described)
+        ]
+        if name in BY_SCENARIO:
+            about = f"The same as {name}, under every scenario"
+            views.append(
+                View(f"scenario_{name}", about, f"SELECT scenario, {fields} {source}", described)
+            )
+        self.add_views(views)
+
+    def caution(self, name: str, preface: str) -> None:
+        kind = "VIEW" if name in (*BY_SCENARIO, "predicted_counts") else "TABLE"
+        self._comment(kind, name, f"{preface}{RESULTS[name].description}")
 
     def append(self, name: str, frame: pl.DataFrame) -> None:
         """A column that the frame lacks is null."""
-        key = (name, str(frame.schema))
-        self._waiting.setdefault(key, []).append(frame)
-        if sum(part.height for part in self._waiting[key]) >= _ROWS_AT_ONCE:
-            self._flush(key)
+        self._waiting.setdefault((name, str(frame.schema)), []).append(frame)
+        if not name.startswith("_") and self._is_full:
+            self._flush()
 
-    def append_counts(
-        self,
-        name: str,
-        counts: Grid,
-        describe: Callable[[pl.DataFrame], pl.DataFrame] | None = None,
+    def append_cells(
+        self, cells: Cells, describe: Callable[[pl.DataFrame], pl.DataFrame] | None = None
     ) -> None:
-        """To one of the views. NaN is left out, and `describe` adds columns to the cells' keys."""
-        labels = dict(counts.labels)
-        trajectories = np.array(labels.pop("trajectory"), dtype=np.int32)
-        size, key = counts.values[0].size, (name, *labels.items())
-        first = self._first_cells.setdefault(key, self._cells)
-        cells = np.arange(first, first + size, dtype=np.int32)
-        if first == self._cells:
-            self._cells += size
-            keys = key_frame(labels).with_columns(cell=cells)
-            self.append(f"_{name}_cells", describe(keys) if describe else keys)
+        """`describe` adds columns to the cells' keys."""
+        key = (cells.table, *cells.labels.items())
+        if key not in self._cells:
+            keys = key_frame({"scenario": ("baseline",), **cells.labels})
+            if cells.table == "flows":
+                keys = keys.filter(pl.col("origin") != pl.col("destination"))
+            first = sum(size for _, size in self._cells.values())
+            self._cells[key] = (first, keys.height)
+            keys = keys.with_columns(cell=np.arange(first, first + keys.height, dtype=np.int32))
+            self._keys.append((f"_{cells.table}_cells", describe(keys) if describe else keys))
+        first, size = self._cells[key]
         columns = {
-            "trajectory": trajectories.repeat(size),
-            "cell": np.tile(cells, len(trajectories)),
-            "count": counts.values.ravel(),
+            "trajectory": np.array(cells.trajectories, dtype=np.int32).repeat(size),
+            "cell": np.tile(
+                np.arange(first, first + size, dtype=np.int32), len(cells.trajectories)
+            ),
         }
-        self.append(f"_{name}_counts", pl.DataFrame(columns).drop_nans("count"))
+        frame = pl.DataFrame(columns | {name: own.ravel() for name, own in cells.values.items()})
+        if cells.table == "predicted_counts":
+            frame = frame.drop_nans("count")
+        self.append(
+            f"_{cells.table}_values", frame.fill_nan(None) if "value" in cells.values else frame
+        )
+
+    @property
+    def is_due(self) -> bool:
+        return self._is_full or time.monotonic() > self._committed + _SECONDS_AT_RISK
+
+    @property
+    def _is_full(self) -> bool:
+        return sum(part.height for own in self._waiting.values() for part in own) >= _ROWS_AT_ONCE
+
+    def commit(self, done: int) -> None:
+        """From here on, a restart need not repeat the first `done` trajectories."""
+        self._flush()
+        self._connection.execute(f"INSERT INTO _progress VALUES ({done}); COMMIT; BEGIN")
+        self._committed = time.monotonic()
 
     def add_views(self, views: Iterable[View]) -> None:
         glossary = {
             key: str(own.description)
-            for schema in reversed(RESULTS.values())
-            for key, own in schema.columns.items()
+            for columns in (*(own.columns for own in reversed(RESULTS.values())), SCENARIO)
+            for key, own in columns.items()
         }
         for view in views:
-            self._connection.execute(f"CREATE VIEW {view.name} AS {view.query}")
-            self._comment("VIEW", view.name, view.description)
-            for key in self._connection.table(view.name).columns:
-                text = (glossary | view.columns)[key]
-                self._comment("COLUMN", f"{view.name}.{_quoted(key)}", text)
+            self._connection.execute(view.statement())
+            self._comment(view.kind, view.name, view.description)
+            for key in self._connection.table(view.name).columns if view.kind == "VIEW" else ():
+                self._comment("COLUMN", f'{view.name}."{key}"', {**glossary, **view.columns}[key])
 
     def finish(self) -> None:
-        for key in self._waiting:
-            self._flush(key)
-        self._connection.execute("CHECKPOINT")
+        for name, keys in self._keys:
+            self.append(name, keys)
+        self._flush()
+        self._connection.execute("DROP TABLE _progress; COMMIT; CHECKPOINT")
 
-    def _flush(self, key: tuple[str, str]) -> None:
-        name, _ = key
-        if waiting := self._waiting[key]:
+    def _flush(self) -> None:
+        for (name, _), waiting in self._waiting.items():
             self._connection.register("incoming", pl.concat(waiting, rechunk=False).to_arrow())
             self._connection.execute(f"INSERT INTO {name} BY NAME SELECT * FROM incoming")
             self._connection.unregister("incoming")
-            waiting.clear()
+        self._waiting.clear()
 
-    def _create_table(self, name: str, columns: Mapping[str, pa.Column]) -> None:
-        types = (f"{_quoted(key)} {_SQL_TYPES[str(own.dtype)]}" for key, own in columns.items())
+    def _create_table(
+        self, name: str, owner: str, columns: Mapping[str, pa.Column], storage: Mapping[str, str]
+    ) -> None:
+        types = (
+            f'"{key}" {storage.get(key, _SQL_TYPES[str(own.dtype)])}'
+            for key, own in columns.items()
+        )
         self._connection.execute(f"CREATE TABLE {name} ({', '.join(types)})")
-        self._comment_columns(name, columns)
-
-    def _comment_columns(self, name: str, columns: Mapping[str, pa.Column]) -> None:
+        part = f"Part of {owner}; query that instead"
+        self._comment("TABLE", name, str(RESULTS[name].description) if name == owner else part)
         for key, column in columns.items():
-            self._comment("COLUMN", f"{name}.{_quoted(key)}", str(column.description))
+            self._comment("COLUMN", f'{name}."{key}"', str(column.description))
 
     def _comment(self, kind: str, name: str, text: str) -> None:
         escaped = text.replace("'", "''")
         self._connection.execute(f"COMMENT ON {kind} {name} IS '{escaped}'")
 
 
-def _quoted(column: str) -> str:
-    return f'"{column}"'
-
-
-def check_destination(folder: Path, overwrite: bool) -> None:
-    if (folder / FILE_NAME).exists() and not overwrite:
-        remedy = (
-            "Choose another folder, or replace them with --overwrite (overwrite=True in Python)"
-        )
-        raise refuse(str(folder / FILE_NAME), "there are results here already", remedy)
-
-
 @contextmanager
-def writing(folder: Path, tables: Iterable[str], overwrite: bool) -> Iterator[Writer]:
-    """If the block fails, nothing is left of it, and any earlier results are as they were."""
-    check_destination(folder, overwrite)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix="unfinished-", dir=folder)).resolve()
-    except OSError as error:
-        fault = f"results cannot be written here ({error.strerror})"
-        raise refuse(str(folder), fault, "Choose another folder") from None
-    try:
-        with duckdb.connect(scratch / "partial.duckdb", config=_SETTINGS) as connection:
+def writing(
+    folder: Path,
+    tables: Iterable[str],
+    overwrite: bool,
+    *,
+    is_whole: bool = False,
+    job: str | None = None,
+    resume: bool = False,
+) -> Iterator[Writer]:
+    """If the block fails, any earlier results are as they were. With `resume`, it goes on from
+    the last commit of the same `job`."""
+    with working_in(folder, overwrite, job, resume) as scratch:
+        path = scratch / "partial.duckdb"
+        connection = _opened(path)
+        try:
             connection.execute("SET enable_progress_bar = false")
             writer = Writer(connection, scratch)
-            for name in tables:
-                writer.create(name)
+            for name in () if writer.done else tables:
+                writer.create(name, is_whole)
             yield writer
             writer.finish()
-        (scratch / "partial.duckdb").replace(folder / FILE_NAME)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        finally:
+            with suppress(duckdb.Error):
+                connection.close()
+        path.replace(folder / FILE_NAME)
+
+
+def _opened(path: Path) -> duckdb.DuckDBPyConnection:
+    """A file with no progress on record, as a kill may leave at either end, is begun again."""
+    if path.exists():
+        with (
+            suppress(duckdb.CatalogException, duckdb.IOException),
+            duckdb.connect(path, config=_SETTINGS) as earlier,
+        ):
+            earlier.sql("SELECT done FROM _progress").fetchall()
+            return duckdb.connect(path, config=_SETTINGS)
+    for leftover in path.parent.glob(f"{path.name}*"):
+        if leftover.is_file():
+            leftover.unlink()
+    return duckdb.connect(path, config=_SETTINGS)

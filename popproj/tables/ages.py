@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +17,7 @@ _YOUNGEST_MOTHER = 10
 _LABEL = re.compile(r"([0-9]{1,3})(?:\.0)?\s*(?:(\+)|[-\u2013]\s*([0-9]{1,3}))?")
 
 
+@lru_cache(maxsize=4096)
 def parse_age(label: str) -> tuple[int, int] | None:
     """The exact ages at which a group starts and ends, or None if the label is no age."""
     match = _LABEL.fullmatch(label)
@@ -83,6 +85,11 @@ class AgeGroups:
     @property
     def is_open(self) -> bool:
         return self.edges[-1] == AGE_LIMIT
+
+    def coarsened(self, width: int) -> "AgeGroups":
+        """With only the inner edges that are multiples of `width`."""
+        inner = (age for age in self.edges[1:-1] if age % width == 0)
+        return AgeGroups((self.edges[0], *inner, self.edges[-1]))
 
     def older_by(self, years: float) -> Floats:
         """The edges of the same cohorts `years` later. Those born meanwhile join a group at 0."""

@@ -28,6 +28,8 @@ def read_table(
     strict: bool = False,
     further: bool = False,
     as_numbers: bool = False,
+    blanks: bool = False,
+    has_gaps: bool = False,
 ) -> Table:
     """The table with typed columns and standard age labels.
 
@@ -39,7 +41,9 @@ def read_table(
     cells = read_cells(data, name)
     if further:
         remedy = {"remedy": "Give a number" if as_numbers else "Give a label"}
-        column = pa.Column(pl.Float64 if as_numbers else pl.String, metadata=remedy)
+        column = pa.Column(
+            pl.Float64 if as_numbers else pl.String, nullable=blanks, metadata=remedy
+        )
         others = [own for own in cells.frame.columns[1:] if own not in schema.columns]
         schema = schema.add_columns(dict.fromkeys(others, column))
     cells = _known_columns(cells, schema, findings, strict)
@@ -55,7 +59,7 @@ def read_table(
     )
     _check_keys_are_unique(table, findings)
     # A label that could not be read would show a second time, as a gap.
-    if not further and "age" in typed.columns and "age" not in faulty["column"]:
+    if not (further or has_gaps) and "age" in typed.columns and "age" not in faulty["column"]:
         _check_ages_adjoin(replace(cells, frame=typed), findings)
     return table
 

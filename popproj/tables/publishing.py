@@ -8,7 +8,18 @@ from typing import Any
 import pandera.polars as pa
 
 from popproj.tables.result_schemas import RESULTS
-from popproj.tables.schemas import FACTOR, FLOWS, INPUTS, MARGINS, SERIES, by_name
+from popproj.tables.schemas import (
+    CONTROL,
+    EVENT_TOTALS,
+    FACTOR,
+    FLOWS,
+    HIERARCHY,
+    INPUTS,
+    MARGINS,
+    SERIES,
+    SPECIAL,
+    by_name,
+)
 
 _TYPES = {"String": "string", "Int32": "integer", "Int64": "integer", "Float64": "number"}
 _CONSTRAINTS = {"min_value": "minimum", "max_value": "maximum", "allowed_values": "enum"}
@@ -33,7 +44,8 @@ def _field(name: str, column: pa.Column) -> dict[str, Any]:
 def schema_files() -> dict[str, str]:
     """The text of each file, by its path below `schemas/`."""
     groups = {
-        "inputs": INPUTS | by_name(FLOWS, MARGINS, SERIES),
+        "inputs": INPUTS
+        | by_name(FLOWS, MARGINS, SERIES, CONTROL, EVENT_TOTALS, SPECIAL, HIERARCHY),
         "forecasts": {"factor": FACTOR},
         "results": RESULTS,
     }

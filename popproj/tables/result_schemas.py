@@ -69,6 +69,8 @@ _QUANTILES = {name: _number(f"The {level:.1%} quantile") for name, level in QUAN
 
 _MONTH = {"month": _whole("From 1 to 12; a quarter has its first month")}
 
+SCENARIO = {"scenario": _text("baseline, or the name of a scenario")}
+
 RESULTS = by_name(
     table(
         "population",
@@ -95,6 +97,7 @@ RESULTS = by_name(
             "emigration": amount("Departures abroad"),
             "adjustment": pa.Column(pl.Float64, description="Change that no component explains"),
             "population_end": amount("People at the end of the step"),
+            "person_years": amount("Exposure that the step expects, given the people at its start"),
         },
     ),
     table(
@@ -111,6 +114,23 @@ RESULTS = by_name(
         "national_indicators",
         "Summary measures for all regions together",
         keys("trajectory year") | _INDICATOR,
+    ),
+    table("scenarios", "The scenarios of this run", SCENARIO),
+    table(
+        "areas",
+        "Each area with each of its regions once. Every region is an area, and so is All regions",
+        {"area": _text("Name of the area")} | keys("region"),
+    ),
+    table(
+        "age_groups",
+        "The ages in each named group; by default, five-year groups",
+        {"age_group": _text("Name of the group"), "age": _whole("Lower bound of a stored age")},
+    ),
+    table(
+        "headship",
+        "Heads of households per person",
+        keys("year region sex")
+        | {"age": _whole("Lower bound of a stored age"), "value": amount("The rate")},
     ),
     table(
         "diagnostics",
@@ -187,7 +207,8 @@ RESULTS = by_name(
     table(
         "trend",
         "A series beside its smoothed trend",
-        keys("year")
+        {"component": _text("The component that it steers, in a run", nullable=True)}
+        | keys("year")
         | _MONTH
         | {
             "count": amount("Null if unknown", nullable=True),
@@ -231,6 +252,8 @@ RESULTS = by_name(
             "versions": pa.Column(pl.String, description="Version of each package, as JSON"),
             "input_hashes": pa.Column(pl.String, description="SHA-256 of each input, as JSON"),
             "warnings": pa.Column(pl.String, description="What the user was warned of, as JSON"),
+            "job": _text("Digest of the settings, inputs and versions that decide the results"),
+            "saved_fits": _text("Each component's files among the saved fits, as JSON"),
         },
     ),
 )

@@ -130,3 +130,36 @@ SERIES = table(
     }
     | {"count": amount("Blank if unknown", nullable=True)},
 )
+
+CONTROL = table(
+    "control_population",
+    "A national projection that the regions must add up to",
+    keys("year")
+    | {name: _dimension(name, required=False) for name in ("trajectory", "sex", "age")}
+    | {"count": amount("People; blank if free", nullable=True)},
+)
+EVENT_TOTALS = table(
+    "control_events",
+    "The national count of a component's events in each step",
+    keys("year")
+    | {"trajectory": _dimension("trajectory", required=False), "count": amount("Events")},
+)
+SPECIAL = table(
+    "special_population",
+    "People in the base population who are held out of ageing and of every event",
+    keys("region sex age")
+    | {"year": _dimension("year", required=False), "count": amount("People")},
+)
+HIERARCHY = table(
+    "hierarchy", "Each further column names an area that holds the region", keys("region")
+)
+_CODE = pa.Column(pl.String, description="Code of the place", metadata={"remedy": "Give a code"})
+LOCATIONS = table("locations", "bayesPop's places", {"reg_code": _CODE, "name": _CODE})
+DRIVERS = {
+    name: table(
+        name,
+        f"Trajectories of {about}",
+        {"locid": _CODE, name: amount(about)} | keys("year trajectory"),
+    )
+    for name, about in (("tf", "total fertility"), ("e0", "life expectancy"))
+}

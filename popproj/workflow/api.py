@@ -1,45 +1,84 @@
 """The verbs: check, run and fit."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import polars as pl
 
 from popproj.demography.balance import residuals
-from popproj.errors import listing
+from popproj.demography.base import Base
+from popproj.errors import Findings, listing
+from popproj.store import views
+from popproj.store.folder import unfinished_bytes, unfinished_job
+from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
-from popproj.store.writing import Writer, writing
+from popproj.store.writing import Cells, Writer, writing
 from popproj.workflow.base import base_population
-from popproj.workflow.chunks import Progress, chunks_of, quiet
 from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.fitting import fit_components, fit_warnings
+from popproj.workflow.groupings import grouping_tables
 from popproj.workflow.inputs import Inputs, active_components, load_inputs
+from popproj.workflow.limits import cell_years, check_limits, chunks_of, needs
+from popproj.workflow.medians import with_shifts
 from popproj.workflow.predicting import PredictionJob, predict_chunk
-from popproj.workflow.projecting import ProjectionJob, project_chunk
-from popproj.workflow.provenance import history_frames, run_record
+from popproj.workflow.progress import Progress, quiet
+from popproj.workflow.projecting import project_chunk
+from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.rate_quantiles import RateQuantiles, with_age_bounds
 from popproj.workflow.requirements import missing_for_projection
+from popproj.workflow.steered import Steering, load_steering, with_nowcasts
+from popproj.workflow.stepping import ProjectionJob
 from popproj.workflow.workers import Workers, start_workers
 
-_TABLES = {
-    "run": ("population", "accounts", "flows", "indicators", "national_indicators"),
-    "fit": ("predicted_counts", "indicators"),
-}
 T = TypeVar("T")
+_ALWAYS = ("diagnostics", "rates", "history", "run")
 
 
 @dataclass(frozen=True)
 class CheckReport:
-    """`tables` describes each input. `balance` has the stock change that no event explains."""
+    """`tables` describes each input. `balance` has the stock change that no event explains.
+
+    `memory_gb` and `disk_gb` are about what a run would need.
+    """
 
     tables: pl.DataFrame
     balance: pl.DataFrame
     warnings: list[str]
+    memory_gb: float | None = None
+    disk_gb: float | None = None
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """All of a projection that needs no fitting, read and checked."""
+
+    inputs: Inputs
+    base: Base
+    steering: Steering
+    groupings: dict[str, pl.DataFrame]
+    findings: Findings
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> "Prepared":
+        base, warnings = base_population(inputs)
+        findings = Findings(warnings=[*inputs.warnings, *warnings])
+        steering = load_steering(inputs, base, findings)
+        return cls(inputs, base, steering, grouping_tables(inputs, base, findings), findings)
+
+    def job(
+        self, workers: Workers, scratch: Path, progress: Progress
+    ) -> tuple[ProjectionJob, list[pl.DataFrame]]:
+        """Fits all and solves the scenarios. Also gives the nowcasts' trends."""
+        inputs, config = self.inputs, self.inputs.config
+        fits = fit_components(inputs, workers, scratch, progress)
+        steering, trends = with_nowcasts(self.steering, inputs, self.findings)
+        job = ProjectionJob(config.projection, inputs.history, self.base, fits, steering)
+        return with_shifts(job, workers, chunks_of(config, cell_years(config, self.base))), trends
 
 
 def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -> CheckReport:
@@ -47,12 +86,6 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
     loaded = load_config(config, overrides)
     missing = missing_for_projection(loaded, active_components(loaded))
     inputs = load_inputs(loaded, project=not missing)
-    if missing:
-        warnings = [
-            f"{loaded.source}: `fit` can use this, but `run` also needs {listing(missing)}."
-        ]
-    else:
-        warnings = base_population(inputs)[1]
     tables = pl.DataFrame(
         {
             "table": name,
@@ -64,7 +97,14 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         }
         for name, table in inputs.tables.items()
     )
-    return CheckReport(tables, residuals(inputs.history), inputs.warnings + warnings)
+    if missing:
+        warning = f"{loaded.source}: `fit` can use this, but `run` also needs {listing(missing)}."
+        return CheckReport(tables, residuals(inputs.history), [*inputs.warnings, warning])
+    prepared = Prepared.of(inputs)
+    wanted = needs(inputs, prepared.base)
+    return CheckReport(
+        tables, residuals(inputs.history), prepared.findings.warnings, wanted.memory, wanted.disk
+    )
 
 
 def run(
@@ -74,26 +114,54 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    resume: bool = False,
+    scheduler: str | None = None,
 ) -> Results:
     """Fit every component, project the population, and store it in `out/results.duckdb`.
 
-    `config` is a TOML file, or a dictionary like one, in which frames may stand for files.
-    `overrides` replaces settings: `{"trajectories": 100, "mortality.model": "given"}`.
+    `config` is a TOML file; a dictionary like one, in which frames may stand for files; or
+    earlier results, to repeat them. `overrides` replaces settings: `{"trajectories": 100}`.
+    `resume` takes up a run that was stopped. `scheduler` is the address of a Dask cluster.
     """
-    progress = progress or quiet
+    progress, folder = progress or quiet, Path(out)
     inputs = load_inputs(load_config(config, overrides), project=True)
-    settings = inputs.config.projection
-    base, warnings = base_population(inputs)
-    with _workbench(inputs, "run", Path(out), overwrite, progress, warnings) as bench:
-        job = ProjectionJob(settings, inputs.history, base, bench.fits)
-        chunks = chunks_of(settings, job.cell_years)
-        projected = bench.workers.map_with(project_chunk, job, chunks)
-        for chunk in _follow(chunks, projected, "Projecting", progress):
-            bench.writer.append_counts("population", chunk.population)
-            for name, frame in chunk.tables.items():
-                bench.writer.append(name, frame)
-            for sample in chunk.rates:
-                bench.rates.add(sample)
+    prepared, loaded = Prepared.of(inputs), inputs.config
+    provenance = Provenance.of(inputs, "run", prepared.findings)
+    is_finished = resume and (folder / FILE_NAME).exists() and not unfinished_job(folder)
+    if is_finished and Results(folder).record.get("job") == provenance.job:
+        return Results(folder)
+    check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
+    tables = (
+        *views.BY_SCENARIO,
+        *prepared.groupings,
+        "scenarios",
+        *["trend"] * bool(loaded.nowcasts),
+        *_ALWAYS,
+    )
+    is_whole = loaded.projection.chance
+    with writing(
+        folder, tables, overwrite, is_whole=is_whole, job=provenance.job, resume=resume
+    ) as writer:
+        rates = RateQuantiles(writer.scratch, writer.done)
+        with _workers(inputs, writer, scheduler) as workers:
+            job, trends = prepared.job(workers, writer.scratch, progress)
+            chunks = chunks_of(loaded, cell_years(loaded, job.base), writer.done + 1)
+            projected = workers.map_with(
+                project_chunk, workers.share((job, loaded.results)), chunks
+            )
+            for chunk in _stored(chunks, projected, writer, "Projecting", progress):
+                for cells in chunk.cells:
+                    writer.append_cells(cells)
+                rates.add(chunk.rates)
+        for name, frame in (*prepared.groupings.items(), *(("trend", own) for own in trends)):
+            writer.append(name, frame)
+        writer.append(
+            "scenarios", pl.DataFrame({"scenario": [own.name for own in job.steering.plans]})
+        )
+        households = [views.HOUSEHOLDS] if "headship" in prepared.groupings else []
+        writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *households])
+        _store_fits(writer, inputs, job.fits, rates, provenance, views.BY_SCENARIO, progress)
+    progress("Storing", 1, 1)
     return Results(out)
 
 
@@ -107,74 +175,72 @@ def fit(
     progress: Progress | None = None,
 ) -> Results:
     """Fit and forecast one component alone, and store its rates and predicted counts."""
-    progress = progress or quiet
+    progress, tables = progress or quiet, ("predicted_counts", "indicators")
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
+    provenance = Provenance.of(inputs, "fit", Findings(warnings=list(inputs.warnings)))
 
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
         return with_age_bounds(cells).with_columns(component=pl.lit(component))
 
-    with _workbench(inputs, "fit", Path(out), overwrite, progress, []) as bench:
-        job = PredictionJob.of(bench.fits[0], inputs)
-        chunks = chunks_of(inputs.config.projection, job.cell_years)
-        predicted = bench.workers.map_with(predict_chunk, job, chunks)
-        for chunk in _follow(chunks, predicted, "Forecasting", progress):
-            for counts in chunk.counts:
-                bench.writer.append_counts("predicted_counts", counts, describe)
-            for frame in chunk.indicators:
-                bench.writer.append("indicators", frame)
-            for sample in chunk.rates:
-                bench.rates.add(sample)
+    with writing(Path(out), (*tables, *_ALWAYS), overwrite, is_whole=True) as writer:
+        rates = RateQuantiles(writer.scratch)
+        with _workers(inputs, writer, None) as workers:
+            fits = fit_components(inputs, workers, writer.scratch, progress)
+            job = PredictionJob.of(fits[0], inputs)
+            chunks = chunks_of(inputs.config, 3 * job.cell_years)
+            predicted = workers.map_with(predict_chunk, workers.share(job), chunks)
+            for chunk in _stored(chunks, predicted, writer, "Forecasting", progress):
+                for counts in chunk.counts:
+                    writer.append_cells(Cells.of("predicted_counts", counts, "count"), describe)
+                for measure in chunk.indicators:
+                    writer.append_cells(Cells.of("indicators", measure, "value"))
+                rates.add(chunk.rates)
+        _store_fits(writer, inputs, fits, rates, provenance, tables, progress)
+    progress("Storing", 1, 1)
     return Results(out)
 
 
-class _Workbench(NamedTuple):
-    fits: list[Fitted]
-    workers: Workers
-    writer: Writer
-    rates: RateQuantiles
+def _workers(
+    inputs: Inputs, writer: Writer, scheduler: str | None
+) -> AbstractContextManager[Workers]:
+    if scheduler is None:
+        return start_workers(inputs.config.projection.workers, writer.scratch)
+    from popproj.workflow.cluster import connect
+
+    return connect(scheduler)
 
 
-@contextmanager
-def _workbench(
-    inputs: Inputs,
-    command: str,
-    folder: Path,
-    overwrite: bool,
-    progress: Progress,
-    warnings: list[str],
-) -> Iterator[_Workbench]:
-    """Fits the components before the block, and stores what all results have after it."""
-    with writing(
-        folder, (*_TABLES[command], "diagnostics", "rates", "history", "run"), overwrite
-    ) as writer:
-        rates = RateQuantiles(writer.scratch)
-        with start_workers(inputs.config.projection.workers, writer.scratch) as workers:
-            fits = fit_components(inputs, workers, writer.scratch, progress)
-            yield _Workbench(fits, workers, writer, rates)
-        progress("Storing", 0, 1)
-        for fitted in fits:
-            writer.append("diagnostics", fitted.diagnostics)
-        if any(fitted.method == "approximate" for fitted in fits):
-            for name in (*_TABLES[command], "rates"):
-                writer.comment(name, "APPROXIMATE fit: see diagnostics.method. ")
-        for frame in rates.frames(fits):
-            writer.append("rates", frame)
-        for frame in history_frames(inputs):
-            writer.append("history", frame)
-        warnings = [
-            *inputs.warnings,
-            *warnings,
-            *(text for own in fits for text in fit_warnings(own)),
-        ]
-        writer.append("run", run_record(inputs, command, warnings))
-    progress("Storing", 1, 1)
-
-
-def _follow(
-    chunks: list[range], results: Iterator[T], stage: str, progress: Progress
+def _stored(
+    chunks: list[range], results: Iterator[T], writer: Writer, stage: str, progress: Progress
 ) -> Iterator[T]:
+    """The last chunk is committed only with all the rest, so a restart always has one to do."""
     total = chunks[-1][-1]
     progress(stage, 0, total)
     for trajectories, result in zip(chunks, results, strict=True):
         yield result
+        if writer.is_due and trajectories[-1] < total:
+            writer.commit(trajectories[-1])
         progress(stage, trajectories[-1], total)
+
+
+def _store_fits(
+    writer: Writer,
+    inputs: Inputs,
+    fits: list[Fitted],
+    rates: RateQuantiles,
+    provenance: Provenance,
+    tables: tuple[str, ...],
+    progress: Progress,
+) -> None:
+    progress("Storing", 0, 1)
+    for fitted in fits:
+        writer.append("diagnostics", fitted.diagnostics)
+        provenance.findings.warnings.extend(fit_warnings(fitted))
+    if any(fitted.method == "approximate" for fitted in fits):
+        for name in (*tables, "rates"):
+            writer.caution(name, "APPROXIMATE fit: see diagnostics.method. ")
+    for frame in rates.frames(fits):
+        writer.append("rates", frame)
+    for frame in history_frames(inputs):
+        writer.append("history", frame)
+    writer.append("run", provenance.row({own.component: list(own.saved) for own in fits}))

@@ -1,33 +1,16 @@
-"""The population from which a projection starts, in the engine's ages."""
-
-from dataclasses import dataclass
+"""Puts the base year's population into the engine's ages."""
 
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.demography import standards
-from popproj.demography.graduation import drawn_people, graduate
-from popproj.sampling import random_stream
+from popproj.demography.base import Base
+from popproj.demography.graduation import graduate
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.workflow.inputs import Inputs
 
 # The prior ratio counts as this many births, so that a small country's is not all chance.
 _PRIOR_BIRTHS = 10_000
-
-
-@dataclass(frozen=True)
-class Base:
-    ages: AgeGroups
-    people: Floats  # [region, sex, age]
-    national: Floats  # [sex, single age], to the oldest age there is
-    sex_shares: Floats  # [sex], of births
-    given_ages: AgeGroups
-
-    def drawn(self, seed: int, trajectory: int) -> Floats:
-        """Whole people, with this trajectory's own split of the given age groups."""
-        rng = random_stream(seed, "base", trajectory)
-        return drawn_people(self.people, self.ages, self.given_ages, rng)
 
 
 def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
@@ -41,7 +24,20 @@ def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
     people = singles @ overlap(ages.edges).T
     girls = _girls_share(inputs)
     shares = np.array([girls if sex == "female" else 1 - girls for sex in history.sexes])
-    base, warnings = Base(ages, people, singles.sum(axis=0), shares, groups), []
+    base, warnings = (
+        Base(
+            history.regions,
+            history.sexes,
+            ages,
+            settings.years[:: settings.step],
+            settings.step,
+            people,
+            singles.sum(axis=0),
+            shares,
+            groups,
+        ),
+        [],
+    )
     if settings.chance and (fractions := np.count_nonzero(given.values % 1)):
         change = base.drawn(settings.seed, 1).sum() - given.values.sum()
         warnings.append(

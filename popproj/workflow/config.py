@@ -1,9 +1,10 @@
 """The configuration: a TOML file or the same as a dictionary, with overrides."""
 
 import datetime
+import json
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -12,9 +13,21 @@ from pydantic import AfterValidator, Field, StrictBool
 
 from popproj.components.options import Source, resolve, validated
 from popproj.demography.assembly import STOCKS
+from popproj.demography.base import Base
 from popproj.demography.recording import Timing
 from popproj.errors import Findings, refuse, suggestion
 from popproj.sampling import Method, Sampling
+from popproj.steering.settings import (
+    Change,
+    ControlSettings,
+    DriverSettings,
+    NowcastSettings,
+    Positive,
+    Scenario,
+    Year,
+)
+from popproj.store.layout import FILE_NAME
+from popproj.store.results import Results
 from popproj.tables.grid import DIMENSIONS
 from popproj.tables.schemas import COMPONENTS, INPUTS
 
@@ -22,7 +35,18 @@ T = TypeVar("T")
 ConfigSource = str | PathLike[str] | Mapping[str, Any]
 
 _LONGEST_HORIZON = 300
-_SECTIONS = ("projection", "data", "sampling", *COMPONENTS)
+_SECTIONS = (
+    "projection",
+    "data",
+    "sampling",
+    *COMPONENTS,
+    "scenarios",
+    "nowcast",
+    "control",
+    "drivers",
+    "results",
+    "limits",
+)
 
 
 def year_fraction(day: str) -> float:
@@ -40,7 +64,6 @@ def _valid_day(day: str) -> str:
 
 
 Day = Annotated[str, AfterValidator(_valid_day)]
-Year = Annotated[int, Field(ge=1000, le=2999)]
 
 
 @dataclass(frozen=True)
@@ -125,8 +148,34 @@ class EventsEntry:
 
 
 @dataclass(frozen=True)
+class Detail:
+    """What is stored, and the groups that come with it."""
+
+    age_width: Literal[1, 5] = 1
+    year_step: Annotated[int, Field(ge=1)] = 1
+    flows: StrictBool = True
+    hierarchy: Source = None
+    age_groups: dict[str, str] = field(default_factory=dict)
+    headship: Source = None
+
+    def years(self, base: Base) -> tuple[int, ...]:
+        """Those whose population is stored. The first and the last always are."""
+        kept = (year for year in base.years if (year - base.years[0]) % self.year_step == 0)
+        return (*kept, base.years[-1] + base.step)
+
+
+@dataclass(frozen=True)
+class Limits:
+    memory_gb: Positive | None = None
+    disk_gb: Positive | None = None
+
+
+@dataclass(frozen=True)
 class Config:
-    """`source` is its name in messages. `components` holds each section as it was written."""
+    """`source` is its name in messages. `components` holds each section as it was written.
+
+    `repeats` is the `run` row of the results that it was taken from, if any.
+    """
 
     source: str
     folder: Path
@@ -134,6 +183,13 @@ class Config:
     sampling: SamplingOptions
     data: dict[str, StockEntry | EventsEntry]
     components: dict[str, dict[str, Any]]
+    scenarios: dict[str, Scenario]
+    nowcasts: dict[str, NowcastSettings]
+    control: ControlSettings
+    drivers: DriverSettings
+    results: Detail
+    limits: Limits
+    repeats: dict[str, Any] | None
 
     def timing(self, table: str) -> Timing:
         entry = self.data[table]
@@ -144,8 +200,12 @@ class Config:
 
 def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
     """`overrides` has dotted keys, such as `mortality.model`; a bare key is in [projection]."""
+    repeats = None
     if isinstance(config, Mapping):
         source, folder, sections = "the configuration", Path(), dict(config)
+    elif Path(config).suffix == ".duckdb" or (Path(config) / FILE_NAME).is_file():
+        repeats = Results(config).record
+        source, folder, sections = str(config), Path(), json.loads(repeats["configuration"])
     else:
         source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
     for key, value in (overrides or {}).items():
@@ -157,7 +217,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
 
     def section(kind: type[T], options: Mapping[str, Any], name: str) -> Any:
         with findings.catching():
-            known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+            known = [own.name for own in fields(kind)]  # type: ignore[arg-type]
             return validated(kind, options, known, f"{source} [{name}]", folder)
         return None
 
@@ -178,10 +238,45 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         for name in INPUTS
         if name in entries
     }
+    scenarios, nowcasts = {}, {}
+    for name, content in sections.get("scenarios", {}).items():
+        changes = content.get("changes", []) if isinstance(content, Mapping) else None
+        if not isinstance(changes, list | tuple) or not all(
+            isinstance(own, Mapping) for own in changes
+        ):
+            remedy = f"Write [scenarios.{name}], and [[scenarios.{name}.changes]] above each change"
+            findings.problem(source, f"scenario {name!r} is not valid", remedy)
+            continue
+        checked = [section(Change, own, f"scenarios.{name}.changes") for own in changes]
+        content = {**content, "changes": [own for own in checked if own]}
+        scenarios[name] = section(Scenario, content, f"scenarios.{name}")
+    for name, content in sections.get("nowcast", {}).items():
+        if name not in COMPONENTS:
+            fault = f"{name!r} is not a component"
+            findings.problem(f"{source} [nowcast]", fault, suggestion(name, COMPONENTS))
+        nowcasts[name] = section(NowcastSettings, _as_entry(content), f"nowcast.{name}")
+    kinds = {
+        "control": ControlSettings,
+        "drivers": DriverSettings,
+        "results": Detail,
+        "limits": Limits,
+    }
+    rest = {name: section(kind, sections.get(name, {}), name) for name, kind in kinds.items()}
     _check_migration_entries(data, f"{source} [data]", findings)
     findings.raise_problems()
     components = {name: dict(sections[name]) for name in COMPONENTS if name in sections}
-    return Config(source, folder, projection, sampling, data, components)
+    return Config(
+        source,
+        folder,
+        projection,
+        sampling,
+        data,
+        components,
+        scenarios,
+        nowcasts,
+        repeats=repeats,
+        **rest,
+    )
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -213,7 +308,7 @@ def _with_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[s
 
 def _known_sections(sections: dict[str, Any], source: str, findings: Findings) -> dict[str, Any]:
     for name, content in sections.items():
-        if name in (field.name for field in fields(Projection)):
+        if name in (own.name for own in fields(Projection)):
             findings.problem(source, f"{name} is in no section", "Move it under [projection]")
         elif name not in _SECTIONS:
             findings.problem(source, f"{name!r} is not a section", suggestion(name, _SECTIONS))

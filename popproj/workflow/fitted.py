@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from popproj.components.contract import Fit, Forecast, Request, Retrospective, Sampled
-from popproj.components.factors import Factors, read_factors
+from popproj.components.factors import Factors, parts_of, read_factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
@@ -125,7 +125,9 @@ class Fitted:
 
 def _years_in(forecast: Forecast, years: tuple[int, ...]) -> tuple[int, ...]:
     """A model need not estimate every year of its table."""
-    for frame in getattr(forecast, "factors", ()):
+    for frame in parts_of(forecast):
+        if isinstance(frame, Grid) and "year" in frame.labels:
+            return tuple(year for year in years if year in frame.labels["year"]) or years
         if isinstance(frame, pl.DataFrame) and "year" in frame.columns:
             present = set(frame["year"].unique())
             return tuple(year for year in years if year in present) or years

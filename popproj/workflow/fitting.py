@@ -11,9 +11,9 @@ from popproj.components.contract import Fit, Forecaster, Joins
 from popproj.demography.history import History
 from popproj.sampling import Sampling, random_stream
 from popproj.store.fits import Shelf
-from popproj.workflow.chunks import Progress
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.inputs import Inputs
+from popproj.workflow.progress import Progress
 from popproj.workflow.saved_fits import shelf_for
 from popproj.workflow.workers import Workers
 
@@ -57,7 +57,7 @@ def fit_components(
 def _fit_all(tasks: list[_Task], workers: Workers, progress: Progress) -> list[_Outcome]:
     def fit(task: _Task) -> _Outcome:
         # Chains in one process share a compilation. They spread out only if cores would be idle.
-        if workers.count > len(tasks):
+        if workers.is_remote or workers.count > len(tasks):
             return _fit(task._replace(sampling=replace(task.sampling, map=workers.map)))
         return next(workers.map(_fit, [task]))
 
@@ -68,7 +68,7 @@ def _fit_all(tasks: list[_Task], workers: Workers, progress: Progress) -> list[_
             outcomes.append(_fit(task))
             progress("Fitting", len(outcomes), len(tasks))
         return outcomes
-    threads = ThreadPoolExecutor(workers.count)
+    threads = ThreadPoolExecutor(max(len(tasks), 1) if workers.is_remote else workers.count)
     try:
         running = [threads.submit(fit, task) for task in tasks]
         for done, finished in enumerate(as_completed(running), start=1):

@@ -10,11 +10,11 @@ from popproj import dlm
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.dlm.fitting import Method
 from popproj.dlm.series import Series
-from popproj.errors import refuse
+from popproj.errors import Findings, refuse
 from popproj.sampling import Sampling
 from popproj.store.results import Results
 from popproj.store.writing import writing
-from popproj.workflow.provenance import record
+from popproj.workflow.provenance import Provenance
 
 _MOST_MONTHS = 600
 
@@ -60,5 +60,10 @@ def nowcast(
         settings = {"series": whole.source, "model": str(model), "months": months, "method": method}
         settings |= {"until": whole.label(fitted.series.stop - 1), "trajectories": trajectories}
         hashes = {"series": whole.sha256}
-        writer.append("run", record("nowcast", seed, {"nowcast": settings}, {}, hashes, warnings))
+        writer.append(
+            "run",
+            Provenance(
+                "nowcast", seed, {"nowcast": settings}, hashes, Findings(warnings=warnings)
+            ).row(),
+        )
     return Results(out)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from popproj.arrays import Floats
 from popproj.components.factors import Factors
@@ -60,7 +59,7 @@ class Prediction(NamedTuple):
     """A count is NaN where it cannot be predicted."""
 
     counts: list[Grid]
-    indicators: list[pl.DataFrame]
+    indicators: list[Grid]
     rates: list[RateSample]
 
 
@@ -73,7 +72,7 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
     if has_indicators or trajectories.start <= MOST_TRAJECTORIES:
         estimates = fitted.fitted(trajectories, replicate=False)
     counts: list[Grid] = []
-    measures: list[pl.DataFrame] = []
+    measures: list[Grid] = []
     if future := job.future:
         if replicates := fitted.fitted(trajectories, replicate=True):
             counts += _counts(
@@ -142,7 +141,7 @@ def _as_transitions(rates: Floats, years: Floats) -> Floats:
 
 def _indicators(
     component: str, factors: Factors, table: Events, trajectories: range
-) -> Iterator[pl.DataFrame]:
+) -> Iterator[Grid]:
     """Those that need only the rates, where these cover the ages that they must."""
     grid = product(factors.grids)
     if factors.kind == "count" or not ("age" in grid.labels or component == "fertility"):
@@ -162,5 +161,6 @@ def _indicators(
         name = "total_arrival_rate" if component == "immigration" else "total_departure_rate"
         measures = indicators.total_migration_rates(name, rates, ages, sexes)
     for name, values in measures.items():
-        frame = Grid(labels, np.broadcast_to(values, shape_of(labels))).to_frame().fill_nan(None)
-        yield frame.with_columns(indicator=pl.lit(name))
+        yield Grid(
+            {**labels, "indicator": (name,)}, np.broadcast_to(values, shape_of(labels))[..., None]
+        )

@@ -1,27 +1,18 @@
-"""Projects one chunk of trajectories from the base year to the end year."""
+"""Projects one chunk of trajectories, and lays out what is to be stored of it."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from popproj.arrays import Floats
-from popproj.demography import indicators
-from popproj.demography.history import History
-from popproj.engine.chance import draw_step
-from popproj.engine.cohorts import Course, Step, follow_cohorts
-from popproj.engine.rates import Rates
-from popproj.engine.rogers import rogers_step
-from popproj.sampling import random_stream
-from popproj.tables.ages import AgeGroups
-from popproj.tables.grid import Grid, key_frame
-from popproj.workflow.base import Base
-from popproj.workflow.config import Projection
-from popproj.workflow.fitted import Fitted
+from popproj.store.writing import Cells
+from popproj.tables.grid import Grid
+from popproj.workflow.config import Detail
+from popproj.workflow.measures import step_indicators
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES, RateSample, sample_rates
-from popproj.workflow.requirements import check_usable
-from popproj.workflow.schedules import Schedules
+from popproj.workflow.stepping import Moment, ProjectionJob, moments
 
 _EVENTS = (
     "births",
@@ -34,136 +25,125 @@ _EVENTS = (
 )
 
 
-@dataclass(frozen=True)
-class ProjectionJob:
-    settings: Projection
-    history: History
-    base: Base
-    fits: list[Fitted]
-
-    @property
-    def cell_years(self) -> int:
-        regions = len(self.base.people)
-        # A long step may hold its rates for every pair of regions.
-        cells = self.base.people.size * (regions if self.settings.step > 1 else 1) + regions**2
-        return cells * len(self.settings.years)
-
-
 class Chunk(NamedTuple):
-    """The population travels as an array, which is a fraction of the size of its frame."""
-
-    population: Grid
-    tables: dict[str, pl.DataFrame]
+    cells: list[Cells]
     rates: list[RateSample]
 
 
 def population_of(job: ProjectionJob, trajectories: range) -> Grid:
-    return project_chunk(job, trajectories, False).population
-
-
-def project_chunk(job: ProjectionJob, trajectories: range, has_rates: bool = True) -> Chunk:
-    settings, history, base = job.settings, job.history, job.base
-    forecasts, samples = {}, []
-    for fitted in job.fits:
-        factors = fitted.forecast(trajectories, settings.years, history.stock_date)
-        check_usable(factors, fitted.component, fitted.label)
-        forecasts[fitted.component] = factors
-        if has_rates and trajectories.start <= MOST_TRAJECTORIES:
-            estimates = fitted.fitted(trajectories, replicate=False)
-            samples += sample_rates(fitted, estimates, factors, trajectories, settings.years)
-    schedules = Schedules(forecasts, base, history, len(trajectories))
-    generators = [random_stream(settings.seed, "chance", number) for number in trajectories]
-
-    people = [np.broadcast_to(base.people, (len(trajectories), *base.people.shape))]
-    if settings.chance:
-        people = [np.array([base.drawn(settings.seed, number) for number in trajectories])]
-    steps, measures = [], []
-    for start in range(0, len(settings.years), settings.step):
-        rates = schedules.rates(slice(start, start + settings.step))
-        if settings.formula == "rogers":
-            course, step = rogers_step(people[-1], rates, base.sex_shares, settings.step)
-        else:
-            course = follow_cohorts(people[-1], rates, base.sex_shares, settings.step)
-            step = draw_step(course, generators) if settings.chance else course.expected()
-        measures.append(_indicators(people[-1], rates, course, base.ages, history.sexes))
-        steps.append(step)
-        people.append(step.population)
-
-    years = tuple(range(settings.base_year, settings.end_year + 1, settings.step))
-    labels = {
+    """The baseline at the end of each step."""
+    steps = [own.step.population for own in moments(job, trajectories, job.forecasts(trajectories))]
+    base = job.base
+    labels: dict[str, tuple[Any, ...]] = {
         "trajectory": tuple(trajectories),
-        "year": years,
-        "region": history.regions,
-        "sex": history.sexes,
+        "year": tuple(own + base.step for own in base.years),
     }
-    population = Grid({**labels, "age": base.ages.lower}, np.stack(people, axis=1))
-    return Chunk(population, _tables(population, steps, measures), samples)
+    labels |= {"region": base.regions, "sex": base.sexes, "age": base.ages.labels}
+    return Grid(labels, np.stack(steps, axis=1))
 
 
-def _indicators(
-    people: Floats, rates: Rates, course: Course, ages: AgeGroups, sexes: tuple[str, ...]
-) -> dict[str, Floats]:
-    """Each is [trajectory, region], with the whole country as one more region."""
-
-    def with_total(cells: Floats) -> Floats:
-        return np.concatenate([cells, cells.sum(axis=1, keepdims=True)], axis=1)
-
-    # Where nobody lives, the regions count equally.
-    exposure = course.exposure + 1e-12
-    weights = exposure / exposure.sum(axis=1, keepdims=True)
-
-    def with_mean(rate: Floats) -> Floats:
-        return np.concatenate([rate, (rate * weights).sum(axis=1, keepdims=True)], axis=1)
-
-    def lifetime_moves(name: str, events: Floats) -> dict[str, Floats]:
-        pooled = indicators.pooled_rates(with_total(events), with_total(exposure), ages)
-        return indicators.total_migration_rates(name, pooled, ages, sexes)
-
-    everyone = with_total(people.sum(axis=2))
-    young, old = indicators.dependency_ratios(everyone, ages)
-    return {
-        "tfr": indicators.total_fertility(with_mean(rates.fertility).sum(axis=2), ages),
-        **indicators.by_sex(
-            "e0", indicators.life_expectancy(with_mean(rates.mortality), ages), sexes
-        ),
-        "median_age": indicators.median_age(everyone, ages),
-        "child_dependency_ratio": young,
-        "old_age_dependency_ratio": old,
-        **lifetime_moves(
-            "total_arrival_rate", rates.arrivals * course.years + rates.admission * exposure
-        ),
-        **lifetime_moves("total_departure_rate", rates.emigration * exposure),
-    }
+def project_chunk(shared: tuple[ProjectionJob, Detail], trajectories: range) -> Chunk:
+    job, detail = shared
+    forecasts = job.forecasts(trajectories)
+    records = {plan.name: _Record(job, detail, trajectories) for plan in job.steering.plans}
+    for moment in moments(job, trajectories, forecasts):
+        records[moment.plan.name].add(moment)
+    samples = []
+    for fitted in job.fits if trajectories.start <= MOST_TRAJECTORIES else ():
+        factors = forecasts[fitted.component]
+        if steps := next(iter(records.values())).nowcasts.get(fitted.component):
+            labels = {"trajectory": tuple(trajectories), "year": job.base.years}
+            factors = factors.times(Grid(labels, np.stack(steps, axis=1)))
+        estimates = fitted.fitted(trajectories, replicate=False)
+        samples += sample_rates(fitted, estimates, factors, trajectories, job.settings.years)
+    return Chunk([cells for name, own in records.items() for cells in own.cells(name)], samples)
 
 
-def _tables(
-    population: Grid, steps: list[Step], measures: list[dict[str, Floats]]
-) -> dict[str, pl.DataFrame]:
-    labels = population.labels
-    periods, regions = (
-        {"trajectory": labels["trajectory"], "year": labels["year"][:-1]},
-        labels["region"],
-    )
+@dataclass
+class _Record:
+    """What one scenario keeps of its steps."""
 
-    def stacked(field: str) -> Floats:
-        return np.stack([getattr(step, field) for step in steps], axis=1)
+    job: ProjectionJob
+    detail: Detail
+    trajectories: range
+    accounts: dict[str, list[Floats]] = field(default_factory=dict)
+    indicators: dict[str, list[Floats]] = field(default_factory=dict)
+    nowcasts: dict[str, list[Floats]] = field(default_factory=dict)
 
-    totals = population.values.sum(axis=-1)
-    accounts = key_frame({**periods, "region": regions, "sex": labels["sex"]}).with_columns(
-        population_start=totals[:, :-1].ravel(),
-        **{field: stacked(field).ravel() for field in _EVENTS},
-        population_end=totals[:, 1:].ravel(),
-    )
-    flows = Grid({**periods, "origin": regions, "destination": regions}, stacked("flows"))
-    values = np.stack([np.stack(list(own.values()), axis=-1) for own in measures], axis=1)
-    names = {"indicator": tuple(measures[0])}
-    return {
-        "accounts": accounts,
-        "flows": flows.to_frame("count").filter(pl.col("origin") != pl.col("destination")),
-        "indicators": Grid({**periods, "region": regions, **names}, values[:, :, :-1])
-        .to_frame()
-        .fill_nan(None),
-        "national_indicators": Grid({**periods, **names}, values[:, :, -1])
-        .to_frame()
-        .fill_nan(None),
-    }
+    def __post_init__(self) -> None:
+        base, count = self.job.base, len(self.trajectories)
+        self._years, self._ages = (
+            self.detail.years(base),
+            base.ages.coarsened(self.detail.age_width),
+        )
+        regions = len(base.regions)
+        self._stocks = np.empty(
+            (count, len(self._years), regions, len(base.sexes), len(self._ages))
+        )
+        self._flows = np.empty(
+            (count, len(base.years), regions * (regions - 1) * self.detail.flows)
+        )
+
+    def add(self, moment: Moment) -> None:
+        base, step = self.job.base, moment.step
+        year = base.years[moment.number]
+        if not moment.number:
+            self._keep(year, moment.start)
+        self._keep(year + base.step, step.population)
+        ends = self.accounts.get("population_end")
+        columns = {
+            "population_start": ends[-1] if ends else moment.start.sum(axis=-1),
+            **{name: getattr(step, name) for name in _EVENTS},
+            "population_end": step.population.sum(axis=-1),
+            "person_years": moment.course.exposure.sum(axis=-1)
+            + moment.held.sum(axis=-1) * base.step,
+        }
+        for lists, values in (
+            (self.accounts, columns),
+            (self.indicators, step_indicators(moment, base)),
+            (self.nowcasts, moment.nowcast),
+        ):
+            for name, own in values.items():
+                lists.setdefault(name, []).append(own)
+        if self.detail.flows:
+            self._flows[:, moment.number] = step.flows[:, ~np.eye(len(base.regions), dtype=bool)]
+
+    def _keep(self, year: int, people: Floats) -> None:
+        if year in self._years:
+            own = self.job.base.ages
+            if self._ages != own:
+                people = np.add.reduceat(
+                    people, [own.lower.index(age) for age in self._ages.lower], axis=-1
+                )
+            self._stocks[:, self._years.index(year)] = people
+
+    def cells(self, scenario: str) -> Iterator[Cells]:
+        base = self.job.base
+
+        def cells(table: str, labels: dict[str, tuple[Any, ...]], **values: Floats) -> Cells:
+            return Cells(
+                table,
+                self.trajectories,
+                {"scenario": (scenario,), "year": base.years, **labels},
+                values,
+            )
+
+        places = {"region": base.regions, "sex": base.sexes}
+        yield cells(
+            "population",
+            {"year": self._years, **places, "age": self._ages.lower},
+            count=self._stocks,
+        )
+        yield cells(
+            "accounts",
+            places,
+            **{name: np.stack(own, axis=1) for name, own in self.accounts.items()},
+        )
+        if self._flows.size:
+            yield cells(
+                "flows", dict.fromkeys(("origin", "destination"), base.regions), count=self._flows
+            )
+        values = np.array(list(self.indicators.values())).transpose(2, 1, 3, 0)
+        names = {"indicator": tuple(self.indicators)}
+        yield cells("indicators", {"region": base.regions, **names}, value=values[:, :, :-1])
+        yield cells("national_indicators", names, value=values[:, :, -1])

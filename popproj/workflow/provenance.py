@@ -5,90 +5,152 @@ import datetime
 import json
 import platform
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from popproj.digests import digest
+from popproj.errors import Findings, refuse
 from popproj.store.layout import FORMAT_VERSION
-from popproj.tables.reading import ROW, fingerprint
+from popproj.tables.reading import fingerprint
+from popproj.tables.result_schemas import RESULTS
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import with_age_bounds
+from popproj.workflow.saved_fits import core_code, model_code
 from popproj.workflow.unstated import added_up
 
-_LIBRARIES = ("popproj", "blackjax", "duckdb", "jax", "numpy", "polars", "scipy")
+_LIBRARIES = ("popproj", "blackjax", "duckdb", "jax", "numba", "numpy", "polars", "scipy")
+_SECTIONS = (
+    "projection",
+    "sampling",
+    "data",
+    "scenarios",
+    "control",
+    "drivers",
+    "results",
+    "limits",
+)
+# These decide how a run is carried out, and never what it gives.
+_INCIDENTAL = ("workers", "chunk_size", "saved_fits", "limits")
 
 
 def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
     for name, table in inputs.tables.items():
         unstated = inputs.incomplete[name].unstated if name in inputs.incomplete else []
         for part in (table, *map(added_up, unstated)):
-            yield with_age_bounds(part.frame.drop(ROW)).with_columns(table_name=pl.lit(name))
+            columns = [own for own in part.frame.columns if own in RESULTS["history"].columns]
+            yield with_age_bounds(part.frame.select(columns)).with_columns(table_name=pl.lit(name))
 
 
-def run_record(inputs: Inputs, command: str, warnings: list[str], **further: Any) -> pl.DataFrame:
-    config = inputs.config
-    hashes = {name: table.sha256 for name, table in inputs.tables.items()}
-    hashes |= {
-        f"{name}.unstated": part.sha256
-        for name, table in inputs.incomplete.items()
-        for part in table.unstated[1:]
-    }
-    configuration = {
-        name: _plain(getattr(config, name), name, {}) for name in ("projection", "sampling", "data")
-    }
-    configuration |= _plain(further, command, {})
-    versions: dict[str, str] = {}
-    for component, choice in inputs.choices.items():
-        model = config.components.get(component, {}).get("model", "default")
-        options = _plain(choice.forecaster, component, hashes)
-        configuration[component] = {
-            "model": model if isinstance(model, str) else type(model).__name__
+@dataclass(frozen=True)
+class Provenance:
+    """The warnings in `findings` may grow until the row is written."""
+
+    command: str
+    seed: int
+    configuration: dict[str, Any]
+    hashes: dict[str, str]
+    findings: Findings
+    packages: dict[str, str] = field(default_factory=dict)
+    code: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, inputs: Inputs, command: str, findings: Findings, **further: Any) -> "Provenance":
+        config = inputs.config
+        hashes = {name: table.sha256 for name, table in inputs.tables.items()}
+        hashes |= {
+            f"{name}.unstated": part.sha256
+            for name, table in inputs.incomplete.items()
+            for part in table.unstated[1:]
         }
-        configuration[component] |= options if isinstance(options, dict) else {}
-        configuration[component]["method"] = choice.method or config.sampling.method
-        versions |= dict([choice.package] if choice.package else [])
-    return record(command, config.projection.seed, configuration, versions, hashes, warnings)
+        sections = {name: getattr(config, name) for name in _SECTIONS} | {
+            "nowcast": config.nowcasts
+        }
+        configuration = {name: _plain(own, name, hashes) for name, own in sections.items()}
+        configuration |= _plain(further, command, {})
+        for component, choice in inputs.choices.items():
+            model = config.components.get(component, {}).get("model", "default")
+            options = _plain(choice.forecaster, component, hashes)
+            configuration[component] = {
+                "model": model if isinstance(model, str) else type(model).__name__,
+                **(options if isinstance(options, dict) else {}),
+                "method": choice.method or config.sampling.method,
+            }
+        packages = dict(choice.package for choice in inputs.choices.values() if choice.package)
+        code = [model_code(choice) for choice in inputs.choices.values()]
+        provenance = cls(
+            command, config.projection.seed, configuration, hashes, findings, packages, code
+        )
+        if config.repeats:
+            provenance._compare(config.repeats, config.source)
+        return provenance
+
+    @property
+    def versions(self) -> dict[str, str]:
+        libraries = {name: version(name) for name in _LIBRARIES}
+        return {"python": platform.python_version(), **libraries, **self.packages}
+
+    @property
+    def job(self) -> str:
+        """The digest of all that decides the results."""
+        return digest(
+            _essential(self.configuration), self.hashes, self.versions, self.code, core_code()
+        )
+
+    def row(self, fits: Mapping[str, list[str]] | None = None) -> pl.DataFrame:
+        row = {
+            "format_version": FORMAT_VERSION,
+            "command": self.command,
+            "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            "seed": self.seed,
+            "job": self.job,
+        }
+        texts = {
+            "configuration": self.configuration,
+            "versions": self.versions,
+            "input_hashes": self.hashes,
+            "warnings": self.findings.warnings,
+            "saved_fits": fits or {},
+        }
+        return pl.DataFrame(
+            [row | {name: json.dumps(own, ensure_ascii=False) for name, own in texts.items()}]
+        )
+
+    def _compare(self, earlier: Mapping[str, Any], source: str) -> None:
+        for name, own in json.loads(earlier["input_hashes"]).items():
+            if self.hashes.get(name) != own:
+                remedy = "Restore the file, or run from a configuration"
+                raise refuse(source, f"the input {name} has changed since that run", remedy)
+        for name, own in json.loads(earlier["versions"]).items():
+            if self.versions.get(name, own) != own:
+                message = (
+                    f"that run had {name} {own}, not {self.versions[name]}, so figures may differ"
+                )
+                self.findings.warn(source, message)
 
 
-def record(
-    command: str,
-    seed: int,
-    configuration: Mapping[str, Any],
-    packages: Mapping[str, str],
-    hashes: Mapping[str, str],
-    warnings: list[str],
-) -> pl.DataFrame:
-    """The one row of `run`."""
-    versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
-    row = {
-        "format_version": FORMAT_VERSION,
-        "command": command,
-        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "seed": seed,
-    }
-    texts = {
-        "configuration": configuration,
-        "versions": {**versions, **packages},
-        "input_hashes": hashes,
-        "warnings": warnings,
-    }
-    return pl.DataFrame(
-        [row | {name: json.dumps(value, ensure_ascii=False) for name, value in texts.items()}]
-    )
+def _essential(settings: Any) -> Any:
+    if not isinstance(settings, dict):
+        return settings
+    return {key: _essential(own) for key, own in settings.items() if key not in _INCIDENTAL}
 
 
 def _plain(value: Any, key: str, hashes: dict[str, str]) -> Any:
     """The value as JSON can hold it. The hashes of files and frames in it go to `hashes`."""
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = {
+            own.name: getattr(value, own.name) for own in dataclasses.fields(value) if own.init
+        }
     if isinstance(value, Mapping):
         return {str(name): _plain(item, f"{key}.{name}", hashes) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item, f"{key}.{index}", hashes) for index, item in enumerate(value)]
     if value is None or isinstance(value, str | int | float):
         return value
-    if not key.startswith("data.") and (digest := fingerprint(value)):
-        hashes[key] = digest
-    return str(value) if isinstance(value, Path) else f"<{type(value).__name__}>"
+    is_table = key.startswith("data.") and key.endswith((".path", ".unstated"))
+    if not is_table and (own := fingerprint(value)):
+        hashes[key] = own
+    return str(value.resolve()) if isinstance(value, Path) else f"<{type(value).__name__}>"

@@ -1,5 +1,7 @@
 """The `rates` table: quantiles over trajectories, beside the direct estimates."""
 
+import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from popproj.arrays import ratio
+from popproj.arrays import ratio, sorted_quantiles
 from popproj.components.factors import Factors
 from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
@@ -17,7 +19,7 @@ from popproj.tables.result_schemas import QUANTILES
 from popproj.workflow.fitted import Fitted
 
 MOST_TRAJECTORIES = 500
-_CELLS_AT_ONCE = 4000
+_CELLS_AT_ONCE = 10_000
 
 
 class RateSample(NamedTuple):
@@ -56,32 +58,42 @@ def sample_rates(
         }
         values = grid.along(("trajectory", *labels))[: len(wanted)]
         values = np.broadcast_to(values, (len(values), *shape_of(labels))).reshape(len(values), -1)
-        varying = wanted if "trajectory" in grid.labels else range(1, 2)
+        if "trajectory" not in grid.labels and wanted.start > 1:
+            continue
         samples.append(
             RateSample(
-                fitted.component, stage, factors.kind, labels, varying, values.astype(np.float32)
+                fitted.component, stage, factors.kind, labels, wanted, values.astype(np.float32)
             )
         )
     return samples
 
 
 class RateQuantiles:
-    """Keeps the samples in files, so that memory does not grow with them."""
+    """Keeps the samples in files, so that memory does not grow with them and a restart has them.
 
-    def __init__(self, scratch: Path) -> None:
-        self._scratch = scratch
-        self._latest: dict[tuple[str, str], RateSample] = {}
+    Those of the first `done` trajectories are already there.
+    """
 
-    def add(self, sample: RateSample) -> None:
-        key = (sample.component, sample.stage)
-        if key not in self._latest or sample.trajectories.start > 1:
-            self._latest[key] = sample._replace(values=sample.values[:0].copy())
-            with self._path(sample).open("ab") as file:
-                sample.values.tofile(file)
+    def __init__(self, scratch: Path, done: int = 0) -> None:
+        self._folder = scratch / "rates"
+        self._folder.mkdir(exist_ok=True)
+        for path in self._folder.iterdir():
+            if int(path.name.partition("-")[0]) > done:
+                path.unlink()
+
+    def add(self, samples: list[RateSample]) -> None:
+        for sample in samples:
+            name = f"{sample.trajectories.start:07}-{sample.component}-{sample.stage}"
+            if sample.trajectories.start == 1:
+                (self._folder / f"{name}.json").write_text(json.dumps(sample[:4]))
+            (self._folder / f"{name}.float32").write_bytes(sample.values.tobytes())
 
     def frames(self, fits: list[Fitted]) -> Iterator[pl.DataFrame]:
         by_component = {fitted.component: fitted for fitted in fits}
-        for sample in self._latest.values():
+        for path in sorted(self._folder.glob("*.json")):
+            component, stage, kind, labels = json.loads(path.read_text())
+            labels = {name: tuple(levels) for name, levels in labels.items()}
+            sample = RateSample(component, stage, kind, labels, range(0), np.zeros(0, np.float32))
             frame = key_frame(sample.labels).with_columns(
                 component=pl.lit(sample.component),
                 stage=pl.lit(sample.stage),
@@ -95,22 +107,21 @@ class RateQuantiles:
                 )
             yield with_age_bounds(frame)
 
-    def _path(self, sample: RateSample) -> Path:
-        return self._scratch / f"{sample.component}-{sample.stage}.float32"
-
     def _quantiles(self, sample: RateSample) -> dict[str, Any]:
-        values = np.memmap(self._path(sample), np.float32, "r").reshape(-1, sample.values.shape[1])
-        # Sorting first is several times faster than NumPy's selection of each quantile.
-        blocks = (
-            np.sort(values[:, start : start + _CELLS_AT_ONCE].T.copy())
-            for start in range(0, values.shape[1], _CELLS_AT_ONCE)
-        )
-        place = np.array(list(QUANTILES.values())) * (len(values) - 1)
-        below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
-        quantiles = np.concatenate(
-            [block[:, below] * (1 - share) + block[:, above] * share for block in blocks]
-        )
-        return dict(zip(QUANTILES, quantiles.T, strict=True))
+        cells = math.prod(shape_of(sample.labels))
+        paths = sorted(self._folder.glob(f"*-{sample.component}-{sample.stage}.float32"))
+        blocks = []
+        # A span of cells at a time, since the samples of a large country do not fit in memory.
+        for start in range(0, cells, _CELLS_AT_ONCE):
+            span = slice(start, start + _CELLS_AT_ONCE)
+            parts = [
+                np.memmap(path, np.float32, "r").reshape(-1, cells)[:, span].copy()
+                for path in paths
+            ]
+            ordered = np.ascontiguousarray(np.concatenate(parts).T)
+            ordered.sort()
+            blocks.append(sorted_quantiles(ordered, list(QUANTILES.values())))
+        return dict(zip(QUANTILES, np.hstack(blocks), strict=True))
 
 
 def _direct(events: Events, sample: RateSample) -> pl.Series:
@@ -124,7 +135,7 @@ def _direct(events: Events, sample: RateSample) -> pl.Series:
         exposure = np.array(float(events.interval))
     direct = Grid(events.exposure_labels, ratio(counts, exposure, np.nan)).rename(origin="region")
     if direct.labels != sample.labels:
-        return pl.Series([None] * sample.values.shape[1], dtype=pl.Float64)
+        return pl.Series([None] * math.prod(shape_of(sample.labels)), dtype=pl.Float64)
     return pl.Series(direct.values.ravel()).fill_nan(None)
 
 

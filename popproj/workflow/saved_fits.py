@@ -17,7 +17,7 @@ from popproj.workflow.config import Config
 from popproj.workflow.inputs import Choice
 
 _CACHE_BYTES = 3e9
-_LIBRARIES = ("popproj", "blackjax", "jax", "numpy", "scipy")
+_LIBRARIES = ("popproj", "blackjax", "jax", "numba", "numpy", "scipy")
 
 
 def shelf_for(

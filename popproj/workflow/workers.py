@@ -7,8 +7,11 @@ the number of cores.
 import os
 import pickle
 import tempfile
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
@@ -16,6 +19,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import loky
+import psutil
 from threadpoolctl import threadpool_limits
 
 from popproj.workflow.cache import cache_folder
@@ -38,51 +42,95 @@ _ONE_THREAD = dict.fromkeys(
 
 
 class Workers:
-    """With no executor, tasks run in this process."""
+    """Runs tasks in this process."""
 
-    def __init__(self, executor: Any, count: int, scratch: Path) -> None:
-        self._executor, self.count, self._scratch = executor, count, scratch
+    is_remote = False
+
+    @property
+    def count(self) -> int:
+        return 0
+
+    def share(self, value: Any) -> Any:
+        """A handle for `map_with`, by which each process gets the value only once."""
+        return value
 
     def map(self, function: Callable[[Any], T], tasks: Iterable[Any]) -> Iterator[T]:
+        return self.map_with(function, None, tasks)
+
+    def map_with(
+        self, function: Callable[..., T], shared: Any, tasks: Iterable[Any]
+    ) -> Iterator[T]:
         """Results in order. Few tasks run ahead, so that results never pile up in memory."""
-        if self._executor is None:
-            yield from map(function, tasks)
-            return
         running: deque[Any] = deque()
         for task in tasks:
-            running.append(self._executor.submit(function, task))
-            if len(running) > 2 * self.count:
+            running.append(self._submit(function, task, shared=shared))
+            while len(running) > 1.5 * self.count:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
 
-    def map_with(
-        self, function: Callable[[Any, Any], T], shared: Any, tasks: Iterable[Any]
-    ) -> Iterator[T]:
-        """Calls `function(shared, task)`, and sends `shared` to each process only once."""
-        if self._executor is None:
-            return map(partial(function, shared), tasks)
+    def _submit(self, function: Callable[..., Any], task: Any, shared: Any) -> Any:
+        done: Future[Any] = Future()
+        done.set_result(function(task) if shared is None else function(shared, task))
+        return done
+
+
+class _Processes(Workers):
+    def __init__(self, executor: Any, count: int, scratch: Path) -> None:
+        self._executor, self._count, self._scratch = executor, count, scratch
+
+    @property
+    def count(self) -> int:
+        return self._count
+
+    def share(self, value: Any) -> Path:
         with tempfile.NamedTemporaryFile(dir=self._scratch, delete=False) as file:
-            cloudpickle.dump(shared, file)
-        return self.map(partial(_call_with, function, Path(file.name)), tasks)
+            cloudpickle.dump(value, file)
+        return Path(file.name)
+
+    def _submit(self, function: Callable[..., Any], task: Any, shared: Any) -> Any:
+        own = function if shared is None else partial(_call_with, function, shared)
+        return self._executor.submit(own, task)
+
+
+def worker_count(wanted: int | None) -> int:
+    return min(int(loky.cpu_count()), _MOST_BY_DEFAULT) if wanted is None else wanted
 
 
 @contextmanager
-def start_workers(count: int | None, scratch: Path) -> Iterator[Workers]:
-    """`scratch` must be private to this user: workers unpickle what is put there."""
-    count = min(loky.cpu_count(), _MOST_BY_DEFAULT) if count is None else count
-    executor = loky.ProcessPoolExecutor(count, env=single_threaded()) if count else None
-    try:
-        with threadpool_limits(1):
-            yield Workers(executor, count, scratch)
-    finally:
-        if executor is not None:
+def start_workers(wanted: int | None, scratch: Path) -> Iterator[Workers]:
+    """Workers unpickle what is shared with them, so it goes in a private folder in `scratch`."""
+    count = worker_count(wanted)
+    with threadpool_limits(1), tempfile.TemporaryDirectory(dir=scratch) as private:
+        if not count:
+            yield Workers()
+            return
+        executor = loky.ProcessPoolExecutor(
+            count, env=single_threaded(), initializer=_end_with, initargs=(os.getpid(),)
+        )
+        try:
+            yield _Processes(executor, count, Path(private))
+        finally:
             executor.shutdown(kill_workers=True)
+
+
+def _end_with(parent: int) -> None:
+    """A run that is killed cannot stop its workers, so they watch for it."""
+
+    def watch() -> None:
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def single_threaded() -> dict[str, str]:
     """The environment of a worker. Compiled samplers are kept in the user's cache folder."""
-    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_multi_thread_eigen=false"
+    flag = "--xla_cpu_multi_thread_eigen=false"
+    flags = f"{os.environ.get('XLA_FLAGS', '').replace(flag, '').strip()} {flag}"
     environment = _ONE_THREAD | {"XLA_FLAGS": flags.strip(), "JAX_PLATFORMS": "cpu"}
     # Loky would take the memory of importing JAX for a leak, and restart the worker.
     environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"

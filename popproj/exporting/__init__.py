@@ -1,0 +1,1 @@
+"""Results and forecasts in the forms that other programs read."""

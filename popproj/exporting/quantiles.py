@@ -1,0 +1,117 @@
+"""Quantile tables as CSV, Parquet or Excel."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import polars as pl
+
+from popproj.errors import refuse
+from popproj.store.results import Results
+from popproj.store.views import EVERYWHERE
+from popproj.tables.result_schemas import QUANTILES
+from popproj.tables.saving import check_free, csv_safe, saving
+
+Format = Literal["csv", "parquet", "xlsx"]
+_EXCEL_ROWS = 1_048_575
+_NOTE = "Each quantile is of a sum within trajectories, so quantiles do not add up."
+_SUMS = {
+    "population": """
+        SELECT scenario, area, year, trajectory, sum(people) AS figure
+        FROM (SELECT scenario, region, year, trajectory, sum(count) AS people
+              FROM scenario_population GROUP BY ALL) JOIN areas USING (region) GROUP BY ALL""",
+    "population_by_age": """
+        SELECT scenario, area, year, sex, age, age_group, trajectory, sum(people) AS figure
+        FROM (SELECT scenario, region, year, sex, age_group, trajectory, sum(count) AS people
+              FROM scenario_population JOIN age_groups USING (age) WHERE year = $year GROUP BY ALL)
+        JOIN (SELECT age_group, min(age) AS age FROM age_groups GROUP BY ALL) USING (age_group)
+        JOIN areas USING (region) GROUP BY ALL""",
+    "components": """
+        UNPIVOT (SELECT scenario, area, year, trajectory,
+                        sum(COLUMNS('births|deaths|internal_|migration|adjustment'))
+                 FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL)
+        ON COLUMNS(* EXCLUDE (scenario, area, year, trajectory))
+        INTO NAME component VALUE figure""",
+    "indicators": f"""
+        SELECT scenario, region AS area, year, indicator, trajectory, value AS figure
+        FROM scenario_indicators UNION ALL
+        SELECT scenario, '{EVERYWHERE}', year, indicator, trajectory, value
+        FROM scenario_national_indicators""",
+}
+
+
+def quantile_tables(results: Results, round_to: float | None = None) -> dict[str, pl.DataFrame]:
+    """`round_to` rounds counts of people and events to a multiple of it."""
+    results.require("run")
+    if round_to is not None and not round_to > 0:
+        raise refuse("--round", f"{round_to} is not positive", "Give 1, 10 or 100")
+    years = results.sql("SELECT DISTINCT year FROM _population_cells ORDER BY 1").to_series()
+    tables = {}
+    for name, sums in _SUMS.items():
+        query = f"""SELECT * EXCLUDE (quantiles), unnest(quantiles) FROM (
+            SELECT * EXCLUDE (trajectory, figure), fan(figure) AS quantiles
+            FROM ({sums}) GROUP BY ALL)"""
+        # A year at a time, so that memory stays small.
+        parameters = [{"year": year} for year in years] if "$year" in sums else [None]
+        frame = pl.concat(results.sql(query, own) for own in parameters)
+        frame = frame.sort(pl.exclude(QUANTILES))
+        if round_to and name != "indicators":
+            rounded = (pl.col(QUANTILES) / round_to).round(mode="half_away_from_zero") * round_to
+            frame = frame.with_columns(rounded.cast(pl.Int64) if round_to % 1 == 0 else rounded)
+        tables[name] = frame
+    return tables
+
+
+def export(
+    folder: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
+    *,
+    form: Format = "csv",
+    round_to: float | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write a run's quantile tables into `out`, by default `folder/export`. Gives the files."""
+    if form not in ("csv", "parquet", "xlsx"):
+        raise refuse("--format", f"{form!r} is not known", "Use csv, parquet or xlsx")
+    results = Results(folder)
+    out = results.path.parent / "export" if out is None else Path(out)
+    workbook = out if out.suffix == ".xlsx" else out / "projection.xlsx"
+    paths = {name: out / f"{name}.{form}" for name in _SUMS} | {"notes": out / f"notes.{form}"}
+    files = [workbook] if form == "xlsx" else list(paths.values())
+    check_free(files, overwrite)
+    tables, notes = quantile_tables(results, round_to), [_NOTE, *results.warnings]
+    if form == "csv":
+        for name, frame in tables.items():
+            tables[name], changes = csv_safe(frame)
+            notes += [f"{name}: {change}" for change in changes]
+    tables["notes"] = pl.DataFrame({"note": notes})
+    if form == "xlsx":
+        _write_workbook(tables, workbook)
+    for name, frame in tables.items() if form != "xlsx" else ():
+        with saving(paths[name]) as path:
+            if form == "csv":
+                csv_safe(frame)[0].write_csv(path)
+            else:
+                frame.write_parquet(path)
+    return files
+
+
+def _write_workbook(tables: dict[str, pl.DataFrame], out: Path) -> None:
+    from xlsxwriter import Workbook
+
+    for name, frame in tables.items():
+        if frame.height > _EXCEL_ROWS:
+            fault = f"{name} has {frame.height:,} rows, which is more than a sheet holds"
+            raise refuse(str(out), fault, "Export it as CSV or Parquet")
+    options = {"strings_to_formulas": False, "strings_to_urls": False, "constant_memory": True}
+    with saving(out) as path, Workbook(path, options) as workbook:
+        bold = workbook.add_format({"bold": True})
+        for name, frame in tables.items():
+            sheet = workbook.add_worksheet(name)
+            # XlsxWriter would take text in {=braces} for a formula, whatever its options say.
+            sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell))
+            sheet.set_column(0, frame.width, 14)
+            sheet.freeze_panes(1, 0)
+            sheet.write_row(0, 0, frame.columns, bold)
+            for number, row in enumerate(frame.iter_rows(), start=1):
+                sheet.write_row(number, 0, row)

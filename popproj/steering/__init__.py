@@ -1,0 +1,1 @@
+"""What changes a projection besides its models: scenarios, nowcasts, drivers and controls."""

@@ -1,0 +1,128 @@
+"""Trajectories of total fertility and life expectancy from bayesTFR and bayesLife.
+
+They set each trajectory's level. The models still give the age patterns.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats, ratio
+from popproj.demography import indicators
+from popproj.demography.base import Base
+from popproj.engine.cohorts import follow_cohorts
+from popproj.engine.rates import Rates
+from popproj.errors import Findings, listing, refuse
+from popproj.tables.checking import read_table
+from popproj.tables.grid import Grid, describe_cell
+from popproj.tables.schemas import DRIVERS, LOCATIONS
+
+# Five-year series are dated by the middle of each period.
+_REACH = 3
+_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Driver:
+    """`values` is [trajectory from 1, step, region], or has one column for the whole country."""
+
+    source: str
+    measure: str
+    values: Floats
+
+    @classmethod
+    def read(
+        cls,
+        measure: str,
+        data: Any,
+        codes: Mapping[str, str],
+        base: Base,
+        count: int,
+        findings: Findings,
+    ) -> "Driver":
+        column = "tf" if measure == "tfr" else "e0"
+        table = read_table(data, measure, DRIVERS[column], findings)
+        findings.raise_problems()
+        frame = table.frame.select(
+            pl.col("trajectory").rank("dense"),
+            "year",
+            column,
+            region=pl.col("locid").replace(codes),
+        )
+        places = tuple(frame["region"].unique().sort())
+        if len(places) > 1 or places[0] in base.regions:
+            if absent := [repr(name) for name in base.regions if name not in places]:
+                remedy = "Give every region or one country, and match their codes by locations"
+                raise refuse(table.source, f"no LocID stands for {listing(absent)}", remedy)
+            places = base.regions
+        if (available := frame["trajectory"].n_unique()) < count:
+            fault = f"it has {available} trajectories, and {count} are asked for"
+            raise refuse(table.source, fault, f"Set trajectories = {available}, or add more")
+        frame = frame.filter(pl.col("region").is_in(places), pl.col("trajectory") <= count)
+        years = tuple(frame["year"].unique().sort())
+        labels = {"trajectory": tuple(range(1, count + 1)), "year": years, "region": places}
+        values = Grid.from_frame(frame, labels, column, np.nan).values
+        if np.isnan(values).any():
+            fault = f"there is no row for {describe_cell(labels, int(np.isnan(values).argmax()))}"
+            raise refuse(table.source, fault, "Give every trajectory, year and place")
+        is_annual = len(years) > 1 and years[1] - years[0] == 1
+        wanted = np.array(base.years) + (base.step // 2 if is_annual else (base.step + 1) / 2)
+        reach = 1 if is_annual else _REACH
+        if wanted[0] < years[0] - reach or wanted[-1] > years[-1] + reach:
+            fault = f"it covers {years[0]} to {years[-1]}, and not all steps from {base.years[0]}"
+            raise refuse(table.source, fault, f"Give years up to {base.years[-1]}, or end sooner")
+        weights = np.array([np.interp(wanted, years, unit) for unit in np.eye(len(years))])
+        return cls(table.source, measure, weights.T @ values)
+
+    def apply(
+        self, rates: Rates, people: Floats, trajectories: range, step: int, base: Base
+    ) -> Rates:
+        wanted = self.values[np.array(trajectories) - 1, step]
+        component = "fertility" if self.measure == "tfr" else "mortality"
+        is_own = np.array(base.sexes) == ("male" if self.measure == "e0_male" else "female")
+        is_national = wanted.shape[1] < len(base.regions)
+        # National rates are weighted by exposure, which itself changes a little with them.
+        for _ in range(1 + 2 * is_national):
+            own = rates.of(component)[:, :, is_own][:, :, 0]
+            if is_national:
+                exposure = follow_cohorts(people, rates, base.sex_shares, base.step).exposure
+                weights = exposure[:, :, is_own][:, :, 0] + 1e-12
+                own = np.average(own, axis=1, weights=weights, keepdims=True)
+            factor = self._factor(own, wanted, base)
+            rates = rates.scaled(component, np.where(is_own[:, None], factor[..., None, None], 1))
+        return rates
+
+    def _factor(self, rates: Floats, wanted: Floats, base: Base) -> Floats:
+        measure = (
+            indicators.total_fertility if self.measure == "tfr" else indicators.life_expectancy
+        )
+        with np.errstate(all="ignore"):
+            factor = (
+                ratio(wanted, measure(rates, base.ages))
+                if self.measure == "tfr"
+                else wanted * 0 + 1
+            )
+            for _ in range(0 if self.measure == "tfr" else _STEPS):
+                here, there = (
+                    measure(rates * factor[..., None] * own, base.ages) for own in (1, np.exp(1e-4))
+                )
+                factor = factor * np.exp(np.clip(1e-4 * (wanted - here) / (there - here), -1, 1))
+            misses = np.abs(measure(np.nan_to_num(rates * factor[..., None]), base.ages) - wanted)
+        if not (misses < 1e-5).all():
+            value = wanted[~(misses < 1e-5)][0]
+            fault = f"no multiple of the model's rates gives {self.measure} = {value:g}"
+            raise refuse(
+                self.source, fault, "Check its values, and give a model with rates above 0"
+            )
+        return factor
+
+
+def location_codes(data: Any, findings: Findings) -> dict[str, str]:
+    """The names of the regions in bayesPop's file of locations, by their codes."""
+    if data is None:
+        return {}
+    table = read_table(data, "locations", LOCATIONS, findings, further=True)
+    return dict(table.frame.select("reg_code", "name").iter_rows())

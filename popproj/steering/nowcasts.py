@@ -1,0 +1,87 @@
+"""A monthly series steers a component's national count in the first years, and then fades."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from popproj.arrays import Floats
+from popproj.bayes.diagnostics import convergence_warning
+from popproj.demography.history import TABLES_OF, History
+from popproj.dlm import Fit, fit
+from popproj.dlm.series import Series
+from popproj.errors import Findings, refuse
+from popproj.sampling import Sampling
+from popproj.steering.settings import NowcastSettings
+from popproj.tables.events import Events
+
+_OLDEST_YEARS = 2
+
+
+@dataclass(frozen=True)
+class Window:
+    """The periods of a series that cover the first years, and those of a known count."""
+
+    series: Series
+    start: int
+    years: int
+    reference: tuple[int, int, float] | None
+
+    @classmethod
+    def of(
+        cls, component: str, settings: NowcastSettings, history: History, findings: Findings
+    ) -> "Window":
+        whole = Series.read(settings.path)
+        series = whole.before(whole.period(settings.until) + 1 if settings.until else whole.stop)
+        findings.warnings.extend(series.warnings)
+        start = round((history.base_year + history.stock_date) * series.frequency)
+        if not series.first < start <= series.stop + _OLDEST_YEARS * series.frequency:
+            span = f"{series.label(series.first)} to {series.label(series.stop - 1)}"
+            fault = f"it covers {span}, and the projection starts in {series.label(start)}"
+            raise refuse(series.source, fault, "Give a series that runs up to about the base date")
+        if (later := series.stop - start) > 0:
+            message = f"the nowcast of {component} uses {later} periods after the base date"
+            findings.warn(series.source, message)
+        years = settings.years or max(math.ceil(later / series.frequency), 1)
+        tables = [history.tables[name] for name in TABLES_OF[component] if name in history.tables]
+        return cls(series, start, years, _reference(series, tables[0]) if tables else None)
+
+
+def _reference(series: Series, events: Events) -> tuple[int, int, float]:
+    """The latest whole period of the table that the series covers: its start, stop and count."""
+    counts = events.counts
+    if "destination" in events.labels:
+        counts = counts[:, ~np.eye(counts.shape[1], dtype=bool)]
+    for year, own in zip(events.labels["year"][::-1], counts[::-1], strict=True):
+        start = round((year + events.year_starts) * series.frequency)
+        stop = start + events.interval * series.frequency
+        if series.first <= start and stop <= series.stop and np.isfinite(own).all():
+            return start, stop, float(own.sum())
+    fault = f"it covers no period for which the {events.name} table is complete"
+    raise refuse(series.source, fault, "Give one, so that the two can be put on the same scale")
+
+
+@dataclass(frozen=True)
+class Nowcast:
+    """`totals` are [trajectory from 1, year from the base]."""
+
+    totals: Floats
+    fade: float
+
+
+def fitted_nowcast(
+    window: Window, settings: NowcastSettings, trajectories: int, seed: int, findings: Findings
+) -> tuple[Nowcast, Fit]:
+    """The series may count other events than the table does, so only its growth is used."""
+    series = window.series
+    model = fit(series, settings.model, method=settings.method, sampling=Sampling(seed))
+    if settings.method == "bayes":
+        findings.warnings.extend(convergence_warning(series.source, model.parameters))
+    stop = window.start + window.years * series.frequency
+    paths = model.paths(max(stop, series.stop), range(1, trajectories + 1), seed)
+    periods = paths[:, window.start - series.first : stop - series.first]
+    totals = periods.reshape(trajectories, window.years, -1).sum(axis=-1)
+    if window.reference:
+        start, stop, count = window.reference
+        totals *= count / paths[:, start - series.first : stop - series.first].sum(axis=1)[:, None]
+    return Nowcast(totals, settings.fade), model

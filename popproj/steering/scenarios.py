@@ -1,0 +1,173 @@
+"""A scenario's changes to the rates of each step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from popproj.arrays import Floats, ratio
+from popproj.demography.base import Base
+from popproj.engine.rates import Rates
+from popproj.errors import listing, refuse, suggestion
+from popproj.steering.settings import BASELINE, Change, Scenario
+from popproj.tables.ages import parse_age
+
+MEASURES = ("tfr", "e0_female", "e0_male", "net_migration")
+# A fall in net migration comes out of immigration up to this share, and is emigration beyond it.
+_MOST_OF_ARRIVALS = 0.8
+
+
+@dataclass(frozen=True)
+class LaidChange:
+    """`amounts` is NaN in the steps that it leaves alone. `cells` is [region, sex, age]."""
+
+    change: Change
+    amounts: Floats
+    cells: Floats
+    destinations: Floats | None
+
+    def apply(self, rates: Rates, step: int) -> Rates:
+        amount, component, moves = self.amounts[step], self.change.component, rates.moves
+        if np.isnan(amount):
+            return rates
+        if self.destinations is not None:
+            origins = self.cells.any(axis=(1, 2))
+            if self.change.sex is None and self.change.ages is None:
+                factor = np.where(np.outer(origins, self.destinations), amount, 1)
+                factor = factor.reshape(*factor.shape, *[1] * (moves.pair.ndim - 3))
+                return replace(rates, moves=replace(moves, pair=moves.pair * factor))
+            factor = np.where(self.cells[:, None] * self.destinations[:, None, None], amount, 1)
+            pair = moves.pair if moves.pair.ndim > 3 else moves.pair[..., None, None]
+            return replace(rates, moves=replace(moves, pair=pair * factor))
+        if self.change.scale is not None:
+            return rates.scaled(component, np.where(self.cells, amount, 1))
+        if component == "immigration":
+            return self._with_arrivals(rates, amount)
+        if component == "internal_migration":
+            factor = ratio(np.array(amount), moves.leaving, np.nan if amount else 0)
+            if np.isnan(factor[:, self.cells > 0]).any():
+                raise refuse("[scenarios]", "set gives movers no destination", "Give flows first")
+            return rates.scaled(component, np.where(self.cells, factor, 1))
+        values: dict[str, Any] = {component: np.where(self.cells, amount, rates.of(component))}
+        return replace(rates, **values)
+
+    def _with_arrivals(self, rates: Rates, people: float) -> Rates:
+        """So many a year in all the chosen cells together, in their present proportions."""
+        pattern = (rates.arrivals + rates.admission + 1e-12) * self.cells
+        arrivals = people * pattern / pattern.sum(axis=(1, 2, 3), keepdims=True)
+        return replace(
+            rates,
+            arrivals=np.where(self.cells, arrivals, rates.arrivals),
+            admission=np.where(self.cells, 0, rates.admission),
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`targets` has each measure's median by step, or NaN. `shifts` are what meets them: the log
+    of a multiplier, or for net migration people a year."""
+
+    name: str
+    changes: tuple[LaidChange, ...] = ()
+    targets: Mapping[str, Floats] = field(default_factory=dict)
+    is_controlled: bool = True
+    shifts: Mapping[str, Floats] = field(default_factory=dict)
+
+    def apply(self, rates: Rates, people: Floats, step: int, sexes: tuple[str, ...]) -> Rates:
+        for change in self.changes:
+            rates = change.apply(rates, step)
+        for measure, shifts in self.shifts.items():
+            if measure == "tfr":
+                rates = rates.scaled("fertility", np.exp(shifts[step]))
+            elif measure == "net_migration":
+                rates = _with_net_change(rates, people, shifts[step])
+            else:
+                is_own = np.array(sexes)[:, None] == measure.removeprefix("e0_")
+                rates = rates.scaled("mortality", np.exp(shifts[step] * is_own))
+        return rates
+
+
+def _with_net_change(rates: Rates, people: Floats, change: float) -> Rates:
+    """Every trajectory gains the same number, which keeps the spread."""
+    arrivals = (rates.arrivals + rates.admission * people).sum(axis=(1, 2, 3), keepdims=True)
+    departures = (rates.emigration * people).sum(axis=(1, 2, 3), keepdims=True)
+    gained = np.maximum(change, -_MOST_OF_ARRIVALS * arrivals)
+    rates = rates.scaled("immigration", 1 + ratio(gained, arrivals))
+    return rates.scaled("emigration", 1 + ratio(gained - change, departures))
+
+
+def plans_for(scenarios: Mapping[str, Scenario], base: Base, source: str) -> list[Plan]:
+    """The baseline comes first. Every other scenario starts from its changes and paths."""
+    common = scenarios.get(BASELINE, Scenario())
+    plans = []
+    for name, scenario in {BASELINE: common, **scenarios}.items():
+        section = f"{source} [scenarios.{name}]"
+        changes = common.changes + (scenario.changes if name != BASELINE else ())
+        paths = {own: getattr(scenario, own) or getattr(common, own) for own in MEASURES}
+        plans.append(
+            Plan(
+                name,
+                tuple(_laid(change, base, section) for change in changes),
+                {own: _targets(own, path, base, section) for own, path in paths.items() if path},
+                scenario.control,
+            )
+        )
+    return plans
+
+
+def _along_years(path: float | Mapping[int, float], years: Floats) -> Floats:
+    points = sorted(path.items()) if isinstance(path, Mapping) else [(0, path)]
+    return np.asarray(np.interp(years, *np.transpose(points)))
+
+
+def _targets(measure: str, path: Mapping[int, float], base: Base, section: str) -> Floats:
+    years = np.array(base.years, dtype=float)
+    # The end year has no rates of its own, so a path that starts there means the last step.
+    is_inside = (years >= min(*path, years[-1])) & (years <= max(path))
+    if not is_inside.any() or min(path) > years[-1] + base.step:
+        fault = f"no step of the projection starts within the years of {measure}"
+        raise refuse(section, fault, f"Give years from {listing(base.years)}")
+    return np.where(is_inside, _along_years(path, years), np.nan)
+
+
+def _laid(change: Change, base: Base, section: str) -> LaidChange:
+    for name in set(change.regions + change.destinations) - set(base.regions):
+        raise refuse(section, f"there is no region {name!r}", suggestion(name, base.regions))
+    years = np.array(base.years, dtype=float)
+    is_inside = (years >= change.from_year) & (years <= change.to_year)
+    if not is_inside.any():
+        fault = f"no step starts from {change.from_year} to {change.to_year}"
+        raise refuse(section, fault, f"Give years from {listing(base.years)}")
+    bounds = parse_age("0+" if change.ages is None else str(change.ages))
+    if bounds is None or not set(bounds) <= set(base.ages.edges):
+        remedy = (
+            f'Write ages such as "15-29" or "65+", in whole groups of {listing(base.ages.labels)}'
+        )
+        raise refuse(section, f"ages = {change.ages!r} is not valid", remedy)
+    if change.component == "fertility" and (
+        change.sex == "male" or (change.set and bounds[0] < 10)
+    ):
+        remedy = 'Give the ages of mothers, such as "20-24"; or steer total fertility with tfr'
+        raise refuse(section, "the change gives children to men or to small girls", remedy)
+    sexes = (
+        ["female"]
+        if change.component == "fertility"
+        else [change.sex]
+        if change.sex
+        else base.sexes
+    )
+    cells = np.einsum(
+        "r,s,a->rsa",
+        np.isin(base.regions, change.regions or base.regions).astype(float),
+        np.isin(base.sexes, sexes),
+        np.isin(base.ages.lower, range(*bounds)),
+    )
+    amount = change.scale if change.scale is not None else change.set
+    assert amount is not None
+    destinations = (
+        np.isin(base.regions, change.destinations).astype(float) if change.destinations else None
+    )
+    return LaidChange(
+        change, np.where(is_inside, _along_years(amount, years), np.nan), cells, destinations
+    )

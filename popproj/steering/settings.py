@@ -1,0 +1,74 @@
+"""The configuration's sections for steering."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field, StrictBool
+
+from popproj.components.options import Source
+
+BASELINE = "baseline"
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Year = Annotated[int, Field(ge=1000, le=2999)]
+
+
+@dataclass(frozen=True)
+class Change:
+    component: Literal["fertility", "mortality", "internal_migration", "immigration", "emigration"]
+    scale: Amount | dict[Year, Amount] | None = None
+    set: Amount | dict[Year, Amount] | None = None
+    regions: tuple[str, ...] = ()
+    destinations: tuple[str, ...] = ()
+    sex: Literal["female", "male"] | None = None
+    ages: str | int | None = None
+    from_year: Year = 1000
+    to_year: Year = 2999
+
+    def __post_init__(self) -> None:
+        if (self.scale is None) == (self.set is None) or {} in (self.scale, self.set):
+            raise ValueError("Give either scale or set")
+        if self.destinations and (self.component != "internal_migration" or self.scale is None):
+            raise ValueError("Give destinations only to scale internal_migration")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Each path gives the national median in some years."""
+
+    changes: tuple[Change, ...] = ()
+    tfr: dict[Year, Annotated[float, Field(gt=0, le=15)]] = field(default_factory=dict)
+    e0_female: dict[Year, Annotated[float, Field(ge=10, le=130)]] = field(default_factory=dict)
+    e0_male: dict[Year, Annotated[float, Field(ge=10, le=130)]] = field(default_factory=dict)
+    net_migration: dict[Year, Annotated[float, Field(allow_inf_nan=False)]] = field(
+        default_factory=dict
+    )
+    control: StrictBool = True
+
+
+@dataclass(frozen=True)
+class NowcastSettings:
+    path: Source
+    model: Literal["dlm1", "dlm2"] = "dlm2"
+    method: Literal["ml", "bayes"] = "ml"
+    until: str | None = None
+    years: Annotated[int, Field(ge=1, le=10)] | None = None
+    fade: Annotated[float, Field(ge=0, le=1)] = 0.7
+
+
+@dataclass(frozen=True)
+class ControlSettings:
+    population: Source = None
+    births: Source = None
+    deaths: Source = None
+    immigration: Source = None
+    emigration: Source = None
+    special_population: Source = None
+
+
+@dataclass(frozen=True)
+class DriverSettings:
+    tfr: Source = None
+    e0_female: Source = None
+    e0_male: Source = None
+    locations: Source = None

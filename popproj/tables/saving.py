@@ -1,0 +1,47 @@
+"""Writes files whole or not at all, with users' text kept as text."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import polars as pl
+
+from popproj.errors import refuse
+
+_FORMULA = r"^[=@+\-\t\r]"
+
+
+def check_free(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise refuse(str(path), "the file exists", "Choose another, or add --overwrite")
+
+
+@contextmanager
+def saving(out: Path) -> Iterator[Path]:
+    """A path to write to, which takes the name `out` when the block ends."""
+    # A device or a pipe cannot be replaced.
+    partial = out if out.exists() and not out.is_file() else out.with_name(f".{out.name}.partial")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        if partial != out:
+            partial.replace(out)
+    except OSError as error:
+        raise refuse(str(out), f"the file cannot be written ({error})", "Choose another") from None
+    finally:
+        if partial != out:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def csv_safe(frame: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe, and a note."""
+    notes = []
+    for column in frame.select(pl.col(pl.String)):
+        is_formula = column.str.contains(_FORMULA) & column.cast(pl.Float64, strict=False).is_null()
+        if count := is_formula.sum():
+            notes.append(f"{count:,} values of {column.name} get a leading ' to stay text.")
+            safe = ("'" + column).zip_with(is_formula.fill_null(False), column)
+            frame = frame.with_columns(safe.alias(column.name))
+    return frame, notes

@@ -1,0 +1,98 @@
+"""The tables by which analysts add up: areas, age groups and headship rates."""
+
+import numpy as np
+import polars as pl
+
+from popproj.components.contract import Request
+from popproj.components.factors import factor_grid
+from popproj.demography.base import Base
+from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.store.views import EVERYWHERE
+from popproj.tables.ages import AgeGroups, parse_age
+from popproj.tables.checking import check_regions_are_known, read_table
+from popproj.tables.grid import Grid, shape_of
+from popproj.tables.reading import ROW
+from popproj.tables.schemas import FACTOR, HIERARCHY
+from popproj.workflow.config import Detail
+from popproj.workflow.inputs import Inputs
+
+
+def grouping_tables(inputs: Inputs, base: Base, findings: Findings) -> dict[str, pl.DataFrame]:
+    detail, section = inputs.config.results, f"{inputs.config.source} [results]"
+    ages, tables = base.ages.coarsened(detail.age_width), {}
+    with findings.catching():
+        tables["areas"] = _areas(detail, base.regions, findings)
+    with findings.catching():
+        tables["age_groups"] = _age_groups(detail, ages, section)
+    if detail.headship is not None:
+        with findings.catching():
+            tables["headship"] = _headship(inputs, base, ages)
+    findings.raise_problems()
+    return tables
+
+
+def _areas(detail: Detail, regions: tuple[str, ...], findings: Findings) -> pl.DataFrame:
+    """Each area with each of its regions once, however many ways lead there."""
+    parents: dict[str, set[str]] = {}
+    if detail.hierarchy is not None:
+        table = read_table(
+            detail.hierarchy, "hierarchy", HIERARCHY, findings, further=True, blanks=True
+        )
+        rows = table.frame.select(ROW, "region", pl.exclude(ROW, "region")).rows()
+        for _, child, *areas in rows:
+            parents.setdefault(child, set()).update(filter(None, areas))
+        known = {*regions, *(area for areas in parents.values() for area in areas)}
+        for row, child, *_ in rows:
+            if child not in known:
+                fault = f"{child!r} is neither a region nor an area"
+                findings.problem(table.source, fault, suggestion(child, known), [row])
+        if loose := [repr(region) for region in regions if not parents.get(region)]:
+            findings.warn(table.source, f"{listing(loose)} is in no area")
+    pairs = []
+    for region in regions:
+        found, waiting = {region, EVERYWHERE}, [region]
+        while waiting:
+            new = parents.get(waiting.pop(), set()) - found
+            found, waiting = found | new, [*waiting, *new]
+        pairs += [(area, region) for area in sorted(found)]
+    return pl.DataFrame(pairs, schema=["area", "region"], orient="row")
+
+
+def _age_groups(detail: Detail, ages: AgeGroups, section: str) -> pl.DataFrame:
+    """By default, five-year groups. A user's own may overlap."""
+    rows = []
+    for name, label in (
+        detail.age_groups or {own: own for own in ages.coarsened(5).labels}
+    ).items():
+        bounds = parse_age(label)
+        if bounds is None or not set(bounds) <= set(ages.edges):
+            remedy = f'Write "0-14" or "65+", in whole groups of {listing(ages.labels)}'
+            raise refuse(section, f"age group {name} = {label!r} is not valid", remedy)
+        rows += [(name, age) for age in ages.lower if bounds[0] <= age < bounds[1]]
+    return pl.DataFrame(rows, schema={"age_group": pl.String, "age": pl.Int32}, orient="row")
+
+
+def _headship(inputs: Inputs, base: Base, ages: AgeGroups) -> pl.DataFrame:
+    """For every stored cell. Years between those given are interpolated; other ages head none."""
+    findings = Findings()
+    schema = FACTOR.remove_columns(["trajectory", "origin", "destination"])
+    table = read_table(inputs.config.results.headship, "headship", schema, findings, strict=True)
+    check_regions_are_known(table, base.regions, "the population", findings)
+    if rows := table.rows_where(pl.col("value") > 1):
+        findings.problem(table.source, "a rate is above 1", "Give heads per person", rows)
+    findings.raise_problems()
+    frame = table.frame.drop(ROW)
+    given = tuple(frame["year"].unique().sort()) if "year" in frame.columns else (0,)
+    grid = factor_grid(
+        frame, Request("headship", range(1, 2), given, 0), inputs.history, table.source
+    )
+    groups = AgeGroups.from_labels(grid.labels.get("age", ["0+"]))
+    if not set(groups.edges) <= set(ages.edges):
+        fault = "its age groups cut through those that are stored"
+        raise refuse(table.source, fault, f"Use whole groups of {listing(ages.labels)}")
+    years = inputs.config.results.years(base)
+    by_year = np.array([np.interp(years, given, unit) for unit in np.eye(len(given))]).T
+    by_age = np.diff(np.array(groups.edges)[:, None] > np.array(ages.lower), axis=0)
+    values = np.tensordot(by_year, grid.along(("year", "region", "sex", "age")), 1) @ by_age
+    labels = {"year": years, "region": base.regions, "sex": base.sexes, "age": ages.lower}
+    return Grid(labels, np.broadcast_to(values, shape_of(labels))).to_frame()

@@ -1,0 +1,128 @@
+"""Estimates a run's memory and disk, and refuses at once what would not fit."""
+
+import math
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import psutil
+
+from popproj.demography.base import Base
+from popproj.errors import refuse
+from popproj.workflow.config import Config
+from popproj.workflow.inputs import Inputs
+from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES
+from popproj.workflow.workers import worker_count
+
+_GB = 1e9
+# Measured, and rounded up: see benchmarks/production.py.
+_MAIN_BYTES, _WORKER_BYTES = 0.8e9, 0.8e9
+_BYTES_AN_INPUT_CELL, _BYTES_A_CHUNK_CELL = 100, 100
+_CELL_YEARS_PER_CHUNK = 2_000_000
+
+
+@dataclass(frozen=True)
+class Needs:
+    """In gigabytes."""
+
+    memory: float
+    disk: float
+
+
+def chunks_of(config: Config, cell_years: int, first: int = 1) -> list[range]:
+    """Trajectories from `first` on, so that memory does not grow with their number.
+
+    `cell_years` is the size of one trajectory.
+    """
+    stop = config.projection.trajectories + 1
+    size = config.projection.chunk_size or min(math.ceil(_CELL_YEARS_PER_CHUNK / cell_years), 50)
+    return [range(start, min(start + size, stop)) for start in range(first, stop, size)]
+
+
+def cell_years(config: Config, base: Base) -> int:
+    regions = len(base.regions)
+    # A long step may hold its rates for every pair of regions.
+    cells = base.people.size * (regions if base.step > 1 else 1) + regions**2
+    return cells * len(config.projection.years) * (1 + len(config.scenarios) // 2)
+
+
+def needs(inputs: Inputs, base: Base, config: Config | None = None) -> Needs:
+    config = config or inputs.config
+    settings, detail, regions = config.projection, config.results, len(base.regions)
+    tables = inputs.history.tables.values()
+    cells = sum(events.counts.size for events in tables)
+    chunk = len(chunks_of(config, cell_years(config, base))[0]) * cell_years(config, base)
+    worker = _WORKER_BYTES + 24 * cells + _BYTES_A_CHUNK_CELL * chunk
+    memory = (
+        _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + max(worker_count(settings.workers), 1) * worker
+    )
+    stocks = (
+        len(detail.years(base))
+        * regions
+        * len(base.sexes)
+        * len(base.ages.coarsened(detail.age_width))
+    )
+    counts = stocks + len(base.years) * regions * (regions - 1) * detail.flows
+    trajectory = (3.5 if settings.chance else 9) * counts + 280 * len(base.years) * (regions + 1)
+    scenarios = len({"baseline", *config.scenarios})
+    rates = sum(
+        events.counts[0].size
+        / len(events.labels.get("destination", "x"))
+        * (len(events.times) + len(settings.years))
+        for events in tables
+    )
+    samples = rates * (4 * min(settings.trajectories, MOST_TRAJECTORIES) + 70)
+    return Needs(
+        memory / _GB,
+        (trajectory * scenarios * settings.trajectories + samples + 6 * cells + 1e7) / _GB,
+    )
+
+
+def check_limits(inputs: Inputs, base: Base, folder: Path, written: float = 0.0) -> None:
+    """`written` is the gigabytes that an unfinished run already holds."""
+    config, wanted = inputs.config, needs(inputs, base)
+    existing = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+    free = shutil.disk_usage(existing).free / _GB + written
+    limits = {
+        "memory": config.limits.memory_gb or psutil.virtual_memory().total / _GB,
+        "disk": min(config.limits.disk_gb or free, free),
+    }
+    for resource, limit in limits.items():
+        if getattr(wanted, resource) > limit:
+            fitting = [
+                setting
+                for setting, changed in _economies(config, base, resource, limit, inputs)
+                if getattr(needs(inputs, base, changed), resource) <= limit
+            ]
+            size = getattr(wanted, resource)
+            fault = f"the run needs about {size:.3g} GB of {resource}, and has {limit:.3g}"
+            remedy = f"Set {', or '.join(fitting)}" if fitting else "Give fewer regions or years"
+            raise refuse(
+                f"{config.source} [limits]", fault, f"{remedy}; or allow more by {resource}_gb"
+            )
+
+
+def _economies(
+    config: Config, base: Base, resource: str, limit: float, inputs: Inputs
+) -> list[tuple[str, Config]]:
+    def projection(**changes: int) -> tuple[str, Config]:
+        text = " and ".join(f"{key} = {value}" for key, value in changes.items())
+        return text, replace(config, projection=replace(config.projection, **changes))  # type: ignore[arg-type]
+
+    if resource == "memory":
+        return [
+            projection(workers=1),
+            projection(chunk_size=1),
+            projection(workers=1, chunk_size=1),
+        ]
+    low, high = 1, config.projection.trajectories
+    while low < high:
+        middle = (low + high + 1) // 2
+        is_within = needs(inputs, base, projection(trajectories=middle)[1]).disk <= limit
+        low, high = (middle, high) if is_within else (low, middle - 1)
+    return [
+        ("results.age_width = 5", replace(config, results=replace(config.results, age_width=5))),
+        ("results.year_step = 5", replace(config, results=replace(config.results, year_step=5))),
+        ("results.flows = false", replace(config, results=replace(config.results, flows=False))),
+        projection(trajectories=low),
+    ]

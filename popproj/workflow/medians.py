@@ -1,0 +1,100 @@
+"""Finds the shifts that take a scenario's medians to an expert's paths."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popproj.arrays import Floats
+from popproj.errors import refuse
+from popproj.steering.scenarios import Plan
+from popproj.workflow.measures import step_indicators
+from popproj.workflow.stepping import ProjectionJob, moments
+from popproj.workflow.workers import Workers
+
+MOST_TRAJECTORIES = 1000
+_FEW, _ROUNDS = 15, 40
+# About how much a measure changes with its shift; total fertility is measured in logs.
+_SLOPES = {"tfr": 1.0, "e0_female": -11.0, "e0_male": -11.0, "net_migration": 1.0}
+
+Measures = dict[str, Floats]
+
+
+def with_shifts(job: ProjectionJob, workers: Workers, chunks: list[range]) -> ProjectionJob:
+    """A few trajectories are solved. Their median's distance from that of many is then measured,
+    and they are solved again with it allowed for."""
+    if not any(plan.targets for plan in job.steering.plans):
+        return job
+    shared = workers.share(job)
+    count = min(job.settings.trajectories, MOST_TRAJECTORIES)
+
+    def medians(plan: Plan, stop: int) -> Measures:
+        size = min(len(chunks[0]), -(-stop // max(workers.count, 1)))
+        tasks = [(plan, range(1, stop + 1)[start : start + size]) for start in range(0, stop, size)]
+        parts = list(workers.map_with(_measure, shared, tasks))
+        return {
+            own: np.median(np.hstack([part[own] for part in parts]), axis=1) for own in plan.targets
+        }
+
+    def solved(plan: Plan, goals: Measures) -> Plan:
+        for _ in range(_ROUNDS):
+            found = medians(plan, min(count, _FEW))
+            gaps = {own: goals[own] - found[own] for own in goals}
+            if all(_is_met(own, gaps[own], found[own]) for own in gaps):
+                return plan
+            shifts = {
+                own: plan.shifts.get(own, 0) + _change(own, gaps[own], found[own], plan)
+                for own in gaps
+            }
+            plan = replace(plan, shifts={own: _extended(shift) for own, shift in shifts.items()})
+        unmet = next(own for own in gaps if not _is_met(own, gaps[own], found[own]))
+        remedy = "Check the path's units, and that no control total or driver fixes the same thing"
+        raise refuse(f"[scenarios.{plan.name}]", f"the path of {unmet} cannot be reached", remedy)
+
+    plans = []
+    for plan in job.steering.plans:
+        goals = {own: np.log(path) if own == "tfr" else path for own, path in plan.targets.items()}
+        plan = solved(plan, goals) if goals else plan
+        if goals and count > _FEW:
+            many = medians(plan, count)
+            plan = solved(plan, {own: 2 * goals[own] - many[own] for own in goals})
+        plans.append(plan)
+    return replace(job, steering=replace(job.steering, plans=plans))
+
+
+def _is_met(measure: str, gaps: Floats, found: Floats) -> bool:
+    tolerance = (
+        1e-4 * (np.abs(found).max() + 1e3)
+        if measure == "net_migration"
+        else 1e-4 * abs(_SLOPES[measure])
+    )
+    return bool(np.isfinite(found).all() and np.nanmax(np.abs(gaps)) < tolerance)
+
+
+def _change(measure: str, gaps: Floats, found: Floats, plan: Plan) -> Floats:
+    if not np.isfinite(found).all():
+        raise refuse(f"[scenarios.{plan.name}]", f"{measure} has no rates to scale", "Give some")
+    steps = gaps / _SLOPES[measure]
+    return np.asarray(steps if measure == "net_migration" else np.clip(steps, -1, 1))
+
+
+def _extended(shifts: Floats) -> Floats:
+    """Before a path the shift grows steadily from nothing, and after it the last one holds."""
+    known = np.flatnonzero(np.isfinite(shifts))
+    return np.asarray(np.interp(range(len(shifts)), [-1, *known], [0, *shifts[known]]))
+
+
+def _measure(job: ProjectionJob, task: tuple[Plan, range]) -> Measures:
+    """[step, trajectory], in expectation."""
+    plan, trajectories = task
+    settings, steering = replace(job.settings, chance=False), replace(job.steering, plans=[plan])
+    job = replace(job, settings=settings, steering=steering)
+    rows: list[dict[str, Any]] = []
+    for moment in moments(job, trajectories, job.forecasts(trajectories)):
+        row = {name: own[:, -1] for name, own in step_indicators(moment, job.base).items()}
+        net = (moment.step.immigration - moment.step.emigration).sum(axis=(1, 2)) / job.base.step
+        with np.errstate(divide="ignore"):
+            rows.append(row | {"tfr": np.log(row["tfr"]), "net_migration": net})
+    return {
+        own: np.array([row.get(own, np.nan * row["tfr"]) for row in rows]) for own in plan.targets
+    }

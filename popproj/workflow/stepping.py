@@ -1,0 +1,146 @@
+"""Takes a chunk of trajectories through every step, under every scenario."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from popproj.arrays import Floats
+from popproj.components.factors import Factors
+from popproj.demography.base import Base
+from popproj.demography.history import History
+from popproj.engine.chance import draw_step
+from popproj.engine.cohorts import Course, Step, follow_cohorts
+from popproj.engine.rates import Rates
+from popproj.engine.rogers import rogers_step
+from popproj.sampling import random_stream
+from popproj.steering.national import factors_to_meet, scaled
+from popproj.steering.scenarios import Plan
+from popproj.workflow.config import Projection
+from popproj.workflow.fitted import Fitted
+from popproj.workflow.requirements import check_usable
+from popproj.workflow.schedules import Schedules, check_possible
+from popproj.workflow.steered import Steering
+
+
+@dataclass(frozen=True)
+class ProjectionJob:
+    settings: Projection
+    history: History
+    base: Base
+    fits: list[Fitted]
+    steering: Steering = field(default_factory=Steering)
+
+    def forecasts(self, trajectories: range) -> dict[str, Factors]:
+        forecasts = {}
+        for fitted in self.fits:
+            factors = fitted.forecast(trajectories, self.settings.years, self.history.stock_date)
+            check_usable(factors, fitted.component, fitted.label)
+            forecasts[fitted.component] = factors
+        return forecasts
+
+
+class Moment(NamedTuple):
+    """One step of one scenario. `start` and `step` include any special population, and `course`
+    does not. `nowcast` has the multipliers of each steered component."""
+
+    plan: Plan
+    number: int
+    start: Floats
+    course: Course
+    step: Step
+    held: Floats
+    nowcast: dict[str, Floats]
+
+
+def moments(
+    job: ProjectionJob, trajectories: range, forecasts: dict[str, Factors]
+) -> Iterator[Moment]:
+    """Step by step, and within a step scenario by scenario."""
+    base, special = job.base, job.steering.special
+    held = np.zeros((len(base.years) + 1, 1, 1, 1)) if special is None else special
+    schedules = Schedules(forecasts, base, len(trajectories))
+    ordinary = replace(base, people=base.people - held[0])
+    if job.settings.chance:
+        start = np.array([ordinary.drawn(job.settings.seed, number) for number in trajectories])
+    else:
+        start = np.repeat(ordinary.people[None].clip(0), len(trajectories), axis=0)
+    paths = [_Path(job, plan, trajectories, start, held) for plan in job.steering.plans]
+    for index in range(len(base.years)):
+        rates = schedules.rates(range(index * base.step, (index + 1) * base.step))
+        for path in paths:
+            yield path.advance(index, rates)
+
+
+@dataclass
+class _Path:
+    job: ProjectionJob
+    plan: Plan
+    trajectories: range
+    people: Floats
+    held: Floats
+    nowcast: dict[str, Floats] = field(default_factory=dict)
+
+    def advance(self, index: int, rates: Rates) -> Moment:
+        settings, base, steering = self.job.settings, self.job.base, self.job.steering
+        start, year, rates = self.people, base.years[index], self._steered(index, rates)
+        if settings.formula == "rogers":
+            course, step = rogers_step(start, rates, base.sex_shares, base.step)
+        else:
+            course = follow_cohorts(start, rates, base.sex_shares, base.step)
+            if settings.chance:
+                # Scenarios take up the same random numbers again in each step.
+                streams = [
+                    random_stream(settings.seed, "chance", own, year) for own in self.trajectories
+                ]
+                step = draw_step(course, streams)
+            else:
+                step = course.expected()
+        self.people, (before, after) = step.population, self.held[index : index + 2]
+        if steering.population and self.plan.is_controlled:
+            self.people = steering.population.imposed(
+                self.people,
+                np.broadcast_to(after, base.people.shape),
+                year + base.step,
+                self.trajectories,
+                base,
+                settings.chance,
+            )
+        if self.people is not step.population or steering.special is not None:
+            change = (self.people - step.population + after - before).sum(axis=-1)
+            step = step._replace(
+                population=self.people + after, adjustment=step.adjustment + change
+            )
+            start = start + before
+        return Moment(self.plan, index, start, course, step, before, self.nowcast)
+
+    def _steered(self, index: int, rates: Rates) -> Rates:
+        """By drivers, nowcasts, the scenario and totals of events, each on top of the last."""
+        base, steering, people = self.job.base, self.job.steering, self.people
+        year, given = base.years[index], rates
+        for driver in steering.drivers:
+            rates = driver.apply(rates, people, self.trajectories, index, base)
+        self.nowcast = {
+            name: own ** steering.nowcasts[name].fade for name, own in self.nowcast.items()
+        }
+        totals = {
+            name: own.totals[np.array(self.trajectories) - 1, index]
+            for name, own in steering.nowcasts.items()
+            if index < own.totals.shape[1]
+        }
+        fading = scaled(
+            rates, {name: own for name, own in self.nowcast.items() if name not in totals}
+        )
+        self.nowcast |= factors_to_meet(totals, fading, people, base, year, "[nowcast]")
+        rates = self.plan.apply(scaled(rates, self.nowcast), people, index, base.sexes)
+        controls = {name: own.of(year, self.trajectories) for name, own in steering.events.items()}
+        totals = {
+            name: own[:, 0, 0]
+            for name, own in controls.items()
+            if own is not None and self.plan.is_controlled
+        }
+        rates = scaled(rates, factors_to_meet(totals, rates, people, base, year, "[control]"))
+        if rates is not given:
+            check_possible(rates, base)
+        return rates
