@@ -1,6 +1,7 @@
 """Samples a model's posterior until its chains agree."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -26,6 +27,7 @@ from popproj.sampling import Arrays, Sampling, random_stream
 from popproj.tables.events import Events
 
 _KEPT_DRAWS = 2500
+_STUCK, _MOST_LESSONS = 50, 2
 
 
 def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
@@ -77,7 +79,7 @@ def _run_chains(target: Target, sampling: Sampling, name: str) -> tuple[Draws, p
     scores, coefficients = (
         np.empty((len(chains), 0, width)) for width in (len(design.unknowns), design.size)
     )
-    length, thinning = min(sampling.min_draws, sampling.max_draws), 1
+    length, thinning, lessons = min(sampling.min_draws, sampling.max_draws), 1, 0
     while True:
         while len(chains) * length > _KEPT_DRAWS * thinning and length > 200 * thinning:
             thinning, coefficients = 2 * thinning, coefficients[:, ::2]
@@ -95,7 +97,32 @@ def _run_chains(target: Target, sampling: Sampling, name: str) -> tuple[Draws, p
             return Draws(
                 np.concatenate(scores[:, ::thinning]), np.concatenate(coefficients)
             ), diagnostics
+        if lessons < _MOST_LESSONS and length < sampling.max_draws and _is_stuck(scores):
+            rng, lessons = random_stream(sampling.seed, name, "lesson", lessons), lessons + 1
+            [target] = sampling.map(_relearn, [(target, np.concatenate(scores), rng)])
+            # The draws so far hold too much of the place where a chain stuck.
+            scores, coefficients = scores[:, :0], coefficients[:, :0]
+            chains = [replace(chain, length=0) for chain in chains]
+            length, thinning = sampling.min_draws, 1
+            continue
         length = min(math.ceil(length * min(max(factor, 1.25), 2)), sampling.max_draws)
+
+
+def _is_stuck(scores: Floats) -> bool:
+    """Whether a chain that mostly moves freely has somewhere stood still for long."""
+    if not scores.shape[2] or scores.shape[1] <= _STUCK:
+        return False
+    has_moved = np.diff(scores[..., 0]) != 0
+    spells = np.lib.stride_tricks.sliding_window_view(has_moved, _STUCK, axis=1).mean(axis=2)
+    return bool(has_moved.mean(axis=1).max() > 0.4 and spells.min() < 0.06)
+
+
+def _relearn(task: tuple[Target, Floats, np.random.Generator]) -> Target:
+    target, visited, rng = task
+    assert target.proposal is not None
+    log_marginal, mode = target.surrogate.log_marginal, target.proposal.regression.slices.mode
+    covariance = laplace_covariance(log_marginal, mode)
+    return target._replace(proposal=learn_proposal(log_marginal, mode, covariance, rng, visited))
 
 
 def _unknowns(design: Design, scores: Floats) -> dict[str, Floats]:

@@ -79,6 +79,10 @@ class Slices:
             likelihoods.append((centre + step * fine) ** 2 / 2 - roots**2)
         return cls(height, mode[:, None] + unit[:, None] * fine, np.array(likelihoods))
 
+    @property
+    def mode(self) -> Floats:
+        return self.points[:, self.points.shape[1] // 2]
+
     def __call__(self, scores: Floats) -> Floats:
         parts = map(np.interp, scores.T, self.points, self.likelihoods)
         return np.asarray(sum(parts) - (scores**2).sum(axis=1) / 2)
@@ -190,18 +194,28 @@ def learn_proposal(
     mode: Floats,
     covariance: Floats,
     rng: np.random.Generator,
+    visited: Floats | None = None,
 ) -> Proposal:
-    """Each round looks where the last one's regression puts the posterior, and a little wider."""
+    """Each round looks where the last one's regression puts the posterior, and a little wider.
+
+    `visited` are the draws of chains that an earlier proposal left stuck. It is then begun there.
+    """
     envelope = laplace = Envelope.around(mode, covariance)
     slices = Slices.through(log_marginal, mode, np.linalg.inv(covariance).diagonal() ** -0.5)
     count = _POINTS_PER_SCALE * len(mode) + _TEST_POINTS
     scores = envelope.draw(rng, count)
+    if visited is not None:
+        spread = np.atleast_2d(np.cov(visited.T)) + covariance / 4
+        envelope = laplace = Envelope.around(visited.mean(axis=0), spread)
+        nudges = 0.3 * (scores - mode)
+        scores = np.vstack([envelope.draw(rng, count), rng.choice(visited, count) + nudges])
     heights = np.array([log_marginal(point) for point in scores]) - slices.peak
     expected = heights
     best: tuple[float, Proposal] | None = None
     for attempt in range(_MOST_ROUNDS):
         regression = Regression.fit(slices, scores, heights, expected, laplace)
         refitted = Proposal.under(envelope, regression, rng).fitted_envelope(rng)
+        refitted = refitted if visited is None else laplace
         proposal = Proposal.under(refitted, regression, rng)
         points = np.array(
             [

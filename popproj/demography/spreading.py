@@ -67,13 +67,13 @@ def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[
     centres = np.maximum.accumulate(ratio(age @ mass, mass.sum(axis=0)))
     interpolation = np.array([np.interp(age, centres, unit) for unit in np.eye(len(edges) - 1)])
     regrouping = profile.averaging(overlap(target.edges))
-    matrices = [sparse(own) for own in (averaging, interpolation, membership, regrouping)]
+    matrices = tuple(sparse(own) for own in (averaging, interpolation, membership, regrouping))
 
     def spread(values: Floats) -> Floats:
         shape = np.broadcast_shapes(values.shape, (*averaging.shape[:-2], 1))
         rows = np.array(np.broadcast_to(values, shape), order="C").reshape(-1, *shape[-2:])
         out = np.empty((*rows.shape[:2], len(target)))
-        spread_rows(rows, profile.shape, rounds, *matrices, out)
+        spread_rows(rows, profile.shape, rounds, matrices, out)
         return out.reshape(*shape[:-1], -1)
 
     return spread

@@ -23,13 +23,11 @@ def spread_rows(
     values: Floats,
     shape: Floats,
     rounds: int,
-    averaging: Sparse,
-    interpolation: Sparse,
-    membership: Sparse,
-    regrouping: Sparse,
+    matrices: tuple[Sparse, ...],
     out: Floats,
 ) -> None:
     """[row, sex, group] -> `out`, [row, sex, target group]."""
+    averaging, interpolation, membership, regrouping = matrices
     count, sexes, groups = values.shape
     given, root, means = (
         np.zeros((groups, _ROWS)),
@@ -73,7 +71,7 @@ def spread_rows(
                     out[start + row, sex, group] = result[group, row]
 
 
-@njit(cache=True)
+@njit(cache=True, _nrt=False)
 def _multiply(source: Floats, matrix: Sparse, sex: int, width: int, target: Floats) -> None:
     rows, columns, weights = matrix
     for column in range(len(target)):

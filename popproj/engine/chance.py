@@ -9,13 +9,16 @@ from collections.abc import Sequence
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 
 from popproj.arrays import Floats, Integers
 from popproj.engine.cohorts import Course, Step
 
-_MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES, _ARRIVES = range(6)
+_MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES = range(5)
 # Up to these numbers, drawing each person is quicker than drawing binomials.
-_FEW, _FEW_A_REGION = 10, 3
+_FEW, _FEW_A_REGION, _FEW_TO_COUNT = 16, 20, 7
+_BITS = 26
+_POINTS = 2**_BITS
 
 
 def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step:
@@ -32,8 +35,8 @@ def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step
     births = np.array(
         [rng.poisson(own) for rng, own in zip(generators, course.births, strict=True)]
     )
-    population, flows = np.zeros(course.start.shape), np.zeros(pair.shape[:3])
-    events = np.zeros((len(births), 6, *births.shape[1:]))
+    population, flows = np.zeros(course.start.shape), np.zeros((len(pair), births.shape[2], *pair.shape[1:3]), np.int64)
+    events = np.zeros((len(births), 5, *births.shape[1:]))
     for own, rng in enumerate(generators):
         # Cohorts are drawn one at a time, so their regions are laid side by side.
         by_cohort = np.array([cell[own].transpose(1, 2, 0) for cell in cells], order="C")
@@ -42,12 +45,12 @@ def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step
         population=population,
         births=births.astype(float),
         deaths=events[:, _DIES],
-        internal_in=events[:, _ARRIVES],
+        internal_in=flows.sum(axis=2, dtype=float).swapaxes(1, 2),
         internal_out=events[:, _MOVES],
         immigration=events[:, _IMMIGRATES],
         emigration=events[:, _EMIGRATES],
         adjustment=np.zeros(births.shape),
-        flows=flows,
+        flows=flows.sum(axis=1, dtype=float),
     )
 
 
@@ -64,13 +67,13 @@ def _draw(
     births: Integers,
     population: Floats,
     events: Floats,
-    flows: Floats,
+    flows: Integers,
 ) -> None:
     """One trajectory. `cells` is [row, sex, age, region]; the last three arguments are filled."""
     _, sexes, ages, regions = cells.shape
     rest, chances = np.empty((regions, 4)), np.empty(4)
     entrants, movers = np.zeros(regions, np.int64), np.zeros(regions, np.int64)
-    reach = np.empty((regions, regions))
+    reach, points = np.empty((regions, regions)), np.empty(2048, np.int32)
     for sex in range(sexes):
         for age in range(ages):
             # The ages at which those who end the step in this group began it.
@@ -116,7 +119,7 @@ def _draw(
                     if movers[place]:
                         if reach[place, regions - 1] < 0:
                             _add_up_reach(cells, pair, sex, age, first, stop, place, reach)
-                        _send(rng, movers[place], place, sex, reach, entrants, events, flows)
+                        _send(rng, movers[place], place, sex, reach, points, entrants, flows)
                 is_moving = False
                 for place in range(regions):
                     fates = _fates(
@@ -134,14 +137,14 @@ def _draw(
                         events[fate, place, sex] += fates[fate]
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", _nrt=False)
 def _binomial(rng: np.random.Generator, people: int, part: float, whole: float) -> int:
     if people == 0 or part <= 0:
         return 0
     return people if part >= whole else int(rng.binomial(people, part / whole))
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", _nrt=False)
 def _fates(
     rng: np.random.Generator, people: int, moves: float, emigrates: float, dies: float, stays: float
 ) -> tuple[int, int, int, int]:
@@ -164,7 +167,7 @@ def _fates(
     return moved, left - moved, gone - left, people - gone
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", _nrt=False)
 def _add_up_reach(
     cells: Floats,
     pair: Floats,
@@ -189,32 +192,45 @@ def _add_up_reach(
         reach[place, other] += reach[place, other - 1]
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", _nrt=False)
 def _send(
     rng: np.random.Generator,
     people: int,
     place: int,
     sex: int,
     reach: Floats,
+    points: NDArray[np.int32],
     entrants: Integers,
-    events: Floats,
-    flows: Floats,
+    flows: Integers,
 ) -> None:
     other = len(reach) - 1
-    while people:
-        if people > _FEW_A_REGION * other:
-            below = reach[place, other - 1] if other else 0.0
-            target, sent = (
-                other,
-                _binomial(rng, people, reach[place, other] - below, reach[place, other]),
-            )
-            other -= 1
-        else:
-            point, target, span, sent = rng.random() * reach[place, other], 0, other + 1, 1
-            while span > 1:
-                target += span // 2 * (reach[place, target + span // 2 - 1] <= point)
-                span -= span // 2
-        people -= sent
-        entrants[target] += sent
-        events[_ARRIVES, target, sex] += sent
-        flows[place, target] += sent
+    while people > min(_FEW_A_REGION * other, len(points) - 1):
+        below = reach[place, other - 1] if other else 0.0
+        sent = _binomial(rng, people, reach[place, other] - below, reach[place, other])
+        entrants[other] += sent
+        flows[sex, place, other] += sent
+        people, other = people - sent, max(other - 1, 0)
+    if people < _FEW_TO_COUNT:
+        for _ in range(people):
+            point, target = rng.random() * reach[place, other], 0
+            for before in range(other):
+                target += reach[place, before] <= point
+            entrants[target] += 1
+            flows[sex, place, target] += 1
+        return
+    # Each person gets a point, two from each random number. Counting those below a bound takes
+    # one instruction for eight people, which beats a search for each.
+    for pair in range((people + 1) // 2):
+        bits = np.int64(rng.random() * _POINTS * _POINTS)
+        points[2 * pair], points[2 * pair + 1] = bits >> _BITS, bits & (_POINTS - 1)
+    padded = (people + 31) // 32 * 32
+    for person in range(people, padded):
+        points[person] = _POINTS
+    unit, placed = _POINTS / reach[place, other], np.int32(0)
+    for target in range(other + 1):
+        bound, count = np.int32(reach[place, target] * unit + 0.5), np.int32(0)
+        for person in range(padded):
+            count = np.int32(count + np.int32(points[person] < bound))
+        entrants[target] += count - placed
+        flows[sex, place, target] += count - placed
+        placed = count

@@ -13,7 +13,7 @@ from numba import njit
 from popproj.arrays import Floats
 from popproj.engine.rates import Rates
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-10
 # Longer spans are cut into pieces, since exp(-jumps) would underflow.
 _MOST_JUMPS = 30.0
 
@@ -26,7 +26,7 @@ def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
     _evolve(
         final.reshape(flat),
         exposure.reshape(flat),
-        *(own.reshape(flat) for own in cells),
+        tuple(own.reshape(flat) for own in cells),
         moves.reverse_pair.reshape(*moves.pair.shape[:3], -1),
         float(years),
     )
@@ -37,15 +37,12 @@ def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
 def _evolve(
     people: Floats,
     exposure: Floats,
-    exits: Floats,
-    admission: Floats,
-    arrivals: Floats,
-    origin: Floats,
-    destination: Floats,
+    cells: tuple[Floats, ...],
     reverse_pair: Floats,
     years: float,
 ) -> None:
     """In place. Cells are [trajectory, region, column]; the pair's last axis may have length 1."""
+    exits, admission, arrivals, origin, destination = cells
     trajectories, regions, columns = people.shape
     size = regions * columns
     work = np.empty((6, size))
