@@ -1,4 +1,4 @@
-"""Times whole commands, from files to results, with no compilation cache.
+"""Times whole commands, from files to results, with no saved fits and nothing compiled.
 
 Usage: python benchmarks/commands.py DATA_FOLDER [PART ...]
 
@@ -6,15 +6,11 @@ Memory is the peak of all the command's processes together. Run it on an idle Un
 """
 
 import os
-import resource
-import subprocess
 import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
-import psutil
+from measuring import measured
 
 BILINEAR = "internal_migration.model=bilinear"
 ITALY = "fit {data}/italy/m3.toml internal_migration"
@@ -41,28 +37,14 @@ internal_migration = '{data}/iceland/internal_migration.csv.gz'
 """
 
 
-def cpu_seconds():
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
 def measure(arguments, out):
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    start, cpu, peak = time.perf_counter(), cpu_seconds(), 0
+    cold = {"POPPROJ_CACHE": f"{out}/cache", "NUMBA_CACHE_DIR": f"{out}/numba"}
     command = [sys.executable, "-m", "popproj", *arguments, "--out", out]
-    with tempfile.TemporaryFile() as log:
-        process = psutil.Popen(command, env=environment, stdout=log, stderr=subprocess.STDOUT)
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
-            time.sleep(0.2)
-        log.seek(0)
-        if b"NOT CONVERGED" in (output := log.read()) or process.returncode:
-            sys.exit(output.decode())
+    seconds, cpu, memory = measured(command, os.environ | cold)
     size = Path(out, "results.duckdb").stat().st_size
-    times = f"{time.perf_counter() - start:.0f} s, {cpu_seconds() - cpu:.0f} CPU s"
-    return f"{times}, {peak / 1e9:.1f} GB of memory, {size / 1e6:.0f} MB on disk"
+    return (
+        f"{seconds:.0f} s, {cpu:.0f} CPU s, {memory:.1f} GB of memory, {size / 1e6:.0f} MB on disk"
+    )
 
 
 if __name__ == "__main__":

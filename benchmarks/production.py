@@ -1,7 +1,6 @@
 """Speed and memory at scale: python benchmarks/production.py [engine|trajectories|regions]"""
 
 import pickle
-import subprocess
 import sys
 import tempfile
 import time
@@ -28,7 +27,11 @@ def run(config, folder, **settings):
     (folder / "config").write_bytes(pickle.dumps(own))
     seconds, cpu, memory = measured([sys.executable, "-c", RUN, folder / "config", folder / "out"])
     size = (folder / "out" / "results.duckdb").stat().st_size / 1e9
-    print(settings, f"{seconds:.0f} s, {cpu:.0f} CPU s, {memory:.2f} GB of memory, {size:.2f} GB of disk", flush=True)
+    print(
+        settings,
+        f"{seconds:.0f} s, {cpu:.0f} CPU s, {memory:.2f} GB of memory, {size:.2f} GB of disk",
+        flush=True,
+    )
     return cpu
 
 
@@ -63,7 +66,9 @@ def engine(folder):
         for chance in (False, True):
             cpu = run(config, folder, chance=chance)
             print(f"  {cpu / CELL_YEARS * 1e6:.0f} ns a cell, year and trajectory")
-    print(f"Dense NumPy step alone: {dense_numpy():.0f} ns; bare writing: {bare_writing(folder):.0f} ns")
+    print(
+        f"Dense NumPy step alone: {dense_numpy():.0f} ns; bare writing: {bare_writing(folder):.0f} ns"
+    )
 
 
 def trajectories(folder):

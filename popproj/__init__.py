@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from popproj.demography.life_table import life_table
     from popproj.evaluation.backtesting import backtest
     from popproj.exporting.quantiles import export
+    from popproj.reading.importing import import_table
     from popproj.store.results import Results
     from popproj.synthetic.demo import demo
     from popproj.workflow.api import CheckReport, check, fit, run
@@ -24,6 +25,7 @@ __all__ = [
     "demo",
     "export",
     "fit",
+    "import_table",
     "installed_models",
     "life_table",
     "nowcast",
@@ -39,6 +41,7 @@ _HOMES = {
     "demo": "synthetic.demo",
     "export": "exporting.quantiles",
     "fit": "workflow.api",
+    "import_table": "reading.importing",
     "installed_models": "components.discovery",
     "life_table": "demography.life_table",
     "nowcast": "workflow.nowcasting",

@@ -41,12 +41,17 @@ class Findings:
 
     problems: list[Problem] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def problem(self, source: str, fault: str, remedy: str, rows: Iterable[int] = ()) -> None:
         self.problems.append(Problem(source, fault, remedy, tuple(rows)))
 
     def warn(self, source: str, message: str) -> None:
         self.warnings.append(f"{source}: {message}.")
+
+    def note(self, source: str, message: str) -> None:
+        """Of how an input was understood."""
+        self.notes.append(f"{source}: {message}.")
 
     @contextmanager
     def catching(self) -> Iterator[None]:

@@ -2,11 +2,11 @@
 
 from popproj.components.contract import Fit, Forecast, Forecaster, Request
 from popproj.components.factor_table import FactorTable
-from popproj.components.options import Source
 from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility, standard_mortality
 from popproj.errors import InputError, Problem
 from popproj.modelling import ModelFit, ModelOptions, TableModel
+from popproj.reading.settings import Source
 from popproj.sampling import Sampling, random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

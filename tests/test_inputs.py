@@ -9,10 +9,10 @@ from polars.testing import assert_frame_equal
 import popproj
 from helpers import ROOT, SEXES, SINGLE, configuration, factor, given, problems_of, table
 from popproj.errors import Findings
-from popproj.tables.checking import read_table
+from popproj.reading.checking import read_table
 from popproj.tables.publishing import schema_files
-from popproj.tables.reading import ROW
 from popproj.tables.schemas import INPUTS
+from popproj.tables.table import ROW
 
 HEADER = "region,sex,age,year,count\n"
 CLEAN = HEADER + "01,female,0-4,2020,3\nNA,male,0-4,2020,\nSuðurnes,male,5+,2020,2.5\n"

@@ -41,11 +41,10 @@ class Bilinear(TableModel):
         flows = history.events("internal_migration")
         origins, destinations = np.nonzero(1 - np.eye(len(history.regions)))
         rest = {name: levels for name, levels in flows.labels.items() if name in ("sex", "age")}
+        labels = {"year": flows.labels["year"], "pair": tuple(range(len(origins))), **rest}
         regions = np.array(history.regions, dtype=object)
         return replace(
-            flows,
-            labels={"year": flows.labels["year"], "pair": tuple(range(len(origins))), **rest},
-            counts=flows.counts[:, origins, destinations],
+            flows.with_counts(labels, lambda cells: cells[:, origins, destinations]),
             exposure=None if flows.exposure is None else flows.exposure[:, origins, 0],
             groupings={
                 "origin": ("pair", tuple(regions[origins])),

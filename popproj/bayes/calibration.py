@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from popproj.arrays import Floats
+from popproj.bayes.coarse_counts import CoarseCounts
 from popproj.bayes.design import Design, flatten
 from popproj.bayes.surrogate import Ridge, Sites, Surrogate
 
@@ -24,6 +25,7 @@ class Cells(NamedTuple):
 
     counts: Floats
     exposure: Floats
+    coarse: CoarseCounts | None = None
 
 
 class _State(NamedTuple):
@@ -127,8 +129,13 @@ def _best_signs(design: Design, cells: Cells, state: _State) -> _State:
 def _surrogate(
     design: Design, cells: Cells, state: _State, *, is_pulled: bool = False
 ) -> Surrogate:
-    precision = cells.exposure * np.exp(state.mean + state.variance / 2)
-    sites = Sites(precision, cells.counts - precision + precision * state.mean)
+    precision = expected = cells.exposure * np.exp(state.mean + state.variance / 2)
+    counts = cells.counts
+    if cells.coarse:
+        # What is not known of a count is so much less information.
+        counts, variance = cells.coarse.moments(counts, expected)
+        precision = np.maximum(expected - variance, 0.05 * expected)
+    sites = Sites(precision, counts - expected + precision * state.mean)
     return Surrogate(design, sites, state.coefficients, state.strength, is_pulled)
 
 

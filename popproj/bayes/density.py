@@ -80,7 +80,12 @@ def _cells(data: Data, sd: Array, spread: Array, predictor: Array, innovation: A
     log_rate = predictor + sd * noise
     # An unobserved cell has no exposure, and must not turn an overflow into NaN.
     expected = data.cells.exposure * jnp.exp(jnp.minimum(log_rate, 300))
-    return jnp.sum(data.cells.counts * log_rate - expected - noise**2 / 2)
+    events = data.cells.counts * log_rate
+    if (coarse := data.cells.coarse) is not None:
+        log_expected = log_rate + jnp.log(data.cells.exposure + 1e-300)
+        either = jax.nn.logsumexp(coarse.terms(log_expected), axis=1)
+        events = events.ravel().at[coarse.cells].set(either).reshape(events.shape)
+    return jnp.sum(events - expected - noise**2 / 2)
 
 
 def _rotating_integrator(density: Callable[[Array], Array], _: Any) -> Callable[..., Any]:

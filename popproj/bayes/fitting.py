@@ -10,6 +10,7 @@ from popproj.arrays import Floats
 from popproj.bayes.approximation import draw_approximately
 from popproj.bayes.calibration import Cells, calibrate, laplace_covariance
 from popproj.bayes.chain import Chain, Draws, Run, Target, advance
+from popproj.bayes.coarse_counts import CoarseCounts
 from popproj.bayes.design import Design
 from popproj.bayes.diagnostics import (
     as_arrays,
@@ -35,7 +36,7 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     exposure = events.usable_exposure
     if not exposure.any():
         raise refuse(events.name, "no cell has both a count and an exposure", "Fill in some")
-    cells = Cells(np.where(exposure > 0, events.counts, 0.0), exposure)
+    cells = Cells(np.where(exposure > 0, events.counts, 0.0), exposure, CoarseCounts.of(events))
     design = Design(model, events)
     saved = sampling.keep(
         lambda: _fit(design, cells, events.name, sampling), model, events, design.constants.offset

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from popproj.arrays import Floats, Integers
 from popproj.bayes.axes import Axis, Values
 from popproj.bayes.cell_noise import cell_noise
+from popproj.bayes.coarse_counts import CoarseCounts
 from popproj.bayes.design import Design, LaidTerm
 from popproj.bayes.lasting_noise import LastingNoise
 from popproj.sampling import random_stream
@@ -79,6 +80,7 @@ class Posterior:
             np.where(exposure > 0, self.events.counts, 0),
             exposure * np.exp(predictor),
         )
+        counts = self._coarse.moments(counts, expected)[0] if self._coarse else counts
         return replace(self, lasting=LastingNoise.of(counts, expected, self.events.times, sd_cell))
 
     def past_shocks(self, name: str, years: Sequence[int]) -> Floats | None:
@@ -114,9 +116,9 @@ class Posterior:
             if replicate:
                 log_rates[index] = centre + sd * rng.standard_normal(centre.shape)
             else:
-                log_rates[index] = centre + sd * cell_noise(
-                    counts, exposure * np.exp(centre), sd, rng
-                )
+                expected = exposure * np.exp(centre)
+                own = self._coarse.drawn(counts, expected, rng) if self._coarse else counts
+                log_rates[index] = centre + sd * cell_noise(own, expected, sd, rng)
         return Grid({"trajectory": tuple(trajectories), **self.events.labels}, np.exp(log_rates))
 
     def forecast(
@@ -295,6 +297,10 @@ class Posterior:
         # In an order that does not depend on the request, so that rounding does not either.
         terms = sorted(self._products(fields).items(), key=lambda item: self._order[item[0]])
         return np.asarray(sum((field for _, field in terms), self.design.constants.offset[None]))
+
+    @cached_property
+    def _coarse(self) -> CoarseCounts | None:
+        return CoarseCounts.of(self.events)
 
     @cached_property
     def _order(self) -> list[tuple[bool, int]]:

@@ -4,7 +4,7 @@ import signal
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -213,6 +213,36 @@ def nowcast(
         overwrite=overwrite,
     )
     display.nowcast_summary(results)
+
+
+@app.command("import")
+def import_table(
+    file: Annotated[Path, typer.Argument(help="A table as an office exports it.")],
+    out: Annotated[Path | None, typer.Option(help="The tidy table, as CSV or Parquet.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="Such as cp1250.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark: . or ,")] = None,
+    sheet: Annotated[str | None, typer.Option(help="A workbook's sheet.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as filter.unit=Number."),
+    ] = None,
+    keep_totals: Annotated[bool, typer.Option("--keep-totals", help="Keep their rows.")] = False,
+) -> None:
+    """Turn an office's export into a long table with our column names."""
+    from popproj.cli import answers, display
+    from popproj.reading.options import with_value
+
+    if out and out.resolve() == file.resolve():
+        raise refuse(str(out), "the tidy table would replace the export", "Choose another file")
+    options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    for key, value in overrides_from(settings).items():
+        options = with_value(options, key.split(".", 2 if key.startswith("labels") else 1), value)
+    result = popproj.import_table(file, keep_totals=keep_totals, **options)
+    display.imported(result)
+    if out:
+        answers.write(result.table, out)
+    else:
+        answers.write_csv(result.table, None)
 
 
 @app.command()

@@ -11,9 +11,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
 from rich.table import Table
 
-from popproj.errors import InputError
+from popproj.errors import InputError, listing
 
 if TYPE_CHECKING:
+    from popproj.reading.importing import Imported
     from popproj.store.results import Results
     from popproj.workflow.api import CheckReport
 
@@ -124,7 +125,24 @@ def models(installed: pl.DataFrame) -> None:
     answer(installed.select("component", "model", package, "options", "summary"))
 
 
+def imported(result: "Imported") -> None:
+    for line in result.notes:
+        note(line)
+    for warning in result.warnings:
+        warn(warning)
+    table = result.table
+    for name in table.columns[: table.columns.index("count")]:
+        labels = table[name].unique(maintain_order=True).to_list()
+        note(f"{name} has {len(labels):,}: {listing(labels)}")
+    counts = table["count"]
+    note(
+        f"{table.height:,} rows add up to {counts.sum():,.12g}, and {counts.null_count():,} are blank."
+    )
+
+
 def check_report(report: "CheckReport") -> None:
+    for line in dict.fromkeys(report.notes):
+        note(line)
     answer(
         report.tables.with_columns(pl.col("total").round().cast(pl.Int64, strict=False)), "Tables"
     )

@@ -10,8 +10,8 @@ from typing import Any
 import polars as pl
 
 from popproj.components.contract import Forecaster
-from popproj.components.options import validated
 from popproj.errors import InputError, listing, refuse, suggestion
+from popproj.reading.options import validated
 from popproj.tables.schemas import COMPONENTS
 
 

@@ -9,9 +9,9 @@ from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.history import History
 from popproj.errors import Findings, refuse
-from popproj.tables.checking import check_regions_are_known, read_table
-from popproj.tables.reading import ROW
+from popproj.reading.checking import check_regions_are_known, read_table
 from popproj.tables.schemas import FACTOR
+from popproj.tables.table import ROW
 
 
 @dataclass(frozen=True)

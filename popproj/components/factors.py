@@ -14,12 +14,12 @@ from popproj.components.contract import Forecast, Frames, Request
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
 from popproj.tables.ages import AgeGroups
-from popproj.tables.checking import dimensions_of
 from popproj.tables.grid import (
     DIMENSIONS,
     Grid,
     Labels,
     describe_cell,
+    dimensions_of,
     key_frame,
     positions,
     product,

@@ -77,6 +77,7 @@ def annual_flows(old: Events, leaving: Events, arriving: Events) -> tuple[Events
         name="internal_migration",
         labels={"year": leaving.labels["year"], "origin": regions, "destination": regions, **rest},
         counts=counts,
+        doubts=None,
         exposure=None if leaving.exposure is None else np.expand_dims(leaving.exposure, 2),
     )
     drift = _drift(affinities, variances, old.times)

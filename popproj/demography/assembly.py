@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from popproj.arrays import Floats
 from popproj.demography import risk
 from popproj.demography.annual_flows import annual_flows, report_mismatch
 from popproj.demography.history import History
@@ -13,15 +14,13 @@ from popproj.demography.recording import Timing, recorded_events, stock_grid
 from popproj.demography.transitions import quasi_independent
 from popproj.errors import Findings, listing, refuse
 from popproj.tables.ages import AgeGroups
-from popproj.tables.checking import check_regions_are_known
 from popproj.tables.events import Events
-from popproj.tables.grid import PLACES, Grid
-from popproj.tables.reading import Table
+from popproj.tables.grid import Grid
 from popproj.tables.schemas import SEXES
+from popproj.tables.table import Table
 
 STOCKS = ("population", "exposure")
 _FERTILE_AGES = (10, 55)
-_TOTAL_NAMES = ("total", "totals", "all", "all regions", "sum")
 
 
 def build_history(
@@ -84,42 +83,6 @@ def build_history(
     return History(base_year, stock_date, regions, sexes, events, population, doubt)
 
 
-def check_regions(tables: Mapping[str, Table], findings: Findings) -> None:
-    """The first table with regions, usually the population, defines them for the others."""
-    regional = [table for table in tables.values() if _regions_in(table)]
-    if not regional:
-        return
-    owner, *others = regional
-    for table in others:
-        check_regions_are_known(table, _regions_in(owner), owner.source, findings)
-    if "region" in owner.frame.columns:
-        _check_no_region_is_a_total(owner, findings)
-
-
-def _regions_in(table: Table) -> tuple[str, ...]:
-    columns = set(PLACES).intersection(table.frame.columns)
-    return tuple(sorted({region for name in columns for region in table.frame[name].unique()}))
-
-
-def _check_no_region_is_a_total(table: Table, findings: Findings) -> None:
-    others = [name for name in ("year", "sex", "age") if name in table.frame.columns]
-    counts = pl.col("count")
-    cells = table.frame.with_columns(
-        excess=(2 * counts - counts.sum().over(others)).abs(),
-        runner_up=counts.top_k(2).min().over(others) / counts,
-    )
-    regions = cells.group_by("region").agg(
-        pl.col("excess", "count").sum(), pl.col("runner_up").drop_nans().std()
-    )
-    for region, gap, total, variation in regions.sort("region").iter_rows():
-        is_named_total = regions.height > 1 and region.lower() in _TOTAL_NAMES
-        # Regions in fixed proportion, as in made-up data, can add up by coincidence.
-        if is_named_total or (gap < 0.002 * total and (variation or 0) > 0.002):
-            rows = table.rows_where(pl.col("region") == region)
-            fault = f"region {region!r} is the total of the others, and would count them twice"
-            findings.problem(table.source, fault, "Remove its rows from every table", rows)
-
-
 def _check_regions_occur(
     events: Events, regions: tuple[str, ...], source: str, findings: Findings
 ) -> None:
@@ -145,7 +108,12 @@ def _by_mother(births: Events, table: Table) -> Events:
             raise refuse(table.source, fault, "Give the mother's age, or no column age", rows)
         kept = np.flatnonzero(~is_child & (has_births | (edges[:-1] < _FERTILE_AGES[1])))
         grid = grid.select("age", ages[kept[0] : kept[-1] + 1] if len(kept) else ages)
-    return replace(births, labels=grid.labels, counts=grid.values)
+
+    def by_mother(counts: Floats) -> Floats:
+        own = Grid(births.labels, counts).sum_to(grid.labels)
+        return own.select("age", grid.labels["age"]).values if ages else own.values
+
+    return births.with_counts(grid.labels, by_mother)
 
 
 def _expose(
@@ -165,7 +133,7 @@ def _expose(
                 moves, exposure = risk.as_moves(
                     events.counts, events, denominator, sources[name], findings
                 )
-                events = replace(events, counts=moves, exposure=exposure)
+                events = replace(events, counts=moves, exposure=exposure, doubts=None)
             exposed[name] = events
     findings.raise_problems()
     if "internal_out" in exposed and "internal_in" in exposed:
@@ -197,6 +165,7 @@ def _totals_as_moves(
             table,
             counts=np.maximum(table.counts + missed.sum(axis=axis), 0),
             exposure=exposure[:, :, 0],
+            doubts=None,
         )
         for table, axis in ((leaving, 2), (arriving, 1))
     }

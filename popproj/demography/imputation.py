@@ -10,7 +10,7 @@ import polars as pl
 from popproj.arrays import Floats, ratio
 from popproj.errors import listing, refuse
 from popproj.tables.grid import PLACES, Grid, Labels, key_frame
-from popproj.tables.reading import ROW, Table
+from popproj.tables.table import ROW, Table
 
 _ORDER = 3
 _SWEEPS = 30

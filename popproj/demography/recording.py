@@ -1,7 +1,7 @@
 """Turns checked tables into complete grids that end at the base date."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -9,10 +9,11 @@ import polars as pl
 
 from popproj.errors import Findings, listing, refuse
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, age_label
-from popproj.tables.checking import dimensions_of
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid
-from popproj.tables.reading import Table
+from popproj.tables.grid import Grid, dimensions_of
+from popproj.tables.table import DOUBT, Table
+
+MOST_GRID_CELLS = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Timing:
     interval: int = 1
     age_at: Literal["event", "start", "end"] = "event"
     kind: Literal["moves", "transitions"] = "moves"
+    rounding: int = 1
 
     @property
     def age_shift(self) -> float:
@@ -30,7 +32,7 @@ class Timing:
 
     def last_year(self, base_date: float) -> int:
         """That of the last period to end by the base date."""
-        return math.floor(base_date - self.year_starts - self.interval + 1e-9)
+        return math.floor(min(base_date, 9999) - self.year_starts - self.interval + 1e-9)
 
 
 def labels_of(frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
@@ -71,8 +73,21 @@ def recorded_events(
         findings.warn(table.source, f"{absent:,} absent rows are taken as zero")
     if blanks := frame["count"].null_count():
         findings.warn(table.source, f"{blanks:,} blank counts are taken as unknown")
+    doubts = None
+    if DOUBT in frame.columns or timing.rounding > 1:
+        ranges = np.zeros(grid.values.shape)
+        if DOUBT in frame.columns:
+            ranges = np.nan_to_num(Grid.from_frame(frame, labels, DOUBT, absent=0.0).values)
+        doubts = (ranges, np.where(ranges, 0, (timing.rounding**2 - 1) / 6))
     return Events(
-        name, labels, grid.values, None, timing.year_starts, timing.interval, timing.age_shift
+        name,
+        labels,
+        grid.values,
+        None,
+        timing.year_starts,
+        timing.interval,
+        timing.age_shift,
+        doubts=doubts,
     )
 
 
@@ -87,10 +102,15 @@ def _up_to(table: Table, last_year: int) -> pl.DataFrame:
 
 def _labels_in_use(table: Table, frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
     try:
-        return labels_of(frame)
+        labels = labels_of(frame)
     except ValueError as error:
         fault = f"in the years up to the base date, {error}"
         raise refuse(table.source, fault, "Add rows for those ages, with 0 or a blank") from None
+    if (cells := math.prod(map(len, labels.values()))) > MOST_GRID_CELLS:
+        sizes = " x ".join(f"{len(levels):,} of {name}" for name, levels in labels.items())
+        fault = f"{sizes} make {cells:,} cells, and the limit is {MOST_GRID_CELLS:,}"
+        raise refuse(table.source, fault, "Look for a column of stray labels, or use wider groups")
+    return labels
 
 
 def merge_oldest(events: Events, open_age: int, source: str, findings: Findings) -> Events:
@@ -103,5 +123,7 @@ def merge_oldest(events: Events, open_age: int, source: str, findings: Findings)
     ages = events.labels["age"]
     message = f"ages {listing(ages[first:])} are added up as {merged}"
     findings.warn(source, f"{message}, because the population at risk ends with {open_age}+")
-    counts = np.add.reduceat(events.counts, np.arange(first + 1), axis=-1)
-    return replace(events, labels={**events.labels, "age": (*ages[:first], merged)}, counts=counts)
+    return events.with_counts(
+        {**events.labels, "age": (*ages[:first], merged)},
+        lambda cells: np.add.reduceat(cells, np.arange(first + 1), axis=-1),
+    )

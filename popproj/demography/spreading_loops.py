@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from popproj.arrays import Floats, Integers
+from popproj.compiling import compiled, compiled_helper
 
 Sparse = tuple[Integers, Integers, Floats]
 """The rows and columns of a matrix's entries, and their values, [sex or 1, entry]."""
@@ -18,7 +18,7 @@ def sparse(matrix: Floats) -> Sparse:
     return rows, columns, np.ascontiguousarray(by_sex[:, rows, columns])
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def spread_rows(
     values: Floats,
     shape: Floats,
@@ -71,7 +71,7 @@ def spread_rows(
                     out[start + row, sex, group] = result[group, row]
 
 
-@njit(cache=True, _nrt=False)
+@compiled_helper
 def _multiply(source: Floats, matrix: Sparse, sex: int, width: int, target: Floats) -> None:
     rows, columns, weights = matrix
     for column in range(len(target)):

@@ -47,6 +47,15 @@ def standard_mortality(edges: Floats) -> Floats:
     return np.asarray(weights @ MORTALITY / weights.sum(axis=1))
 
 
+def standard_migration(edges: Floats) -> Floats:
+    """Relative rates of moving: young adults move most, and take their small children along."""
+    young = np.exp(-0.1 * (_AGE - 20) - np.exp(-0.4 * (_AGE - 20)))
+    weights = overlap(edges) * SURVIVORS
+    return np.asarray(
+        weights @ (0.003 + 0.02 * np.exp(-0.1 * _AGE) + 0.06 * young) / weights.sum(axis=1)
+    )
+
+
 def standard_fertility(edges: Floats) -> Floats:
     """Typical birth rates of the age groups between these exact ages, for one child a woman."""
     return np.asarray(overlap(edges) @ np.maximum(FERTILITY, 1e-6) / np.diff(edges))

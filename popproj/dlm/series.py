@@ -9,7 +9,7 @@ import polars as pl
 
 from popproj.arrays import Floats
 from popproj.errors import Findings, refuse
-from popproj.tables.checking import read_table
+from popproj.reading.checking import read_table
 from popproj.tables.schemas import SERIES
 
 _LEAST_YEARS = 3

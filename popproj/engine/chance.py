@@ -8,10 +8,10 @@ account for the rest of the cell's expected events. That repeats until nobody mo
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from popproj.arrays import Floats, Integers
+from popproj.compiling import compiled, compiled_helper
 from popproj.engine.cohorts import Course, Step
 
 _MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES = range(5)
@@ -35,7 +35,10 @@ def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step
     births = np.array(
         [rng.poisson(own) for rng, own in zip(generators, course.births, strict=True)]
     )
-    population, flows = np.zeros(course.start.shape), np.zeros((len(pair), births.shape[2], *pair.shape[1:3]), np.int64)
+    population, flows = (
+        np.zeros(course.start.shape),
+        np.zeros((len(pair), births.shape[2], *pair.shape[1:3]), np.int64),
+    )
     events = np.zeros((len(births), 5, *births.shape[1:]))
     for own, rng in enumerate(generators):
         # Cohorts are drawn one at a time, so their regions are laid side by side.
@@ -59,7 +62,7 @@ _START, _END, _EARLY, _LATE, _LEAVING, _TIME, _RATE = range(7)
 _ADMISSION, _ARRIVALS, _ORIGIN, _DESTINATION = range(9, 13)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _draw(
     rng: np.random.Generator,
     cells: Floats,
@@ -137,14 +140,14 @@ def _draw(
                         events[fate, place, sex] += fates[fate]
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@compiled_helper
 def _binomial(rng: np.random.Generator, people: int, part: float, whole: float) -> int:
     if people == 0 or part <= 0:
         return 0
     return people if part >= whole else int(rng.binomial(people, part / whole))
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@compiled_helper
 def _fates(
     rng: np.random.Generator, people: int, moves: float, emigrates: float, dies: float, stays: float
 ) -> tuple[int, int, int, int]:
@@ -167,7 +170,7 @@ def _fates(
     return moved, left - moved, gone - left, people - gone
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@compiled_helper
 def _add_up_reach(
     cells: Floats,
     pair: Floats,
@@ -192,7 +195,7 @@ def _add_up_reach(
         reach[place, other] += reach[place, other - 1]
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@compiled_helper
 def _send(
     rng: np.random.Generator,
     people: int,

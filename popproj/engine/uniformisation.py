@@ -8,9 +8,9 @@ loops are compiled by Numba, and take one trajectory at a time, which fits in th
 import math
 
 import numpy as np
-from numba import njit
 
 from popproj.arrays import Floats
+from popproj.compiling import compiled
 from popproj.engine.rates import Rates
 
 _TOLERANCE = 1e-10
@@ -33,7 +33,7 @@ def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
     return final, exposure
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _evolve(
     people: Floats,
     exposure: Floats,
@@ -100,7 +100,7 @@ def _evolve(
                     lived[cell] += time * term[cell]
 
 
-@njit(cache=True)
+@compiled
 def _weights(jumps: float, bound: float) -> tuple[Floats, Floats]:
     """The chance of each number of jumps that matters, and that of more than it."""
     count, size = 2, bound * math.exp(-jumps)
@@ -121,7 +121,7 @@ def _weights(jumps: float, bound: float) -> tuple[Floats, Floats]:
     return chances[:count], tails
 
 
-@njit(cache=True)
+@compiled
 def _gather(reverse_pair: Floats, senders: Floats, arriving: Floats) -> None:
     regions, columns = senders.shape
     if reverse_pair.shape[2] == 1:

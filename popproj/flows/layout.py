@@ -10,10 +10,10 @@ import polars as pl
 
 from popproj.arrays import Floats
 from popproj.errors import Findings, listing, refuse, suggestion
-from popproj.tables.checking import check_regions_are_known, read_table
+from popproj.reading.checking import check_regions_are_known, read_table
 from popproj.tables.grid import PLACES, Grid, key_frame
-from popproj.tables.reading import ROW, Table
-from popproj.tables.schemas import FLOWS, MARGINS, PAIRS
+from popproj.tables.schemas import COVARIATE, FLOWS, MARGINS, PAIRS, STRATUM
+from popproj.tables.table import DOUBT, ROW, Table
 
 Pairs = Iterable[tuple[str, str]]
 _SIDES = ("internal_out", "internal_in")
@@ -28,9 +28,9 @@ def read_margins(data: Any, findings: Findings) -> Table:
 
 
 def _read(data: Any, name: str, schema: pa.DataFrameSchema, findings: Findings) -> Table:
-    table = read_table(data, name, schema, findings, further=True)
+    table = read_table(data, name, schema, findings, further=STRATUM)
     findings.raise_problems()
-    return table
+    return replace(table, frame=table.frame.drop(DOUBT, strict=False))
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Layout:
 
     def covariates(self, data: Any, findings: Findings) -> dict[str, Floats]:
         """Each further column as [origin, destination]. A pair given one way holds both ways."""
-        table = read_table(data, "covariates", PAIRS, findings, further=True, as_numbers=True)
+        table = read_table(data, "covariates", PAIRS, findings, further=COVARIATE)
         findings.raise_problems()
         frame = table.frame.filter(
             pl.all_horizontal(pl.col("origin", "destination").is_in(self.regions))

@@ -11,11 +11,11 @@ from popproj.arrays import Floats, ratio
 from popproj.demography.base import Base
 from popproj.demography.recording import labels_of
 from popproj.errors import Findings, listing, refuse
+from popproj.reading.checking import check_regions_are_known, read_table
 from popproj.tables.ages import AgeGroups, overlap
-from popproj.tables.checking import check_regions_are_known, read_table
 from popproj.tables.grid import Grid, describe_cell
-from popproj.tables.reading import ROW, Table
 from popproj.tables.schemas import CONTROL, EVENT_TOTALS, SPECIAL
+from popproj.tables.table import ROW, Table
 
 
 @dataclass(frozen=True)

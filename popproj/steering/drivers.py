@@ -16,9 +16,9 @@ from popproj.demography.base import Base
 from popproj.engine.cohorts import follow_cohorts
 from popproj.engine.rates import Rates
 from popproj.errors import Findings, listing, refuse
-from popproj.tables.checking import read_table
+from popproj.reading.checking import read_table
 from popproj.tables.grid import Grid, describe_cell
-from popproj.tables.schemas import DRIVERS, LOCATIONS
+from popproj.tables.schemas import AREA, DRIVERS, LOCATIONS
 
 # Five-year series are dated by the middle of each period.
 _REACH = 3
@@ -124,5 +124,5 @@ def location_codes(data: Any, findings: Findings) -> dict[str, str]:
     """The names of the regions in bayesPop's file of locations, by their codes."""
     if data is None:
         return {}
-    table = read_table(data, "locations", LOCATIONS, findings, further=True)
+    table = read_table(data, "locations", LOCATIONS, findings, further=AREA)
     return dict(table.frame.select("reg_code", "name").iter_rows())

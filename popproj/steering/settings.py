@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StrictBool
 
-from popproj.components.options import Source
+from popproj.reading.settings import Source
 
 BASELINE = "baseline"
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]

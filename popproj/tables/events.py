@@ -1,6 +1,6 @@
 """A table of events as a model sees it: a complete grid of counts, with their exposure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,7 +22,8 @@ class Events:
 
     `groupings` are further dimensions for terms: each names a real one, and the group of each of
     its levels, as `origin` groups the pairs of regions. `breaks` are the first years of new
-    definitions, at which the level may jump.
+    definitions, at which the level may jump. `doubts` are the variances that suppression and
+    random rounding give each count.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Events:
     age_shift: float = 0.0
     groupings: Mapping[str, tuple[str, tuple[Any, ...]]] = field(default_factory=dict)
     breaks: tuple[int, ...] = ()
+    doubts: tuple[Floats, Floats] | None = None
 
     def levels(self, dimension: str) -> tuple[Any, ...]:
         """Those of a dimension or a grouping; none if the table has neither."""
@@ -67,17 +69,18 @@ class Events:
         exposure = float(self.interval) if self.exposure is None else np.nan_to_num(self.exposure)
         return np.where(np.isnan(self.counts), 0.0, exposure)
 
+    def with_counts(self, labels: Labels, change: Callable[[Floats], Floats]) -> "Events":
+        """After selecting or adding up cells, which their doubts follow."""
+        doubts = self.doubts and (change(self.doubts[0]), change(self.doubts[1]))
+        return replace(self, labels=labels, counts=change(self.counts), doubts=doubts)
+
     def in_years(self, years: Sequence[int]) -> "Events":
         if tuple(years) == self.labels["year"]:
             return self
         rows = [self.labels["year"].index(year) for year in years]
         exposure = None if self.exposure is None else self.exposure[rows]
-        return replace(
-            self,
-            labels={**self.labels, "year": tuple(years)},
-            counts=self.counts[rows],
-            exposure=exposure,
-        )
+        chosen = self.with_counts({**self.labels, "year": tuple(years)}, lambda cells: cells[rows])
+        return replace(chosen, exposure=exposure)
 
     def to_frame(self) -> pl.DataFrame:
         """The dimensions, `count` and, if there is one, `exposure`. Unknown values are null."""

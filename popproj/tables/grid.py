@@ -70,6 +70,10 @@ class Grid:
         )
 
 
+def dimensions_of(frame: pl.DataFrame) -> list[str]:
+    return [name for name in DIMENSIONS if name in frame.columns]
+
+
 def shape_of(labels: Labels) -> tuple[int, ...]:
     return tuple(len(levels) for levels in labels.values())
 

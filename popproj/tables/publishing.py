@@ -9,6 +9,7 @@ import pandera.polars as pa
 
 from popproj.tables.result_schemas import RESULTS
 from popproj.tables.schemas import (
+    CONCORDANCE,
     CONTROL,
     EVENT_TOTALS,
     FACTOR,
@@ -45,7 +46,7 @@ def schema_files() -> dict[str, str]:
     """The text of each file, by its path below `schemas/`."""
     groups = {
         "inputs": INPUTS
-        | by_name(FLOWS, MARGINS, SERIES, CONTROL, EVENT_TOTALS, SPECIAL, HIERARCHY),
+        | by_name(FLOWS, MARGINS, SERIES, CONTROL, EVENT_TOTALS, SPECIAL, HIERARCHY, CONCORDANCE),
         "forecasts": {"factor": FACTOR},
         "results": RESULTS,
     }

@@ -25,13 +25,13 @@ _DIMENSIONS: dict[str, tuple[Any, str, list[pa.Check], str]] = {
         pl.String,
         "female or male",
         [pa.Check.isin(SEXES)],
-        "Write female or male, and remove rows that hold totals",
+        'Write female or male, or map it as in labels.sex = { "1" = "male" }',
     ),
     "age": (
         pl.String,
         "Age group, such as 0, 1-4 or 85+",
         [],
-        "Write ages as 0, 1-4 or 85+, and remove rows that hold totals",
+        "Write ages as 0, 1-4 or 85+, map it by labels, or leave it out by exclude",
     ),
 }
 
@@ -53,9 +53,9 @@ def keys(names: str, *, nullable: bool = False) -> dict[str, pa.Column]:
 
 
 def amount(description: str, *, nullable: bool = False) -> pa.Column:
-    remedy = "Give a number of at least 0, with a decimal point and no thousands separator"
+    remedy = "Give a number of at least 0"
     if nullable:
-        remedy += ", or leave the cell blank if it is unknown"
+        remedy += ', leave it blank if it is unknown, or give its range as in suppressed = { "x" = [1, 4] }'
     return pa.Column(
         pl.Float64,
         _NOT_NEGATIVE,
@@ -163,3 +163,61 @@ DRIVERS = {
     )
     for name, about in (("tf", "total fertility"), ("e0", "life expectancy"))
 }
+
+
+def _optional(dtype: Any, description: str, remedy: str, *checks: pa.Check) -> pa.Column:
+    return pa.Column(
+        dtype,
+        list(checks),
+        required=False,
+        nullable=True,
+        description=description,
+        metadata={"remedy": remedy},
+    )
+
+
+RANGE = {
+    name: _optional(
+        pl.Int32,
+        f"A suppressed count is {name.replace('_', ' ')} this",
+        "Give a whole number",
+        _NOT_NEGATIVE,
+    )
+    for name in ("at_least", "at_most")
+}
+LEXIS = {
+    "triangle": _optional(pl.String, "lower or upper", "Write lower or upper"),
+    "cohort": _optional(pl.String, "Year of birth", "Give a year"),
+}
+NET = {
+    "count": pa.Column(
+        pl.Float64,
+        nullable=True,
+        description="Blank if unknown",
+        metadata={"remedy": "Give a number"},
+    )
+}
+STRATUM = pa.Column(pl.String, metadata={"remedy": "Give a label"})
+AREA = _optional(pl.String, "An area that holds the region", "Give a name")
+COVARIATE = _optional(pl.Float64, "A number for the pair", "Give a number")
+CONCORDANCE = table(
+    "concordance",
+    "Where each old region's counts go",
+    keys("region")
+    | {
+        "new_region": _dimension("region"),
+        "weight": _optional(
+            pl.Float64, "The share that goes there; 1 if blank", "Give a share", _NOT_NEGATIVE
+        ),
+        "from_year": _optional(pl.Int32, "The first year for which the row holds", "Give a year"),
+        "to_year": _optional(pl.Int32, "The last year for which the row holds", "Give a year"),
+    },
+)
+ANY_COUNTS = table(
+    "counts",
+    "Any table of counts",
+    {name: _dimension(name, required=False) for name in _DIMENSIONS}
+    | {name: SERIES.columns[name] for name in ("month", "quarter")}
+    | LEXIS
+    | NET,
+)

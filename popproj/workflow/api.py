@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -43,7 +43,7 @@ _ALWAYS = ("diagnostics", "rates", "history", "run")
 class CheckReport:
     """`tables` describes each input. `balance` has the stock change that no event explains.
 
-    `memory_gb` and `disk_gb` are about what a run would need.
+    `memory_gb` and `disk_gb` are about what a run would need. `notes` say how files were read.
     """
 
     tables: pl.DataFrame
@@ -51,6 +51,7 @@ class CheckReport:
     warnings: list[str]
     memory_gb: float | None = None
     disk_gb: float | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -99,11 +100,18 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
     )
     if missing:
         warning = f"{loaded.source}: `fit` can use this, but `run` also needs {listing(missing)}."
-        return CheckReport(tables, residuals(inputs.history), [*inputs.warnings, warning])
+        return CheckReport(
+            tables, residuals(inputs.history), [*inputs.warnings, warning], notes=inputs.notes
+        )
     prepared = Prepared.of(inputs)
     wanted = needs(inputs, prepared.base)
     return CheckReport(
-        tables, residuals(inputs.history), prepared.findings.warnings, wanted.memory, wanted.disk
+        tables,
+        residuals(inputs.history),
+        prepared.findings.warnings,
+        wanted.memory,
+        wanted.disk,
+        inputs.notes,
     )
 
 

@@ -11,11 +11,12 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, Field, StrictBool
 
-from popproj.components.options import Source, resolve, validated
 from popproj.demography.assembly import STOCKS
 from popproj.demography.base import Base
 from popproj.demography.recording import Timing
 from popproj.errors import Findings, refuse, suggestion
+from popproj.reading.options import as_entry, validated, with_value
+from popproj.reading.settings import File, Source, resolve
 from popproj.sampling import Method, Sampling
 from popproj.steering.settings import (
     Change,
@@ -35,11 +36,17 @@ T = TypeVar("T")
 ConfigSource = str | PathLike[str] | Mapping[str, Any]
 
 _LONGEST_HORIZON = 300
+_STAND_INS = {
+    "net_migration": ("immigration", "emigration"),
+    "total_in": ("immigration",),
+    "total_out": ("emigration",),
+}
 _SECTIONS = (
     "projection",
     "data",
     "sampling",
     *COMPONENTS,
+    "regions",
     "scenarios",
     "nowcast",
     "control",
@@ -116,13 +123,12 @@ class SamplingOptions:
 
 
 @dataclass(frozen=True)
-class StockEntry:
-    path: Source
+class StockEntry(File):
+    concordance: Source = None
 
 
 @dataclass(frozen=True)
-class EventsEntry:
-    path: Source
+class EventsEntry(StockEntry):
     year_starts: Day | None = None
     age_at: Literal["event", "start", "end"] = "event"
     kind: Literal["moves", "transitions"] = "moves"
@@ -132,8 +138,14 @@ class EventsEntry:
     impute_by: tuple[str, ...] = ()
     exceptional_years: tuple[Year, ...] = ()
     breaks: tuple[Year, ...] = ()
+    rounding: Annotated[int, Field(ge=1, le=20)] = 1
+    schedule: Annotated[Literal["standard"] | Source, Field(union_mode="left_to_right")] = None
+    is_mixed: StrictBool = False
+    net: StrictBool = False
+    turnover: Annotated[float, Field(gt=0, le=1)] = 0.03
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.impute_by and not self.is_incomplete:
             raise ValueError("Give unstated or unstated_label, or remove impute_by")
         if any(
@@ -145,6 +157,12 @@ class EventsEntry:
     @property
     def is_incomplete(self) -> bool:
         return self.unstated is not None or self.unstated_label is not None
+
+
+@dataclass(frozen=True)
+class Regions:
+    concordance: Source = None
+    starts: dict[str, Year] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -185,6 +203,7 @@ class Config:
     components: dict[str, dict[str, Any]]
     scenarios: dict[str, Scenario]
     nowcasts: dict[str, NowcastSettings]
+    regions: Regions
     control: ControlSettings
     drivers: DriverSettings
     results: Detail
@@ -195,7 +214,7 @@ class Config:
         entry = self.data[table]
         assert isinstance(entry, EventsEntry)
         starts = year_fraction(entry.year_starts or self.projection.stock_date)
-        return Timing(starts, entry.interval, entry.age_at, entry.kind)
+        return Timing(starts, entry.interval, entry.age_at, entry.kind, entry.rounding)
 
 
 def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -210,7 +229,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
     for key, value in (overrides or {}).items():
         path = key if "." in key or key in _SECTIONS else f"projection.{key}"
-        sections = _with_value(sections, path.split("."), value)
+        sections = with_value(sections, path.split("."), value)
 
     findings = Findings()
     sections = _known_sections(sections, source, findings)
@@ -223,17 +242,19 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
 
     projection = section(Projection, sections.get("projection", {}), "projection")
     sampling = section(SamplingOptions, sections.get("sampling", {}), "sampling")
-    entries = sections.get("data", {})
+    entries = _under_our_names(sections.get("data", {}), f"{source} [data]", findings)
     if not entries:
         findings.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
     for name in entries:
         if name not in INPUTS:
             findings.problem(
-                f"{source} [data]", f"{name!r} is not a table", suggestion(name, INPUTS)
+                f"{source} [data]",
+                f"{name!r} is not a table",
+                suggestion(name, [*INPUTS, *_STAND_INS]),
             )
     data = {
         name: section(
-            StockEntry if name in STOCKS else EventsEntry, _as_entry(entries[name]), f"data.{name}"
+            StockEntry if name in STOCKS else EventsEntry, as_entry(entries[name]), f"data.{name}"
         )
         for name in INPUTS
         if name in entries
@@ -254,8 +275,9 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         if name not in COMPONENTS:
             fault = f"{name!r} is not a component"
             findings.problem(f"{source} [nowcast]", fault, suggestion(name, COMPONENTS))
-        nowcasts[name] = section(NowcastSettings, _as_entry(content), f"nowcast.{name}")
+        nowcasts[name] = section(NowcastSettings, as_entry(content), f"nowcast.{name}")
     kinds = {
+        "regions": Regions,
         "control": ControlSettings,
         "drivers": DriverSettings,
         "results": Detail,
@@ -294,16 +316,19 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise refuse(str(path), f"this is not valid TOML ({error})", remedy) from None
 
 
-def _as_entry(entry: Any) -> dict[str, Any]:
-    return dict(entry) if isinstance(entry, dict) else {"path": entry}
-
-
-def _with_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[str, Any]:
-    key, *rest = keys
-    return {
-        **table,
-        key: _with_value(_as_entry(table.get(key, {})), rest, value) if rest else value,
-    }
+def _under_our_names(entries: Mapping[str, Any], source: str, findings: Findings) -> dict[str, Any]:
+    """Flows that do not tell internal from international moves are treated as international."""
+    ours = {name: entry for name, entry in entries.items() if name not in _STAND_INS}
+    for name in (own for own in _STAND_INS if own in entries):
+        for table in _STAND_INS[name]:
+            if table in ours:
+                findings.problem(source, f"{name} already gives {table}", "Keep one of the two")
+            ours[table] = as_entry(entries[name]) | (
+                {"net": True} if name == "net_migration" else {"is_mixed": True}
+            )
+        if name != "net_migration" and any(own.startswith("internal") for own in entries):
+            findings.problem(source, f"{name} already holds internal moves", "Remove their table")
+    return ours
 
 
 def _known_sections(sections: dict[str, Any], source: str, findings: Findings) -> dict[str, Any]:
@@ -322,6 +347,8 @@ def _check_migration_entries(data: dict[str, Any], source: str, findings: Findin
     if len(totals) == 1:
         findings.problem(source, f"{totals[0]} is alone", "Give both internal_in and internal_out")
     for name, entry in data.items():
+        if getattr(entry, "net", False) and name not in _STAND_INS["net_migration"]:
+            findings.problem(source, f"{name} cannot be net", "Name the table net_migration")
         if getattr(entry, "kind", None) == "transitions" and not name.startswith("internal"):
             fault = f"{name} cannot be transitions, which only internal migration has"
             findings.problem(source, fault, "Remove its kind")

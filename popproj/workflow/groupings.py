@@ -7,12 +7,12 @@ from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.base import Base
 from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.reading.checking import check_regions_are_known, read_table
 from popproj.store.views import EVERYWHERE
 from popproj.tables.ages import AgeGroups, parse_age
-from popproj.tables.checking import check_regions_are_known, read_table
 from popproj.tables.grid import Grid, shape_of
-from popproj.tables.reading import ROW
-from popproj.tables.schemas import FACTOR, HIERARCHY
+from popproj.tables.schemas import AREA, FACTOR, HIERARCHY
+from popproj.tables.table import ROW
 from popproj.workflow.config import Detail
 from popproj.workflow.inputs import Inputs
 
@@ -35,9 +35,7 @@ def _areas(detail: Detail, regions: tuple[str, ...], findings: Findings) -> pl.D
     """Each area with each of its regions once, however many ways lead there."""
     parents: dict[str, set[str]] = {}
     if detail.hierarchy is not None:
-        table = read_table(
-            detail.hierarchy, "hierarchy", HIERARCHY, findings, further=True, blanks=True
-        )
+        table = read_table(detail.hierarchy, "hierarchy", HIERARCHY, findings, further=AREA)
         rows = table.frame.select(ROW, "region", pl.exclude(ROW, "region")).rows()
         for _, child, *areas in rows:
             parents.setdefault(child, set()).update(filter(None, areas))

@@ -7,18 +7,25 @@ from typing import Any, get_args
 from popproj.components.contract import Checks, Forecaster, Request
 from popproj.components.discovery import build_forecaster, find_model, package_of
 from popproj.components.factors import read_factors
-from popproj.demography.assembly import STOCKS, build_history, check_regions
+from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import Incomplete
 from popproj.errors import Findings, refuse, suggestion
+from popproj.reading.checking import check_regions
 from popproj.sampling import Method
-from popproj.tables.checking import read_table
-from popproj.tables.reading import Table
-from popproj.tables.schemas import COMPONENTS, INPUTS
+from popproj.tables.schemas import COMPONENTS
+from popproj.tables.table import Table
+from popproj.workflow.boundaries import without_nation
 from popproj.workflow.config import Config, EventsEntry, year_fraction
+from popproj.workflow.entries import completed, read_entry
 from popproj.workflow.exceptional import marked
 from popproj.workflow.requirements import check_projectable, check_usable
-from popproj.workflow.unstated import added_up, imputed_histories, mean_history, read_incomplete
+from popproj.workflow.unstated import (
+    by_dimensions,
+    imputed_histories,
+    mean_history,
+    read_incomplete,
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class Inputs:
     warnings: list[str]
     incomplete: dict[str, Incomplete]
     imputations: list[History]
+    notes: list[str]
 
     def histories_for(self, component: str) -> list[History]:
         """As its forecaster sees them."""
@@ -82,14 +90,21 @@ def load_inputs(
         if name in names:
             with findings.catching():
                 if isinstance(entry, EventsEntry) and entry.is_incomplete:
-                    incomplete[name] = read_incomplete(name, entry, findings)
-                    tables[name] = added_up(incomplete[name].stated)
+                    incomplete[name] = read_incomplete(name, entry, config, findings)
+                    tables[name] = by_dimensions(incomplete[name].stated)
                 else:
-                    tables[name] = read_table(entry.path, name, INPUTS[name], findings)
+                    tables[name] = read_entry(name, entry, config, findings)
     # A table with faulty rows left out would show those faults again, as gaps.
     faulty = {problem.source for problem in findings.problems}
     if not any(name in config.data and name not in tables for name in STOCKS):
+        tables = tables if faulty else without_nation(tables, findings)
         check_regions(tables, findings)
+    for name in [own for own in tables if own not in incomplete and not findings.problems]:
+        with findings.catching():
+            tables[name] = completed(name, tables, config, project, findings)
+    if any(getattr(entry, "is_mixed", False) for entry in config.data.values()):
+        message = "immigration and emigration include moves between regions, which need not cancel"
+        findings.warn(f"{config.source} [data]", message)
     if project:
         check_projectable(config, components, tables, faulty, findings)
     faulty = {problem.source for problem in findings.problems}
@@ -117,7 +132,9 @@ def load_inputs(
         with findings.catching():
             _try_out(choice, component, config, seen, project)
     findings.raise_problems()
-    return Inputs(config, tables, history, choices, findings.warnings, incomplete, imputations)
+    return Inputs(
+        config, tables, history, choices, findings.warnings, incomplete, imputations, findings.notes
+    )
 
 
 def _choose(config: Config, component: str) -> Choice:

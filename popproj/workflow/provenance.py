@@ -15,18 +15,19 @@ import polars as pl
 from popproj.digests import digest
 from popproj.errors import Findings, refuse
 from popproj.store.layout import FORMAT_VERSION
-from popproj.tables.reading import fingerprint
 from popproj.tables.result_schemas import RESULTS
+from popproj.tables.table import fingerprint
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import with_age_bounds
 from popproj.workflow.saved_fits import core_code, model_code
-from popproj.workflow.unstated import added_up
+from popproj.workflow.unstated import by_dimensions
 
 _LIBRARIES = ("popproj", "blackjax", "duckdb", "jax", "numba", "numpy", "polars", "scipy")
 _SECTIONS = (
     "projection",
     "sampling",
     "data",
+    "regions",
     "scenarios",
     "control",
     "drivers",
@@ -40,7 +41,7 @@ _INCIDENTAL = ("workers", "chunk_size", "saved_fits", "limits")
 def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
     for name, table in inputs.tables.items():
         unstated = inputs.incomplete[name].unstated if name in inputs.incomplete else []
-        for part in (table, *map(added_up, unstated)):
+        for part in (table, *map(by_dimensions, unstated)):
             columns = [own for own in part.frame.columns if own in RESULTS["history"].columns]
             yield with_age_bounds(part.frame.select(columns)).with_columns(table_name=pl.lit(name))
 

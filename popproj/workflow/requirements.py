@@ -11,7 +11,7 @@ from popproj.demography.recording import labels_of
 from popproj.errors import Findings, listing, refuse
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, describe_cell
-from popproj.tables.reading import Table
+from popproj.tables.table import Table
 from popproj.workflow.config import Config
 
 

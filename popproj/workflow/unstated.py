@@ -10,19 +10,24 @@ import polars as pl
 from popproj.demography.history import History
 from popproj.demography.imputation import Incomplete, fill_in
 from popproj.errors import Findings, refuse
+from popproj.reading.settings import as_file
 from popproj.sampling import random_stream
-from popproj.tables.checking import dimensions_of, read_table
 from popproj.tables.events import Events
-from popproj.tables.grid import PLACES, Grid
-from popproj.tables.reading import ROW, Table
+from popproj.tables.grid import PLACES, Grid, dimensions_of
 from popproj.tables.schemas import INPUTS
+from popproj.tables.table import DOUBT, ROW, Table, added_up
 from popproj.workflow.config import Config, EventsEntry
+from popproj.workflow.entries import read_entry
 
 
-def read_incomplete(name: str, entry: EventsEntry, findings: Findings) -> Incomplete:
+def read_incomplete(
+    name: str, entry: EventsEntry, config: Config, findings: Findings
+) -> Incomplete:
     further = pa.Column(pl.String, metadata={"remedy": "Give a label, such as unknown"})
     schema = INPUTS[name].add_columns(dict.fromkeys(entry.impute_by, further))
-    table = read_table(entry.path, name, schema, findings)
+    table = read_entry(name, entry, config, findings, schema)
+    if DOUBT in table.frame.columns:
+        raise refuse(table.source, "counts in a range cannot be imputed to", "Make them blank")
     places = [place for place in PLACES if place in table.frame.columns]
     if not places:
         raise refuse(table.source, "there are no regions to impute", "Add a column region")
@@ -31,7 +36,7 @@ def read_incomplete(name: str, entry: EventsEntry, findings: Findings) -> Incomp
         schema = schema.update_columns(
             {place: {"required": False, "nullable": True} for place in places}
         )
-        extra = read_table(entry.unstated, f"unstated {name}", schema, findings)
+        extra = read_entry(name, as_file(entry.unstated), config, findings, schema)
         blanks = {
             place: pl.lit(None, pl.String) for place in places if place not in extra.frame.columns
         }
@@ -63,13 +68,9 @@ def read_incomplete(name: str, entry: EventsEntry, findings: Findings) -> Incomp
     return Incomplete(replace(parts[0], frame=parts[0].frame.filter(~is_unstated)), unstated)
 
 
-def added_up(table: Table) -> Table:
-    """Over any further columns. A sum with an unknown part is unknown."""
-    total = pl.when(~pl.col("count").has_nulls()).then(pl.col("count").sum())
-    keys = dimensions_of(table.frame)
-    return replace(
-        table, frame=table.frame.group_by(keys, maintain_order=True).agg(pl.col(ROW).min(), total)
-    )
+def by_dimensions(table: Table) -> Table:
+    """Over any further columns."""
+    return replace(table, frame=added_up(table.frame, dimensions_of(table.frame)))
 
 
 def imputed_histories(
@@ -91,7 +92,7 @@ def imputed_histories(
         ]
         closed = _closed_cells(history.events(name), table)
         for version, frame in zip(versions, fill_in(table, closed, generators), strict=True):
-            version[name] = added_up(replace(tables[name], frame=frame.with_row_index(ROW)))
+            version[name] = by_dimensions(replace(tables[name], frame=frame.with_row_index(ROW)))
         share = table.records / max(table.records + float(table.stated.frame["count"].sum()), 1e-9)
         message = f"{table.records:,.0f} records ({share:.1%}) have no region"
         findings.warn(table.stated.source, f"{message}, and are imputed {count} times")

@@ -2,23 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
-from pydantic import AfterValidator, TypeAdapter, ValidationError, ValidationInfo
+from pydantic import TypeAdapter, ValidationError
 
 from popproj.errors import Findings, Problem, suggestion
 
 T = TypeVar("T")
-
-
-def resolve(data: Any, info: ValidationInfo) -> Any:
-    if isinstance(data, str | Path):
-        return Path((info.context or {}).get("folder", ""), Path(data).expanduser())
-    return data
-
-
-Source = Annotated[Any, AfterValidator(resolve)]
-"""The type of an option that is a path, relative to the configuration file, or a frame."""
 
 
 def validated(
@@ -46,3 +36,15 @@ def _problem(section: str, detail: Mapping[str, Any]) -> Problem:
     if not key:
         return Problem(section, "the settings do not agree", remedy)
     return Problem(section, f"{key} = {detail['input']!r} is not valid", remedy)
+
+
+def as_entry(entry: Any) -> dict[str, Any]:
+    return dict(entry) if isinstance(entry, dict) else {"path": entry}
+
+
+def with_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[str, Any]:
+    key, *rest = keys
+    return {
+        **table,
+        key: with_value(as_entry(table.get(key, {})), rest, value) if rest else value,
+    }

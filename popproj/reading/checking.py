@@ -1,0 +1,324 @@
+"""Reads one table against its schema, and names the row and remedy of every fault."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandera.polars as pa
+import polars as pl
+from pandera.errors import SchemaErrors
+
+from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.reading import vocabulary as words
+from popproj.reading.settings import Dating, File, as_file
+from popproj.reading.sources import read_cells
+from popproj.reading.totals import with_unknowns_shared, without_totals
+from popproj.reading.translating import SUMMED, TOTAL, UNKNOWN, Translator
+from popproj.tables.ages import gaps_and_overlaps, parse_age
+from popproj.tables.grid import PLACES
+from popproj.tables.schemas import RANGE
+from popproj.tables.table import DOUBT, ROW, Table, added_up, keys_of
+
+_VALUES_NAMED = 10
+_LABEL = pa.Column(pl.String, nullable=True, metadata={"remedy": "Give a label"})
+_DATE = re.compile(
+    r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b|\d+[-/.]\d+[-/.]\d+", re.IGNORECASE
+)
+
+
+def read_table(
+    data: Any,
+    name: str,
+    schema: pa.DataFrameSchema,
+    findings: Findings,
+    *,
+    strict: bool = False,
+    further: pa.Column | None = None,
+    has_gaps: bool = False,
+    dating: Dating | None = None,
+) -> Table:
+    """The table with typed columns, our labels, and no totals.
+
+    Rows at fault are left out and reported in `findings`, so that the rest can still be checked
+    against other tables. A table that cannot be read at all raises an InputError. A column that
+    the schema lacks is read as `further`; without that it is a warning, or a problem if `strict`.
+    Ages must adjoin unless the table `has_gaps`.
+    """
+    file = as_file(data)
+    problems = len(findings.problems)
+    table = _translated(file, name, schema, dating, findings)
+    others = _others(table, schema)
+    if further is None:
+        table = _without_others(table, others, schema, findings, strict)
+    table = _typed(table, file, schema, further or _LABEL, findings)
+    _check_keys_are_unique(table, findings)
+    if "count" in schema.columns and len(findings.problems) == problems:
+        table = _summed(without_totals(table, findings))
+        table = table if further else with_unknowns_shared(table, findings)
+    # A label that could not be read would show a second time, as a gap.
+    if (
+        "age" in table.frame.columns
+        and "age" in schema.columns
+        and not has_gaps
+        and len(findings.problems) == problems
+    ):
+        _check_ages_adjoin(table, findings)
+    return table
+
+
+def read_tidy(
+    file: File, name: str, schema: pa.DataFrameSchema, findings: Findings, keep_totals: bool
+) -> Table:
+    """With every column that tells rows apart, and with unknown ages and sexes as they are."""
+    table = _translated(file, name, schema, None, findings)
+    if idle := _idle(table, _others(table, schema)):
+        findings.note(
+            table.source, f"{listing([*map(repr, idle)])} is not needed to tell rows apart"
+        )
+    table = _typed(replace(table, frame=table.frame.drop(idle)), file, schema, _LABEL, findings)
+    _check_keys_are_unique(table, findings)
+    findings.raise_problems()
+    return _summed(table if keep_totals else without_totals(table, findings, is_lenient=True))
+
+
+def _translated(
+    file: File, name: str, schema: pa.DataFrameSchema, dating: Dating | None, findings: Findings
+) -> Table:
+    required = [key for key, column in schema.columns.items() if column.required]
+    numeric = [key for key, column in schema.columns.items() if column.dtype.type == pl.Float64]
+    wanted = [*schema.columns, *(RANGE if "count" in schema.columns else ())]
+    cells = read_cells(file, name, required, findings)
+    # Faults of this file alone stop its reading.
+    own = Findings(warnings=findings.warnings, notes=findings.notes)
+    frame = Translator(file, wanted, numeric, dating, cells.source, own).translated(cells)
+    if missing := [key for key in required if key not in frame.columns]:
+        fault = f"there is no column {listing(missing)} among {listing([*map(repr, frame.columns[1:])])}"
+        remedy = f"Name the columns from {', '.join(schema.columns)}; or set columns or constants"
+        raise refuse(cells.source, fault, remedy)
+    if frame.is_empty():
+        raise refuse(cells.source, "the table has no rows", "Add rows, or leave the table out")
+    return Table(cells.source, frame, cells.sha256)
+
+
+def _others(table: Table, schema: pa.DataFrameSchema) -> list[str]:
+    known = (ROW, *schema.columns, *(RANGE if "count" in schema.columns else ()))
+    return [own for own in table.frame.columns if own not in known and not own.startswith(SUMMED)]
+
+
+def _idle(table: Table, others: list[str]) -> list[str]:
+    """Those without which as many rows differ. Codes are given up before names."""
+    frame, idle = table.frame, []
+    for name in sorted(others, key=lambda own: -frame[own].head(100).str.contains(r"\d").sum()):
+        keys = [own for own in keys_of(frame, *idle) if own != name]
+        fewer, more = (
+            frame.select(pl.lit(0, pl.Int8).alias(ROW), *map(frame.get_column, own)).n_unique()
+            for own in (keys, [*keys, name])
+        )
+        idle += [name] * (fewer == more)
+    return idle
+
+
+def _without_others(
+    table: Table, others: list[str], schema: pa.DataFrameSchema, findings: Findings, strict: bool
+) -> Table:
+    """Of a further dimension, only its total can stand for the whole."""
+    frame, idle = table.frame, _idle(table, others)
+    for name in (own for own in others if frame[own].count()):
+        hint = suggestion(name, (known for known in schema.columns if known not in frame.columns))
+        labels = frame[name].unique().drop_nulls().sort().to_list() if name not in idle else []
+        totals = [own for own in labels if words.is_total(own, name)]
+        if strict:
+            findings.problem(table.source, f"column {name!r} is not known", hint)
+        elif name in idle:
+            findings.warn(table.source, f"column {name!r} is not used. {hint}")
+        elif totals:
+            findings.warn(table.source, f"of column {name!r}, only {totals[0]!r} is used")
+            frame = frame.filter(frame[name] == totals[0])
+        else:
+            fault = f"column {name!r} splits the rows by {listing([*map(repr, labels)])}"
+            remedy = (
+                f'Keep one by filter, or set columns = {{ "{name}" = "sum" }} or to our name for it'
+            )
+            raise refuse(table.source, fault, remedy)
+    return replace(table, frame=frame.drop(others))
+
+
+def _summed(table: Table) -> Table:
+    summed = [own for own in table.frame.columns if own.startswith(SUMMED)]
+    return (
+        replace(table, frame=added_up(table.frame, keys_of(table.frame, *summed)))
+        if summed
+        else table
+    )
+
+
+def _typed(
+    table: Table, file: File, schema: pa.DataFrameSchema, further: pa.Column, findings: Findings
+) -> Table:
+    text = table.frame
+    extra = {own: RANGE.get(own, further) for own in text.columns[1:] if own not in schema.columns}
+    special = (TOTAL, UNKNOWN) if "count" in schema.columns else ()
+    typed = pl.DataFrame(
+        [
+            text[ROW],
+            *(
+                _parse(own, (schema.columns | extra)[own.name], own.name in schema.columns, special)
+                for own in text.drop(ROW)
+            ),
+        ]
+    )
+    schema = schema.add_columns(extra)
+    if special and "sex" in schema.columns and "sex" not in extra:
+        schema = schema.update_column(
+            "sex",
+            checks=[
+                pa.Check.isin(
+                    [*schema.columns["sex"].checks[0].statistics["allowed_values"], *special]
+                )
+            ],
+        )
+    faulty = _faulty_cells(text, typed, schema)
+    for (column,), group in faulty.group_by("column", maintain_order=True):
+        _report_values(
+            table.source, text[group["index"].unique().sort()], str(column), schema, findings
+        )
+    if not faulty.is_empty():
+        typed = typed.filter(~pl.int_range(pl.len()).is_in(faulty["index"].to_list()))
+    if RANGE.keys() & typed.columns:
+        typed = _with_doubt(Table(table.source, typed, ""), findings)
+    if file.multiply:
+        typed = typed.with_columns(
+            pl.col(own) * file.multiply ** (1 + (own == DOUBT))
+            for own in ("count", "value", DOUBT)
+            if own in typed.columns
+        )
+    return replace(table, frame=typed)
+
+
+def _with_doubt(table: Table, findings: Findings) -> pl.DataFrame:
+    if not RANGE.keys() <= {*table.frame.columns}:
+        raise refuse(table.source, "a range has only one end", "Give at_least and at_most")
+    low, high = map(pl.col, RANGE)
+    if rows := table.rows_where((low.is_null() != high.is_null()) | (low > high)):
+        findings.problem(table.source, "the range is not valid", "Give at_least <= at_most", rows)
+    is_range = pl.col("count").is_null() & low.is_not_null()
+    if count := table.frame.select(is_range.sum()).item():
+        findings.warn(table.source, f"{count:,} counts are only known to lie in a range")
+    doubt = pl.when(is_range).then(((high - low + 1) ** 2 - 1) / 12).otherwise(0)
+    return table.frame.with_columns(
+        doubt.alias(DOUBT), pl.coalesce("count", (low + high) / 2)
+    ).drop(*RANGE)
+
+
+def _parse(
+    text: pl.Series, column: pa.Column, is_ours: bool, special: tuple[str, ...]
+) -> pl.Series:
+    """The typed column, with null for each cell that cannot be read."""
+    dtype = column.dtype.type
+    if text.name == "age" and is_ours:
+        wrong = [
+            own for own in text.unique().drop_nulls() if own not in special and not parse_age(own)
+        ]
+        return text.replace(dict.fromkeys(wrong)) if wrong else text
+    if dtype == pl.String:
+        return text
+    number = text.cast(pl.Float64, strict=False)
+    is_valid = number.is_finite() & (dtype == pl.Float64 or number == number.floor())
+    return pl.select(pl.when(is_valid).then(number).cast(dtype, strict=False)).to_series()
+
+
+def _faulty_cells(
+    text: pl.DataFrame, typed: pl.DataFrame, schema: pa.DataFrameSchema
+) -> pl.DataFrame:
+    """The column and index of each cell that is unreadable or that the schema rejects."""
+    found = [
+        (text[name].is_not_null() & typed[name].is_null())
+        .arg_true()
+        .to_frame("index")
+        .select(pl.lit(name).alias("column"), pl.col("index").cast(pl.Int64))
+        for name in text.columns[1:]
+    ]
+    try:
+        schema.validate(typed.drop(ROW), lazy=True)
+    except SchemaErrors as errors:
+        found.append(errors.failure_cases.select("column", pl.col("index").cast(pl.Int64)))
+    return pl.concat(found)
+
+
+def _report_values(
+    source: str, rows: pl.DataFrame, column: str, schema: pa.DataFrameSchema, findings: Findings
+) -> None:
+    remedy = schema.columns[column].metadata["remedy"]
+    by_value = rows.group_by(rows[column], maintain_order=True).agg(
+        pl.col(ROW).unique(maintain_order=True)
+    )
+    for value, places in by_value.head(_VALUES_NAMED).iter_rows():
+        if value is None:
+            findings.problem(source, f"{column} is blank", remedy, places)
+        elif column == "age" and _DATE.search(value):
+            fault = f"age {value!r} is a date: a spreadsheet turns 5-9 and 10-14 into dates"
+            findings.problem(source, fault, "Format the column as text and retype the ages", places)
+        else:
+            findings.problem(source, f"{column} {value!r} is not valid", remedy, places)
+    if by_value.height > _VALUES_NAMED:
+        rest = by_value.slice(_VALUES_NAMED)
+        fault = f"{rest.height:,} more values of {column} are not valid"
+        findings.problem(source, fault, remedy, rest[ROW].explode().sort())
+
+
+def _check_keys_are_unique(table: Table, findings: Findings) -> None:
+    keys = [name for name in table.frame.columns if table.frame[name].dtype != pl.Float64][1:]
+    remedy = "Keep one row, or add the rows up if they are parts of one figure"
+    if not keys:
+        if table.frame.height > 1:
+            findings.problem(
+                table.source, "no column tells the rows apart", remedy, table.frame[ROW]
+            )
+        return
+    # Hashes find the rows that may repeat, in a fraction of the time and memory.
+    suspects = table.frame.filter(table.frame.select(keys).hash_rows().is_duplicated())
+    repeated = suspects.filter(pl.struct(keys).is_duplicated())
+    repeats = repeated.group_by(keys, maintain_order=True).agg(ROW)
+    for *labels, rows in repeats.head(_VALUES_NAMED).iter_rows():
+        cell = ", ".join(f"{key} {label!r}" for key, label in zip(keys, labels, strict=True))
+        findings.problem(table.source, f"{cell} occurs {len(rows)} times", remedy, rows)
+    if repeats.height > _VALUES_NAMED:
+        rest = repeats.slice(_VALUES_NAMED)
+        fault = f"{rest.height:,} more keys occur more than once"
+        findings.problem(table.source, fault, remedy, rest[ROW].explode().sort())
+
+
+def _check_ages_adjoin(table: Table, findings: Findings) -> None:
+    if table.frame.is_empty():
+        return
+    first_row = dict(table.frame.group_by("age").agg(pl.col(ROW).min()).iter_rows())
+    for first, second, fault in gaps_and_overlaps(filter(None, map(parse_age, first_row))):
+        remedy = "Use one set of age groups that covers each age once, with a 0 where none occurred"
+        findings.problem(table.source, fault, remedy, [first_row[first], first_row[second]])
+
+
+def check_regions_are_known(
+    table: Table, regions: tuple[str, ...], owner: str, findings: Findings
+) -> None:
+    """Report each region of the table that `owner`, the table that defines them, lacks."""
+    for column in (name for name in PLACES if name in table.frame.columns):
+        strangers = table.frame.filter(~pl.col(column).is_in(regions))
+        for name, rows in strangers.group_by(column, maintain_order=True).agg(ROW).iter_rows():
+            remedy = f"{suggestion(name, regions)}; every table must use the same regions"
+            findings.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, rows)
+
+
+def check_regions(tables: Mapping[str, Table], findings: Findings) -> None:
+    """The first table with regions, usually the population, defines them for the others."""
+    regional = [table for table in tables.values() if _regions_in(table)]
+    if not regional:
+        return
+    owner, *others = regional
+    for table in others:
+        check_regions_are_known(table, _regions_in(owner), owner.source, findings)
+
+
+def _regions_in(table: Table) -> tuple[str, ...]:
+    columns = set(PLACES).intersection(table.frame.columns)
+    return tuple(sorted({region for name in columns for region in table.frame[name].unique()}))

@@ -1,0 +1,145 @@
+"""Counts as offices write them: 1 234,5, 78115 b, .., <5."""
+
+import re
+from collections import Counter
+
+import polars as pl
+
+from popproj.errors import Findings, listing
+from popproj.reading.settings import File
+from popproj.tables.table import ROW
+
+MISSING = (
+    ".",
+    "..",
+    "...",
+    "....",
+    ".....",
+    "......",
+    "…",
+    ":",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "#n/a",
+    "/",
+)
+NIL = ("-", "\u2013", "\u2014")
+_SECRET = ("x", "c", "s", "*", "..c", "[c]", "[x]")
+_SPACES = r"[\s'\u2019]"
+_FLAG = r"\s*(?:\*+|\([a-zA-Z]{1,3}\)|\[[a-z]\]|\s[a-zA-Z]{1,3}|[bepruBEPRU])$"
+_GROUPED = r"^-?[1-9]\d{{0,2}}(?:\{0}\d{{3}})+$"
+_BELOW = re.compile(r"<(=?)\s*(\d{1,4})")
+_ENOUGH = 10
+# A cell that may hold a count, for finding where a table's body is.
+VALUE_LIKE = (
+    r"(?i)^(?:[-+\u2212<]?=? ?\d[\d\s.,'\u2019]*(?:e[-+]?\d+)?|"
+    + "|".join(
+        own.replace(".", r"\.").replace("*", r"\*").replace("[", r"\[").replace("]", r"\]")
+        for own in (*MISSING, *NIL, *_SECRET)
+    )
+    + rf")(?:{_FLAG[:-1]})?$"
+)
+
+
+def plain_numbers(
+    cells: pl.DataFrame,
+    column: str,
+    file: File,
+    trusts_point: bool,
+    source: str,
+    findings: Findings,
+) -> pl.DataFrame:
+    """The column as Python would write it. What is no number stays, for the schema to refuse.
+
+    A count that is known to lie in a range becomes blank, with `at_least` and `at_most`.
+    """
+    text = cells[column]
+    is_plain = text.cast(pl.Float64, strict=False).is_not_nan().sum() == text.count()
+    has_point = (
+        not (trusts_point and file.decimal != ",") and text.str.contains(".", literal=True).any()
+    )
+    if is_plain and not has_point and not file.suppressed:
+        return cells
+    values = text.drop_nulls().unique().sort()
+    bare = values.str.replace(rf"^([^<]*[\d:]){_FLAG}", "$1")
+    if flagged := int(text.is_in(values.filter(bare != values).to_list()).sum()):
+        findings.note(source, f"{flagged:,} values have a status flag, which is not used")
+    bare = bare.str.replace("\u2212", "-").str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
+    bare = bare.str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
+    decimal = file.decimal or _decimal_mark(bare, trusts_point)
+    if decimal is None:
+        first = values.filter(bare.str.contains(r"\d[.,]\d{3}$"))[0]
+        mark, other = (",", ".") if "," in first else (".", ",")
+        fault = f"{first!r} could have a decimal mark or a thousands separator"
+        remedy = f'Set decimal = "{other}" if it is thousands, or decimal = "{mark}" if not'
+        findings.problem(source, fault, remedy, cells.filter(text == first)[ROW])
+        findings.raise_problems()
+    thousands = "," if decimal == "." else "."
+    is_grouped = bare.str.replace(rf"\{decimal}\d*$", "").str.contains(_GROUPED.format(thousands))
+    clean = bare.str.replace_all(thousands, "", literal=True).str.replace(",", ".", literal=True)
+    is_number = (is_grouped | ~bare.str.contains(thousands, literal=True)) & clean.cast(
+        pl.Float64, strict=False
+    ).is_not_nan()
+    if decimal == "," or is_grouped.any():
+        findings.note(
+            source, f"the decimal mark is {decimal!r}, and {thousands!r} separates thousands"
+        )
+    # A stray point among decimal commas must be refused, and not pass for a number.
+    refused = values.str.replace(r"^([-\d]*\.\d+)$", "$1 (with a point)")
+    meanings = dict(zip(values, clean.zip_with(is_number.fill_null(False), refused), strict=True))
+    ranges = {}
+    for value, own in zip(
+        values.filter(~is_number.fill_null(False)),
+        bare.filter(~is_number.fill_null(False)),
+        strict=True,
+    ):
+        if below := _BELOW.fullmatch(own):
+            ranges[value], meanings[value] = (0, max(int(below[2]) - (not below[1]), 0)), None
+        elif own.lower() in (*MISSING, *NIL):
+            meanings[value] = "0" if own in NIL else None
+    ranges |= {mark: own for mark, own in file.suppressed.items() if mark in meanings}
+    meanings |= dict.fromkeys(ranges)
+    if nil := int(text.is_in([own for own in NIL if own not in ranges]).sum()):
+        remedy = f'If they are unknown, set labels.{column} = {{ "-" = "" }}'
+        findings.warn(source, f"{nil:,} dashes are taken as zero. {remedy}")
+    if marks := Counter(own for own in meanings if meanings[own] is None and own not in ranges):
+        findings.note(source, f"{listing([repr(own) for own in marks])} is taken as unknown")
+    bounds = {
+        name: text.replace_strict(
+            {mark: str(own[side]) for mark, own in ranges.items()}, default=None
+        )
+        for side, name in enumerate(("at_least", "at_most"))
+        if ranges
+    }
+    return cells.with_columns(
+        text.replace_strict(meanings, default=None, return_dtype=pl.String), **bounds
+    )
+
+
+def _decimal_mark(values: pl.Series, trusts_point: bool) -> str | None:
+    """None if the values leave it open."""
+    numbers = values.filter(values.str.contains(r"^-?[\d.,]*\d$"))
+    votes = Counter[str]()
+    for mark, other in (".,", ",."):
+        own = numbers.filter(numbers.str.contains(mark, literal=True))
+        is_last = own.str.contains(rf"^[^\{mark}]*\{mark}\d+$")
+        is_grouped = own.str.contains(_GROUPED.format(mark))
+        votes[mark] += int((is_last & ~is_grouped).sum())
+        votes[other] += int((is_grouped & ~is_last).sum())
+    if votes.total():
+        return votes.most_common(1)[0][0]
+    marked = numbers.filter(numbers.str.contains("[.,]"))
+    marks = {mark for mark in ".," if marked.str.contains(mark, literal=True).any()}
+    if not marks or (marks == {"."} and trusts_point):
+        return "."
+    # Decimals are written to a fixed length in every value, or with their last zeros left off.
+    whole = numbers.filter(~numbers.str.contains("[.,]")).cast(pl.Float64).abs()
+    is_fixed = len(marked) >= 3 * _ENOUGH or (
+        len(marked) >= _ENOUGH and marked.str.ends_with("0").any()
+    )
+    if len(marks) == 1 and is_fixed and (whole > 0).any() and (whole < 1000).all():
+        return "," if marks == {"."} else "."
+    return None

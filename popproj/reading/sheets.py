@@ -1,0 +1,257 @@
+"""Gets the cells of a text file or a workbook, before anything is known of their layout."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+import polars as pl
+
+from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.reading.settings import MOST_CELLS, MOST_WORKBOOK_BYTES, File
+from popproj.tables.table import ROW
+
+WIDTH = "__width__"
+_SEPARATORS = ",;\t|"
+_SAMPLE_ROWS, _SAMPLE_LETTERS, _LARGE = 300, 1_000_000, 500_000
+# Windows-1252 makes these of other code pages: symbols inside words, and runs of accents.
+_GARBLED = re.compile(r"[a-zA-Z][£¥¹³¾¿¼±¶]+[a-zA-Z]|[À-ÿ]{4}")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`cells` has ROW, WIDTH and a column of text for each of the sheet's. Empty rows are gone."""
+
+    cells: pl.DataFrame
+    trusts_point: bool
+
+    @classmethod
+    def of(
+        cls, columns: pl.DataFrame, rows: pl.Series, widths: pl.Series, trusts_point: bool
+    ) -> "Sheet":
+        cells = columns.select(
+            tidied(own).alias(str(index)) for index, own in enumerate(columns.iter_columns())
+        )
+        is_used = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+        numbers = pl.DataFrame([rows.cast(pl.UInt32).alias(ROW), widths.alias(WIDTH)])
+        return cls(numbers.hstack(cells).filter(is_used), trusts_point)
+
+
+def tidied(column: pl.Series) -> pl.Series:
+    return column.cast(pl.String).str.strip_chars().replace("", None)
+
+
+def decode(content: bytes, encoding: str | None, source: str, findings: Findings) -> str:
+    head = content[:200]
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content.startswith(codecs.BOM_UTF8):
+        encoding = "utf-8-sig"
+    elif encoding is None and head.count(0) > len(head) / 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        text = content.decode("cp1252", errors="replace")
+        if encoding or "\ufffd" in text or _GARBLED.search(text):
+            fault = (
+                f"the text is not {encoding or 'UTF-8 or Windows-1252'} (byte {content[start]:#x})"
+            )
+            remedy = 'Set its encoding, such as "cp1250" or "cp1251"; or save it in UTF-8'
+            raise refuse(source, fault, remedy, [content.count(b"\n", 0, start) + 1]) from None
+        word = re.search(r"\w*[^\x00-\x7f]\w*", text[max(start - 30, 0) : start + 30])
+        message = f"it is read as Windows-1252, which gives {word[0] if word else ''!r}"
+        findings.warn(source, f"{message}. If that is misspelt, set its encoding")
+    if "\0" in text:
+        raise refuse(source, "the file is not text", "Save the table as CSV")
+    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
+
+
+def text_sheet(text: str, file: File, source: str) -> Sheet:
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    text = "\n" + text[declared.end() :] if declared else text
+    separator = file.separator or (declared[1] if declared else None)
+    sample = text[:_SAMPLE_LETTERS]
+    if separator is None and re.match(r"[\w,]+\\\w+ *\t", sample):
+        # Eurostat's bulk files hold every label of a row in its first cell.
+        text, separator = text.replace(",", "\t"), "\t"
+    separator = separator or _likeliest_separator(sample)
+    if separator is None or separator == " ":
+        rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), start=1)]
+        # HMD and HFD start with a title, whose words are not cells.
+        width = Counter(len(row) for _, row in rows if row).most_common(1) or [(0, 0)]
+        start = next(
+            (
+                place
+                for place, (_, row) in enumerate(rows)
+                if len(row) == width[0][0] and "".join(row[:1]).lower() != "last"
+            ),
+            0,
+        )
+        return _from_rows(
+            [(number, [" ".join(row)]) for number, row in rows[:start]] + rows[start:], True, source
+        )
+    if len(text) > _LARGE and (sheet := _by_polars(text, separator)):
+        return sheet
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows, last = [], 0
+    try:
+        for row in reader:
+            rows.append((last + 1, row))
+            last = reader.line_num
+    except csv.Error as error:
+        remedy = "Look for a quotation mark that is not closed"
+        raise refuse(source, f"the file is not valid CSV ({error})", remedy, [last + 1]) from None
+    for number, row in rows:
+        if (
+            any(
+                "\n" in cell and cell.count(separator) >= 2 * max(len(rows[0][1]) - 1, 1)
+                for cell in row[-1:]
+            )
+            and text.count('"') % 2
+        ):
+            raise refuse(source, "a quotation mark is not closed", "Close or remove it", [number])
+    return _from_rows(rows, separator == ",", source)
+
+
+def _sample_widths(sample: str, separator: str) -> list[int]:
+    try:
+        return [
+            len(row)
+            for row in islice(csv.reader(io.StringIO(sample), delimiter=separator), _SAMPLE_ROWS)
+            if row
+        ]
+    except csv.Error:
+        return []
+
+
+def _likeliest_separator(sample: str) -> str | None:
+    """That which gives the most rows the same width. Commas are also decimal marks, so go last."""
+    scores = {}
+    for separator in _SEPARATORS:
+        widths = _sample_widths(sample, separator)
+        for width, count in Counter(own for own in widths if own > 1).most_common(1):
+            scores[separator] = (
+                (count * (1 if separator == "," else 1.3), width)
+                if count > len(widths) / 4
+                else (0, 0)
+            )
+    best = max(scores, key=lambda own: scores[own], default=None)
+    if best and scores[best][0]:
+        return best
+    spaced = Counter(
+        len(line.split())
+        for line in sample.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]
+        if line.strip()
+    )
+    return None if spaced and spaced.most_common(1)[0][0] > 1 else best or ","
+
+
+def _by_polars(text: str, separator: str) -> Sheet | None:
+    """Many times quicker, for a file with one line to a row."""
+    width = max(_sample_widths(text[:_SAMPLE_LETTERS], separator), default=1)
+    lines = pl.Series([text.removesuffix("\n")]).str.split("\n").explode()
+    widths = lines.str.count_matches(separator, literal=True).clip(upper_bound=width - 1) + 1
+    try:
+        frame = pl.read_csv(
+            text.encode(),
+            separator=separator,
+            has_header=False,
+            schema=dict.fromkeys(map(str, range(width)), pl.String),
+        )
+    except pl.exceptions.PolarsError:
+        return None
+    if frame.height != len(lines) or any(
+        own.str.contains(r'^\s+"').any() for own in frame.head(_SAMPLE_ROWS)
+    ):
+        return None
+    return Sheet.of(frame, pl.int_range(1, frame.height + 1, eager=True), widths, separator == ",")
+
+
+def _from_rows(rows: list[tuple[int, list[str]]], trusts_point: bool, source: str) -> Sheet:
+    width = max((len(row) for _, row in rows), default=0)
+    if not width:
+        raise refuse(source, "the file is empty", "Give it column names and rows")
+    _check_size(width * len(rows), source)
+    columns = zip(*(row + [""] * (width - len(row)) for _, row in rows), strict=True)
+    frame = pl.DataFrame(
+        [pl.Series(str(index), own, pl.String) for index, own in enumerate(columns)]
+    )
+    numbers, widths = (
+        pl.Series([number for number, _ in rows]),
+        pl.Series([len(row) for _, row in rows]),
+    )
+    return Sheet.of(frame, numbers, widths, trusts_point)
+
+
+def _check_size(cells: int, source: str) -> None:
+    if cells > MOST_CELLS:
+        fault = f"it spans {cells:,} cells, and the limit is {MOST_CELLS:,}"
+        raise refuse(source, fault, "Remove stray cells far from the table, or save it as Parquet")
+
+
+def workbook_sheet(content: bytes, file: File, source: str, findings: Findings) -> Sheet:
+    import fastexcel
+
+    try:
+        if content.startswith(b"PK"):
+            _check_archive(content, source)
+        book = fastexcel.read_excel(content)
+        if file.sheet is not None and file.sheet not in book.sheet_names:
+            raise refuse(
+                source,
+                f"there is no sheet {file.sheet!r}",
+                suggestion(file.sheet, book.sheet_names),
+            )
+        frames = {
+            name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+            for name in ([file.sheet] if file.sheet else book.sheet_names)
+        }
+    except (
+        fastexcel.FastExcelError,
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        NotImplementedError,
+        RuntimeError,
+    ) as error:
+        fault = f"it cannot be read as a workbook ({str(error).partition(chr(10))[0]})"
+        raise refuse(source, fault, "Save it again, or as CSV; unpack an archive first") from None
+    numbers = {
+        name: sum(own.str.contains(r"^[\d.]+$").sum() for own in frame.cast(pl.String))
+        for name, frame in frames.items()
+    }
+    tables = [name for name, count in numbers.items() if count > max(numbers.values()) / 20]
+    if len(tables) != 1:
+        fault = (
+            f"the sheets {listing([*map(repr, tables)])} each hold a table"
+            if tables
+            else "no sheet has numbers"
+        )
+        raise refuse(source, fault, 'Choose one by sheet = "NAME"')
+    findings.note(source, f"the table is on the sheet {tables[0]!r}")
+    frame = frames[tables[0]]
+    rows = pl.int_range(1, frame.height + 1, eager=True)
+    return Sheet.of(frame, rows, rows * 0 + frame.width, True)
+
+
+def _check_archive(content: bytes, source: str) -> None:
+    """A small workbook can unpack to any size, and a reader fills all of a sheet's rectangle."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if (size := sum(member.file_size for member in archive.infolist())) > MOST_WORKBOOK_BYTES:
+            fault = f"it unpacks to {size:,} bytes, and the limit is {MOST_WORKBOOK_BYTES:,}"
+            raise refuse(source, fault, "Save the table as CSV or Parquet")
+        for name in archive.namelist():
+            if "worksheets/" in name and name.endswith(".xml"):
+                filled = re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', archive.read(name))
+                letters = max(
+                    (own for own, _ in filled), key=lambda own: (len(own), own), default=b""
+                )
+                width = sum((code - 64) * 26**place for place, code in enumerate(letters[::-1]))
+                _check_size(width * max((int(row) for _, row in filled), default=0), source)

@@ -1,0 +1,170 @@
+"""Opens any source, and gives its cells as a long table of text under the file's own names."""
+
+import gzip
+import hashlib
+import io
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from popproj.errors import Findings, refuse, suggestion
+from popproj.reading import cubes, sheets
+from popproj.reading.layouts import Finder, check_distinct
+from popproj.reading.settings import MOST_BYTES, File
+from popproj.tables.table import ROW, Table
+
+
+@dataclass(frozen=True)
+class Cells(Table):
+    """`trusts_point` says that a point is a decimal mark. `around` is any title or unit."""
+
+    trusts_point: bool = True
+    around: str = ""
+
+
+def read_cells(file: File, name: str, required: list[str], findings: Findings) -> Cells:
+    """A text file's rows are numbered as an editor shows them."""
+    if not isinstance(file.path, str | Path):
+        source = f"the {name} frame"
+        cells = _as_text(_as_polars(file.path, source), source)
+        return Cells(source, cells, _hash_of_frame(cells))
+    source, content = str(file.path), _read_bytes(Path(file.path))
+    sha256, content = hashlib.sha256(content).hexdigest(), _unpacked(content, source)
+    if content[8:12] == b"DUCK":
+        cells = _as_text(_from_duckdb(Path(file.path), file.table), source)
+        return Cells(source, cells, _hash_of_frame(cells))
+    if content.startswith(b"PAR1"):
+        return Cells(source, _as_text(_from_parquet(content, source), source), sha256)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        sheet = sheets.workbook_sheet(content, file, source, findings)
+    else:
+        is_pc_axis = cubes.is_pc_axis(content)
+        encoding = file.encoding or (cubes.pc_axis_encoding(content) if is_pc_axis else None)
+        text = sheets.decode(content, encoding, source, findings)
+        if is_pc_axis or text[:100].lstrip().startswith("{"):
+            findings.note(source, f"the format is {'PC-Axis' if is_pc_axis else 'JSON-stat'}")
+            frame, around = (cubes.read_pc_axis if is_pc_axis else cubes.read_json_stat)(
+                text, source
+            )
+            return Cells(source, frame, sha256, True, around)
+        sheet = sheets.text_sheet(text, file, source)
+    frame, around = Finder(file, required, source, findings).long_table(sheet)
+    return Cells(source, frame, sha256, sheet.trusts_point, around)
+
+
+def fingerprint(data: Any) -> str | None:
+    """The SHA-256 of a file or a frame, or None for anything else."""
+    if isinstance(data, Path):
+        return hashlib.sha256(data.read_bytes()).hexdigest() if data.is_file() else None
+    return (
+        read_cells(File(data), "given", [], Findings()).sha256 if hasattr(data, "columns") else None
+    )
+
+
+def _hash_of_frame(cells: pl.DataFrame) -> str:
+    total = hashlib.sha256()
+    for index, part in enumerate(cells.drop(ROW).iter_slices(1_000_000)):
+        total.update(part.write_csv(include_header=not index).encode())
+    return total.hexdigest()
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if (size := path.stat().st_size) > MOST_BYTES:
+            fault = f"it has {size:,} bytes, and the limit is {MOST_BYTES:,}"
+            raise refuse(str(path), fault, "Keep fewer years, or save it as Parquet")
+        with path.open("rb") as file:
+            return file.read(size or MOST_BYTES)
+    except FileNotFoundError:
+        beside = sorted(file.name for file in path.parent.glob("*.*"))
+        remedy = "Paths are relative to the configuration file"
+        if beside:
+            remedy += f". {suggestion(path.name, beside)}"
+        raise refuse(str(path), "there is no such file", remedy) from None
+    except OSError as error:
+        fault = f"the file cannot be read ({error.strerror})"
+        raise refuse(str(path), fault, "Give the path of a readable file") from None
+
+
+def _unpacked(content: bytes, source: str) -> bytes:
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        # A first pass keeps nothing, so that a file past the limit never fills the memory.
+        with gzip.open(io.BytesIO(content)) as file:
+            while file.read(2**24):
+                if file.tell() > MOST_BYTES:
+                    fault = f"it unpacks to more than the limit of {MOST_BYTES:,} bytes"
+                    raise refuse(source, fault, "Keep fewer years, or save it as Parquet")
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise refuse(source, f"the gzip file is damaged ({error})", "Write it again") from None
+
+
+def _from_parquet(content: bytes, source: str) -> pl.DataFrame:
+    try:
+        return pl.read_parquet(io.BytesIO(content))
+    except (pl.exceptions.PolarsError, OSError) as error:
+        fault = f"the Parquet file is damaged ({_first_line(error)})"
+        raise refuse(source, fault, "Write it again") from None
+
+
+def _from_duckdb(path: Path, table: str | None) -> pl.DataFrame:
+    try:
+        # A view in a stranger's file must not reach other files.
+        with duckdb.connect(path, read_only=True, config={"enable_external_access": False}) as own:
+            names = [name for (name,) in own.sql("SHOW TABLES").fetchall()]
+            table = names[0] if table is None and len(names) == 1 else table
+            if table not in names:
+                fault = f"it has no table {table!r}" if table else "the table is not named"
+                raise refuse(
+                    str(path), fault, f'Set table = "NAME". {suggestion(table or "", names)}'
+                )
+            return pl.DataFrame(own.sql('FROM "{}"'.format(str(table).replace('"', '""'))).pl())
+    except duckdb.Error as error:
+        fault = f"the database cannot be read ({_first_line(error)})"
+        raise refuse(str(path), fault, "Close any program that is writing to it") from None
+
+
+def _as_polars(data: Any, source: str) -> pl.DataFrame:
+    if isinstance(data, pl.LazyFrame):
+        return data.collect()
+    if isinstance(data, pl.DataFrame):
+        return data
+    try:
+        if type(data).__module__.partition(".")[0] == "pandas":
+            return pl.from_pandas(data, include_index=any(data.index.names))
+        return pl.DataFrame(data)
+    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        fault = f"a {type(data).__name__} cannot be read as a table ({_first_line(error)})"
+        remedy = "Give a path, or a Polars, pandas, Arrow or DuckDB table"
+        raise refuse(source, fault, remedy) from None
+
+
+def _as_text(frame: pl.DataFrame, source: str) -> pl.DataFrame:
+    if not frame.width:
+        raise refuse(source, "the table is empty", "Give it columns and rows")
+    names = [
+        own.strip() or f"(no name, column {place + 1})" for place, own in enumerate(frame.columns)
+    ]
+    check_distinct(names, source)
+    columns = []
+    for name, column in zip(names, frame, strict=True):
+        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
+            fault = f"column {name!r} holds {column.dtype}"
+            raise refuse(source, fault, "Keep only columns of text and numbers")
+        own = column.fill_nan(None) if column.dtype.is_float() else column
+        columns.append(
+            (own.cast(pl.String) if own.dtype.is_numeric() else sheets.tidied(own)).alias(name)
+        )
+    cells = pl.DataFrame(columns).with_row_index(ROW, offset=1)
+    is_used = cells.select(pl.any_horizontal(pl.exclude(ROW).is_not_null())).to_series()
+    return cells if is_used.all() else cells.filter(is_used)
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]

@@ -1,0 +1,191 @@
+"""Totals are checked against their parts and set aside. Unknown ages and sexes are shared out."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from popproj.errors import Findings, listing
+from popproj.reading import vocabulary as words
+from popproj.reading.translating import UNKNOWN
+from popproj.tables.ages import parse_age
+from popproj.tables.table import DOUBT, ROW, Table, added_up, keys_of
+
+# A total may hold a few people whom no part does. More than this share means a fault.
+_MOST_UNEXPLAINED = 0.02
+_COUNT = pl.col("count")
+
+
+def without_totals(table: Table, findings: Findings, *, is_lenient: bool = False) -> Table:
+    """If `is_lenient`, a total that its parts do not give is only a warning."""
+    for column in keys_of(table.frame, "year", "trajectory", "month", "quarter"):
+        labels = table.frame[column].unique().drop_nulls().sort().to_list()
+        totals = [own for own in labels if words.is_total(own, column)]
+        if totals and len(totals) == len(labels):
+            if column in ("sex", "age"):
+                findings.note(table.source, f"the table is not split by {column}")
+                table = replace(table, frame=table.frame.drop(column))
+            continue
+        for label in totals:
+            parts = [own for own in labels if own not in totals]
+            parts = _finest(parts) if column == "age" else parts
+            table = set_aside(table, column, label, parts, findings, is_lenient=is_lenient)
+        if column == "age":
+            table = _without_subtotals(
+                table, [own for own in labels if own not in totals], findings, is_lenient
+            )
+    return table
+
+
+def set_aside(
+    table: Table,
+    column: str,
+    label: str,
+    parts: list[str],
+    findings: Findings,
+    *,
+    is_lenient: bool = False,
+) -> Table:
+    frame, keys = table.frame, keys_of(table.frame, column)
+    is_total = pl.col(column).eq_missing(label)
+    sums = (
+        frame.filter(is_total | pl.col(column).is_in(parts))
+        .group_by(keys or pl.lit(0))
+        .agg(
+            pl.col(ROW).filter(is_total).first(),
+            total=_COUNT.filter(is_total).first(),
+            parts=_COUNT.filter(~is_total).sum(),
+            size=(~is_total).sum(),
+            has_gaps=_COUNT.filter(~is_total).has_nulls()
+            | (pl.col(DOUBT).sum() > 0 if DOUBT in frame.columns else False),
+        )
+        .drop_nulls("total")
+        .sort(ROW)
+    )
+    kept = frame.filter(~is_total)
+    alone = sums.filter(pl.col("size") == 0, pl.col("total") > 0)
+    if not alone.is_empty():
+        # Without a row, the parts would count as zero in a year that has others.
+        is_harmless = is_lenient or (
+            "year" in keys and not alone["year"].is_in(kept["year"].unique().to_list()).any()
+        )
+        fault = f"{column} {label!r} has no parts in {alone.height:,} places"
+        if is_harmless:
+            findings.warn(table.source, f"{fault}, where it is left out")
+        else:
+            findings.problem(
+                table.source, fault, "Add their rows, blank if unknown", alone[ROW].unique().sort()
+            )
+    gap = pl.col("total") - pl.col("parts")
+    gap = pl.when("has_gaps").then((-gap).clip(lower_bound=0)).otherwise(gap.abs())
+    rounding = _unit(frame["count"]) * (1 + 1.5 * pl.col("size").sqrt())
+    wrong = sums.filter(pl.col("size") > 0, gap > rounding).sort(
+        gap / (pl.col("total") + 1), descending=True, maintain_order=True
+    )
+    if wrong.is_empty():
+        findings.warn(table.source, f"{column} {label!r} agrees with its parts, and is set aside")
+    else:
+        row, total, found = wrong.select(ROW, "total", "parts").row(0)
+        fault = f"{column} {label!r} is {total:,.10g}, but its parts add up to {found:,.10g}"
+        fault += f" ({wrong.height - 1:,} more differ)" if wrong.height > 1 else ""
+        if is_lenient or abs(total - found) <= _MOST_UNEXPLAINED * total:
+            findings.warn(f"{table.source}, row {row}", f"{fault}. It is set aside")
+        else:
+            remedy = "Add the missing parts, correct it, or leave its rows out by exclude"
+            findings.problem(table.source, fault, remedy, [row])
+    return replace(table, frame=kept)
+
+
+def _unit(counts: pl.Series) -> float:
+    """That to which the counts seem to be rounded, or nearly nothing if they are exact."""
+    values = counts.drop_nulls().unique().to_numpy()
+    if (values % 1).any():
+        return 0.05
+    unit = int(np.gcd.reduce(values.clip(-1e15, 1e15).astype(np.int64)))
+    return float(unit) if len(values) > 8 and unit > 1 else 1e-9
+
+
+def _finest(labels: list[str]) -> list[str]:
+    return [own for own in labels if not _tiling(own, labels)]
+
+
+def _tiling(label: str, labels: list[str]) -> list[str]:
+    """The narrowest other groups that make up an age group exactly, if any do."""
+    bounds = {own: ages for own in labels if own != label and (ages := parse_age(own))}
+    whole, parts = parse_age(label), []
+    if whole is None:
+        return []
+    reach = whole[0]
+    while reach < whole[1]:
+        starting = [own for own, ages in bounds.items() if ages[0] == reach and ages[1] <= whole[1]]
+        if not starting:
+            return []
+        parts.append(min(starting, key=lambda own: bounds[own]))
+        reach = bounds[parts[-1]][1]
+    return parts
+
+
+def _without_subtotals(
+    table: Table, labels: list[str], findings: Findings, is_lenient: bool
+) -> Table:
+    """A wide group is a subtotal beside its parts. Where it stands alone, they are merged to it."""
+    wide = [own for own in labels if _tiling(own, labels)]
+    for label in sorted(wide, key=lambda own: np.diff(parse_age(own) or (0, 0))[0]):
+        present = table.frame["age"].unique().drop_nulls().to_list()
+        parts, keys = _tiling(label, present), keys_of(table.frame, "age")
+        is_part, is_own = pl.col("age").is_in(parts), pl.col("age") == label
+        has_parts, has_own = (
+            own.any().over(keys) if keys else own.any() for own in (is_part, is_own)
+        )
+        if parts and table.frame.select((is_own & has_parts).any()).item():
+            table = set_aside(table, "age", label, parts, findings, is_lenient=is_lenient)
+        elif parts and not is_lenient:
+            merged = table.frame.with_columns(
+                age=pl.when(is_part & ~has_own).then(pl.lit(label)).otherwise("age")
+            )
+            table = replace(table, frame=added_up(merged, keys_of(merged)))
+            findings.warn(
+                table.source,
+                f"ages {listing(parts)} are added up, since some rows have only {label}",
+            )
+    return table
+
+
+def with_unknowns_shared(table: Table, findings: Findings) -> Table:
+    """In proportion to the known counts of the same cell, or failing that of its year."""
+    frame = table.frame
+    for column in (own for own in ("age", "sex") if own in frame.columns):
+        is_unknown = pl.col(column).eq_missing(UNKNOWN)
+        unknown, frame = frame.filter(is_unknown, _COUNT != 0), frame.filter(~is_unknown)
+        if unknown.is_empty():
+            continue
+        keys = keys_of(frame, column)
+        share = unknown["count"].sum() / (frame["count"].sum() + unknown["count"].sum())
+        findings.warn(
+            table.source,
+            f"{unknown['count'].sum():,.0f} of unknown {column} ({share:.2%}) are shared out",
+        )
+        parts = [frame]
+        for shared in (keys, [own for own in keys if own == "year"]):
+            weights = (
+                frame.filter(_COUNT > 0)
+                .group_by([*shared, column], maintain_order=True)
+                .agg(weight=_COUNT.sum())
+            )
+            weights = weights.with_columns(
+                pl.col("weight")
+                / (pl.col("weight").sum().over(shared) if shared else pl.col("weight").sum())
+            )
+            rows = unknown.drop(column).with_row_index("record")
+            placed = (
+                rows.join(weights, on=shared, nulls_equal=True, maintain_order="left_right")
+                if shared
+                else rows.join(weights, how="cross")
+            )
+            unknown = unknown.filter(~rows["record"].is_in(placed["record"].to_list()))
+            parts.append(placed.with_columns(_COUNT * pl.col("weight")).select(frame.columns))
+        if not unknown.is_empty():
+            fault = f"no count of known {column} shows how to share these out"
+            findings.problem(table.source, fault, f"Give their {column}", unknown[ROW])
+        frame = added_up(pl.concat(parts), keys_of(frame))
+    return replace(table, frame=frame)

@@ -1,0 +1,35 @@
+"""A long table that remembers where its rows came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+ROW = "__row__"
+DOUBT = "__doubt__"
+"""The variance of a count that is only known to lie in a range. The count is its middle."""
+AMOUNTS = ("count", "value", "at_least", "at_most", DOUBT)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A frame with a ROW column, the name by which the user knows it, and its SHA-256."""
+
+    source: str
+    frame: pl.DataFrame
+    sha256: str
+
+    def rows_where(self, condition: pl.Expr) -> list[int]:
+        return self.frame.filter(condition)[ROW].unique(maintain_order=True).to_list()
+
+
+def keys_of(frame: pl.DataFrame, *besides: str) -> list[str]:
+    return [name for name in frame.columns if name not in (ROW, *AMOUNTS, *besides)]
+
+
+def added_up(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """A sum with an unknown part is unknown."""
+    total = pl.when(~pl.col("count").has_nulls()).then(pl.col("count").sum())
+    doubt = [pl.col(DOUBT).sum()] if DOUBT in frame.columns else []
+    sums = frame.group_by(keys, maintain_order=True).agg(pl.col(ROW).min(), total, *doubt)
+    return sums.select(ROW, pl.exclude(ROW))
