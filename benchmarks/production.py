@@ -14,7 +14,10 @@ from measuring import measured
 from scipy.linalg import expm
 
 CELL_YEARS = 21 * 2 * 101 * 25
-RUN = "import pickle, sys, popproj; popproj.run(pickle.load(open(sys.argv[1], 'rb')), sys.argv[2], overwrite=True)"
+RUN = """
+import pickle, sys, popproj
+popproj.run(pickle.load(open(sys.argv[1], "rb")), sys.argv[2], overwrite=True)
+"""
 
 
 def run(config, folder, **settings):
@@ -67,7 +70,8 @@ def engine(folder):
             cpu = run(config, folder, chance=chance)
             print(f"  {cpu / CELL_YEARS * 1e6:.0f} ns a cell, year and trajectory")
     print(
-        f"Dense NumPy step alone: {dense_numpy():.0f} ns; bare writing: {bare_writing(folder):.0f} ns"
+        f"Dense NumPy step alone: {dense_numpy():.0f} ns; bare writing: "
+        f"{bare_writing(folder):.0f} ns"
     )
 
 

@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from popproj.components.discovery import installed_models
     from popproj.demography.life_table import life_table
     from popproj.evaluation.backtesting import backtest
+    from popproj.exporting.handover import hand_over
     from popproj.exporting.quantiles import export
     from popproj.reading.importing import import_table
+    from popproj.running import run
     from popproj.store.results import Results
     from popproj.synthetic.demo import demo
-    from popproj.workflow.api import CheckReport, check, fit, run
+    from popproj.workflow.api import CheckReport, check, fit
     from popproj.workflow.nowcasting import nowcast
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "demo",
     "export",
     "fit",
+    "hand_over",
     "import_table",
     "installed_models",
     "life_table",
@@ -41,11 +44,12 @@ _HOMES = {
     "demo": "synthetic.demo",
     "export": "exporting.quantiles",
     "fit": "workflow.api",
+    "hand_over": "exporting.handover",
     "import_table": "reading.importing",
     "installed_models": "components.discovery",
     "life_table": "demography.life_table",
     "nowcast": "workflow.nowcasting",
-    "run": "workflow.api",
+    "run": "running",
 }
 
 if not TYPE_CHECKING:

@@ -66,6 +66,16 @@ class Findings:
             raise InputError(*dict.fromkeys(self.problems))
 
 
+@contextmanager
+def blaming(culprit: str) -> Iterator[None]:
+    """Names a plugin under the traceback of any fault of its own."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"This came from {culprit}.")
+        raise
+
+
 def refuse(source: str, fault: str, remedy: str, rows: Iterable[int] = ()) -> InputError:
     """The error for a single problem."""
     return InputError(Problem(source, fault, remedy, tuple(rows)))

@@ -4,6 +4,7 @@ from popproj.components.contract import Fit, Forecast, Forecaster, Request
 from popproj.components.factor_table import FactorTable
 from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility, standard_mortality
+from popproj.departures import departures, with_destinations
 from popproj.errors import InputError, Problem
 from popproj.modelling import ModelFit, ModelOptions, TableModel
 from popproj.reading.settings import Source
@@ -27,7 +28,9 @@ __all__ = [
     "Sampling",
     "Source",
     "TableModel",
+    "departures",
     "random_stream",
     "standard_fertility",
     "standard_mortality",
+    "with_destinations",
 ]

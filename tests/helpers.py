@@ -55,6 +55,7 @@ def configuration(population=None, regions=("A", "B"), projection=(), **sections
     }
     data = {"population": population, **sections.pop("data", {})}
     defaults = {"fertility": given(0), "mortality": given(0)}
+    sections["results"] = {"report": False, **sections.get("results", {})}
     return {"projection": settings | dict(projection), "data": data, **defaults, **sections}
 
 

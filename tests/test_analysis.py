@@ -69,7 +69,10 @@ def test_an_area_that_is_its_own_parent_or_reached_twice_is_counted_once(results
 
 
 def test_the_probability_of_passing_a_threshold(results):
-    query = "SELECT probability FROM probability_above(8.5, in_area := '=1+1', of_sex := 'male', from_age := 20) WHERE year = 2021"
+    query = (
+        "SELECT probability FROM probability_above(8.5, in_area := '=1+1', of_sex := 'male', "
+        "from_age := 20) WHERE year = 2021"
+    )
     assert scalar(results, query) == pytest.approx(3 / 11)
 
 

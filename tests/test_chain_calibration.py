@@ -28,7 +28,12 @@ def ranks(seed, folder):
     sums = ", ".join(f"sum(count) FILTER ({where})" for where in FIGURES.values())
 
     def figures(sections, **settings):
-        overrides = {"workers": 0, "sampling.method": "approximate", **settings}
+        overrides = {
+            "workers": 0,
+            "results.report": False,
+            "sampling.method": "approximate",
+            **settings,
+        }
         results = popproj.run(
             config | sections, folder / str(seed), overrides=overrides, overwrite=True
         )

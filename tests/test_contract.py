@@ -1,6 +1,7 @@
 """Forecasters from outside: how they are found, and what happens when they break the contract."""
 
 import math
+import subprocess
 import sys
 from dataclasses import dataclass
 
@@ -61,6 +62,18 @@ def test_a_broken_plugin_is_named_and_the_others_are_still_listed(install):
     models = popproj.installed_models()
     assert "no licence" in models.filter(model="cracked")["summary"].item()
     assert models.filter(model="default").height == 5
+
+
+def test_a_model_for_another_contract_is_refused(install):
+    install("future", "flat", PLUGIN + "\nFlat.contract_version = 2\n")
+    [problem] = problems_of(configuration(emigration={"model": "flat"}))
+    assert "future" in problem.source
+    assert "contract version 2" in problem.fault
+
+
+def test_starting_imports_no_numerical_library():
+    code = "import sys, popproj.cli; sys.exit(bool({'jax', 'numpy', 'polars'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_two_models_with_one_name_are_an_error(install):

@@ -6,12 +6,13 @@ import sys
 import pytest
 
 import popproj
+from browsing import visited
 from helpers import DATA, SHARED, needs_data
 
 pytestmark = [needs_data, pytest.mark.xdist_group("countries")]
 
 
-@pytest.fixture(scope="module", params=["greenland", "australia"])
+@pytest.fixture(scope="module", params=["greenland", "australia", "england_wales"])
 def results(request, tmp_path_factory):
     return popproj.run(
         DATA / request.param / "projection.toml", tmp_path_factory.mktemp(request.param)
@@ -22,6 +23,13 @@ def test_the_independent_checks_pass(results):
     checker = [sys.executable, SHARED / "checks" / "check_run.py", results.path.parent]
     done = subprocess.run(checker, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_report_is_drawn(results):
+    report = results.path.with_name("report.html")
+    assert report.stat().st_size < 5e6
+    with visited(report) as page:
+        assert page.locator(".chart svg").count() == page.locator(".chart").count() >= 15
 
 
 @pytest.mark.parametrize(

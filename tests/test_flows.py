@@ -264,7 +264,7 @@ def test_an_old_census_and_annual_totals_give_uncertain_annual_flows(tmp_path):
             data=totals | {"internal_migration": entry},
         )
         results = popproj.run(config, tmp_path, overwrite=True)
-        assert any("arrivals are scaled" in own and "+3." in own for own in results.warnings)
+        assert any("arrivals are scaled" in own and "%) in all" in own for own in results.warnings)
         return (
             results.sql("""SELECT median(count), stddev(ln(count)) FROM flows WHERE origin = 'A'
                               GROUP BY destination ORDER BY destination""")

@@ -187,7 +187,8 @@ def test_net_migration_alone_is_projected_at_its_level(tmp_path):
     )
     results = popproj.run(config, tmp_path)
     found = results.sql(
-        "SELECT median(net_international) FROM growth WHERE area IN ('A', 'B') GROUP BY area ORDER BY area"
+        "SELECT median(net_international) FROM growth WHERE area IN ('A', 'B') GROUP BY area "
+        "ORDER BY area"
     )
     np.testing.assert_allclose(found.to_series(), [-300, 900], atol=60)
     assert any("made up from net migration" in own for own in results.warnings)

@@ -79,10 +79,10 @@ def test_parquet_and_frames_read_as_the_csv_does(saved, tmp_path):
     [
         ("A,female,0,2020,-1", (2,), "count '-1' is not valid"),
         ("A,female,0,2020,inf", (2,), "count 'inf'"),
-        ('A,female,0,2020,"1,234"', (2,), "no thousands separator"),
+        ('A,female,0,2020,"1,234"', (2,), "a thousands separator"),
         ("A,female,0,20211,1", (2,), "year '20211'"),
         ("A,female,0,2020.5,1", (2,), "year '2020.5'"),
-        ("A,Total,0,2020,1", (2,), "sex 'Total'"),
+        ("A,1,0,2020,1", (2,), "sex '1'"),
         ("A,male,0,2020,1\n\n,female,0,2020,1", (4,), "region is blank"),
         ("A,female,05-Sep,2020,1", (2,), "a spreadsheet turns 5-9"),
         ("A,female,9-5,2020,1", (2,), "age '9-5'"),
@@ -104,10 +104,10 @@ def test_a_fault_is_named_with_its_file_and_rows(saved, rows, places, words):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (CLEAN.encode("cp1252"), "row 4: the text is not UTF-8"),
-        (b"", "first row is empty"),
+        (CLEAN.replace("Suðurnes", "Москва").encode("cp1251"), "row 4: the text is not UTF-8"),
+        (b"", "file is empty"),
         (b"PAR1 and no more", "damaged"),
-        (CLEAN.replace("count", "value"), "no column count"),
+        (CLEAN.replace("year", "size").replace("2020", "7"), "no column year"),
         (CLEAN.replace("sex", "Region"), "two columns"),
     ],
 )
@@ -118,7 +118,7 @@ def test_an_unreadable_file_is_refused(saved, content, words):
 def test_all_problems_of_all_tables_come_at_once(saved, tmp_path):
     data = {
         "deaths": saved(HEADER + "A,female,0+,2019,x\nAa,male,0+,2019,1\n"),
-        "emigration": saved(HEADER + "A,f,0+,2019,1\n", "emigration.csv"),
+        "emigration": saved(HEADER + "A,1,0+,2019,1\n", "emigration.csv"),
         "immigration": tmp_path / "imigration.csv",
     }
     text = "\n".join(map(str, problems_of(configuration(data=data, fertility={"model": "givn"}))))
@@ -126,7 +126,7 @@ def test_all_problems_of_all_tables_come_at_once(saved, tmp_path):
         "count 'x'",
         "region 'Aa' is not in",
         "nearest match is 'A'",
-        "sex 'f'",
+        "sex '1'",
         "no such file",
         "nearest match is 'given'",
     ):
@@ -134,13 +134,6 @@ def test_all_problems_of_all_tables_come_at_once(saved, tmp_path):
 
 
 BASE = table(10, region="AB", sex=SEXES, age=SINGLE, year=[2020])
-WITH_TOTAL = table(
-    lambda region, age, **_: {"A": 10, "B": len(age), "Nation": 10 + len(age)}[region],
-    region=["A", "B", "Nation"],
-    sex=SEXES,
-    age=SINGLE,
-    year=[2020],
-)
 DEATHS = table(1, region="AB", sex=SEXES, age=["0+"], year=[2019])
 
 
@@ -163,16 +156,15 @@ DEATHS = table(1, region="AB", sex=SEXES, age=["0+"], year=[2019])
         ({"data": {"deaths": DEATHS.filter(region="A")}}, "no rows for 'B'"),
         ({"population": BASE[1:]}, "such as year 2020, region 'A', sex 'female', age '0'"),
         ({"population": BASE.drop("sex").unique()}, "needs the column sex"),
-        ({"population": WITH_TOTAL}, "'Nation' is the total"),
         ({"mortality": {}}, "no deaths table"),
         ({"mortality": {"model": "given"}}, "values is missing"),
         ({"mortality": given(0.1, knd="rate")}, "nearest match is 'kind'"),
         ({"mortality": given(-1)}, "value -1 is not valid"),
         ({"mortality": given(factor(0.1, region="A"))}, "0 rows for region 'B'"),
         ({"mortality": given(factor(0.1, year=[2019]))}, "0 rows for year 2020"),
-        ({"mortality": given(factor(0.1, gender=["male"]))}, "column 'gender' is not known"),
+        ({"mortality": given(factor(0.1, group=["a"]))}, "column 'group' is not known"),
         ({"mortality": given(factor(0.1, age=["50+"]))}, "ages start at 50"),
-        ({"mortality": given(5, kind="count")}, "only immigration may"),
+        ({"mortality": given(5, kind="count")}, "not split by region"),
         ({"immigration": given(500, kind="count")}, "not split by region, sex, age"),
         (
             {"mortality": given(factor(0.1, trajectory=[1])), "projection": {"trajectories": 2}},

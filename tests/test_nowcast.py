@@ -168,7 +168,8 @@ def test_a_nowcast_sets_the_first_year_trajectory_by_trajectory_and_fades(tmp_pa
         popproj.run(config, tmp_path)
         .sql(
             "SELECT year, median(moves), stddev(moves) FROM "
-            "(SELECT year, sum(count) AS moves FROM flows GROUP BY year, trajectory) GROUP BY 1 ORDER BY 1"
+            "(SELECT year, sum(count) AS moves FROM flows GROUP BY year, trajectory) GROUP BY 1 "
+            "ORDER BY 1"
         )
         .to_numpy()
     )

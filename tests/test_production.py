@@ -42,6 +42,8 @@ values = 0.01
 [internal_migration]
 model = "given"
 values = 0.01
+[results]
+report = false
 [scenarios.low]
 changes = [{{ component = "fertility", scale = 0.9 }}]
 """
@@ -235,7 +237,8 @@ def test_a_job_past_the_limits_is_refused_with_a_setting_that_fits(tmp_path):
     results = popproj.run(config, tmp_path, overrides={"results.age_width": 5})
     assert results.path.stat().st_size < 25e6
     assert results.sql(
-        "SELECT count(DISTINCT age), sum(count) FROM population WHERE year = 2050 AND trajectory = 1"
+        "SELECT count(DISTINCT age), sum(count) FROM population WHERE year = 2050 AND trajectory "
+        "= 1"
     ).row(0) == (21, pytest.approx(404_000))
     with pytest.raises(popproj.InputError, match="workers = 1"):
         popproj.run(configuration(projection={"workers": 64}, limits={"memory_gb": 3}), tmp_path)

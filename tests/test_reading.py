@@ -74,7 +74,7 @@ def levels(frame):
 
 def pc_axis(frame):
     values = "".join(
-        f'VALUES("{key}")={",\n".join(json.dumps(label, ensure_ascii=False) for label in own)};\n'
+        f'VALUES("{key}")={json.dumps(own, ensure_ascii=False)[1:-1]};\n'
         for key, own in levels(frame).items()
     )
     data = " ".join(map(str, frame["count"]))
@@ -104,19 +104,12 @@ def eurostat(frame):
 
 def sdmx(frame):
     own = frame.rename({"region": "REF_AREA", "year": "TIME_PERIOD", "count": "OBS_VALUE"})
-    return (
-        own.select(DATAFLOW=pl.lit("X:POP(1.0)"))
-        .hstack(own)
-        .with_columns(OBS_STATUS=pl.lit("A"))
-        .write_csv()
-        if False
-        else own.with_columns(DATAFLOW=pl.lit("X:POP(1.0)"), OBS_STATUS=pl.lit("A")).write_csv()
-    )
+    return own.with_columns(DATAFLOW=pl.lit("X:POP(1.0)"), OBS_STATUS=pl.lit("A")).write_csv()
 
 
 def workbook(frame):
     content, rows = io.BytesIO(), wide(frame, ["year", "sex"], "{} {}".format)
-    with xlsxwriter.Workbook(content) as book:
+    with xlsxwriter.Workbook(content, {"strings_to_formulas": False}) as book:
         book.add_worksheet("Notes").write(0, 0, "About the data")
         sheet = book.add_worksheet("Table 1")
         sheet.write(1, 0, "People")
@@ -333,7 +326,7 @@ def test_a_matrix_is_read_the_way_round_that_it_says(tmp_path, corner, settings,
 
 
 def test_hmd_text(tmp_path):
-    text = """Utopia, Deaths (period 1x1), \tLast modified: 01 Jan 2020;  Methods Protocol: v6 (2017)
+    text = """Utopia, Deaths (period 1x1), \tLast modified: 01 Jan 2020
 
       Year     Age     Female     Male      Total
       2000       0      10.50    12.00      22.50

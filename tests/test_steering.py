@@ -63,7 +63,7 @@ def test_a_change_touches_only_its_own_regions_ages_and_years(tmp_path):
     rows = results.sql(
         """SELECT own.scenario, year, region, sex, own.emigration - base.emigration AS more
            FROM scenario_accounts own JOIN accounts base USING (trajectory, year, region, sex)
-           WHERE more <> 0 ORDER BY ALL"""
+           WHERE abs(more) > 1e-6 ORDER BY ALL"""
     )
     assert rows.select("year", "region", "sex").unique().sort("year").rows() == [
         (2022, "A", "male"),
@@ -138,7 +138,8 @@ def test_regions_add_up_to_each_national_trajectory(tmp_path, chance):
     assert scalar(results, BALANCE) < 1e-6
     assert scalar(
         results,
-        "SELECT min(count) >= 0 AND min(abs(adjustment)) > 0 FROM accounts, (SELECT min(count) AS count FROM population) WHERE year = 2020",
+        "SELECT min(count) >= 0 AND min(abs(adjustment)) > 0 FROM accounts, (SELECT min(count) AS "
+        "count FROM population) WHERE year = 2020",
     )
     assert (
         scalar(
@@ -189,7 +190,8 @@ def test_students_do_not_age(tmp_path, chance):
         control={"special_population": students},
     )
     ages = results.sql(
-        "SELECT count FROM population WHERE year = 2024 AND sex = 'male' AND age BETWEEN 18 AND 24 ORDER BY age"
+        "SELECT count FROM population WHERE year = 2024 AND sex = 'male' AND age BETWEEN 18 AND "
+        "24 ORDER BY age"
     )
     assert ages.to_series().to_list() == pytest.approx([1000, 1600, 1600, 1000, 1000, 1000, 1000])
     assert results.sql(

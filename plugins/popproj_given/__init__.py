@@ -17,18 +17,22 @@ from popproj.plugin import (
     Source,
 )
 
+Kind = Literal["rate", "count", "probability"]
+_AGE_SHIFTS = {"event": 0.0, "start": 0.5, "end": -0.5}
+
 
 @dataclass(frozen=True)
 class Given:
-    """Your own rates, counts or trajectories.
+    """Your own rates, probabilities, counts or trajectories.
 
     `values` is a number, or a table with a `value` column. `times` holds more of either, by which
-    it is multiplied.
+    it is multiplied. With `age_at` of start or end, the ages are those of cohorts.
     """
 
     values: Source
     times: tuple[Source, ...] = ()
-    kind: Literal["rate", "count"] = "rate"
+    kind: Kind = "rate"
+    age_at: Literal["event", "start", "end"] = "event"
 
     def check(self, history: History, request: Request) -> Forecast:
         return self.fit(history, request.component, Sampling()).forecast(request)
@@ -43,7 +47,7 @@ class Given:
                 problems.extend(error.problems)
         if problems:
             raise InputError(*problems)
-        return GivenFit(factors, self.kind)
+        return GivenFit(factors, self.kind, _AGE_SHIFTS[self.age_at])
 
 
 def _read(source: Any, history: History, component: str) -> FactorTable:
@@ -58,7 +62,10 @@ def _read(source: Any, history: History, component: str) -> FactorTable:
 @dataclass(frozen=True)
 class GivenFit:
     factors: list[FactorTable]
-    kind: Literal["rate", "count"]
+    kind: Kind
+    age_shift: float = 0.0
 
     def forecast(self, request: Request) -> Forecast:
-        return Forecast([factor.select(request) for factor in self.factors], self.kind)
+        return Forecast(
+            [factor.select(request) for factor in self.factors], self.kind, self.age_shift
+        )

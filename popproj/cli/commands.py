@@ -283,24 +283,68 @@ def sql(
 
 @app.command()
 def export(
-    folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
+    folder: Annotated[
+        Path, typer.Argument(help="A finished run; for another system, or a configuration.")
+    ],
     form: Annotated[
-        Literal["csv", "parquet", "xlsx"] | None,
+        Literal["csv", "parquet", "xlsx", "bayespop", "propop"] | None,
         typer.Option("--format", help="By default csv, or xlsx if --out ends so."),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="A folder; by default DIR/export.")] = None,
     round_to: Annotated[
         float | None, typer.Option("--round", help="Round counts to a multiple of this.")
     ] = None,
+    trajectories: Annotated[int | None, typer.Option(help="How many, for another system.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files there.")] = False,
 ) -> None:
-    """Write tables of quantiles as CSV, Parquet or Excel."""
+    """Write quantiles as CSV, Parquet or Excel, or the inputs of bayesPop or propop."""
     from popproj.cli import display
 
+    if form == "bayespop" or form == "propop":
+        out = out or (folder if folder.is_dir() else folder.parent) / form
+        overrides = overrides_from(None, trajectories=trajectories)
+        with display.progress_bars() as progress:
+            warnings = popproj.hand_over(
+                folder, form, out, overrides=overrides, overwrite=overwrite, progress=progress
+            )
+        for warning in warnings:
+            display.warn(warning)
+        display.note(f"Wrote {out}, where run.R has the call")
+        return
     form = form or ("xlsx" if out and out.suffix == ".xlsx" else "csv")
     for path in popproj.export(folder, out, form=form, round_to=round_to, overwrite=overwrite):
         display.note(f"Wrote {path}")
     display.caveats(popproj.Results(folder))
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="The folder of finished results.")],
+    out: Annotated[Path | None, typer.Option(help="By default DIR/report.html.")] = None,
+    backtest: Annotated[Path | None, typer.Option(help="The folder of a backtest to show.")] = None,
+) -> None:
+    """Write one HTML file of findings and charts, which works offline."""
+    from popproj.cli import display
+    from popproj.report import write_report
+
+    if out and out.suffix.lower() not in (".html", ".htm"):
+        raise refuse("--out", f"{out.name} is not an HTML file", "End its name with .html")
+    display.note(f"Wrote {write_report(folder, out, backtest=backtest)}")
+
+
+@app.command()
+def new_plugin(
+    name: Annotated[str, typer.Argument(help="The model's name in configurations.")],
+    component: Annotated[str, typer.Option(help="The component that it forecasts.")],
+    out: Annotated[Path | None, typer.Option(help="The package's folder; by default NAME.")] = None,
+) -> None:
+    """Start a package that holds a working model and its tests."""
+    from popproj import scaffold
+    from popproj.cli import display
+
+    for path in scaffold.new_plugin(name, component, out or Path(name)):
+        display.note(f"Wrote {path}")
+    display.note(f"Install it with: pip install -e {(out or Path(name)).resolve()}")
 
 
 @app.command()

@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeE
 from rich.table import Table
 
 from popproj.errors import InputError, listing
+from popproj.store.layout import CAVEATS, REPORT_NAME
 
 if TYPE_CHECKING:
     from popproj.reading.importing import Imported
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 1000
 _REGIONS_SHOWN = 25
-_CAVEATS = ("NOT CONVERGED", "APPROXIMATE")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _MEASURES = {
     "population": "Population",
@@ -48,13 +48,13 @@ def note(text: str, style: str | None = None) -> None:
 
 
 def warn(text: str) -> None:
-    note(f"Warning: {text}", "bold red" if text.startswith(_CAVEATS) else "yellow")
+    note(f"Warning: {text}", "bold red" if text.startswith(CAVEATS) else "yellow")
 
 
 def caveats(results: "Results") -> None:
     """The warnings that must go wherever the figures do."""
     for warning in results.warnings:
-        if warning.startswith(_CAVEATS):
+        if warning.startswith(CAVEATS):
             warn(warning)
 
 
@@ -136,7 +136,8 @@ def imported(result: "Imported") -> None:
         note(f"{name} has {len(labels):,}: {listing(labels)}")
     counts = table["count"]
     note(
-        f"{table.height:,} rows add up to {counts.sum():,.12g}, and {counts.null_count():,} are blank."
+        f"{table.height:,} rows add up to {counts.sum():,.12g}, and {counts.null_count():,} are "
+        f"blank."
     )
 
 
@@ -230,3 +231,5 @@ def _closing(results: "Results") -> None:
     for warning in results.warnings:
         warn(warning)
     note(f"The results are in {results.path}")
+    if (report := results.path.with_name(REPORT_NAME)).exists():
+        note(f"The report is {report}")

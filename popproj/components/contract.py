@@ -10,6 +10,9 @@ from popproj.demography.history import History
 from popproj.sampling import Sampling
 from popproj.tables.grid import Grid
 
+CONTRACT_VERSION = 1
+"""A forecaster may name the one it was built for, as its `contract_version`."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -50,12 +53,13 @@ class Frames(Sequence[pl.DataFrame]):
 class Forecast:
     """The product of `factors`, each a frame with `value` and any of the dimensions.
 
-    It is a rate per person-year, or a count per year. People are `age_shift` years older at the
+    It is a rate per person-year, a count per year, or a year's probability.
+    People are `age_shift` years older at the
     event than the age labels say. Fertility without ages is total fertility.
     """
 
     factors: Sequence[pl.DataFrame]
-    kind: Literal["rate", "count"] = "rate"
+    kind: Literal["rate", "count", "probability"] = "rate"
     age_shift: float = 0.0
 
     def times(self, factor: pl.DataFrame | Grid) -> "Forecast":
@@ -88,7 +92,7 @@ class Sampled(Protocol):
     """A fit that can say how well it converged."""
 
     @property
-    def diagnostics(self) -> pl.DataFrame:
+    def diagnostics(self) -> pl.DataFrame | None:
         """Columns: parameter, mean, sd, rhat, ess_bulk, ess_tail and, optionally, method."""
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from popproj.components.contract import Forecaster
+from popproj.components.contract import CONTRACT_VERSION, Forecaster
 from popproj.errors import InputError, listing, refuse, suggestion
 from popproj.reading.options import validated
 from popproj.tables.schemas import COMPONENTS
@@ -22,7 +22,8 @@ def installed_models() -> pl.DataFrame:
         for point in sorted(entry_points(group=f"popproj.{component}"), key=lambda own: own.name):
             try:
                 model = _load(point)
-                options = ", ".join(_option_names(model))
+                options = ", ".join(map(_described, _options(model)))
+                find_model(component, point.name, "")
                 summary = (inspect.getdoc(model) or "").partition("\n")[0]
             except InputError as error:
                 options, summary = "", f"BROKEN: {error.problems[0].fault}"
@@ -52,7 +53,9 @@ def build_forecaster(
 ) -> Forecaster:
     model = _load(point)
     if dataclasses.is_dataclass(model):
-        forecaster: Forecaster = validated(model, options, _option_names(model), section, folder)
+        forecaster: Forecaster = validated(
+            model, options, [own.name for own in _options(model)], section, folder
+        )
         return forecaster
     validated(dict, options, (), section, folder)
     return model()
@@ -62,17 +65,27 @@ def package_of(point: EntryPoint) -> tuple[str, str]:
     return (point.dist.name, point.dist.version) if point.dist else (point.module, "")
 
 
-def _option_names(model: type) -> list[str]:
+def _options(model: type) -> list[dataclasses.Field[Any]]:
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
-    return [field.name for field in fields if field.init]
+    return [field for field in fields if field.init]
+
+
+def _described(option: dataclasses.Field[Any]) -> str:
+    is_plain = isinstance(option.default, str | int | float)
+    return f"{option.name} = {option.default!r}" if is_plain else option.name
 
 
 def _load(point: EntryPoint) -> type[Forecaster]:
     source, remedy = f"model {point.name!r} of {package_of(point)[0]}", "Mend or reinstall it"
     try:
         model = point.load()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise refuse(source, f"it cannot be imported ({error!r})", remedy) from error
     if not (isinstance(model, type) and issubclass(model, Forecaster)):
         raise refuse(source, f"{point.value} is not a class with a fit method", remedy)
+    if (version := getattr(model, "contract_version", 1)) != CONTRACT_VERSION:
+        fault = (
+            f"it is built for contract version {version}, and this popproj has {CONTRACT_VERSION}"
+        )
+        raise refuse(source, fault, "Upgrade whichever is older")
     return model

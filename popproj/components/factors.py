@@ -11,6 +11,7 @@ import polars as pl
 
 from popproj.arrays import Floats
 from popproj.components.contract import Forecast, Frames, Request
+from popproj.components.probabilities import as_rates
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
 from popproj.tables.ages import AgeGroups
@@ -79,11 +80,16 @@ def read_factors(forecast: Forecast, request: Request, history: History, source:
     """Raises an InputError that blames `source` if the forecast breaks the contract."""
     if not isinstance(forecast, Forecast) or not len(forecast.factors):
         raise refuse(source, "it gave no factors", "Return Forecast([frame, ...])")
-    if forecast.kind not in ("rate", "count"):
-        raise refuse(source, f"its kind is {forecast.kind!r}", 'Use "rate" or "count"')
+    if forecast.kind not in ("rate", "count", "probability"):
+        raise refuse(
+            source, f"its kind is {forecast.kind!r}", 'Use "rate", "count" or "probability"'
+        )
     grids = tuple(factor_grid(part, request, history, source) for part in parts_of(forecast))
     if len({grid.labels["age"] for grid in grids if "age" in grid.labels}) > 1:
         raise refuse(source, "its factors have different age groups", "Give them the same ones")
+    if forecast.kind == "probability":
+        rates = as_rates(grids, forecast.age_shift, request.component, history.regions, source)
+        return Factors((rates,), "rate", forecast.age_shift)
     return Factors(grids, forecast.kind, forecast.age_shift)
 
 
@@ -100,7 +106,7 @@ def factor_grid(
         if _is_as_requested(frame.labels, request, history):
             return _checked(frame.labels, frame.values, source)
         frame = frame.to_frame()
-    labels = _expected_labels(frame, request, history, source)
+    labels = check_columns(frame, request, history, source)
     values: Floats = frame["value"].cast(pl.Float64).to_numpy()
     if not _is_canonical(frame, labels):
         values = _reordered(frame, labels, source)
@@ -138,9 +144,8 @@ def _requested_labels(request: Request, history: History) -> dict[str, tuple[Any
     return expected
 
 
-def _expected_labels(
-    frame: pl.DataFrame, request: Request, history: History, source: str
-) -> Labels:
+def check_columns(frame: pl.DataFrame, request: Request, history: History, source: str) -> Labels:
+    """Gives the labels that its dimensions must have."""
     expected = _requested_labels(request, history)
     remedy = f"Give a Polars frame with numbers in `value`, and any of {', '.join(expected)}, age"
     if not isinstance(frame, pl.DataFrame) or not frame.schema.get("value", pl.Null).is_numeric():

@@ -18,6 +18,8 @@ def fit_margins(
             break
         column = ratio(arriving, reach)
         column = ratio(column, column.max(axis=-1, keepdims=True))
+        # Margins that no table has drive some factors towards zero without end.
+        column = np.maximum(column, 1e-100 * (arriving > 0))
         column *= ratio(arriving.sum(axis=-1), (reach * column).sum(axis=-1))[..., None]
     row = ratio(leaving, (seed @ column[..., None])[..., 0])
     return np.asarray(row[..., None] * seed * column[..., None, :])

@@ -7,6 +7,7 @@ last bit in any chunk. Arrays are whole and contiguous, as the compiled loops ne
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -78,6 +79,11 @@ class Rates:
             return self.moves.leaving
         rate: Floats = getattr(self, "admission" if component == "immigration" else component)
         return rate
+
+    def with_rate(self, component: str, rate: Floats) -> "Rates":
+        """Of fertility, mortality or emigration."""
+        values: dict[str, Any] = {component: rate}
+        return replace(self, **values)
 
     def scaled(self, component: str, factor: Floats) -> "Rates":
         if component == "internal_migration":

@@ -8,12 +8,19 @@ from popproj.tables.ages import AGE_LIMIT, age_label
 
 # Words that say nothing of the bounds.
 _FILLER = re.compile(
-    r"\b(aged?|ages|years?|yrs?|old|of age|completed|jahren?|jahr|jahriger?|ans?|anos?|anni|anno|ar|"
+    r"\b(aged?|ages|years?|yrs?|old|of age|completed|jahren?|jahr|jahriger?|ans?|anos?|anni|anno|"
+    r"ar|"
     r"ara|ars|jaar|jarigen?|vuotta|vuotiaat|v|lat|lata|rok|roku|let|de|da|von|from|dos|y(?=\s*\d)|y$)\b"
 )
 _NUMBER = r"(\d{1,3})"
-_BELOW = r"(?:<|under|less than|below|younger than|unter|moins|menos|menor(?:es)?|meno di|lt|jonger dan|mindre an|alle|ponizej|yngre an|undir)"
-_OVER = r"(?:over|older|above|more|up|mehr|alter|daruber|plus|mas|mais|piu|oltre|ouder|meer|aldre|eldre|derover|daruver|mer|wiecej|vice|eldri|yli)"
+_BELOW = (
+    r"(?:<|under|less than|below|younger than|unter|moins|menos|menor(?:es)?|meno di|lt|"
+    r"jonger dan|mindre an|alle|ponizej|yngre an|undir)"
+)
+_OVER = (
+    r"(?:over|older|above|more|up|mehr|alter|daruber|plus|mas|mais|piu|oltre|ouder|meer|aldre|"
+    r"eldre|derover|daruver|mer|wiecej|vice|eldri|yli)"
+)
 _TO = r"(?:-|to|bis|a|au|al|ai|aos|til|till|t/m|tot en met|do|t|_|\.\.)"
 _PATTERNS = [
     (kind, re.compile(pattern))
@@ -25,11 +32,13 @@ _PATTERNS = [
         ("up_to", rf"(?:-|<=|le|up to|bis|fino a|hasta) ?{_NUMBER}"),
         (
             "up_to",
-            rf"{_NUMBER} (?:and|or|und|oder|et|ou|y|o|e|of) (?:under|less|younger|junger|weniger|moins|menos|meno|jonger)",
+            rf"{_NUMBER} (?:and|or|und|oder|et|ou|y|o|e|of) (?:under|less|younger|junger|weniger|"
+            rf"moins|menos|meno|jonger)",
         ),
         (
             "open",
-            rf"{_NUMBER} ?(?:\+|(?:(?:and|or|und|oder|et|ou|y|o|e|of|en|och|og|eller|i|a|ja|&) )?(?:{_OVER}|\+))",
+            rf"{_NUMBER} ?(?:\+|(?:(?:and|or|und|oder|et|ou|y|o|e|of|en|och|og|eller|i|a|ja|"
+            rf"&) )?(?:{_OVER}|\+))",
         ),
         ("open", rf"(?:>=|ge|ab) ?{_NUMBER}"),
         ("over", rf"(?:>|over|above|more than|uber|plus|mas|mais|oltre|gt) ?{_NUMBER}"),

@@ -93,7 +93,10 @@ def _translated(
     own = Findings(warnings=findings.warnings, notes=findings.notes)
     frame = Translator(file, wanted, numeric, dating, cells.source, own).translated(cells)
     if missing := [key for key in required if key not in frame.columns]:
-        fault = f"there is no column {listing(missing)} among {listing([*map(repr, frame.columns[1:])])}"
+        fault = (
+            f"there is no column {listing(missing)} among "
+            f"{listing([*map(repr, frame.columns[1:])])}"
+        )
         remedy = f"Name the columns from {', '.join(schema.columns)}; or set columns or constants"
         raise refuse(cells.source, fault, remedy)
     if frame.is_empty():
@@ -108,7 +111,8 @@ def _others(table: Table, schema: pa.DataFrameSchema) -> list[str]:
 
 def _idle(table: Table, others: list[str]) -> list[str]:
     """Those without which as many rows differ. Codes are given up before names."""
-    frame, idle = table.frame, []
+    frame = table.frame
+    idle: list[str] = []
     for name in sorted(others, key=lambda own: -frame[own].head(100).str.contains(r"\d").sum()):
         keys = [own for own in keys_of(frame, *idle) if own != name]
         fewer, more = (

@@ -245,7 +245,12 @@ class Finder:
         places = long["place"].replace_strict(
             labelled["place"], range(len(columns)), return_dtype=pl.UInt32
         )
-        self.findings.note(self.source, f"the columns hold {listing(list(across)) or 'the counts'}")
+        if len(columns) == 1 and not {"year", "age", "sex"} & across.keys():
+            self.findings.warn(
+                self.source, f"column {header[-1][columns[0]]!r} is taken as the counts"
+            )
+        else:
+            self.findings.note(self.source, f"the columns hold {listing(list(across))}")
         return pl.DataFrame(
             [
                 long[ROW],

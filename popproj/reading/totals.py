@@ -160,7 +160,7 @@ def with_unknowns_shared(table: Table, findings: Findings) -> Table:
         if unknown.is_empty():
             continue
         keys = keys_of(frame, column)
-        share = unknown["count"].sum() / (frame["count"].sum() + unknown["count"].sum())
+        share = 1 / (1 + float(frame["count"].sum()) / float(unknown["count"].sum()))
         findings.warn(
             table.source,
             f"{unknown['count'].sum():,.0f} of unknown {column} ({share:.2%}) are shared out",

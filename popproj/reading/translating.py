@@ -86,7 +86,7 @@ class Translator:
             found = [own for own in found if "value" in words.plain(own)] or found
             if len(found) == 1:
                 names[found[0]] = amount
-        guesses = {own: found for own in left() if (found := words.column_for(own, self.wanted))}
+        guesses = {own: guess for own in left() if (guess := words.column_for(own, self.wanted))}
         # A label beats a code, and a column that varies beats one that does not.
         for own in sorted(
             guesses,
@@ -102,15 +102,15 @@ class Translator:
         for own in left():
             labels = _labels(frame[own])
             is_bare = all(label.isdecimal() and len(label) != 4 for label in labels)
-            ours = (
+            kind = (
                 None
                 if is_bare
                 or len(labels) > _MOST_LABELS
                 or (len(labels) < 2 and not own.startswith("("))
                 else dimension_of(labels)
             )
-            if ours in free() or (own.startswith("(") and not ours and not is_bare):
-                names[own] = ours or next(
+            if kind in free() or (own.startswith("(") and not kind and not is_bare):
+                names[own] = kind or next(
                     (place for place in ("region", "origin") if place in free()), own
                 )
         if {"origin", "destination"} & {*names.values()} and "region" in names.values():

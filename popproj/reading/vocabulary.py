@@ -22,7 +22,8 @@ def _words(text: str) -> frozenset[str]:
 # A name matches if it is one of these, or failing that, if it holds one. Earlier columns go first.
 COLUMNS = {
     "origin": _words(
-        "origin, from, orig, source region, herkunft, origen, origine, procedencia, von, fra, fran, "
+        "origin, from, orig, source region, herkunft, origen, origine, procedencia, von, fra, "
+        "fran, "
         "van, previous, year ago, years ago, move out, sending, utflyttningslan, fraflytning"
     ),
     "destination": _words(
@@ -36,25 +37,30 @@ COLUMNS = {
         "alder, aldur, leeftijd, ika, wiek, vek, agegrp"
     ),
     "sex": _words(
-        "sex, gender, geschlecht, sexe, sexo, sesso, kon, kjonn, kyn, geslacht, sukupuoli, plec, pohlavi"
+        "sex, gender, geschlecht, sexe, sexo, sesso, kon, kjonn, kyn, geslacht, sukupuoli, plec, "
+        "pohlavi"
     ),
     "month": _words("month, monat, mois, mes, mese, maand, manad, maned, kuukausi"),
     "quarter": _words("quarter, quartal, trimestre, kvartal, kwartaal"),
     "year": _words(
-        "year, years, yr, time, time period, period, ref date, date, jahr, stichtag, zeit, annee, ano, "
+        "year, years, yr, time, time period, period, ref date, date, jahr, stichtag, zeit, annee, "
+        "ano, "
         "anno, periodo, periode, perioden, ar, tid, jaar, vuosi, rok"
     ),
     "region": _words(
         "region, regions, geo, area, geography, county, municipality, district, province, state, "
         "territory, authority, country, nuts, canton, kanton, bundesland, kreis, kreise, gemeinde, "
-        "departement, commune, provincia, provincias, municipio, municipios, comunidad, comunidades, "
-        "regione, comune, territorio, regiao, lan, kommun, kommune, fylke, omrade, regio, gemeente, "
+        "departement, commune, provincia, provincias, municipio, municipios, comunidad, "
+        "comunidades, "
+        "regione, comune, territorio, regiao, lan, kommun, kommune, fylke, omrade, regio, "
+        "gemeente, "
         "provincie, alue, maakunta, kunta, wojewodztwo, kraj, residence, location, spatial unit"
     ),
 }
 AMOUNTS = _words(
     "count, counts, value, values, obs value, observation, number, n, population, pop, persons, "
-    "people, births, deaths, moves, flow, migrants, exposure, wert, anzahl, valeur, nombre, effectif, "
+    "people, births, deaths, moves, flow, migrants, exposure, wert, anzahl, valeur, nombre, "
+    "effectif, "
     "valor, valore, antal, antall, aantal, arvo, wartosc, hodnota, indhold, total"
 )
 ORIGIN_PREFIX = re.compile(r"(?:from|von|fra|från|van|desde)\s+", re.IGNORECASE)
@@ -62,17 +68,20 @@ DESTINATION_PREFIX = re.compile(r"(?:to|nach|til|till|naar|vers)\s+", re.IGNOREC
 
 FEMALE = _words(
     "female, females, woman, women, girl, girls, weiblich, frauen, femme, femmes, feminin, mujer, "
-    "mujeres, femmine, donne, mulheres, feminino, kvinnor, kvinner, kvinder, konur, vrouw, vrouwen, "
+    "mujeres, femmine, donne, mulheres, feminino, kvinnor, kvinner, kvinder, konur, vrouw, "
+    "vrouwen, "
     "naiset, kobiety, zeny, flickor, piger"
 )
 MALE = _words(
-    "male, males, man, men, boy, boys, mannlich, maennlich, manner, homme, hommes, masculin, hombre, "
+    "male, males, man, men, boy, boys, mannlich, maennlich, manner, homme, hommes, masculin, "
+    "hombre, "
     "hombres, varones, maschi, uomini, homens, masculino, menn, maend, karlar, mannen, miehet, "
     "mezczyzni, muzi, pojkar, drenge"
 )
 TOTAL = _words(
     "total, totals, grand total, all, sum, insgesamt, zusammen, gesamt, ensemble, totale, totaal, "
-    "totalt, i alt, alls, samtliga, yhteensa, ogolem, razem, celkem, total nacional, all regions, all areas"
+    "totalt, i alt, alls, samtliga, yhteensa, ogolem, razem, celkem, total nacional, all regions, "
+    "all areas"
 )
 TOTAL_OF = {
     "sex": _words(
@@ -85,7 +94,8 @@ TOTAL_OF = {
 }
 UNKNOWN = _words(
     "unknown, unk, not stated, not known, unspecified, not specified, age unknown, unknown age, "
-    "unbekannt, inconnu, desconocido, desconocida, no consta, non indicato, okand, ukjent, uoplyst, "
+    "unbekannt, inconnu, desconocido, desconocida, no consta, non indicato, okand, ukjent, "
+    "uoplyst, "
     "onbekend, tuntematon, u"
 )
 SUMMARY = re.compile(r"\b(median|mean|average|durchschnitt\w*|moyen|media)\b")

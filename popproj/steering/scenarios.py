@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -49,8 +48,7 @@ class LaidChange:
             if np.isnan(factor[:, self.cells > 0]).any():
                 raise refuse("[scenarios]", "set gives movers no destination", "Give flows first")
             return rates.scaled(component, np.where(self.cells, factor, 1))
-        values: dict[str, Any] = {component: np.where(self.cells, amount, rates.of(component))}
-        return replace(rates, **values)
+        return rates.with_rate(component, np.where(self.cells, amount, rates.of(component)))
 
     def _with_arrivals(self, rates: Rates, people: float) -> Rates:
         """So many a year in all the chosen cells together, in their present proportions."""

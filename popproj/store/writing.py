@@ -13,7 +13,7 @@ import polars as pl
 
 from popproj.arrays import Floats
 from popproj.store.folder import working_in
-from popproj.store.layout import FILE_NAME
+from popproj.store.layout import FILE_NAME, REPORT_NAME
 from popproj.store.views import BY_SCENARIO, View
 from popproj.tables.grid import Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
@@ -226,6 +226,9 @@ def writing(
         finally:
             with suppress(duckdb.Error):
                 connection.close()
+        # A report of earlier results must not stand beside these.
+        if (folder / FILE_NAME).exists():
+            (folder / REPORT_NAME).unlink(missing_ok=True)
         path.replace(folder / FILE_NAME)
 
 

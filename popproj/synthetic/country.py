@@ -1,6 +1,7 @@
 """The history of a country that does not exist, drawn from known and realistic rates."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -49,6 +50,7 @@ class Country:
     rates: dict[int, Rates]
 
 
+@cache
 def synthetic_country(seed: int = 1) -> Country:
     rng = np.random.default_rng(seed)
     years = tuple(range(FIRST_YEAR, BASE_YEAR))

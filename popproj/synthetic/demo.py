@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from popproj.errors import refuse
+from popproj.running import run
 from popproj.store.folder import check_destination
 from popproj.store.results import Results
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
-from popproj.workflow.api import run
 from popproj.workflow.progress import Progress
 
 _CONFIG = f"""\

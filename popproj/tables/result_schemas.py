@@ -159,8 +159,15 @@ RESULTS = by_name(
             "kind": _choice("rate (per person-year) or count (per year)", ("rate", "count")),
             "method": _METHOD,
             "direct": _number("The observed count over its exposure, in fitted years"),
+            "exposure": _number("Person-years in fitted years; for a count, the period's years"),
         }
         | _QUANTILES,
+    ),
+    table(
+        "flow_profiles",
+        "Quantiles of the expected moves a year in the last step, between the eight largest "
+        "regions",
+        keys("year origin destination") | _OWN_AGE | _QUANTILES,
     ),
     table(
         "predicted_counts",

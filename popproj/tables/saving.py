@@ -11,10 +11,12 @@ from popproj.errors import refuse
 _FORMULA = r"^[=@+\-\t\r]"
 
 
-def check_free(paths: Iterable[Path], overwrite: bool) -> None:
+def check_free(
+    paths: Iterable[Path], overwrite: bool, remedy: str = "Choose another, or add --overwrite"
+) -> None:
     for path in paths:
         if path.exists() and not overwrite:
-            raise refuse(str(path), "the file exists", "Choose another, or add --overwrite")
+            raise refuse(str(path), "the file exists", remedy)
 
 
 @contextmanager

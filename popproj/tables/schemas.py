@@ -55,7 +55,10 @@ def keys(names: str, *, nullable: bool = False) -> dict[str, pa.Column]:
 def amount(description: str, *, nullable: bool = False) -> pa.Column:
     remedy = "Give a number of at least 0"
     if nullable:
-        remedy += ', leave it blank if it is unknown, or give its range as in suppressed = { "x" = [1, 4] }'
+        remedy += (
+            ', leave it blank if it is unknown, or give its range as in suppressed = { "x" = [1, '
+            "4] }"
+        )
     return pa.Column(
         pl.Float64,
         _NOT_NEGATIVE,

@@ -1,4 +1,4 @@
-"""The verbs: check, run and fit."""
+"""The verbs: check, project and fit."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -115,23 +115,17 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
     )
 
 
-def run(
+def project(
     config: ConfigSource,
     out: str | PathLike[str],
-    *,
-    overrides: Mapping[str, Any] | None = None,
-    overwrite: bool = False,
-    progress: Progress | None = None,
-    resume: bool = False,
-    scheduler: str | None = None,
+    overrides: Mapping[str, Any] | None,
+    overwrite: bool,
+    progress: Progress,
+    resume: bool,
+    scheduler: str | None,
 ) -> Results:
-    """Fit every component, project the population, and store it in `out/results.duckdb`.
-
-    `config` is a TOML file; a dictionary like one, in which frames may stand for files; or
-    earlier results, to repeat them. `overrides` replaces settings: `{"trajectories": 100}`.
-    `resume` takes up a run that was stopped. `scheduler` is the address of a Dask cluster.
-    """
-    progress, folder = progress or quiet, Path(out)
+    """All of a run but its report."""
+    folder = Path(out)
     inputs = load_inputs(load_config(config, overrides), project=True)
     prepared, loaded = Prepared.of(inputs), inputs.config
     provenance = Provenance.of(inputs, "run", prepared.findings)
@@ -143,6 +137,7 @@ def run(
         *views.BY_SCENARIO,
         *prepared.groupings,
         "scenarios",
+        "flow_profiles",
         *["trend"] * bool(loaded.nowcasts),
         *_ALWAYS,
     )
@@ -247,8 +242,8 @@ def _store_fits(
     if any(fitted.method == "approximate" for fitted in fits):
         for name in (*tables, "rates"):
             writer.caution(name, "APPROXIMATE fit: see diagnostics.method. ")
-    for frame in rates.frames(fits):
-        writer.append("rates", frame)
+    for name, frame in rates.frames(fits):
+        writer.append(name, frame)
     for frame in history_frames(inputs):
         writer.append("history", frame)
     writer.append("run", provenance.row({own.component: list(own.saved) for own in fits}))

@@ -156,7 +156,9 @@ def without_nation(tables: dict[str, Table], findings: Findings) -> dict[str, Ta
 
 def _nation(frame: pl.DataFrame) -> str | None:
     sizes = frame.group_by("region").agg(pl.col("count").sum()).sort("count", "region")
-    if sizes.height < 3 or not np.isclose(2 * sizes["count"][-1], sizes["count"].sum(), rtol=0.002):
+    if sizes.height < 3 or not np.isclose(
+        2 * sizes["count"][-1], float(sizes["count"].sum()), rtol=0.002
+    ):
         return None
     others, counts = keys_of(frame, "region"), pl.col("count")
     own = frame.with_columns(

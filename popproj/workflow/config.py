@@ -172,6 +172,7 @@ class Detail:
     age_width: Literal[1, 5] = 1
     year_step: Annotated[int, Field(ge=1)] = 1
     flows: StrictBool = True
+    report: StrictBool = True
     hierarchy: Source = None
     age_groups: dict[str, str] = field(default_factory=dict)
     headship: Source = None

@@ -10,6 +10,7 @@ import polars as pl
 from popproj.components.contract import Fit, Forecast, Request, Retrospective, Sampled
 from popproj.components.factors import Factors, parts_of, read_factors
 from popproj.demography.history import TABLES_OF, History
+from popproj.errors import blaming, listing, refuse
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.result_schemas import RESULTS
@@ -74,7 +75,11 @@ class Fitted:
     @property
     def diagnostics(self) -> pl.DataFrame:
         """Means and sds are of the pooled draws; R-hat and ESS are the worst of any fit."""
-        frames = [fit.diagnostics for fit in self.fits if isinstance(fit, Sampled)]
+        given = [fit.diagnostics for fit in self.fits if isinstance(fit, Sampled)]
+        frames = [own for own in given if own is not None]
+        needed = [name for name in _DIAGNOSTICS if name not in ("component", "method")]
+        if any(not isinstance(own, pl.DataFrame) or {*needed} - {*own.columns} for own in frames):
+            raise refuse(self.label, "its diagnostics lack a column", f"Give {listing(needed)}")
         if not frames:
             return pl.DataFrame(schema=_DIAGNOSTICS)
         rows = pl.concat(frames)
@@ -104,7 +109,8 @@ class Fitted:
         parts = []
         for offset, first in enumerate(request.trajectories[:turns]):
             own = replace(request, trajectories=request.trajectories[offset::turns])
-            forecast = answers[first % turns](own)
+            with blaming(self.label):
+                forecast = answers[first % turns](own)
             if is_history:
                 own = replace(own, years=_years_in(forecast, own.years))
             parts.append(read_factors(forecast, own, self.history, self.label))

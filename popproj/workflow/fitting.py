@@ -9,6 +9,7 @@ from typing import NamedTuple
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, Joins
 from popproj.demography.history import History
+from popproj.errors import blaming, refuse
 from popproj.sampling import Sampling, random_stream
 from popproj.store.fits import Shelf
 from popproj.workflow.fitted import Fitted
@@ -24,6 +25,7 @@ class _Task(NamedTuple):
     component: str
     sampling: Sampling
     shelf: Shelf | None
+    label: str
 
 
 class _Outcome(NamedTuple):
@@ -89,12 +91,15 @@ def _tasks(inputs: Inputs, scratch: Path) -> Iterator[_Task]:
                 Sampling(own_seed, **options), method=choice.method or options["method"]
             )
             shelf = shelf_for(inputs.config, component, choice, history, sampling, scratch)
-            yield _Task(choice.forecaster, history, component, sampling, shelf)
+            yield _Task(choice.forecaster, history, component, sampling, shelf, choice.label)
 
 
 def _fit(task: _Task) -> _Outcome:
     sampling = replace(task.sampling, keep=task.shelf.keep) if task.shelf else task.sampling
-    fit = task.forecaster.fit(task.history, task.component, sampling)
+    with blaming(task.label):
+        fit = task.forecaster.fit(task.history, task.component, sampling)
+    if not callable(getattr(fit, "forecast", None)):
+        raise refuse(task.label, f"its fit is a {type(fit).__name__}", "Give it a method forecast")
     return _Outcome(fit, task.shelf.used if task.shelf else {})
 
 

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popproj.arrays import Floats
+from popproj.demography.base import Base
+from popproj.engine.cohorts import Course
 from popproj.store.writing import Cells
+from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
 from popproj.workflow.config import Detail
 from popproj.workflow.measures import step_indicators
-from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES, RateSample, sample_rates
+from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.workflow.stepping import Moment, ProjectionJob, moments
 
 _EVENTS = (
@@ -23,6 +26,9 @@ _EVENTS = (
     "emigration",
     "adjustment",
 )
+
+
+_PROFILED_REGIONS = 8
 
 
 class Chunk(NamedTuple):
@@ -48,7 +54,11 @@ def project_chunk(shared: tuple[ProjectionJob, Detail], trajectories: range) -> 
     records = {plan.name: _Record(job, detail, trajectories) for plan in job.steering.plans}
     for moment in moments(job, trajectories, forecasts):
         records[moment.plan.name].add(moment)
+        if moment.plan is job.steering.plans[0]:
+            last = moment
     samples = []
+    if "internal_migration" in forecasts and trajectories.start <= MOST_TRAJECTORIES:
+        samples.append(_flow_profiles(last.course, job.base, trajectories))
     for fitted in job.fits if trajectories.start <= MOST_TRAJECTORIES else ():
         factors = forecasts[fitted.component]
         if steps := next(iter(records.values())).nowcasts.get(fitted.component):
@@ -57,6 +67,25 @@ def project_chunk(shared: tuple[ProjectionJob, Detail], trajectories: range) -> 
         estimates = fitted.fitted(trajectories, replicate=False)
         samples += sample_rates(fitted, estimates, factors, trajectories, job.settings.years)
     return Chunk([cells for name, own in records.items() for cells in own.cells(name)], samples)
+
+
+def _flow_profiles(course: Course, base: Base, trajectories: range) -> RateSample:
+    """Expected moves a year in the last step, by five-year age group, between the largest "
+    "regions."""
+    kept = np.sort(np.argsort(-base.people.sum(axis=(1, 2)), kind="stable")[:_PROFILED_REGIONS])
+    moves, groups = course.rates.moves, AgeGroups.regular(5, min(base.ages.lower[-1] // 5 * 5, 85))
+    pair = moves.pair[:, kept][:, :, kept]
+    senders = (moves.origin * course.exposure / base.step)[:, kept, None]
+    flows = (
+        senders
+        * (pair if pair.ndim > 3 else pair[..., None, None])
+        * moves.destination[:, None, kept]
+    ).sum(axis=3)
+    flows = np.add.reduceat(flows, [base.ages.lower.index(age) for age in groups.lower], axis=-1)
+    places = dict.fromkeys(("origin", "destination"), tuple(base.regions[own] for own in kept))
+    labels = {"year": base.years[-1:], **places, "age": groups.labels}
+    values = flows[: MOST_TRAJECTORIES + 1 - trajectories.start].astype(np.float32)
+    return RateSample("internal_migration", PROFILES, "count", labels, trajectories, values)
 
 
 @dataclass

@@ -14,9 +14,9 @@ import polars as pl
 
 from popproj.digests import digest
 from popproj.errors import Findings, refuse
+from popproj.reading.sources import fingerprint
 from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.result_schemas import RESULTS
-from popproj.tables.table import fingerprint
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import with_age_bounds
 from popproj.workflow.saved_fits import core_code, model_code

@@ -19,6 +19,7 @@ from popproj.tables.result_schemas import QUANTILES
 from popproj.workflow.fitted import Fitted
 
 MOST_TRAJECTORIES = 500
+PROFILES = "flow_profiles"
 _CELLS_AT_ONCE = 10_000
 
 
@@ -88,12 +89,20 @@ class RateQuantiles:
                 (self._folder / f"{name}.json").write_text(json.dumps(sample[:4]))
             (self._folder / f"{name}.float32").write_bytes(sample.values.tobytes())
 
-    def frames(self, fits: list[Fitted]) -> Iterator[pl.DataFrame]:
+    def frames(self, fits: list[Fitted]) -> Iterator[tuple[str, pl.DataFrame]]:
+        """Each with the name of its table."""
         by_component = {fitted.component: fitted for fitted in fits}
         for path in sorted(self._folder.glob("*.json")):
             component, stage, kind, labels = json.loads(path.read_text())
             labels = {name: tuple(levels) for name, levels in labels.items()}
             sample = RateSample(component, stage, kind, labels, range(0), np.zeros(0, np.float32))
+            if stage == PROFILES:
+                frame = key_frame(labels).with_columns(**self._quantiles(sample))
+                yield (
+                    PROFILES,
+                    with_age_bounds(frame.filter(pl.col("origin") != pl.col("destination"))),
+                )
+                continue
             frame = key_frame(sample.labels).with_columns(
                 component=pl.lit(sample.component),
                 stage=pl.lit(sample.stage),
@@ -103,9 +112,9 @@ class RateQuantiles:
             )
             if sample.stage == "fitted" and (table := by_component[sample.component].events):
                 frame = frame.with_columns(
-                    direct=_direct(table.in_years(sample.labels["year"]), sample)
+                    **_observed(table.in_years(sample.labels["year"]), sample)
                 )
-            yield with_age_bounds(frame)
+            yield "rates", with_age_bounds(frame)
 
     def _quantiles(self, sample: RateSample) -> dict[str, Any]:
         cells = math.prod(shape_of(sample.labels))
@@ -124,7 +133,7 @@ class RateQuantiles:
         return dict(zip(QUANTILES, np.hstack(blocks), strict=True))
 
 
-def _direct(events: Events, sample: RateSample) -> pl.Series:
+def _observed(events: Events, sample: RateSample) -> dict[str, pl.Series]:
     counts, exposure = events.counts, events.exposure
     if "destination" in events.labels:
         counts = np.where(
@@ -135,8 +144,9 @@ def _direct(events: Events, sample: RateSample) -> pl.Series:
         exposure = np.array(float(events.interval))
     direct = Grid(events.exposure_labels, ratio(counts, exposure, np.nan)).rename(origin="region")
     if direct.labels != sample.labels:
-        return pl.Series([None] * math.prod(shape_of(sample.labels)), dtype=pl.Float64)
-    return pl.Series(direct.values.ravel()).fill_nan(None)
+        return {}
+    columns = {"direct": direct.values, "exposure": np.broadcast_to(exposure, counts.shape)}
+    return {name: pl.Series(own.ravel()).fill_nan(None) for name, own in columns.items()}
 
 
 def with_age_bounds(frame: pl.DataFrame) -> pl.DataFrame:

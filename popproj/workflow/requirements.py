@@ -136,9 +136,10 @@ def check_usable(factors: Factors, component: str, source: str) -> None:
     """Refuse a forecast that the engine could only guess the meaning of."""
     labels = factors.labels
     if factors.kind == "count":
-        if component != "immigration":
-            raise refuse(source, "it gives counts, which only immigration may", "Give rates")
-        if absent := [name for name in ("region", "sex", "age") if name not in labels]:
+        needed = {"immigration": "region sex age", "internal_migration": "origin destination"}
+        if absent := [
+            name for name in needed.get(component, "region").split() if name not in labels
+        ]:
             fault = f"its counts are not split by {listing(absent)}"
             raise refuse(source, fault, "Split them, or multiply them by a table of shares")
     youngest = AgeGroups.from_labels(labels.get("age", ["0+"])).lower[0]

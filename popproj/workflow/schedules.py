@@ -30,17 +30,14 @@ class Schedules:
         self._forecasts, self._base = forecasts, base
         self._shape = (trajectories, *base.people.shape)
         self._zeros = np.zeros(self._shape)
-        is_count = "immigration" in forecasts and forecasts["immigration"].kind == "count"
-        immigration = self._cells(
-            "immigration", spreading.ARRIVALS if is_count else spreading.MIGRATION
+        self._by_cell: dict[str, Schedule | None] = dict.fromkeys(
+            ("fertility", "mortality", "emigration", "admission", "arrivals")
         )
-        self._by_cell = {
-            "fertility": self._fertility(),
-            "mortality": self._cells("mortality", spreading.mortality_profile(base.national)),
-            "emigration": self._cells("emigration", spreading.MIGRATION),
-            "admission": None if is_count else immigration,
-            "arrivals": immigration if is_count else None,
-        }
+        for name in forecasts.keys() - {"internal_migration"}:
+            field = {"rate": "admission", "count": "arrivals"}[forecasts[name].kind]
+            self._by_cell[field if name == "immigration" else name] = schedule_of(
+                name, forecasts[name], base
+            )
         self._moves = self._internal_migration()
 
     def rates(self, years: range) -> Rates:
@@ -76,28 +73,6 @@ class Schedules:
         )
         return Moves(_whole(origin, self._shape), pair, _whole(destination, self._shape))
 
-    def _cells(self, component: str, profile: spreading.AgeProfile) -> Schedule | None:
-        if component not in self._forecasts:
-            return None
-        factors = self._forecasts[component]
-        return self._schedule(product(factors.grids), ("region",), factors.age_shift, profile)
-
-    def _fertility(self) -> Schedule:
-        women, ages = self._cells("fertility", spreading.FERTILITY), self._base.ages
-        weights = (np.array(self._base.sexes) == "female")[:, None] * 1.0
-        if "age" not in self._forecasts["fertility"].labels:
-            weights = weights * (overlap(ages.edges) @ standards.FERTILITY / np.diff(ages.edges))
-
-        def schedule(year: int) -> Floats:
-            assert women is not None
-            rates = women(year) * weights
-            if rates[..., 0].any():
-                fault = f"girls aged {ages.labels[0]} have children"
-                raise refuse("[fertility]", fault, "Give ages of mothers")
-            return np.asarray(rates)
-
-        return schedule
-
     def _internal_migration(self) -> tuple[list[Schedule], int] | None:
         """The origin's, the pair's and the destination's, and how many of them change in time."""
         if "internal_migration" not in self._forecasts:
@@ -106,25 +81,59 @@ class Schedules:
         sides = factors.sides(self._base.regions)
         places = (("origin",), ("origin", "destination"), ("destination",))
         schedules = [
-            self._schedule(grid, own, factors.age_shift, spreading.MIGRATION)
+            _schedule(grid, own, factors.age_shift, spreading.MIGRATION, self._base.ages)
             for grid, own in zip(sides, places, strict=True)
         ]
         return schedules, sum("year" in grid.labels for grid in sides)
 
-    def _schedule(
-        self, grid: Grid, places: tuple[str, ...], age_shift: float, profile: spreading.AgeProfile
-    ) -> Schedule:
-        values, spread = grid.along(("trajectory", "year", *places, "sex", "age")), None
-        if "age" in grid.labels:
-            groups = AgeGroups.from_labels(grid.labels["age"])
-            groups = groups.of_mothers() if profile is spreading.FERTILITY else groups
-            spread = spreading.spreader(groups.at_event(age_shift), profile, self._base.ages)
 
-        def schedule(year: int) -> Floats:
-            return spread(values[:, year]) if spread else values[:, year]
+def schedule_of(component: str, factors: Factors, base: Base) -> Schedule:
+    """Of any component but internal migration."""
+    profiles = {
+        "fertility": spreading.FERTILITY,
+        "mortality": spreading.mortality_profile(base.national),
+    }
+    profile = (
+        spreading.ARRIVALS
+        if factors.kind == "count"
+        else profiles.get(component, spreading.MIGRATION)
+    )
+    schedule = _schedule(product(factors.grids), ("region",), factors.age_shift, profile, base.ages)
+    if component != "fertility":
+        return schedule
+    ages, weights = base.ages, (np.array(base.sexes) == "female")[:, None] * 1.0
+    if "age" not in factors.labels:
+        weights = weights * (overlap(ages.edges) @ standards.FERTILITY / np.diff(ages.edges))
 
-        constant = cache(schedule)
-        return schedule if "year" in grid.labels else lambda _: constant(0)
+    def of_women(year: int) -> Floats:
+        rates = schedule(year) * weights
+        if ages.lower[0] == 0 and rates[..., 0].any():
+            raise refuse(
+                "[fertility]", f"girls aged {ages.labels[0]} have children", "Give ages of mothers"
+            )
+        return np.asarray(rates)
+
+    return of_women
+
+
+def _schedule(
+    grid: Grid,
+    places: tuple[str, ...],
+    age_shift: float,
+    profile: spreading.AgeProfile,
+    ages: AgeGroups,
+) -> Schedule:
+    values, spread = grid.along(("trajectory", "year", *places, "sex", "age")), None
+    if "age" in grid.labels:
+        groups = AgeGroups.from_labels(grid.labels["age"])
+        groups = groups.of_mothers() if profile is spreading.FERTILITY else groups
+        spread = spreading.spreader(groups.at_event(age_shift), profile, ages)
+
+    def schedule(year: int) -> Floats:
+        return spread(values[:, year]) if spread else values[:, year]
+
+    constant = cache(schedule)
+    return schedule if "year" in grid.labels else lambda _: constant(0)
 
 
 def check_possible(rates: Rates, base: Base) -> None:

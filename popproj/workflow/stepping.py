@@ -15,6 +15,7 @@ from popproj.engine.cohorts import Course, Step, follow_cohorts
 from popproj.engine.rates import Rates
 from popproj.engine.rogers import rogers_step
 from popproj.sampling import random_stream
+from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.national import factors_to_meet, scaled
 from popproj.steering.scenarios import Plan
 from popproj.workflow.config import Projection
@@ -60,7 +61,12 @@ def moments(
     """Step by step, and within a step scenario by scenario."""
     base, special = job.base, job.steering.special
     held = np.zeros((len(base.years) + 1, 1, 1, 1)) if special is None else special
-    schedules = Schedules(forecasts, base, len(trajectories))
+    is_counted = [
+        name for name, own in forecasts.items() if own.kind == "count" and name != "immigration"
+    ]
+    counted = [Counted(name, forecasts[name], base) for name in is_counted]
+    by_rates = {name: own for name, own in forecasts.items() if name not in is_counted}
+    schedules = Schedules(by_rates, base, len(trajectories))
     ordinary = replace(base, people=base.people - held[0])
     if job.settings.chance:
         start = np.array([ordinary.drawn(job.settings.seed, number) for number in trajectories])
@@ -70,7 +76,7 @@ def moments(
     for index in range(len(base.years)):
         rates = schedules.rates(range(index * base.step, (index + 1) * base.step))
         for path in paths:
-            yield path.advance(index, rates)
+            yield path.advance(index, with_counts_met(counted, rates, path.people, index, base))
 
 
 @dataclass

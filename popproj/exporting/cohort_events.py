@@ -1,0 +1,53 @@
+"""Expected events by the age at the end of each step, which is how other systems count them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from popproj.arrays import Floats
+from popproj.engine.cohorts import Course, one_group_older
+from popproj.workflow.measures import step_indicators
+from popproj.workflow.stepping import ProjectionJob, moments
+
+
+class CohortEvents(NamedTuple):
+    """`cells` are [trajectory, step, region, sex, age], and `measures` [trajectory, step, region].
+
+    The opening population of the youngest cohort is its births.
+    """
+
+    trajectories: range
+    cells: dict[str, Floats]
+    measures: dict[str, Floats]
+
+
+def cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
+    cells, measures = [], []
+    for moment in moments(job, trajectories, job.forecasts(trajectories)):
+        cells.append(_by_cohort(moment.course))
+        measures.append(
+            {name: own[:, :-1] for name, own in step_indicators(moment, job.base).items()}
+        )
+    return CohortEvents(trajectories, _stacked(cells), _stacked(measures))
+
+
+def _by_cohort(course: Course) -> dict[str, Floats]:
+    rates, halves = course.rates, (course.early, course.late)
+    early, late = (
+        {
+            "births": rates.fertility * lived,
+            "deaths": rates.mortality * lived,
+            "emigration": rates.emigration * lived,
+            "immigration": rates.admission * lived + rates.arrivals * course.years / 2,
+            "net_internal": rates.moves.arriving(lived) - rates.moves.leaving * lived,
+        }
+        for lived in halves
+    )
+    opening = one_group_older(course.start)
+    opening[..., 0] = course.births
+    events = {name: one_group_older(early[name]) + late[name] for name in early}
+    return events | {"opening": opening, "closing": course.end}
+
+
+def _stacked(steps: list[dict[str, Floats]]) -> dict[str, Floats]:
+    return {name: np.stack([own[name] for own in steps], axis=1) for name in steps[0]}

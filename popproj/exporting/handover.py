@@ -1,0 +1,64 @@
+"""Our forecasts as the inputs of another projection system."""
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from popproj.errors import refuse
+from popproj.exporting import bayespop, propop
+from popproj.exporting.cohort_events import CohortEvents, cohort_events
+from popproj.tables.saving import check_free
+from popproj.workflow.api import Prepared
+from popproj.workflow.config import ConfigSource, load_config
+from popproj.workflow.fitting import fit_warnings
+from popproj.workflow.inputs import load_inputs
+from popproj.workflow.limits import cell_years, chunks_of
+from popproj.workflow.progress import Progress, quiet
+from popproj.workflow.workers import start_workers
+
+_SYSTEMS = {"bayespop": bayespop, "propop": propop}
+# Both systems have ages to 100, and draw no events by chance.
+_REQUIRED = {"max_age": 100, "chance": False, "formula": "exponential"}
+
+
+def hand_over(
+    config: ConfigSource,
+    system: Literal["bayespop", "propop"],
+    out: str | PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> list[str]:
+    """Write the baseline of a configuration, or of earlier results, into `out`. Gives warnings."""
+    if system not in _SYSTEMS:
+        raise refuse("--format", f"{system!r} is not known", "Use bayespop or propop")
+    progress, folder, target = progress or quiet, Path(out), _SYSTEMS[system]
+    check_free([folder / name for name in target.FILES], overwrite)
+    required = _REQUIRED | ({"step": 1} if system == "propop" else {})
+    prepared = Prepared.of(
+        load_inputs(load_config(config, {**(overrides or {}), **required}), project=True)
+    )
+    loaded, base, steering = prepared.inputs.config, prepared.base, prepared.steering
+    if len(base.sexes) < 2:
+        raise refuse(loaded.source, f"{system} needs both sexes", "Add the other's rows")
+    del steering.plans[1:]
+    if steering.population or steering.special is not None:
+        prepared.findings.warn(loaded.source, "controls of the population are not handed over")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        start_workers(loaded.projection.workers, Path(scratch)) as workers,
+    ):
+        job, _ = prepared.job(workers, Path(scratch), progress)
+        chunks = chunks_of(loaded, 4 * cell_years(loaded, base))
+
+        def events() -> Iterator[CohortEvents]:
+            progress("Projecting", 0, chunks[-1][-1])
+            for own in workers.map_with(cohort_events, workers.share(job), chunks):
+                yield own
+                progress("Projecting", own.trajectories[-1], chunks[-1][-1])
+
+        target.write(job, events(), folder)
+    return [*prepared.findings.warnings, *(own for fit in job.fits for own in fit_warnings(fit))]

@@ -1,0 +1,62 @@
+"""propop's `population` and `parameters`. It has one future, so it is given the mean of ours."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from popproj.arrays import Floats, ratio
+from popproj.exporting.cohort_events import CohortEvents
+from popproj.tables.grid import key_frame
+from popproj.tables.saving import saving
+from popproj.workflow.stepping import ProjectionJob
+
+FILES = ("population.csv", "parameters.csv", "run.R")
+_SCRIPT = """\
+read <- function(file) read.csv(file, colClasses = c(spatial_unit = "character", sex = "character"),
+                                na.strings = "", encoding = "UTF-8")
+projection <- propop::propop(
+  parameters = read("parameters.csv"), population = read("population.csv"),
+  year_first = {first}, year_last = {last}, fert_first = {youngest}, fert_last = {oldest},
+  share_born_female = {girls:.6f}, subregional = "net", binational = FALSE
+)
+"""
+
+
+def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> None:
+    means: dict[str, Floats] = {}
+    for chunk in chunks:
+        for name, own in chunk.cells.items():
+            means[name] = means.get(name, 0) + own.sum(axis=0) / job.settings.trajectories
+    base, opening = job.base, means["opening"]
+    cells = {
+        "spatial_unit": base.regions,
+        "sex": tuple(own[0] for own in base.sexes),
+        "age": base.ages.lower,
+    }
+    # Deaths and departures include those of newcomers, so they can exceed a tiny opening count.
+    at_risk = np.maximum(opening, means["deaths"] + means["emigration"])
+    columns = {
+        "birthrate": ratio(means["births"], (opening + means["closing"]) / 2),
+        "mor": ratio(means["deaths"], at_risk),
+        "emi_int": ratio(means["emigration"], at_risk),
+        "emi_nat": 0 * opening,
+        "imm_int_n": means["immigration"],
+        "imm_nat_n": 0 * opening,
+        "mig_sub": means["net_internal"],
+    }
+    parameters = key_frame({"year": base.years, **cells}).insert_column(
+        2, pl.lit("reference").alias("scen")
+    )
+    tables = (
+        key_frame({"year": (base.years[0] - 1,), **cells}).with_columns(n=base.people.ravel()),
+        parameters.with_columns(**{name: own.ravel() for name, own in columns.items()}),
+    )
+    for name, frame in zip(FILES, tables, strict=False):
+        with saving(folder / name) as path:
+            frame.write_csv(path)
+    mothers = np.flatnonzero(means["births"].sum(axis=(0, 1, 2)) > 0).tolist() or [15, 49]
+    figures = {"first": base.years[0], "last": base.years[-1], "girls": base.sex_shares[0]}
+    with saving(folder / "run.R") as path:
+        path.write_text(_SCRIPT.format(youngest=mothers[0], oldest=mothers[-1], **figures))

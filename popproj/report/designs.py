@@ -1,0 +1,295 @@
+"""How each chart is drawn, from data that may be given later. Colours are Okabe and Ito's."""
+
+from typing import Any
+
+import altair as alt
+
+from popproj.report.figures import REST, SOURCES
+
+BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY, INK = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#222222",
+)  # fmt: skip
+_SERIES = [BLUE, ORANGE, GREEN, RED, PINK, SKY, INK, GREY]
+_DASHES = [[1, 0], [6, 3], [2, 2], [8, 3, 2, 3]]
+_PARTS = dict(zip((*SOURCES, REST), (PINK, INK, ORANGE, BLUE, GREY), strict=True))
+_PARTS |= {"Births less deaths": GREEN, "Adjustment": GREY}
+MEASURES = {
+    "population": ("Population", "People"),
+    "births": ("Births", "Births a year"),
+    "deaths": ("Deaths", "Deaths a year"),
+    "immigration": ("Immigration", "People a year"),
+    "emigration": ("Emigration", "People a year"),
+    "internal_in": ("Moves from other regions", "Moves a year"),
+    "internal_out": ("Moves to other regions", "Moves a year"),
+    "tfr": ("Total fertility", "Children per woman"),
+    "e0_female": ("Life expectancy of women", "Years at birth"),
+    "e0_male": ("Life expectancy of men", "Years at birth"),
+}
+_SHORT = "abs(datum.value) >= 1000 ? format(datum.value, '~s') : format(datum.value, '~g')"
+_LEGEND = alt.Legend(orient="bottom", title=None, columns=2, labelLimit=200)
+_SEXES = alt.Scale(domain=["female", "male", "all"], range=[RED, BLUE, GREEN])
+
+
+def styled(chart: Any) -> Any:
+    return (
+        chart.configure(font="system-ui, Arial, sans-serif")
+        .configure_view(stroke=None)
+        .configure_axis(
+            gridColor="#ececec", titleFontWeight="normal", labelFontSize=11, titleFontSize=12
+        )
+        .configure_title(anchor="start", fontSize=14)
+    )
+
+
+def _years(field: str = "year") -> Any:
+    axis = alt.Axis(format="d", tickMinStep=1, tickCount=6, grid=False)
+    return alt.X(f"{field}:Q", title="Year", axis=axis, scale=alt.Scale(zero=False, nice=False))
+
+
+def _amount(field: str, unit: str | None, **scale: Any) -> Any:
+    axis = alt.Axis(labelExpr=_SHORT, tickCount=5)
+    scale.setdefault("zero", False)
+    return alt.Y(f"{field}:Q", title=unit, scale=alt.Scale(**scale), axis=axis)
+
+
+def _tips(*fields: str) -> list[Any]:
+    names = {"q10": "10%", "q90": "90%"}
+    return [
+        alt.Tooltip(
+            f"{own}:Q",
+            title=names.get(own, own),
+            format="~g" if own in ("year", "age") else ",.4~r",
+        )
+        for own in fields
+    ]
+
+
+def _bands(base: Any, unit: str | None, **scale: Any) -> list[Any]:
+    """95% and 80% intervals, the median and the observations."""
+    future, past = (
+        base.transform_filter(f"isValid(datum.{own})") for own in ("median", "observed")
+    )
+    return [
+        future.mark_area(color=BLUE, opacity=0.15).encode(
+            _amount("q025", unit, **scale), y2="q975:Q"
+        ),
+        future.mark_area(color=BLUE, opacity=0.25).encode(
+            _amount("q10", unit, **scale), y2="q90:Q"
+        ),
+        future.mark_line(color=BLUE).encode(_amount("median", unit, **scale)),
+        past.mark_circle(color=INK, size=14, opacity=0.9).encode(
+            _amount("observed", unit, **scale), tooltip=_tips("observed")
+        ),
+    ]
+
+
+def fan(data: Any, measure: str) -> Any:
+    title, unit = MEASURES[measure]
+    base = alt.Chart(data).encode(_years())
+    hover = base.transform_filter("isValid(datum.median)").mark_circle(size=60, opacity=0.01)
+    hover = hover.encode(_amount("median", unit), tooltip=_tips("year", "median", "q10", "q90"))
+    return alt.layer(*_bands(base, unit), hover, title=title, height=210)
+
+
+def pyramid(data: Any, base_year: int, end_year: int) -> Any:
+    signed = {
+        own: f"(datum.sex == 'male' ? -1 : 1) * datum.{own}"
+        for own in ("median", "q10", "q90", "observed")
+    }
+    base = alt.Chart(data).transform_calculate(
+        **signed, top="datum.age + 4.6", middle="datum.age + 2.3"
+    )
+    axis = alt.Axis(labelExpr="format(abs(datum.value), '~s')", tickCount=7)
+
+    def people(field: str) -> Any:
+        return alt.X(
+            f"{field}:Q", title="People in a five-year group: men left, women right", axis=axis
+        )
+
+    middle = alt.Y("middle:Q", title="Age in years", scale=alt.Scale(nice=False))
+    bars = (
+        base.transform_calculate(zero="0")
+        .mark_rect(opacity=0.45)
+        .encode(
+            people("median"),
+            alt.Y("age:Q", title="Age in years"),
+            alt.Color("sex:N", scale=_SEXES, legend=None),
+            x2="zero:Q",
+            y2="top:Q",
+        )
+    )
+    whiskers = base.mark_rule(color=INK).encode(people("q10"), middle, x2="q90:Q")
+    outline = base.mark_line(color=INK, strokeDash=[4, 3], strokeWidth=1.3).encode(
+        people("observed"), middle, detail="sex:N", order="age:Q"
+    )
+    return alt.layer(
+        bars,
+        whiskers,
+        outline,
+        title=f"Ages in {end_year} (bars) and {base_year} (dashes)",
+        height=340,
+    )
+
+
+def _parts(names: list[str]) -> Any:
+    scale = alt.Scale(domain=names, range=[_PARTS[own] for own in names])
+    return alt.Color("part:N", scale=scale, legend=_LEGEND)
+
+
+def growth(data: Any, parts: list[str]) -> Any:
+    base = alt.Chart(data).encode(
+        alt.X(
+            "year:O",
+            title="Year",
+            axis=alt.Axis(labelOverlap="greedy", labelAngle=0, labelSeparation=12, ticks=False),
+        )
+    )
+    bars = base.mark_bar().encode(
+        _amount("value", "People a year", zero=True),
+        _parts(parts),
+        tooltip=["part:N", *_tips("year", "value")],
+    )
+    total = base.mark_line(color=INK).encode(_amount("total", "People a year", zero=True))
+    return alt.layer(bars, total, title="Mean growth (line) and its components", height=300)
+
+
+def uncertainty(data: Any) -> Any:
+    share = alt.X(
+        "value:Q",
+        title="Share of the variance of the population",
+        axis=alt.Axis(format="%"),
+        scale=alt.Scale(domain=[0, 1]),
+    )
+    tips = ["part:N", alt.Tooltip("value:Q", format=".0%", title="share")]
+    chart = alt.Chart(data, title="Where the uncertainty comes from", height=130).mark_bar()
+    return chart.encode(
+        share, alt.Y("year:O", title="Year"), _parts([*SOURCES, REST]), tooltip=tips
+    )
+
+
+def _lines(field: str) -> list[Any]:
+    """Dashes tell the series apart where colours do not."""
+    legend = alt.Legend(
+        orient="bottom", title=None, columns=3, symbolType="stroke", symbolOpacity=1, symbolSize=400
+    )
+    return [
+        alt.Color(f"{field}:N", scale=alt.Scale(range=_SERIES), legend=legend),
+        alt.StrokeDash(f"{field}:N", scale=alt.Scale(range=_DASHES), legend=legend),
+    ]
+
+
+def scenarios(data: Any) -> Any:
+    base = alt.Chart(data).encode(_years())
+    shades = alt.Fill("scenario:N", scale=alt.Scale(range=_SERIES), legend=None)
+    bands = base.mark_area(opacity=0.12).encode(_amount("q10", "People"), shades, y2="q90:Q")
+    lines = base.mark_line().encode(_amount("median", "People"), *_lines("scenario"))
+    title = "Population by scenario: medians and 80% intervals"
+    return alt.layer(bands, lines, title=title, height=300).resolve_scale(fill="independent")
+
+
+def rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> Any:
+    unit = "Events per person-year" if kind == "rate" else "People a year in the age group"
+    scale = {"type": "log"} if component == "mortality" else {"zero": True}
+    colours = alt.Scale(
+        domain=sexes, range=[_SEXES.range[_SEXES.domain.index(own)] for own in sexes]
+    )
+    colour = alt.Color("sex:N", scale=colours, legend=None if sexes == ["all"] else _LEGEND)
+    base = alt.Chart(data).encode(
+        alt.X(
+            "age:Q", title="Age in years", scale=alt.Scale(zero=False), axis=alt.Axis(grid=False)
+        ),
+        colour,
+    )
+    direct = base.transform_filter(
+        "datum.direct > 0" if component == "mortality" else "isValid(datum.direct)"
+    )
+    return alt.layer(
+        base.mark_area(opacity=0.2).encode(_amount("q10", unit, **scale).stack(None), y2="q90:Q"),
+        base.mark_line().encode(_amount("median", unit, **scale)),
+        direct.mark_circle(size=16, opacity=0.8).encode(
+            _amount("direct", unit, **scale), tooltip=_tips("age", "direct", "median")
+        ),
+        title=f"{component.replace('_', ' ').capitalize()}, {year}",
+        height=210,
+    )
+
+
+def flows(data: Any) -> Any:
+    base = alt.Chart(data).encode(
+        alt.X(
+            "age:Q",
+            title="Age",
+            axis=alt.Axis(values=[0, 40, 80], grid=False),
+            scale=alt.Scale(domain=[0, 85]),
+        )
+    )
+    header = alt.Header(labelLimit=95, labelFontSize=11, titleFontWeight="normal")
+    matrix = alt.layer(*_bands(base, "Moves", zero=True), width=92, height=66).facet(
+        row=alt.Row("origin:N", title="From", header=header),
+        column=alt.Column("destination:N", title="To", header=header),
+        spacing=8,
+    )
+    return matrix.resolve_scale(y="independent")
+
+
+def backtest(data: Any, target: str) -> Any:
+    ahead = alt.X(
+        "horizon:Q",
+        title="Years ahead",
+        axis=alt.Axis(tickMinStep=1, grid=False),
+        scale=alt.Scale(zero=False),
+    )
+    base = alt.Chart(data).encode(ahead, _amount("error", "Error of the median, %", zero=True))
+    colour, dash = _lines("model")
+    dots = base.mark_circle(opacity=1).encode(
+        alt.Fill("model:N", scale=alt.Scale(range=_SERIES), legend=None),
+        tooltip=["model:N", *_tips("error", "crps", "coverage")],
+    )
+    title = MEASURES.get(target, (target.replace("_", " ").capitalize(),))[0]
+    return alt.layer(
+        base.mark_line().encode(colour, dash), dots, title=title, height=200
+    ).resolve_scale(fill="independent")
+
+
+def nowcast(data: Any, component: str) -> Any:
+    base, unit = alt.Chart(data).encode(_years("time")), "Events in the month or quarter"
+    trend = (
+        base.transform_filter("isValid(datum.trend)")
+        .mark_line(color=RED)
+        .encode(_amount("trend", unit))
+    )
+    turns = base.transform_filter("isValid(datum.turning_point)").mark_point(
+        color=RED, size=90, shape="diamond"
+    )
+    layers = (
+        *_bands(base, unit),
+        trend,
+        turns.encode(_amount("trend", unit), tooltip="turning_point:N"),
+    )
+    return alt.layer(
+        *layers, title=f"{component.replace('_', ' ').capitalize()}: counts and trend", height=260
+    )
+
+
+def convergence(data: Any) -> Any:
+    rhat = alt.X(
+        "rhat:Q",
+        title="R-hat of each parameter",
+        scale=alt.Scale(zero=False, domainMin=0.99),
+        axis=alt.Axis(tickCount=6),
+    )
+    names = alt.Y(
+        "component:N", title=None, axis=alt.Axis(labelExpr="replace(datum.label, '_', ' ')")
+    )
+    dots = (
+        alt.Chart(data)
+        .mark_circle(color=BLUE, size=45)
+        .encode(rhat, names, tooltip=["parameter:N", *_tips("rhat", "ess_bulk")])
+    )
+    limit = alt.Chart(data).transform_aggregate(rows="count()").transform_calculate(rhat="1.05")
+    return alt.layer(
+        dots,
+        limit.mark_rule(color=RED, strokeDash=[4, 3]).encode(rhat),
+        title="Convergence: left of the dashes is sound",
+        height=150,
+    )

@@ -1,0 +1,230 @@
+"""`report.html`: one file, with its scripts and figures inside."""
+
+import json
+from collections.abc import Callable, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import altair as alt
+import polars as pl
+import vl_convert
+from jinja2 import Environment, PackageLoader
+
+from popproj.report import designs, gallery
+from popproj.report.figures import Figures
+from popproj.report.findings import findings
+from popproj.store.layout import CAVEATS, FILE_NAME, REPORT_NAME
+from popproj.store.views import EVERYWHERE
+from popproj.tables.saving import saving
+from popproj.tables.schemas import COMPONENTS
+
+_TITLES = {
+    "run": "Population projection",
+    "fit": "Fitted model",
+    "backtest": "Backtest",
+    "nowcast": "Nowcast",
+}
+
+
+class _Section(NamedTuple):
+    panels: Callable[[Figures], Iterator[gallery.Panel]]
+    title: str
+    text: str
+    layout: str = "grid"
+
+
+_OF_A_RUN = (
+    _Section(
+        gallery.fans,
+        "Past and future",
+        "Dots are observations. The line is the median of the possible futures; the darker band "
+        "holds 80% of them, and the lighter one 95%.",
+    ),
+    _Section(
+        gallery.structure,
+        "Ages and growth",
+        "The thin lines across the bars are 80% intervals.",
+        "halves",
+    ),
+    _Section(
+        gallery.uncertainty,
+        "Uncertainty",
+        "How much of the spread between futures goes with each component's own rates.",
+        "whole",
+    ),
+    _Section(
+        gallery.scenarios,
+        "Scenarios",
+        "All use the same random numbers, so only their assumptions differ.",
+        "whole",
+    ),
+    _Section(
+        gallery.flows,
+        "Moves between regions, by age",
+        "Moves a year at each single age, between the largest regions. Lines and bands are for the "
+        "last projected year. Dots, where there are any, are the latest observed table. Each panel "
+        "has its own scale.",
+        "scroll",
+    ),
+)
+_OF_ANY = (
+    _Section(
+        gallery.rates,
+        "Modelled and observed rates",
+        "Dots are counts over people at risk. Lines and bands are the model's median and 80% "
+        "interval, which smooth over chance where counts are small.",
+    ),
+    _Section(
+        gallery.nowcasts,
+        "Nowcast",
+        "The red line is the smoothed trend, and diamonds are its turning points.",
+        "whole",
+    ),
+    _Section(
+        gallery.convergence,
+        "Convergence",
+        "R-hat is near 1 where the sampler's chains agree.",
+        "whole",
+    ),
+)
+_BACKTEST = _Section(
+    gallery.backtests,
+    "Backtest",
+    "Forecasts from earlier years against what happened: absolute errors over the observed "
+    "figures, for the smallest cells. Lower is better.",
+)
+
+
+def write_report(
+    results: gallery.ResultsSource,
+    out: str | PathLike[str] | None = None,
+    *,
+    backtest: gallery.ResultsSource | None = None,
+) -> Path:
+    """By default beside the results. A backtest in their folder `backtest` is shown too."""
+    figures = Figures(gallery.as_results(results))
+    record, folder = figures.results.record, figures.results.path.parent
+    is_run, scored = record["command"] == "run", figures
+    if backtest is not None or (folder / "backtest" / FILE_NAME).is_file():
+        scored = Figures(gallery.as_results(backtest or folder / "backtest"))
+        scored.results.require("backtest")
+    sections = []
+    charts: list[dict[str, Any]] = []
+    for section in (*(_OF_A_RUN if is_run else ()), _BACKTEST, *_OF_ANY):
+        panels = [
+            own
+            for own in section.panels(scored if section is _BACKTEST else figures)
+            if own.figures.height
+        ]
+        numbers = range(len(charts), len(charts) + len(panels))
+        charts += [_embedded(own, figures.areas) for own in panels]
+        if panels:
+            sections.append(
+                {
+                    **section._asdict(),
+                    "charts": numbers,
+                    "table": _scores(scored) if section is _BACKTEST else None,
+                }
+            )
+    said = findings(figures) if is_run else {}
+    page = _template().render(
+        title=_TITLES[record["command"]],
+        settings=figures.results.configuration.get("projection") if is_run else None,
+        record=record,
+        caveats=[own for own in figures.results.warnings if own.startswith(CAVEATS)],
+        warnings=figures.results.warnings,
+        findings=said.get(EVERYWHERE, []),
+        areas=figures.areas,
+        sections=sections,
+        assumptions=_assumptions(figures.results.configuration),
+        versions=json.loads(record["versions"]),
+        hashes=json.loads(record["input_hashes"]),
+        content={
+            "charts": charts,
+            "areas": figures.areas,
+            "findings": [said.get(own, []) for own in figures.areas],
+            "largest": _largest(figures),
+        },
+        library=vl_convert.javascript_bundle(
+            "window.vegaEmbed = vegaEmbed;", vl_version=".".join(alt.SCHEMA_VERSION.split(".")[:2])
+        ).replace("</script", "<\\/script"),
+    )
+    out = folder / REPORT_NAME if out is None else Path(out)
+    with saving(out) as path:
+        path.write_text(page, encoding="utf-8")
+    return out
+
+
+def _template() -> Any:
+    templates = Environment(loader=PackageLoader("popproj.report", ""), autoescape=True)
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
+    return templates.get_template("page.html.jinja")
+
+
+def _embedded(panel: gallery.Panel, areas: list[str]) -> dict[str, Any]:
+    """The specification, and the figures as columns: for each area in turn, or once for all."""
+    chart = panel.design(alt.NamedData("figures"))
+    if not isinstance(chart, alt.FacetChart):
+        chart = chart.properties(
+            width="container", autosize={"type": "fit-x", "contains": "padding"}
+        )
+    amounts = pl.selectors.float() - pl.selectors.by_name("year", "time", require_all=False)
+    frame = panel.figures.fill_nan(None).with_columns(amounts.round_sig_figs(5))
+    embedded = {"spec": designs.styled(chart).to_dict(validate=False)}
+    if "area" not in frame.columns:
+        return embedded | {"columns": frame.to_dict(as_series=False)}
+    parts = frame.partition_by("area", as_dict=True, include_key=False)
+    return embedded | {
+        "byArea": [
+            parts[own,].to_dict(as_series=False) if (own,) in parts else None for own in areas
+        ]
+    }
+
+
+def _largest(figures: Figures) -> int:
+    """The region that stands in where a chart has no figures for the country."""
+    if "accounts" not in figures.tables:
+        return 0
+    sizes = (
+        figures.pyramids.filter(pl.col("area") != EVERYWHERE)
+        .group_by("area")
+        .agg(pl.col("observed").sum())
+    )
+    return figures.areas.index(sizes.sort("observed", "area")["area"][-1])
+
+
+def _scores(figures: Figures) -> list[tuple[str, ...]]:
+    means = figures.scores.group_by("target", "model", maintain_order=True).agg(
+        pl.col("error", "crps", "coverage").mean()
+    )
+    rows = [
+        (target, model, *("" if own is None else f"{own:,.1f}" for own in values))
+        for target, model, *values in means.iter_rows()
+    ]
+    return [("Figure", "Model", "Error, %", "CRPS, people", "Inside the 80% interval, %"), *rows]
+
+
+def _assumptions(configuration: dict[str, Any]) -> dict[str, list[str]]:
+    """Every setting that says something, as `key = value`."""
+
+    def lines(value: Any, key: str) -> Iterator[str]:
+        if isinstance(value, dict) or (
+            isinstance(value, list) and value and isinstance(value[0], dict)
+        ):
+            for name, own in (
+                value.items() if isinstance(value, dict) else enumerate(value, start=1)
+            ):
+                if not (key and _UNREMARKABLE.get(str(name), ...) == own):
+                    yield from lines(own, f"{key}.{name}" if key else str(name))
+        elif value not in (None, []):
+            yield f"{key} = {Path(value).name if key.endswith('path') else value}"
+
+    ordered = sorted(configuration, key=lambda name: name not in COMPONENTS)
+    return {name: own for name in ordered if (own := list(lines(configuration[name], "")))}
+
+
+_UNREMARKABLE = {
+    "age_at": "event", "kind": "moves", "interval": 1, "rounding": 1, "is_mixed": False,
+    "net": False, "turnover": 0.03, "from_year": 1000, "to_year": 2999, "control": True,
+}  # fmt: skip

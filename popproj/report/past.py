@@ -1,0 +1,82 @@
+"""What was observed, in the terms of the charts. Frames have `area`, with the country as one."""
+
+import numpy as np
+import polars as pl
+
+from popproj.demography import indicators
+from popproj.store.results import Results
+from popproj.store.views import EVERYWHERE
+from popproj.tables.ages import AgeGroups
+
+_COUNTS = f"""
+WITH own AS (
+    SELECT table_name AS measure, region, year, count FROM history
+    WHERE table_name NOT IN ('exposure', 'internal_migration')
+    UNION ALL
+    SELECT unnest(['internal_out', 'internal_in']), unnest([origin, destination]), year, sum(count)
+    FROM history WHERE table_name = 'internal_migration' AND origin <> destination AND $has_flows
+    GROUP BY origin, destination, year
+)
+SELECT measure, CASE WHEN grouping(region) THEN '{EVERYWHERE}' ELSE region END AS area, year,
+       CASE WHEN count(count) = count(*) THEN sum(count) END AS observed
+FROM own GROUP BY GROUPING SETS ((measure, region, year), (measure, year))
+"""
+
+
+def interval_of(results: Results, table: str) -> int:
+    data = results.configuration["data"]
+    return int(
+        data.get(table, data.get("internal_migration", {}) if "internal" in table else {}).get(
+            "interval", 1
+        )
+    )
+
+
+def observed_counts(results: Results) -> pl.DataFrame:
+    """measure, area, year and observed. Longer periods give their yearly mean, at their middle."""
+    has_flows = "internal_out" not in results.configuration["data"]
+    counts = results.sql(_COUNTS, {"has_flows": has_flows}).drop_nulls()
+    intervals = {own: interval_of(results, own) for own in counts["measure"].unique()}
+    interval = pl.col("measure").replace_strict(intervals, default=1)
+    return counts.with_columns(pl.col("observed") / interval, pl.col("year") + (interval - 1) / 2)
+
+
+def observed_indicators(results: Results) -> pl.DataFrame:
+    """Total fertility from the direct rates. Life expectancy is from the fitted ones, since a
+    small region may have no deaths at some ages."""
+    rates = results.sql(
+        "FROM rates WHERE stage = 'fitted' AND kind = 'rate' AND component IN ('fertility', "
+        "'mortality')"
+    )
+    rates = rates.with_columns(
+        rate=pl.when(component="fertility").then("direct").otherwise("median"), area="region"
+    )
+    keys = ["component", "sex", "year", "age", "age_group"]
+    if "exposure" in rates.columns:
+        weight = pl.col("exposure").fill_null(0)
+        nation = rates.group_by(keys).agg(
+            rate=(pl.col("rate") * weight).sum() / weight.sum(), area=pl.lit(EVERYWHERE)
+        )
+        rates = pl.concat([rates.select(nation.columns), nation])
+    frames = [
+        pl.DataFrame(
+            schema={
+                "measure": pl.String,
+                "area": pl.String,
+                "year": pl.Float64,
+                "observed": pl.Float64,
+            }
+        )
+    ]
+    for (component, sex), own in rates.sort("area", "year", "age").group_by("component", "sex"):
+        ages = AgeGroups.from_labels(own["age_group"].fill_null("25").unique())
+        values = own["rate"].to_numpy().reshape(-1, len(ages))
+        if component == "fertility":
+            measure, observed = "tfr", indicators.total_fertility(np.nan_to_num(values), ages)
+        else:
+            measure, observed = f"e0_{sex}", indicators.life_expectancy(np.nan_to_num(values), ages)
+        cells = own.gather_every(len(ages)).select(
+            measure=pl.lit(measure), area="area", year=pl.col("year") * 1.0
+        )
+        frames.append(cells.with_columns(observed=observed).filter(np.isfinite(values).any(axis=1)))
+    return pl.concat(frames).drop_nans()

@@ -1,0 +1,213 @@
+"""The forecaster contract as named checks, for a plugin's own tests.
+
+@parametrize_with_checks(MyModel(), "emigration")
+def test_the_contract(check):
+    check()
+"""
+
+import pickle
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import polars as pl
+
+from popproj.components.contract import Fit, Forecast, Forecaster, Request
+from popproj.components.factors import check_columns, read_factors
+from popproj.demography.history import TABLES_OF, History
+from popproj.errors import InputError
+from popproj.sampling import Sampling
+from popproj.store.fits import Shelf
+from popproj.synthetic.country import BASE_YEAR, REGIONS, synthetic_country
+from popproj.tables.grid import PLACES, Grid, product
+from popproj.workflow.config import load_config
+from popproj.workflow.inputs import load_inputs
+from popproj.workflow.requirements import check_usable
+
+__all__ = ["CHECKS", "Trial", "check_forecaster", "parametrize_with_checks"]
+
+_SAMPLING = Sampling(chains=2, min_draws=30, max_draws=30, method="approximate")
+_YEARS = tuple(range(BASE_YEAR, BASE_YEAR + 6))
+
+Change = Callable[[str, pl.DataFrame], pl.DataFrame]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A forecaster on a small synthetic country. The checks share its first fit."""
+
+    forecaster: Forecaster
+    component: str
+
+    def history(
+        self, change: Change = lambda _, table: table, regions: Sequence[str] = REGIONS[:3]
+    ) -> History:
+        names, data = ("population", TABLES_OF[self.component][0]), {}
+        for name in names:
+            table = synthetic_country().tables[name].filter(pl.col("year") >= BASE_YEAR - 7)
+            inside = (pl.col(own).is_in(regions) for own in PLACES if own in table.columns)
+            data[name] = change(name, table.filter(*inside))
+        settings = {"base_year": BASE_YEAR, "end_year": _YEARS[-1]}
+        config = load_config({"projection": settings, "data": data})
+        return load_inputs(config, project=False, only=self.component, is_tried=False).history
+
+    def fit(self, history: History, sampling: Sampling = _SAMPLING) -> Fit:
+        return self.forecaster.fit(history, self.component, sampling)
+
+    @cached_property
+    def first(self) -> tuple[Fit, History]:
+        history = self.history()
+        return self.fit(history), history
+
+    @property
+    def request(self) -> Request:
+        return Request(self.component, range(1, 9), _YEARS, seed=1)
+
+    def answer(self, fit: Fit, history: History, **changes: Any) -> Grid:
+        """The product of the factors, over every trajectory and year of the request."""
+        request = replace(self.request, **changes)
+        factors = read_factors(fit.forecast(request), request, history, "the forecast")
+        check_usable(factors, self.component, "the forecast")
+        labels = {"trajectory": tuple(request.trajectories), "year": request.years}
+        return product(
+            [Grid(labels, np.ones((len(request.trajectories), len(request.years)))), *factors.grids]
+        )
+
+
+def _require(is_met: Any, fault: str) -> None:
+    if not is_met:
+        raise AssertionError(fault)
+
+
+def _factors(trial: Trial) -> Sequence[pl.DataFrame]:
+    forecast = trial.first[0].forecast(trial.request)
+    _require(
+        isinstance(forecast, Forecast) and len(forecast.factors), "return Forecast([frame, ...])"
+    )
+    return forecast.factors
+
+
+def check_schema(trial: Trial) -> None:
+    """Each factor is a frame of `value` and the component's dimensions."""
+    for frame in _factors(trial):
+        check_columns(frame, trial.request, trial.first[1], "the forecast")
+
+
+def check_complete_grid(trial: Trial) -> None:
+    """Each factor has one row for every cell of its dimensions."""
+    ones = [frame.with_columns(value=pl.lit(1.0)) for frame in _factors(trial)]
+    read_factors(Forecast(ones), trial.request, trial.first[1], "the forecast")
+
+
+def check_finite_and_not_negative(trial: Trial) -> None:
+    """No value is negative, infinite, NaN or null."""
+    for frame in _factors(trial):
+        values = frame["value"].cast(pl.Float64).to_numpy()
+        _require(
+            np.isfinite(values).all() and (values >= 0).all(), "a value is negative or not finite"
+        )
+
+
+def check_same_in_any_chunk(trial: Trial) -> None:
+    """A trajectory depends on the seed and its own number alone."""
+    whole = trial.answer(*trial.first)
+    for chunk in (range(3, 4), range(5, 9), range(2, 9, 3)):
+        own = trial.answer(*trial.first, trajectories=chunk).values
+        fault = f"trajectories {list(chunk)} differ when they are asked for alone"
+        _require(np.array_equal(own, whole.select("trajectory", chunk).values), fault)
+
+
+def check_same_for_any_order_of_rows(trial: Trial) -> None:
+    """A fit to the same rows in another order, with the same seed, gives the same draws."""
+    history = trial.history(lambda _, table: table.sample(fraction=1, shuffle=True, seed=0))
+    again, first = trial.answer(trial.fit(history), history), trial.answer(*trial.first)
+    _require(np.array_equal(again.values, first.values), "a second fit to the same data differs")
+
+
+def check_zero_counts(trial: Trial) -> None:
+    """It bears a table that is mostly zeros, with none at all in one region."""
+
+    def sparse(name: str, table: pl.DataFrame) -> pl.DataFrame:
+        is_kept = (pl.int_range(pl.len()) % 7 == 0) & (pl.first() != REGIONS[2])
+        return table.with_columns(count=pl.col("count") if name == "population" else is_kept * 1)
+
+    history = trial.history(sparse)
+    trial.answer(trial.fit(history), history)
+
+
+def check_one_region(trial: Trial) -> None:
+    """It bears a single region; for internal migration, two."""
+    history = trial.history(regions=REGIONS[: 1 + (trial.component == "internal_migration")])
+    trial.answer(trial.fit(history), history)
+
+
+def check_gaps_in_time(trial: Trial) -> None:
+    """It bears absent years, and a year's forecast is the same whichever others are asked for."""
+    absent = [BASE_YEAR - 1, BASE_YEAR - 4, BASE_YEAR - 5]
+    history = trial.history(
+        lambda name, table: table.filter(~pl.col("year").is_in(absent) | (name == "population"))
+    )
+    fit = trial.fit(history)
+    alone = trial.answer(fit, history, years=_YEARS[-1:]).values
+    among = trial.answer(fit, history).select("year", _YEARS[-1:]).values
+    _require(
+        np.allclose(alone, among, rtol=1e-9, atol=0),
+        "the last year differs when it is asked for alone",
+    )
+
+
+def check_saving_and_loading(trial: Trial) -> None:
+    """A fit is the same from its saved arrays, and after its passage to another process."""
+    fit, history = trial.first
+    expected = trial.answer(fit, history).values
+    try:
+        fits = [pickle.loads(cloudpickle.dumps(fit))]
+    except (TypeError, pickle.PicklingError) as error:
+        raise AssertionError(f"the fit cannot be sent to another process: {error}") from error
+    with tempfile.TemporaryDirectory() as folder:
+        for shelf in (Shelf(Path(folder), ""), Shelf(Path(folder), "")):
+            fits.append(trial.fit(history, replace(_SAMPLING, keep=shelf.keep)))
+    _require(
+        all(shelf.used.values()), "what was saved cannot be loaded: keep arrays of numbers or text"
+    )
+    for own in fits:
+        _require(
+            np.array_equal(trial.answer(own, history).values, expected), "a loaded fit differs"
+        )
+
+
+CHECKS: dict[str, Callable[[Trial], None]] = {
+    name.removeprefix("check_"): check
+    for name, check in list(globals().items())
+    if name.startswith("check_") and check.__module__ == __name__
+}
+"""Each by its name."""
+
+
+def _run(name: str, trial: Trial) -> None:
+    try:
+        CHECKS[name](trial)
+    except InputError as error:
+        raise AssertionError(f"{name}: {error}") from error
+
+
+def check_forecaster(forecaster: Forecaster, component: str, checks: Sequence[str] = ()) -> None:
+    """Run the named checks, or all. The first that fails raises an AssertionError."""
+    trial = Trial(forecaster, component)
+    for name in checks or CHECKS:
+        _run(name, trial)
+
+
+def parametrize_with_checks(forecaster: Forecaster, component: str) -> Any:
+    """A pytest mark that gives a test each check as its argument `check`."""
+    import pytest
+
+    trial = Trial(forecaster, component)
+    return pytest.mark.parametrize(
+        "check", [pytest.param(partial(_run, name, trial), id=name) for name in CHECKS]
+    )
