@@ -1,15 +1,23 @@
-"""The demo, the examples and the README's code, run as a user would."""
+"""The demo, the examples and the docs' code, run as a user would."""
 
+import itertools
 import re
+import shlex
 import subprocess
 import sys
+import tomllib
 
 import pytest
+import typer
 
 import popproj
+from browsing import visited
 from helpers import ROOT
+from popproj.cli.commands import app
+from popproj.workflow.config import load_config
 
 pytestmark = pytest.mark.xdist_group("examples")
+PAGES = ["README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python(*arguments, folder):
@@ -43,24 +51,52 @@ def blocks(language, *names):
     return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-def test_the_documented_queries_have_answers(folder):
-    queries = blocks("sql", "README.md", "docs/results.md")
-    assert len(queries) >= 3
+@pytest.fixture(scope="module")
+def tutorial(folder):
+    """The results of following it."""
+    [config] = blocks("toml", "docs/tutorial.md")
+    (folder / "projection.toml").write_text(config)
+    for line in "".join(blocks("sh", "docs/tutorial.md")).splitlines():
+        python("-m", *shlex.split(line), folder=folder)
+    return popproj.Results(folder / "projection")
+
+
+def test_the_tutorial_ends_in_a_report_with_its_backtest(tutorial):
+    with visited(tutorial.path.with_name("report.html"), width=390) as page:
+        assert {"Scenarios", "Backtest"} <= set(page.locator("h2").all_text_contents())
+        assert page.locator(".chart svg").count() == page.locator(".chart").count()
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+
+def test_the_documented_queries_have_answers(tutorial):
+    queries = blocks("sql", *PAGES)
+    assert len(queries) > 12
     for query in queries:
-        assert not popproj.Results(folder / "popproj-demo").sql(query).is_empty()
+        assert not tutorial.sql(query).is_empty(), query
 
 
-def test_the_readmes_python_runs(folder):
-    [code] = blocks("python", "README.md")
-    assert "population" in python("-c", code, folder=folder).stdout
+@pytest.mark.parametrize("code", blocks("python", *PAGES), ids=itertools.count())
+def test_the_documented_python_runs(folder, code):
+    done = python("-c", code, folder=folder)
+    assert bool(done.stdout) == ("print(" in code)
+    assert all((folder / name).stat().st_size for name in re.findall(r'save\("(.*)"', code))
+
+
+def test_the_documented_settings_and_options_exist():
+    least = {"projection": {"base_year": 2025, "end_year": 2050}, "data": {"population": "a.csv"}}
+    for text in blocks("toml", *PAGES):
+        sections = tomllib.loads(text)
+        if "project" not in sections:
+            assert load_config(least | sections).projection.base_year
+    commands = typer.main.get_command(app).commands
+    for name, rest in re.findall(r"^popproj (\S+)(.*)", "".join(blocks("console", *PAGES)), re.M):
+        options = {option for own in commands[name].params for option in own.opts}
+        assert set(re.findall(r" (--[\w-]+)", rest)) <= options
 
 
 def test_the_example_of_given_rates(tmp_path):
     assert "Town" in python(ROOT / "examples" / "given_rates.py", "out", folder=tmp_path).stdout
 
 
-def test_the_example_of_a_model_of_ones_own(folder):
-    done = python(
-        ROOT / "examples" / "own_model.py", "popproj-demo/projection.toml", "own", folder=folder
-    )
-    assert "sd_region" in done.stdout
+def test_the_example_of_a_density_of_ones_own(tmp_path):
+    assert "slope" in python(ROOT / "examples" / "own_density.py", folder=tmp_path).stdout
