@@ -1,4 +1,4 @@
-"""Speed and memory at scale: python benchmarks/production.py [engine|trajectories|regions]"""
+"""Speed and memory: python benchmarks/production.py [engine|trajectories|regions|reading]"""
 
 import pickle
 import sys
@@ -12,6 +12,8 @@ import polars as pl
 from large_country import large_country
 from measuring import measured
 from scipy.linalg import expm
+
+import popproj
 
 CELL_YEARS = 21 * 2 * 101 * 25
 RUN = """
@@ -85,7 +87,19 @@ def regions(folder):
     run(large_country(300, years=5), folder, trajectories=200)
 
 
+def reading(folder):
+    """A CSV of flows, from the file to the checked history."""
+    for regions in (42, 84, 168):
+        config = large_country(regions, years=5)
+        data = {name: folder / f"{name}.csv" for name in ("population", "internal_migration")}
+        for name, path in data.items():
+            config["data"][name].write_csv(path)
+        start = time.perf_counter()
+        rows = popproj.check(config | {"data": data}).tables["rows"].sum()
+        print(f"{rows:,} rows in {time.perf_counter() - start:.1f} s", flush=True)
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("engine", "trajectories", "regions"):
+    for name in sys.argv[1:] or ("engine", "trajectories", "regions", "reading"):
         with tempfile.TemporaryDirectory() as scratch:
             globals()[name](Path(scratch))

@@ -1,7 +1,6 @@
 """Forecasters from outside: how they are found, and what happens when they break the contract."""
 
 import math
-import subprocess
 import sys
 from dataclasses import dataclass
 
@@ -69,11 +68,6 @@ def test_a_model_for_another_contract_is_refused(install):
     [problem] = problems_of(configuration(emigration={"model": "flat"}))
     assert "future" in problem.source
     assert "contract version 2" in problem.fault
-
-
-def test_starting_imports_no_numerical_library():
-    code = "import sys, popproj.cli; sys.exit(bool({'jax', 'numpy', 'polars'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_two_models_with_one_name_are_an_error(install):

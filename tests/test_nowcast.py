@@ -84,6 +84,7 @@ def test_simulated_paths_match_the_forecast_and_fill_gaps():
             pl.col("count").quantile(level)
         )
         np.testing.assert_allclose(drawn["count"], forecast[name], rtol=0.008)
+    np.testing.assert_allclose(fit.filtered()["median"][-24:], frame["count"][-24:], rtol=0.08)
     totals = fit.annual_totals(6, 200)
     assert totals.filter(year=2019)["count"].to_numpy() == pytest.approx(
         frame.filter(year=2019)["count"].sum()

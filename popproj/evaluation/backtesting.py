@@ -23,13 +23,14 @@ from popproj.store.writing import writing
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
 from popproj.workflow.base import base_population
-from popproj.workflow.config import Config, ConfigSource, load_config
+from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.inputs import Choice, Inputs, active_components, load_inputs
 from popproj.workflow.limits import cell_years, chunks_of
 from popproj.workflow.progress import Progress, quiet
 from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.requirements import missing_for_projection
+from popproj.workflow.sections import Config
 from popproj.workflow.stepping import ProjectionJob
 from popproj.workflow.workers import Workers, start_workers
 

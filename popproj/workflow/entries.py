@@ -18,7 +18,7 @@ from popproj.tables.grid import Grid
 from popproj.tables.schemas import FACTOR, INPUTS, LEXIS, NET
 from popproj.tables.table import ROW, Table, added_up, keys_of
 from popproj.workflow.boundaries import Concordance, from_starts, warn_of_late_regions
-from popproj.workflow.config import Config, EventsEntry, year_fraction
+from popproj.workflow.sections import Config, EventsEntry, year_fraction
 
 _TRIANGLES = {"lower": 0, "l": 0, "tl": 0, "upper": 1, "u": 1, "tu": 1}
 _FAR_YEARS = 50

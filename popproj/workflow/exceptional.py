@@ -6,7 +6,7 @@ import numpy as np
 
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import Findings, listing
-from popproj.workflow.config import Config, EventsEntry
+from popproj.workflow.sections import Config, EventsEntry
 
 
 def marked(history: History, config: Config, findings: Findings | None = None) -> History:

@@ -13,8 +13,8 @@ from popproj.tables.ages import AgeGroups, parse_age
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.schemas import AREA, FACTOR, HIERARCHY
 from popproj.tables.table import ROW
-from popproj.workflow.config import Detail
 from popproj.workflow.inputs import Inputs
+from popproj.workflow.sections import Detail
 
 
 def grouping_tables(inputs: Inputs, base: Base, findings: Findings) -> dict[str, pl.DataFrame]:

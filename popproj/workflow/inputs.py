@@ -1,8 +1,10 @@
 """Reads and checks all that a configuration names, before anything is fitted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args
+
+import polars as pl
 
 from popproj.components.contract import Checks, Forecaster, Request
 from popproj.components.discovery import build_forecaster, find_model, package_of
@@ -16,10 +18,10 @@ from popproj.sampling import Method
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
 from popproj.workflow.boundaries import without_nation
-from popproj.workflow.config import Config, EventsEntry, year_fraction
 from popproj.workflow.entries import completed, read_entry
 from popproj.workflow.exceptional import marked
 from popproj.workflow.requirements import check_projectable, check_usable
+from popproj.workflow.sections import Config, EventsEntry, year_fraction
 from popproj.workflow.unstated import (
     by_dimensions,
     imputed_histories,
@@ -127,6 +129,10 @@ def load_inputs(
 
         imputations = imputed_histories(config, history, tables, incomplete, build, findings)
         history = mean_history(imputations)
+    if flows := tables.get("internal_migration"):
+        # Its millions of rows are only stored from here on, and take less room as codes.
+        compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
+        tables["internal_migration"] = replace(flows, frame=compact)
     seen = marked(history, config, findings)
     for component, choice in choices.items() if is_tried else ():
         with findings.catching():

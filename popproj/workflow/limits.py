@@ -9,15 +9,15 @@ import psutil
 
 from popproj.demography.base import Base
 from popproj.errors import refuse
-from popproj.workflow.config import Config
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES
+from popproj.workflow.sections import Config
 from popproj.workflow.workers import worker_count
 
 _GB = 1e9
 # Measured, and rounded up: see benchmarks/production.py.
 _MAIN_BYTES, _WORKER_BYTES = 0.8e9, 0.8e9
-_BYTES_AN_INPUT_CELL, _BYTES_A_CHUNK_CELL = 100, 100
+_BYTES_AN_INPUT_CELL, _BYTES_A_CHUNK_CELL = 170, 100
 _CELL_YEARS_PER_CHUNK = 2_000_000
 
 
@@ -52,7 +52,7 @@ def needs(inputs: Inputs, base: Base, config: Config | None = None) -> Needs:
     tables = inputs.history.tables.values()
     cells = sum(events.counts.size for events in tables)
     chunk = len(chunks_of(config, cell_years(config, base))[0]) * cell_years(config, base)
-    worker = _WORKER_BYTES + 24 * cells + _BYTES_A_CHUNK_CELL * chunk
+    worker = _WORKER_BYTES + 40 * cells + _BYTES_A_CHUNK_CELL * chunk
     memory = (
         _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + max(worker_count(settings.workers), 1) * worker
     )

@@ -12,9 +12,9 @@ from popproj.engine.cohorts import Course
 from popproj.store.writing import Cells
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
-from popproj.workflow.config import Detail
 from popproj.workflow.measures import step_indicators
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
+from popproj.workflow.sections import Detail
 from popproj.workflow.stepping import Moment, ProjectionJob, moments
 
 _EVENTS = (
@@ -70,8 +70,7 @@ def project_chunk(shared: tuple[ProjectionJob, Detail], trajectories: range) -> 
 
 
 def _flow_profiles(course: Course, base: Base, trajectories: range) -> RateSample:
-    """Expected moves a year in the last step, by five-year age group, between the largest "
-    "regions."""
+    """Expected moves a year in the last step, by age group, between the largest regions."""
     kept = np.sort(np.argsort(-base.people.sum(axis=(1, 2)), kind="stable")[:_PROFILED_REGIONS])
     moves, groups = course.rates.moves, AgeGroups.regular(5, min(base.ages.lower[-1] // 5 * 5, 85))
     pair = moves.pair[:, kept][:, :, kept]

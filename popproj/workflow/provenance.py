@@ -34,6 +34,7 @@ _SECTIONS = (
     "results",
     "limits",
 )
+_ROWS_AT_ONCE = 1_000_000
 # These decide how a run is carried out, and never what it gives.
 _INCIDENTAL = ("workers", "chunk_size", "saved_fits", "limits")
 
@@ -43,7 +44,9 @@ def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
         unstated = inputs.incomplete[name].unstated if name in inputs.incomplete else []
         for part in (table, *map(by_dimensions, unstated)):
             columns = [own for own in part.frame.columns if own in RESULTS["history"].columns]
-            yield with_age_bounds(part.frame.select(columns)).with_columns(table_name=pl.lit(name))
+            for rows in part.frame.select(columns).iter_slices(_ROWS_AT_ONCE):
+                plain = rows.with_columns(pl.col(pl.Categorical).cast(pl.String))
+                yield with_age_bounds(plain).with_columns(table_name=pl.lit(name))
 
 
 @dataclass(frozen=True)

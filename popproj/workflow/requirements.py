@@ -12,7 +12,7 @@ from popproj.errors import Findings, listing, refuse
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.table import Table
-from popproj.workflow.config import Config
+from popproj.workflow.sections import Config
 
 
 def missing_for_projection(config: Config, components: Collection[str]) -> list[str]:

@@ -13,8 +13,8 @@ from popproj.digests import digest
 from popproj.sampling import Sampling
 from popproj.store.fits import Shelf
 from popproj.workflow.cache import cache_folder
-from popproj.workflow.config import Config
 from popproj.workflow.inputs import Choice
+from popproj.workflow.sections import Config
 
 _CACHE_BYTES = 3e9
 _LIBRARIES = ("popproj", "blackjax", "jax", "numba", "numpy", "scipy")

@@ -18,10 +18,10 @@ from popproj.sampling import random_stream
 from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.national import factors_to_meet, scaled
 from popproj.steering.scenarios import Plan
-from popproj.workflow.config import Projection
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.requirements import check_usable
 from popproj.workflow.schedules import Schedules, check_possible
+from popproj.workflow.sections import Projection
 from popproj.workflow.steered import Steering
 
 

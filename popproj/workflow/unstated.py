@@ -16,8 +16,8 @@ from popproj.tables.events import Events
 from popproj.tables.grid import PLACES, Grid, dimensions_of
 from popproj.tables.schemas import INPUTS
 from popproj.tables.table import DOUBT, ROW, Table, added_up
-from popproj.workflow.config import Config, EventsEntry
 from popproj.workflow.entries import read_entry
+from popproj.workflow.sections import Config, EventsEntry
 
 
 def read_incomplete(

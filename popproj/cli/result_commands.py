@@ -1,0 +1,108 @@
+"""The commands that read finished results."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+import popproj
+from popproj.cli.options import (
+    overrides_from,
+)
+from popproj.errors import refuse
+
+app = typer.Typer()
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    PARQUET = "parquet"
+
+
+@app.command()
+def sql(
+    folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
+    query: Annotated[str, typer.Argument(help="A query in DuckDB's SQL.")],
+    form: Annotated[
+        Format | None, typer.Option("--format", help="By default a table, or what --out ends with.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="A file for the answer.")] = None,
+) -> None:
+    """Query the results, as a table, CSV or Parquet."""
+    from popproj.cli import answers, display
+
+    if form is None:
+        form = (
+            Format.TABLE
+            if out is None
+            else Format.PARQUET
+            if out.suffix == ".parquet"
+            else Format.CSV
+        )
+    if (form, out is None) in ((Format.PARQUET, True), (Format.TABLE, False)):
+        remedy = "A table goes to the screen, Parquet to --out FILE, and CSV to either"
+        raise refuse("the command", f"--format {form} does not suit --out", remedy)
+    results = popproj.Results(folder)
+    if out is not None and out.resolve() == results.path:
+        raise refuse(str(out), "the answer would replace the results", "Choose another file")
+    answer = results.sql(query)
+    display.caveats(results)
+    if form is Format.TABLE:
+        display.answer(answer)
+    elif form is Format.CSV:
+        answers.write_csv(answer, out)
+    elif out is not None:
+        answers.write_parquet(answer, out)
+
+
+@app.command()
+def export(
+    folder: Annotated[
+        Path, typer.Argument(help="A finished run; for another system, or a configuration.")
+    ],
+    form: Annotated[
+        Literal["csv", "parquet", "xlsx", "bayespop", "propop"] | None,
+        typer.Option("--format", help="By default csv, or xlsx if --out ends so."),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="A folder; by default DIR/export.")] = None,
+    round_to: Annotated[
+        float | None, typer.Option("--round", help="Round counts to a multiple of this.")
+    ] = None,
+    trajectories: Annotated[int | None, typer.Option(help="How many, for another system.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files there.")] = False,
+) -> None:
+    """Write quantiles as CSV, Parquet or Excel, or the inputs of bayesPop or propop."""
+    from popproj.cli import display
+
+    if form == "bayespop" or form == "propop":
+        out = out or (folder if folder.is_dir() else folder.parent) / form
+        overrides = overrides_from(None, trajectories=trajectories)
+        with display.progress_bars() as progress:
+            warnings = popproj.hand_over(
+                folder, form, out, overrides=overrides, overwrite=overwrite, progress=progress
+            )
+        for warning in warnings:
+            display.warn(warning)
+        display.note(f"Wrote {out}, where run.R has the call")
+        return
+    form = form or ("xlsx" if out and out.suffix == ".xlsx" else "csv")
+    for path in popproj.export(folder, out, form=form, round_to=round_to, overwrite=overwrite):
+        display.note(f"Wrote {path}")
+    display.caveats(popproj.Results(folder))
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="The folder of finished results.")],
+    out: Annotated[Path | None, typer.Option(help="By default DIR/report.html.")] = None,
+    backtest: Annotated[Path | None, typer.Option(help="The folder of a backtest to show.")] = None,
+) -> None:
+    """Write one HTML file of findings and charts, which works offline."""
+    from popproj.cli import display
+    from popproj.report import write_report
+
+    if out and out.suffix.lower() not in (".html", ".htm"):
+        raise refuse("--out", f"{out.name} is not an HTML file", "End its name with .html")
+    display.note(f"Wrote {write_report(folder, out, backtest=backtest)}")
