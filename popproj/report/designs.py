@@ -1,5 +1,6 @@
 """How each chart is drawn, from data that may be given later. Colours are Okabe and Ito's."""
 
+from functools import partial
 from typing import Any
 
 import altair as alt
@@ -26,7 +27,7 @@ MEASURES = {
     "e0_male": ("Life expectancy of men", "Years at birth"),
 }
 _SHORT = "abs(datum.value) >= 1000 ? format(datum.value, '~s') : format(datum.value, '~g')"
-_LEGEND = alt.Legend(orient="bottom", title=None, columns=2, labelLimit=200)
+_LEGEND = alt.Legend(orient="bottom", title=None, columns=2, labelLimit=200, symbolOpacity=1)
 _SEXES = alt.Scale(domain=["female", "male", "all"], range=[RED, BLUE, GREEN])
 
 
@@ -48,6 +49,8 @@ def _years(field: str = "year") -> Any:
 
 def _amount(field: str, unit: str | None, **scale: Any) -> Any:
     axis = alt.Axis(labelExpr=_SHORT, tickCount=5)
+    if scale.get("type") == "log":
+        axis = alt.Axis(format="~g", values=[10.0**power for power in range(-6, 2)])
     scale.setdefault("zero", False)
     return alt.Y(f"{field}:Q", title=unit, scale=alt.Scale(**scale), axis=axis)
 
@@ -196,7 +199,10 @@ def rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> 
     colour = alt.Color("sex:N", scale=colours, legend=None if sexes == ["all"] else _LEGEND)
     base = alt.Chart(data).encode(
         alt.X(
-            "age:Q", title="Age in years", scale=alt.Scale(zero=False), axis=alt.Axis(grid=False)
+            "age:Q",
+            title="Age in years",
+            scale=alt.Scale(zero=False),
+            axis=alt.Axis(grid=False, tickCount=6),
         ),
         colour,
     )
@@ -209,7 +215,7 @@ def rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> 
         direct.mark_circle(size=16, opacity=0.8).encode(
             _amount("direct", unit, **scale), tooltip=_tips("age", "direct", "median")
         ),
-        title=f"{component.replace('_', ' ').capitalize()}, {year}",
+        title=f"{component.replace('internal_migration', 'moves out').capitalize()}, {year}",
         height=210,
     )
 
@@ -223,10 +229,13 @@ def flows(data: Any) -> Any:
             scale=alt.Scale(domain=[0, 85]),
         )
     )
-    header = alt.Header(labelLimit=95, labelFontSize=11, titleFontWeight="normal")
-    matrix = alt.layer(*_bands(base, "Moves", zero=True), width=92, height=66).facet(
-        row=alt.Row("origin:N", title="From", header=header),
-        column=alt.Column("destination:N", title="To", header=header),
+    words = "split(replace(datum.value, regexp('(.{6,}?) ', 'g'), '$1|'), '|')"
+    header = partial(alt.Header, labelExpr=words, labelLimit=120, labelFontSize=11)
+    matrix = alt.layer(*_bands(base, "Moves", zero=True), width=112, height=76).facet(
+        row=alt.Row("origin:N", title="From", header=header(labelAngle=0, labelAlign="left")),
+        column=alt.Column(
+            "destination:N", title="To", header=header(labelBaseline="bottom", labelPadding=28)
+        ),
         spacing=8,
     )
     return matrix.resolve_scale(y="independent")

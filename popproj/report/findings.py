@@ -40,7 +40,7 @@ def findings(figures: Figures) -> dict[str, list[str]]:
             f"{_signed(value)} from {part.lower()}"
             for _, part, value in growth.filter(area=area).iter_rows()
         ]:
-            lines.append(f"In an average year the change is {_listed(parts)}.")
+            lines.append(f"The mean change in a year is {_listed(parts)}.")
         if before is not None and after is not None:
             lines.append(
                 f"People of 65 and over are {before:.0%} in {base}, and about {after:.0%} in {end}."

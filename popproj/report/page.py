@@ -1,6 +1,7 @@
 """`report.html`: one file, with its scripts and figures inside."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,8 @@ from popproj.store.views import EVERYWHERE
 from popproj.tables.saving import saving
 from popproj.tables.schemas import COMPONENTS
 
+# A warning starts with its file, whose folder is no business of a reader.
+_FOLDER = re.compile(r"^(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
 _TITLES = {
     "run": "Population projection",
     "fit": "Fitted model",
@@ -38,8 +41,8 @@ _OF_A_RUN = (
     _Section(
         gallery.fans,
         "Past and future",
-        "Dots are observations. The line is the median of the possible futures; the darker band "
-        "holds 80% of them, and the lighter one 95%.",
+        "Dots are observations, or for life expectancy the model's estimates. The line is the "
+        "median of the possible futures; the darker band holds 80% of them, and the lighter 95%.",
     ),
     _Section(
         gallery.structure,
@@ -73,7 +76,8 @@ _OF_ANY = (
         gallery.rates,
         "Modelled and observed rates",
         "Dots are counts over people at risk. Lines and bands are the model's median and 80% "
-        "interval, which smooth over chance where counts are small.",
+        "interval, which smooth over chance where counts are small. Mortality has a log scale, "
+        "on which ages without deaths have no dot.",
     ),
     _Section(
         gallery.nowcasts,
@@ -133,7 +137,7 @@ def write_report(
         settings=figures.results.configuration.get("projection") if is_run else None,
         record=record,
         caveats=[own for own in figures.results.warnings if own.startswith(CAVEATS)],
-        warnings=figures.results.warnings,
+        warnings=[_FOLDER.sub("", own) for own in figures.results.warnings],
         findings=said.get(EVERYWHERE, []),
         areas=figures.areas,
         sections=sections,

@@ -53,7 +53,8 @@ def observed_indicators(results: Results) -> pl.DataFrame:
     )
     keys = ["component", "sex", "year", "age", "age_group"]
     if "exposure" in rates.columns:
-        weight = pl.col("exposure").fill_null(0)
+        # Where nobody is of an age, the regions count equally.
+        weight = (pl.col("exposure").fill_null(0) + 1e-9) * pl.col("rate").is_not_null()
         nation = rates.group_by(keys).agg(
             rate=(pl.col("rate") * weight).sum() / weight.sum(), area=pl.lit(EVERYWHERE)
         )
