@@ -60,15 +60,18 @@ def test_flows_between_regions_are_near_the_held_out_ones(country, held_out):
 
 
 def test_the_held_out_population_lies_within_its_intervals(country, held_out):
-    bounds = held_out.sql(
-        f"""SELECT quantile_cont(people, 0.025) AS low, quantile_cont(people, 0.975) AS high FROM (
-                SELECT region, sex, least(age // 5, 17) AS band, sum(count) AS people
-                FROM population WHERE year = {BASE_YEAR} GROUP BY trajectory, region, sex, band)
-            GROUP BY region, sex, band ORDER BY region, sex, band"""
+    query = f"""SELECT quantile_cont(people, 0.025) AS low, quantile_cont(people, 0.975) AS high
+        FROM (SELECT region, sex, least((age + ?) // 5, 17) AS band, sum(count) AS people
+              FROM population WHERE year = {BASE_YEAR} GROUP BY trajectory, region, sex, band)
+        GROUP BY region, sex, band ORDER BY region, sex, band"""
+    bounds, actual = (
+        held_out.sql(query, [0]),
+        country.tables["population"].filter(year=BASE_YEAR)["count"],
     )
-    actual = country.tables["population"].filter(year=BASE_YEAR)["count"]
     assert actual.is_between(bounds["low"], bounds["high"]).mean() > 0.9
-    assert (bounds["high"] - bounds["low"]).sum() < 0.05 * actual.sum()
+    # The base year's own groups show the models' spread, without that of the split into ages.
+    cohorts = held_out.sql(query, [3])
+    assert (cohorts["high"] - cohorts["low"]).sum() < 0.05 * actual.sum()
 
 
 @pytest.mark.parametrize(

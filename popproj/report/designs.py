@@ -220,7 +220,7 @@ def rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> 
     )
 
 
-def flows(data: Any) -> Any:
+def flows(data: Any, regions: int) -> Any:
     base = alt.Chart(data).encode(
         alt.X(
             "age:Q",
@@ -231,10 +231,14 @@ def flows(data: Any) -> Any:
     )
     words = "split(replace(datum.value, regexp('(.{6,}?) ', 'g'), '$1|'), '|')"
     header = partial(alt.Header, labelExpr=words, labelLimit=120, labelFontSize=11)
-    matrix = alt.layer(*_bands(base, "Moves", zero=True), width=112, height=76).facet(
+    matrix = alt.layer(
+        *_bands(base, None, zero=True), width=min(112, 940 // regions - 44), height=76
+    ).facet(
         row=alt.Row("origin:N", title="From", header=header(labelAngle=0, labelAlign="left")),
         column=alt.Column(
-            "destination:N", title="To", header=header(labelBaseline="bottom", labelPadding=28)
+            "destination:N",
+            title="To (moves a year, by age)",
+            header=header(labelBaseline="bottom", labelPadding=28),
         ),
         spacing=8,
     )

@@ -57,7 +57,9 @@ def scenarios(figures: Figures) -> Iterator[Panel]:
 
 
 def flows(figures: Figures) -> Iterator[Panel]:
-    yield Panel("flows", figures.flows, designs.flows)
+    if figures.flows.height:
+        regions = figures.flows["origin"].n_unique()
+        yield Panel("flows", figures.flows, partial(designs.flows, regions=regions))
 
 
 def rates(figures: Figures) -> Iterator[Panel]:
