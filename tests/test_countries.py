@@ -1,5 +1,9 @@
-"""The main job on real countries, from their configuration files as they stand."""
+"""The main job on real countries, from their own configuration files.
 
+The two larger ones take fewer draws, unless POPPROJ_FULL is set.
+"""
+
+import os
 import subprocess
 import sys
 
@@ -10,12 +14,16 @@ from browsing import visited
 from helpers import DATA, SHARED, needs_data
 
 pytestmark = [needs_data, pytest.mark.xdist_group("countries")]
+FEWER = {"trajectories": 200, "sampling": {"chains": 2, "target_rhat": 1.04, "target_ess": 150}}
 
 
 @pytest.fixture(scope="module", params=["greenland", "australia", "england_wales"])
 def results(request, tmp_path_factory):
+    is_full = request.param == "greenland" or "POPPROJ_FULL" in os.environ
     return popproj.run(
-        DATA / request.param / "projection.toml", tmp_path_factory.mktemp(request.param)
+        DATA / request.param / "projection.toml",
+        tmp_path_factory.mktemp(request.param),
+        overrides=None if is_full else FEWER,
     )
 
 

@@ -200,7 +200,7 @@ def rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> 
     base = alt.Chart(data).encode(
         alt.X(
             "age:Q",
-            title="Age in years",
+            title="Age at the start of the group",
             scale=alt.Scale(zero=False),
             axis=alt.Axis(grid=False, tickCount=6),
         ),
