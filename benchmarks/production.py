@@ -65,7 +65,7 @@ def bare_writing(folder, trajectories=50):
 
 def engine(folder):
     for single_ages in (False, True):
-        config = large_country(21, single_ages=single_ages)
+        config = large_country(21, single_ages=single_ages) | {"results": {"report": False}}
         print("Inputs by", "single ages" if single_ages else "five-year groups")
         run(config, folder, trajectories=2)
         for chance in (False, True):
@@ -78,7 +78,7 @@ def engine(folder):
 
 
 def trajectories(folder):
-    config = large_country(8)
+    config = large_country(4)
     for count in (2, 1000, 10_000):
         run(config, folder, trajectories=count, chance=False)
 

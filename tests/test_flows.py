@@ -239,10 +239,10 @@ def test_koreas_hidden_table_from_its_margins_and_an_earlier_one():
 
 
 def test_an_old_census_and_annual_totals_give_uncertain_annual_flows(tmp_path):
-    regions, rng = list("ABCD"), np.random.default_rng(0)
+    regions = list("ABCD")
     cells = {"region": regions, "sex": SEXES, "age": FIVE_YEAR}
     totals = {
-        name: table(lambda size=size, **_: rng.poisson(size), **cells, year=range(2015, 2020))
+        name: table(size, **cells, year=range(2015, 2020))
         for name, size in (("internal_out", 100), ("internal_in", 103))
     }
     people = table(10_000, **cells, year=range(2015, 2021))
