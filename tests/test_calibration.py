@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from helpers import IS_FULL
 from popproj.bayes import HalfNormal, Model, Normal, Term, independent, random_walk, sample
 from popproj.plugin import Events, Sampling
 
-TABLES = int(os.environ.get("POPPROJ_SBC", 50))
+TABLES = int(os.environ.get("POPPROJ_SBC", 50 if IS_FULL else 25))
 SHAPE = (5, 3, 4)
 LABELS = {"year": tuple(range(5)), "region": tuple("ABC"), "age": ("0", "1", "2", "3")}
 SCALES = {"sd_cell": 0.3, "sd_region": 0.5, "sd_time": 0.3}

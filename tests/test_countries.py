@@ -1,9 +1,5 @@
-"""The main job on real countries, from their own configuration files.
+"""The main job on real countries, from their own configuration files."""
 
-The two larger ones take fewer draws, unless POPPROJ_FULL is set.
-"""
-
-import os
 import subprocess
 import sys
 
@@ -11,15 +7,18 @@ import pytest
 
 import popproj
 from browsing import visited
-from helpers import DATA, SHARED, needs_data
+from helpers import DATA, IS_FULL, SHARED, full_only, needs_data
 
 pytestmark = [needs_data, pytest.mark.xdist_group("countries")]
 FEWER = {"trajectories": 200, "sampling": {"chains": 2, "target_rhat": 1.04, "target_ess": 150}}
 
 
-@pytest.fixture(scope="module", params=["greenland", "australia", "england_wales"])
+@pytest.fixture(
+    scope="module",
+    params=["greenland", "australia", pytest.param("england_wales", marks=full_only)],
+)
 def results(request, tmp_path_factory):
-    is_full = request.param == "greenland" or "POPPROJ_FULL" in os.environ
+    is_full = request.param == "greenland" or IS_FULL
     return popproj.run(
         DATA / request.param / "projection.toml",
         tmp_path_factory.mktemp(request.param),

@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import popproj
-from helpers import DATA, command, configuration, given, needs_data
+from helpers import DATA, command, configuration, full_only, given, needs_data
 from popproj import dlm
 from popproj.dlm import estimation, kalman
 from popproj.dlm.fitting import centred_logs
@@ -123,7 +123,9 @@ def test_the_papers_variances_and_peak_from_any_start():
 
 
 @needs_data
-@pytest.mark.parametrize(("model", "tolerance"), [("dlm2", 0.002), ("dlm1", 0.005)])
+@pytest.mark.parametrize(
+    ("model", "tolerance"), [("dlm2", 0.002), pytest.param("dlm1", 0.005, marks=full_only)]
+)
 def test_the_papers_rolling_evaluation(model, tolerance):
     scores = dlm.evaluate(MOVES, model, "2016-03", "2018-03")
     mape = pl.col("mape")

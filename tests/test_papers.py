@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import popproj
-from helpers import DATA, needs_data
+from helpers import DATA, full_only, needs_data
 
 pytestmark = needs_data
 
@@ -64,6 +64,7 @@ class TestBryantNissen:
         changes = np.abs(np.diff(rates["level"].to_numpy().reshape(67, -1)))
         assert (changes[:, -1] < changes[:, :-1].mean(axis=1) * 1.25).all()
 
+    @full_only
     def test_approximate_intervals_are_as_wide_as_exact_ones(self, departures, tmp_path):
         settings = {"emigration.method": "approximate", "trajectories": 500}
         approximate = popproj.fit(NEW_ZEALAND, "emigration", tmp_path, overrides=settings)
@@ -107,7 +108,9 @@ def test_unstated_departures_are_all_imputed(tmp_path):
     )
 
 
-@pytest.mark.parametrize("variant", COVERAGE)
+@pytest.mark.parametrize(
+    "variant", [*(pytest.param(own, marks=full_only) for own in ("M1", "M2")), "M3"]
+)
 def test_italys_coverages_match_the_papers_table(tmp_path, variant):
     overrides = {"internal_migration.variant": variant}
     results = popproj.fit(

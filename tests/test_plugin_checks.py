@@ -12,15 +12,18 @@ import numpy as np
 import polars as pl
 import pytest
 
-from helpers import command, factor
+from helpers import IS_FULL, command, factor, full_only
 from popproj.plugin import Forecast
 from popproj.tables.schemas import COMPONENTS
 from popproj.testing import CHECKS, check_forecaster
 
+FURTHER = ("emigration-default", "immigration-bryant_nissen", "fertility-lee_carter")
+FURTHER += ("internal_migration-bilinear",)
 BUILT_IN = [
-    pytest.param(component, point, id=f"{component}-{point.name}")
+    pytest.param(component, point, id=name, marks=[full_only] * (name in FURTHER))
     for component in COMPONENTS
     for point in entry_points(group=f"popproj.{component}")
+    for name in [f"{component}-{point.name}"]
     if point.dist.name == "popproj"
 ]
 FITS = itertools.count(1)
@@ -69,9 +72,7 @@ def test_a_check_fails_on_its_own_fault(name):
         check_forecaster(Crude(name), "emigration", [name])
 
 
-@pytest.mark.parametrize(
-    "component", ["fertility", "mortality", "internal_migration", "immigration"]
-)
+@pytest.mark.parametrize("component", COMPONENTS if IS_FULL else ["internal_migration"])
 def test_a_new_plugin_is_short_and_passes_its_own_tests(tmp_path, component):
     made = command("new-plugin", "my-model", "--component", component, "--out", tmp_path)
     assert made.returncode == 0, made.stderr
