@@ -12,9 +12,9 @@ from scipy import stats
 
 import popproj
 from default_country import END_YEAR, country
-from helpers import full_only
+from helpers import IS_FULL
 
-COUNTRIES = int(os.environ.get("POPPROJ_COUNTRIES", 30))
+COUNTRIES = int(os.environ.get("POPPROJ_COUNTRIES", 30 if IS_FULL else 4))
 FIGURES = {
     "nation": "true",
     "region": "region = 'A'",
@@ -47,7 +47,6 @@ def ranks(seed, folder):
     return (below.sum(axis=0) + 0.5) / 200
 
 
-@full_only
 def test_the_true_population_ranks_uniformly(tmp_path):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         found = np.array(list(pool.map(ranks, range(COUNTRIES), [tmp_path] * COUNTRIES)))
