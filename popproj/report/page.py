@@ -222,7 +222,8 @@ def _assumptions(configuration: dict[str, Any]) -> dict[str, list[str]]:
                 if not (key and _UNREMARKABLE.get(str(name), ...) == own):
                     yield from lines(own, f"{key}.{name}" if key else str(name))
         elif value not in (None, []):
-            yield f"{key} = {Path(value).name if key.endswith('path') else value}"
+            is_file = isinstance(value, str) and Path(value).is_absolute()
+            yield f"{key} = {Path(value).name if is_file else value}"
 
     ordered = sorted(configuration, key=lambda name: name not in COMPONENTS)
     return {name: own for name in ordered if (own := list(lines(configuration[name], "")))}
