@@ -19,10 +19,12 @@ DEVIANCES = (
 COVERAGES = {"M1": (59.6, 84.5, 94.6), "M2": (61.2, 83.4, 93.9), "M3": (59.8, 86.1, 95.1)}
 COVERED = """
     WITH intervals AS (
-        SELECT year, origin, destination, age, fan(count) AS q FROM predicted_counts GROUP BY ALL)
-    SELECT 100 * avg((count BETWEEN q.q25 AND q.q75)::INT),
-           100 * avg((count BETWEEN q.q10 AND q.q90)::INT),
-           100 * avg((count BETWEEN q.q025 AND q.q975)::INT)
+        SELECT year, origin, destination, age,
+               quantile_cont(count, [0.25, 0.75, 0.1, 0.9, 0.025, 0.975]) AS q
+        FROM predicted_counts WHERE year <= 2000 GROUP BY ALL)
+    SELECT 100 * avg((count BETWEEN q[1] AND q[2])::INT),
+           100 * avg((count BETWEEN q[3] AND q[4])::INT),
+           100 * avg((count BETWEEN q[5] AND q[6])::INT)
     FROM intervals JOIN history USING (year, origin, destination, age)"""
 SMOOTHING = """
     WITH series AS (

@@ -94,8 +94,10 @@ class Figures:
     @cached_property
     def pyramids(self) -> pl.DataFrame:
         """Five-year groups in the end year, with the base year as `observed`."""
+        # Without a limit, DuckDB would keep the whole table in memory as it scans it.
         people = self.results.sql(
-            f"""SELECT area, year, sex, age, sum(value) AS value FROM (
+            f"""SET memory_limit = '600MB'; SET threads = 2;
+                SELECT area, year, sex, age, sum(value) AS value FROM (
                     SELECT region, trajectory, year, sex, age // 5 * 5 AS age, sum(count) AS value
                     FROM population WHERE year = $end OR (year = $base AND trajectory = 1)
                     GROUP BY ALL)
