@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from helpers import IS_FULL
+from helpers import IS_FULL, full_only
 from popproj.bayes import HalfNormal, Model, Normal, Term, independent, random_walk, sample
 from popproj.plugin import Events, Sampling
 
@@ -47,8 +47,15 @@ def summaries(log_rates):
     return np.stack([log_rates[..., 0, 0, 0], level, contrast, forecast], axis=-1)
 
 
-@pytest.mark.parametrize("is_bilinear", [False, True], ids=["linear", "bilinear"])
-@pytest.mark.parametrize("exposure", [0.5, 200.0], ids=["sparse", "dense"])
+@pytest.mark.parametrize(
+    ("exposure", "is_bilinear"),
+    [
+        pytest.param(0.5, False, id="sparse-linear"),
+        pytest.param(0.5, True, id="sparse-bilinear", marks=full_only),
+        pytest.param(200.0, False, id="dense-linear", marks=full_only),
+        pytest.param(200.0, True, id="dense-bilinear"),
+    ],
+)
 def test_the_truth_ranks_uniformly(exposure, is_bilinear):
     rng, ranks = np.random.default_rng([int(exposure), is_bilinear]), []
     for seed in range(TABLES):

@@ -86,6 +86,7 @@ class TestBryantNissen:
         )
 
 
+@full_only
 def test_unstated_departures_are_all_imputed(tmp_path):
     settings = {
         "data.emigration.unstated": "emigration_region_not_stated.csv",

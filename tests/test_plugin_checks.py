@@ -18,7 +18,7 @@ from popproj.tables.schemas import COMPONENTS
 from popproj.testing import CHECKS, check_forecaster
 
 FURTHER = ("emigration-default", "immigration-bryant_nissen", "fertility-lee_carter")
-FURTHER += ("internal_migration-bilinear",)
+FURTHER += ("internal_migration-bilinear", "internal_migration-default")
 BUILT_IN = [
     pytest.param(component, point, id=name, marks=[full_only] * (name in FURTHER))
     for component in COMPONENTS
