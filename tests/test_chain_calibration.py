@@ -33,6 +33,8 @@ def ranks(seed, folder):
             "workers": 0,
             "results.report": False,
             "sampling.method": "approximate",
+            # These countries' past stocks are fixed exposures, which no events lead to.
+            "residual_doubt": False,
             **settings,
         }
         results = popproj.run(

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from helpers import random_rates
 from popproj.engine.chance import draw_step
 from popproj.engine.cohorts import follow_cohorts
-from popproj.engine.rates import Moves, Rates
+from popproj.engine.rates import Halves, Moves, Rates
 from popproj.engine.rogers import rogers_step
 
 SHARES = np.array([0.49, 0.51])
@@ -34,33 +34,47 @@ def dense_half_step(people, rates, sex, age, years, arrivals=True):
     return state[:n], state[n:-1], moves * state[n:-1, None]
 
 
-def dense_step(people, rates, years):
+def dense_step(people, halves, years):
     _, regions, sexes, ages = people.shape
-    exposure, middle = np.zeros((regions, sexes, ages)), np.zeros((regions, sexes, ages))
-    end, flows = np.zeros((regions, sexes, ages)), np.zeros((regions, regions))
+    middle, end, children, deaths = np.zeros((4, regions, sexes, ages))
+    flows = np.zeros((regions, regions))
 
-    def half(start, sex, age):
+    def half(start, sex, age, rates=halves.late):
         final, lived, moved = dense_half_step(start, rates, sex, age, years / 2)
-        exposure[:, sex, age] += lived
+        children[:, sex, age] += lived * rates.fertility[0, :, sex, age]
+        deaths[:, sex, age] += lived * rates.mortality[0, :, sex, age]
         flows[...] += moved
         return final
 
     for sex, age in np.ndindex(sexes, ages):
-        middle[:, sex, min(age + 1, ages - 1)] += half(people[0, :, sex, age], sex, age)
+        middle[:, sex, min(age + 1, ages - 1)] += half(
+            people[0, :, sex, age], sex, age, halves.early
+        )
     for sex, age in np.ndindex(sexes, ages - 1):
         end[:, sex, age + 1] = half(middle[:, sex, age + 1], sex, age + 1)
-    births = (rates.fertility[0] * exposure).sum(axis=(1, 2))[:, None] * SHARES
+    births = children.sum(axis=(1, 2))[:, None] * SHARES
     for sex in range(sexes):
         end[:, sex, 0] = half(births[:, sex], sex, 0)
-    return end, births, (rates.mortality[0] * exposure).sum(axis=-1), flows
+    return end, births, deaths.sum(axis=-1), flows
 
 
-@pytest.mark.parametrize("dense", [False, True])
+def steady(rates):
+    return Halves(rates, rates)
+
+
+def by_cohort(rng, *settings):
+    return Halves(random_rates(rng, *settings), random_rates(rng, *settings))
+
+
+@pytest.mark.parametrize(
+    ("shape", "dense"),
+    [((5, 2, 6), False), ((5, 2, 6), True), ((2, 2, 40), True), ((101, 2, 2), False)],
+)
 @pytest.mark.parametrize(("scale", "years"), [(0.01, 1), (0.7, 1), (0.7, 5), (30, 1)])
-def test_agrees_with_a_dense_matrix_exponential(scale, years, dense):
+def test_agrees_with_a_dense_matrix_exponential(scale, years, shape, dense):
     rng = np.random.default_rng(1)
-    people = 1000 * rng.random((1, 5, 2, 6))
-    rates = random_rates(rng, people.shape, scale, dense)
+    people = 1000 * rng.random((1, *shape))
+    rates = by_cohort(rng, people.shape, scale, dense)
     step = follow_cohorts(people, rates, SHARES, years).expected()
     ours = (step.population, step.births, step.deaths, step.flows)
     for found, expected in zip(ours, dense_step(people, rates, years), strict=True):
@@ -83,10 +97,13 @@ def streams(count, seed=0):
 def test_the_mean_of_chance_is_the_expected_value(scale, years, size):
     rng, copies = np.random.default_rng(2), 6000
     people = rng.integers(0, size, (1, 3, 2, 4)).astype(float)
-    rates = random_rates(rng, people.shape, scale)
+    rates = by_cohort(rng, people.shape, scale)
     expected = follow_cohorts(people, rates, SHARES, years).expected()
     course = follow_cohorts(
-        np.repeat(people, copies, axis=0), repeated(rates, copies), SHARES, years
+        np.repeat(people, copies, axis=0),
+        rates.map(lambda own: repeated(own, copies)),
+        SHARES,
+        years,
     )
     for drawn, mean in zip(draw_step(course, streams(copies)), expected, strict=True):
         error = drawn.std(axis=0) / np.sqrt(copies)
@@ -97,12 +114,13 @@ def test_survivors_vary_as_a_binomial():
     copies, shape = 4000, (4000, 1, 2, 3)
     zero = np.zeros(shape)
     rates = Rates(zero, zero + 0.5, zero, zero, zero, Moves(zero, np.zeros((copies, 1, 1)), zero))
-    step = draw_step(follow_cohorts(zero + 100, rates, SHARES, 1), streams(copies))
+    step = draw_step(follow_cohorts(zero + 100, steady(rates), SHARES, 1), streams(copies))
     survival = np.exp(-0.5)
     assert step.population[..., 1].var() == pytest.approx(100 * survival * (1 - survival), rel=0.06)
 
 
 def take_step(mode, people, rates, years):
+    rates = steady(rates)
     if mode == "rogers":
         return rogers_step(people, rates, SHARES, years)[1]
     course = follow_cohorts(people, rates, SHARES, years)

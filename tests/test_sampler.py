@@ -21,6 +21,7 @@ from popproj.bayes import (
     sample,
     smooth,
 )
+from popproj.bayes.cell_noise import cell_noise
 from popproj.bayes.design import Design
 from popproj.bayes.linearisation import Linearisation
 from popproj.plugin import Events, Sampling
@@ -240,3 +241,16 @@ def test_a_redistributing_term_leaves_the_total_alone():
     )
     np.testing.assert_allclose(rates @ table.exposure[0], counts[-1].sum(), rtol=0.005)
     assert np.log(rates).std(axis=0).min() > 1
+
+
+@pytest.mark.parametrize("sd", [0.1, 0.29, 0.3, 1.5])
+@pytest.mark.parametrize(("count", "expected"), [(0, 0.5), (0, 10), (3, 1), (20, 5), (200, 100)])
+def test_a_cells_noise_is_drawn_from_its_posterior_by_quadrature(sd, count, expected):
+    grid, levels = np.linspace(-12, 12, 20_001), [0.025, 0.1, 0.5, 0.9, 0.975]
+    heights = sd * count * grid - expected * np.exp(sd * grid) - grid**2 / 2
+    cumulative = np.exp(heights - heights.max()).cumsum()
+    cells = (np.full(100_000, float(own)) for own in (count, expected))
+    quantiles = np.quantile(cell_noise(*cells, sd, np.random.default_rng(0)), levels)
+    assert np.interp(quantiles, grid, cumulative / cumulative[-1]) == pytest.approx(
+        levels, abs=0.006
+    )

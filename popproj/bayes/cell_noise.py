@@ -11,7 +11,7 @@ from popproj.arrays import Floats
 # The skewness is at most 0.4 sd_cell. Below this, a first-order allowance for it is off by under
 # 1% of a standard deviation.
 _MILD = 0.3
-_METROPOLIS_STEPS = 8
+_METROPOLIS_STEPS = 2
 
 
 def noise_mode(counts: Floats, expected: Floats, sd: float, steps: int) -> tuple[Floats, Floats]:
@@ -27,7 +27,7 @@ def noise_mode(counts: Floats, expected: Floats, sd: float, steps: int) -> tuple
 
 def cell_noise(counts: Floats, expected: Floats, sd: float, rng: np.random.Generator) -> Floats:
     """In units of `sd`. `expected` is the count that the terms alone predict."""
-    mode, precision = noise_mode(counts, expected, sd, 1 if sd < _MILD else 5)
+    mode, precision = noise_mode(counts, expected, sd, 2 if sd < _MILD else 5)
     if sd < _MILD:
         normal = rng.standard_normal(mode.shape)
         skew = sd / 6 * (precision - 1) / precision**2

@@ -1,17 +1,23 @@
 """How far the recorded events are from explaining the change in the recorded stocks."""
 
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
+from itertools import islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from popproj.arrays import Floats, ratio
+from popproj.demography.graduation import graduate
 from popproj.demography.history import History
+from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
 _SIGNS = {"births": 1, "immigration": 1, "internal_in": 1}
+# The lengths of span to try, in years. Five is the usual time between censuses.
+_LENGTHS = (5, 4, 3, 2, 1, 10)
+_LATEST_SPANS, _OLDEST = 10, 85
 _SCHEMA = {
     "region": pl.String,
     "year": pl.Int32,
@@ -38,8 +44,6 @@ def residuals(history: History) -> pl.DataFrame:
     totals = population.sum_to(["year", "region"])
     stocks = dict(zip(totals.labels["year"], totals.values, strict=True))
     gains = {name: _net_gain(events) for name, events in tables.items()}
-    if "internal_out" in gains:
-        gains.pop("internal_migration", None)
     rows = []
     for year, end in _spans(sorted(stocks), tables):
         change = stocks[end] - stocks[year]
@@ -80,5 +84,86 @@ def _within(events: Events, gain: Floats, start: float, end: float) -> Floats:
     opens = events.times - events.interval / 2
     covered = np.maximum(np.minimum(opens + events.interval, end) - np.maximum(opens, start), 0)
     if abs(covered.sum() - (end - start)) > 1e-6:
-        return np.full(gain.shape[1], np.nan)
-    return np.asarray(covered[covered > 0] @ gain[covered > 0] / events.interval)
+        return np.full(gain.shape[1:], np.nan)
+    return np.tensordot(covered[covered > 0] / events.interval, gain[covered > 0], axes=1)
+
+
+class CohortResiduals(NamedTuple):
+    """Arrays are [span, region, sex, age group at its end], and NaN where a count is unknown.
+
+    `noise` is the variance that comes only of not knowing each event's cohort and each child's
+    sex. `migrants` are the immigrants and emigrants together.
+    """
+
+    years: int
+    ages: AgeGroups
+    people: Floats
+    residual: Floats
+    noise: Floats
+    migrants: Floats
+
+
+def cohort_residuals(history: History, sex_shares: Floats) -> CohortResiduals | None:
+    """Of the latest spans that every table covers, if there are any."""
+    stocks, tables = history.population, history.tables
+    needed = {"births", "deaths", "immigration", "emigration"}
+    if len(history.regions) > 1 and "internal_migration" not in tables:
+        needed |= {"internal_in", "internal_out"}
+    if stocks is None or not needed <= tables.keys():
+        return None
+    given, years = AgeGroups.from_labels(stocks.labels["age"]), stocks.labels["year"]
+    inner = (age for age in given.coarsened(5).edges[1:-1] if age <= _OLDEST)
+    ages = AgeGroups((0, *inner, given.edges[-1]))
+    singles = dict(zip(years, _by_single_age(stocks.values, given), strict=True))
+    flows = [
+        (events, sign, counts)
+        for events in tables.values()
+        for sign, counts in _gains_and_losses(events, sex_shares)
+    ]
+
+    def account(start: int, length: int) -> Floats:
+        people = singles[start + length] @ overlap(ages.edges).T
+        residual = people - singles[start] @ overlap(ages.older_by(-length)).T
+        noise, migrants = np.zeros((2, *people.shape))
+        for elapsed in range(length):
+            opens = start + elapsed + history.stock_date
+            for events, sign, counts in flows:
+                own = _within(events, counts, opens, opens + 1)
+                shift = -0.5 if events.name == "births" else events.age_shift
+                shares = overlap(ages.older_by(elapsed + 0.5 - length - shift)).T
+                residual = residual - sign * own @ shares
+                noise += own @ (shares / 2 if events.name == "births" else shares * (1 - shares))
+                migrants += own @ shares * (events.name in ("immigration", "emigration"))
+        return np.array([people, residual, noise, migrants])
+
+    for length in _LENGTHS:
+        spans = (account(year, length) for year in years[::-1] if year + length in years)
+        if known := list(
+            islice((own for own in spans if np.isfinite(own[1]).any()), _LATEST_SPANS)
+        ):
+            return CohortResiduals(length, ages, *np.swapaxes(known, 0, 1))
+    return None
+
+
+def _gains_and_losses(events: Events, sex_shares: Floats) -> Iterator[tuple[int, Floats]]:
+    """Signs, with counts by [period, region, sex, single age]. A birth has the child's age."""
+    grid, sides = Grid(events.labels, events.counts), {"region": _SIGNS.get(events.name, -1)}
+    if events.name == "births":
+        births = grid.sum_to(["year", "region"]).values[..., None] * sex_shares
+        yield 1, _by_single_age(births[..., None], AgeGroups((0, 1)))
+        return
+    if "origin" in events.labels:
+        grid, sides = (
+            Grid(grid.labels, np.nan_to_num(grid.values)),
+            {"origin": -1, "destination": 1},
+        )
+    for place, sign in sides.items():
+        dimensions = ("year", place, "sex", "age")
+        counts = grid.sum_to(dimensions).along(dimensions)
+        counts = counts if "sex" in grid.labels else counts * sex_shares[:, None]
+        yield sign, _by_single_age(counts, events.ages)
+
+
+def _by_single_age(counts: Floats, groups: AgeGroups) -> Floats:
+    is_known = np.isfinite(counts).all(axis=-1, keepdims=True)
+    return np.where(is_known, graduate(np.nan_to_num(counts), groups), np.nan)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from popproj.arrays import Floats, ratio
-from popproj.demography.life_table import survival
+from popproj.compiling import compiled
+from popproj.demography.life_table import probabilities_of_dying
 from popproj.tables.ages import AgeGroups
 
 _WORKING_AGES = (15, 65)
@@ -18,8 +19,22 @@ def total_fertility(rates: Floats, groups: AgeGroups) -> Floats:
 
 def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
     """At birth. NaN if nobody in the open group ever dies."""
-    years = survival(rates, groups.lower)[2].sum(axis=-1)
-    return np.where(np.isfinite(years), years, np.nan)
+    mx = np.require(rates, np.float64, ("C", "W")).reshape(-1, len(groups))
+    widths = np.append(np.diff(groups.lower), np.nan)
+    years = _years_lived(mx, probabilities_of_dying(mx, groups.lower), widths)
+    return years.reshape(rates.shape[:-1])
+
+
+@compiled
+def _years_lived(mx: Floats, qx: Floats, widths: Floats) -> Floats:
+    years = np.empty(len(mx))
+    for row in range(len(mx)):
+        survivors, lived = 1.0, 0.0
+        for age in range(len(widths)):
+            lived += survivors * (qx[row, age] / mx[row, age] if mx[row, age] > 0 else widths[age])
+            survivors *= 1 - qx[row, age]
+        years[row] = lived
+    return years
 
 
 def median_age(people: Floats, groups: AgeGroups) -> Floats:

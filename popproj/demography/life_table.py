@@ -27,38 +27,34 @@ def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None)
     `ax` is the time lived in a group by those who die in it. Without it, every probability of
     dying stays between 0 and 1 at any rate.
     """
-    qx, lx, person_years = survival(mx, lower, ax)
+    mx = np.asarray(mx, dtype=float)
+    qx = probabilities_of_dying(mx, lower, ax)
+    lx = np.concatenate([np.ones_like(mx[..., :1]), np.cumprod(1 - qx[..., :-1], axis=-1)], axis=-1)
     with np.errstate(all="ignore"):
+        person_years = lx * np.where(mx > 0, qx / mx, np.append(np.diff(lower), np.inf))
         remaining = np.cumsum(person_years[..., ::-1], axis=-1)[..., ::-1]
         return LifeTable(qx, lx, person_years, remaining / lx)
 
 
-def survival(
-    mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None
-) -> tuple[Floats, Floats, Floats]:
-    """The first three columns of the life table."""
-    mx, width = np.asarray(mx, dtype=float), np.diff(lower).astype(float)
+def probabilities_of_dying(mx: Floats, lower: Sequence[int], ax: ArrayLike | None = None) -> Floats:
+    width = np.append(np.diff(lower), 1.0)
     if mx.shape[-1] != len(lower):
         raise ValueError(f"there are {mx.shape[-1]} rates for {len(lower)} ages")
-    if (width <= 0).any() or not (mx >= 0).all():
+    if (width <= 0).any() or not mx.min(initial=0) >= 0:
         raise ValueError("ages must increase, and each rate must be a number of at least 0")
-    closed = mx[..., :-1]
     if ax is None:
-        qx = -np.expm1(-width * closed * (1 + _RISE * width**2 * closed))
+        qx = -np.expm1(mx * (-width - _RISE * width**3 * mx))
         for index, lived in _years_lived_in_childhood(mx, lower):
-            rate = closed[..., index]
-            qx[..., index] = np.minimum(_probability(rate, width[index], lived), 1)
+            qx[..., index] = _probability(mx[..., index], width[index], lived)
     else:
-        qx = np.minimum(_probability(closed, width, np.asarray(ax)[..., :-1]), 1)
-    ones = np.ones_like(mx[..., :1])
-    qx = np.concatenate([qx, ones], axis=-1)
-    lx = np.concatenate([ones, np.cumprod(1 - qx[..., :-1], axis=-1)], axis=-1)
-    with np.errstate(all="ignore"):
-        return qx, lx, lx * np.where(mx > 0, qx / mx, np.append(width, np.inf))
+        qx = np.empty(mx.shape)
+        qx[..., :-1] = _probability(mx[..., :-1], width[:-1], np.asarray(ax)[..., :-1])
+    qx[..., -1] = 1
+    return np.asarray(qx)
 
 
 def _probability(mx: Floats, width: Floats, ax: Floats) -> Floats:
-    return np.asarray(width * mx / (1 + (width - ax) * mx))
+    return np.asarray(np.minimum(width * mx / (1 + (width - ax) * mx), 1))
 
 
 def _years_lived_in_childhood(mx: Floats, lower: Sequence[int]) -> list[tuple[int, Floats]]:

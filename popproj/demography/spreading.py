@@ -54,7 +54,8 @@ def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[
     """
     if np.array_equal(edges, target.edges):
         return lambda values: values
-    from popproj.demography.spreading_loops import sparse, spread_rows  # Slow to import.
+    from popproj.bands import aligned_bands  # Numba is slow to import.
+    from popproj.demography.spreading_loops import sparse, spread_rows
 
     membership = overlap(edges)
     averaging = profile.averaging(membership)
@@ -73,7 +74,7 @@ def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[
         shape = np.broadcast_shapes(values.shape, (*averaging.shape[:-2], 1))
         rows = np.array(np.broadcast_to(values, shape), order="C").reshape(-1, *shape[-2:])
         out = np.empty((*rows.shape[:2], len(target)))
-        spread_rows(rows, profile.shape, rounds, matrices, out)
+        spread_rows(rows, profile.shape, rounds, matrices, aligned_bands(6, AGE_LIMIT), out)
         return out.reshape(*shape[:-1], -1)
 
     return spread

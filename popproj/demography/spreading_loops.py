@@ -1,21 +1,22 @@
-"""The loops of `spreading`, compiled by Numba. They run along many rows at once."""
+"""The loops of `spreading`, compiled by Numba. They take a band of curves at a time."""
 
 import math
 
 import numpy as np
 
 from popproj.arrays import Floats, Integers
+from popproj.bands import WIDTH, weighted_sum
 from popproj.compiling import compiled, compiled_helper
 
-Sparse = tuple[Integers, Integers, Floats]
-"""The rows and columns of a matrix's entries, and their values, [sex or 1, entry]."""
-_ROWS = 64
+Sparse = tuple[Integers, Floats]
+"""Where each column of a matrix is not zero, and the columns, [sex or 1, column, row]."""
 
 
 def sparse(matrix: Floats) -> Sparse:
-    by_sex = matrix.reshape(-1, *matrix.shape[-2:])
-    rows, columns = np.argwhere(by_sex.any(axis=0)).T.copy()
-    return rows, columns, np.ascontiguousarray(by_sex[:, rows, columns])
+    columns = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]).swapaxes(1, 2))
+    is_used = columns.any(axis=0)
+    stops = (is_used * np.arange(1, is_used.shape[1] + 1)).max(axis=1)
+    return np.column_stack([is_used.argmax(axis=1), stops]), columns
 
 
 @compiled
@@ -24,61 +25,58 @@ def spread_rows(
     shape: Floats,
     rounds: int,
     matrices: tuple[Sparse, ...],
+    work: Floats,
     out: Floats,
 ) -> None:
-    """[row, sex, group] -> `out`, [row, sex, target group]."""
+    """[row, sex, group] -> `out`, [row, sex, target group]. `work` has six bands of all ages."""
     averaging, interpolation, membership, regrouping = matrices
     count, sexes, groups = values.shape
-    given, root, means = (
-        np.zeros((groups, _ROWS)),
-        np.empty((groups, _ROWS)),
-        np.empty((groups, _ROWS)),
+    root, means, curve, level = work[0], work[1], work[2], work[3]
+    # Loops over a whole band are vectorised, and those along one of its rows are not.
+    flat = work.reshape(len(work), -1)
+    roots, ratios, curves, levels, given, shapes = (
+        flat[0],
+        flat[1],
+        flat[2],
+        flat[3],
+        flat[4],
+        flat[5],
     )
-    curve, level = np.empty((len(shape), _ROWS)), np.empty((len(shape), _ROWS))
-    result = np.empty((out.shape[2], _ROWS))
+    for cell in range(len(shapes)):
+        shapes[cell] = shape[cell // WIDTH]
     for sex in range(sexes):
-        for start in range(0, count, _ROWS):
-            width = min(_ROWS, count - start)
-            for row in range(width):
+        for start in range(0, count, WIDTH):
+            width = min(WIDTH, count - start)
+            for row in range(WIDTH):
+                own = values[start + min(row, width - 1), sex]
                 for group in range(groups):
-                    given[group, row], root[group, row] = values[start + row, sex, group], 1.0
-            for age in range(len(shape)):
-                for row in range(width):
-                    curve[age, row] = shape[age]
+                    work[4, group, row], root[group, row] = own[group], 1.0
+            for cell in range(len(shapes)):
+                curves[cell] = shapes[cell]
             for done in range(rounds + 1):
-                _multiply(curve, averaging, sex, width, means)
-                for group in range(groups):
-                    for row in range(width):
-                        mean = means[group, row]
-                        means[group, row] = given[group, row] / mean if mean > 0 else 0.0
+                _multiply(curve, averaging, sex, means)
+                for cell in range(groups * WIDTH):
+                    ratios[cell] = given[cell] / ratios[cell] if ratios[cell] > 0 else 0.0
                 if done < rounds:
-                    for group in range(groups):
-                        for row in range(width):
-                            root[group, row] *= math.sqrt(math.sqrt(means[group, row]))
-                    _multiply(root, interpolation, sex, width, curve)
-                    for age in range(len(shape)):
-                        own = shape[age]
-                        for row in range(width):
-                            square = curve[age, row] * curve[age, row]
-                            curve[age, row] = own * square * square
-            _multiply(means, membership, sex, width, level)
-            for age in range(len(shape)):
-                for row in range(width):
-                    level[age, row] *= curve[age, row]
-            _multiply(level, regrouping, sex, width, result)
+                    for cell in range(groups * WIDTH):
+                        roots[cell] *= math.sqrt(math.sqrt(ratios[cell]))
+                    _multiply(root, interpolation, sex, curve)
+                    for cell in range(len(shapes)):
+                        square = curves[cell] * curves[cell]
+                        curves[cell] = shapes[cell] * square * square
+            _multiply(means, membership, sex, level)
+            for cell in range(len(shapes)):
+                levels[cell] *= curves[cell]
+            _multiply(level, regrouping, sex, curve)
             for row in range(width):
-                for group in range(len(result)):
-                    out[start + row, sex, group] = result[group, row]
+                own = out[start + row, sex]
+                for group in range(len(own)):
+                    own[group] = curve[group, row]
 
 
 @compiled_helper
-def _multiply(source: Floats, matrix: Sparse, sex: int, width: int, target: Floats) -> None:
-    rows, columns, weights = matrix
-    for column in range(len(target)):
-        for row in range(width):
-            target[column, row] = 0.0
-    for entry in range(len(rows)):
-        weight = weights[min(sex, len(weights) - 1), entry]
-        own, total = source[rows[entry]], target[columns[entry]]
-        for row in range(width):
-            total[row] += weight * own[row]
+def _multiply(source: Floats, matrix: Sparse, sex: int, target: Floats) -> None:
+    spans, columns = matrix[0], matrix[1][min(sex, len(matrix[1]) - 1)]
+    for column in range(len(spans)):
+        start, stop = spans[column, 0], spans[column, 1]
+        weighted_sum(columns[column][start:stop], source[start:stop], target[column])

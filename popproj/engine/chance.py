@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from popproj.arrays import Floats, Integers
 from popproj.compiling import compiled, compiled_helper
 from popproj.engine.cohorts import Course, Step
+from popproj.engine.rates import Rates
 
 _MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES = range(5)
 # Up to these numbers, drawing each person is quicker than drawing binomials.
@@ -23,27 +24,25 @@ _POINTS = 2**_BITS
 
 def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step:
     """`generators` has one for each trajectory."""
-    rates, moves, half = course.rates, course.rates.moves, course.years / 2
-    hazard = half * rates.exits + 1e-300
-    leaving = -np.expm1(-hazard)
-    pair = moves.pair if moves.pair.ndim > 3 else moves.pair[..., None, None]
-    cells = (
-        *(np.ascontiguousarray(course.start, dtype=float), course.end, course.early, course.late),
-        *(leaving, half * leaving / hazard, moves.leaving, rates.emigration, rates.mortality),
-        *(rates.admission, half * rates.arrivals, moves.origin, moves.destination),
-    )
+    rates, half = course.rates, course.years / 2
+    people = (np.asarray(course.start, dtype=float), course.end, course.early, course.late)
+    halves = [_rows_of(own, half) for own in (rates.early, rates.late)[: 2 - rates.are_same]]
+    pairs = [own.moves.pair for own in (rates.early, rates.late)]
+    pairs = [own if own.ndim > 3 else own[..., None, None] for own in pairs]
     births = np.array(
         [rng.poisson(own) for rng, own in zip(generators, course.births, strict=True)]
     )
-    population, flows = (
-        np.zeros(course.start.shape),
-        np.zeros((len(pair), births.shape[2], *pair.shape[1:3]), np.int64),
-    )
-    events = np.zeros((len(births), 5, *births.shape[1:]))
+    trajectories, regions, sexes = births.shape
+    population, events = np.zeros(course.start.shape), np.zeros((trajectories, 5, regions, sexes))
+    flows = np.zeros((trajectories, sexes, regions, regions), np.int64)
     for own, rng in enumerate(generators):
         # Cohorts are drawn one at a time, so their regions are laid side by side.
-        by_cohort = np.array([cell[own].transpose(1, 2, 0) for cell in cells], order="C")
-        _draw(rng, by_cohort, pair[own], births[own], population[own], events[own], flows[own])
+        cells, *laid = (
+            np.array([row[own].transpose(1, 2, 0) for row in rows], order="C")
+            for rows in (people, *halves)
+        )
+        given = (cells, (laid[0], laid[-1]), (pairs[0][own], pairs[1][own]), births[own])
+        _draw(rng, *given, population[own], events[own], flows[own])
     return Step(
         population=population,
         births=births.astype(float),
@@ -57,23 +56,35 @@ def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step
     )
 
 
-# The rows of `cells`. _TIME is that to a first event in half a step, and _RATE + fate is a rate.
-_START, _END, _EARLY, _LATE, _LEAVING, _TIME, _RATE = range(7)
-_ADMISSION, _ARRIVALS, _ORIGIN, _DESTINATION = range(9, 13)
+def _rows_of(rates: Rates, years: float) -> tuple[Floats, ...]:
+    hazard, moves = years * rates.exits + 1e-300, rates.moves
+    leaving = -np.expm1(-hazard)
+    return (
+        *(leaving, years * leaving / hazard, moves.leaving, rates.emigration, rates.mortality),
+        *(rates.admission, years * rates.arrivals, moves.origin, moves.destination),
+    )
+
+
+# The rows of `cells`.
+_START, _END, _EARLY, _LATE = range(4)
+# The rows of each half. _TIME is that to a first event, and _RATE + fate is a rate.
+_LEAVING, _TIME, _RATE = range(3)
+_ADMISSION, _ARRIVALS, _ORIGIN, _DESTINATION = range(5, 9)
 
 
 @compiled
 def _draw(
     rng: np.random.Generator,
     cells: Floats,
-    pair: Floats,
+    halves: tuple[Floats, Floats],
+    pairs: tuple[Floats, Floats],
     births: Integers,
     population: Floats,
     events: Floats,
     flows: Integers,
 ) -> None:
-    """One trajectory. `cells` is [row, sex, age, region]; the last three arguments are filled."""
-    _, sexes, ages, regions = cells.shape
+    """One trajectory, from arrays [row, sex, age, region]. The last three arguments are filled."""
+    (_, sexes, ages, regions), (younger, older) = cells.shape, halves
     rest, chances = np.empty((regions, 4)), np.empty(4)
     entrants, movers = np.zeros(regions, np.int64), np.zeros(regions, np.int64)
     reach, points = np.empty((regions, regions)), np.empty(2048, np.int32)
@@ -84,28 +95,28 @@ def _draw(
             for place in range(regions):
                 late = cells[_LATE, sex, age, place]
                 for fate in range(3):
-                    rest[place, fate] = cells[_RATE + fate, sex, age, place] * late
+                    rest[place, fate] = older[_RATE + fate, sex, age, place] * late
                 rest[place, _STAYS] = cells[_END, sex, age, place]
-                mean = cells[_ADMISSION, sex, age, place] * late + cells[_ARRIVALS, sex, age, place]
+                mean = older[_ADMISSION, sex, age, place] * late + older[_ARRIVALS, sex, age, place]
                 for before in range(first, stop):
                     people, early = (
                         cells[_START, sex, before, place],
                         cells[_EARLY, sex, before, place],
                     )
-                    untouched = 1 - cells[_LEAVING, sex, before, place]
+                    untouched = 1 - younger[_LEAVING, sex, before, place]
                     for fate in range(3):
-                        rate = cells[_RATE + fate, sex, before, place]
-                        chances[fate] = rate * cells[_TIME, sex, before, place] + (
-                            cells[_RATE + fate, sex, age, place]
+                        rate = younger[_RATE + fate, sex, before, place]
+                        chances[fate] = rate * younger[_TIME, sex, before, place] + (
+                            older[_RATE + fate, sex, age, place]
                             * untouched
-                            * cells[_TIME, sex, age, place]
+                            * older[_TIME, sex, age, place]
                         )
                         rest[place, fate] += rate * early - people * chances[fate]
-                    chances[_STAYS] = untouched * (1 - cells[_LEAVING, sex, age, place])
+                    chances[_STAYS] = untouched * (1 - older[_LEAVING, sex, age, place])
                     rest[place, _STAYS] -= people * chances[_STAYS]
                     mean += (
-                        cells[_ADMISSION, sex, before, place] * early
-                        + cells[_ARRIVALS, sex, before, place]
+                        younger[_ADMISSION, sex, before, place] * early
+                        + younger[_ARRIVALS, sex, before, place]
                     )
                     fates = _fates(rng, int(people), chances[0], chances[1], chances[2], chances[3])
                     movers[place] += fates[_MOVES]
@@ -121,7 +132,7 @@ def _draw(
                 for place in range(regions):
                     if movers[place]:
                         if reach[place, regions - 1] < 0:
-                            _add_up_reach(cells, pair, sex, age, first, stop, place, reach)
+                            _add_up_reach(cells, halves, pairs, sex, age, first, stop, place, reach)
                         _send(rng, movers[place], place, sex, reach, points, entrants, flows)
                 is_moving = False
                 for place in range(regions):
@@ -173,7 +184,8 @@ def _fates(
 @compiled_helper
 def _add_up_reach(
     cells: Floats,
-    pair: Floats,
+    halves: tuple[Floats, Floats],
+    pairs: tuple[Floats, Floats],
     sex: int,
     age: int,
     first: int,
@@ -185,11 +197,12 @@ def _add_up_reach(
     for other in range(len(reach)):
         reach[place, other] = 0.0
     for turn in range(first, stop + 1):
-        own, half = (age, _LATE) if turn == stop else (turn, _EARLY)
-        senders = cells[_ORIGIN, sex, own, place] * (cells[half, sex, own, place] + 1e-100)
+        own, half = (age, 1) if turn == stop else (turn, 0)
+        rates, pair = halves[half], pairs[half]
+        senders = rates[_ORIGIN, sex, own, place] * (cells[_EARLY + half, sex, own, place] + 1e-100)
         pair_sex, pair_age = min(sex, pair.shape[2] - 1), min(own, pair.shape[3] - 1)
         for other in range(len(reach)):
-            lure = pair[place, other, pair_sex, pair_age] * cells[_DESTINATION, sex, own, other]
+            lure = pair[place, other, pair_sex, pair_age] * rates[_DESTINATION, sex, own, other]
             reach[place, other] += senders * lure
     for other in range(1, len(reach)):
         reach[place, other] += reach[place, other - 1]

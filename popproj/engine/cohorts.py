@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popproj.arrays import Floats
-from popproj.engine.rates import Rates
+from popproj.engine.rates import Halves, Rates
 from popproj.engine.uniformisation import evolve
 
 Solver = Callable[[Floats, Rates, float], tuple[Floats, Floats]]
@@ -38,7 +38,7 @@ class Course:
     """`early` and `late` are the person-years of each half. `births` has no age."""
 
     years: float
-    rates: Rates
+    rates: Halves
     start: Floats
     end: Floats
     births: Floats
@@ -49,20 +49,29 @@ class Course:
     def exposure(self) -> Floats:
         return self.early + self.late
 
-    def events(self, rate: Floats) -> Floats:
+    def over_halves(self, count: Callable[[Rates, Floats], Floats]) -> Floats:
+        """The sum of something that is in proportion to the person-years."""
+        if self.rates.are_same:
+            return count(self.rates.early, self.exposure)
+        return count(self.rates.early, self.early) + count(self.rates.late, self.late)
+
+    def events(self, component: str) -> Floats:
         """[trajectory, region, sex]."""
-        return np.asarray(np.vecdot(rate, self.exposure))
+        counts = self.over_halves(lambda rates, lived: np.vecdot(rates.of(component), lived))
+        if component == "immigration":
+            return counts + self.rates.mean(lambda own: own.arrivals.sum(axis=-1)) * self.years
+        return counts
 
     def expected(self) -> Step:
-        rates, flows = self.rates, self.rates.moves.flows(self.exposure)
+        flows = self.over_halves(lambda rates, lived: rates.moves.flows(lived))
         return Step(
             population=self.end,
             births=self.births,
-            deaths=self.events(rates.mortality),
+            deaths=self.events("mortality"),
             internal_in=flows.sum(axis=2).swapaxes(1, 2),
             internal_out=flows.sum(axis=3).swapaxes(1, 2),
-            immigration=self.events(rates.admission) + rates.arrivals.sum(axis=-1) * self.years,
-            emigration=self.events(rates.emigration),
+            immigration=self.events("immigration"),
+            emigration=self.events("emigration"),
             adjustment=np.zeros_like(self.births),
             flows=flows.sum(axis=1),
         )
@@ -70,17 +79,17 @@ class Course:
 
 def follow_cohorts(
     people: Floats,
-    rates: Rates,
+    rates: Halves,
     sex_shares: Floats,
     years: float,
     solvers: tuple[Solver, Solver] = (evolve, evolve),
 ) -> Course:
     """`sex_shares` is each sex's share of births."""
-    middle, early = solvers[0](people, rates, years / 2)
-    end, late = solvers[1](one_group_older(middle), rates, years / 2)
-    children = (np.vecdot(rates.fertility, early) + np.vecdot(rates.fertility, late)).sum(axis=2)
-    births = children[:, :, None] * sex_shares
-    infants = rates.by_age(lambda cells: np.ascontiguousarray(cells[..., :1]))
+    middle, early = solvers[0](people, rates.early, years / 2)
+    end, late = solvers[1](one_group_older(middle), rates.late, years / 2)
+    children = np.vecdot(rates.early.fertility, early) + np.vecdot(rates.late.fertility, late)
+    births = children.sum(axis=2, keepdims=True) * sex_shares
+    infants = rates.late.by_age(lambda cells: np.ascontiguousarray(cells[..., :1]))
     infants = replace(infants, arrivals=np.zeros_like(infants.arrivals))
     survivors, infant_exposure = solvers[1](births[..., None], infants, years / 2)
     end[..., :1] += survivors

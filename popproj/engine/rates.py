@@ -1,4 +1,4 @@
-"""The rates of one step. Cell arrays are [trajectory, region, sex, age].
+"""The rates of one step, and of its halves. Cell arrays are [trajectory, region, sex, age].
 
 Every matrix product has the trajectory as a batch axis, so that a trajectory is the same to the
 last bit in any chunk. Arrays are whole and contiguous, as the compiled loops need.
@@ -98,6 +98,35 @@ class Rates:
         return Rates(
             fertility, mortality, emigration, admission, arrivals, self.moves.by_age(change)
         )
+
+
+@dataclass(frozen=True)
+class Halves:
+    """The rates before and after everyone moves up an age group.
+
+    They are one object, unless rates are given by cohort: an age then has two cohorts in a step.
+    """
+
+    early: Rates
+    late: Rates
+
+    @property
+    def are_same(self) -> bool:
+        return self.early is self.late
+
+    def map(self, change: Callable[[Rates], Rates]) -> "Halves":
+        early = change(self.early)
+        return Halves(early, early if self.are_same else change(self.late))
+
+    def mean(self, rate: Callable[[Rates], Floats]) -> Floats:
+        """By age at the event."""
+        return rate(self.early) if self.are_same else (rate(self.early) + rate(self.late)) / 2
+
+    def of(self, component: str) -> Floats:
+        return self.mean(lambda rates: rates.of(component))
+
+    def scaled(self, component: str, factor: Floats) -> "Halves":
+        return self.map(lambda rates: rates.scaled(component, factor))
 
 
 def _rows(cells: Floats) -> Floats:

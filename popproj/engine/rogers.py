@@ -10,14 +10,14 @@ import numpy as np
 
 from popproj.arrays import Floats
 from popproj.engine.cohorts import Course, Step, follow_cohorts, one_group_older
-from popproj.engine.rates import Rates
+from popproj.engine.rates import Halves, Rates
 from popproj.errors import refuse
 
 _REMEDY = 'Use formula = "exponential", which holds at any rate'
 
 
 def rogers_step(
-    people: Floats, rates: Rates, sex_shares: Floats, years: float
+    people: Floats, rates: Halves, sex_shares: Floats, years: float
 ) -> tuple[Course, Step]:
     """The open group's change is not rates times exposure, so it shows as an adjustment."""
     closed = people.copy()
@@ -25,8 +25,9 @@ def rogers_step(
     course = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))
 
     # Everyone who reaches the open group lives out their whole expected time in it.
-    entering = one_group_older(_explicit(closed, rates, years / 2)[0]) + rates.arrivals * years / 2
-    oldest = rates.by_age(lambda cells: cells[..., -1:])
+    entering = one_group_older(_explicit(closed, rates.early, years / 2)[0])
+    entering += rates.late.arrivals * years / 2
+    oldest = rates.late.by_age(lambda cells: cells[..., -1:])
     if not (oldest.mortality + oldest.emigration > oldest.admission).all():
         raise refuse("[projection]", "Rogers's formula needs deaths in the open group", _REMEDY)
     late, end = course.late.copy(), course.end.copy()

@@ -2,20 +2,25 @@
 
 With a ceiling c on all rates, exp(tA) = sum over k of Poisson(k; ct) (I + A/c)^k. No term of
 that series is negative, and its integral over time is the same series with Poisson tails. The
-loops are compiled by Numba, and take one trajectory at a time, which fits in the processor's cache.
+loops are compiled by Numba, and take a band of ages at a time. That fits in the processor's cache,
+and the young need fewer terms than the old.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from popproj.arrays import Floats
-from popproj.compiling import compiled
+from popproj.bands import WIDTH, aligned_bands, weighted_sum
+from popproj.compiling import compiled, compiled_helper
 from popproj.engine.rates import Rates
 
 _TOLERANCE = 1e-10
 # Longer spans are cut into pieces, since exp(-jumps) would underflow.
 _MOST_JUMPS = 30.0
+_FEW_REGIONS = 100  # Beyond this, BLAS is the quicker.
+_MOST_TERMS = 256  # So many jumps need at most 160.
 
 
 def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
@@ -29,6 +34,7 @@ def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
         tuple(own.reshape(flat) for own in cells),
         moves.reverse_pair.reshape(*moves.pair.shape[:3], -1),
         float(years),
+        aligned_bands(11, people.shape[1]),
     )
     return final, exposure
 
@@ -40,75 +46,97 @@ def _evolve(
     cells: tuple[Floats, ...],
     reverse_pair: Floats,
     years: float,
+    work: Floats,
 ) -> None:
     """In place. Cells are [trajectory, region, column]; the pair's last axis may have length 1."""
-    exits, admission, arrivals, origin, destination = cells
     trajectories, regions, columns = people.shape
-    size = regions * columns
-    work = np.empty((6, size))
-    term, staying, source, pull, senders, arriving = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-    )
+    weights = np.empty((2, _MOST_TERMS))
+    bands = (columns - 1) // WIDTH + 1
     for own in range(trajectories):
-        final, lived, push = (
-            people[own].reshape(size),
-            exposure[own].reshape(size),
-            origin[own].reshape(size),
-        )
-        losses, gains = exits[own].reshape(size), admission[own].reshape(size)
-        ceiling, most_gain = 0.0, 0.0
-        for cell in range(size):
-            ceiling, most_gain = max(ceiling, losses[cell]), max(most_gain, gains[cell])
-        ceiling = max(ceiling, most_gain) + 1e-3
-        inflow, lure, unit = (
-            arrivals[own].reshape(size),
-            destination[own].reshape(size),
-            1 / ceiling,
-        )
-        for cell in range(size):
-            staying[cell] = max(1 + (gains[cell] - losses[cell]) * unit, 0.0)
-            source[cell], pull[cell] = inflow[cell] * unit, lure[cell] * unit
-        pieces = int(ceiling * years / _MOST_JUMPS) + 1
-        jumps = ceiling * years / pieces
-        # Admissions make later terms larger, as if jumps came more often.
-        chances, times = _weights(jumps, jumps * (1 + most_gain * unit))
-        for _ in range(pieces):
-            for cell in range(size):
-                term[cell] = final[cell]
-                senders[cell] = push[cell] * term[cell]
-                final[cell] = chances[0] * term[cell]
-                lived[cell] += times[0] * unit * term[cell]
-            for order in range(1, len(chances)):
-                _gather(
-                    reverse_pair[own],
-                    senders.reshape(regions, columns),
-                    arriving.reshape(regions, columns),
-                )
-                chance, time = chances[order], times[order] * unit
-                for cell in range(size):
-                    term[cell] = (
-                        staying[cell] * term[cell] + source[cell] + pull[cell] * arriving[cell]
-                    )
-                for cell in range(size):
-                    senders[cell] = push[cell] * term[cell]
-                    final[cell] += chance * term[cell]
-                    lived[cell] += time * term[cell]
+        for band in range(bands):
+            start, stop = columns * band // bands, columns * (band + 1) // bands
+            _load(people[own], start, stop, work[0])
+            for row in range(5):
+                _load(cells[row][own], start, stop, work[2 + row])
+            _evolve_band(work, work.reshape(11, -1), weights, reverse_pair[own], start, stop, years)
+            for place in range(regions):
+                for column in range(stop - start):
+                    people[own, place, start:stop][column] = work[0, place, column]
+                    exposure[own, place, start:stop][column] = work[1, place, column]
+
+
+@compiled_helper
+def _load(cells: Floats, start: int, stop: int, band: Floats) -> None:
+    for place in range(len(cells)):
+        source, target = cells[place, start:stop], band[place]
+        for column in range(stop - start):
+            target[column] = source[column]
+        for column in range(stop - start, WIDTH):
+            target[column] = 0.0
 
 
 @compiled
-def _weights(jumps: float, bound: float) -> tuple[Floats, Floats]:
-    """The chance of each number of jumps that matters, and that of more than it."""
+def _evolve_band(
+    work: Floats,
+    flat: Floats,
+    weights: Floats,
+    reverse_pair: Floats,
+    start: int,
+    stop: int,
+    years: float,
+) -> None:
+    """The rows of `work` are the people, their person-years, the five rates, and spare ones."""
+    final, lived, losses, gains = flat[0], flat[1], flat[2], flat[3]
+    source, push, pull, staying, term = flat[4], flat[5], flat[6], flat[7], flat[8]
+    senders, arriving, size = flat[9], flat[10], flat.shape[1]
+    sending, gathered = work[9], work[10]
+    most_gain = _highest(gains)
+    ceiling = max(_highest(losses), most_gain) + 1e-3
+    unit = 1 / ceiling
+    for cell in range(size):
+        staying[cell] = max(1 + (gains[cell] - losses[cell]) * unit, 0.0)
+    for cell in range(size):
+        source[cell], pull[cell], lived[cell] = source[cell] * unit, pull[cell] * unit, 0.0
+    pieces = int(ceiling * years / _MOST_JUMPS) + 1
+    jumps = ceiling * years / pieces
+    # Admissions make later terms larger, as if jumps came more often.
+    terms = _weigh(jumps, jumps * (1 + most_gain * unit), weights[0], weights[1])
+    for _ in range(pieces):
+        for cell in range(size):
+            term[cell], final[cell] = final[cell], 0.0
+        for order in range(terms):
+            if order:
+                if reverse_pair.shape[2] == 1 and len(reverse_pair) > _FEW_REGIONS:
+                    np.dot(reverse_pair.reshape(len(reverse_pair), -1), sending, gathered)
+                else:
+                    _gather(reverse_pair, start, stop, sending, gathered)
+                for cell in range(size):
+                    moved = source[cell] + pull[cell] * arriving[cell]
+                    term[cell] = staying[cell] * term[cell] + moved
+            chance, time = weights[0, order], weights[1, order] * unit
+            for cell in range(size):
+                senders[cell] = push[cell] * term[cell]
+                final[cell] += chance * term[cell]
+                lived[cell] += time * term[cell]
+
+
+@compiled_helper
+def _highest(rates: Floats) -> float:
+    """The bits of numbers that are not negative have their order, and integers compare in bulk."""
+    highest: Any = 0
+    for cell in range(len(rates)):
+        highest = max(highest, np.float64(rates[cell]).view(np.int64))
+    return np.int64(highest).view(np.float64)
+
+
+@compiled_helper
+def _weigh(jumps: float, bound: float, chances: Floats, tails: Floats) -> int:
+    """Fills in the chance of each number of jumps, and of more than it. Gives how many matter."""
     count, size = 2, bound * math.exp(-jumps)
     while count < bound + 1 or size * bound / count > _TOLERANCE * min(bound, 1.0):
         size *= bound / count
         count += 1
-    chances, tails = np.empty(count + 1), np.zeros(count)
-    chances[0] = math.exp(-jumps)
+    chances[0], tails[count - 1] = math.exp(-jumps), 0.0
     for order in range(1, count + 1):
         chances[order] = chances[order - 1] * jumps / order
     # Giving the last term the whole tail makes the accounts balance to the last digit.
@@ -118,20 +146,19 @@ def _weights(jumps: float, bound: float) -> tuple[Floats, Floats]:
     total = tails[0] + chances[0]
     for order in range(count):
         chances[order], tails[order] = chances[order] / total, tails[order] / total
-    return chances[:count], tails
+    return count
 
 
-@compiled
-def _gather(reverse_pair: Floats, senders: Floats, arriving: Floats) -> None:
-    regions, columns = senders.shape
-    if reverse_pair.shape[2] == 1:
-        np.dot(reverse_pair.reshape(regions, regions), senders, arriving)
-        return
+@compiled_helper
+def _gather(reverse_pair: Floats, start: int, stop: int, senders: Floats, arriving: Floats) -> None:
+    regions = len(senders)
     for place in range(regions):
-        for column in range(columns):
+        if reverse_pair.shape[2] == 1:
+            weighted_sum(reverse_pair[place], senders, arriving[place])
+            continue
+        for column in range(WIDTH):
             arriving[place, column] = 0.0
         for other in range(regions):
-            for column in range(columns):
-                arriving[place, column] += (
-                    reverse_pair[place, other, column] * senders[other, column]
-                )
+            links = reverse_pair[place, other, start:stop]
+            for column in range(stop - start):
+                arriving[place, column] += links[column] * senders[other, column]

@@ -31,6 +31,7 @@ from popproj.workflow.progress import Progress, quiet
 from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.requirements import missing_for_projection
 from popproj.workflow.sections import Config
+from popproj.workflow.steered import Steering
 from popproj.workflow.stepping import ProjectionJob
 from popproj.workflow.workers import Workers, start_workers
 
@@ -208,7 +209,7 @@ class _Scorer:
         }
         projection = None
         if "population" in case.years:
-            projection = ProjectionJob(settings, inputs.history, base_population(inputs)[0], fits)
+            projection = ProjectionJob.of(inputs, base_population(inputs)[0], fits, Steering())
         job = DrawingJob(fits, tables, projection, self.targets.get("population"))
         cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
         chunks = chunks_of(

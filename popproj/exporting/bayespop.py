@@ -167,7 +167,9 @@ def _mean_rates(job: ProjectionJob, fitted: Fitted, ages: AgeGroups, starts: ran
         schedule = schedule_of(fitted.component, factors, replace(base, ages=ages))
         years += own
         rates += [
-            np.broadcast_to(schedule(index).mean(axis=0), (len(base.regions), 2, len(ages)))
+            np.broadcast_to(
+                np.mean(schedule(index), axis=(0, 1)), (len(base.regions), 2, len(ages))
+            )
             for index in range(len(own))
         ]
     weights = [

@@ -32,7 +32,6 @@ def cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
 
 
 def _by_cohort(course: Course) -> dict[str, Floats]:
-    rates, halves = course.rates, (course.early, course.late)
     early, late = (
         {
             "births": rates.fertility * lived,
@@ -41,7 +40,7 @@ def _by_cohort(course: Course) -> dict[str, Floats]:
             "immigration": rates.admission * lived + rates.arrivals * course.years / 2,
             "net_internal": rates.moves.arriving(lived) - rates.moves.leaving * lived,
         }
-        for lived in halves
+        for rates, lived in ((course.rates.early, course.early), (course.rates.late, course.late))
     )
     opening = one_group_older(course.start)
     opening[..., 0] = course.births

@@ -14,7 +14,7 @@ from popproj.arrays import Floats, ratio
 from popproj.demography import indicators
 from popproj.demography.base import Base
 from popproj.engine.cohorts import follow_cohorts
-from popproj.engine.rates import Rates
+from popproj.engine.rates import Halves
 from popproj.errors import Findings, listing, refuse
 from popproj.reading.checking import read_table
 from popproj.tables.grid import Grid, describe_cell
@@ -78,8 +78,8 @@ class Driver:
         return cls(table.source, measure, weights.T @ values)
 
     def apply(
-        self, rates: Rates, people: Floats, trajectories: range, step: int, base: Base
-    ) -> Rates:
+        self, rates: Halves, people: Floats, trajectories: range, step: int, base: Base
+    ) -> Halves:
         wanted = self.values[np.array(trajectories) - 1, step]
         component = "fertility" if self.measure == "tfr" else "mortality"
         is_own = np.array(base.sexes) == ("male" if self.measure == "e0_male" else "female")

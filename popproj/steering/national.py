@@ -4,23 +4,14 @@ import numpy as np
 
 from popproj.arrays import Floats, ratio
 from popproj.demography.base import Base
-from popproj.engine.cohorts import Course, follow_cohorts
-from popproj.engine.rates import Rates
+from popproj.engine.cohorts import follow_cohorts
+from popproj.engine.rates import Halves
 from popproj.errors import refuse
 
 _ROUNDS, _TOLERANCE, _LARGEST_FACTOR = 60, 1e-7, 100.0
 
 
-def national_count(course: Course, component: str) -> Floats:
-    """[trajectory]: the events that the step expects."""
-    rates = course.rates
-    counts = course.events(rates.of(component)).sum(axis=(1, 2))
-    if component == "immigration":
-        counts = counts + rates.arrivals.sum(axis=(1, 2, 3)) * course.years
-    return np.asarray(counts)
-
-
-def scaled(rates: Rates, factors: dict[str, Floats]) -> Rates:
+def scaled(rates: Halves, factors: dict[str, Floats]) -> Halves:
     """By one factor for each component and trajectory."""
     for component, factor in factors.items():
         rates = rates.scaled(component, factor[:, None, None, None])
@@ -28,7 +19,7 @@ def scaled(rates: Rates, factors: dict[str, Floats]) -> Rates:
 
 
 def factors_to_meet(
-    totals: dict[str, Floats], rates: Rates, people: Floats, base: Base, year: int, source: str
+    totals: dict[str, Floats], rates: Halves, people: Floats, base: Base, year: int, source: str
 ) -> dict[str, Floats]:
     """Components share their people at risk, so they are solved together.
 
@@ -37,7 +28,7 @@ def factors_to_meet(
     factors = {component: np.ones(len(people)) for component in totals}
     for _ in range(_ROUNDS if totals else 0):
         course = follow_cohorts(people, scaled(rates, factors), base.sex_shares, base.step)
-        counts = {component: national_count(course, component) for component in totals}
+        counts = {own: course.events(own).sum(axis=(1, 2)) for own in totals}
         misses = np.array(
             [np.abs(counts[own] - totals[own]) / (totals[own] + 1e-9) for own in totals]
         )

@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popproj.arrays import Floats
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.demography.history import TABLES_OF, History
-from popproj.dlm import Fit, fit
-from popproj.dlm.series import Series
 from popproj.errors import Findings, refuse
 from popproj.sampling import Sampling
 from popproj.steering.settings import NowcastSettings
 from popproj.tables.events import Events
+
+# `dlm` brings JAX, which takes seconds to import, so only a run with a nowcast loads it.
+if TYPE_CHECKING:
+    from popproj.dlm import Fit
+    from popproj.dlm.series import Series
 
 _OLDEST_YEARS = 2
 
@@ -22,7 +26,7 @@ _OLDEST_YEARS = 2
 class Window:
     """The periods of a series that cover the first years, and those of a known count."""
 
-    series: Series
+    series: "Series"
     start: int
     years: int
     reference: tuple[int, int, float] | None
@@ -31,6 +35,8 @@ class Window:
     def of(
         cls, component: str, settings: NowcastSettings, history: History, findings: Findings
     ) -> "Window":
+        from popproj.dlm.series import Series
+
         whole = Series.read(settings.path)
         series = whole.before(whole.period(settings.until) + 1 if settings.until else whole.stop)
         findings.warnings.extend(series.warnings)
@@ -47,7 +53,7 @@ class Window:
         return cls(series, start, years, _reference(series, tables[0]) if tables else None)
 
 
-def _reference(series: Series, events: Events) -> tuple[int, int, float]:
+def _reference(series: "Series", events: Events) -> tuple[int, int, float]:
     """The latest whole period of the table that the series covers: its start, stop and count."""
     counts = events.counts
     if "destination" in events.labels:
@@ -71,8 +77,10 @@ class Nowcast:
 
 def fitted_nowcast(
     window: Window, settings: NowcastSettings, trajectories: int, seed: int, findings: Findings
-) -> tuple[Nowcast, Fit]:
+) -> tuple[Nowcast, "Fit"]:
     """The series may count other events than the table does, so only its growth is used."""
+    from popproj.dlm import fit
+
     series = window.series
     model = fit(series, settings.model, method=settings.method, sampling=Sampling(seed))
     if settings.method == "bayes":

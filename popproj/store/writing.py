@@ -79,8 +79,8 @@ class Writer:
         )
         # Naming each column's compression saves DuckDB from trying them all.
         storage = {
-            "trajectory": "INTEGER USING COMPRESSION rle",
-            "cell": "INTEGER USING COMPRESSION bitpacking",
+            "trajectory": "INTEGER NOT NULL USING COMPRESSION rle",
+            "cell": "INTEGER NOT NULL USING COMPRESSION bitpacking",
         }
         storage |= dict.fromkeys(numbers, "DOUBLE USING COMPRESSION uncompressed")
         storage |= {"count": "BIGINT USING COMPRESSION bitpacking"} if is_whole else {}

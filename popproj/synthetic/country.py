@@ -9,7 +9,7 @@ import polars as pl
 from popproj.arrays import Floats
 from popproj.demography import standards
 from popproj.engine.cohorts import follow_cohorts
-from popproj.engine.rates import Moves, Rates
+from popproj.engine.rates import Halves, Moves, Rates
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid
 from popproj.tables.schemas import SEXES
@@ -61,7 +61,7 @@ def synthetic_country(seed: int = 1) -> Country:
     stocks = [_first_population()]
     means: dict[str, list[Floats]] = {}
     for own in rates.values():
-        course = follow_cohorts(stocks[-1], own, _SEX_SHARES, 1)
+        course = follow_cohorts(stocks[-1], Halves(own, own), _SEX_SHARES, 1)
         stocks.append(course.expected().population)
         exposure, moves = course.exposure[0], own.moves
         for name, events in {
@@ -88,7 +88,7 @@ def _first_population() -> Floats:
     people = (_PEOPLE * standards.SURVIVORS[: len(_AGES)] * np.ones((len(SEXES), 1)))[None]
     for _ in range(60):
         people = people * _PEOPLE / people.sum(axis=(2, 3), keepdims=True)
-        people = follow_cohorts(people, rates, _SEX_SHARES, 1).expected().population
+        people = follow_cohorts(people, Halves(rates, rates), _SEX_SHARES, 1).expected().population
     return people
 
 

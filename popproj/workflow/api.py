@@ -78,7 +78,7 @@ class Prepared:
         inputs, config = self.inputs, self.inputs.config
         fits = fit_components(inputs, workers, scratch, progress)
         steering, trends = with_nowcasts(self.steering, inputs, self.findings)
-        job = ProjectionJob(config.projection, inputs.history, self.base, fits, steering)
+        job = ProjectionJob.of(inputs, self.base, fits, steering)
         return with_shifts(job, workers, chunks_of(config, cell_years(config, self.base))), trends
 
 

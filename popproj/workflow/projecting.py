@@ -9,6 +9,7 @@ import numpy as np
 from popproj.arrays import Floats
 from popproj.demography.base import Base
 from popproj.engine.cohorts import Course
+from popproj.engine.rates import Rates
 from popproj.store.writing import Cells
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
@@ -72,14 +73,15 @@ def project_chunk(shared: tuple[ProjectionJob, Detail], trajectories: range) -> 
 def _flow_profiles(course: Course, base: Base, trajectories: range) -> RateSample:
     """Expected moves a year in the last step, by age group, between the largest regions."""
     kept = np.sort(np.argsort(-base.people.sum(axis=(1, 2)), kind="stable")[:_PROFILED_REGIONS])
-    moves, groups = course.rates.moves, AgeGroups.regular(5, min(base.ages.lower[-1] // 5 * 5, 85))
-    pair = moves.pair[:, kept][:, :, kept]
-    senders = (moves.origin * course.exposure / base.step)[:, kept, None]
-    flows = (
-        senders
-        * (pair if pair.ndim > 3 else pair[..., None, None])
-        * moves.destination[:, None, kept]
-    ).sum(axis=3)
+    groups = AgeGroups.regular(5, min(base.ages.lower[-1] // 5 * 5, 85))
+
+    def between_kept(rates: Rates, lived: Floats) -> Floats:
+        pair = rates.moves.pair[:, kept][:, :, kept]
+        pair = pair if pair.ndim > 3 else pair[..., None, None]
+        senders = (rates.moves.origin * lived / base.step)[:, kept, None]
+        return np.asarray((senders * pair * rates.moves.destination[:, None, kept]).sum(axis=3))
+
+    flows = course.over_halves(between_kept)
     flows = np.add.reduceat(flows, [base.ages.lower.index(age) for age in groups.lower], axis=-1)
     places = dict.fromkeys(("origin", "destination"), tuple(base.regions[own] for own in kept))
     labels = {"year": base.years[-1:], **places, "age": groups.labels}

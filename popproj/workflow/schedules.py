@@ -9,7 +9,8 @@ from popproj.arrays import Floats
 from popproj.components.factors import Factors
 from popproj.demography import spreading, standards
 from popproj.demography.base import Base
-from popproj.engine.rates import Moves, Rates
+from popproj.engine.cohorts import one_group_older
+from popproj.engine.rates import Halves, Moves, Rates
 from popproj.errors import refuse
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid, product
@@ -19,8 +20,11 @@ _HIGHEST_RATES = {"fertility": 3.0} | dict.fromkeys(
     ("mortality", "emigration", "immigration", "internal_migration"), 200.0
 )
 
-Schedule = Callable[[int], Floats]
-"""Gives the forecast's nth year in the engine's ages, with length one along what it lacks."""
+Schedule = Callable[[int], list[Floats]]
+"""Gives the forecast's nth year in the engine's ages, with length one along what it lacks.
+
+That is one array, or one for each half of the step if the forecast is by cohort.
+"""
 
 
 class Schedules:
@@ -40,37 +44,44 @@ class Schedules:
             )
         self._moves = self._internal_migration()
 
-    def rates(self, years: range) -> Rates:
+    def rates(self, years: range) -> Halves:
         """The mean rates of these years of the forecast."""
         cells = {
-            name: _whole(_mean(schedule, years), self._shape) if schedule else self._zeros
+            name: [_whole(own, self._shape) for own in _mean(schedule, years)]
+            if schedule
+            else [self._zeros]
             for name, schedule in self._by_cell.items()
         }
-        rates = Rates(**cells, moves=self._moves_of(years))
+        sides = self._sides_of(years)
+
+        def half(place: int) -> Rates:
+            moves = self._as_moves(*(own[place] for own in sides))
+            return Rates(**{name: own[place] for name, own in cells.items()}, moves=moves)
+
+        early, is_by_cohort = half(0), max(map(len, (*cells.values(), *sides))) > 1
+        rates = Halves(early, half(-1) if is_by_cohort else early)
         check_possible(rates, self._base)
         return rates
 
-    def _moves_of(self, years: range) -> Moves:
-        trajectories, regions, *rest = self._shape
+    def _sides_of(self, years: range) -> list[list[Floats]]:
         if self._moves is None:
-            return Moves(self._zeros, np.zeros((trajectories, regions, regions)), self._zeros)
+            return [[self._zeros], [np.zeros((1, 1, 1, 1, 1))], [self._zeros]]
         schedules, changing = self._moves
         if len(years) == 1 or changing < 2:
-            origin, pair, destination = (_mean(schedule, years) for schedule in schedules)
-        else:
-            # The mean of a product is not that of the means, so a long step gives up the factors.
-            def dense(year: int) -> Floats:
-                sender, link, receiver = (schedule(year) for schedule in schedules)
-                return sender[:, :, None] * link * receiver[:, None]
+            return [_mean(schedule, years) for schedule in schedules]
 
-            origin = destination = np.ones(self._shape)
-            pair = _mean(dense, years)
-        pair_shape = (trajectories, regions, regions)
-        pair = (
-            _whole(pair, (*pair_shape, *rest))
-            if pair[0, 0, 0].size > 1
-            else _whole(pair[..., 0, 0], pair_shape)
-        )
+        # The mean of a product is not that of the means, so a long step gives up the factors.
+        def dense(year: int) -> list[Floats]:
+            [sender], [link], [receiver] = (schedule(year) for schedule in schedules)
+            return [sender[:, :, None] * link * receiver[:, None]]
+
+        return [[np.ones(self._shape)], _mean(dense, years), [np.ones(self._shape)]]
+
+    def _as_moves(self, origin: Floats, pair: Floats, destination: Floats) -> Moves:
+        trajectories, regions, *rest = self._shape
+        if pair[0, 0, 0].size == 1:
+            pair, rest = pair[..., 0, 0], []
+        pair = _whole(pair, (trajectories, regions, regions, *rest))
         return Moves(_whole(origin, self._shape), pair, _whole(destination, self._shape))
 
     def _internal_migration(self) -> tuple[list[Schedule], int] | None:
@@ -81,7 +92,7 @@ class Schedules:
         sides = factors.sides(self._base.regions)
         places = (("origin",), ("origin", "destination"), ("destination",))
         schedules = [
-            _schedule(grid, own, factors.age_shift, spreading.MIGRATION, self._base.ages)
+            _schedule(grid, own, factors.age_shift, spreading.MIGRATION, self._base)
             for grid, own in zip(sides, places, strict=True)
         ]
         return schedules, sum("year" in grid.labels for grid in sides)
@@ -98,45 +109,63 @@ def schedule_of(component: str, factors: Factors, base: Base) -> Schedule:
         if factors.kind == "count"
         else profiles.get(component, spreading.MIGRATION)
     )
-    schedule = _schedule(product(factors.grids), ("region",), factors.age_shift, profile, base.ages)
+    schedule = _schedule(product(factors.grids), ("region",), factors.age_shift, profile, base)
     if component != "fertility":
         return schedule
     ages, weights = base.ages, (np.array(base.sexes) == "female")[:, None] * 1.0
     if "age" not in factors.labels:
         weights = weights * (overlap(ages.edges) @ standards.FERTILITY / np.diff(ages.edges))
 
-    def of_women(year: int) -> Floats:
-        rates = schedule(year) * weights
-        if ages.lower[0] == 0 and rates[..., 0].any():
+    def of_women(year: int) -> list[Floats]:
+        halves = [rates * weights for rates in schedule(year)]
+        if ages.lower[0] == 0 and any(rates[..., 0].any() for rates in halves):
             raise refuse(
                 "[fertility]", f"girls aged {ages.labels[0]} have children", "Give ages of mothers"
             )
-        return np.asarray(rates)
+        return halves
 
     return of_women
 
 
 def _schedule(
-    grid: Grid,
-    places: tuple[str, ...],
-    age_shift: float,
-    profile: spreading.AgeProfile,
-    ages: AgeGroups,
+    grid: Grid, places: tuple[str, ...], age_shift: float, profile: spreading.AgeProfile, base: Base
 ) -> Schedule:
-    values, spread = grid.along(("trajectory", "year", *places, "sex", "age")), None
+    values = grid.along(("trajectory", "year", *places, "sex", "age"))
+    spread, is_by_cohort = None, False
     if "age" in grid.labels:
         groups = AgeGroups.from_labels(grid.labels["age"])
         groups = groups.of_mothers() if profile is spreading.FERTILITY else groups
-        spread = spreading.spreader(groups.at_event(age_shift), profile, ages)
+        is_annual = base.step == 1 and abs(age_shift) == 0.5
+        is_by_cohort = is_annual and {*np.diff(groups.edges)[1:-1]} == {1}
+        edges = groups.at_event(0 if is_by_cohort else age_shift)
+        spread = spreading.spreader(edges, profile, base.ages)
 
-    def schedule(year: int) -> Floats:
-        return spread(values[:, year]) if spread else values[:, year]
+    def schedule(year: int) -> list[Floats]:
+        own = spread(values[:, year]) if spread else values[:, year]
+        return _halves(own, age_shift > 0, profile.weights is None) if is_by_cohort else [own]
 
     constant = cache(schedule)
     return schedule if "year" in grid.labels else lambda _: constant(0)
 
 
-def check_possible(rates: Rates, base: Base) -> None:
+def _halves(cohorts: Floats, is_by_start: bool, are_counts: bool) -> list[Floats]:
+    """From values by age at the start or at the end of the step.
+
+    Ages at the start have no value for the newborn, who take the youngest's rates.
+    """
+    if is_by_start and are_counts:
+        return [cohorts, one_group_older(cohorts)]
+    ages = np.arange(cohorts.shape[-1])
+    if is_by_start:
+        return [cohorts, cohorts[..., [0, *ages[:-2], ages[-1]]]]
+    early, late = cohorts[..., [*ages[1:], ages[-1]]], cohorts.copy()
+    if are_counts:
+        # The open group is counted once, and the newborn have only the second half to arrive in.
+        early[..., -1], late[..., 0] = 0, 2 * cohorts[..., 0]
+    return [early, late]
+
+
+def check_possible(rates: Halves, base: Base) -> None:
     for component, limit in _HIGHEST_RATES.items():
         values = rates.of(component)
         if not values.max() <= limit:
@@ -150,12 +179,10 @@ def check_possible(rates: Rates, base: Base) -> None:
             )
 
 
-def _mean(schedule: Schedule, years: range) -> Floats:
-    return (
-        schedule(years[0])
-        if len(years) == 1
-        else np.mean([schedule(year) for year in years], axis=0)
-    )
+def _mean(schedule: Schedule, years: range) -> list[Floats]:
+    if len(years) == 1:
+        return schedule(years[0])
+    return list(np.mean([schedule(year) for year in years], axis=0))
 
 
 def _whole(values: Floats, shape: tuple[int, ...]) -> Floats:

@@ -56,6 +56,7 @@ class Projection:
     chunk_size: Annotated[int, Field(ge=1)] | None = None
     workers: Annotated[int, Field(ge=0, le=256)] | None = None
     exceptional_years: tuple[Year, ...] = ()
+    residual_doubt: StrictBool = True
 
     def __post_init__(self) -> None:
         span = self.end_year - self.base_year

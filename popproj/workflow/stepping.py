@@ -8,17 +8,20 @@ import numpy as np
 
 from popproj.arrays import Floats
 from popproj.components.factors import Factors
+from popproj.demography.balance import cohort_residuals
 from popproj.demography.base import Base
 from popproj.demography.history import History
 from popproj.engine.chance import draw_step
 from popproj.engine.cohorts import Course, Step, follow_cohorts
-from popproj.engine.rates import Rates
+from popproj.engine.rates import Halves
 from popproj.engine.rogers import rogers_step
 from popproj.sampling import random_stream
 from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.national import factors_to_meet, scaled
+from popproj.steering.residuals import LASTING_YEARS, ResidualDoubt
 from popproj.steering.scenarios import Plan
 from popproj.workflow.fitted import Fitted
+from popproj.workflow.inputs import Inputs
 from popproj.workflow.requirements import check_usable
 from popproj.workflow.schedules import Schedules, check_possible
 from popproj.workflow.sections import Projection
@@ -31,7 +34,20 @@ class ProjectionJob:
     history: History
     base: Base
     fits: list[Fitted]
-    steering: Steering = field(default_factory=Steering)
+    steering: Steering
+    doubt: ResidualDoubt | None
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, base: Base, fits: list[Fitted], steering: Steering
+    ) -> "ProjectionJob":
+        settings, past = inputs.config.projection, None
+        # Given assumptions are taken as they are.
+        estimated = {own.component for own in fits if own.method}
+        if settings.residual_doubt and {"immigration", "emigration"} <= estimated:
+            past = cohort_residuals(inputs.history, base.sex_shares)
+        doubt = ResidualDoubt.of(past, base) if past else None
+        return cls(settings, inputs.history, base, fits, steering, doubt)
 
     def forecasts(self, trajectories: range) -> dict[str, Factors]:
         forecasts = {}
@@ -73,8 +89,14 @@ def moments(
     else:
         start = np.repeat(ordinary.people[None].clip(0), len(trajectories), axis=0)
     paths = [_Path(job, plan, trajectories, start, held) for plan in job.steering.plans]
+    errors: dict[str, Floats] = {}
     for index in range(len(base.years)):
-        rates = schedules.rates(range(index * base.step, (index + 1) * base.step))
+        elapsed = index * base.step
+        rates = schedules.rates(range(elapsed, elapsed + base.step))
+        if job.doubt and not elapsed % LASTING_YEARS:
+            errors = job.doubt.factors(job.settings.seed, trajectories, elapsed)
+        for component, factor in errors.items():
+            rates = rates.scaled(component, factor)
         for path in paths:
             yield path.advance(index, with_counts_met(counted, rates, path.people, index, base))
 
@@ -88,7 +110,7 @@ class _Path:
     held: Floats
     nowcast: dict[str, Floats] = field(default_factory=dict)
 
-    def advance(self, index: int, rates: Rates) -> Moment:
+    def advance(self, index: int, rates: Halves) -> Moment:
         settings, base, steering = self.job.settings, self.job.base, self.job.steering
         start, year, rates = self.people, base.years[index], self._steered(index, rates)
         if settings.formula == "rogers":
@@ -121,7 +143,7 @@ class _Path:
             start = start + before
         return Moment(self.plan, index, start, course, step, before, self.nowcast)
 
-    def _steered(self, index: int, rates: Rates) -> Rates:
+    def _steered(self, index: int, rates: Halves) -> Halves:
         """By drivers, nowcasts, the scenario and totals of events, each on top of the last."""
         base, steering, people = self.job.base, self.job.steering, self.people
         year, given = base.years[index], rates
@@ -139,7 +161,9 @@ class _Path:
             rates, {name: own for name, own in self.nowcast.items() if name not in totals}
         )
         self.nowcast |= factors_to_meet(totals, fading, people, base, year, "[nowcast]")
-        rates = self.plan.apply(scaled(rates, self.nowcast), people, index, base.sexes)
+        rates = scaled(rates, self.nowcast)
+        if self.plan.changes or self.plan.shifts:
+            rates = rates.map(lambda own: self.plan.apply(own, people, index, base.sexes))
         controls = {name: own.of(year, self.trajectories) for name, own in steering.events.items()}
         totals = {
             name: own[:, 0, 0]

@@ -15,7 +15,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import loky
@@ -84,13 +84,34 @@ class _Processes(Workers):
         return self._count
 
     def share(self, value: Any) -> Path:
-        with tempfile.NamedTemporaryFile(dir=self._scratch, delete=False) as file:
-            cloudpickle.dump(value, file)
-        return Path(file.name)
+        return _saved(value, self._scratch)
 
     def _submit(self, function: Callable[..., Any], task: Any, shared: Any) -> Any:
         own = function if shared is None else partial(_call_with, function, shared)
-        return self._executor.submit(own, task)
+        return _Answer(self._executor.submit(_to_file, own, task, self._scratch))
+
+
+class _Answer(NamedTuple):
+    """A pipe takes three times as long as a file to pass on a chunk's arrays."""
+
+    path: Future[Path]
+
+    def result(self) -> Any:
+        path = self.path.result()
+        with path.open("rb") as file:
+            answer = pickle.load(file)
+        path.unlink()
+        return answer
+
+
+def _to_file(function: Callable[[Any], Any], task: Any, scratch: Path) -> Path:
+    return _saved(function(task), scratch)
+
+
+def _saved(value: Any, scratch: Path) -> Path:
+    with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as file:
+        cloudpickle.dump(value, file, protocol=5)
+    return Path(file.name)
 
 
 def worker_count(wanted: int | None) -> int:
