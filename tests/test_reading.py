@@ -124,7 +124,52 @@ def workbook(frame):
     return content.getvalue()
 
 
+def coded(frame):
+    own = frame.with_columns(
+        pl.col("sex").replace(SEXES, ["2: Females", "1: Males"]), age=pl.format("{} <A1>", "age")
+    )
+    own.columns = ["REGION: Region", "SEX: Sex", "AGE: Age", "TIME_PERIOD: Time", "OBS_VALUE"]
+    return own.write_csv()
+
+
+def sdmx_with_labels(frame):
+    codes = {"STRUCTURE": pl.lit("DATAFLOW"), "SEX": pl.col("sex").str.head(1), "Sex": "sex"}
+    return frame.select(
+        **codes, REF_AREA="region", AGE="age", TIME_PERIOD="year", OBS_VALUE="count"
+    ).write_csv()
+
+
+def stairs(frame):
+    lines, last = [], (None, None)
+    rows = wide(frame, ["year"]).sort("sex", "age")
+    for region, sex, age, *counts in rows.rows():
+        lines += [sex] * (sex != last[0]) + [f",{age}"] * ((sex, age) != last)
+        lines.append(
+            pl.DataFrame([[None, None, region, *counts]], orient="row").write_csv(
+                include_header=False
+            )
+        )
+        last = sex, age
+    return "\n".join(
+        ["People by region", ",,," + ",".join(rows.columns[3:]), *lines, "Source: Office"]
+    )
+
+
+def with_descriptions_of_ages(frame):
+    rows = wide(frame.with_columns(pl.col("sex").str.to_titlecase()), ["sex"], "Pop{}".format)
+    return rows.insert_column(3, pl.lit(5).alias("AgeSpan")).write_csv()
+
+
 FORMS = {
+    "a unit in each header": lambda frame: wide(
+        frame, ["age", "sex", "year"], "{};{};{};[people]".format
+    ).write_csv(),
+    "ages as identifiers": lambda frame: wide(
+        frame.with_columns(pl.col("age").str.replace_many(["-", "+"], ["_", "_plus"])),
+        ["age"],
+        "age_{}".format,
+    ).write_csv(),
+    **{own.__name__: own for own in (coded, sdmx_with_labels, stairs, with_descriptions_of_ages)},
     "years across": lambda frame: wide(frame, ["year"]).write_csv(),
     "ages across": lambda frame: wide(frame, ["age"]).write_csv(separator="\t"),
     "two in a header": lambda frame: wide(frame, ["sex", "year"], "{}_{}".format).write_csv(),
@@ -423,3 +468,25 @@ def test_the_command_says_what_it_understood(tmp_path):
 def test_real_exports_give_their_figures_with_no_options(name, where, figure):
     found = popproj.import_table(DATA / "exports" / name).table
     assert found.filter(True, **where)["count"].sum() == pytest.approx(figure, abs=0.01)
+
+
+def test_a_name_that_varies_is_the_region_before_a_country_that_does_not(tmp_path):
+    found = imported(
+        tmp_path, "code,laname,country,2020,2021\nE1,Hull,E,1,2\nE2,York,E,3,4\n"
+    ).table
+    assert found.filter(year=2021).select("region", "count").rows() == [("Hull", 2), ("York", 4)]
+
+
+def test_a_stock_within_new_borders_is_used(tmp_path):
+    found = imported(tmp_path, "Year Age Female Male\n1914- 0 1 2\n1914+ 0 3 4\n1915 0 5 6\n")
+    assert found.table.filter(year=1914)["count"].to_list() == [3, 4]
+    assert "territory changed in 1914" in found.warnings[0]
+
+
+@pytest.mark.parametrize(("fraction", "warnings"), [(0, 1), (1, 0)])
+def test_stocks_of_the_end_of_the_year_are_not_taken_silently_for_its_start(
+    tmp_path, fraction, warnings
+):
+    text = "Population 31 December by year\n\nregion,2020,2021\nA,1,2\nB,3,4\n"
+    _, findings = as_data(tmp_path, text, Dating(True, fraction))
+    assert sum("12-31" in own for own in findings.warnings) == warnings

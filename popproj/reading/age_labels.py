@@ -4,13 +4,19 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from popproj.reading.vocabulary import uncoded
 from popproj.tables.ages import AGE_LIMIT, age_label
 
 # Words that say nothing of the bounds.
 _FILLER = re.compile(
     r"\b(aged?|ages|years?|yrs?|old|of age|completed|jahren?|jahr|jahriger?|ans?|anos?|anni|anno|"
-    r"ar|"
-    r"ara|ars|jaar|jarigen?|vuotta|vuotiaat|v|lat|lata|rok|roku|let|de|da|von|from|dos|y(?=\s*\d)|y$)\b"
+    r"ar|ara|ars|jaar|jarigen?|vuotta|vuotiaat|v|lat|lata|rok|roku|let|eves|ani|лет|года?|"
+    r"de|da|von|from|dos|y(?=\s*\d)|y$)\b"
+)
+# Where a space would stand in plain writing: Y_GE85, 5-Jährige, 85plus, 85_plus.
+_JOINTS = re.compile(
+    r"^(?:y|age)_?(?=\d|lt|le|ge|gt|open)|-(?=jahrige|jarige|vuotiaat)|"
+    r"(?<=\d)(?=[a-su-z]{2,}\b(?<!st))|_(?=[a-z])|(?<=[a-z])_"
 )
 _NUMBER = r"(\d{1,3})"
 _BELOW = (
@@ -19,7 +25,7 @@ _BELOW = (
 )
 _OVER = (
     r"(?:over|older|above|more|up|mehr|alter|daruber|plus|mas|mais|piu|oltre|ouder|meer|aldre|"
-    r"eldre|derover|daruver|mer|wiecej|vice|eldri|yli)"
+    r"eldre|derover|daruver|mer|wiecej|vice|eldri|yli|idosebb|peste|старше)"
 )
 _TO = r"(?:-|to|bis|a|au|al|ai|aos|til|till|t/m|tot en met|do|t|_|\.\.)"
 _PATTERNS = [
@@ -38,7 +44,7 @@ _PATTERNS = [
         (
             "open",
             rf"{_NUMBER} ?(?:\+|(?:(?:and|or|und|oder|et|ou|y|o|e|of|en|och|og|eller|i|a|ja|"
-            rf"&) )?(?:{_OVER}|\+))",
+            rf"es|si|и|&) )?(?:{_OVER}|\+))",
         ),
         ("open", rf"(?:>=|ge|ab) ?{_NUMBER}"),
         ("over", rf"(?:>|over|above|more than|uber|plus|mas|mais|oltre|gt) ?{_NUMBER}"),
@@ -74,15 +80,10 @@ def is_open_ended(label: str) -> bool:
 def _form(label: str) -> tuple[str, tuple[int, ...]] | None:
     if len(label) > 60:
         return None
-    text = label.casefold().replace("≥", ">=").replace("≤", "<=").replace("ę", "e")
+    text = uncoded(label).casefold().replace("≥", ">=").replace("≤", "<=").replace("ę", "e")
     text = unicodedata.normalize("NFKD", re.sub("[\u2010-\u2015\u2212]", "-", text))
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
-    text = re.sub(
-        r"^(?:y|age)_?(?=\d|lt|le|ge|gt|open)|-(?=jahrige|jarige|vuotiaat)|(?<=\d)(?=[a-su-z]{2,}\b(?<!st))",
-        " ",
-        text,
-    )
-    text = " ".join(_FILLER.sub(" ", text).split())
+    text = " ".join(_FILLER.sub(" ", _JOINTS.sub(" ", text)).split())
     if text in _INFANTS:
         return "single", (0,)
     if text in _OPEN:

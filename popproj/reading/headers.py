@@ -21,7 +21,8 @@ def dimension_of(labels: Sequence[str]) -> str | None:
         rest = [
             label
             for label in own - found
-            if not words.is_total(label, name) and words.plain(label) not in words.UNKNOWN
+            if not (words.is_total(label, name) or words.is_unknown(label))
+            and not words.SUMMARY.search(words.plain(label))
         ]
         if found and len(rest) <= len(found) // 5:
             return name
@@ -43,11 +44,20 @@ def split_header(labels: list[str]) -> Parts:
             if name == "sex" and not words.sexes(taken[0]):
                 continue
             parts[name], labels = taken
+    if not dimension_of(labels) and dimension_of(bare := _without_common_parts(labels)):
+        labels = bare
     if name_of_rest := dimension_of(labels):
         parts[name_of_rest] = labels
     elif len(set(labels)) > 1 or not parts:
         parts[""] = labels
     return parts
+
+
+def _without_common_parts(labels: list[str]) -> list[str]:
+    """Such as a unit that every header repeats."""
+    pieces = [[own.strip() for own in re.split(r"[;|,]", label)] for label in labels]
+    common = set.intersection(*map(set, pieces))
+    return [" ".join(piece for piece in own if piece not in common) for own in pieces]
 
 
 def _taken_from_all(
@@ -67,6 +77,7 @@ def _take_year(label: str) -> re.Match[str] | None:
 
 
 def _take_sex(label: str) -> re.Match[str] | None:
+    label = words.parted(label)
     found = list(_WORD.finditer(label))
     sexes = [
         own for own in found if words.sexes([own[0]]) and (len(own[0]) > 1 or own[0] in "MFmf")

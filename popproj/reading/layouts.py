@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import polars as pl
 
@@ -16,7 +16,7 @@ from popproj.reading.sheets import WIDTH, Sheet
 from popproj.tables.table import ROW
 
 Row = tuple[str | None, ...]
-_TOP_ROWS = 60
+_TOP_ROWS, _MOST_STUBS = 60, 40
 _NAMED = (*words.COLUMNS, "trajectory")
 
 
@@ -48,7 +48,7 @@ class Finder:
         if self.file.across is None and self._is_long(top[place]):
             self._note_skipped(sheet.cells[ROW][:place].to_list(), "above the table")
             return self._below(sheet.cells.slice(place)), around
-        blocks = list(self._blocks(sheet.cells))
+        blocks = list(self._blocks(_without_stairs(sheet.cells)))
         if not blocks:
             return self._below(sheet.cells.slice(place)), around
         if len({tuple(block.columns) for block in blocks}) > 1:
@@ -120,6 +120,10 @@ class Finder:
             remedy = "Put quotation marks around any text that holds the separator"
             raise refuse(self.source, fault, remedy, ragged)
         names = [name or f"(no name, column {place + 1})" for place, name in enumerate(header)]
+        if names[0] == "STRUCTURE":
+            # SDMX-CSV may follow a column of codes, SEX, with one of labels, Sex.
+            twins = {own.upper() for own in names if not own.isupper()}
+            names = [f"{own} code" if own in twins else own for own in names]
         kept = [place for place, name in enumerate(header) if name or body[str(place)].count()]
         check_distinct([names[place] for place in kept], self.source)
         return body.select(ROW, *(pl.col(str(place)).alias(names[place]) for place in kept))
@@ -263,7 +267,7 @@ class Finder:
     def _stub_count(self, body: pl.DataFrame, header: list[Row]) -> int:
         """The columns of labels: those of text, and those whose header names a dimension."""
         bottom, stubs = header[-1], 0
-        for place, name in enumerate(bottom[:-1][:12]):
+        for place, name in enumerate(bottom[:-1][:_MOST_STUBS]):
             cells = body[str(place)].drop_nulls()
             is_text = (
                 cells.str.contains(VALUE_LIKE) | cells.is_in(list(self.file.suppressed))
@@ -273,19 +277,15 @@ class Finder:
                 or (words.column_for(name, _NAMED) or ("", False))[1]
                 or words.plain(name) in ("code", "id", "trajectory")
             )
-            if is_text or is_named or (name is None and place == stubs):
+            # Years repeat, as counts of about 2,000 would not.
+            is_years = (
+                not dimension_of([name or ""])
+                and 0 < cells.n_unique() <= len(cells) / 2
+                and cells.str.contains(r"^(?:19|20)\d\d$").all()
+            )
+            if is_text or is_named or is_years or (name is None and place == stubs):
                 stubs = place + 1
-        rest = [cell for cell in bottom[stubs:] if cell]
-        known = list(periods(rest))
-        # A numeric code under a name of its own stands before the years.
-        return (
-            bottom.index(known[0])
-            if len(known) > len(rest) / 2
-            and bottom.index(known[0]) >= stubs
-            and not words.is_total(rest[0], "year")
-            and known[0] == next(own for own in rest if own in known)
-            else stubs
-        )
+        return stubs + _codes_before(bottom[stubs:])
 
     def _across(
         self, header: list[Row], columns: list[int]
@@ -351,6 +351,31 @@ class Finder:
             if other not in others[:-1]:
                 names[-1] = other
         return name or next(iter(named), "(across)" if "region" in others else "region")
+
+
+def _codes_before(names: Row) -> int:
+    """How many columns of numbers, such as a code or an age group's width, lead the counts."""
+    given = [own for own in names if own]
+    years = list(periods(given))
+    if len(years) > len(given) / 2:
+        return 0 if words.is_total(given[0], "year") else names.index(years[0])
+    described = takewhile(lambda own: own and words.column_for(own, _NAMED), names)
+    lead = len(list(described))
+    rest = [own for own in names[lead:] if own]
+    is_told = rest and "" not in split_header(rest) and "" in split_header(given)
+    return lead if is_told else 0
+
+
+def _without_stairs(cells: pl.DataFrame) -> pl.DataFrame:
+    """Where each outer label stands alone on a row, indented by its level, it is written out."""
+    text = cells.drop(ROW, WIDTH)
+    is_alone = text.select(pl.sum_horizontal(pl.all().is_not_null()) == 1).to_series()
+    outer = [own.name for own in takewhile(lambda own: not own.count(), text.filter(~is_alone))]
+    if len(outer) < 2 or is_alone.all():
+        return cells
+    is_table = cells.select(pl.all_horizontal(pl.col(outer).is_null())).to_series()
+    labels = (pl.when(is_table.cum_max()).then(own).forward_fill() for own in map(pl.col, outer))
+    return cells.with_columns(labels).filter(is_table)
 
 
 def check_distinct(names: list[str], source: str) -> None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from popproj.reading.vocabulary import plain
+from popproj.reading.vocabulary import plain, uncoded
 
 _YEAR = r"((?:1[5-9]|2[0-2])\d\d)"
 _MONTHS = (
@@ -14,7 +14,7 @@ _MONTHS = (
 _FLAG = re.compile(
     r"\s*(?:\*+|\(\w{1,2}\)|\[\w{1,2}\]|\b[pre]\b|(?<=\d{4})[pre]\b)$", re.IGNORECASE
 )
-_PLAIN = re.compile(rf"(?:[xya]|year |mid[- ]?)?{_YEAR}(?:\.0|jj00)?", re.IGNORECASE)
+_PLAIN = re.compile(rf"(?:[xya]|year |anul |mid[- ]?)?{_YEAR}(?:\.0|jj00)?", re.IGNORECASE)
 _SPAN = re.compile(rf"{_YEAR}\s*[-/\u2013]\s*(\d\d|\d{{4}})")
 _PART = re.compile(rf"{_YEAR}[- ]?(?:(?:mm?|-)(\d\d?)|(?:q|k|kw0?|t)([1-4]))", re.IGNORECASE)
 _ISO = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T]00:00:00[.0]*)?")
@@ -41,7 +41,7 @@ class Period(NamedTuple):
 
 def periods(labels: Iterable[str]) -> dict[str, Period]:
     """For those that are periods. A day that could be read two ways is not."""
-    texts = {label: _FLAG.sub("", label) for label in labels if len(label) < 40}
+    texts = {label: _FLAG.sub("", uncoded(label)) for label in labels if len(label) < 40}
     spans = {label: _span(text) for label, text in texts.items() if _SPAN.fullmatch(text)}
     # 2011-12 is a month only among others that cannot be years.
     are_spans = all(spans.values()) and len({own.span for own in spans.values() if own}) == 1

@@ -60,6 +60,7 @@ class Translator:
                 frame, name, self.file, cells.trusts_point, self.source, self.findings
             )
         self._check_units(frame, cells.around)
+        self._check_stock_date(cells, names)
         return frame
 
     def _names(self, frame: pl.DataFrame) -> dict[str, str]:
@@ -87,6 +88,9 @@ class Translator:
             if len(found) == 1:
                 names[found[0]] = amount
         guesses = {own: guess for own in left() if (guess := words.column_for(own, self.wanted))}
+        if "region" in self.wanted:
+            named = (own for own in left() if words.NAME.fullmatch(words.plain(own)))
+            guesses |= {own: ("region", False) for own in named if frame[own].n_unique() > 1}
         # A label beats a code, and a column that varies beats one that does not.
         for own in sorted(
             guesses,
@@ -109,10 +113,9 @@ class Translator:
                 or (len(labels) < 2 and not own.startswith("("))
                 else dimension_of(labels)
             )
-            if kind in free() or (own.startswith("(") and not kind and not is_bare):
-                names[own] = kind or next(
-                    (place for place in ("region", "origin") if place in free()), own
-                )
+            place = "region" if "region" in self.wanted else "origin"
+            if (ours := kind or place * (own.startswith("(") and not is_bare)) in free():
+                names[own] = ours
         if {"origin", "destination"} & {*names.values()} and "region" in names.values():
             for other in free() & {"origin", "destination"}:
                 names |= {own: other for own, ours in names.items() if ours == "region"}
@@ -198,6 +201,7 @@ class Translator:
         )
 
     def _years(self, frame: pl.DataFrame) -> pl.DataFrame:
+        frame = self._within_new_borders(frame)
         found = periods(_labels(frame["year"]))
         days = {(own.month, own.day) for own in found.values() if own.day}
         if len(days) > 2 and "month" in self.wanted:
@@ -217,6 +221,17 @@ class Translator:
         ours = {label: str(self._year_of(label, own)) for label, own in found.items()}
         self._note_changes("years", ours)
         return _replaced(frame, "year", ours)
+
+    def _within_new_borders(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """HMD gives a stock twice where a territory changed: 1914- before, and 1914+ after."""
+        labels = _labels(frame["year"])
+        years = [own[:-1] for own in labels if own.endswith("-") and f"{own[:-1]}+" in labels]
+        if not years:
+            return frame
+        message = f"the territory changed in {listing(years)}, and the figures after it are used"
+        self.findings.warn(self.source, message)
+        frame = frame.filter(~pl.col("year").is_in([f"{own}-" for own in years]).fill_null(False))
+        return _replaced(frame, "year", {f"{own}+": own for own in years})
 
     def _year_of(self, label: str, period: Period) -> int:
         dating = self.dating
@@ -249,6 +264,23 @@ class Translator:
             shown = changed if len(changed) < 4 else [*changed[:2], "...", changed[-1]]
             self.findings.note(self.source, f"of the {what}, {', '.join(shown)}")
 
+    def _check_stock_date(self, cells: Cells, names: Mapping[str, str]) -> None:
+        """A bare year does not say that the stock is that of its end."""
+        if not (self.dating and self.dating.is_stock and self.dating.fraction < 1):
+            return
+        years = [
+            label
+            for own, ours in names.items()
+            if ours == "year"
+            for label in _labels(cells.frame[own])
+        ]
+        is_dated = any(own.day for own in periods(years).values())
+        if not is_dated and words.YEAR_END.search(words.plain(" ".join([cells.around, *names]))):
+            message = (
+                'the stocks seem to be of the end of each year. If so, set stock_date = "12-31"'
+            )
+            self.findings.warn(self.source, message)
+
     def _check_units(self, frame: pl.DataFrame, around: str) -> None:
         units = [
             name
@@ -256,7 +288,9 @@ class Translator:
             if {"unit", "uom", "scalar", "mult"} & {*words.plain(name).split()}
         ]
         texts = [around, *(label for name in units for label in _labels(frame[name])[:20])]
-        is_scaled = any(_labels(frame[name]) not in ([], ["0"]) for name in units if "mult" in name)
+        is_scaled = any(
+            {*_labels(frame[name])} - {"0", "Units"} for name in units if "mult" in name
+        )
         if not self.file.multiply and (
             is_scaled or words.THOUSANDS.search(words.plain(" ".join(texts)))
         ):
@@ -275,7 +309,7 @@ def _labels(column: pl.Series) -> list[str]:
 
 def _special(labels: list[str], column: str) -> dict[str, str]:
     totals = {own: TOTAL for own in labels if words.is_total(own, column)}
-    return totals | {own: UNKNOWN for own in labels if words.plain(own) in words.UNKNOWN}
+    return totals | {own: UNKNOWN for own in labels if words.is_unknown(own)}
 
 
 def _replaced(frame: pl.DataFrame, column: str, labels: Mapping[str, Any]) -> pl.DataFrame:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Collection, Iterable
 
 _LETTERS = str.maketrans({"ø": "o", "ł": "l", "ð": "d", "þ": "th", "æ": "ae", "đ": "d"})
+_CODE = re.compile(r"^[\w.+-]+: (?=\S)| <[\w.+-]+>$")
 
 
 def plain(text: str) -> str:
@@ -15,88 +16,97 @@ def plain(text: str) -> str:
     )
 
 
+def uncoded(label: str) -> str:
+    """Without the code in `1: Males` or `männlich <1>`."""
+    return _CODE.sub("", label)
+
+
+def parted(name: str) -> str:
+    """With the words of `PopMale` apart."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name)
+
+
 def _words(text: str) -> frozenset[str]:
-    return frozenset(own.strip() for own in text.split(","))
+    return frozenset(" ".join(own.split()) for own in text.split(","))
 
 
 # A name matches if it is one of these, or failing that, if it holds one. Earlier columns go first.
 COLUMNS = {
     "origin": _words(
-        "origin, from, orig, source region, herkunft, origen, origine, procedencia, von, fra, "
-        "fran, "
-        "van, previous, year ago, years ago, move out, sending, utflyttningslan, fraflytning"
+        """origin, from, orig, source region, herkunft, origen, origine, procedencia, von, fra,
+        fran, van, previous, year ago, years ago, move out, sending, utflyttningslan, fraflytning"""
     ),
     "destination": _words(
-        "destination, to, dest, ziel, destino, destinazione, nach, til, till, naar, move in, "
-        "receiving, inflyttningslan, tilflytning"
+        """destination, to, dest, ziel, destino, destinazione, nach, til, till, naar, move in,
+        receiving, inflyttningslan, tilflytning"""
     ),
     "triangle": _words("triangle, lexis"),
     "cohort": _words("cohort, year of birth, birth year, geburtsjahr"),
     "age": _words(
-        "age, ages, agegroup, alter, altersgruppe, altersgruppen, altersjahre, edad, eta, idade, "
-        "alder, aldur, leeftijd, ika, wiek, vek, agegrp"
+        """age, ages, agegroup, alter, altersgruppe, altersgruppen, altersjahre, edad, eta, idade,
+        alder, aldur, leeftijd, ika, wiek, vek, agegrp, korcsoport, varsta, возраст"""
     ),
     "sex": _words(
-        "sex, gender, geschlecht, sexe, sexo, sesso, kon, kjonn, kyn, geslacht, sukupuoli, plec, "
-        "pohlavi"
+        """sex, gender, geschlecht, sexe, sexo, sesso, kon, kjonn, kyn, geslacht, sukupuoli, plec,
+        pohlavi, nem, пол"""
     ),
     "month": _words("month, monat, mois, mes, mese, maand, manad, maned, kuukausi"),
     "quarter": _words("quarter, quartal, trimestre, kvartal, kwartaal"),
     "year": _words(
-        "year, years, yr, time, time period, period, ref date, date, jahr, stichtag, zeit, annee, "
-        "ano, "
-        "anno, periodo, periode, perioden, ar, tid, jaar, vuosi, rok"
+        """year, years, yr, time, time period, period, ref date, date, jahr, stichtag, zeit, annee,
+        ano, anno, periodo, periode, perioden, ar, tid, jaar, vuosi, rok, ev, ani, год"""
     ),
     "region": _words(
-        "region, regions, geo, area, geography, county, municipality, district, province, state, "
-        "territory, authority, country, nuts, canton, kanton, bundesland, kreis, kreise, gemeinde, "
-        "departement, commune, provincia, provincias, municipio, municipios, comunidad, "
-        "comunidades, "
-        "regione, comune, territorio, regiao, lan, kommun, kommune, fylke, omrade, regio, "
-        "gemeente, "
-        "provincie, alue, maakunta, kunta, wojewodztwo, kraj, residence, location, spatial unit"
+        """region, regions, geo, area, geography, county, municipality, district, province, state,
+        territory, authority, country, nuts, canton, kanton, bundesland, kreis, kreise, gemeinde,
+        departement, commune, provincia, provincias, municipio, municipios, comunidad, comunidades,
+        regione, comune, territorio, regiao, lan, kommun, kommune, fylke, omrade, regio, gemeente,
+        provincie, alue, maakunta, kunta, wojewodztwo, kraj, vuzemi, megye, judete, регион,
+        residence, location, spatial unit"""
     ),
 }
+# It stands for the region where no column that varies does.
+NAME = re.compile(r"(?:[a-z]{0,3} ?name|nazwa|namn|navn|nom|nome|naam|nimi) ?\d*")
 AMOUNTS = _words(
-    "count, counts, value, values, obs value, observation, number, n, population, pop, persons, "
-    "people, births, deaths, moves, flow, migrants, exposure, wert, anzahl, valeur, nombre, "
-    "effectif, "
-    "valor, valore, antal, antall, aantal, arvo, wartosc, hodnota, indhold, total"
+    """count, counts, value, values, obs value, observation, number, n, population, pop, persons,
+    people, births, deaths, moves, flow, migrants, exposure, wert, anzahl, valeur, nombre, effectif,
+    valor, valore, valoare, antal, antall, aantal, arvo, wartosc, hodnota, indhold, total"""
 )
 ORIGIN_PREFIX = re.compile(r"(?:from|von|fra|från|van|desde)\s+", re.IGNORECASE)
 DESTINATION_PREFIX = re.compile(r"(?:to|nach|til|till|naar|vers)\s+", re.IGNORECASE)
 
 FEMALE = _words(
-    "female, females, woman, women, girl, girls, weiblich, frauen, femme, femmes, feminin, mujer, "
-    "mujeres, femmine, donne, mulheres, feminino, kvinnor, kvinner, kvinder, konur, vrouw, "
-    "vrouwen, "
-    "naiset, kobiety, zeny, flickor, piger"
+    """female, females, woman, women, girl, girls, weiblich, frau, frauen, femme, femmes, feminin,
+    mujer, mujeres, femmina, femmine, donne, mulher, mulheres, feminino, kvinna, kvinnor, kvinne,
+    kvinner, kvinde, kvinder, konur, vrouw, vrouwen, naiset, kobiety, zena, zeny, flickor, piger,
+    женщины"""
 )
 MALE = _words(
-    "male, males, man, men, boy, boys, mannlich, maennlich, manner, homme, hommes, masculin, "
-    "hombre, "
-    "hombres, varones, maschi, uomini, homens, masculino, menn, maend, karlar, mannen, miehet, "
-    "mezczyzni, muzi, pojkar, drenge"
+    """male, males, man, men, boy, boys, mannlich, maennlich, mann, manner, homme, hommes, masculin,
+    hombre, hombres, varones, maschio, maschi, uomini, homem, homens, masculino, menn, mand, maend,
+    karlar, mannen, miehet, mezczyzni, muz, muzi, pojkar, drenge, ferfi, мужчины"""
 )
 TOTAL = _words(
-    "total, totals, grand total, all, sum, insgesamt, zusammen, gesamt, ensemble, totale, totaal, "
-    "totalt, i alt, alls, samtliga, yhteensa, ogolem, razem, celkem, total nacional, all regions, "
-    "all areas"
+    """total, totals, grand total, all, sum, insgesamt, zusammen, gesamt, ensemble, totale, totaal,
+    totalt, i alt, alls, samtliga, yhteensa, ogolem, razem, celkem, osszesen, всего, total nacional,
+    all regions, all areas, whole country, hele landet, koko maa, riket"""
 )
 TOTAL_OF = {
     "sex": _words(
-        "t, both, both sexes, persons, all persons, people, all people, ambos sexos, begge kjonn, "
-        "bada konen, total gender, total sex, totaal mannen en vrouwen, hm"
+        """t, both, both sexes, persons, all persons, people, all people, ambos sexos, begge kjonn,
+        bada konen, total gender, total sex, totaal mannen en vrouwen, hm"""
     ),
     "age": _words(
         "t, tot, all ages, total all ages, todas las edades, alder i alt, totalt alder, tous ages"
     ),
 }
 UNKNOWN = _words(
-    "unknown, unk, not stated, not known, unspecified, not specified, age unknown, unknown age, "
-    "unbekannt, inconnu, desconocido, desconocida, no consta, non indicato, okand, ukjent, "
-    "uoplyst, "
-    "onbekend, tuntematon, u"
+    """unknown, unk, not stated, not known, unspecified, not specified, age unknown, unknown age,
+    unbekannt, inconnu, desconocido, desconocida, no consta, non indicato, okand, ukjent, uoplyst,
+    onbekend, tuntematon, u"""
+)
+YEAR_END = re.compile(
+    r"\b31 (?:12|de[cz]\w*|dic\w*)\b(?! \d{4})|\bdec\w* 31\b|\bend of (?:the )?year\b"
 )
 SUMMARY = re.compile(r"\b(median|mean|average|durchschnitt\w*|moyen|media)\b")
 THOUSANDS = re.compile(r"\b(thousands?|ths|tsd|milliers|miles de|tusental|(?:in|x) 1 ?000)\b")
@@ -104,10 +114,10 @@ THOUSANDS = re.compile(r"\b(thousands?|ths|tsd|milliers|miles de|tusental|(?:in|
 
 def column_for(name: str, wanted: Collection[str]) -> tuple[str, bool] | None:
     """Our name for a column, and whether the whole name matched."""
-    text = plain(name)
     for column, words in COLUMNS.items():
-        if text in words:
+        if plain(uncoded(name)) in words:
             return (column, True) if column in wanted else None
+    text = plain(parted(name))
     for column, words in COLUMNS.items():
         if any(f" {word} " in f" {text} " for word in words) and (
             column in wanted or column not in ("origin", "destination")
@@ -117,15 +127,21 @@ def column_for(name: str, wanted: Collection[str]) -> tuple[str, bool] | None:
 
 
 def is_total(label: str, column: str) -> bool:
-    text = plain(label)
+    text = plain(uncoded(label))
     return text in TOTAL or text in TOTAL_OF.get(column, ()) or label == "_T"
+
+
+def is_unknown(label: str) -> bool:
+    return plain(uncoded(label)) in UNKNOWN
 
 
 def sexes(labels: Iterable[str]) -> dict[str, str]:
     """Those that are known. M is a woman beside the Spanish H, and a man beside most others."""
-    by_text = {label: plain(label) for label in labels}
+    by_text = {label: plain(uncoded(label)) for label in labels}
     letters = {text for text in by_text.values() if len(text) == 1} - {"t", "u"}
     known = dict.fromkeys(FEMALE, "female") | dict.fromkeys(MALE, "male")
+    if "ferfi" in by_text.values():
+        known["no"] = "female"
     if letters == {"h", "m"}:
         known |= {"h": "male", "m": "female"}
     elif letters != {"m", "v"}:
