@@ -48,7 +48,7 @@ class Finder:
         if self.file.across is None and self._is_long(top[place]):
             self._note_skipped(sheet.cells[ROW][:place].to_list(), "above the table")
             return self._below(sheet.cells.slice(place)), around
-        blocks = list(self._blocks(_without_stairs(sheet.cells)))
+        blocks = [own for own in self._blocks(_without_stairs(sheet.cells)) if own.height]
         if not blocks:
             return self._below(sheet.cells.slice(place)), around
         if len({tuple(block.columns) for block in blocks}) > 1:
