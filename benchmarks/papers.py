@@ -16,6 +16,11 @@ DEVIANCES = (
     ("northern_ireland_no_illness", False, 18.32),
     ("northern_ireland_no_illness", True, 814.1),
 )
+PLACES = {
+    "britain_1966_1971": "Britain, 1966 to 1971",
+    "northern_ireland_illness": "Northern Ireland, ill",
+    "northern_ireland_no_illness": "Northern Ireland, not ill",
+}
 COVERAGES = {"M1": (59.6, 84.5, 94.6), "M2": (61.2, 83.4, 93.9), "M3": (59.8, 86.1, 95.1)}
 COVERED = """
     WITH intervals AS (
@@ -45,7 +50,7 @@ def mcdonald(data, out):
         zeros = [("Belfast", "Belfast")] * diagonal
         path = data / "mcdonald" / f"{name}.csv"
         fit = flows.quasi_independence(path, diagonal=diagonal, zeros=zeros)
-        label = name.replace("_", " ").title() + ", with moves within regions" * diagonal
+        label = PLACES[name] + ", with moves within regions" * diagonal
         yield f"Deviance: {label}", deviance, f"{fit.deviance:.4g}"
 
 

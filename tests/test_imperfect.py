@@ -11,6 +11,7 @@ from popproj.bayes import Model, Normal, sample
 from popproj.plugin import Sampling
 from popproj.workflow.config import load_config
 from popproj.workflow.inputs import load_inputs
+from popproj_internal_migration.margins import split
 
 
 def inputs_of(component, base_year=2020, regions=(), project=False, **data):
@@ -54,6 +55,21 @@ def test_a_suppressed_count_is_somewhere_in_its_range():
     mean, sd = exact_posterior(likelihood)
     assert draws.mean() == pytest.approx(mean, abs=0.1 * sd)
     assert draws.std() == pytest.approx(sd, rel=0.1)
+
+
+def test_suppressed_flows_are_not_taken_at_the_middle_of_their_range():
+    rng = np.random.default_rng(0)
+
+    def moves(origin, age, **_):
+        return rng.poisson((2 + 2 * "ABCD".index(origin)) * 0.8 ** FIVE_YEAR.index(age))
+
+    flows = table(moves, origin="ABCD", destination="ABCD", age=FIVE_YEAR, year=range(2010, 2020))
+    flows = flows.filter(pl.col("origin") != pl.col("destination"))
+    count = pl.col("count")
+    hidden = flows.with_columns(count=pl.when(count < 5).then(pl.lit("<5")).otherwise(count))
+    history = inputs_of("internal_migration", internal_migration=hidden).history
+    assert np.nansum(history.events("internal_migration").counts) > 1.4 * flows["count"].sum()
+    assert split(history).leaving.counts.sum() == pytest.approx(flows["count"].sum(), rel=0.05)
 
 
 def links(*rows):

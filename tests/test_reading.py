@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import popproj
+from forms import FORMS, KEYS
 from helpers import DATA, SEXES, command, needs_data, table
 from popproj.errors import Findings
 from popproj.reading import sheets, sources
@@ -23,8 +24,6 @@ from popproj.reading.age_labels import age_labels
 from popproj.reading.checking import read_table
 from popproj.reading.settings import Dating, File
 from popproj.tables.schemas import INPUTS
-
-KEYS = ["region", "sex", "age", "year"]
 
 
 def imported(folder, content, name="export", **settings):
@@ -39,147 +38,6 @@ def as_data(folder, text, dating=None, **settings):
         file = File(folder / "deaths.csv", **settings)
         return read_table(file, "deaths", INPUTS["deaths"], findings, dating=dating).frame, findings
     return None, findings
-
-
-def wide(frame, across, label="{}".format):
-    header = pl.Series("header", [label(*row) for row in frame.select(across).rows()])
-    return frame.drop(across).with_columns(header).pivot("header", values="count")
-
-
-def with_blank_repeats(frame):
-    rows = wide(frame, ["year"])
-    is_new = pl.col("region") != pl.col("region").shift()
-    return rows.with_columns(
-        region=pl.when(is_new.fill_null(True)).then("region"),
-        sex=pl.when((is_new | (pl.col("sex") != pl.col("sex").shift())).fill_null(True)).then(
-            "sex"
-        ),
-    ).write_csv()
-
-
-def german(frame):
-    counts = [f"{own:,.2f}".translate(str.maketrans(",.", ".,")) for own in frame["count"]]
-    own = frame.with_columns(
-        pl.col("sex").replace(SEXES, ["weiblich", "männlich"]), count=pl.Series(counts)
-    )
-    own.columns = ["Kreis", "Geschlecht", "Alter", "Jahr", "Anzahl"]
-    return f"Bevölkerung;;;;\n\n{own.write_csv(separator=';')}____\nQuelle: Amt, 2023\n".encode(
-        "cp1252"
-    )
-
-
-def levels(frame):
-    return {key: [*map(str, frame[key].unique(maintain_order=True))] for key in KEYS}
-
-
-def pc_axis(frame):
-    values = "".join(
-        f'VALUES("{key}")={json.dumps(own, ensure_ascii=False)[1:-1]};\n'
-        for key, own in levels(frame).items()
-    )
-    data = " ".join(map(str, frame["count"]))
-    return f'CHARSET="ANSI";\nSTUB="region","sex";\nHEADING="age","year";\n{values}DATA=\n{data};'
-
-
-def json_stat(frame):
-    dimensions = {key: {"category": {"index": own}} for key, own in levels(frame).items()}
-    return json.dumps({"id": KEYS, "dimension": dimensions, "value": frame["count"].to_list()})
-
-
-def eurostat(frame):
-    ages = {"0-4": "Y_LT5", "5-9": "Y5-9", "10+": "Y_GE10"}
-    rows = wide(
-        frame.with_columns(
-            pl.col("age").replace(ages), pl.col("sex").str.head(1).str.to_uppercase()
-        ),
-        ["year"],
-    )
-    lines = ["\t".join(["unit,geo,sex,age\\TIME_PERIOD", *rows.columns[3:]])]
-    lines += [
-        "\t".join([",".join(["NR", *row[:3]]), *(f"{own} p" for own in row[3:])])
-        for row in rows.rows()
-    ]
-    return "\n".join(lines)
-
-
-def sdmx(frame):
-    own = frame.rename({"region": "REF_AREA", "year": "TIME_PERIOD", "count": "OBS_VALUE"})
-    return own.with_columns(DATAFLOW=pl.lit("X:POP(1.0)"), OBS_STATUS=pl.lit("A")).write_csv()
-
-
-def workbook(frame):
-    content, rows = io.BytesIO(), wide(frame, ["year", "sex"], "{} {}".format)
-    with xlsxwriter.Workbook(content, {"strings_to_formulas": False}) as book:
-        book.add_worksheet("Notes").write(0, 0, "About the data")
-        sheet = book.add_worksheet("Table 1")
-        sheet.write(1, 0, "People")
-        years, sexes = zip(*(name.split() for name in rows.columns[2:]), strict=True)
-        order = sorted(range(len(years)), key=years.__getitem__)
-        sheet.write_row(
-            3, 2, [None if place % 2 else int(years[own]) for place, own in enumerate(order)]
-        )
-        sheet.write_row(4, 0, ["Region", "Age", *(sexes[own] for own in order)])
-        for number, row in enumerate(rows.rows()):
-            sheet.write_row(5 + number, 0, [*row[:2], *(row[2 + own] for own in order)])
-    return content.getvalue()
-
-
-def coded(frame):
-    own = frame.with_columns(
-        pl.col("sex").replace(SEXES, ["2: Females", "1: Males"]), age=pl.format("{} <A1>", "age")
-    )
-    own.columns = ["REGION: Region", "SEX: Sex", "AGE: Age", "TIME_PERIOD: Time", "OBS_VALUE"]
-    return own.write_csv()
-
-
-def sdmx_with_labels(frame):
-    codes = {"STRUCTURE": pl.lit("DATAFLOW"), "SEX": pl.col("sex").str.head(1), "Sex": "sex"}
-    return frame.select(
-        **codes, REF_AREA="region", AGE="age", TIME_PERIOD="year", OBS_VALUE="count"
-    ).write_csv()
-
-
-def stairs(frame):
-    lines, last = [], (None, None)
-    rows = wide(frame, ["year"]).sort("sex", "age")
-    for region, sex, age, *counts in rows.rows():
-        lines += [sex] * (sex != last[0]) + [f",{age}"] * ((sex, age) != last)
-        lines.append(
-            pl.DataFrame([[None, None, region, *counts]], orient="row").write_csv(
-                include_header=False
-            )
-        )
-        last = sex, age
-    return "\n".join(
-        ["People by region", ",,," + ",".join(rows.columns[3:]), *lines, "Source: Office"]
-    )
-
-
-def with_descriptions_of_ages(frame):
-    rows = wide(frame.with_columns(pl.col("sex").str.to_titlecase()), ["sex"], "Pop{}".format)
-    return rows.insert_column(3, pl.lit(5).alias("AgeSpan")).write_csv()
-
-
-FORMS = {
-    "a unit in each header": lambda frame: wide(
-        frame, ["age", "sex", "year"], "{};{};{};[people]".format
-    ).write_csv(),
-    "ages as identifiers": lambda frame: wide(
-        frame.with_columns(pl.col("age").str.replace_many(["-", "+"], ["_", "_plus"])),
-        ["age"],
-        "age_{}".format,
-    ).write_csv(),
-    **{own.__name__: own for own in (coded, sdmx_with_labels, stairs, with_descriptions_of_ages)},
-    "years across": lambda frame: wide(frame, ["year"]).write_csv(),
-    "ages across": lambda frame: wide(frame, ["age"]).write_csv(separator="\t"),
-    "two in a header": lambda frame: wide(frame, ["sex", "year"], "{}_{}".format).write_csv(),
-    "utf-16": lambda frame: frame.write_csv(separator="\t").encode("utf-16-le"),
-    "gzip": lambda frame: gzip.compress(frame.write_csv().encode()),
-    **{
-        own.__name__: own
-        for own in (with_blank_repeats, german, pc_axis, json_stat, eurostat, sdmx, workbook)
-    },
-}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -490,3 +348,25 @@ def test_stocks_of_the_end_of_the_year_are_not_taken_silently_for_its_start(
     text = "Population 31 December by year\n\nregion,2020,2021\nA,1,2\nB,3,4\n"
     _, findings = as_data(tmp_path, text, Dating(True, fraction))
     assert sum("12-31" in own for own in findings.warnings) == warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "region,sex,year,count\nA,F,2020,100\nA,M,2020,200\nTotal,,,{}\n",
+        "region,sex,2020,2021\nA,F,100,0\nA,M,200,0\nA,Total,300,0\nTotal,,{},0\n",
+    ],
+)
+def test_a_grand_total_with_blank_labels_is_checked_and_set_aside(tmp_path, text):
+    frame, findings = as_data(tmp_path, text.format(300))
+    assert (frame["count"].sum(), findings.problems) == (300, [])
+    [problem] = as_data(tmp_path, text.format(400))[1].problems
+    assert "add up to 300" in problem.fault
+
+
+@pytest.mark.parametrize(
+    "name", ["서울특별시".encode("cp949"), "北京市".encode("gbk"), "Liège".encode() + b"\xeb"]
+)
+def test_text_that_windows_1252_would_garble_is_refused(tmp_path, name):
+    with pytest.raises(popproj.InputError, match="encoding"):
+        imported(tmp_path, b"region,year,count\n" + name + b",2020,1\n")

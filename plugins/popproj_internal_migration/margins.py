@@ -15,6 +15,7 @@ from popproj.plugin import Events, History
 Floats = NDArray[np.float64]
 
 _ROUNDS = 50
+_WIDEST_RANGE = 40
 # Imagined moves that hold a sparse cell's factor near its region's, in the exposures only.
 _STEADYING_MOVES = 5.0
 
@@ -46,7 +47,7 @@ def split(history: History) -> Margins:
 
 def _margins_of(flows: Events) -> tuple[Events, Events, Events]:
     years, regions = flows.labels["year"], flows.labels["origin"]
-    completed = _completed(flows.counts)
+    completed, flows = _completed(flows), replace(flows, doubts=None)
     counts = completed.copy()
     counts[:, range(len(regions)), range(len(regions))] = 0
     rest = {name: levels for name, levels in flows.labels.items() if name in ("sex", "age")}
@@ -64,17 +65,23 @@ def _margins_of(flows: Events) -> tuple[Events, Events, Events]:
     )
 
 
-def _completed(counts: Floats) -> Floats:
-    """A blank flow stands at its pair's size times its year's and age's, so that it does not
-    spoil every total that holds it. A pair with no known flow stays unknown."""
+def _completed(flows: Events) -> Floats:
+    """A blank flow is expected to be its pair's size times its year's and age's, and stands at
+    that, so that it does not spoil every total that holds it. A pair with no known flow stays
+    unknown. A suppressed flow stands at its Poisson mean within its range, found by EM."""
+    counts = flows.counts
     flat = counts.reshape(len(counts), counts.shape[1] ** 2, -1)
     is_known, profile = ~np.isnan(flat), np.ones((len(flat), 1, flat.shape[2]))
     is_gap = (
         ~is_known & is_known.any(axis=(0, 2), keepdims=True) & is_known.any(axis=1, keepdims=True)
     )
-    if not is_gap.any():
+    variances = flows.doubts[0].reshape(flat.shape) if flows.doubts else np.zeros((1, 1, 1))
+    widths = np.rint(np.sqrt(12 * variances + 1) - 1)
+    is_hidden = is_known & (widths > 0) & (widths <= _WIDEST_RANGE)
+    if not (is_gap.any() or is_hidden.any()):
         return counts
-    known = np.nan_to_num(flat)
+    known, widths = np.nan_to_num(flat), np.broadcast_to(widths, flat.shape)[is_hidden]
+    lowest = np.maximum(known[is_hidden] - widths / 2, 0)
     for _ in range(_ROUNDS):
         size = known.sum(axis=(0, 2), keepdims=True) / (
             (is_known * profile).sum(axis=(0, 2), keepdims=True) + 1e-12
@@ -82,7 +89,18 @@ def _completed(counts: Floats) -> Floats:
         profile = known.sum(axis=1, keepdims=True) / (
             (is_known * size).sum(axis=1, keepdims=True) + 1e-12
         )
-    return np.where(is_gap, size * profile, flat).reshape(counts.shape)
+        known[is_hidden] = _mean_within((size * profile)[is_hidden], lowest, widths)
+    return np.where(is_gap, size * profile, np.where(is_hidden, known, flat)).reshape(counts.shape)
+
+
+def _mean_within(expected: Floats, lowest: Floats, widths: Floats) -> Floats:
+    """Of Poisson counts that are at most `widths` above `lowest`."""
+    chance, total, excess = np.ones((3, len(expected))) * [[1], [1], [0]]
+    for step in range(1, int(widths.max(initial=0)) + 1):
+        chance *= expected / (lowest + step) * (step <= widths)
+        total += chance
+        excess += step * chance
+    return np.asarray(lowest + excess / total)
 
 
 def _choice_exposures(

@@ -135,10 +135,8 @@ def imported(result: "Imported") -> None:
         labels = table[name].unique(maintain_order=True).to_list()
         note(f"{name} has {len(labels):,}: {listing(labels)}")
     counts = table["count"]
-    note(
-        f"{table.height:,} rows add up to {counts.sum():,.12g}, and {counts.null_count():,} are "
-        f"blank."
-    )
+    blanks = counts.null_count()
+    note(f"{table.height:,} rows add up to {counts.sum():,.12g}, and {blanks:,} are blank.")
 
 
 def check_report(report: "CheckReport") -> None:

@@ -7,9 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 import popproj
-from popproj.cli.options import (
-    overrides_from,
-)
+from popproj.cli.options import overrides_from
 from popproj.errors import refuse
 
 app = typer.Typer()
@@ -33,14 +31,9 @@ def sql(
     """Query the results, as a table, CSV or Parquet."""
     from popproj.cli import answers, display
 
-    if form is None:
-        form = (
-            Format.TABLE
-            if out is None
-            else Format.PARQUET
-            if out.suffix == ".parquet"
-            else Format.CSV
-        )
+    if form is None and out is not None:
+        form = Format.PARQUET if out.suffix == ".parquet" else Format.CSV
+    form = form or Format.TABLE
     if (form, out is None) in ((Format.PARQUET, True), (Format.TABLE, False)):
         remedy = "A table goes to the screen, Parquet to --out FILE, and CSV to either"
         raise refuse("the command", f"--format {form} does not suit --out", remedy)

@@ -53,9 +53,9 @@ class Frames(Sequence[pl.DataFrame]):
 class Forecast:
     """The product of `factors`, each a frame with `value` and any of the dimensions.
 
-    It is a rate per person-year, a count per year, or a year's probability.
-    People are `age_shift` years older at the
-    event than the age labels say. Fertility without ages is total fertility.
+    It is a rate per person-year, a count per year, or a year's probability. People are
+    `age_shift` years older at the event than the age labels say. Fertility without ages is total
+    fertility.
     """
 
     factors: Sequence[pl.DataFrame]

@@ -9,7 +9,8 @@ from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.history import History
 from popproj.errors import Findings, refuse
-from popproj.reading.checking import check_regions_are_known, read_table
+from popproj.reading.checking import read_table
+from popproj.reading.regions import check_regions_are_known
 from popproj.tables.schemas import FACTOR
 from popproj.tables.table import ROW
 

@@ -44,9 +44,8 @@ def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Float
         highest = rates.exits[..., :-1].max()
         fault = f"at a rate of {highest:.3g}, Rogers's formula loses more people than there are"
         raise refuse("[projection]", fault, _REMEDY)
-    return staying * people + years * (
-        rates.moves.arriving(people) + rates.arrivals
-    ), years * people
+    arriving = rates.moves.arriving(people) + rates.arrivals
+    return staying * people + years * arriving, years * people
 
 
 def _implicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:

@@ -10,7 +10,8 @@ import polars as pl
 
 from popproj.arrays import Floats
 from popproj.errors import Findings, listing, refuse, suggestion
-from popproj.reading.checking import check_regions_are_known, read_table
+from popproj.reading.checking import read_table
+from popproj.reading.regions import check_regions_are_known
 from popproj.tables.grid import PLACES, Grid, key_frame
 from popproj.tables.schemas import COVARIATE, FLOWS, MARGINS, PAIRS, STRATUM
 from popproj.tables.table import DOUBT, ROW, Table

@@ -1,7 +1,6 @@
 """Reads one table against its schema, and names the row and remedy of every fault."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +12,14 @@ from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.reading import vocabulary as words
 from popproj.reading.settings import Dating, File, as_file
 from popproj.reading.sources import read_cells
-from popproj.reading.totals import with_unknowns_shared, without_totals
+from popproj.reading.totals import (
+    check_grand_totals,
+    split_off_grand_totals,
+    with_unknowns_shared,
+    without_totals,
+)
 from popproj.reading.translating import SUMMED, TOTAL, UNKNOWN, Translator
 from popproj.tables.ages import gaps_and_overlaps, parse_age
-from popproj.tables.grid import PLACES
 from popproj.tables.schemas import RANGE
 from popproj.tables.table import DOUBT, ROW, Table, added_up, keys_of
 
@@ -47,7 +50,7 @@ def read_table(
     """
     file = as_file(data)
     problems = len(findings.problems)
-    table = _translated(file, name, schema, dating, findings)
+    table, grand = split_off_grand_totals(_translated(file, name, schema, dating, findings))
     others = _others(table, schema)
     if further is None:
         table = _without_others(table, others, schema, findings, strict)
@@ -55,6 +58,7 @@ def read_table(
     _check_keys_are_unique(table, findings)
     if "count" in schema.columns and len(findings.problems) == problems:
         table = _summed(without_totals(table, findings))
+        check_grand_totals(table, grand, findings)
         table = table if further else with_unknowns_shared(table, findings)
     # A label that could not be read would show a second time, as a gap.
     if (
@@ -71,7 +75,9 @@ def read_tidy(
     file: File, name: str, schema: pa.DataFrameSchema, findings: Findings, keep_totals: bool
 ) -> Table:
     """With every column that tells rows apart, and with unknown ages and sexes as they are."""
-    table = _translated(file, name, schema, None, findings)
+    table, grand = _translated(file, name, schema, None, findings), pl.DataFrame()
+    if not keep_totals:
+        table, grand = split_off_grand_totals(table)
     if idle := _idle(table, _others(table, schema)):
         findings.note(
             table.source, f"{listing([*map(repr, idle)])} is not needed to tell rows apart"
@@ -79,7 +85,9 @@ def read_tidy(
     table = _typed(replace(table, frame=table.frame.drop(idle)), file, schema, _LABEL, findings)
     _check_keys_are_unique(table, findings)
     findings.raise_problems()
-    return _summed(table if keep_totals else without_totals(table, findings, is_lenient=True))
+    table = _summed(table if keep_totals else without_totals(table, findings, is_lenient=True))
+    check_grand_totals(table, grand, findings, is_lenient=True)
+    return table
 
 
 def _translated(
@@ -300,29 +308,3 @@ def _check_ages_adjoin(table: Table, findings: Findings) -> None:
     for first, second, fault in gaps_and_overlaps(filter(None, map(parse_age, first_row))):
         remedy = "Use one set of age groups that covers each age once, with a 0 where none occurred"
         findings.problem(table.source, fault, remedy, [first_row[first], first_row[second]])
-
-
-def check_regions_are_known(
-    table: Table, regions: tuple[str, ...], owner: str, findings: Findings
-) -> None:
-    """Report each region of the table that `owner`, the table that defines them, lacks."""
-    for column in (name for name in PLACES if name in table.frame.columns):
-        strangers = table.frame.filter(~pl.col(column).is_in(regions))
-        for name, rows in strangers.group_by(column, maintain_order=True).agg(ROW).iter_rows():
-            remedy = f"{suggestion(name, regions)}; every table must use the same regions"
-            findings.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, rows)
-
-
-def check_regions(tables: Mapping[str, Table], findings: Findings) -> None:
-    """The first table with regions, usually the population, defines them for the others."""
-    regional = [table for table in tables.values() if _regions_in(table)]
-    if not regional:
-        return
-    owner, *others = regional
-    for table in others:
-        check_regions_are_known(table, _regions_in(owner), owner.source, findings)
-
-
-def _regions_in(table: Table) -> tuple[str, ...]:
-    columns = set(PLACES).intersection(table.frame.columns)
-    return tuple(sorted({region for name in columns for region in table.frame[name].unique()}))

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Callable, Sequence
 
+from popproj.errors import refuse
 from popproj.reading import vocabulary as words
 from popproj.reading.age_labels import age_labels
 from popproj.reading.periods import periods
+from popproj.tables.table import ROW
 
 Parts = dict[str, list[str]]
 _YEAR = re.compile(r"(?<![\d/.-])(?:\d\d?\.\d\d?\.)?(?:1[89]|2[01])\d\d(?:/\d\d)?(?!\d)")
@@ -93,3 +95,10 @@ def _take_destination(label: str) -> re.Match[str] | None:
 
 def _take_origin(label: str) -> re.Match[str] | None:
     return re.search(rf"(?i)(?<!\w){words.ORIGIN_PREFIX.pattern}(?!\d).+", label)
+
+
+def check_distinct(names: list[str], source: str) -> None:
+    folded = [name.casefold() for name in (ROW, *names)]
+    for name in folded:
+        if folded.count(name) > 1:
+            raise refuse(source, f"two columns are called {name!r}", "Remove or rename one")

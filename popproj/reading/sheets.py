@@ -16,11 +16,15 @@ from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.reading.settings import MOST_CELLS, MOST_WORKBOOK_BYTES, File
 from popproj.tables.table import ROW
 
+Row = tuple[str | None, ...]
 WIDTH = "__width__"
 _SEPARATORS = ",;\t|"
 _SAMPLE_ROWS, _SAMPLE_LETTERS, _LARGE = 300, 1_000_000, 500_000
-# Windows-1252 makes these of other code pages: symbols inside words, and runs of accents.
-_GARBLED = re.compile(r"[a-zA-Z][£¥¹³¾¿¼±¶]+[a-zA-Z]|[À-ÿ]{4}")
+# Windows-1252 makes these of other code pages: symbols inside words, and runs of accents or signs.
+# The last is what it makes of UTF-8 that has a stray byte.
+_GARBLED = re.compile(
+    r"[a-zA-Z][£¥¹³¾¿¼±¶ƒ]+[a-zA-Z]|[À-ÿ]{4}|([¡-ÿ])(?!\1)[¡-ÿ]{4}|[a-z][ÃÅÄ][¡-¿]"
+)
 
 
 @dataclass(frozen=True)

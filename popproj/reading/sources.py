@@ -13,7 +13,8 @@ import polars as pl
 
 from popproj.errors import Findings, refuse, suggestion
 from popproj.reading import cubes, sheets
-from popproj.reading.layouts import Finder, check_distinct
+from popproj.reading.headers import check_distinct
+from popproj.reading.layouts import Finder
 from popproj.reading.settings import MOST_BYTES, File
 from popproj.tables.table import ROW, Table
 

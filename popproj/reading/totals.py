@@ -9,6 +9,7 @@ from popproj.errors import Findings, listing
 from popproj.reading import vocabulary as words
 from popproj.reading.translating import UNKNOWN
 from popproj.tables.ages import parse_age
+from popproj.tables.schemas import RANGE
 from popproj.tables.table import DOUBT, ROW, Table, added_up, keys_of
 
 # A total may hold a few people whom no part does. More than this share means a fault.
@@ -35,6 +36,36 @@ def without_totals(table: Table, findings: Findings, *, is_lenient: bool = False
                 table, [own for own in labels if own not in totals], findings, is_lenient
             )
     return table
+
+
+def split_off_grand_totals(table: Table) -> tuple[Table, pl.DataFrame]:
+    """From text. Such a row says "Total" once, and leaves its other labels blank."""
+    frame = table.frame
+    keys = [own for own in frame.columns if own not in (ROW, "count", *RANGE)]
+    if "count" not in frame.columns or not any(frame[own].has_nulls() for own in keys):
+        return table, pl.DataFrame()
+    labels = [own for own in keys if own != "year"] or keys
+    text = pl.concat_str(labels, ignore_nulls=True)
+    is_alone = pl.sum_horizontal(pl.col(labels).is_not_null()) == 1
+    said = frame.filter(is_alone).select(text.unique()).to_series()
+    is_grand = is_alone & text.is_in([own for own in said if words.is_total(own, "")])
+    is_grand &= pl.any_horizontal(pl.col(keys).is_null())
+    return replace(table, frame=frame.filter(~is_grand)), frame.filter(is_grand)
+
+
+def check_grand_totals(
+    table: Table, totals: pl.DataFrame, findings: Findings, *, is_lenient: bool = False
+) -> None:
+    """Against a table that has no other totals left."""
+    if totals.is_empty():
+        return
+    years = ["year"] if "year" in totals.columns and not totals["year"].has_nulls() else []
+    numbers = totals.select(ROW, *years, "count").cast(
+        {own: table.frame[own].dtype for own in (*years, "count")}, strict=False
+    )
+    parts = table.frame.select(numbers.columns).with_columns(row=pl.lit("part"))
+    both = pl.concat([parts, numbers.with_columns(row=pl.lit("Total"))])
+    set_aside(replace(table, frame=both), "row", "Total", ["part"], findings, is_lenient=is_lenient)
 
 
 def set_aside(

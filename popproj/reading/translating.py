@@ -9,8 +9,7 @@ import polars as pl
 from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.reading import vocabulary as words
 from popproj.reading.age_labels import age_labels, is_open_ended
-from popproj.reading.headers import dimension_of
-from popproj.reading.layouts import check_distinct
+from popproj.reading.headers import check_distinct, dimension_of
 from popproj.reading.numbers import plain_numbers
 from popproj.reading.periods import Period, month_number, periods
 from popproj.reading.settings import Dating, File

@@ -65,6 +65,7 @@ COLUMNS = {
         residence, location, spatial unit"""
     ),
 }
+DIMENSIONS = (*COLUMNS, "trajectory")
 # It stands for the region where no column that varies does.
 NAME = re.compile(r"(?:[a-z]{0,3} ?name|nazwa|namn|navn|nom|nome|naam|nimi) ?\d*")
 AMOUNTS = _words(

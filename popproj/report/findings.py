@@ -27,9 +27,8 @@ def findings(figures: Figures) -> dict[str, list[str]]:
         own = fans[area,]
         first, last = own.filter(measure="population")[[0, -1]].to_dicts()
         lines = [
-            f"The population goes from {first['median']:,.0f} in {base} to about "
-            f"{_people(last['median'])} "
-            f"in {end}."
+            f"The population goes from {first['median']:,.0f} in {base} "
+            f"to about {_people(last['median'])} in {end}."
             + _interval(last, " There is an 80% chance that it will be between {} and {}."),
         ]
         if last["q10"] < last["q90"]:
@@ -57,8 +56,8 @@ def findings(figures: Figures) -> dict[str, list[str]]:
         )
         for _, _, part, share in sources.top_k(1, by="value").iter_rows():
             lines.append(
-                f"The largest source of uncertainty is {part.lower()}, with {share:.0%} of the "
-                f"variance."
+                f"The largest source of uncertainty is {part.lower()}, "
+                f"with {share:.0%} of the variance."
             )
         sentences[area] = lines
     return sentences

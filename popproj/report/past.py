@@ -45,8 +45,8 @@ def observed_indicators(results: Results) -> pl.DataFrame:
     """Total fertility from the direct rates. Life expectancy is from the fitted ones, since a
     small region may have no deaths at some ages."""
     rates = results.sql(
-        "FROM rates WHERE stage = 'fitted' AND kind = 'rate' AND component IN ('fertility', "
-        "'mortality')"
+        """FROM rates WHERE stage = 'fitted' AND kind = 'rate'
+           AND component IN ('fertility', 'mortality')"""
     )
     rates = rates.with_columns(
         rate=pl.when(component="fertility").then("direct").otherwise("median"), area="region"

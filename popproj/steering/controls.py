@@ -11,7 +11,8 @@ from popproj.arrays import Floats, ratio
 from popproj.demography.base import Base
 from popproj.demography.recording import labels_of
 from popproj.errors import Findings, listing, refuse
-from popproj.reading.checking import check_regions_are_known, read_table
+from popproj.reading.checking import read_table
+from popproj.reading.regions import check_regions_are_known
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.schemas import CONTROL, EVENT_TOTALS, SPECIAL

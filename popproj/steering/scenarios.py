@@ -148,17 +148,11 @@ def _laid(change: Change, base: Base, section: str) -> LaidChange:
     ):
         remedy = 'Give the ages of mothers, such as "20-24"; or steer total fertility with tfr'
         raise refuse(section, "the change gives children to men or to small girls", remedy)
-    sexes = (
-        ["female"]
-        if change.component == "fertility"
-        else [change.sex]
-        if change.sex
-        else base.sexes
-    )
+    sex = "female" if change.component == "fertility" else change.sex
     cells = np.einsum(
         "r,s,a->rsa",
         np.isin(base.regions, change.regions or base.regions).astype(float),
-        np.isin(base.sexes, sexes),
+        np.isin(base.sexes, sex or base.sexes),
         np.isin(base.ages.lower, range(*bounds)),
     )
     amount = change.scale if change.scale is not None else change.set

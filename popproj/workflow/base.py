@@ -24,19 +24,17 @@ def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
     people = singles @ overlap(ages.edges).T
     girls = _girls_share(inputs)
     shares = np.array([girls if sex == "female" else 1 - girls for sex in history.sexes])
-    base, warnings = (
-        Base(
-            history.regions,
-            history.sexes,
-            ages,
-            settings.years[:: settings.step],
-            settings.step,
-            people,
-            singles.sum(axis=0),
-            shares,
-            groups,
-        ),
-        [],
+    warnings = []
+    base = Base(
+        history.regions,
+        history.sexes,
+        ages,
+        settings.years[:: settings.step],
+        settings.step,
+        people,
+        singles.sum(axis=0),
+        shares,
+        groups,
     )
     if settings.chance and (fractions := np.count_nonzero(given.values % 1)):
         change = base.drawn(settings.seed, 1).sum() - given.values.sum()

@@ -7,7 +7,8 @@ from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.base import Base
 from popproj.errors import Findings, listing, refuse, suggestion
-from popproj.reading.checking import check_regions_are_known, read_table
+from popproj.reading.checking import read_table
+from popproj.reading.regions import check_regions_are_known
 from popproj.store.views import EVERYWHERE
 from popproj.tables.ages import AgeGroups, parse_age
 from popproj.tables.grid import Grid, shape_of

@@ -13,7 +13,7 @@ from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import Incomplete
 from popproj.errors import Findings, refuse, suggestion
-from popproj.reading.checking import check_regions
+from popproj.reading.regions import check_regions
 from popproj.sampling import Method
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
@@ -117,10 +117,8 @@ def load_inputs(
     settings = config.projection
     timings = {name: config.timing(name) for name in sound if name not in STOCKS}
     stock_date = year_fraction(settings.stock_date)
-    history, imputations = (
-        build_history(sound, timings, settings.base_year, stock_date, findings),
-        [],
-    )
+    history = build_history(sound, timings, settings.base_year, stock_date, findings)
+    imputations = []
     if incomplete:
 
         def build(filled: Mapping[str, Table]) -> History:

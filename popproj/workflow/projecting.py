@@ -27,8 +27,6 @@ _EVENTS = (
     "emigration",
     "adjustment",
 )
-
-
 _PROFILED_REGIONS = 8
 
 
@@ -102,10 +100,8 @@ class _Record:
 
     def __post_init__(self) -> None:
         base, count = self.job.base, len(self.trajectories)
-        self._years, self._ages = (
-            self.detail.years(base),
-            base.ages.coarsened(self.detail.age_width),
-        )
+        self._years = self.detail.years(base)
+        self._ages = base.ages.coarsened(self.detail.age_width)
         regions = len(base.regions)
         self._stocks = np.empty(
             (count, len(self._years), regions, len(base.sexes), len(self._ages))

@@ -45,10 +45,7 @@ def sample_rates(
     if not wanted:
         return []
     samples = []
-    for stage, factors in (
-        ("fitted", estimates),
-        ("forecast", forecast),
-    ):
+    for stage, factors in (("fitted", estimates), ("forecast", forecast)):
         if factors is None:
             continue
         grid = factors.by_region(fitted.component, fitted.history.regions)
