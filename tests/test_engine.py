@@ -119,6 +119,22 @@ def test_survivors_vary_as_a_binomial():
     assert step.population[..., 1].var() == pytest.approx(100 * survival * (1 - survival), rel=0.06)
 
 
+@pytest.mark.parametrize("movers", [1, 30, 5000])
+def test_movers_choose_as_a_multinomial(movers):
+    copies, regions = 2000, 37
+    zero, pair = np.zeros((copies, regions, 1, 2)), np.zeros((copies, regions, regions))
+    pair[:, 0, 1:] = np.arange(1, regions) / 1e4
+    people = zero.copy()
+    people[:, 0, 0, 0] = 15 * movers
+    rates = Rates(zero, zero, zero, zero, zero, Moves(zero + 1, pair, zero + 1))
+    course = follow_cohorts(people, steady(rates), np.ones(1), 1)
+    flows, total = draw_step(course, streams(copies)).flows[:, 0, 1:], pair[0].sum()
+    chances = -np.expm1(-total) * pair[0, 0, 1:] / total
+    scores = (flows - 15 * movers * chances) / np.sqrt(15 * movers * chances * (1 - chances))
+    assert np.abs(scores.mean(axis=0)).max() < 4 / np.sqrt(copies)
+    assert scores.var() == pytest.approx(1, rel=0.1)
+
+
 def take_step(mode, people, rates, years):
     rates = steady(rates)
     if mode == "rogers":

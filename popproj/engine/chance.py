@@ -14,11 +14,12 @@ from popproj.arrays import Floats, Integers
 from popproj.compiling import compiled, compiled_helper
 from popproj.engine.cohorts import Course, Step
 from popproj.engine.rates import Rates
+from popproj.engine.variates import State, binomial, bits, poisson, state_of, uniform
 
 _MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES = range(5)
 # Up to these numbers, drawing each person is quicker than drawing binomials.
-_FEW, _FEW_A_REGION, _FEW_TO_COUNT = 16, 20, 7
-_BITS = 26
+_FEW, _FEW_A_REGION, _FEW_TO_COUNT = 16, 30, 4
+_BITS = 30
 _POINTS = 2**_BITS
 
 
@@ -42,7 +43,7 @@ def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step
             for rows in (people, *halves)
         )
         given = (cells, (laid[0], laid[-1]), (pairs[0][own], pairs[1][own]), births[own])
-        _draw(rng, *given, population[own], events[own], flows[own])
+        _draw(state_of(rng), *given, population[own], events[own], flows[own])
     return Step(
         population=population,
         births=births.astype(float),
@@ -74,7 +75,7 @@ _ADMISSION, _ARRIVALS, _ORIGIN, _DESTINATION = range(5, 9)
 
 @compiled
 def _draw(
-    rng: np.random.Generator,
+    state: State,
     cells: Floats,
     halves: tuple[Floats, Floats],
     pairs: tuple[Floats, Floats],
@@ -87,7 +88,7 @@ def _draw(
     (_, sexes, ages, regions), (younger, older) = cells.shape, halves
     rest, chances = np.empty((regions, 4)), np.empty(4)
     entrants, movers = np.zeros(regions, np.int64), np.zeros(regions, np.int64)
-    reach, points = np.empty((regions, regions)), np.empty(2048, np.int32)
+    reach, tally = np.empty((regions, regions)), np.zeros((2, (regions + 31) // 32 * 32), np.int32)
     for sex in range(sexes):
         for age in range(ages):
             # The ages at which those who end the step in this group began it.
@@ -118,12 +119,14 @@ def _draw(
                         younger[_ADMISSION, sex, before, place] * early
                         + younger[_ARRIVALS, sex, before, place]
                     )
-                    fates = _fates(rng, int(people), chances[0], chances[1], chances[2], chances[3])
+                    fates = _fates(
+                        state, int(people), chances[0], chances[1], chances[2], chances[3]
+                    )
                     movers[place] += fates[_MOVES]
                     population[place, sex, age] += fates[_STAYS]
                     for fate in range(3):
                         events[fate, place, sex] += fates[fate]
-                entrants[place] = rng.poisson(mean)
+                entrants[place] = poisson(state, mean)
                 events[_IMMIGRATES, place, sex] += entrants[place]
                 entrants[place] += births[place, sex] if age == 0 else 0
                 reach[place, regions - 1] = -1.0
@@ -133,11 +136,11 @@ def _draw(
                     if movers[place]:
                         if reach[place, regions - 1] < 0:
                             _add_up_reach(cells, halves, pairs, sex, age, first, stop, place, reach)
-                        _send(rng, movers[place], place, sex, reach, points, entrants, flows)
+                        _send(state, movers[place], place, sex, reach, tally, entrants, flows)
                 is_moving = False
                 for place in range(regions):
                     fates = _fates(
-                        rng,
+                        state,
                         entrants[place],
                         rest[place, 0],
                         rest[place, 1],
@@ -152,29 +155,22 @@ def _draw(
 
 
 @compiled_helper
-def _binomial(rng: np.random.Generator, people: int, part: float, whole: float) -> int:
-    if people == 0 or part <= 0:
-        return 0
-    return people if part >= whole else int(rng.binomial(people, part / whole))
-
-
-@compiled_helper
 def _fates(
-    rng: np.random.Generator, people: int, moves: float, emigrates: float, dies: float, stays: float
+    state: State, people: int, moves: float, emigrates: float, dies: float, stays: float
 ) -> tuple[int, int, int, int]:
     """In proportion to these weights, which rounding may have taken just below zero."""
     moves, emigrates, dies = max(moves, 0.0), max(emigrates, 0.0), max(dies, 0.0)
     goes = moves + emigrates + dies
     whole, drawn = goes + max(stays, 0.0), people
     if people > _FEW:
-        whole, drawn = goes, _binomial(rng, people, goes, whole)
+        whole, drawn = goes, binomial(state, people, goes, whole)
     if drawn > _FEW:
-        moved = _binomial(rng, drawn, moves, goes)
-        emigrated = _binomial(rng, drawn - moved, emigrates, emigrates + dies)
+        moved = binomial(state, drawn, moves, goes)
+        emigrated = binomial(state, drawn - moved, emigrates, emigrates + dies)
         return moved, emigrated, drawn - moved - emigrated, people - drawn
     moved = left = gone = 0
     for _ in range(drawn):
-        point = rng.random() * whole
+        point = uniform(state) * whole
         moved += point < moves
         left += point < moves + emigrates
         gone += point < goes
@@ -194,59 +190,68 @@ def _add_up_reach(
     reach: Floats,
 ) -> None:
     """The running sum, over destinations, of a cohort's expected moves out of one place."""
-    for other in range(len(reach)):
-        reach[place, other] = 0.0
+    sums = reach[place]
+    for other in range(len(sums)):
+        sums[other] = 0.0
     for turn in range(first, stop + 1):
         own, half = (age, 1) if turn == stop else (turn, 0)
         rates, pair = halves[half], pairs[half]
         senders = rates[_ORIGIN, sex, own, place] * (cells[_EARLY + half, sex, own, place] + 1e-100)
         pair_sex, pair_age = min(sex, pair.shape[2] - 1), min(own, pair.shape[3] - 1)
-        for other in range(len(reach)):
-            lure = pair[place, other, pair_sex, pair_age] * rates[_DESTINATION, sex, own, other]
-            reach[place, other] += senders * lure
-    for other in range(1, len(reach)):
-        reach[place, other] += reach[place, other - 1]
+        links, lures = pair[place, :, pair_sex, pair_age], rates[_DESTINATION, sex, own]
+        total = 0.0
+        for other in range(len(sums)):
+            total += links[other] * lures[other]
+            sums[other] += senders * total
 
 
 @compiled_helper
 def _send(
-    rng: np.random.Generator,
+    state: State,
     people: int,
     place: int,
     sex: int,
     reach: Floats,
-    points: NDArray[np.int32],
+    tally: NDArray[np.int32],
     entrants: Integers,
     flows: Integers,
 ) -> None:
     other = len(reach) - 1
-    while people > min(_FEW_A_REGION * other, len(points) - 1):
+    while people > _FEW_A_REGION * other:
         below = reach[place, other - 1] if other else 0.0
-        sent = _binomial(rng, people, reach[place, other] - below, reach[place, other])
+        sent = binomial(state, people, reach[place, other] - below, reach[place, other])
         entrants[other] += sent
         flows[sex, place, other] += sent
         people, other = people - sent, max(other - 1, 0)
     if people < _FEW_TO_COUNT:
         for _ in range(people):
-            point, target = rng.random() * reach[place, other], 0
+            point, target = uniform(state) * reach[place, other], 0
             for before in range(other):
                 target += reach[place, before] <= point
             entrants[target] += 1
             flows[sex, place, target] += 1
         return
-    # Each person gets a point, two from each random number. Counting those below a bound takes
-    # one instruction for eight people, which beats a search for each.
-    for pair in range((people + 1) // 2):
-        bits = np.int64(rng.random() * _POINTS * _POINTS)
-        points[2 * pair], points[2 * pair + 1] = bits >> _BITS, bits & (_POINTS - 1)
-    padded = (people + 31) // 32 * 32
-    for person in range(people, padded):
-        points[person] = _POINTS
-    unit, placed = _POINTS / reach[place, other], np.int32(0)
+    # Each person gets a point, and each destination counts those below its bound. That takes one
+    # instruction for eight destinations, which beats a search.
+    bounds, under, unit = tally[0], tally[1], _POINTS / reach[place, other]
     for target in range(other + 1):
-        bound, count = np.int32(reach[place, target] * unit + 0.5), np.int32(0)
-        for person in range(padded):
-            count = np.int32(count + np.int32(points[person] < bound))
-        entrants[target] += count - placed
-        flows[sex, place, target] += count - placed
-        placed = count
+        bounds[target], under[target] = np.int32(reach[place, target] * unit + 0.5), 0
+    for left in range(people, 0, -4):
+        first, second = _two_points(state, left)
+        third, fourth = _two_points(state, left - 2)
+        for target in range(len(bounds)):
+            bound = bounds[target]
+            under[target] += (first < bound) + (second < bound) + (third < bound) + (fourth < bound)
+    placed = 0
+    for target in range(other + 1):
+        entrants[target] += under[target] - placed
+        flows[sex, place, target] += under[target] - placed
+        placed = under[target]
+
+
+@compiled_helper
+def _two_points(state: State, people: int) -> tuple[np.int32, np.int32]:
+    """A point with no person for it lies beyond every bound."""
+    both = np.int64(bits(state) >> np.uint64(64 - 2 * _BITS))
+    first, second = both >> _BITS, both & (_POINTS - 1)
+    return np.int32(first if people > 0 else _POINTS), np.int32(second if people > 1 else _POINTS)
