@@ -238,3 +238,14 @@ def test_the_order_of_rows_and_regions_changes_no_draw(tmp_path, seed):
 def test_rates_per_thousand_are_refused(tmp_path):
     with pytest.raises(popproj.InputError, match=r"fertility.*impossible.*per 1,000"):
         project(tmp_path, fertility=given(pl.DataFrame({"age": ["25-29"], "value": [110.0]})))
+
+
+@pytest.mark.parametrize("chance", [True, False])
+@pytest.mark.parametrize("rate", [5, 150])
+def test_growth_beyond_counting_is_refused(tmp_path, chance, rate):
+    with pytest.raises(popproj.InputError, match=r"gives region '.' over 1e\+15 people"):
+        project(
+            tmp_path,
+            projection={"chance": chance, "end_year": 2032},
+            immigration=given(rate, kind="rate"),
+        )

@@ -15,6 +15,7 @@ from popproj.engine.chance import draw_step
 from popproj.engine.cohorts import Course, Step, follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.engine.rogers import rogers_step
+from popproj.errors import refuse
 from popproj.sampling import random_stream
 from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.national import factors_to_meet, scaled
@@ -26,6 +27,9 @@ from popproj.workflow.requirements import check_usable
 from popproj.workflow.schedules import Schedules, check_possible
 from popproj.workflow.sections import Projection
 from popproj.workflow.steered import Steering
+
+# Larger counts are no longer exact.
+_MOST_PEOPLE = 1e15
 
 
 @dataclass(frozen=True)
@@ -117,6 +121,7 @@ class _Path:
             course, step = rogers_step(start, rates, base.sex_shares, base.step)
         else:
             course = follow_cohorts(start, rates, base.sex_shares, base.step)
+            self._check_countable(course.end, year)
             if settings.chance:
                 # Scenarios take up the same random numbers again in each step.
                 streams = [
@@ -142,6 +147,16 @@ class _Path:
             )
             start = start + before
         return Moment(self.plan, index, start, course, step, before, self.nowcast)
+
+    def _check_countable(self, people: Floats, year: int) -> None:
+        if not people.max() < _MOST_PEOPLE:
+            own, region = np.unravel_index(people.argmax(), people.shape)[:2]
+            fault = (
+                f"in {year}, trajectory {self.trajectories[own]} gives region "
+                f"{self.job.base.regions[region]!r} over {_MOST_PEOPLE:.0e} people"
+            )
+            remedy = "Give rates per person, not in percent, or forecast immigration as counts"
+            raise refuse("[immigration] or [fertility]", fault, remedy)
 
     def _steered(self, index: int, rates: Halves) -> Halves:
         """By drivers, nowcasts, the scenario and totals of events, each on top of the last."""
