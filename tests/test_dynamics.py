@@ -1,4 +1,4 @@
-"""Correlated shocks, lasting noise, exceptional years and breaks, on simulated tables."""
+"""Correlated shocks, lasting noise, dispersion, exceptional years and breaks, by simulation."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import pytest
 import popproj
 from helpers import FIVE_YEAR, SEXES, table
 from popproj.bayes import HalfNormal, Model, Term, correlated, independent, random_walk, sample
+from popproj.bayes.dispersion import dispersion_of
 from popproj.bayes.lasting_noise import LastingNoise
 from popproj.plugin import Events, Sampling
 
@@ -109,3 +110,30 @@ def test_an_exceptional_year_sets_neither_the_level_nor_the_spread(tmp_path):
 def test_after_a_break_the_new_level_holds(tmp_path):
     marked, _ = forecast_total(tmp_path, lambda year: 1 if year >= 2016 else 2, breaks=[2016])
     np.testing.assert_allclose(marked, 1, atol=0.05)
+
+
+def sampled_moves(weight, noise, seed=0):
+    """One mover in `weight` is seen. Cells hold from 1 to 3,000 movers a year."""
+    rng, shape = np.random.default_rng(seed), (10, 8, 18)
+    labels = {"year": tuple(range(10)), "region": tuple("ABCDEFGH"), "age": tuple(FIVE_YEAR)}
+    exposure = np.broadcast_to(100 * 3000 ** rng.random(shape[1:]), shape)
+    means = 0.01 * exposure * rng.lognormal(0, noise, shape)
+    return Events("emigration", labels, weight * rng.poisson(means / weight) * 1.0, exposure)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.15])
+@pytest.mark.parametrize("weight", [1, 5, 40])
+def test_the_dispersion_is_a_samples_weight_whatever_the_cell_noise(weight, noise):
+    assert 0.7 * weight <= dispersion_of(sampled_moves(weight, noise)) <= 1.05 * weight
+
+
+def test_a_weighted_sample_does_not_inflate_the_forecast():
+    events = sampled_moves(40, 0.0)
+
+    def total(dispersed):
+        model = Model([Term("region", region=independent(1.0))], dispersed=dispersed)
+        rates = sample(model, events, APPROXIMATE).forecast(range(1, 101), [10], 1)
+        return (rates.values * events.exposure[0]).sum() / 100 / events.exposure[0].sum()
+
+    assert total(dispersed=True) == pytest.approx(0.01, rel=0.04)
+    assert total(dispersed=False) > 0.012

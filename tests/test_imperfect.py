@@ -188,6 +188,41 @@ def test_totals_take_the_ages_of_a_given_schedule():
     np.testing.assert_allclose(events.counts[0, 0], [[30, 15], [30, 15]])
 
 
+def test_ages_without_sexes_are_shared_out_only_on_request():
+    deaths = table(17, region="AB", age=[*FIVE_YEAR[:-1], "85-89", "90+"], year=[2019])
+    with pytest.raises(popproj.InputError, match='set schedule = "standard"'):
+        inputs_of("mortality", project=True, population=PEOPLE, deaths=deaths)
+    entry = {"path": deaths, "schedule": "standard"}
+    inputs = inputs_of("mortality", population=PEOPLE, deaths=entry)
+    counts = inputs.history.events("deaths").counts
+    np.testing.assert_allclose(counts[0, 0, :, -2:], [[7, 14], [10, 20]])
+    assert any("there are no sexes" in text for text in inputs.warnings)
+
+
+@pytest.mark.parametrize(
+    ("unit", "entry", "advice"),
+    [(1, {}, None), (10, {"rounding": 10}, None), (10, {}, "rounding = 10"), (100, {}, "wider")],
+)
+def test_counts_that_look_rounded_are_pointed_out(unit, entry, advice):
+    deaths = table(0, region="AB", sex=SEXES, age=FIVE_YEAR, year=[2019])
+    entry = {"path": deaths.with_columns(count=np.arange(72) % 20 * unit), **entry}
+    warnings = inputs_of("mortality", deaths=entry).warnings
+    assert [advice in text for text in warnings if "multiple" in text] == [True] * bool(advice)
+
+
+def test_a_short_history_is_pointed_out_and_a_fit_has_its_fan(tmp_path):
+    config = configuration(
+        PEOPLE,
+        projection={"trajectories": 20},
+        data={"emigration": table(50, region="AB", year=[2018, 2019])},
+        sampling={"method": "approximate"},
+    )
+    results = popproj.fit(config, "emigration", tmp_path)
+    assert any("fitted to only 2 of the 4" in text for text in results.warnings)
+    median = results.sql("SELECT (fan(count)).median FROM predicted_counts WHERE year = 2019")
+    assert median.item() == pytest.approx(50, rel=0.2)
+
+
 def test_net_migration_alone_is_projected_at_its_level(tmp_path):
     rng = np.random.default_rng(0)
     net = table(

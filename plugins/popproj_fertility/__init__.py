@@ -54,6 +54,7 @@ MODEL = Model(
     standard=standard_fertility,
     redistributing=("age_time",),
     noise_lasts=True,
+    dispersed=True,
 )
 
 

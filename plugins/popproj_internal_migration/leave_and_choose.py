@@ -67,6 +67,7 @@ def _leaving(events: Events) -> Model:
         intercept=Normal(-4, 10),
         redistributing=("age_time",),
         noise_lasts=True,
+        dispersed=True,
     )
 
 
@@ -76,12 +77,12 @@ def _attraction(events: Events) -> Model:
         Term("age", age=smooth(0.3, 20).at(_KNOTS).centred()),
         Term("time", year=independent(0.1)),
     ]
-    return Model([*_regional(events), *shared], noise_lasts=True)
+    return Model([*_regional(events), *shared], noise_lasts=True, dispersed=True)
 
 
 def _affinity(events: Events) -> Model:
     pair = Term("pair", pair=independent(HalfNormal(1)))
-    return Model([pair], sd_cell=HalfNormal(0.1), block="pair", noise_lasts=True)
+    return Model([pair], sd_cell=HalfNormal(0.1), block="pair", noise_lasts=True, dispersed=True)
 
 
 _MODELS = {"leaving": _leaving, "attraction": _attraction, "affinity": _affinity}

@@ -79,6 +79,7 @@ class Departures(TableModel):
             intercept=Normal(-5, 10),
             redistributing=("sex_time", "age_time"),
             noise_lasts=True,
+            dispersed=True,
         )
 
     def fit(self, history: History, component: str, sampling: Sampling) -> Fit:

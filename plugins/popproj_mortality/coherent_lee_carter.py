@@ -57,6 +57,7 @@ MODEL = Model(
     intercept=Normal(0, 3),
     standard=standard_mortality,
     noise_lasts=True,
+    dispersed=True,
 )
 
 

@@ -20,6 +20,7 @@ from popproj.bayes.diagnostics import (
     least_converged,
     shortfall,
 )
+from popproj.bayes.dispersion import as_independent
 from popproj.bayes.posterior import Posterior
 from popproj.bayes.scales import learn_proposal
 from popproj.bayes.terms import Model
@@ -33,6 +34,7 @@ _STUCK, _MOST_LESSONS = 50, 2
 
 def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     """Fit the model to a table. A blank count or an exposure of zero leaves its cell out."""
+    events = as_independent(events) if model.dispersed else events
     exposure = events.usable_exposure
     if not exposure.any():
         raise refuse(events.name, "no cell has both a count and an exposure", "Fill in some")

@@ -37,6 +37,7 @@ class Model:
     In forecasts, the terms named as `redistributing` shift events between ages and sexes and leave
     each region's total alone. Otherwise the rates that they raise outweigh those that they lower.
     If `noise_lasts`, forecasts carry on each cell's noise as far as it has lasted in the past.
+    If `dispersed`, counts that vary like a weighted sample's are given only that sample's weight.
     """
 
     terms: Sequence[Term]
@@ -47,6 +48,7 @@ class Model:
     redistributing: Sequence[str] = ()
     priors: Mapping[str, Setting] = field(default_factory=dict)
     noise_lasts: bool = False
+    dispersed: bool = False
 
     def __post_init__(self) -> None:
         if self.sd_cell != 0:

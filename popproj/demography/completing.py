@@ -1,4 +1,4 @@
-"""Gives ages to totals that have none, and gross flows to net migration."""
+"""Gives ages or sexes to totals that have none, and gross flows to net migration."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from popproj.errors import refuse
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, shape_of
+from popproj.tables.schemas import SEXES
 
 _AGES = AgeGroups.regular(5, 85)
 _MOTHERS = AgeGroups(tuple(range(15, 51, 5)))
@@ -27,13 +28,18 @@ def standard_schedule(table: str, oldest: int) -> Grid:
     edges = np.array(ages.edges, dtype=float)
     if table != "deaths":
         return Grid({"age": ages.labels}, standards.standard_migration(edges))
-    rates = np.outer([_WOMEN_TO_MEN, 1], standards.standard_mortality(edges))
-    return Grid({"sex": ("female", "male"), "age": ages.labels}, rates)
+    rates = np.outer(standard_sexes(table).values, standards.standard_mortality(edges))
+    return Grid({"sex": SEXES, "age": ages.labels}, rates)
 
 
-def by_age(events: Events, schedule: Grid, denominator: Denominator, source: str) -> Events:
+def standard_sexes(table: str) -> Grid:
+    """Relative rates."""
+    return Grid({"sex": SEXES}, np.array([_WOMEN_TO_MEN if table == "deaths" else 1.0, 1.0]))
+
+
+def by_schedule(events: Events, schedule: Grid, denominator: Denominator, source: str) -> Events:
     """Each total is shared in proportion to the schedule's rate times the people at risk."""
-    labels = {**events.labels, "age": schedule.labels["age"]}
+    labels = {"age": schedule.labels.get("age", ()), **events.labels}
     if events.name != "births" and "sex" in denominator.grid.labels:
         labels.setdefault("sex", denominator.grid.labels["sex"])
     labels = {name: labels[name] for name in DIMENSIONS if name in labels}

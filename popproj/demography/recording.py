@@ -14,6 +14,9 @@ from popproj.tables.grid import Grid, dimensions_of
 from popproj.tables.table import DOUBT, Table
 
 MOST_GRID_CELLS = 200_000_000
+MOST_ROUNDING = 20
+# Fewer could share a divisor by chance.
+_DISTINCT_COUNTS = 15
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,8 @@ def recorded_events(
         findings.warn(table.source, f"{absent:,} absent rows are taken as zero")
     if blanks := frame["count"].null_count():
         findings.warn(table.source, f"{blanks:,} blank counts are taken as unknown")
+    if timing.rounding == 1:
+        _warn_of_multiples(table.source, frame["count"], findings)
     doubts = None
     if DOUBT in frame.columns or timing.rounding > 1:
         ranges = np.zeros(grid.values.shape)
@@ -89,6 +94,17 @@ def recorded_events(
         timing.age_shift,
         doubts=doubts,
     )
+
+
+def _warn_of_multiples(source: str, counts: pl.Series, findings: Findings) -> None:
+    values = counts.drop_nulls().unique().to_numpy()
+    if len(values) < _DISTINCT_COUNTS or (values % 1).any():
+        return
+    unit = int(np.gcd.reduce(values.astype(np.int64)))
+    if unit > 2 and values.min() <= unit:
+        remedy = f"set rounding = {unit}" if unit <= MOST_ROUNDING else "use wider groups"
+        message = f"every count is a multiple of {unit}. If they were rounded, small ones are lost"
+        findings.warn(source, f"{message}: {remedy}. A weighted sample needs no setting")
 
 
 def _up_to(table: Table, last_year: int) -> pl.DataFrame:

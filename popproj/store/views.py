@@ -52,18 +52,20 @@ _RATES = (
 )
 _KEYS = "scenario, trajectory, year, area"
 
+FAN = View(
+    "fan",
+    "The usual quantiles of a column, as a struct: SELECT year, unnest(fan(people)) ...",
+    "{"
+    + ", ".join(
+        f"'{name}': quantile_cont(figure, {list(QUANTILES.values())})[{place}]"
+        for place, name in enumerate(QUANTILES, start=1)
+    )
+    + "}",
+    parameters="figure",
+)
+
 RUN_VIEWS = [
-    View(
-        "fan",
-        "The usual quantiles of a column, as a struct: SELECT year, unnest(fan(people)) ...",
-        "{"
-        + ", ".join(
-            f"'{name}': quantile_cont(figure, {list(QUANTILES.values())})[{place}]"
-            for place, name in enumerate(QUANTILES, start=1)
-        )
-        + "}",
-        parameters="figure",
-    ),
+    FAN,
     View(
         "people",
         "The people of an area, a sex and an age range, in each trajectory and year",

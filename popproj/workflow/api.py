@@ -198,6 +198,7 @@ def fit(
                 for measure in chunk.indicators:
                     writer.append_cells(Cells.of("indicators", measure, "value"))
                 rates.add(chunk.rates)
+        writer.add_views([views.FAN])
         _store_fits(writer, inputs, fits, rates, provenance, tables, progress)
     progress("Storing", 1, 1)
     return Results(out)

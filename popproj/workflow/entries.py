@@ -7,13 +7,19 @@ import numpy as np
 import pandera.polars as pa
 import polars as pl
 
-from popproj.demography.completing import by_age, gross_flows, standard_schedule
+from popproj.demography.completing import (
+    by_schedule,
+    gross_flows,
+    standard_schedule,
+    standard_sexes,
+)
 from popproj.demography.recording import labels_of, recorded_events, stock_grid
-from popproj.demography.risk import Denominator
+from popproj.demography.risk import Denominator, matched
 from popproj.errors import Findings, refuse
 from popproj.reading.checking import read_table
 from popproj.reading.settings import Dating, File
 from popproj.tables.ages import AgeGroups, age_label, parse_age
+from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 from popproj.tables.schemas import FACTOR, INPUTS, LEXIS, NET
 from popproj.tables.table import ROW, Table, added_up, keys_of
@@ -97,7 +103,7 @@ def _from_triangles(table: Table, age_at: str, findings: Findings) -> Table:
 def completed(
     name: str, tables: Mapping[str, Table], config: Config, project: bool, findings: Findings
 ) -> Table:
-    """With gross flows for net ones, and with ages if a schedule or a projection asks for them."""
+    """With gross flows for net ones, and with what a schedule or a projection asks for."""
     table, entry = tables[name], config.data[name]
     stock = tables.get("exposure") or tables.get("population")
     if not isinstance(entry, EventsEntry):
@@ -106,9 +112,10 @@ def completed(
     needs_ages = "age" not in table.frame.columns and (
         entry.schedule is not None or (project and name != "births" and not is_pattern)
     )
-    if entry.schedule is not None and not needs_ages:
+    is_shared = needs_ages or entry.schedule is not None
+    if is_shared and not needs_ages and (name == "births" or "sex" in table.frame.columns):
         raise refuse(table.source, "it has ages, and a schedule too", "Remove the schedule")
-    if not (needs_ages or entry.net):
+    if not (is_shared or entry.net):
         return table
     if stock is None:
         raise refuse(table.source, "it needs a population at risk", "Add population to [data]")
@@ -124,19 +131,8 @@ def completed(
         events = gross_flows(events, entry.turnover, denominator, table.source)
         message = f"{name} is made up from net migration, at a turnover of {entry.turnover:g}"
         findings.warn(table.source, f"{message}. Only its difference from the other flow is data")
-    if needs_ages:
-        is_standard = entry.schedule is None or (
-            isinstance(entry.schedule, str) and entry.schedule == "standard"
-        )
-        oldest = AgeGroups.from_labels(grid.labels.get("age", ["0+"])).lower[-1]
-        schedule = (
-            standard_schedule(name, oldest) if is_standard else _schedule(entry.schedule, name)
-        )
-        events = by_age(events, schedule, denominator, table.source)
-        which = "a standard" if is_standard else "the given"
-        findings.warn(
-            table.source, f"there are no ages, so {which} schedule is used, as if it were known"
-        )
+    if is_shared:
+        events = _shared_out(events, entry.schedule, denominator, table.source, findings)
     frame = (
         Grid(events.labels, events.counts)
         .to_frame("count")
@@ -146,6 +142,27 @@ def completed(
     if "origin" in frame.columns:
         frame = frame.filter(pl.col("origin") != pl.col("destination"))
     return replace(table, frame=frame.select(pl.lit(0, pl.UInt32).alias(ROW), pl.all()))
+
+
+def _shared_out(
+    events: Events, given: object, denominator: Denominator, source: str, findings: Findings
+) -> Events:
+    """Over the ages, or if it has them, over the sexes."""
+    is_standard = given is None or (isinstance(given, str) and given == "standard")
+    if not is_standard:
+        schedule = _schedule(given, events.name)
+    elif "age" in events.labels:
+        schedule = standard_sexes(events.name)
+    else:
+        oldest = AgeGroups.from_labels(denominator.grid.labels.get("age", ["0+"])).lower[-1]
+        schedule = standard_schedule(events.name, oldest)
+    lacking = "sexes" if "age" in events.labels else "ages"
+    which = "a standard" if is_standard else "the given"
+    message = f"there are no {lacking}, so {which} schedule is used, as if it were known"
+    findings.warn(source, message)
+    if lacking == "sexes":
+        events = matched(events, denominator, source, findings)
+    return by_schedule(events, schedule, denominator, source)
 
 
 def _schedule(data: object, name: str) -> Grid:

@@ -18,6 +18,8 @@ from popproj.workflow.progress import Progress
 from popproj.workflow.saved_fits import shelf_for
 from popproj.workflow.workers import Workers
 
+_FEW_PERIODS = 4
+
 
 class _Task(NamedTuple):
     forecaster: Forecaster
@@ -120,5 +122,11 @@ def fit_warnings(fitted: Fitted) -> Iterator[str]:
         yield (
             f"APPROXIMATE: {fitted.component} was fitted by the approximate method, for a quick "
             'look. Use method = "exact" for figures that will be published.'
+        )
+    periods = len(fitted.events.times) if fitted.events else _FEW_PERIODS
+    if fitted.method and periods < _FEW_PERIODS:
+        yield (
+            f"{fitted.component} was fitted to only {periods} of the {_FEW_PERIODS} or more "
+            "periods that show how fast it changes, so its intervals rest mostly on the priors."
         )
     yield from convergence_warning(fitted.component, fitted.diagnostics)

@@ -105,6 +105,10 @@ def _check_events(name: str, table: Table, sexes: set[str], findings: Findings) 
         "internal_in": "region age",
         "internal_out": "region age",
     }
+    if name not in needed and {"sex", "age"} - {*table.frame.columns} == {"sex"}:
+        remedy = 'Add it, or set schedule = "standard" to share the counts between the sexes'
+        findings.problem(table.source, "a projection needs the column sex", remedy)
+        return
     if not _has_columns(table, needed.get(name, "region sex age"), findings):
         return
     if "sex" in table.frame.columns and (absent := sexes - set(table.frame["sex"])):

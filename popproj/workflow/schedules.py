@@ -174,9 +174,8 @@ def check_possible(rates: Halves, base: Base) -> None:
                 f"a rate of {values.max():.3g} a person-year is impossible (region "
                 f"{base.regions[region]!r}, age {base.ages.labels[age]})"
             )
-            raise refuse(
-                f"[{component}]", fault, "Give rates per person, not counts or rates per 1,000"
-            )
+            remedy = "Give rates per person, not counts or rates per 1,000"
+            raise refuse(f"[{component}]", fault, f"{remedy}; or fit the model to more years")
 
 
 def _mean(schedule: Schedule, years: range) -> list[Floats]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, StrictBool
 
 from popproj.demography.base import Base
-from popproj.demography.recording import Timing
+from popproj.demography.recording import MOST_ROUNDING, Timing
 from popproj.reading.settings import File, Source, resolve
 from popproj.sampling import Method, Sampling
 from popproj.steering.settings import (
@@ -107,7 +107,7 @@ class EventsEntry(StockEntry):
     impute_by: tuple[str, ...] = ()
     exceptional_years: tuple[Year, ...] = ()
     breaks: tuple[Year, ...] = ()
-    rounding: Annotated[int, Field(ge=1, le=20)] = 1
+    rounding: Annotated[int, Field(ge=1, le=MOST_ROUNDING)] = 1
     schedule: Annotated[Literal["standard"] | Source, Field(union_mode="left_to_right")] = None
     is_mixed: StrictBool = False
     net: StrictBool = False

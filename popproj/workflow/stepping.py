@@ -155,7 +155,7 @@ class _Path:
                 f"in {year}, trajectory {self.trajectories[own]} gives region "
                 f"{self.job.base.regions[region]!r} over {_MOST_PEOPLE:.0e} people"
             )
-            remedy = "Give rates per person, not in percent, or forecast immigration as counts"
+            remedy = "Give rates per person, not in percent; or use the default models"
             raise refuse("[immigration] or [fertility]", fault, remedy)
 
     def _steered(self, index: int, rates: Halves) -> Halves:
