@@ -41,7 +41,7 @@ def test_the_bits_are_numpys():
 @pytest.mark.parametrize(
     ("trials", "chance"),
     [
-        *((1, 0.3), (5, 0.9), (47, 0.5), (48, 0.5), (100, 0.7), (479, 0.05), (481, 0.05)),
+        *((1, 0.3), (5, 0.9), (48, 0.5), (49, 0.5), (100, 0.7), (479, 0.05), (481, 0.05)),
         *((20_000, 0.95), (10**8, 1e-7), (10**8, 0.3)),
     ],
 )
@@ -49,7 +49,7 @@ def test_binomials_have_their_distribution(state, trials, chance):
     assert p_value(binomials(state, trials, chance), stats.binom(trials, chance)) > 1e-3
 
 
-@pytest.mark.parametrize("mean", [0.01, 1.0, 23.9, 24.0, 300.0, 1e7])
+@pytest.mark.parametrize("mean", [0.01, 1.0, 24.0, 24.1, 300.0, 1e7])
 def test_poissons_have_their_distribution(state, mean):
     assert p_value(poissons(state, mean), stats.poisson(mean)) > 1e-3
 
@@ -57,3 +57,9 @@ def test_poissons_have_their_distribution(state, mean):
 def test_what_is_certain_or_impossible(state):
     assert [binomial(state, 9, part, 1.0) for part in (0.0, 1e-300, 1.0, 1.1)] == [0, 0, 9, 9]
     assert binomial(state, 0, 0.5, 1.0) == poisson(state, 0.0) == 0
+
+
+@pytest.mark.parametrize(("trials", "chance"), [(9, 0.5), (48, 0.5), (72, 1 / 3), (1000, 0.5)])
+def test_the_last_bit_of_a_round_chance_changes_no_draw(state, trials, chance):
+    below, above = (binomials(state.copy(), trials, chance + own) for own in (-1e-15, 1e-15))
+    assert (below == above).all()

@@ -14,7 +14,9 @@ from popproj.compiling import compiled_helper
 
 State = NDArray[np.uint64]
 
-_SMALL_MEAN = 24.0
+# Both switches avoid round numbers. Equal rates land exactly on those, and then the last bit of a
+# rate, which can differ with the horizon, would change the whole draw.
+_SMALL_MEAN, _HALF = 24.0 + 1e-7, 0.5 + 1e-9
 # Beyond this count, a small mean's tail is thinner than the gap between two uniform numbers.
 _RECIPROCALS = 1 / np.arange(1.0, 100.0)
 _SHORT_PRODUCT = 20
@@ -47,7 +49,7 @@ def binomial(state: State, trials: int, part: float, whole: float) -> int:
         return 0
     if part >= whole:
         return trials
-    rarer = min(part, whole - part)
+    rarer = part if part < _HALF * whole else whole - part
     chance, odds = rarer / whole, rarer / (whole - rarer)
     if trials * chance < _SMALL_MEAN:
         count = _inverted(state, math.exp(trials * math.log1p(-chance)), trials * odds, odds)
@@ -89,7 +91,7 @@ def _inverted(state: State, chance: float, growth: float, slowing: float) -> int
 
 @compiled_helper
 def _large_binomial(state: State, trials: int, chance: float, odds: float) -> int:
-    """For a chance of at most a half."""
+    """For a chance of at most `_HALF`."""
     sd = math.sqrt(trials * chance * (1 - chance))
     slope = 1.15 + 2.53 * sd
     bend = 0.0248 * slope - 0.0873 + 0.01 * chance
