@@ -148,6 +148,11 @@ FORMS = {
     "ages across": lambda frame: wide(frame, ["age"]).write_csv(separator="\t"),
     "two in a header": lambda frame: wide(frame, ["sex", "year"], "{}_{}".format).write_csv(),
     "utf-16": lambda frame: frame.write_csv(separator="\t").encode("utf-16-le"),
+    "pc-axis in utf-16": lambda frame: pc_axis(frame).encode("utf-16"),
+    "eurostat from a spreadsheet": lambda frame: (
+        "Population, by region\n"
+        + pl.read_csv(eurostat(frame).encode(), separator="\t").write_csv()
+    ),
     "gzip": lambda frame: gzip.compress(frame.write_csv().encode()),
     **{
         own.__name__: own

@@ -18,12 +18,10 @@ _KEY = re.compile(r'\s*([A-Z-]+)(\[\w+\])?(?:\(\s*"([^"]*)"\s*\))?\s*')
 
 
 def is_pc_axis(content: bytes) -> bool:
-    return bool(
-        re.match(
-            rb"(\xef\xbb\xbf)?\s*(CHARSET|AXIS-VERSION|CODEPAGE|LANGUAGE|CREATION-DATE|DECIMALS|MATRIX)\s*=",
-            content,
-        )
-    )
+    # Without a byte-order mark and zeros, the keywords are the same in UTF-16.
+    start = content[:1000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    keywords = rb"CHARSET|AXIS-VERSION|CODEPAGE|LANGUAGE|CREATION-DATE|DECIMALS|MATRIX"
+    return bool(re.match(rb"\s*(%b)\s*=" % keywords, start))
 
 
 def pc_axis_encoding(content: bytes) -> str | None:

@@ -38,9 +38,9 @@ class Sheet:
     def of(
         cls, columns: pl.DataFrame, rows: pl.Series, widths: pl.Series, trusts_point: bool
     ) -> "Sheet":
-        cells = columns.select(
-            tidied(own).alias(str(index)) for index, own in enumerate(columns.iter_columns())
-        )
+        parts = [part for own in columns.iter_columns() for part in _labels_apart(tidied(own))]
+        cells = pl.DataFrame([own.alias(str(index)) for index, own in enumerate(parts)])
+        widths = widths + (cells.width - columns.width)
         is_used = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         numbers = pl.DataFrame([rows.cast(pl.UInt32).alias(ROW), widths.alias(WIDTH)])
         return cls(numbers.hstack(cells).filter(is_used), trusts_point)
@@ -48,6 +48,16 @@ class Sheet:
 
 def tidied(column: pl.Series) -> pl.Series:
     return column.cast(pl.String).str.strip_chars().replace("", None)
+
+
+def _labels_apart(column: pl.Series) -> list[pl.Series]:
+    """Eurostat's bulk files hold all of a row's labels in one cell, under `unit,geo\\time`."""
+    top = column.head(_SAMPLE_ROWS)
+    headers = top.filter(top.str.contains(r"^\w+(,\w+)+ ?\\ ?\w+$"))
+    if headers.is_empty():
+        return [column]
+    parts = column.str.splitn(",", headers[0].count(",") + 1).struct.unnest()
+    return [tidied(own) for own in parts]
 
 
 def decode(content: bytes, encoding: str | None, source: str, findings: Findings) -> str:
@@ -81,11 +91,7 @@ def text_sheet(text: str, file: File, source: str) -> Sheet:
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = "\n" + text[declared.end() :] if declared else text
     separator = file.separator or (declared[1] if declared else None)
-    sample = text[:_SAMPLE_LETTERS]
-    if separator is None and re.match(r"[\w,]+\\\w+ *\t", sample):
-        # Eurostat's bulk files hold every label of a row in its first cell.
-        text, separator = text.replace(",", "\t"), "\t"
-    separator = separator or _likeliest_separator(sample)
+    separator = separator or _likeliest_separator(text[:_SAMPLE_LETTERS])
     if separator is None or separator == " ":
         rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), start=1)]
         # HMD and HFD start with a title, whose words are not cells.

@@ -88,9 +88,10 @@ class WideTables:
             return text.row(index) != header[-1] if text["0"][index] == header[-1][0] else True
         row = text.row(index)
         labels = [cell for cell in row[-values:] if cell]
-        is_named = all(
-            cell is None or words.column_for(cell, words.DIMENSIONS)
-            for cell in row[: len(row) - values]
+        stubs = [cell for cell in row[: len(row) - values] if cell]
+        # A corner such as geo\time stands only in a header.
+        is_named = any("\\" in cell for cell in stubs) or all(
+            words.column_for(cell, words.DIMENSIONS) for cell in stubs
         )
         ages = [int(cell) for cell in labels if cell.isdecimal() and len(cell) < 4]
         is_ages = len(ages) > 2 and {later - earlier for earlier, later in pairwise(ages)} in (
