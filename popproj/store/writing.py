@@ -23,7 +23,8 @@ _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float
 # The old storage layout opens in every DuckDB client from 1.0 on.
 _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "storage_compatibility_version": "v1.0.0",
-    "memory_limit": "512MB",
+    # DuckDB caches what it writes up to this limit, so a long run always fills it.
+    "memory_limit": "384MB",
     "threads": 1,
 }
 # DuckDB writes a whole row group straight to its file; less than that goes through its log too.
