@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import ratio
 from popproj.components.contract import Fit, Forecast, Frames, Request
 from popproj.components.factors import parts_of
 from popproj.demography.history import History
 from popproj.demography.transitions import quasi_independent
+from popproj.numerics.arrays import ratio
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 

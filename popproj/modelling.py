@@ -10,7 +10,7 @@ from popproj.bayes import Model, Posterior, sample
 from popproj.bayes.editing import edited
 from popproj.components.contract import Fit, Forecast, Frames, Request
 from popproj.demography.history import TABLES_OF, History
-from popproj.sampling import Sampling
+from popproj.numerics.sampling import Sampling
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 

@@ -7,8 +7,8 @@ from popproj.demography.standards import standard_fertility, standard_mortality
 from popproj.departures import departures, with_destinations
 from popproj.errors import InputError, Problem
 from popproj.modelling import ModelFit, ModelOptions, TableModel
+from popproj.numerics.sampling import Sampling, random_stream
 from popproj.reading.settings import Source
-from popproj.sampling import Sampling, random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 

@@ -21,7 +21,7 @@ from popproj.components.contract import Fit, Forecast, Forecaster, Request
 from popproj.components.factors import check_columns, read_factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import InputError
-from popproj.sampling import Sampling
+from popproj.numerics.sampling import Sampling
 from popproj.store.fits import Shelf
 from popproj.synthetic.country import BASE_YEAR, REGIONS, synthetic_country
 from popproj.tables.grid import PLACES, Grid, product

@@ -1,32 +1,52 @@
+"""Compiled loops are kept on disk, and must never outlive their source."""
+
+import ast
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
-from popproj import compiling
+import popproj
+from popproj.numerics import jit
 
+PACKAGE = Path(popproj.__file__).parent
 HELPER = """
-from popproj.compiling import compiled_helper
+from {module} import compiled_helper
 @compiled_helper
 def inner():
-    return {}
+    return {answer}
 """
 CALLER = """
-from popproj.compiling import compiled
-from popproj.helper import inner
+from {module} import compiled
+from popproj.demography.helper import inner
 @compiled
 def outer():
     return inner()
-print(outer())
+print(outer(), len(outer.stats.cache_hits))
 """
 
 
-def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path):
-    package = tmp_path / "popproj"
-    package.mkdir()
-    shutil.copy(compiling.__file__, package)
-    (package / "__init__.py").touch()
-    (package / "caller.py").write_text(CALLER)
-    for answer in (1, 22):
-        (package / "helper.py").write_text(HELPER.format(answer))
-        command = [sys.executable, "-c", "import popproj.caller"]
-        assert int(subprocess.check_output(command, cwd=tmp_path)) == answer
+def test_a_changed_helper_in_another_package_is_compiled_again(tmp_path):
+    copy = tmp_path / "popproj"
+    shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    (copy / "engine" / "caller.py").write_text(CALLER.format(module=jit.__name__))
+
+    def answer_and_cache_hits(answer):
+        helper = HELPER.format(module=jit.__name__, answer=answer)
+        (copy / "demography" / "helper.py").write_text(helper)
+        command = [sys.executable, "-c", "import popproj.engine.caller"]
+        return tuple(map(int, subprocess.check_output(command, cwd=tmp_path).split()))
+
+    assert [answer_and_cache_hits(answer) for answer in (1, 1, 22)] == [(1, 0), (1, 1), (22, 0)]
+
+
+def test_every_file_with_a_compiled_loop_is_watched():
+    def has_loop(path):
+        functions = (
+            n for n in ast.walk(ast.parse(path.read_bytes())) if hasattr(n, "decorator_list")
+        )
+        return any("compiled" in ast.unparse(d) for node in functions for d in node.decorator_list)
+
+    with_loops = set(filter(has_loop, PACKAGE.rglob("*.py")))
+    assert PACKAGE / "engine" / "chance.py" in with_loops
+    assert with_loops <= set(jit.loop_sources())

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
-from popproj.arrays import Floats
 from popproj.bayes.predictor import Array
+from popproj.numerics.arrays import Floats
+from popproj.numerics.cholesky import inverse_cholesky
 
 # Below this size, one batched NumPy call beats a LAPACK call for each block.
 _SMALL_BLOCK = 8
@@ -64,12 +64,3 @@ def factorise(arrow: Arrow) -> tuple[Root, float]:
     shared_mean = shared @ (arrow.shared_score - local_mean.ravel() @ stacked)
     log_determinant = np.log(shared.diagonal()).sum() + np.log(local.diagonal(0, 1, 2)).sum()
     return Root(shared, local, cross, shared_mean, local_mean), float(log_determinant)
-
-
-def inverse_cholesky(matrix: Floats) -> Floats:
-    """The inverse of the lower Cholesky factor."""
-    # LAPACK's upper factor of the transpose is our lower factor, and needs no copy to reorder.
-    upper, failure = dpotrf(matrix.T, lower=False, clean=True)
-    if failure:
-        raise np.linalg.LinAlgError("the precision matrix is not positive definite")
-    return np.asarray(dtrtri(upper, lower=False, overwrite_c=True)[0].T)

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from popproj.arrays import Floats
-from popproj.bayes.arrow import inverse_cholesky
 from popproj.bayes.priors import Kernel, Prior, Unknown
+from popproj.numerics.arrays import Floats
+from popproj.numerics.cholesky import inverse_cholesky
 
 Values = Mapping[str, Floats]
 """Each unknown scale or persistence by name, as a number or as [draw, 1, 1]."""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from popproj.arrays import Floats
 from popproj.bayes.coarse_counts import CoarseCounts
 from popproj.bayes.design import Design, flatten
 from popproj.bayes.surrogate import Ridge, Sites, Surrogate
+from popproj.numerics.arrays import Floats
 
 _ROUNDS = 4
 _RIDGE_ROUNDS = 3

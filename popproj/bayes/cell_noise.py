@@ -6,7 +6,7 @@ each cell is one-dimensional and nearly normal.
 
 import numpy as np
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 
 # The skewness is at most 0.4 sd_cell. Below this, a first-order allowance for it is off by under
 # 1% of a standard deviation.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.bayes.calibration import Cells
 from popproj.bayes.scales import Proposal
 from popproj.bayes.surrogate import Conditional, Surrogate
+from popproj.numerics.arrays import Floats
 
 _WARM_UP = 30
 _LONGEST_WARM_UP = 300

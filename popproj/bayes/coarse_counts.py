@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, softmax
 
-from popproj.arrays import Floats, Integers
+from popproj.numerics.arrays import Floats, Integers
 from popproj.tables.events import Events
 
 _MOST_CANDIDATES = 41

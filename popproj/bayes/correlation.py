@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.bayes.diagnostics import describe, diagnose
 from popproj.bayes.posterior import Posterior, SharedShocks
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import random_stream
 
 _GRID = np.linspace(-0.995, 0.995, 200)
 _DRAWS = (4, 500)

@@ -13,12 +13,12 @@ import numpy as np
 from blackjax.mcmc import hmc
 from blackjax.mcmc.integrators import IntegratorState
 
-from popproj.arrays import Floats
 from popproj.bayes.arrow import Root
 from popproj.bayes.calibration import Cells
 from popproj.bayes.predictor import Array, Constants, Structure, predict
 from popproj.bayes.straightening import Straightening
 from popproj.bayes.surrogate import Conditional, Sites, Surrogate
+from popproj.numerics.arrays import Floats
 
 
 class Data(NamedTuple):

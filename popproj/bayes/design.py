@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.bayes.axes import Axis, NamedProcess, Values, name_settings
 from popproj.bayes.predictor import Constants, Slot, Structure, predict
 from popproj.bayes.priors import Prior, Setting, Unknown, independent
 from popproj.bayes.terms import Model, Term
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import midpoints
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
-from popproj.sampling import Arrays, Sampling
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import Arrays, Sampling
 
 _COLUMNS = ("parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail")
 _RHAT_LIMIT = 1.05

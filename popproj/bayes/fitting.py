@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.bayes.approximation import draw_approximately
 from popproj.bayes.calibration import Cells, calibrate, laplace_covariance
 from popproj.bayes.chain import Chain, Draws, Run, Target, advance
@@ -25,7 +24,8 @@ from popproj.bayes.posterior import Posterior
 from popproj.bayes.scales import learn_proposal
 from popproj.bayes.terms import Model
 from popproj.errors import refuse
-from popproj.sampling import Arrays, Sampling, random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import Arrays, Sampling, random_stream
 from popproj.tables.events import Events
 
 _KEPT_DRAWS = 2500

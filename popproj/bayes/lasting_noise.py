@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.bayes.cell_noise import noise_mode
+from popproj.numerics.arrays import Floats, ratio
 
 _SHARES = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 0.97)
 _PERSISTENCES = (0.7, 0.85, 0.93, 0.97)

@@ -6,10 +6,10 @@ from string import ascii_lowercase
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.bayes.arrow import Arrow
 from popproj.bayes.design import Design
 from popproj.bayes.predictor import effects
+from popproj.numerics.arrays import Floats
 
 
 class Linearisation:

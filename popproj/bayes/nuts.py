@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from popproj.arrays import Floats
 from popproj.bayes.diagnostics import as_arrays, diagnose, from_arrays, least_converged, shortfall
-from popproj.sampling import Arrays, Sampling, random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import Arrays, Sampling, random_stream
 
 LogDensity = Callable[[dict[str, Any]], Any]
 _WINDOWS, _BURN_IN = (12, 15, 25, 70, 50), 15

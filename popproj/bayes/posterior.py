@@ -10,13 +10,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from popproj.arrays import Floats, Integers
 from popproj.bayes.axes import Axis, Values
 from popproj.bayes.cell_noise import cell_noise
 from popproj.bayes.coarse_counts import CoarseCounts
 from popproj.bayes.design import Design, LaidTerm
 from popproj.bayes.lasting_noise import LastingNoise
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.sampling import random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
 

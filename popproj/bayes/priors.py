@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

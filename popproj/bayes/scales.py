@@ -13,7 +13,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import logsumexp
 
-from popproj.arrays import Floats, Integers
+from popproj.numerics.arrays import Floats, Integers
 
 _DEGREES = 4
 _SLICE = np.array([-12, -6, -3.5, -2, -1, 0, 1, 2, 3.5, 6, 12])

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.bayes.arrow import Root
 from popproj.bayes.design import Design, PriorPrecision, flatten
 from popproj.bayes.predictor import Array, Slot
+from popproj.numerics.arrays import Floats
 
 _TINY = 1e-12
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.bayes.arrow import Arrow, Root, factorise
 from popproj.bayes.design import Design, PriorPrecision
 from popproj.bayes.linearisation import Linearisation
 from popproj.bayes.straightening import Straightening
+from popproj.numerics.arrays import Floats
 
 # The equations depend on the scales through sd_cell alone. They are built on a lattice of its
 # values and mixed, which amounts to cell weights that are off by a few parts in 10,000.

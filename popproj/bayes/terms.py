@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from popproj.arrays import Floats
 from popproj.bayes.priors import HalfNormal, Normal, Prior, Setting, check_setting
+from popproj.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, init=False)

@@ -85,7 +85,7 @@ def estimate(
     """Estimate the true flows, with intervals, from reported ones and their margins."""
     from popproj import flows
     from popproj.cli import answers
-    from popproj.sampling import Sampling
+    from popproj.numerics.sampling import Sampling
 
     files = reports or []
     for option, values in (("--error", error), ("--years-earlier", years_earlier)):

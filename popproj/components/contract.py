@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol, runtime_checkable
 import polars as pl
 
 from popproj.demography.history import History
-from popproj.sampling import Sampling
+from popproj.numerics.sampling import Sampling
 from popproj.tables.grid import Grid
 
 CONTRACT_VERSION = 1

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.components.contract import Forecast, Frames, Request
 from popproj.components.probabilities import as_rates
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import (
     DIMENSIONS,

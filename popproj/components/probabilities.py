@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from popproj.arrays import ratio
 from popproj.errors import refuse
+from popproj.numerics.arrays import ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, product
 

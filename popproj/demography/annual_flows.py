@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.demography.proportional import additive_fit, fit_margins
 from popproj.errors import Findings
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.sampling import random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.demography import risk
 from popproj.demography.annual_flows import annual_flows, report_mismatch
 from popproj.demography.history import History
 from popproj.demography.recording import Timing, recorded_events, stock_grid
 from popproj.demography.transitions import quasi_independent
 from popproj.errors import Findings, listing, refuse
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, ratio
 from popproj.demography.graduation import graduate
 from popproj.demography.history import History
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from popproj.arrays import Floats
 from popproj.demography.graduation import drawn_people
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AgeGroups
 
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.demography import standards
 from popproj.demography.risk import Denominator
 from popproj.errors import refuse
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, shape_of

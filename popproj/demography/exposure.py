@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.demography import standards
 from popproj.demography.graduation import graduate
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
-from popproj.arrays import Floats
 from popproj.demography.standards import SURVIVORS
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
 # About how far single ages lie from the curve in England and Wales, Greenland and Iceland.

@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, ratio
 from popproj.errors import listing, refuse
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.grid import PLACES, Grid, Labels, key_frame
 from popproj.tables.table import ROW, Table
 

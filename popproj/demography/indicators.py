@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
-from popproj.compiling import compiled
 from popproj.demography.life_table import probabilities_of_dying
+from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.jit import compiled
 from popproj.tables.ages import AgeGroups
 
 _WORKING_AGES = (15, 65)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 
 # Reed and Merrell's allowance for mortality that rises within a group: a slope of 0.096 / 12.
 _RISE = 0.008

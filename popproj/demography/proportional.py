@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, ratio
 
 
 def fit_margins(

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.demography import transitions
 from popproj.demography.exposure import AtRisk
 from popproj.demography.recording import merge_oldest
 from popproj.errors import Findings, listing, refuse
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

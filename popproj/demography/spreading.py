@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.demography import standards
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 
 _SMOOTHING_ROUNDS = 3
@@ -54,8 +54,8 @@ def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[
     """
     if np.array_equal(edges, target.edges):
         return lambda values: values
-    from popproj.bands import aligned_bands  # Numba is slow to import.
     from popproj.demography.spreading_loops import sparse, spread_rows
+    from popproj.numerics.bands import aligned_bands  # Numba is slow to import.
 
     membership = overlap(edges)
     averaging = profile.averaging(membership)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from popproj.arrays import Floats, Integers
-from popproj.bands import WIDTH, weighted_sum
-from popproj.compiling import compiled, compiled_helper
+from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.bands import WIDTH, weighted_sum
+from popproj.numerics.jit import compiled, compiled_helper
 
 Sparse = tuple[Integers, Floats]
 """Where each column of a matrix is not zero, and the columns, [sex or 1, column, row]."""

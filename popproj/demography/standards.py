@@ -7,7 +7,7 @@ centre of a prior.
 import numpy as np
 from scipy.special import expit
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AGE_LIMIT, overlap
 
 _AGE = np.arange(AGE_LIMIT) + 0.5

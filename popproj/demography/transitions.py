@@ -7,7 +7,7 @@ the rates are higher than transitions over time. Arrays here end in [origin, des
 import numpy as np
 from scipy.linalg import expm
 
-from popproj.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import midpoints
 from popproj.tables.events import Events
 

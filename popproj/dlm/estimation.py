@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 from scipy.optimize import minimize
 
-from popproj.arrays import Floats
 from popproj.bayes.nuts import sample_density
 from popproj.dlm import kalman
 from popproj.dlm.parts import Dlm
-from popproj.sampling import Sampling
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import Sampling
 
 STARTS = 4
 # Series are padded to a multiple of this, so that those of similar length share a compilation.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.dlm.estimation import maximise
 from popproj.dlm.fitting import Fit, as_model, centred_logs
 from popproj.dlm.parts import Dlm
 from popproj.dlm.series import Series
 from popproj.errors import refuse
+from popproj.numerics.arrays import Floats
 from popproj.tables.result_schemas import INTERVALS
 
 _LEVELS = (80, 95)

@@ -10,12 +10,12 @@ import polars as pl
 from scipy.signal import find_peaks
 from scipy.special import ndtri
 
-from popproj.arrays import Floats
 from popproj.dlm import estimation, kalman
 from popproj.dlm.parts import MODELS, Dlm, Part
 from popproj.dlm.series import Series
 from popproj.errors import refuse, suggestion
-from popproj.sampling import Sampling, random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import Sampling, random_stream
 from popproj.tables.result_schemas import QUANTILES
 
 Method = Literal["ml", "bayes"]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.errors import Findings, refuse
+from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
 from popproj.tables.schemas import SERIES
 

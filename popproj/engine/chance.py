@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from popproj.arrays import Floats, Integers
-from popproj.compiling import compiled, compiled_helper
 from popproj.engine.cohorts import Course, Step
 from popproj.engine.rates import Rates
 from popproj.engine.variates import State, binomial, bits, poisson, state_of, uniform
+from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.jit import compiled, compiled_helper
 
 _MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES = range(5)
 # Up to these numbers, drawing each person is quicker than drawing binomials.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.engine.rates import Halves, Rates
 from popproj.engine.uniformisation import evolve
+from popproj.numerics.arrays import Floats
 
 Solver = Callable[[Floats, Rates, float], tuple[Floats, Floats]]
 

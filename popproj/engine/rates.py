@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

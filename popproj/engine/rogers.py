@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.engine.cohorts import Course, Step, follow_cohorts, one_group_older
 from popproj.engine.rates import Halves, Rates
 from popproj.errors import refuse
+from popproj.numerics.arrays import Floats
 
 _REMEDY = 'Use formula = "exponential", which holds at any rate'
 

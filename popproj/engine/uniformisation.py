@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from popproj.arrays import Floats
-from popproj.bands import WIDTH, aligned_bands, weighted_sum
-from popproj.compiling import compiled, compiled_helper
 from popproj.engine.rates import Rates
+from popproj.numerics.arrays import Floats
+from popproj.numerics.bands import WIDTH, aligned_bands, weighted_sum
+from popproj.numerics.jit import compiled, compiled_helper
 
 _TOLERANCE = 1e-10
 # Longer spans are cut into pieces, since exp(-jumps) would underflow.

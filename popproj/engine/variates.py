@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from popproj.compiling import compiled_helper
+from popproj.numerics.jit import compiled_helper
 
 State = NDArray[np.uint64]
 

@@ -16,7 +16,7 @@ from popproj.evaluation.baselines import LastRates, hamilton_perry
 from popproj.evaluation.rows import scored_rows
 from popproj.evaluation.summary import write_summary
 from popproj.evaluation.targets import DrawingJob, Target, draw_targets, observed_targets
-from popproj.sampling import random_stream
+from popproj.numerics.sampling import random_stream
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.writing import writing

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, ratio
 from popproj.components.contract import Forecast, Request
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.transitions import attraction_for
-from popproj.sampling import Sampling
+from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.sampling import Sampling
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

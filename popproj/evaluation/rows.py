@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.evaluation.scores import naive_error, score
 from popproj.evaluation.targets import Target
+from popproj.numerics.arrays import Floats
 from popproj.tables.grid import Grid, key_frame
 from popproj.workflow.rate_quantiles import with_age_bounds
 

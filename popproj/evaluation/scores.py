@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popproj.arrays import Floats, sorted_quantiles
+from popproj.numerics.arrays import Floats, sorted_quantiles
 from popproj.tables.result_schemas import INTERVALS, QUANTILES
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.components.factors import Factors
 from popproj.demography import spreading
 from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility
 from popproj.errors import listing, refuse
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of

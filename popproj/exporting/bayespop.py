@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, ratio
 from popproj.components.factors import Factors
 from popproj.demography.base import Base
 from popproj.exporting.cohort_events import CohortEvents
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.tables.saving import saving

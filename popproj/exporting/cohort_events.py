@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.engine.cohorts import Course, one_group_older
+from popproj.numerics.arrays import Floats
 from popproj.workflow.measures import step_indicators
 from popproj.workflow.stepping import ProjectionJob, moments
 

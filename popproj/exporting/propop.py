@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, ratio
 from popproj.exporting.cohort_events import CohortEvents
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.grid import key_frame
 from popproj.tables.saving import saving
 from popproj.workflow.stepping import ProjectionJob

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.bayes.nuts import sample_density
 from popproj.demography.annual_flows import DRIFT
@@ -16,7 +15,8 @@ from popproj.errors import Findings, refuse
 from popproj.flows.independence import balanced
 from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconciled
 from popproj.flows.posterior import Evidence, FlowPosterior, Knowledge, Scale
-from popproj.sampling import Sampling
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import Sampling
 from popproj.tables.result_schemas import QUANTILES
 
 _REPORTING_ERROR, _INTERACTION = Scale(0.1, 0.5), Scale(0.5, 1.0)

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 from scipy.special import chdtrc, xlogy
 
-from popproj.arrays import Floats, ratio
 from popproj.demography.proportional import additive_fit, effects_matrix, fit_margins
 from popproj.errors import Findings, refuse
 from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconciled
+from popproj.numerics.arrays import Floats, ratio
 
 _ROUNDS = 20_000
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandera.polars as pa
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
 from popproj.tables.grid import PLACES, Grid, key_frame

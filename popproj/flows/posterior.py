@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.demography.proportional import effects_matrix
+from popproj.numerics.arrays import Floats
 
 _MOST_STEPS = 40
 _COVARIATE_SD = 3.0

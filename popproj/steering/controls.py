@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, ratio
 from popproj.demography.base import Base
 from popproj.demography.recording import labels_of
 from popproj.errors import Findings, listing, refuse
+from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
 from popproj.tables.ages import AgeGroups, overlap

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.components.factors import Factors
 from popproj.demography import standards
 from popproj.demography.base import Base
 from popproj.engine.cohorts import follow_cohorts, one_group_older
 from popproj.engine.rates import Halves, Moves, Rates
 from popproj.errors import refuse
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.grid import product
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, ratio
 from popproj.demography import indicators
 from popproj.demography.base import Base
 from popproj.engine.cohorts import follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.errors import Findings, listing, refuse
+from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.schemas import AREA, DRIVERS, LOCATIONS

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.demography.base import Base
 from popproj.engine.cohorts import follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.errors import refuse
+from popproj.numerics.arrays import Floats, ratio
 
 _ROUNDS, _TOLERANCE, _LARGEST_FACTOR = 60, 1e-7, 100.0
 

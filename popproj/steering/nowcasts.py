@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import Findings, refuse
-from popproj.sampling import Sampling
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import Sampling
 from popproj.steering.settings import NowcastSettings
 from popproj.tables.events import Events
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popproj.arrays import Floats, Integers, ratio
 from popproj.demography.balance import CohortResiduals
 from popproj.demography.base import Base
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats, Integers, ratio
+from popproj.numerics.sampling import random_stream
 
 LASTING_YEARS = 5
 # Where few migrate, no believable error in their number explains the whole residual.

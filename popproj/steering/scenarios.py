@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from popproj.arrays import Floats, ratio
 from popproj.demography.base import Base
 from popproj.engine.rates import Rates
 from popproj.errors import listing, refuse, suggestion
+from popproj.numerics.arrays import Floats, ratio
 from popproj.steering.settings import BASELINE, Change, Scenario
 from popproj.tables.ages import parse_age
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from popproj.digests import digest
 from popproj.errors import refuse
-from popproj.sampling import Arrays
+from popproj.numerics.sampling import Arrays
 
 FIT_FORMAT = 1
 _STAMP = "popproj_format"

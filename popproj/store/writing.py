@@ -11,7 +11,7 @@ import numpy as np
 import pandera.polars as pa
 import polars as pl
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 from popproj.store.folder import working_in
 from popproj.store.layout import FILE_NAME, REPORT_NAME
 from popproj.store.views import BY_SCENARIO, View

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.demography import standards
 from popproj.engine.cohorts import follow_cohorts
 from popproj.engine.rates import Halves, Moves, Rates
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid
 from popproj.tables.schemas import SEXES

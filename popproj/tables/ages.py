@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 
 AGE_LIMIT = 131
 """One more than the oldest age that a label may name. An open group ends here."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, Labels
 

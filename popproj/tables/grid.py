@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.arrays import Floats, Integers
+from popproj.numerics.arrays import Floats, Integers
 
 DIMENSIONS = ("trajectory", "year", "region", "origin", "destination", "sex", "age")
 """Every dimension, in canonical order: a frame's rows change fastest in the last."""

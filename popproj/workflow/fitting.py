@@ -10,7 +10,7 @@ from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, Joins
 from popproj.demography.history import History
 from popproj.errors import blaming, refuse
-from popproj.sampling import Sampling, random_stream
+from popproj.numerics.sampling import Sampling, random_stream
 from popproj.store.fits import Shelf
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.inputs import Inputs

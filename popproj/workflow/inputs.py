@@ -13,8 +13,8 @@ from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import Incomplete
 from popproj.errors import Findings, refuse, suggestion
+from popproj.numerics.sampling import Method
 from popproj.reading.regions import check_regions
-from popproj.sampling import Method
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
 from popproj.workflow.boundaries import without_nation

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from popproj.arrays import Floats, Integers
-from popproj.compiling import compiled
 from popproj.demography import indicators
 from popproj.demography.base import Base
+from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.jit import compiled
 from popproj.tables.ages import AgeGroups
 from popproj.workflow.stepping import Moment
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.errors import refuse
+from popproj.numerics.arrays import Floats
 from popproj.steering.scenarios import Plan
 from popproj.workflow.measures import step_indicators
 from popproj.workflow.stepping import ProjectionJob, moments

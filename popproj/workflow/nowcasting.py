@@ -11,7 +11,7 @@ from popproj.bayes.diagnostics import convergence_warning
 from popproj.dlm.fitting import Method
 from popproj.dlm.series import Series
 from popproj.errors import Findings, refuse
-from popproj.sampling import Sampling
+from popproj.numerics.sampling import Sampling
 from popproj.store.results import Results
 from popproj.store.writing import writing
 from popproj.workflow.provenance import Provenance

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.components.factors import Factors
 from popproj.demography import indicators
 from popproj.demography.recording import stock_grid
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of

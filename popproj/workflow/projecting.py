@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.demography.base import Base
 from popproj.engine.cohorts import Course
 from popproj.engine.rates import Rates
+from popproj.numerics.arrays import Floats
 from popproj.store.writing import Cells
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid

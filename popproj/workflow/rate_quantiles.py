@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from popproj.arrays import ratio, sorted_quantiles
 from popproj.components.factors import Factors
+from popproj.numerics.arrays import ratio, sorted_quantiles
 from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, Labels, key_frame, shape_of

@@ -7,10 +7,9 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-import popproj.bayes
 from popproj.demography.history import TABLES_OF, History
 from popproj.digests import digest
-from popproj.sampling import Sampling
+from popproj.numerics.sampling import Sampling
 from popproj.store.fits import Shelf
 from popproj.workflow.cache import cache_folder
 from popproj.workflow.inputs import Choice
@@ -18,6 +17,9 @@ from popproj.workflow.sections import Config
 
 _CACHE_BYTES = 3e9
 _LIBRARIES = ("popproj", "blackjax", "jax", "numba", "numpy", "scipy")
+_PACKAGE_ROOT = Path(__file__).parents[1]
+# `bayes`, and the packages that it computes with.
+_SAMPLER_PACKAGES = ("bayes", "numerics", "tables")
 
 
 def shelf_for(
@@ -57,5 +59,10 @@ def model_code(choice: Choice) -> str:
 
 @cache
 def core_code() -> str:
-    sampler = sorted(Path(popproj.bayes.__file__).parent.glob("*.py"))
-    return digest([version(name) for name in _LIBRARIES], sampler)
+    """The digest of the sampler's source and of the libraries' versions."""
+    return digest([version(name) for name in _LIBRARIES], sampler_sources())
+
+
+def sampler_sources() -> list[Path]:
+    folders = (_PACKAGE_ROOT / name for name in _SAMPLER_PACKAGES)
+    return sorted(path for folder in folders for path in folder.rglob("*.py"))

@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.components.factors import Factors
 from popproj.demography import spreading, standards
 from popproj.demography.base import Base
 from popproj.engine.cohorts import one_group_older
 from popproj.engine.rates import Halves, Moves, Rates
 from popproj.errors import refuse
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid, product
 

@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, StrictBool
 
 from popproj.demography.base import Base
 from popproj.demography.recording import MOST_ROUNDING, Timing
+from popproj.numerics.sampling import Method, Sampling
 from popproj.reading.settings import File, Source, resolve
-from popproj.sampling import Method, Sampling
 from popproj.steering.settings import (
     ControlSettings,
     DriverSettings,

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from popproj.arrays import Floats
 from popproj.demography.base import Base
 from popproj.errors import Findings
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import random_stream
 from popproj.steering.controls import Totals, special_population
 from popproj.steering.drivers import Driver, location_codes
 from popproj.steering.nowcasts import Nowcast, Window, fitted_nowcast

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.arrays import Floats
 from popproj.components.factors import Factors
 from popproj.demography.balance import cohort_residuals
 from popproj.demography.base import Base
@@ -16,7 +15,8 @@ from popproj.engine.cohorts import Course, Step, follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.engine.rogers import rogers_step
 from popproj.errors import refuse
-from popproj.sampling import random_stream
+from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import random_stream
 from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.national import factors_to_meet, scaled
 from popproj.steering.residuals import LASTING_YEARS, ResidualDoubt

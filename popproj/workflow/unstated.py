@@ -10,8 +10,8 @@ import polars as pl
 from popproj.demography.history import History
 from popproj.demography.imputation import Incomplete, fill_in
 from popproj.errors import Findings, refuse
+from popproj.numerics.sampling import random_stream
 from popproj.reading.settings import as_file
-from popproj.sampling import random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import PLACES, Grid, dimensions_of
 from popproj.tables.schemas import INPUTS

@@ -10,6 +10,8 @@ from numba import njit
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_PACKAGE_ROOT = Path(__file__).parents[1]
+
 
 def compiled(function: F, **options: Any) -> F:
     """Machine code is kept beside the source or in the user's cache, if either can be written."""
@@ -26,8 +28,12 @@ def compiled_helper(function: F) -> F:
     return compiled(function, _nrt=False)
 
 
+def loop_sources() -> list[Path]:
+    """The package's files that name Numba or import this module."""
+    sources = {path: path.read_bytes() for path in sorted(_PACKAGE_ROOT.rglob("*.py"))}
+    return [path for path, text in sources.items() if b"numba" in text or __name__.encode() in text]
+
+
 @cache
 def _digest_of_loops() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    loops = b"".join(own for own in sources if b"numba" in own or b"popproj.compiling" in own)
-    return hashlib.sha256(loops).hexdigest()[:12]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in loop_sources())).hexdigest()[:12]

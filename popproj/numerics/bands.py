@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from popproj.arrays import Floats
+from popproj.numerics.arrays import Floats
 
 WIDTH = 32
 
