@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from popproj.components.factors import Factors
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.exporting.cohort_events import CohortEvents
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.demography.recording import labels_of
 from popproj.errors import Findings, listing, refuse
 from popproj.numerics.arrays import Floats, ratio

@@ -6,7 +6,7 @@ import numpy as np
 
 from popproj.components.factors import Factors
 from popproj.demography import standards
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.engine.cohorts import follow_cohorts, one_group_older
 from popproj.engine.rates import Halves, Moves, Rates
 from popproj.errors import refuse

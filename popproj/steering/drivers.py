@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import indicators
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.engine.cohorts import follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.errors import Findings, listing, refuse

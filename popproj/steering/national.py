@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.engine.cohorts import follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.errors import refuse

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography.balance import CohortResiduals
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.numerics.arrays import Floats, Integers, ratio
 from popproj.numerics.sampling import random_stream
 

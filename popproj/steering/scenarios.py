@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.engine.rates import Rates
 from popproj.errors import listing, refuse, suggestion
 from popproj.numerics.arrays import Floats, ratio

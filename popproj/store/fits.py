@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from popproj.digests import digest
 from popproj.errors import refuse
 from popproj.numerics.sampling import Arrays
+from popproj.store.digests import digest
 
 FIT_FORMAT = 1
 _STAMP = "popproj_format"

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from popproj.demography.balance import residuals
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.errors import Findings, listing
 from popproj.store import views
 from popproj.store.folder import unfinished_bytes, unfinished_job

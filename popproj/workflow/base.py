@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import standards
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.demography.graduation import graduate
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.workflow.inputs import Inputs

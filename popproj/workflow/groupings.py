@@ -5,7 +5,7 @@ import polars as pl
 
 from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known

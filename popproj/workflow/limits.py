@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.errors import refuse
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from popproj.demography import indicators
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled
 from popproj.tables.ages import AgeGroups

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.engine.cohorts import Course
 from popproj.engine.rates import Rates
 from popproj.numerics.arrays import Floats

@@ -12,9 +12,9 @@ from typing import Any
 
 import polars as pl
 
-from popproj.digests import digest
 from popproj.errors import Findings, refuse
 from popproj.reading.sources import fingerprint
+from popproj.store.digests import digest
 from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.result_schemas import RESULTS
 from popproj.workflow.inputs import Inputs

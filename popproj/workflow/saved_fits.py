@@ -8,8 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from popproj.demography.history import TABLES_OF, History
-from popproj.digests import digest
 from popproj.numerics.sampling import Sampling
+from popproj.store.digests import digest
 from popproj.store.fits import Shelf
 from popproj.workflow.cache import cache_folder
 from popproj.workflow.inputs import Choice

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictBool
 
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.demography.recording import MOST_ROUNDING, Timing
 from popproj.numerics.sampling import Method, Sampling
 from popproj.reading.settings import File, Source, resolve

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.errors import Findings
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream

@@ -8,7 +8,7 @@ import numpy as np
 
 from popproj.components.factors import Factors
 from popproj.demography.balance import cohort_residuals
-from popproj.demography.base import Base
+from popproj.demography.base_population import Base
 from popproj.demography.history import History
 from popproj.engine.chance import draw_step
 from popproj.engine.cohorts import Course, Step, follow_cohorts
