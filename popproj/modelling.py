@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from popproj.bayes import Model, Posterior, sample
-from popproj.bayes.editing import edited
+from popproj.bayes.model.overrides import edited
 from popproj.components.contract import Fit, Forecast, Frames, Request
 from popproj.demography.history import TABLES_OF, History
 from popproj.numerics.sampling import Sampling

@@ -10,9 +10,9 @@ import polars as pl
 from scipy.linalg import block_diag
 
 from helpers import SEXES, table
-from popproj.bayes.design import Design
-from popproj.bayes.lasting_noise import _PERSISTENCES, _SHARES, LastingNoise, _split
-from popproj.bayes.posterior import Posterior, SharedShocks
+from popproj.bayes.model.design import Design
+from popproj.bayes.predictive.persistent_noise import _PERSISTENCES, _SHARES, LastingNoise, _split
+from popproj.bayes.predictive.posterior import Posterior, SharedShocks
 from popproj.plugin import Grid, ModelFit
 from popproj.workflow.config import load_config
 from popproj.workflow.inputs import load_inputs

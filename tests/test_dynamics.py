@@ -6,8 +6,8 @@ import pytest
 import popproj
 from helpers import FIVE_YEAR, SEXES, table
 from popproj.bayes import HalfNormal, Model, Term, correlated, independent, random_walk, sample
-from popproj.bayes.dispersion import dispersion_of
-from popproj.bayes.lasting_noise import LastingNoise
+from popproj.bayes.model.dispersion import dispersion_of
+from popproj.bayes.predictive.persistent_noise import LastingNoise
 from popproj.plugin import Events, Sampling
 
 APPROXIMATE = Sampling(method="approximate")

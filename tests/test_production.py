@@ -15,7 +15,7 @@ from polars.testing import assert_frame_equal
 
 import popproj
 from helpers import command, configuration, full_only, project
-from popproj.bayes import fitting
+from popproj.bayes import inference
 from popproj.store.folder import working_in
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
 
@@ -186,8 +186,8 @@ def test_a_users_own_folder_called_unfinished_is_left_alone(tmp_path):
 
 
 def test_fits_are_reused_until_the_data_or_the_model_changes(config, tmp_path, monkeypatch):
-    fits, original = [], fitting._fit
-    monkeypatch.setattr(fitting, "_fit", lambda *own: fits.append(1) or original(*own))
+    fits, original = [], inference._fit
+    monkeypatch.setattr(inference, "_fit", lambda *own: fits.append(1) or original(*own))
     common = {
         "workers": 0,
         "trajectories": 5,

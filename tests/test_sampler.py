@@ -21,9 +21,9 @@ from popproj.bayes import (
     sample,
     smooth,
 )
-from popproj.bayes.cell_noise import cell_noise
-from popproj.bayes.design import Design
-from popproj.bayes.linearisation import Linearisation
+from popproj.bayes.gaussian.linearisation import Linearisation
+from popproj.bayes.model.design import Design
+from popproj.bayes.predictive.cell_noise import cell_noise
 from popproj.plugin import Events, Sampling
 
 QUICK = Sampling(chains=2, min_draws=500, max_draws=500)

@@ -1,10 +1,7 @@
 """Terms and priors from which a Poisson-lognormal model is declared, and its sampler."""
 
-from popproj.bayes.correlation import correlated
-from popproj.bayes.fitting import sample
-from popproj.bayes.nuts import Samples, sample_density
-from popproj.bayes.posterior import Posterior
-from popproj.bayes.priors import (
+from popproj.bayes.inference import sample
+from popproj.bayes.model.priors import (
     HalfNormal,
     HalfNormalPrecision,
     IndexKind,
@@ -20,7 +17,10 @@ from popproj.bayes.priors import (
     smooth,
     time_index,
 )
-from popproj.bayes.terms import Model, Term
+from popproj.bayes.model.terms import Model, Term
+from popproj.bayes.predictive.correlated_shocks import correlated
+from popproj.bayes.predictive.posterior import Posterior
+from popproj.bayes.samplers.nuts import Samples, sample_density
 
 __all__ = [
     "HalfNormal",

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from scipy.optimize import minimize
 
-from popproj.bayes.nuts import sample_density
+from popproj.bayes.samplers.nuts import sample_density
 from popproj.dlm import kalman
 from popproj.dlm.parts import Dlm
 from popproj.numerics.arrays import Floats

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from popproj.bayes.diagnostics import convergence_warning
-from popproj.bayes.nuts import sample_density
+from popproj.bayes.samplers.nuts import sample_density
 from popproj.demography.annual_flows import DRIFT
 from popproj.demography.proportional import additive_fit
 from popproj.errors import Findings, refuse

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.bayes.calibration import Cells
-from popproj.bayes.scales import Proposal
-from popproj.bayes.surrogate import Conditional, Surrogate
+from popproj.bayes.gaussian.approximation import Conditional, Surrogate
+from popproj.bayes.gaussian.variational_fit import Cells
+from popproj.bayes.samplers.hyperparameter_proposal import Proposal
 from popproj.numerics.arrays import Floats
 
 _WARM_UP = 30
@@ -86,7 +86,7 @@ def advance(run: Run) -> tuple[Chain, Draws]:
 class _Walker:
     def __init__(self, target: Target, chain: Chain) -> None:
         # JAX takes seconds to import, which a process that only projects need not pay.
-        from popproj.bayes.density import Hamiltonian
+        from popproj.bayes.samplers.hmc import Hamiltonian
 
         self._surrogate, self._proposal, self._rng = target.surrogate, target.proposal, chain.rng
         self._hamiltonian = Hamiltonian(target.surrogate, target.cells)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.bayes.cell_noise import noise_mode
+from popproj.bayes.predictive.cell_noise import noise_mode
 from popproj.numerics.arrays import Floats, ratio
 
 _SHARES = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 0.97)

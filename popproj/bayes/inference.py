@@ -6,11 +6,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from popproj.bayes.approximation import draw_approximately
-from popproj.bayes.calibration import Cells, calibrate, laplace_covariance
-from popproj.bayes.chain import Chain, Draws, Run, Target, advance
-from popproj.bayes.coarse_counts import CoarseCounts
-from popproj.bayes.design import Design
 from popproj.bayes.diagnostics import (
     as_arrays,
     describe,
@@ -19,10 +14,15 @@ from popproj.bayes.diagnostics import (
     least_converged,
     shortfall,
 )
-from popproj.bayes.dispersion import as_independent
-from popproj.bayes.posterior import Posterior
-from popproj.bayes.scales import learn_proposal
-from popproj.bayes.terms import Model
+from popproj.bayes.gaussian.variational_fit import Cells, calibrate, laplace_covariance
+from popproj.bayes.model.coarse_counts import CoarseCounts
+from popproj.bayes.model.design import Design
+from popproj.bayes.model.dispersion import as_independent
+from popproj.bayes.model.terms import Model
+from popproj.bayes.predictive.posterior import Posterior
+from popproj.bayes.samplers.approximate import draw_approximately
+from popproj.bayes.samplers.chain import Chain, Draws, Run, Target, advance
+from popproj.bayes.samplers.hyperparameter_proposal import learn_proposal
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Arrays, Sampling, random_stream

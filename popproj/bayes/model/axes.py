@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from popproj.bayes.priors import Kernel, Prior, Unknown
+from popproj.bayes.model.priors import Kernel, Prior, Unknown
 from popproj.numerics.arrays import Floats
 from popproj.numerics.cholesky import inverse_cholesky
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from popproj.bayes.priors import HalfNormal, Normal, Prior, Setting, check_setting
+from popproj.bayes.model.priors import HalfNormal, Normal, Prior, Setting, check_setting
 from popproj.numerics.arrays import Floats
 
 

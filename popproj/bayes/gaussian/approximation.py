@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.bayes.arrow import Arrow, Root, factorise
-from popproj.bayes.design import Design, PriorPrecision
-from popproj.bayes.linearisation import Linearisation
-from popproj.bayes.straightening import Straightening
+from popproj.bayes.gaussian.bilinear_transform import Straightening
+from popproj.bayes.gaussian.block_arrowhead import Arrow, Root, factorise
+from popproj.bayes.gaussian.linearisation import Linearisation
+from popproj.bayes.model.design import Design, PriorPrecision
 from popproj.numerics.arrays import Floats
 
 # The equations depend on the scales through sd_cell alone. They are built on a lattice of its

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from popproj.bayes.diagnostics import describe, diagnose
-from popproj.bayes.posterior import Posterior, SharedShocks
+from popproj.bayes.predictive.posterior import Posterior, SharedShocks
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 

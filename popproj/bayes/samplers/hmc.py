@@ -13,11 +13,11 @@ import numpy as np
 from blackjax.mcmc import hmc
 from blackjax.mcmc.integrators import IntegratorState
 
-from popproj.bayes.arrow import Root
-from popproj.bayes.calibration import Cells
-from popproj.bayes.predictor import Array, Constants, Structure, predict
-from popproj.bayes.straightening import Straightening
-from popproj.bayes.surrogate import Conditional, Sites, Surrogate
+from popproj.bayes.gaussian.approximation import Conditional, Sites, Surrogate
+from popproj.bayes.gaussian.bilinear_transform import Straightening
+from popproj.bayes.gaussian.block_arrowhead import Root
+from popproj.bayes.gaussian.variational_fit import Cells
+from popproj.bayes.model.predictor import Array, Constants, Structure, predict
 from popproj.numerics.arrays import Floats
 
 

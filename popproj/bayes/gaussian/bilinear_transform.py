@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.bayes.arrow import Root
-from popproj.bayes.design import Design, PriorPrecision, flatten
-from popproj.bayes.predictor import Array, Slot
+from popproj.bayes.gaussian.block_arrowhead import Root
+from popproj.bayes.model.design import Design, PriorPrecision, flatten
+from popproj.bayes.model.predictor import Array, Slot
 from popproj.numerics.arrays import Floats
 
 _TINY = 1e-12

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from popproj.bayes.axes import name_settings
-from popproj.bayes.design import Design
-from popproj.bayes.expressions import parse_prior
-from popproj.bayes.priors import (
+from popproj.bayes.model.axes import name_settings
+from popproj.bayes.model.design import Design
+from popproj.bayes.model.prior_parser import parse_prior
+from popproj.bayes.model.priors import (
     HalfNormal,
     Normal,
     Prior,
@@ -20,7 +20,7 @@ from popproj.bayes.priors import (
     smooth,
     step,
 )
-from popproj.bayes.terms import Model, Term
+from popproj.bayes.model.terms import Model, Term
 from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.tables.events import Events
 

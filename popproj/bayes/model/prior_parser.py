@@ -7,7 +7,7 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from popproj.bayes import priors
+from popproj.bayes.model import priors
 from popproj.errors import suggestion
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {

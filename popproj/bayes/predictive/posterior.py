@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from popproj.bayes.axes import Axis, Values
-from popproj.bayes.cell_noise import cell_noise
-from popproj.bayes.coarse_counts import CoarseCounts
-from popproj.bayes.design import Design, LaidTerm
-from popproj.bayes.lasting_noise import LastingNoise
+from popproj.bayes.model.axes import Axis, Values
+from popproj.bayes.model.coarse_counts import CoarseCounts
+from popproj.bayes.model.design import Design, LaidTerm
+from popproj.bayes.predictive.cell_noise import cell_noise
+from popproj.bayes.predictive.persistent_noise import LastingNoise
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.sampling import random_stream
 from popproj.tables.events import Events

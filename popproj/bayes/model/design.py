@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.bayes.axes import Axis, NamedProcess, Values, name_settings
-from popproj.bayes.predictor import Constants, Slot, Structure, predict
-from popproj.bayes.priors import Prior, Setting, Unknown, independent
-from popproj.bayes.terms import Model, Term
+from popproj.bayes.model.axes import Axis, NamedProcess, Values, name_settings
+from popproj.bayes.model.predictor import Constants, Slot, Structure, predict
+from popproj.bayes.model.priors import Prior, Setting, Unknown, independent
+from popproj.bayes.model.terms import Model, Term
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import midpoints
 from popproj.tables.events import Events

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from popproj.bayes.coarse_counts import CoarseCounts
-from popproj.bayes.design import Design, flatten
-from popproj.bayes.surrogate import Ridge, Sites, Surrogate
+from popproj.bayes.gaussian.approximation import Ridge, Sites, Surrogate
+from popproj.bayes.model.coarse_counts import CoarseCounts
+from popproj.bayes.model.design import Design, flatten
 from popproj.numerics.arrays import Floats
 
 _ROUNDS = 4

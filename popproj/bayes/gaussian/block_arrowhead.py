@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.bayes.predictor import Array
+from popproj.bayes.model.predictor import Array
 from popproj.numerics.arrays import Floats
 from popproj.numerics.cholesky import inverse_cholesky
 

@@ -4,8 +4,8 @@ from itertools import islice
 
 import numpy as np
 
-from popproj.bayes.chain import Draws, Target
-from popproj.bayes.design import flatten
+from popproj.bayes.model.design import flatten
+from popproj.bayes.samplers.chain import Draws, Target
 
 _SCALE_DRAWS = 200
 _DRAWS_EACH = 5

@@ -6,9 +6,9 @@ from string import ascii_lowercase
 
 import numpy as np
 
-from popproj.bayes.arrow import Arrow
-from popproj.bayes.design import Design
-from popproj.bayes.predictor import effects
+from popproj.bayes.gaussian.block_arrowhead import Arrow
+from popproj.bayes.model.design import Design
+from popproj.bayes.model.predictor import effects
 from popproj.numerics.arrays import Floats
 
 

@@ -1,0 +1,1 @@
+"""The Gaussian approximation of a model's posterior."""

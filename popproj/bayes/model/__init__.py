@@ -1,0 +1,1 @@
+"""What a model declares: priors, terms, the likelihood and the design."""

@@ -1,0 +1,1 @@
+"""Fitted and forecast rates from the posterior's draws."""
