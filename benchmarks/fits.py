@@ -17,10 +17,10 @@ import numpy as np
 
 from popproj.bayes import sample
 from popproj.bayes.diagnostics import diagnose
+from popproj.execution.workers import single_threaded
 from popproj.plugin import Events, Sampling
 from popproj.workflow.config import load_config
 from popproj.workflow.inputs import load_inputs
-from popproj.workflow.workers import single_threaded
 from popproj_international_migration.bryant_nissen import MODEL
 
 NUTS_WARM_UP = NUTS_DRAWS = 80

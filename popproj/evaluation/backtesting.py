@@ -16,6 +16,8 @@ from popproj.evaluation.baselines import LastRates, hamilton_perry
 from popproj.evaluation.rows import scored_rows
 from popproj.evaluation.summary import write_summary
 from popproj.evaluation.targets import DrawingJob, Target, draw_targets, observed_targets
+from popproj.execution.progress import Progress, quiet
+from popproj.execution.workers import Workers, start_workers
 from popproj.numerics.sampling import random_stream
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
@@ -27,13 +29,11 @@ from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.inputs import Choice, Inputs, active_components, load_inputs
 from popproj.workflow.limits import cell_years, chunks_of
-from popproj.workflow.progress import Progress, quiet
 from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.requirements import missing_for_projection
 from popproj.workflow.sections import Config
 from popproj.workflow.steered import Steering
 from popproj.workflow.stepping import ProjectionJob
-from popproj.workflow.workers import Workers, start_workers
 
 CONFIGURED, LAST_RATES, HAMILTON_PERRY = "configured", "last_rates", "hamilton_perry"
 _LAST_YEAR = 2998

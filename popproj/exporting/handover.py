@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from popproj.errors import refuse
+from popproj.execution.progress import Progress, quiet
+from popproj.execution.workers import start_workers
 from popproj.exporting import bayespop, propop
 from popproj.exporting.cohort_events import CohortEvents, cohort_events
 from popproj.tables.saving import check_free
@@ -15,8 +17,6 @@ from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitting import fit_warnings
 from popproj.workflow.inputs import load_inputs
 from popproj.workflow.limits import cell_years, chunks_of
-from popproj.workflow.progress import Progress, quiet
-from popproj.workflow.workers import start_workers
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}
 # Both systems have ages to 100, and draw no events by chance.

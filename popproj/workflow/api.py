@@ -12,6 +12,8 @@ import polars as pl
 from popproj.demography.balance import residuals
 from popproj.demography.base_population import Base
 from popproj.errors import Findings, listing
+from popproj.execution.progress import Progress, quiet
+from popproj.execution.workers import Workers, start_workers
 from popproj.store import views
 from popproj.store.folder import unfinished_bytes, unfinished_job
 from popproj.store.layout import FILE_NAME
@@ -26,14 +28,12 @@ from popproj.workflow.inputs import Inputs, active_components, load_inputs
 from popproj.workflow.limits import cell_years, check_limits, chunks_of, needs
 from popproj.workflow.medians import with_shifts
 from popproj.workflow.predicting import PredictionJob, predict_chunk
-from popproj.workflow.progress import Progress, quiet
 from popproj.workflow.projecting import project_chunk
 from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.rate_quantiles import RateQuantiles, with_age_bounds
 from popproj.workflow.requirements import missing_for_projection
 from popproj.workflow.steered import Steering, load_steering, with_nowcasts
 from popproj.workflow.stepping import ProjectionJob
-from popproj.workflow.workers import Workers, start_workers
 
 T = TypeVar("T")
 _ALWAYS = ("diagnostics", "rates", "history", "run")
@@ -209,7 +209,7 @@ def _workers(
 ) -> AbstractContextManager[Workers]:
     if scheduler is None:
         return start_workers(inputs.config.projection.workers, writer.scratch)
-    from popproj.workflow.cluster import connect
+    from popproj.execution.cluster import connect
 
     return connect(scheduler)
 

@@ -10,13 +10,13 @@ from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, Joins
 from popproj.demography.history import History
 from popproj.errors import blaming, refuse
+from popproj.execution.progress import Progress
+from popproj.execution.workers import Workers
 from popproj.numerics.sampling import Sampling, random_stream
 from popproj.store.fits import Shelf
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.inputs import Inputs
-from popproj.workflow.progress import Progress
 from popproj.workflow.saved_fits import shelf_for
-from popproj.workflow.workers import Workers
 
 _FEW_PERIODS = 4
 

@@ -9,10 +9,10 @@ import psutil
 
 from popproj.demography.base_population import Base
 from popproj.errors import refuse
+from popproj.execution.workers import worker_count
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES
 from popproj.workflow.sections import Config
-from popproj.workflow.workers import worker_count
 
 _GB = 1e9
 # Measured, and rounded up: see benchmarks/production.py.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from popproj.errors import refuse
+from popproj.execution.workers import Workers
 from popproj.numerics.arrays import Floats
 from popproj.steering.scenarios import Plan
 from popproj.workflow.measures import step_indicators
 from popproj.workflow.stepping import ProjectionJob, moments
-from popproj.workflow.workers import Workers
 
 MOST_TRAJECTORIES = 1000
 _FEW, _ROUNDS = 15, 40

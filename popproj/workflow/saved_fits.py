@@ -3,23 +3,18 @@
 import inspect
 import sys
 from dataclasses import replace
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 
 from popproj.demography.history import TABLES_OF, History
+from popproj.execution.cache import cache_folder
+from popproj.execution.code_version import core_code
 from popproj.numerics.sampling import Sampling
 from popproj.store.digests import digest
 from popproj.store.fits import Shelf
-from popproj.workflow.cache import cache_folder
 from popproj.workflow.inputs import Choice
 from popproj.workflow.sections import Config
 
 _CACHE_BYTES = 3e9
-_LIBRARIES = ("popproj", "blackjax", "jax", "numba", "numpy", "scipy")
-_PACKAGE_ROOT = Path(__file__).parents[1]
-# `bayes`, and the packages that it computes with.
-_SAMPLER_PACKAGES = ("bayes", "numerics", "tables")
 
 
 def shelf_for(
@@ -55,14 +50,3 @@ def model_code(choice: Choice) -> str:
         [method.__code__ for method in methods if not method.__name__.startswith("__")],
         source and Path(source),
     )
-
-
-@cache
-def core_code() -> str:
-    """The digest of the sampler's source and of the libraries' versions."""
-    return digest([version(name) for name in _LIBRARIES], sampler_sources())
-
-
-def sampler_sources() -> list[Path]:
-    folders = (_PACKAGE_ROOT / name for name in _SAMPLER_PACKAGES)
-    return sorted(path for folder in folders for path in folder.rglob("*.py"))

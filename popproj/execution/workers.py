@@ -22,7 +22,7 @@ import loky
 import psutil
 from threadpoolctl import threadpool_limits
 
-from popproj.workflow.cache import cache_folder
+from popproj.execution.cache import cache_folder
 
 T = TypeVar("T")
 

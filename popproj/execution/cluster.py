@@ -10,8 +10,8 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from popproj.errors import refuse
-from popproj.workflow.saved_fits import core_code
-from popproj.workflow.workers import Workers, single_threaded
+from popproj.execution.code_version import core_code
+from popproj.execution.workers import Workers, single_threaded
 
 _SECONDS_TO_CONNECT, _SECONDS_FOR_A_WORKER = 15, 600
 

@@ -1,0 +1,1 @@
+"""Where tasks run: processes, clusters, the cache folder and progress."""
