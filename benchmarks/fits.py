@@ -17,9 +17,9 @@ import numpy as np
 
 from popproj.bayes import sample
 from popproj.bayes.diagnostics import diagnose
+from popproj.config.loading import load_config
 from popproj.execution.workers import single_threaded
 from popproj.plugin import Events, Sampling
-from popproj.workflow.config import load_config
 from popproj.workflow.inputs import load_inputs
 from popproj_international_migration.bryant_nissen import MODEL
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+from popproj.config.loading import ConfigSource
 from popproj.execution.progress import Progress, quiet
 from popproj.store.results import Results
 from popproj.workflow import api
-from popproj.workflow.config import ConfigSource
 
 
 def run(

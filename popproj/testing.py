@@ -19,13 +19,13 @@ import polars as pl
 
 from popproj.components.contract import Fit, Forecast, Forecaster, Request
 from popproj.components.factors import check_columns, read_factors
+from popproj.config.loading import load_config
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import InputError
 from popproj.numerics.sampling import Sampling
 from popproj.store.fits import Shelf
 from popproj.synthetic.country import BASE_YEAR, REGIONS, synthetic_country
 from popproj.tables.grid import PLACES, Grid, product
-from popproj.workflow.config import load_config
 from popproj.workflow.inputs import load_inputs
 from popproj.workflow.requirements import check_usable
 

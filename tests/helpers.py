@@ -11,8 +11,8 @@ import polars as pl
 import pytest
 
 import popproj
+from popproj.config.loading import load_config
 from popproj.engine.rates import Moves, Rates
-from popproj.workflow.config import load_config
 from popproj.workflow.inputs import load_inputs
 
 ROOT = Path(__file__).parent.parent

@@ -148,9 +148,9 @@ def test_a_backtest_that_cannot_be_made_says_why(tmp_path, options, words):
     ],
 )
 def test_hamilton_perry_has_its_known_errors(country, origin, published):
+    from popproj.config.loading import load_config
     from popproj.evaluation.baselines import hamilton_perry
     from popproj.evaluation.targets import five_year_groups
-    from popproj.workflow.config import load_config
     from popproj.workflow.inputs import load_inputs
 
     config = load_config(DATA / country / "projection.toml")

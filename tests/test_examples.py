@@ -14,7 +14,7 @@ import popproj
 from browsing import visited
 from helpers import ROOT
 from popproj.cli.commands import app
-from popproj.workflow.config import load_config
+from popproj.config.loading import load_config
 
 pytestmark = pytest.mark.xdist_group("examples")
 PAGES = ["README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -4,7 +4,7 @@ import pytest
 
 import popproj
 from helpers import QUICK, problems_of, table
-from popproj.workflow.config import load_config
+from popproj.config.loading import load_config
 from popproj.workflow.inputs import load_inputs
 
 YEARS = [2018, 2019]

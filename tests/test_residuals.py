@@ -8,10 +8,10 @@ import pytest
 
 import popproj
 from helpers import SEXES, SINGLE, configuration, given, table
+from popproj.config.loading import load_config
 from popproj.demography.balance import cohort_residuals
 from popproj.plugin import Forecast
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
-from popproj.workflow.config import load_config
 from popproj.workflow.inputs import load_inputs
 
 SHARES = np.array([1, 1.05]) / 2.05

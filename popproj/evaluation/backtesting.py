@@ -10,6 +10,8 @@ import numpy as np
 import polars as pl
 
 from popproj.components.discovery import model_names
+from popproj.config.loading import ConfigSource, load_config
+from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.evaluation.baselines import LastRates, hamilton_perry
@@ -25,13 +27,11 @@ from popproj.store.writing import writing
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
 from popproj.workflow.base import base_population
-from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.inputs import Choice, Inputs, active_components, load_inputs
 from popproj.workflow.limits import cell_years, chunks_of
 from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.requirements import missing_for_projection
-from popproj.workflow.sections import Config
 from popproj.workflow.steered import Steering
 from popproj.workflow.stepping import ProjectionJob
 

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+from popproj.config.loading import ConfigSource, load_config
 from popproj.errors import refuse
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import start_workers
@@ -13,7 +14,6 @@ from popproj.exporting import bayespop, propop
 from popproj.exporting.cohort_events import CohortEvents, cohort_events
 from popproj.tables.saving import check_free
 from popproj.workflow.api import Prepared
-from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitting import fit_warnings
 from popproj.workflow.inputs import load_inputs
 from popproj.workflow.limits import cell_years, chunks_of

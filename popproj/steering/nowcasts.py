@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from popproj.bayes.diagnostics import convergence_warning
+from popproj.config.steering_sections import NowcastSettings
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import Findings, refuse
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling
-from popproj.steering.settings import NowcastSettings
 from popproj.tables.events import Events
 
 # `dlm` brings JAX, which takes seconds to import, so only a run with a nowcast loads it.

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from popproj.config.steering_sections import BASELINE, Change, Scenario
 from popproj.demography.base_population import Base
 from popproj.engine.rates import Rates
 from popproj.errors import listing, refuse, suggestion
 from popproj.numerics.arrays import Floats, ratio
-from popproj.steering.settings import BASELINE, Change, Scenario
 from popproj.tables.ages import parse_age
 
 MEASURES = ("tfr", "e0_female", "e0_male", "net_migration")

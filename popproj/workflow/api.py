@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import polars as pl
 
+from popproj.config.loading import ConfigSource, load_config
 from popproj.demography.balance import residuals
 from popproj.demography.base_population import Base
 from popproj.errors import Findings, listing
@@ -20,7 +21,6 @@ from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
 from popproj.store.writing import Cells, Writer, writing
 from popproj.workflow.base import base_population
-from popproj.workflow.config import ConfigSource, load_config
 from popproj.workflow.fitted import Fitted
 from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.groupings import grouping_tables

@@ -7,6 +7,7 @@ import numpy as np
 import pandera.polars as pa
 import polars as pl
 
+from popproj.config.sections import Config, EventsEntry, year_fraction
 from popproj.demography.completing import (
     by_schedule,
     gross_flows,
@@ -24,7 +25,6 @@ from popproj.tables.grid import Grid
 from popproj.tables.schemas import FACTOR, INPUTS, LEXIS, NET
 from popproj.tables.table import ROW, Table, added_up, keys_of
 from popproj.workflow.boundaries import Concordance, from_starts, warn_of_late_regions
-from popproj.workflow.sections import Config, EventsEntry, year_fraction
 
 _TRIANGLES = {"lower": 0, "l": 0, "tl": 0, "upper": 1, "u": 1, "tu": 1}
 _FAR_YEARS = 50

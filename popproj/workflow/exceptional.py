@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import Findings, listing
-from popproj.workflow.sections import Config, EventsEntry
 
 
 def marked(history: History, config: Config, findings: Findings | None = None) -> History:

@@ -5,6 +5,7 @@ import polars as pl
 
 from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
+from popproj.config.sections import Detail
 from popproj.demography.base_population import Base
 from popproj.errors import Findings, listing, refuse, suggestion
 from popproj.reading.checking import read_table
@@ -15,7 +16,6 @@ from popproj.tables.grid import Grid, shape_of
 from popproj.tables.schemas import AREA, FACTOR, HIERARCHY
 from popproj.tables.table import ROW
 from popproj.workflow.inputs import Inputs
-from popproj.workflow.sections import Detail
 
 
 def grouping_tables(inputs: Inputs, base: Base, findings: Findings) -> dict[str, pl.DataFrame]:

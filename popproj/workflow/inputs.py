@@ -9,6 +9,7 @@ import polars as pl
 from popproj.components.contract import Checks, Forecaster, Request
 from popproj.components.discovery import build_forecaster, find_model, package_of
 from popproj.components.factors import read_factors
+from popproj.config.sections import Config, EventsEntry, year_fraction
 from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import Incomplete
@@ -21,7 +22,6 @@ from popproj.workflow.boundaries import without_nation
 from popproj.workflow.entries import completed, read_entry
 from popproj.workflow.exceptional import marked
 from popproj.workflow.requirements import check_projectable, check_usable
-from popproj.workflow.sections import Config, EventsEntry, year_fraction
 from popproj.workflow.unstated import (
     by_dimensions,
     imputed_histories,

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import psutil
 
+from popproj.config.sections import Config
 from popproj.demography.base_population import Base
 from popproj.errors import refuse
 from popproj.execution.workers import worker_count
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES
-from popproj.workflow.sections import Config
 
 _GB = 1e9
 # Measured, and rounded up: see benchmarks/production.py.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from popproj.config.sections import Detail
 from popproj.demography.base_population import Base
 from popproj.engine.cohorts import Course
 from popproj.engine.rates import Rates
@@ -15,7 +16,6 @@ from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
 from popproj.workflow.measures import step_indicators
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
-from popproj.workflow.sections import Detail
 from popproj.workflow.stepping import Moment, ProjectionJob, moments
 
 _EVENTS = (

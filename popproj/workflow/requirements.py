@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from popproj.components.factors import Factors
+from popproj.config.sections import Config
 from popproj.demography.recording import labels_of
 from popproj.errors import Findings, listing, refuse
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.table import Table
-from popproj.workflow.sections import Config
 
 
 def missing_for_projection(config: Config, components: Collection[str]) -> list[str]:

@@ -5,6 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
 from popproj.execution.cache import cache_folder
 from popproj.execution.code_version import core_code
@@ -12,7 +13,6 @@ from popproj.numerics.sampling import Sampling
 from popproj.store.digests import digest
 from popproj.store.fits import Shelf
 from popproj.workflow.inputs import Choice
-from popproj.workflow.sections import Config
 
 _CACHE_BYTES = 3e9
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
+from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import Base
 from popproj.errors import Findings
 from popproj.numerics.arrays import Floats
@@ -12,7 +13,6 @@ from popproj.steering.controls import Totals, special_population
 from popproj.steering.drivers import Driver, location_codes
 from popproj.steering.nowcasts import Nowcast, Window, fitted_nowcast
 from popproj.steering.scenarios import Plan, plans_for
-from popproj.steering.settings import BASELINE
 from popproj.workflow.inputs import Inputs
 
 _CONTROLLED = {"births": "fertility", "deaths": "mortality"}

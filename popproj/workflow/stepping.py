@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popproj.components.factors import Factors
+from popproj.config.sections import Projection
 from popproj.demography.balance import cohort_residuals
 from popproj.demography.base_population import Base
 from popproj.demography.history import History
@@ -25,7 +26,6 @@ from popproj.workflow.fitted import Fitted
 from popproj.workflow.inputs import Inputs
 from popproj.workflow.requirements import check_usable
 from popproj.workflow.schedules import Schedules, check_possible
-from popproj.workflow.sections import Projection
 from popproj.workflow.steered import Steering
 
 # Larger counts are no longer exact.

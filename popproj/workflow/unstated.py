@@ -7,6 +7,7 @@ import numpy as np
 import pandera.polars as pa
 import polars as pl
 
+from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import History
 from popproj.demography.imputation import Incomplete, fill_in
 from popproj.errors import Findings, refuse
@@ -17,7 +18,6 @@ from popproj.tables.grid import PLACES, Grid, dimensions_of
 from popproj.tables.schemas import INPUTS
 from popproj.tables.table import DOUBT, ROW, Table, added_up
 from popproj.workflow.entries import read_entry
-from popproj.workflow.sections import Config, EventsEntry
 
 
 def read_incomplete(

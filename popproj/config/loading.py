@@ -8,20 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-from popproj.demography.assembly import STOCKS
-from popproj.errors import Findings, refuse, suggestion
-from popproj.reading.options import as_entry, validated, with_value
-from popproj.steering.settings import (
-    Change,
-    ControlSettings,
-    DriverSettings,
-    NowcastSettings,
-    Scenario,
-)
-from popproj.store.layout import FILE_NAME
-from popproj.store.results import Results
-from popproj.tables.schemas import COMPONENTS, INPUTS
-from popproj.workflow.sections import (
+from popproj.config.sections import (
     Config,
     Detail,
     EventsEntry,
@@ -31,6 +18,19 @@ from popproj.workflow.sections import (
     SamplingOptions,
     StockEntry,
 )
+from popproj.config.steering_sections import (
+    Change,
+    ControlSettings,
+    DriverSettings,
+    NowcastSettings,
+    Scenario,
+)
+from popproj.demography.assembly import STOCKS
+from popproj.errors import Findings, refuse, suggestion
+from popproj.reading.options import as_entry, validated, with_value
+from popproj.store.layout import FILE_NAME
+from popproj.store.results import Results
+from popproj.tables.schemas import COMPONENTS, INPUTS
 
 T = TypeVar("T")
 ConfigSource = str | PathLike[str] | Mapping[str, Any]

@@ -7,11 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictBool
 
-from popproj.demography.base_population import Base
-from popproj.demography.recording import MOST_ROUNDING, Timing
-from popproj.numerics.sampling import Method, Sampling
-from popproj.reading.settings import File, Source, resolve
-from popproj.steering.settings import (
+from popproj.config.steering_sections import (
     ControlSettings,
     DriverSettings,
     NowcastSettings,
@@ -19,6 +15,10 @@ from popproj.steering.settings import (
     Scenario,
     Year,
 )
+from popproj.demography.base_population import Base
+from popproj.demography.recording import MOST_ROUNDING, Timing
+from popproj.numerics.sampling import Method, Sampling
+from popproj.reading.settings import File, Source, resolve
 from popproj.tables.grid import DIMENSIONS
 
 _LONGEST_HORIZON = 300

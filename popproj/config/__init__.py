@@ -1,0 +1,1 @@
+"""The settings: their keys, their defaults and how they are loaded."""
