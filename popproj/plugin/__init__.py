@@ -4,10 +4,10 @@ from popproj.components.contract import Fit, Forecast, Forecaster, Request
 from popproj.components.factor_table import FactorTable
 from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility, standard_mortality
-from popproj.departures import departures, with_destinations
 from popproj.errors import InputError, Problem
-from popproj.modelling import ModelFit, ModelOptions, TableModel
 from popproj.numerics.sampling import Sampling, random_stream
+from popproj.plugin.out_migration import departures, with_destinations
+from popproj.plugin.table_model import ModelFit, ModelOptions, TableModel
 from popproj.reading.settings import Source
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
