@@ -19,8 +19,8 @@ from popproj.bayes import sample
 from popproj.bayes.diagnostics import diagnose
 from popproj.config.loading import load_config
 from popproj.execution.workers import single_threaded
+from popproj.inputs.loading import load_inputs
 from popproj.plugin import Events, Sampling
-from popproj.workflow.inputs import load_inputs
 from popproj_international_migration.bryant_nissen import MODEL
 
 NUTS_WARM_UP = NUTS_DRAWS = 80

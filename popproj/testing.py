@@ -22,12 +22,12 @@ from popproj.components.factors import check_columns, read_factors
 from popproj.config.loading import load_config
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import InputError
+from popproj.inputs.loading import load_inputs
+from popproj.inputs.requirements import check_usable
 from popproj.numerics.sampling import Sampling
 from popproj.store.fits import Shelf
 from popproj.synthetic.country import BASE_YEAR, REGIONS, synthetic_country
 from popproj.tables.grid import PLACES, Grid, product
-from popproj.workflow.inputs import load_inputs
-from popproj.workflow.requirements import check_usable
 
 __all__ = ["CHECKS", "Trial", "check_forecaster", "parametrize_with_checks"]
 

@@ -14,8 +14,8 @@ from popproj.bayes.model.design import Design
 from popproj.bayes.predictive.persistent_noise import _PERSISTENCES, _SHARES, LastingNoise, _split
 from popproj.bayes.predictive.posterior import Posterior, SharedShocks
 from popproj.config.loading import load_config
+from popproj.inputs.loading import load_inputs
 from popproj.plugin import Grid, ModelFit
-from popproj.workflow.inputs import load_inputs
 from popproj_internal_migration.leave_and_choose import LeaveAndChooseFit
 from popproj_international_migration.mean_reverting import ArrivalsFit, _region_size
 

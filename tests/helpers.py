@@ -13,7 +13,7 @@ import pytest
 import popproj
 from popproj.config.loading import load_config
 from popproj.engine.rates import Moves, Rates
-from popproj.workflow.inputs import load_inputs
+from popproj.inputs.loading import load_inputs
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("POPPROJ_SHARED", ROOT.parent / "shared"))

@@ -151,7 +151,7 @@ def test_hamilton_perry_has_its_known_errors(country, origin, published):
     from popproj.config.loading import load_config
     from popproj.evaluation.baselines import hamilton_perry
     from popproj.evaluation.targets import five_year_groups
-    from popproj.workflow.inputs import load_inputs
+    from popproj.inputs.loading import load_inputs
 
     config = load_config(DATA / country / "projection.toml")
     stocks = five_year_groups(

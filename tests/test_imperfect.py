@@ -9,8 +9,8 @@ import popproj
 from helpers import DATA, FIVE_YEAR, SEXES, configuration, needs_data, table
 from popproj.bayes import Model, Normal, sample
 from popproj.config.loading import load_config
+from popproj.inputs.loading import load_inputs
 from popproj.plugin import Sampling
-from popproj.workflow.inputs import load_inputs
 from popproj_internal_migration.margins import split
 
 

@@ -5,7 +5,7 @@ import pytest
 import popproj
 from helpers import QUICK, problems_of, table
 from popproj.config.loading import load_config
-from popproj.workflow.inputs import load_inputs
+from popproj.inputs.loading import load_inputs
 
 YEARS = [2018, 2019]
 

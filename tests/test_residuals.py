@@ -10,9 +10,9 @@ import popproj
 from helpers import SEXES, SINGLE, configuration, given, table
 from popproj.config.loading import load_config
 from popproj.demography.balance import cohort_residuals
+from popproj.inputs.loading import load_inputs
 from popproj.plugin import Forecast
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
-from popproj.workflow.inputs import load_inputs
 
 SHARES = np.array([1, 1.05]) / 2.05
 

@@ -12,10 +12,10 @@ from popproj.demography.history import History
 from popproj.errors import blaming, refuse
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
+from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import Sampling, random_stream
 from popproj.store.fits import Shelf
 from popproj.workflow.fitted import Fitted
-from popproj.workflow.inputs import Inputs
 from popproj.workflow.saved_fits import shelf_for
 
 _FEW_PERIODS = 4

@@ -11,7 +11,7 @@ from popproj.config.sections import Config
 from popproj.demography.base_population import Base
 from popproj.errors import refuse
 from popproj.execution.workers import worker_count
-from popproj.workflow.inputs import Inputs
+from popproj.inputs.loading import Inputs
 from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES
 
 _GB = 1e9

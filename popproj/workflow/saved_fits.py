@@ -9,10 +9,10 @@ from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
 from popproj.execution.cache import cache_folder
 from popproj.execution.code_version import core_code
+from popproj.inputs.loading import Choice
 from popproj.numerics.sampling import Sampling
 from popproj.store.digests import digest
 from popproj.store.fits import Shelf
-from popproj.workflow.inputs import Choice
 
 _CACHE_BYTES = 3e9
 

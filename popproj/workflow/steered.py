@@ -7,13 +7,13 @@ import polars as pl
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import Base
 from popproj.errors import Findings
+from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.steering.controls import Totals, special_population
 from popproj.steering.drivers import Driver, location_codes
 from popproj.steering.nowcasts import Nowcast, Window, fitted_nowcast
 from popproj.steering.scenarios import Plan, plans_for
-from popproj.workflow.inputs import Inputs
 
 _CONTROLLED = {"births": "fertility", "deaths": "mortality"}
 _NEEDS = {"net_migration": "immigration"}

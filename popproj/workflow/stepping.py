@@ -16,6 +16,8 @@ from popproj.engine.cohorts import Course, Step, follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.engine.rogers import rogers_step
 from popproj.errors import refuse
+from popproj.inputs.loading import Inputs
+from popproj.inputs.requirements import check_usable
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.steering.counts import Counted, with_counts_met
@@ -23,8 +25,6 @@ from popproj.steering.national import factors_to_meet, scaled
 from popproj.steering.residuals import LASTING_YEARS, ResidualDoubt
 from popproj.steering.scenarios import Plan
 from popproj.workflow.fitted import Fitted
-from popproj.workflow.inputs import Inputs
-from popproj.workflow.requirements import check_usable
 from popproj.workflow.schedules import Schedules, check_possible
 from popproj.workflow.steered import Steering
 

@@ -17,6 +17,7 @@ from popproj.demography.completing import (
 from popproj.demography.recording import labels_of, recorded_events, stock_grid
 from popproj.demography.risk import Denominator, matched
 from popproj.errors import Findings, refuse
+from popproj.inputs.boundary_changes import Concordance, from_starts, warn_of_late_regions
 from popproj.reading.checking import read_table
 from popproj.reading.settings import Dating, File
 from popproj.tables.ages import AgeGroups, age_label, parse_age
@@ -24,7 +25,6 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 from popproj.tables.schemas import FACTOR, INPUTS, LEXIS, NET
 from popproj.tables.table import ROW, Table, added_up, keys_of
-from popproj.workflow.boundaries import Concordance, from_starts, warn_of_late_regions
 
 _TRIANGLES = {"lower": 0, "l": 0, "tl": 0, "upper": 1, "u": 1, "tu": 1}
 _FAR_YEARS = 50

@@ -6,8 +6,8 @@ import polars as pl
 from popproj.demography import standards
 from popproj.demography.base_population import Base
 from popproj.demography.graduation import graduate
+from popproj.inputs.loading import Inputs
 from popproj.tables.ages import AgeGroups, overlap
-from popproj.workflow.inputs import Inputs
 
 # The prior ratio counts as this many births, so that a small country's is not all chance.
 _PRIOR_BIRTHS = 10_000

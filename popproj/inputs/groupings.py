@@ -8,6 +8,7 @@ from popproj.components.factors import factor_grid
 from popproj.config.sections import Detail
 from popproj.demography.base_population import Base
 from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.inputs.loading import Inputs
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
 from popproj.store.views import EVERYWHERE
@@ -15,7 +16,6 @@ from popproj.tables.ages import AgeGroups, parse_age
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.schemas import AREA, FACTOR, HIERARCHY
 from popproj.tables.table import ROW
-from popproj.workflow.inputs import Inputs
 
 
 def grouping_tables(inputs: Inputs, base: Base, findings: Findings) -> dict[str, pl.DataFrame]:

@@ -11,13 +11,13 @@ from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import History
 from popproj.demography.imputation import Incomplete, fill_in
 from popproj.errors import Findings, refuse
+from popproj.inputs.data_entries import read_entry
 from popproj.numerics.sampling import random_stream
 from popproj.reading.settings import as_file
 from popproj.tables.events import Events
 from popproj.tables.grid import PLACES, Grid, dimensions_of
 from popproj.tables.schemas import INPUTS
 from popproj.tables.table import DOUBT, ROW, Table, added_up
-from popproj.workflow.entries import read_entry
 
 
 def read_incomplete(

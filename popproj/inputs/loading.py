@@ -14,20 +14,20 @@ from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import Incomplete
 from popproj.errors import Findings, refuse, suggestion
-from popproj.numerics.sampling import Method
-from popproj.reading.regions import check_regions
-from popproj.tables.schemas import COMPONENTS
-from popproj.tables.table import Table
-from popproj.workflow.boundaries import without_nation
-from popproj.workflow.entries import completed, read_entry
-from popproj.workflow.exceptional import marked
-from popproj.workflow.requirements import check_projectable, check_usable
-from popproj.workflow.unstated import (
+from popproj.inputs.boundary_changes import without_nation
+from popproj.inputs.data_entries import completed, read_entry
+from popproj.inputs.exceptional_years import marked
+from popproj.inputs.requirements import check_projectable, check_usable
+from popproj.inputs.unstated_regions import (
     by_dimensions,
     imputed_histories,
     mean_history,
     read_incomplete,
 )
+from popproj.numerics.sampling import Method
+from popproj.reading.regions import check_regions
+from popproj.tables.schemas import COMPONENTS
+from popproj.tables.table import Table
 
 
 @dataclass(frozen=True)
