@@ -20,6 +20,7 @@ from popproj.evaluation.summary import write_summary
 from popproj.evaluation.targets import DrawingJob, Target, draw_targets, observed_targets
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import Workers, start_workers
+from popproj.forecasting.fit_components import fit_components, fit_warnings
 from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Choice, Inputs, active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
@@ -29,7 +30,6 @@ from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.writing import writing
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
-from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.limits import cell_years, chunks_of
 from popproj.workflow.provenance import Provenance, history_frames
 from popproj.workflow.steered import Steering

@@ -7,9 +7,9 @@ import polars as pl
 
 from popproj.evaluation.scores import naive_error, score
 from popproj.evaluation.targets import Target
+from popproj.forecasting.rate_quantiles import with_age_bounds
 from popproj.numerics.arrays import Floats
 from popproj.tables.grid import Grid, key_frame
-from popproj.workflow.rate_quantiles import with_age_bounds
 
 _LEVELS = {
     "cell": ("region", "destination", "sex", "age"),

@@ -11,12 +11,12 @@ from popproj.demography import spreading
 from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility
 from popproj.errors import listing, refuse
+from popproj.forecasting.pooled_fit import Fitted
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
-from popproj.workflow.fitted import Fitted
 from popproj.workflow.projecting import population_of
 from popproj.workflow.stepping import ProjectionJob
 

@@ -15,11 +15,11 @@ import polars as pl
 from popproj.components.factors import Factors
 from popproj.demography.base_population import Base
 from popproj.exporting.cohort_events import CohortEvents
+from popproj.forecasting.pooled_fit import Fitted
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.tables.saving import saving
-from popproj.workflow.fitted import Fitted
 from popproj.workflow.schedules import schedule_of
 from popproj.workflow.stepping import ProjectionJob
 

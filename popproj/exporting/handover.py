@@ -12,10 +12,10 @@ from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import start_workers
 from popproj.exporting import bayespop, propop
 from popproj.exporting.cohort_events import CohortEvents, cohort_events
+from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
 from popproj.tables.saving import check_free
 from popproj.workflow.api import Prepared
-from popproj.workflow.fitting import fit_warnings
 from popproj.workflow.limits import cell_years, chunks_of
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}

@@ -15,6 +15,10 @@ from popproj.demography.base_population import Base
 from popproj.errors import Findings, listing
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import Workers, start_workers
+from popproj.forecasting.fit_components import fit_components, fit_warnings
+from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.predicted_counts import PredictionJob, predict_chunk
+from popproj.forecasting.rate_quantiles import RateQuantiles, with_age_bounds
 from popproj.inputs.groupings import grouping_tables
 from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Inputs, active_components, load_inputs
@@ -24,14 +28,10 @@ from popproj.store.folder import unfinished_bytes, unfinished_job
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
 from popproj.store.writing import Cells, Writer, writing
-from popproj.workflow.fitted import Fitted
-from popproj.workflow.fitting import fit_components, fit_warnings
 from popproj.workflow.limits import cell_years, check_limits, chunks_of, needs
 from popproj.workflow.medians import with_shifts
-from popproj.workflow.predicting import PredictionJob, predict_chunk
 from popproj.workflow.projecting import project_chunk
 from popproj.workflow.provenance import Provenance, history_frames
-from popproj.workflow.rate_quantiles import RateQuantiles, with_age_bounds
 from popproj.workflow.steered import Steering, load_steering, with_nowcasts
 from popproj.workflow.stepping import ProjectionJob
 

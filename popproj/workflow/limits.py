@@ -11,8 +11,8 @@ from popproj.config.sections import Config
 from popproj.demography.base_population import Base
 from popproj.errors import refuse
 from popproj.execution.workers import worker_count
+from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES
 from popproj.inputs.loading import Inputs
-from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES
 
 _GB = 1e9
 # Measured, and rounded up: see benchmarks/production.py.

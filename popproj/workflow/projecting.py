@@ -10,12 +10,12 @@ from popproj.config.sections import Detail
 from popproj.demography.base_population import Base
 from popproj.engine.cohorts import Course
 from popproj.engine.rates import Rates
+from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
 from popproj.store.writing import Cells
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
 from popproj.workflow.measures import step_indicators
-from popproj.workflow.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.workflow.stepping import Moment, ProjectionJob, moments
 
 _EVENTS = (

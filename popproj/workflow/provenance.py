@@ -14,14 +14,14 @@ import polars as pl
 
 from popproj.errors import Findings, refuse
 from popproj.execution.code_version import core_code
+from popproj.forecasting.rate_quantiles import with_age_bounds
+from popproj.forecasting.saved_fits import model_code
 from popproj.inputs.loading import Inputs
 from popproj.inputs.unstated_regions import by_dimensions
 from popproj.reading.sources import fingerprint
 from popproj.store.digests import digest
 from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.result_schemas import RESULTS
-from popproj.workflow.rate_quantiles import with_age_bounds
-from popproj.workflow.saved_fits import model_code
 
 _LIBRARIES = ("popproj", "blackjax", "duckdb", "jax", "numba", "numpy", "polars", "scipy")
 _SECTIONS = (

@@ -16,6 +16,7 @@ from popproj.engine.cohorts import Course, Step, follow_cohorts
 from popproj.engine.rates import Halves
 from popproj.engine.rogers import rogers_step
 from popproj.errors import refuse
+from popproj.forecasting.pooled_fit import Fitted
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
 from popproj.numerics.arrays import Floats
@@ -24,7 +25,6 @@ from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.national import factors_to_meet, scaled
 from popproj.steering.residuals import LASTING_YEARS, ResidualDoubt
 from popproj.steering.scenarios import Plan
-from popproj.workflow.fitted import Fitted
 from popproj.workflow.schedules import Schedules, check_possible
 from popproj.workflow.steered import Steering
 

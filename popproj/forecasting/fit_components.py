@@ -12,11 +12,11 @@ from popproj.demography.history import History
 from popproj.errors import blaming, refuse
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
+from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.saved_fits import shelf_for
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import Sampling, random_stream
 from popproj.store.fits import Shelf
-from popproj.workflow.fitted import Fitted
-from popproj.workflow.saved_fits import shelf_for
 
 _FEW_PERIODS = 4
 

@@ -11,18 +11,18 @@ from popproj.demography import indicators
 from popproj.demography.recording import stock_grid
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
+from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.rate_quantiles import (
+    MOST_TRAJECTORIES,
+    RateSample,
+    sample_rates,
+)
 from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of
-from popproj.workflow.fitted import Fitted
-from popproj.workflow.rate_quantiles import (
-    MOST_TRAJECTORIES,
-    RateSample,
-    sample_rates,
-)
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from popproj.components.factors import Factors
+from popproj.forecasting.pooled_fit import Fitted
 from popproj.numerics.arrays import ratio, sorted_quantiles
 from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, Labels, key_frame, shape_of
 from popproj.tables.result_schemas import QUANTILES
-from popproj.workflow.fitted import Fitted
 
 MOST_TRAJECTORIES = 500
 PROFILES = "flow_profiles"

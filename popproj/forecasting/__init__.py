@@ -1,0 +1,1 @@
+"""Fits each component, and draws its rates."""
