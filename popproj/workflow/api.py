@@ -23,6 +23,7 @@ from popproj.inputs.groupings import grouping_tables
 from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Inputs, active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
+from popproj.steering.loading import Steering, load_steering, with_nowcasts
 from popproj.store import views
 from popproj.store.folder import unfinished_bytes, unfinished_job
 from popproj.store.layout import FILE_NAME
@@ -32,7 +33,6 @@ from popproj.workflow.limits import cell_years, check_limits, chunks_of, needs
 from popproj.workflow.medians import with_shifts
 from popproj.workflow.projecting import project_chunk
 from popproj.workflow.provenance import Provenance, history_frames
-from popproj.workflow.steered import Steering, load_steering, with_nowcasts
 from popproj.workflow.stepping import ProjectionJob
 
 T = TypeVar("T")

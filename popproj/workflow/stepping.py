@@ -22,11 +22,11 @@ from popproj.inputs.requirements import check_usable
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.steering.counts import Counted, with_counts_met
+from popproj.steering.loading import Steering
 from popproj.steering.national import factors_to_meet, scaled
 from popproj.steering.residuals import LASTING_YEARS, ResidualDoubt
 from popproj.steering.scenarios import Plan
 from popproj.workflow.schedules import Schedules, check_possible
-from popproj.workflow.steered import Steering
 
 # Larger counts are no longer exact.
 _MOST_PEOPLE = 1e15
