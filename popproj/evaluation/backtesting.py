@@ -25,15 +25,15 @@ from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Choice, Inputs, active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
 from popproj.numerics.sampling import random_stream
+from popproj.projection.loop import ProjectionJob
+from popproj.projection.resources import cell_years, chunks_of
 from popproj.steering.loading import Steering
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.writing import writing
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
-from popproj.workflow.limits import cell_years, chunks_of
 from popproj.workflow.provenance import Provenance, history_frames
-from popproj.workflow.stepping import ProjectionJob
 
 CONFIGURED, LAST_RATES, HAMILTON_PERRY = "configured", "last_rates", "hamilton_perry"
 _LAST_YEAR = 2998

@@ -14,11 +14,11 @@ from popproj.errors import listing, refuse
 from popproj.forecasting.pooled_fit import Fitted
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
+from popproj.projection.loop import ProjectionJob
+from popproj.projection.outputs import population_of
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
-from popproj.workflow.projecting import population_of
-from popproj.workflow.stepping import ProjectionJob
 
 _OLDEST = 85
 _PROFILES = {

@@ -17,11 +17,11 @@ from popproj.demography.base_population import Base
 from popproj.exporting.cohort_events import CohortEvents
 from popproj.forecasting.pooled_fit import Fitted
 from popproj.numerics.arrays import Floats, ratio
+from popproj.projection.loop import ProjectionJob
+from popproj.projection.schedules import schedule_of
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.tables.saving import saving
-from popproj.workflow.schedules import schedule_of
-from popproj.workflow.stepping import ProjectionJob
 
 _TABLES = ("popF", "popM", "mxF", "mxM", "srb", "pasfr", "patterns", "migF", "migM")
 _TRAJECTORIES = ("tfr.file", "e0F.file", "e0M.file", "migFtraj", "migMtraj")

@@ -6,8 +6,8 @@ import numpy as np
 
 from popproj.engine.cohorts import Course, one_group_older
 from popproj.numerics.arrays import Floats
-from popproj.workflow.measures import step_indicators
-from popproj.workflow.stepping import ProjectionJob, moments
+from popproj.projection.loop import ProjectionJob, moments
+from popproj.projection.step_indicators import step_indicators
 
 
 class CohortEvents(NamedTuple):

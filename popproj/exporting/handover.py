@@ -14,9 +14,9 @@ from popproj.exporting import bayespop, propop
 from popproj.exporting.cohort_events import CohortEvents, cohort_events
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
+from popproj.projection.resources import cell_years, chunks_of
 from popproj.tables.saving import check_free
 from popproj.workflow.api import Prepared
-from popproj.workflow.limits import cell_years, chunks_of
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}
 # Both systems have ages to 100, and draw no events by chance.

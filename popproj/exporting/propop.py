@@ -8,9 +8,9 @@ import polars as pl
 
 from popproj.exporting.cohort_events import CohortEvents
 from popproj.numerics.arrays import Floats, ratio
+from popproj.projection.loop import ProjectionJob
 from popproj.tables.grid import key_frame
 from popproj.tables.saving import saving
-from popproj.workflow.stepping import ProjectionJob
 
 FILES = ("population.csv", "parameters.csv", "run.R")
 _SCRIPT = """\

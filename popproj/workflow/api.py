@@ -23,17 +23,17 @@ from popproj.inputs.groupings import grouping_tables
 from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Inputs, active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
+from popproj.projection.loop import ProjectionJob
+from popproj.projection.outputs import project_chunk
+from popproj.projection.resources import cell_years, check_limits, chunks_of, needs
+from popproj.projection.target_paths import with_shifts
 from popproj.steering.loading import Steering, load_steering, with_nowcasts
 from popproj.store import views
 from popproj.store.folder import unfinished_bytes, unfinished_job
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
 from popproj.store.writing import Cells, Writer, writing
-from popproj.workflow.limits import cell_years, check_limits, chunks_of, needs
-from popproj.workflow.medians import with_shifts
-from popproj.workflow.projecting import project_chunk
 from popproj.workflow.provenance import Provenance, history_frames
-from popproj.workflow.stepping import ProjectionJob
 
 T = TypeVar("T")
 _ALWAYS = ("diagnostics", "rates", "history", "run")

@@ -12,11 +12,11 @@ from popproj.engine.cohorts import Course
 from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
+from popproj.projection.loop import Moment, ProjectionJob, moments
+from popproj.projection.step_indicators import step_indicators
 from popproj.store.writing import Cells
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
-from popproj.workflow.measures import step_indicators
-from popproj.workflow.stepping import Moment, ProjectionJob, moments
 
 _EVENTS = (
     "births",

@@ -8,9 +8,9 @@ import numpy as np
 from popproj.errors import refuse
 from popproj.execution.workers import Workers
 from popproj.numerics.arrays import Floats
+from popproj.projection.loop import ProjectionJob, moments
+from popproj.projection.step_indicators import step_indicators
 from popproj.steering.scenarios import Plan
-from popproj.workflow.measures import step_indicators
-from popproj.workflow.stepping import ProjectionJob, moments
 
 MOST_TRAJECTORIES = 1000
 _FEW, _ROUNDS = 15, 40

@@ -21,12 +21,12 @@ from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
+from popproj.projection.schedules import Schedules, check_possible
 from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.loading import Steering
 from popproj.steering.national import factors_to_meet, scaled
 from popproj.steering.residuals import LASTING_YEARS, ResidualDoubt
 from popproj.steering.scenarios import Plan
-from popproj.workflow.schedules import Schedules, check_possible
 
 # Larger counts are no longer exact.
 _MOST_PEOPLE = 1e15

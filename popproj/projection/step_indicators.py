@@ -8,8 +8,8 @@ from popproj.demography import indicators
 from popproj.demography.base_population import Base
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled
+from popproj.projection.loop import Moment
 from popproj.tables.ages import AgeGroups
-from popproj.workflow.stepping import Moment
 
 # Added to all person-years, so that where nobody lives, the cells count equally.
 _NOBODY = 1e-12

@@ -1,0 +1,1 @@
+"""Takes trajectories through the engine, step by step."""
