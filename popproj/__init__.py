@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from popproj.exporting.handover import hand_over
     from popproj.exporting.quantiles import export
     from popproj.reading.importing import import_table
-    from popproj.running import run
     from popproj.store.results import Results
     from popproj.synthetic.demo import demo
-    from popproj.workflow.api import CheckReport, check, fit
-    from popproj.workflow.nowcasting import nowcast
+    from popproj.workflow.check import CheckReport, check
+    from popproj.workflow.fit import fit
+    from popproj.workflow.nowcast import nowcast
+    from popproj.workflow.run import run
 
 __all__ = [
     "CheckReport",
@@ -37,19 +38,19 @@ __all__ = [
 
 # The numerical libraries take seconds to import, so each name is loaded when it is first used.
 _HOMES = {
-    "CheckReport": "workflow.api",
+    "CheckReport": "workflow.check",
     "Results": "store.results",
     "backtest": "evaluation.backtesting",
-    "check": "workflow.api",
+    "check": "workflow.check",
     "demo": "synthetic.demo",
     "export": "exporting.quantiles",
-    "fit": "workflow.api",
+    "fit": "workflow.fit",
     "hand_over": "exporting.handover",
     "import_table": "reading.importing",
     "installed_models": "components.discovery",
     "life_table": "demography.life_table",
-    "nowcast": "workflow.nowcasting",
-    "run": "running",
+    "nowcast": "workflow.nowcast",
+    "run": "workflow.run",
 }
 
 if not TYPE_CHECKING:

@@ -17,7 +17,7 @@ from popproj.store.layout import CAVEATS, REPORT_NAME
 if TYPE_CHECKING:
     from popproj.reading.importing import Imported
     from popproj.store.results import Results
-    from popproj.workflow.api import CheckReport
+    from popproj.workflow.check import CheckReport
 
 _ROWS_SHOWN = 1000
 _REGIONS_SHOWN = 25

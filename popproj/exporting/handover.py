@@ -16,7 +16,7 @@ from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import cell_years, chunks_of
 from popproj.tables.saving import check_free
-from popproj.workflow.api import Prepared
+from popproj.workflow.preparation import Prepared
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}
 # Both systems have ages to 100, and draw no events by chance.

@@ -7,10 +7,10 @@ from typing import Any
 
 from popproj.errors import refuse
 from popproj.execution.progress import Progress
-from popproj.running import run
 from popproj.store.folder import check_destination
 from popproj.store.results import Results
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
+from popproj.workflow.run import run
 
 _CONFIG = f"""\
 # A synthetic country: its tables were drawn from known rates, and describe no real place.

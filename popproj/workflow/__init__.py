@@ -1,1 +1,1 @@
-"""From a configuration to results: check, fit, project and store."""
+"""The verbs `check`, `fit`, `run` and `nowcast`, and the record of a run."""

@@ -1,0 +1,58 @@
+"""The verb `fit`: fits and forecasts one component alone."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from popproj.config.loading import ConfigSource, load_config
+from popproj.errors import Findings
+from popproj.execution.progress import Progress, quiet
+from popproj.forecasting.fit_components import fit_components
+from popproj.forecasting.predicted_counts import PredictionJob, predict_chunk
+from popproj.forecasting.rate_quantiles import RateQuantiles, with_age_bounds
+from popproj.inputs.loading import load_inputs
+from popproj.projection.resources import chunks_of
+from popproj.store import views
+from popproj.store.results import Results
+from popproj.store.writing import Cells, writing
+from popproj.workflow.provenance import Provenance
+from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
+
+
+def fit(
+    config: ConfigSource,
+    component: str,
+    out: str | PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Results:
+    """Fit and forecast one component alone, and store its rates and predicted counts."""
+    progress, tables = progress or quiet, ("predicted_counts", "indicators")
+    inputs = load_inputs(load_config(config, overrides), project=False, only=component)
+    provenance = Provenance.of(inputs, "fit", Findings(warnings=list(inputs.warnings)))
+
+    def describe(cells: pl.DataFrame) -> pl.DataFrame:
+        return with_age_bounds(cells).with_columns(component=pl.lit(component))
+
+    with writing(Path(out), (*tables, *COMMON_TABLES), overwrite, is_whole=True) as writer:
+        rates = RateQuantiles(writer.scratch)
+        with workers_for(inputs, writer, None) as workers:
+            fits = fit_components(inputs, workers, writer.scratch, progress)
+            job = PredictionJob.of(fits[0], inputs)
+            chunks = chunks_of(inputs.config, 3 * job.cell_years)
+            predicted = workers.map_with(predict_chunk, workers.share(job), chunks)
+            for chunk in store_chunks(chunks, predicted, writer, "Forecasting", progress):
+                for counts in chunk.counts:
+                    writer.append_cells(Cells.of("predicted_counts", counts, "count"), describe)
+                for measure in chunk.indicators:
+                    writer.append_cells(Cells.of("indicators", measure, "value"))
+                rates.add(chunk.rates)
+        writer.add_views([views.FAN])
+        store_fits(writer, inputs, fits, rates, provenance, tables, progress)
+    progress("Storing", 1, 1)
+    return Results(out)

@@ -1,0 +1,103 @@
+"""The verb `run`: fits, projects, stores and reports."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from popproj.config.loading import ConfigSource, load_config
+from popproj.execution.progress import Progress, quiet
+from popproj.forecasting.rate_quantiles import RateQuantiles
+from popproj.inputs.loading import load_inputs
+from popproj.projection.outputs import project_chunk
+from popproj.projection.resources import cell_years, check_limits, chunks_of
+from popproj.store import views
+from popproj.store.folder import unfinished_bytes, unfinished_job
+from popproj.store.layout import FILE_NAME
+from popproj.store.results import Results
+from popproj.store.writing import writing
+from popproj.workflow.preparation import Prepared
+from popproj.workflow.provenance import Provenance
+from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
+
+
+def run(
+    config: ConfigSource,
+    out: str | PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    resume: bool = False,
+    scheduler: str | None = None,
+) -> Results:
+    """Fit every component, project the population, and write `results.duckdb` and `report.html`.
+
+    `config` is a TOML file; a dictionary like one, in which frames may stand for files; or
+    earlier results, to repeat them. `overrides` replaces settings: `{"trajectories": 100}`.
+    `resume` takes up a run that was stopped. `scheduler` is the address of a Dask cluster.
+    """
+    progress = progress or quiet
+    results = _project(config, out, overrides, overwrite, progress, resume, scheduler)
+    if results.configuration["results"]["report"]:
+        from popproj.report import write_report  # Slow to import.
+
+        progress("Reporting", 0, 1)
+        write_report(results)
+        progress("Reporting", 1, 1)
+    return results
+
+
+def _project(
+    config: ConfigSource,
+    out: str | PathLike[str],
+    overrides: Mapping[str, Any] | None,
+    overwrite: bool,
+    progress: Progress,
+    resume: bool,
+    scheduler: str | None,
+) -> Results:
+    """All of a run but its report."""
+    folder = Path(out)
+    inputs = load_inputs(load_config(config, overrides), project=True)
+    prepared, loaded = Prepared.of(inputs), inputs.config
+    provenance = Provenance.of(inputs, "run", prepared.findings)
+    is_finished = resume and (folder / FILE_NAME).exists() and not unfinished_job(folder)
+    if is_finished and Results(folder).record.get("job") == provenance.job:
+        return Results(folder)
+    check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
+    tables = (
+        *views.BY_SCENARIO,
+        *prepared.groupings,
+        "scenarios",
+        "flow_profiles",
+        *["trend"] * bool(loaded.nowcasts),
+        *COMMON_TABLES,
+    )
+    is_whole = loaded.projection.chance
+    with writing(
+        folder, tables, overwrite, is_whole=is_whole, job=provenance.job, resume=resume
+    ) as writer:
+        rates = RateQuantiles(writer.scratch, writer.done)
+        with workers_for(inputs, writer, scheduler) as workers:
+            job, trends = prepared.job(workers, writer.scratch, progress)
+            chunks = chunks_of(loaded, cell_years(loaded, job.base), writer.done + 1)
+            projected = workers.map_with(
+                project_chunk, workers.share((job, loaded.results)), chunks
+            )
+            for chunk in store_chunks(chunks, projected, writer, "Projecting", progress):
+                for cells in chunk.cells:
+                    writer.append_cells(cells)
+                rates.add(chunk.rates)
+        for name, frame in (*prepared.groupings.items(), *(("trend", own) for own in trends)):
+            writer.append(name, frame)
+        writer.append(
+            "scenarios", pl.DataFrame({"scenario": [own.name for own in job.steering.plans]})
+        )
+        households = [views.HOUSEHOLDS] if "headship" in prepared.groupings else []
+        writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *households])
+        store_fits(writer, inputs, job.fits, rates, provenance, views.BY_SCENARIO, progress)
+    progress("Storing", 1, 1)
+    return Results(out)

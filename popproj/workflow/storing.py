@@ -1,0 +1,63 @@
+"""What `fit` and `run` share: their workers, and storing chunks and fits."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import TypeVar
+
+from popproj.execution.progress import Progress
+from popproj.execution.workers import Workers, start_workers
+from popproj.forecasting.fit_components import fit_warnings
+from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.rate_quantiles import RateQuantiles
+from popproj.inputs.loading import Inputs
+from popproj.store.writing import Writer
+from popproj.workflow.provenance import Provenance, history_frames
+
+T = TypeVar("T")
+COMMON_TABLES = ("diagnostics", "rates", "history", "run")
+
+
+def workers_for(
+    inputs: Inputs, writer: Writer, scheduler: str | None
+) -> AbstractContextManager[Workers]:
+    if scheduler is None:
+        return start_workers(inputs.config.projection.workers, writer.scratch)
+    from popproj.execution.cluster import connect
+
+    return connect(scheduler)
+
+
+def store_chunks(
+    chunks: list[range], results: Iterator[T], writer: Writer, stage: str, progress: Progress
+) -> Iterator[T]:
+    """The last chunk is committed only with all the rest, so a restart always has one to do."""
+    total = chunks[-1][-1]
+    progress(stage, 0, total)
+    for trajectories, result in zip(chunks, results, strict=True):
+        yield result
+        if writer.is_due and trajectories[-1] < total:
+            writer.commit(trajectories[-1])
+        progress(stage, trajectories[-1], total)
+
+
+def store_fits(
+    writer: Writer,
+    inputs: Inputs,
+    fits: list[Fitted],
+    rates: RateQuantiles,
+    provenance: Provenance,
+    tables: tuple[str, ...],
+    progress: Progress,
+) -> None:
+    progress("Storing", 0, 1)
+    for fitted in fits:
+        writer.append("diagnostics", fitted.diagnostics)
+        provenance.findings.warnings.extend(fit_warnings(fitted))
+    if any(fitted.method == "approximate" for fitted in fits):
+        for name in (*tables, "rates"):
+            writer.caution(name, "APPROXIMATE fit: see diagnostics.method. ")
+    for name, frame in rates.frames(fits):
+        writer.append(name, frame)
+    for frame in history_frames(inputs):
+        writer.append("history", frame)
+    writer.append("run", provenance.row({own.component: list(own.saved) for own in fits}))
