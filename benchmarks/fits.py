@@ -29,9 +29,7 @@ NUTS_WARM_UP = NUTS_DRAWS = 80
 def timed_fit(config, component, method="exact", **overrides):
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
     start = time.process_time()
-    fit = inputs.choices[component].forecaster.fit(
-        inputs.history, component, Sampling(method=method)
-    )
+    fit = inputs.specs[component].forecaster.fit(inputs.history, component, Sampling(method=method))
     return report(time.process_time() - start, fit.diagnostics)
 
 

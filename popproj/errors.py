@@ -36,7 +36,7 @@ class InputError(ValueError):
 
 
 @dataclass
-class Findings:
+class ValidationLog:
     """Gathers faults, so that all can be reported at once, and warnings, which stop nothing."""
 
     problems: list[Problem] = field(default_factory=list)

@@ -25,7 +25,7 @@ from popproj.errors import InputError
 from popproj.inputs.loading import load_inputs
 from popproj.inputs.requirements import check_usable
 from popproj.numerics.sampling import Sampling
-from popproj.store.fits import Shelf
+from popproj.store.fits import FitCache
 from popproj.synthetic.country import BASE_YEAR, REGIONS, synthetic_country
 from popproj.tables.grid import PLACES, Grid, product
 
@@ -170,10 +170,11 @@ def check_saving_and_loading(trial: Trial) -> None:
     except (TypeError, pickle.PicklingError) as error:
         raise AssertionError(f"the fit cannot be sent to another process: {error}") from error
     with tempfile.TemporaryDirectory() as folder:
-        for shelf in (Shelf(Path(folder), ""), Shelf(Path(folder), "")):
-            fits.append(trial.fit(history, replace(_SAMPLING, keep=shelf.keep)))
+        for fit_cache in (FitCache(Path(folder), ""), FitCache(Path(folder), "")):
+            fits.append(trial.fit(history, replace(_SAMPLING, keep=fit_cache.keep)))
     _require(
-        all(shelf.used.values()), "what was saved cannot be loaded: keep arrays of numbers or text"
+        all(fit_cache.used.values()),
+        "what was saved cannot be loaded: keep arrays of numbers or text",
     )
     for own in fits:
         _require(

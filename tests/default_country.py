@@ -51,12 +51,12 @@ def country(seed):
     config = {"projection": {"base_year": BASE_YEAR, "end_year": END_YEAR}, "data": data}
     inputs = load_inputs(load_config(config), project=True)
     history, models = inputs.history, {}
-    for component, choice in inputs.choices.items():
+    for component, spec in inputs.specs.items():
         if component == "internal_migration":
-            parts = choice.forecaster._parts(history, component).values()
+            parts = spec.forecaster._parts(history, component).values()
         else:
-            events = choice.forecaster.events(history, component)
-            parts = [(choice.forecaster.model(events), events)]
+            events = spec.forecaster.events(history, component)
+            parts = [(spec.forecaster.model(events), events)]
         models |= {events.name: (Design(model, events), events) for model, events in parts}
     normals = {name: rng.standard_normal(design.size) for name, (design, _) in models.items()}
     shared = dict(item for pair in PAIRS for item in _correlate(pair, models, normals, rng).items())
@@ -130,7 +130,7 @@ def _draw(design, events, normals, rng):
     for term in ("region", "age"):
         own = coefficients[_places(design, term)]
         coefficients[_places(design, term)] = own * 0.3 / max(np.abs(own).max(), 0.3)
-    split = _split(rng.choice(_SHARES), rng.choice(_PERSISTENCES), events.times)
+    split = _split(rng.spec(_SHARES), rng.spec(_PERSISTENCES), events.times)
     lasting = rng.normal(0, split.lasting**0.5, events.counts.shape)
     for year in range(1, len(lasting)):
         kept = split.persistence

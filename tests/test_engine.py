@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from helpers import random_rates
 from popproj.engine.chance import draw_step
 from popproj.engine.cohorts import follow_cohorts
-from popproj.engine.rates import Halves, Moves, Rates
+from popproj.engine.rates import HalfStepRates, Moves, Rates
 from popproj.engine.rogers import rogers_step
 
 SHARES = np.array([0.49, 0.51])
@@ -59,11 +59,11 @@ def dense_step(people, halves, years):
 
 
 def steady(rates):
-    return Halves(rates, rates)
+    return HalfStepRates(rates, rates)
 
 
 def by_cohort(rng, *settings):
-    return Halves(random_rates(rng, *settings), random_rates(rng, *settings))
+    return HalfStepRates(random_rates(rng, *settings), random_rates(rng, *settings))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_agrees_with_a_dense_matrix_exponential(scale, years, shape, dense):
     rng = np.random.default_rng(1)
     people = 1000 * rng.random((1, *shape))
     rates = by_cohort(rng, people.shape, scale, dense)
-    step = follow_cohorts(people, rates, SHARES, years).expected()
+    step = follow_cohorts(people, rates, SHARES, years).account()
     ours = (step.population, step.births, step.deaths, step.flows)
     for found, expected in zip(ours, dense_step(people, rates, years), strict=True):
         np.testing.assert_allclose(found[0], expected, rtol=1e-8, atol=1e-8)
@@ -98,7 +98,7 @@ def test_the_mean_of_chance_is_the_expected_value(scale, years, size):
     rng, copies = np.random.default_rng(2), 6000
     people = rng.integers(0, size, (1, 3, 2, 4)).astype(float)
     rates = by_cohort(rng, people.shape, scale)
-    expected = follow_cohorts(people, rates, SHARES, years).expected()
+    expected = follow_cohorts(people, rates, SHARES, years).account()
     course = follow_cohorts(
         np.repeat(people, copies, axis=0),
         rates.map(lambda own: repeated(own, copies)),
@@ -140,7 +140,7 @@ def take_step(mode, people, rates, years):
     if mode == "rogers":
         return rogers_step(people, rates, SHARES, years)[1]
     course = follow_cohorts(people, rates, SHARES, years)
-    return draw_step(course, streams(len(people))) if mode == "chance" else course.expected()
+    return draw_step(course, streams(len(people))) if mode == "chance" else course.account()
 
 
 @given(

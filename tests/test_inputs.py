@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 
 import popproj
 from helpers import ROOT, SEXES, SINGLE, configuration, factor, given, problems_of, table
-from popproj.errors import Findings
+from popproj.errors import ValidationLog
 from popproj.reading.checking import read_table
 from popproj.tables.publishing import schema_files
 from popproj.tables.schemas import INPUTS
@@ -19,10 +19,10 @@ CLEAN = HEADER + "01,female,0-4,2020,3\nNA,male,0-4,2020,\nSuðurnes,male,5+,202
 
 
 def read(data):
-    findings = Findings()
-    with findings.catching():
-        return read_table(data, "deaths", INPUTS["deaths"], findings).frame.drop(ROW), findings
-    return None, findings
+    log = ValidationLog()
+    with log.catching():
+        return read_table(data, "deaths", INPUTS["deaths"], log).frame.drop(ROW), log
+    return None, log
 
 
 @pytest.fixture
@@ -35,10 +35,10 @@ def saved(tmp_path):
 
 
 def test_codes_stay_text_and_a_blank_stays_unknown(saved):
-    frame, findings = read(saved(CLEAN))
+    frame, log = read(saved(CLEAN))
     assert frame["region"].to_list() == ["01", "NA", "Suðurnes"]
     assert frame["count"].to_list() == [3, None, 2.5]
-    assert findings == Findings()
+    assert log == ValidationLog()
 
 
 @pytest.mark.parametrize(

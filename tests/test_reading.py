@@ -18,7 +18,7 @@ from polars.testing import assert_frame_equal
 import popproj
 from forms import FORMS, KEYS
 from helpers import DATA, SEXES, command, needs_data, table
-from popproj.errors import Findings
+from popproj.errors import ValidationLog
 from popproj.reading import sheets, sources
 from popproj.reading.age_labels import age_labels
 from popproj.reading.checking import read_table
@@ -33,11 +33,11 @@ def imported(folder, content, name="export", **settings):
 
 def as_data(folder, text, dating=None, **settings):
     (folder / "deaths.csv").write_text(text)
-    findings = Findings()
-    with findings.catching():
+    log = ValidationLog()
+    with log.catching():
         file = File(folder / "deaths.csv", **settings)
-        return read_table(file, "deaths", INPUTS["deaths"], findings, dating=dating).frame, findings
-    return None, findings
+        return read_table(file, "deaths", INPUTS["deaths"], log, dating=dating).frame, log
+    return None, log
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -188,15 +188,15 @@ def test_what_is_ambiguous_or_wrong_is_refused(tmp_path, text, row, words):
     ],
 )
 def test_a_total_is_checked_and_never_counted_twice(tmp_path, total):
-    frame, findings = as_data(tmp_path, PARTS + total)
+    frame, log = as_data(tmp_path, PARTS + total)
     assert frame["count"].to_list() == [10, 30]
-    assert "agrees with its parts" in findings.warnings[0]
+    assert "agrees with its parts" in log.warnings[0]
 
 
 def test_unknown_ages_are_shared_out_and_reported(tmp_path):
-    frame, findings = as_data(tmp_path, PARTS + "A,male,Not stated,2020,4\nB,male,UNK,2020,8\n")
+    frame, log = as_data(tmp_path, PARTS + "A,male,Not stated,2020,4\nB,male,UNK,2020,8\n")
     assert frame.sort("region", "age")["count"].to_list() == [11, 33, 2, 6]
-    assert "12 of unknown age" in findings.warnings[0]
+    assert "12 of unknown age" in log.warnings[0]
 
 
 def test_columns_labels_and_rows_can_be_chosen(tmp_path):
@@ -346,8 +346,8 @@ def test_stocks_of_the_end_of_the_year_are_not_taken_silently_for_its_start(
     tmp_path, fraction, warnings
 ):
     text = "Population 31 December by year\n\nregion,2020,2021\nA,1,2\nB,3,4\n"
-    _, findings = as_data(tmp_path, text, Dating(True, fraction))
-    assert sum("12-31" in own for own in findings.warnings) == warnings
+    _, log = as_data(tmp_path, text, Dating(True, fraction))
+    assert sum("12-31" in own for own in log.warnings) == warnings
 
 
 @pytest.mark.parametrize(
@@ -358,8 +358,8 @@ def test_stocks_of_the_end_of_the_year_are_not_taken_silently_for_its_start(
     ],
 )
 def test_a_grand_total_with_blank_labels_is_checked_and_set_aside(tmp_path, text):
-    frame, findings = as_data(tmp_path, text.format(300))
-    assert (frame["count"].sum(), findings.problems) == (300, [])
+    frame, log = as_data(tmp_path, text.format(300))
+    assert (frame["count"].sum(), log.problems) == (300, [])
     [problem] = as_data(tmp_path, text.format(400))[1].problems
     assert "add up to 300" in problem.fault
 

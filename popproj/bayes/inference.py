@@ -14,7 +14,11 @@ from popproj.bayes.diagnostics import (
     least_converged,
     shortfall,
 )
-from popproj.bayes.gaussian.variational_fit import Cells, calibrate, laplace_covariance
+from popproj.bayes.gaussian.variational_fit import (
+    Observations,
+    fit_approximation,
+    laplace_covariance,
+)
 from popproj.bayes.model.coarse_counts import CoarseCounts
 from popproj.bayes.model.design import Design
 from popproj.bayes.model.dispersion import as_independent
@@ -38,7 +42,9 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     exposure = events.usable_exposure
     if not exposure.any():
         raise refuse(events.name, "no cell has both a count and an exposure", "Fill in some")
-    cells = Cells(np.where(exposure > 0, events.counts, 0.0), exposure, CoarseCounts.of(events))
+    cells = Observations(
+        np.where(exposure > 0, events.counts, 0.0), exposure, CoarseCounts.of(events)
+    )
     design = Design(model, events)
     saved = sampling.keep(
         lambda: _fit(design, cells, events.name, sampling), model, events, design.constants.offset
@@ -48,7 +54,7 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     return posterior.with_lasting_noise() if model.noise_lasts else posterior
 
 
-def _fit(design: Design, cells: Cells, name: str, sampling: Sampling) -> Arrays:
+def _fit(design: Design, cells: Observations, name: str, sampling: Sampling) -> Arrays:
     [target] = sampling.map(
         prepare, [(design, cells, random_stream(sampling.seed, name, "preparation"))]
     )
@@ -64,9 +70,9 @@ def _fit(design: Design, cells: Cells, name: str, sampling: Sampling) -> Arrays:
     return {**draws._asdict(), **as_arrays(diagnostics)}
 
 
-def prepare(task: tuple[Design, Cells, np.random.Generator]) -> Target:
+def prepare(task: tuple[Design, Observations, np.random.Generator]) -> Target:
     design, cells, rng = task
-    surrogate, mode = calibrate(design, cells)
+    surrogate, mode = fit_approximation(design, cells)
     if not design.unknowns:
         return Target(surrogate, None, cells)
     covariance = laplace_covariance(surrogate.log_marginal, mode)

@@ -8,7 +8,7 @@ import polars as pl
 from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.history import History
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
 from popproj.tables.schemas import FACTOR
@@ -25,11 +25,11 @@ class FactorTable:
 
     @classmethod
     def read(cls, data: Any, history: History, component: str) -> "FactorTable":
-        findings = Findings()
+        log = ValidationLog()
         # A misspelt column would otherwise make one value stand for all its levels.
-        table = read_table(data, component, FACTOR, findings, strict=True)
-        check_regions_are_known(table, history.regions, "[data]", findings)
-        findings.raise_problems()
+        table = read_table(data, component, FACTOR, log, strict=True)
+        check_regions_are_known(table, history.regions, "[data]", log)
+        log.raise_problems()
         frame = table.frame.drop(ROW)
         if "trajectory" in frame.columns:
             frame = frame.with_columns(pl.col("trajectory").rank("dense")).sort("trajectory")

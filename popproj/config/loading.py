@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 from popproj.config.sections import (
     Config,
-    Detail,
     EventsEntry,
     Limits,
-    Projection,
+    ProjectionSettings,
     Regions,
+    ResultsSettings,
     SamplingOptions,
     StockEntry,
 )
@@ -26,7 +26,7 @@ from popproj.config.steering_sections import (
     Scenario,
 )
 from popproj.demography.assembly import STOCKS
-from popproj.errors import Findings, refuse, suggestion
+from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.reading.options import as_entry, validated, with_value
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
@@ -69,23 +69,23 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         path = key if "." in key or key in _SECTIONS else f"projection.{key}"
         sections = with_value(sections, path.split("."), value)
 
-    findings = Findings()
-    sections = _known_sections(sections, source, findings)
+    log = ValidationLog()
+    sections = _known_sections(sections, source, log)
 
     def section(kind: type[T], options: Mapping[str, Any], name: str) -> Any:
-        with findings.catching():
+        with log.catching():
             known = [own.name for own in fields(kind)]  # type: ignore[arg-type]
             return validated(kind, options, known, f"{source} [{name}]", folder)
         return None
 
-    projection = section(Projection, sections.get("projection", {}), "projection")
+    projection = section(ProjectionSettings, sections.get("projection", {}), "projection")
     sampling = section(SamplingOptions, sections.get("sampling", {}), "sampling")
-    entries = _under_our_names(sections.get("data", {}), f"{source} [data]", findings)
+    entries = _under_our_names(sections.get("data", {}), f"{source} [data]", log)
     if not entries:
-        findings.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
+        log.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
     for name in entries:
         if name not in INPUTS:
-            findings.problem(
+            log.problem(
                 f"{source} [data]",
                 f"{name!r} is not a table",
                 suggestion(name, [*INPUTS, *_STAND_INS]),
@@ -104,7 +104,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
             isinstance(own, Mapping) for own in changes
         ):
             remedy = f"Write [scenarios.{name}], and [[scenarios.{name}.changes]] above each change"
-            findings.problem(source, f"scenario {name!r} is not valid", remedy)
+            log.problem(source, f"scenario {name!r} is not valid", remedy)
             continue
         checked = [section(Change, own, f"scenarios.{name}.changes") for own in changes]
         content = {**content, "changes": [own for own in checked if own]}
@@ -112,18 +112,18 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
     for name, content in sections.get("nowcast", {}).items():
         if name not in COMPONENTS:
             fault = f"{name!r} is not a component"
-            findings.problem(f"{source} [nowcast]", fault, suggestion(name, COMPONENTS))
+            log.problem(f"{source} [nowcast]", fault, suggestion(name, COMPONENTS))
         nowcasts[name] = section(NowcastSettings, as_entry(content), f"nowcast.{name}")
     kinds = {
         "regions": Regions,
         "control": ControlSettings,
         "drivers": DriverSettings,
-        "results": Detail,
+        "results": ResultsSettings,
         "limits": Limits,
     }
     rest = {name: section(kind, sections.get(name, {}), name) for name, kind in kinds.items()}
-    _check_migration_entries(data, f"{source} [data]", findings)
-    findings.raise_problems()
+    _check_migration_entries(data, f"{source} [data]", log)
+    log.raise_problems()
     components = {name: dict(sections[name]) for name in COMPONENTS if name in sections}
     return Config(
         source,
@@ -154,39 +154,39 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise refuse(str(path), f"this is not valid TOML ({error})", remedy) from None
 
 
-def _under_our_names(entries: Mapping[str, Any], source: str, findings: Findings) -> dict[str, Any]:
+def _under_our_names(entries: Mapping[str, Any], source: str, log: ValidationLog) -> dict[str, Any]:
     """Flows that do not tell internal from international moves are treated as international."""
     ours = {name: entry for name, entry in entries.items() if name not in _STAND_INS}
     for name in (own for own in _STAND_INS if own in entries):
         for table in _STAND_INS[name]:
             if table in ours:
-                findings.problem(source, f"{name} already gives {table}", "Keep one of the two")
+                log.problem(source, f"{name} already gives {table}", "Keep one of the two")
             ours[table] = as_entry(entries[name]) | (
                 {"net": True} if name == "net_migration" else {"is_mixed": True}
             )
         if name != "net_migration" and any(own.startswith("internal") for own in entries):
-            findings.problem(source, f"{name} already holds internal moves", "Remove their table")
+            log.problem(source, f"{name} already holds internal moves", "Remove their table")
     return ours
 
 
-def _known_sections(sections: dict[str, Any], source: str, findings: Findings) -> dict[str, Any]:
+def _known_sections(sections: dict[str, Any], source: str, log: ValidationLog) -> dict[str, Any]:
     for name, content in sections.items():
-        if name in (own.name for own in fields(Projection)):
-            findings.problem(source, f"{name} is in no section", "Move it under [projection]")
+        if name in (own.name for own in fields(ProjectionSettings)):
+            log.problem(source, f"{name} is in no section", "Move it under [projection]")
         elif name not in _SECTIONS:
-            findings.problem(source, f"{name!r} is not a section", suggestion(name, _SECTIONS))
+            log.problem(source, f"{name!r} is not a section", suggestion(name, _SECTIONS))
         elif not isinstance(content, Mapping):
-            findings.problem(source, f"{name} is not a section", f"Write [{name}] above its keys")
+            log.problem(source, f"{name} is not a section", f"Write [{name}] above its keys")
     return {name: content for name, content in sections.items() if isinstance(content, Mapping)}
 
 
-def _check_migration_entries(data: dict[str, Any], source: str, findings: Findings) -> None:
+def _check_migration_entries(data: dict[str, Any], source: str, log: ValidationLog) -> None:
     totals = [name for name in ("internal_in", "internal_out") if name in data]
     if len(totals) == 1:
-        findings.problem(source, f"{totals[0]} is alone", "Give both internal_in and internal_out")
+        log.problem(source, f"{totals[0]} is alone", "Give both internal_in and internal_out")
     for name, entry in data.items():
         if getattr(entry, "net", False) and name not in _STAND_INS["net_migration"]:
-            findings.problem(source, f"{name} cannot be net", "Name the table net_migration")
+            log.problem(source, f"{name} cannot be net", "Name the table net_migration")
         if getattr(entry, "kind", None) == "transitions" and not name.startswith("internal"):
             fault = f"{name} cannot be transitions, which only internal migration has"
-            findings.problem(source, fault, "Remove its kind")
+            log.problem(source, fault, "Remove its kind")

@@ -15,7 +15,7 @@ from popproj.config.steering_sections import (
     Scenario,
     Year,
 )
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.demography.recording import MOST_ROUNDING, Timing
 from popproj.numerics.sampling import Method, Sampling
 from popproj.reading.settings import File, Source, resolve
@@ -42,7 +42,7 @@ Day = Annotated[str, AfterValidator(_valid_day)]
 
 
 @dataclass(frozen=True)
-class Projection:
+class ProjectionSettings:
     base_year: Year
     end_year: Year
     stock_date: Day = "01-01"
@@ -135,7 +135,7 @@ class Regions:
 
 
 @dataclass(frozen=True)
-class Detail:
+class ResultsSettings:
     """What is stored, and the groups that come with it."""
 
     age_width: Literal[1, 5] = 1
@@ -146,7 +146,7 @@ class Detail:
     age_groups: dict[str, str] = field(default_factory=dict)
     headship: Source = None
 
-    def years(self, base: Base) -> tuple[int, ...]:
+    def years(self, base: BasePopulation) -> tuple[int, ...]:
         """Those whose population is stored. The first and the last always are."""
         kept = (year for year in base.years if (year - base.years[0]) % self.year_step == 0)
         return (*kept, base.years[-1] + base.step)
@@ -167,7 +167,7 @@ class Config:
 
     source: str
     folder: Path
-    projection: Projection
+    projection: ProjectionSettings
     sampling: SamplingOptions
     data: dict[str, StockEntry | EventsEntry]
     components: dict[str, dict[str, Any]]
@@ -176,7 +176,7 @@ class Config:
     regions: Regions
     control: ControlSettings
     drivers: DriverSettings
-    results: Detail
+    results: ResultsSettings
     limits: Limits
     repeats: dict[str, Any] | None
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from popproj.demography.proportional import additive_fit, fit_margins
-from popproj.errors import Findings
+from popproj.errors import ValidationLog
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sampling import random_stream
 from popproj.tables.events import Events
@@ -24,7 +24,7 @@ _SLIVER = 1e-6
 
 
 @dataclass(frozen=True)
-class PairDoubt:
+class AffinityUncertainty:
     """`sd` is of each log affinity at `time`. `flows` are the latest totals by pair."""
 
     regions: tuple[str, ...]
@@ -52,7 +52,9 @@ class PairDoubt:
         return Grid({"trajectory": tuple(trajectories), "year": years, **places}, np.array(factors))
 
 
-def annual_flows(old: Events, leaving: Events, arriving: Events) -> tuple[Events, PairDoubt]:
+def annual_flows(
+    old: Events, leaving: Events, arriving: Events
+) -> tuple[Events, AffinityUncertainty]:
     """Departures stay as recorded. Between two old tables, affinities change steadily."""
     regions = old.labels["origin"]
     pairs = old.counts.reshape(*old.counts.shape[:3], -1)
@@ -81,7 +83,9 @@ def annual_flows(old: Events, leaving: Events, arriving: Events) -> tuple[Events
         exposure=None if leaving.exposure is None else np.expand_dims(leaving.exposure, 2),
     )
     drift = _drift(affinities, variances, old.times)
-    return annual, PairDoubt(regions, old.times[-1], np.sqrt(variances[-1]), drift, latest)
+    return annual, AffinityUncertainty(
+        regions, old.times[-1], np.sqrt(variances[-1]), drift, latest
+    )
 
 
 def _affinities(flows: Floats) -> tuple[Floats, Floats]:
@@ -105,7 +109,7 @@ def _drift(affinities: Floats, variances: Floats, times: Floats) -> float:
     return float(np.sqrt(max(pooled, (DRIFT / 4) ** 2)))
 
 
-def report_mismatch(leaving: Events, arriving: Events, source: str, findings: Findings) -> None:
+def report_mismatch(leaving: Events, arriving: Events, source: str, log: ValidationLog) -> None:
     """Every move has two ends, so the totals should agree."""
     is_known = np.isfinite(leaving.counts + arriving.counts).all(axis=1, keepdims=True)
     out, into = (
@@ -115,7 +119,7 @@ def report_mismatch(leaving: Events, arriving: Events, source: str, findings: Fi
     gaps = into - out
     if np.abs(gaps).max() > 0.5:
         worst = int(np.abs(gaps).argmax())
-        findings.warn(
+        log.warn(
             source,
             f"arrivals are scaled to add up to departures. They differ by {gaps.sum():+,.0f} "
             f"({gaps.sum() / max(out.sum(), 1):+.2%}) in all, and most in "

@@ -11,7 +11,7 @@ from popproj.demography.annual_flows import annual_flows, report_mismatch
 from popproj.demography.history import History
 from popproj.demography.recording import Timing, recorded_events, stock_grid
 from popproj.demography.transitions import quasi_independent
-from popproj.errors import Findings, listing, refuse
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
@@ -28,9 +28,9 @@ def build_history(
     timings: Mapping[str, Timing],
     base_year: int,
     stock_date: float,
-    findings: Findings,
+    log: ValidationLog,
 ) -> History:
-    """Raises an InputError with every problem in `findings`, if there is one by the end."""
+    """Raises an InputError with every problem in `log`, if there is one by the end."""
     population, denominator = None, None
     if "population" in tables:
         population = stock_grid(tables["population"], base_year)
@@ -43,9 +43,9 @@ def build_history(
 
     events = {}
     for name in tables.keys() - STOCKS:
-        with findings.catching():
+        with log.catching():
             table = tables[name]
-            recorded = recorded_events(name, table, timings[name], base_year + stock_date, findings)
+            recorded = recorded_events(name, table, timings[name], base_year + stock_date, log)
             events[name] = _by_mother(recorded, table) if name == "births" else recorded
     events = {name: events[name] for name in tables if name in events}
     grids = [*([population] if population else []), *([denominator.grid] if denominator else [])]
@@ -53,15 +53,15 @@ def build_history(
     regions = next((own[key] for own in labels for key in ("region", "origin") if key in own), ())
     sexes = next((own["sex"] for own in labels if "sex" in own), SEXES)
     for name, table_events in events.items():
-        _check_regions_occur(table_events, regions, tables[name].source, findings)
-    findings.raise_problems()
+        _check_regions_occur(table_events, regions, tables[name].source, log)
+    log.raise_problems()
 
     # Only an older table's pattern is used, so it needs no population at risk.
     older = events.pop("internal_migration", None) if "internal_out" in events else None
     if denominator:
         sources = {name: table.source for name, table in tables.items()}
-        events = _expose(events, denominator, timings, sources, findings)
-    findings.raise_problems()
+        events = _expose(events, denominator, timings, sources, log)
+    log.raise_problems()
     doubt = None
     if "internal_out" in events and "internal_in" in events:
         totals = (events["internal_out"], events["internal_in"])
@@ -74,25 +74,25 @@ def build_history(
             )
             raise refuse(tables["internal_in"].source, fault, "Give both tables the same ones")
         if "region" in totals[0].labels:
-            report_mismatch(*totals, tables["internal_in"].source, findings)
+            report_mismatch(*totals, tables["internal_in"].source, log)
         if older:
             events["internal_migration"], doubt = annual_flows(older, *totals)
             del events["internal_out"], events["internal_in"]
             message = "it gives the pattern of annual flows, whose sizes are the in and out totals"
-            findings.warn(tables["internal_migration"].source, message)
+            log.warn(tables["internal_migration"].source, message)
     return History(base_year, stock_date, regions, sexes, events, population, doubt)
 
 
 def _check_regions_occur(
-    events: Events, regions: tuple[str, ...], source: str, findings: Findings
+    events: Events, regions: tuple[str, ...], source: str, log: ValidationLog
 ) -> None:
     own = events.labels.get("region", events.labels.get("origin", regions))
     if absent := [repr(region) for region in regions if region not in own]:
         fault = f"there are no rows for {listing(absent)} up to the base date"
-        findings.problem(source, fault, "Add rows with 0, or with a blank if the count is unknown")
+        log.problem(source, fault, "Add rows with 0, or with a blank if the count is unknown")
     if strangers := [repr(region) for region in own if region not in regions]:
         fault = f"{listing(strangers)} has no population up to the base date"
-        findings.problem(source, fault, "Give every table the same regions")
+        log.problem(source, fault, "Give every table the same regions")
 
 
 def _by_mother(births: Events, table: Table) -> Events:
@@ -121,30 +121,30 @@ def _expose(
     denominator: risk.Denominator,
     timings: Mapping[str, Timing],
     sources: Mapping[str, str],
-    findings: Findings,
+    log: ValidationLog,
 ) -> dict[str, Events]:
     exposed = {}
     for name, events in tables.items():
-        with findings.catching():
-            events = risk.matched(events, denominator, sources[name], findings)
+        with log.catching():
+            events = risk.matched(events, denominator, sources[name], log)
             if timings[name].kind == "moves":
-                events = risk.with_exposure(events, denominator, sources[name], findings)
+                events = risk.with_exposure(events, denominator, sources[name], log)
             elif name == "internal_migration":
                 moves, exposure = risk.as_moves(
-                    events.counts, events, denominator, sources[name], findings
+                    events.counts, events, denominator, sources[name], log
                 )
                 events = replace(events, counts=moves, exposure=exposure, doubts=None)
             exposed[name] = events
-    findings.raise_problems()
+    log.raise_problems()
     if "internal_out" in exposed and "internal_in" in exposed:
         leaving, arriving = exposed["internal_out"], exposed["internal_in"]
         if timings["internal_out"].kind == "transitions" and leaving.labels == arriving.labels:
             exposed |= _totals_as_moves(
-                leaving, arriving, denominator, sources["internal_out"], findings
+                leaving, arriving, denominator, sources["internal_out"], log
             )
     for name, events in exposed.items():
-        with findings.catching():
-            risk.review_exposure(events, denominator, sources[name], findings)
+        with log.catching():
+            risk.review_exposure(events, denominator, sources[name], log)
     return exposed
 
 
@@ -153,11 +153,11 @@ def _totals_as_moves(
     arriving: Events,
     denominator: risk.Denominator,
     source: str,
-    findings: Findings,
+    log: ValidationLog,
 ) -> dict[str, Events]:
     margins = (np.moveaxis(np.nan_to_num(table.counts), 1, -1) for table in (leaving, arriving))
     flows = np.moveaxis(quasi_independent(*margins), (-2, -1), (1, 2))
-    moves, exposure = risk.as_moves(flows, leaving, denominator, source, findings)
+    moves, exposure = risk.as_moves(flows, leaving, denominator, source, log)
     # Adding the moves that the census missed keeps each table's own totals, and its blanks.
     missed = moves - flows
     return {

@@ -9,7 +9,7 @@ from popproj.tables.ages import AgeGroups
 
 
 @dataclass(frozen=True)
-class Base:
+class BasePopulation:
     """`years` are those in which a step starts. `given_ages` are the input's own groups."""
 
     regions: tuple[str, ...]

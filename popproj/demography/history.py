@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from popproj.demography.annual_flows import PairDoubt
+from popproj.demography.annual_flows import AffinityUncertainty
 from popproj.errors import refuse
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -32,7 +32,7 @@ class History:
     sexes: tuple[str, ...]
     tables: Mapping[str, Events]
     population: Grid | None = None
-    pair_doubt: PairDoubt | None = None
+    pair_doubt: AffinityUncertainty | None = None
 
     def events(self, name: str) -> Events:
         if name not in self.tables:

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from popproj.errors import Findings, listing, refuse
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, age_label
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, dimensions_of
-from popproj.tables.table import DOUBT, Table
+from popproj.tables.table import SUPPRESSION_VARIANCE, Table
 
 MOST_GRID_CELLS = 200_000_000
 MOST_ROUNDING = 20
@@ -57,7 +57,7 @@ def stock_grid(table: Table, last_year: int | None = None) -> Grid:
 
 
 def recorded_events(
-    name: str, table: Table, timing: Timing, base_date: float, findings: Findings
+    name: str, table: Table, timing: Timing, base_date: float, log: ValidationLog
 ) -> Events:
     """The events of periods that end by the base date. An absent row is zero."""
     frame = _up_to(table, timing.last_year(base_date))
@@ -71,18 +71,20 @@ def recorded_events(
         absent -= grid.values[:, diagonal, diagonal].size - within.height
         if total := within["count"].sum():
             message = f"{total:,.0f} people whose origin is their destination are not migrants"
-            findings.warn(table.source, f"{message} between regions, and are set aside")
+            log.warn(table.source, f"{message} between regions, and are set aside")
     if absent:
-        findings.warn(table.source, f"{absent:,} absent rows are taken as zero")
+        log.warn(table.source, f"{absent:,} absent rows are taken as zero")
     if blanks := frame["count"].null_count():
-        findings.warn(table.source, f"{blanks:,} blank counts are taken as unknown")
+        log.warn(table.source, f"{blanks:,} blank counts are taken as unknown")
     if timing.rounding == 1:
-        _warn_of_multiples(table.source, frame["count"], findings)
+        _warn_of_multiples(table.source, frame["count"], log)
     doubts = None
-    if DOUBT in frame.columns or timing.rounding > 1:
+    if SUPPRESSION_VARIANCE in frame.columns or timing.rounding > 1:
         ranges = np.zeros(grid.values.shape)
-        if DOUBT in frame.columns:
-            ranges = np.nan_to_num(Grid.from_frame(frame, labels, DOUBT, absent=0.0).values)
+        if SUPPRESSION_VARIANCE in frame.columns:
+            ranges = np.nan_to_num(
+                Grid.from_frame(frame, labels, SUPPRESSION_VARIANCE, absent=0.0).values
+            )
         doubts = (ranges, np.where(ranges, 0, (timing.rounding**2 - 1) / 6))
     return Events(
         name,
@@ -96,7 +98,7 @@ def recorded_events(
     )
 
 
-def _warn_of_multiples(source: str, counts: pl.Series, findings: Findings) -> None:
+def _warn_of_multiples(source: str, counts: pl.Series, log: ValidationLog) -> None:
     values = counts.drop_nulls().unique().to_numpy()
     if len(values) < _DISTINCT_COUNTS or (values % 1).any():
         return
@@ -104,7 +106,7 @@ def _warn_of_multiples(source: str, counts: pl.Series, findings: Findings) -> No
     if unit > 2 and values.min() <= unit:
         remedy = f"set rounding = {unit}" if unit <= MOST_ROUNDING else "use wider groups"
         message = f"every count is a multiple of {unit}. If they were rounded, small ones are lost"
-        findings.warn(source, f"{message}: {remedy}. A weighted sample needs no setting")
+        log.warn(source, f"{message}: {remedy}. A weighted sample needs no setting")
 
 
 def _up_to(table: Table, last_year: int) -> pl.DataFrame:
@@ -129,7 +131,7 @@ def _labels_in_use(table: Table, frame: pl.DataFrame) -> dict[str, tuple[Any, ..
     return labels
 
 
-def merge_oldest(events: Events, open_age: int, source: str, findings: Findings) -> Events:
+def merge_oldest(events: Events, open_age: int, source: str, log: ValidationLog) -> Events:
     """Add up the age groups that the population at risk does not tell apart."""
     groups = events.ages
     first = int(np.searchsorted(groups.edges[1:], open_age, side="right"))
@@ -138,7 +140,7 @@ def merge_oldest(events: Events, open_age: int, source: str, findings: Findings)
     merged = age_label(groups.lower[first], AGE_LIMIT)
     ages = events.labels["age"]
     message = f"ages {listing(ages[first:])} are added up as {merged}"
-    findings.warn(source, f"{message}, because the population at risk ends with {open_age}+")
+    log.warn(source, f"{message}, because the population at risk ends with {open_age}+")
     return events.with_counts(
         {**events.labels, "age": (*ages[:first], merged)},
         lambda cells: np.add.reduceat(cells, np.arange(first + 1), axis=-1),

@@ -7,7 +7,7 @@ import numpy as np
 from popproj.demography import transitions
 from popproj.demography.exposure import AtRisk
 from popproj.demography.recording import merge_oldest
-from popproj.errors import Findings, listing, refuse
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
@@ -42,7 +42,7 @@ class Denominator:
         return AtRisk.of(events, self.grid).stock(self.stock_date, events.interval, cohorts=True)
 
 
-def matched(events: Events, denominator: Denominator, source: str, findings: Findings) -> Events:
+def matched(events: Events, denominator: Denominator, source: str, log: ValidationLog) -> Events:
     """The events in dimensions that the denominator can match."""
     available = denominator.grid.labels
     for name, levels in events.exposure_labels.items():
@@ -56,23 +56,23 @@ def matched(events: Events, denominator: Denominator, source: str, findings: Fin
     if events.name == "births" and "female" not in available.get("sex", ("female",)):
         raise refuse(source, f"{denominator.source} has no women", "Add their rows")
     if "age" in events.labels and (groups := AgeGroups.from_labels(available["age"])).is_open:
-        return merge_oldest(events, groups.lower[-1], source, findings)
+        return merge_oldest(events, groups.lower[-1], source, log)
     return events
 
 
 def with_exposure(
-    events: Events, denominator: Denominator, source: str, findings: Findings
+    events: Events, denominator: Denominator, source: str, log: ValidationLog
 ) -> Events:
     exposure = denominator.exposure(events)
     if denominator.stock_date is not None:
-        _warn_of_held_stocks(events, exposure, denominator, source, findings)
+        _warn_of_held_stocks(events, exposure, denominator, source, log)
         if events.name not in _ARRIVALS:
-            exposure = _count_visitors(events, exposure, source, findings)
+            exposure = _floor_exposure(events, exposure, source, log)
     return replace(events, exposure=exposure)
 
 
 def _warn_of_held_stocks(
-    events: Events, exposure: Floats, denominator: Denominator, source: str, findings: Findings
+    events: Events, exposure: Floats, denominator: Denominator, source: str, log: ValidationLog
 ) -> None:
     first = denominator.grid.labels["year"][0]
     last = denominator.grid.labels["year"][-1]
@@ -80,10 +80,10 @@ def _warn_of_held_stocks(
     start = years + events.year_starts - (denominator.stock_date or 0.0)
     beyond = (start < first - 0.5) | (start + events.interval > last + 0.5)
     if held := years[beyond & ~np.isnan(exposure).reshape(len(years), -1).all(axis=1)].tolist():
-        findings.warn(source, f"the exposure of {listing(held)} rests on the nearest stock alone")
+        log.warn(source, f"the exposure of {listing(held)} rests on the nearest stock alone")
 
 
-def _count_visitors(events: Events, exposure: Floats, source: str, findings: Findings) -> Floats:
+def _floor_exposure(events: Events, exposure: Floats, source: str, log: ValidationLog) -> Floats:
     """An event shows that someone was there, even if no stock saw them."""
     counts = np.nan_to_num(events.counts)
     if "destination" in events.labels:
@@ -93,12 +93,12 @@ def _count_visitors(events: Events, exposure: Floats, source: str, findings: Fin
     unseen = (exposure < 1e-6) & (counts > 0)
     if unseen.any():
         message = f"{counts[unseen].sum():,.0f} events fall in cells where the stocks show nobody"
-        findings.warn(source, f"{message}; each is given a third of a year of exposure")
+        log.warn(source, f"{message}; each is given a third of a year of exposure")
     return np.where(unseen, least, exposure)
 
 
 def as_moves(
-    flows: Floats, origins: Events, denominator: Denominator, source: str, findings: Findings
+    flows: Floats, origins: Events, denominator: Denominator, source: str, log: ValidationLog
 ) -> tuple[Floats, Floats]:
     """Transitions [year, origin, destination, ...] -> moves, exposure [year, origin, 1, ...]."""
     migrants = np.moveaxis(np.nan_to_num(flows), (1, 2), (-2, -1))
@@ -113,14 +113,14 @@ def as_moves(
         message = (
             f"no rates of moving reproduce these transitions: the nearest miss {misplaced:,.0f}"
         )
-        findings.warn(source, f"{message} of {migrants.sum():,.0f} people")
+        log.warn(source, f"{message} of {migrants.sum():,.0f} people")
     moves = np.where(np.isnan(starters), migrants, rates * starters)
     moves, starters = (np.moveaxis(part, (-2, -1), (1, 2)) for part in (moves, starters))
     return np.where(np.isnan(flows), np.nan, moves), starters * transitions.years_at_risk(origins)
 
 
 def review_exposure(
-    events: Events, denominator: Denominator, source: str, findings: Findings
+    events: Events, denominator: Denominator, source: str, log: ValidationLog
 ) -> None:
     """Report the events that no model can use, and rates that suggest wrong units."""
     exposure = events.usable_exposure
@@ -135,9 +135,7 @@ def review_exposure(
     if lost.any():
         years = np.array(events.labels["year"])[lost.reshape(len(lost), -1).any(axis=1)].tolist()
         message = f"{lost.sum():,.0f} events in {listing(years)} have no exposure"
-        findings.warn(
-            source, f"{message} in {denominator.source}, so a model of rates leaves them out"
-        )
+        log.warn(source, f"{message} in {denominator.source}, so a model of rates leaves them out")
     person_years = exposure.max(axis=2) if "destination" in events.labels else exposure
     crude = counts[exposure > 0].sum() / person_years.sum()
     if events.name == "births" and "age" not in events.labels:
@@ -145,4 +143,4 @@ def review_exposure(
     low, high = _PLAUSIBLE.get(events.name, _PLAUSIBLE_MIGRATION)
     if crude and not low <= crude <= high:
         message = f"the overall rate of {crude:.3g} a person-year is implausible"
-        findings.warn(source, f"{message}. Is this table or {denominator.source} in thousands")
+        log.warn(source, f"{message}. Is this table or {denominator.source} in thousands")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
 from popproj.tables.schemas import SERIES
@@ -32,23 +32,23 @@ class Series:
         """From a table of year, month or quarter, and count."""
         if isinstance(data, Series):
             return data
-        findings = Findings()
-        table = read_table(data, "series", SERIES, findings)
+        log = ValidationLog()
+        table = read_table(data, "series", SERIES, log)
         units = [name for name in ("month", "quarter") if name in table.frame.columns]
         if len(units) != 1:
             remedy = "Give the columns year, count, and either month or quarter"
             raise refuse(table.source, "its periods are not clear", remedy)
         if rows := table.rows_where(pl.col("count") == 0):
             remedy = "Leave it blank if it is unknown, or add months up to quarters"
-            findings.problem(table.source, "a count of 0 has no logarithm", remedy, rows)
-        findings.raise_problems()
+            log.problem(table.source, "a count of 0 has no logarithm", remedy, rows)
+        log.raise_problems()
         frequency = 12 if units == ["month"] else 4
         periods = (table.frame["year"] * frequency + table.frame[units[0]] - 1).to_numpy()
         counts = np.full(np.ptp(periods) + 1, np.nan)
         counts[periods - periods.min()] = table.frame["count"].to_numpy()
         if gaps := int(np.isnan(counts).sum()):
-            findings.warn(table.source, f"{gaps:,} {units[0]}s are blank or absent, so are unknown")
-        warnings = tuple(findings.warnings)
+            log.warn(table.source, f"{gaps:,} {units[0]}s are blank or absent, so are unknown")
+        warnings = tuple(log.warnings)
         return cls(table.source, table.sha256, frequency, int(periods.min()), counts, warnings)
 
     @property

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from popproj.engine.cohorts import Course, Step
+from popproj.engine.cohorts import ExpectedStep, StepAccount
 from popproj.engine.rates import Rates
 from popproj.engine.variates import State, binomial, bits, poisson, state_of, uniform
 from popproj.numerics.arrays import Floats, Integers
@@ -23,18 +23,18 @@ _BITS = 30
 _POINTS = 2**_BITS
 
 
-def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step:
+def draw_step(expected: ExpectedStep, generators: Sequence[np.random.Generator]) -> StepAccount:
     """`generators` has one for each trajectory."""
-    rates, half = course.rates, course.years / 2
-    people = (np.asarray(course.start, dtype=float), course.end, course.early, course.late)
+    rates, half = expected.rates, expected.years / 2
+    people = (np.asarray(expected.start, dtype=float), expected.end, expected.early, expected.late)
     halves = [_rows_of(own, half) for own in (rates.early, rates.late)[: 2 - rates.are_same]]
     pairs = [own.moves.pair for own in (rates.early, rates.late)]
     pairs = [own if own.ndim > 3 else own[..., None, None] for own in pairs]
     births = np.array(
-        [rng.poisson(own) for rng, own in zip(generators, course.births, strict=True)]
+        [rng.poisson(own) for rng, own in zip(generators, expected.births, strict=True)]
     )
     trajectories, regions, sexes = births.shape
-    population, events = np.zeros(course.start.shape), np.zeros((trajectories, 5, regions, sexes))
+    population, events = np.zeros(expected.start.shape), np.zeros((trajectories, 5, regions, sexes))
     flows = np.zeros((trajectories, sexes, regions, regions), np.int64)
     for own, rng in enumerate(generators):
         # Cohorts are drawn one at a time, so their regions are laid side by side.
@@ -44,7 +44,7 @@ def draw_step(course: Course, generators: Sequence[np.random.Generator]) -> Step
         )
         given = (cells, (laid[0], laid[-1]), (pairs[0][own], pairs[1][own]), births[own])
         _draw(state_of(rng), *given, population[own], events[own], flows[own])
-    return Step(
+    return StepAccount(
         population=population,
         births=births.astype(float),
         deaths=events[:, _DIES],

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.engine.rates import Halves, Rates
+from popproj.engine.rates import HalfStepRates, Rates
 from popproj.engine.uniformisation import evolve
 from popproj.numerics.arrays import Floats
 
 Solver = Callable[[Floats, Rates, float], tuple[Floats, Floats]]
 
 
-class Step(NamedTuple):
+class StepAccount(NamedTuple):
     """The population is [trajectory, region, sex, age], `flows` [trajectory, origin, destination]
     and the rest [trajectory, region, sex]."""
 
@@ -34,11 +34,11 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class ExpectedStep:
     """`early` and `late` are the person-years of each half. `births` has no age."""
 
     years: float
-    rates: Halves
+    rates: HalfStepRates
     start: Floats
     end: Floats
     births: Floats
@@ -62,9 +62,9 @@ class Course:
             return counts + self.rates.mean(lambda own: own.arrivals.sum(axis=-1)) * self.years
         return counts
 
-    def expected(self) -> Step:
+    def account(self) -> StepAccount:
         flows = self.over_halves(lambda rates, lived: rates.moves.flows(lived))
-        return Step(
+        return StepAccount(
             population=self.end,
             births=self.births,
             deaths=self.events("mortality"),
@@ -79,11 +79,11 @@ class Course:
 
 def follow_cohorts(
     people: Floats,
-    rates: Halves,
+    rates: HalfStepRates,
     sex_shares: Floats,
     years: float,
     solvers: tuple[Solver, Solver] = (evolve, evolve),
-) -> Course:
+) -> ExpectedStep:
     """`sex_shares` is each sex's share of births."""
     middle, early = solvers[0](people, rates.early, years / 2)
     end, late = solvers[1](one_group_older(middle), rates.late, years / 2)
@@ -94,7 +94,7 @@ def follow_cohorts(
     survivors, infant_exposure = solvers[1](births[..., None], infants, years / 2)
     end[..., :1] += survivors
     late[..., :1] += infant_exposure
-    return Course(years, rates, people, end, births, early, late)
+    return ExpectedStep(years, rates, people, end, births, early, late)
 
 
 def one_group_older(people: Floats) -> Floats:

@@ -101,7 +101,7 @@ class Rates:
 
 
 @dataclass(frozen=True)
-class Halves:
+class HalfStepRates:
     """The rates before and after everyone moves up an age group.
 
     They are one object, unless rates are given by cohort: an age then has two cohorts in a step.
@@ -114,9 +114,9 @@ class Halves:
     def are_same(self) -> bool:
         return self.early is self.late
 
-    def map(self, change: Callable[[Rates], Rates]) -> "Halves":
+    def map(self, change: Callable[[Rates], Rates]) -> "HalfStepRates":
         early = change(self.early)
-        return Halves(early, early if self.are_same else change(self.late))
+        return HalfStepRates(early, early if self.are_same else change(self.late))
 
     def mean(self, rate: Callable[[Rates], Floats]) -> Floats:
         """By age at the event."""
@@ -125,7 +125,7 @@ class Halves:
     def of(self, component: str) -> Floats:
         return self.mean(lambda rates: rates.of(component))
 
-    def scaled(self, component: str, factor: Floats) -> "Halves":
+    def scaled(self, component: str, factor: Floats) -> "HalfStepRates":
         return self.map(lambda rates: rates.scaled(component, factor))
 
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from popproj.engine.cohorts import Course, Step, follow_cohorts, one_group_older
-from popproj.engine.rates import Halves, Rates
+from popproj.engine.cohorts import ExpectedStep, StepAccount, follow_cohorts, one_group_older
+from popproj.engine.rates import HalfStepRates, Rates
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
 
@@ -17,12 +17,12 @@ _REMEDY = 'Use formula = "exponential", which holds at any rate'
 
 
 def rogers_step(
-    people: Floats, rates: Halves, sex_shares: Floats, years: float
-) -> tuple[Course, Step]:
+    people: Floats, rates: HalfStepRates, sex_shares: Floats, years: float
+) -> tuple[ExpectedStep, StepAccount]:
     """The open group's change is not rates times exposure, so it shows as an adjustment."""
     closed = people.copy()
     closed[..., -1] = 0
-    course = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))
+    expected = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))
 
     # Everyone who reaches the open group lives out their whole expected time in it.
     entering = one_group_older(_explicit(closed, rates.early, years / 2)[0])
@@ -30,11 +30,11 @@ def rogers_step(
     oldest = rates.late.by_age(lambda cells: cells[..., -1:])
     if not (oldest.mortality + oldest.emigration > oldest.admission).all():
         raise refuse("[projection]", "Rogers's formula needs deaths in the open group", _REMEDY)
-    late, end = course.late.copy(), course.end.copy()
+    late, end = expected.late.copy(), expected.end.copy()
     late[..., -1:] = _solve(oldest, 0, 1, entering[..., -1:])
     end[..., -1] = late[..., -1] / years
-    course = replace(course, end=end, late=late)
-    return course, course.expected()._replace(adjustment=end[..., -1] - people[..., -1])
+    expected = replace(expected, end=end, late=late)
+    return expected, expected.account()._replace(adjustment=end[..., -1] - people[..., -1])
 
 
 def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:

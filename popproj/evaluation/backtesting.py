@@ -13,7 +13,7 @@ from popproj.components.discovery import model_names
 from popproj.config.loading import ConfigSource, load_config
 from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.evaluation.baselines import LastRates, hamilton_perry
 from popproj.evaluation.rows import scored_rows
 from popproj.evaluation.summary import write_summary
@@ -22,7 +22,7 @@ from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_components, fit_warnings
 from popproj.inputs.jump_off import base_population
-from popproj.inputs.loading import Choice, Inputs, active_components, load_inputs
+from popproj.inputs.loading import Inputs, ModelSpec, active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
 from popproj.numerics.sampling import random_stream
 from popproj.projection.loop import ProjectionJob
@@ -69,7 +69,7 @@ def backtest(
     everything = load_inputs(_uncut(loaded), project=False, only=component, is_tried=False)
     ages = AgeGroups.regular(settings.step, settings.max_age) if is_whole else None
     targets = observed_targets(everything.history, ages)
-    variants = {CONFIGURED: {}, **_variants(models, list(everything.choices))}
+    variants = {CONFIGURED: {}, **_variants(models, list(everything.specs))}
     cases = []
     for origin in sorted(set(origins)):
         years = _held_out(targets, origin, horizon, settings.step)
@@ -105,7 +105,9 @@ def backtest(
         inputs = replace(everything, config=loaded)
         writer.append(
             "run",
-            Provenance.of(inputs, "backtest", Findings(warnings=warnings), backtest=record).row(),
+            Provenance.of(
+                inputs, "backtest", ValidationLog(warnings=warnings), backtest=record
+            ).row(),
         )
         writer.add_views(SCORE_VIEWS)
     progress("Backtesting", len(cases), len(cases))
@@ -157,13 +159,13 @@ def _held_out(
 
 def _with_last_rates(inputs: Inputs) -> Inputs:
     """A component with no table keeps its model."""
-    choices = {
-        component: Choice(LastRates(), "the last rates")
+    specs = {
+        component: ModelSpec(LastRates(), "the last rates")
         if inputs.history.tables.keys() & TABLES_OF[component]
-        else choice
-        for component, choice in inputs.choices.items()
+        else spec
+        for component, spec in inputs.specs.items()
     }
-    return replace(inputs, choices=choices, incomplete={})
+    return replace(inputs, specs=specs, incomplete={})
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from popproj.demography import spreading
 from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility
 from popproj.errors import listing, refuse
-from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.projection.loop import ProjectionJob
@@ -113,7 +113,7 @@ def _net(arriving: Grid, leaving: Grid) -> Grid | None:
 class DrawingJob:
     """`tables` are the held-out periods. Only their labels and exposures are used."""
 
-    fits: list[Fitted]
+    fits: list[PooledFit]
     tables: dict[str, Events]
     projection: ProjectionJob | None
     stocks: Target | None
@@ -139,7 +139,7 @@ def draw_targets(job: DrawingJob, trajectories: range) -> dict[str, Grid]:
     return {name: Grid(own.labels, own.values.astype(np.float32)) for name, own in drawn.items()}
 
 
-def _expected(fitted: Fitted, table: Events, trajectories: range) -> list[tuple[str, Grid]]:
+def _expected(fitted: PooledFit, table: Events, trajectories: range) -> list[tuple[str, Grid]]:
     """The forecast rates times the true exposure, by the target's name."""
     periods = table.labels["year"]
     years = tuple(range(periods[0], periods[-1] + table.interval))

@@ -13,9 +13,9 @@ import numpy as np
 import polars as pl
 
 from popproj.components.factors import Factors
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.exporting.cohort_events import CohortEvents
-from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.loop import ProjectionJob
 from popproj.projection.schedules import schedule_of
@@ -76,7 +76,7 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
         path.write_text(script)
 
 
-def _codes(base: Base) -> tuple[int, ...]:
+def _codes(base: BasePopulation) -> tuple[int, ...]:
     return tuple(range(_FIRST_CODE, _FIRST_CODE + len(base.regions)))
 
 
@@ -84,7 +84,7 @@ def _ages(ages: AgeGroups, step: int) -> tuple[Any, ...]:
     return ages.lower if step == 1 else ages.labels
 
 
-def _trajectories(base: Base, chunk: CohortEvents, net: Floats) -> Iterator[pl.DataFrame]:
+def _trajectories(base: BasePopulation, chunk: CohortEvents, net: Floats) -> Iterator[pl.DataFrame]:
     years = tuple(year + 3 * (base.step == 5) for year in base.years)
     labels = {"Trajectory": tuple(chunk.trajectories), "Year": years, "LocID": _codes(base)}
     order = ("LocID", "Year", "Trajectory")
@@ -149,7 +149,7 @@ def _tables(job: ProjectionJob, starts: range, net: Floats) -> Iterator[tuple[st
     )
 
 
-def _mean_rates(job: ProjectionJob, fitted: Fitted, ages: AgeGroups, starts: range) -> Floats:
+def _mean_rates(job: ProjectionJob, fitted: PooledFit, ages: AgeGroups, starts: range) -> Floats:
     """[period, region, sex, age]: fitted in the past and forecast after it, with gaps bridged."""
     base, trajectories = job.base, range(1, min(job.settings.trajectories, _MOST_DRAWS) + 1)
     stages: list[tuple[Factors, tuple[int, ...]]] = []

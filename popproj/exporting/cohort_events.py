@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.engine.cohorts import Course, one_group_older
+from popproj.engine.cohorts import ExpectedStep, one_group_older
 from popproj.numerics.arrays import Floats
-from popproj.projection.loop import ProjectionJob, moments
+from popproj.projection.loop import ProjectionJob, project_steps
 from popproj.projection.step_indicators import step_indicators
 
 
@@ -23,29 +23,32 @@ class CohortEvents(NamedTuple):
 
 def cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
     cells, measures = [], []
-    for moment in moments(job, trajectories, job.forecasts(trajectories)):
-        cells.append(_by_cohort(moment.course))
+    for moment in project_steps(job, trajectories, job.forecasts(trajectories)):
+        cells.append(_by_cohort(moment.expected))
         measures.append(
             {name: own[:, :-1] for name, own in step_indicators(moment, job.base).items()}
         )
     return CohortEvents(trajectories, _stacked(cells), _stacked(measures))
 
 
-def _by_cohort(course: Course) -> dict[str, Floats]:
+def _by_cohort(expected: ExpectedStep) -> dict[str, Floats]:
     early, late = (
         {
             "births": rates.fertility * lived,
             "deaths": rates.mortality * lived,
             "emigration": rates.emigration * lived,
-            "immigration": rates.admission * lived + rates.arrivals * course.years / 2,
+            "immigration": rates.admission * lived + rates.arrivals * expected.years / 2,
             "net_internal": rates.moves.arriving(lived) - rates.moves.leaving * lived,
         }
-        for rates, lived in ((course.rates.early, course.early), (course.rates.late, course.late))
+        for rates, lived in (
+            (expected.rates.early, expected.early),
+            (expected.rates.late, expected.late),
+        )
     )
-    opening = one_group_older(course.start)
-    opening[..., 0] = course.births
+    opening = one_group_older(expected.start)
+    opening[..., 0] = expected.births
     events = {name: one_group_older(early[name]) + late[name] for name in early}
-    return events | {"opening": opening, "closing": course.end}
+    return events | {"opening": opening, "closing": expected.end}
 
 
 def _stacked(steps: list[dict[str, Floats]]) -> dict[str, Floats]:

@@ -46,7 +46,7 @@ def hand_over(
         raise refuse(loaded.source, f"{system} needs both sexes", "Add the other's rows")
     del steering.plans[1:]
     if steering.population or steering.special is not None:
-        prepared.findings.warn(loaded.source, "controls of the population are not handed over")
+        prepared.log.warn(loaded.source, "controls of the population are not handed over")
     with (
         tempfile.TemporaryDirectory() as scratch,
         start_workers(loaded.projection.workers, Path(scratch)) as workers,
@@ -61,4 +61,4 @@ def hand_over(
                 progress("Projecting", own.trajectories[-1], chunks[-1][-1])
 
         target.write(job, events(), folder)
-    return [*prepared.findings.warnings, *(own for fit in job.fits for own in fit_warnings(fit))]
+    return [*prepared.log.warnings, *(own for fit in job.fits for own in fit_warnings(fit))]

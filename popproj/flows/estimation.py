@@ -11,10 +11,10 @@ from popproj.bayes.diagnostics import convergence_warning
 from popproj.bayes.samplers.nuts import sample_density
 from popproj.demography.annual_flows import DRIFT
 from popproj.demography.proportional import additive_fit
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.flows.independence import balanced
 from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconciled
-from popproj.flows.posterior import Evidence, FlowPosterior, Knowledge, Scale
+from popproj.flows.posterior import FlowData, FlowPosterior, ReportedFlows, Scale
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling
 from popproj.tables.result_schemas import QUANTILES
@@ -77,38 +77,38 @@ def estimate(
         raise refuse("the options", "there are neither reports nor margins", "Give either or both")
     if not 0 <= margin_error < np.inf:
         raise refuse("the options", f"margin_error is {margin_error}", "Give 0 or more")
-    findings = Findings()
+    log = ValidationLog()
     reports = [own if isinstance(own, Report) else Report(own) for own in reports]
-    tables = [read_flows(own.flows, findings) for own in reports]
-    owner = tables[0] if margins is None else read_margins(margins, findings)
+    tables = [read_flows(own.flows, log) for own in reports]
+    owner = tables[0] if margins is None else read_margins(margins, log)
     layout = Layout.of(owner, diagonal, zeros)
-    counts = [layout.flows(table, findings, absent=np.nan) for table in tables]
+    counts = [layout.flows(table, log, absent=np.nan) for table in tables]
     if margins is None:
         first = np.where(layout.is_possible, counts[0], 0)
         totals = np.hstack([first.sum(axis=2), first.sum(axis=1)])
     else:
-        totals = layout.margins(owner, findings)
+        totals = layout.margins(owner, log)
     # Margins with error need not agree: the model weighs them.
-    exact = reconciled(totals, layout, findings if not margin_error else Findings())
+    exact = reconciled(totals, layout, log if not margin_error else ValidationLog())
     out, into = np.split(totals != 0, 2, axis=1)
     is_live = layout.is_possible * out[:, :, None] * into[:, None]
     evidence = [
-        _evidence(own, report, is_live, table.source, findings)
+        _evidence(own, report, is_live, table.source, log)
         for own, report, table in zip(counts, reports, tables, strict=True)
     ]
     scales = {f"sd_report_{index + 1}": own.scale for index, own in enumerate(reports)}
     scales |= dict.fromkeys(["sd_cell", "sd_pair"][: 1 + (len(totals) > 1)], _as_scale(interaction))
     pattern = is_live * np.exp(evidence[0].pattern if evidence else 0)
-    problem = Knowledge(
+    problem = FlowData(
         is_live,
         balanced(pattern, _completed(exact, counts, is_live, layout), layout),
         totals,
         np.where(np.isnan(totals), np.inf, margin_error),
         evidence,
-        {} if covariates is None else layout.covariates(covariates, findings),
+        {} if covariates is None else layout.covariates(covariates, log),
         scales,
     )
-    return _sampled(FlowPosterior(problem), layout, sampling or Sampling(), findings)
+    return _sampled(FlowPosterior(problem), layout, sampling or Sampling(), log)
 
 
 def _as_scale(scale: float | Scale) -> Scale:
@@ -121,17 +121,17 @@ def _as_scale(scale: float | Scale) -> Scale:
 
 
 def _evidence(
-    counts: Floats, report: Report, is_live: Floats, source: str, findings: Findings
-) -> Evidence:
+    counts: Floats, report: Report, is_live: Floats, source: str, log: ValidationLog
+) -> ReportedFlows:
     is_seen = np.isfinite(counts) & (is_live > 0)
     if zeros := int((is_seen & (counts == 0)).sum()):
-        findings.warn(source, f"{zeros:,} zeros have no logarithm, and stand for about half a move")
+        log.warn(source, f"{zeros:,} zeros have no logarithm, and stand for about half a move")
     filled = np.where(is_seen & (counts > 0), counts, 0.5)
     extra = np.where((counts == 0) | (report.years_earlier > 0), 1 / filled, 0)
     logs = np.log(filled)
     fits = [additive_fit(own, seen.astype(float)) for own, seen in zip(logs, is_seen, strict=True)]
     pattern = (logs - np.array(fits)) * is_seen
-    return Evidence(logs, np.where(is_seen, extra, np.inf), pattern, report.years_earlier > 0)
+    return ReportedFlows(logs, np.where(is_seen, extra, np.inf), pattern, report.years_earlier > 0)
 
 
 def _completed(totals: Floats, counts: list[Floats], is_live: Floats, layout: Layout) -> Floats:
@@ -155,13 +155,13 @@ def _completed(totals: Floats, counts: list[Floats], is_live: Floats, layout: La
 
 
 def _sampled(
-    posterior: FlowPosterior, layout: Layout, sampling: Sampling, findings: Findings
+    posterior: FlowPosterior, layout: Layout, sampling: Sampling, log: ValidationLog
 ) -> Estimate:
     samples = sample_density(
         posterior.log_density, posterior.start(), sampling, reported=posterior.reported
     )
     flows = samples.values["flow"]
-    warnings = [*findings.warnings, *convergence_warning("the table", samples.diagnostics)]
+    warnings = [*log.warnings, *convergence_warning("the table", samples.diagnostics)]
     if samples.divergences > 0.01 * len(flows):
         warnings.append(f"{samples.divergences} of {len(flows)} draws diverged: tails may be cut.")
     quantiles = dict(

@@ -8,7 +8,7 @@ import polars as pl
 from scipy.special import chdtrc, xlogy
 
 from popproj.demography.proportional import additive_fit, effects_matrix, fit_margins
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconciled
 from popproj.numerics.arrays import Floats, ratio
 
@@ -43,10 +43,10 @@ def quasi_independence(
     The cells named in `zeros` are left out, and so is the diagonal unless `diagonal`. A blank
     count is left out too, and is predicted.
     """
-    findings = Findings()
-    table = read_flows(flows, findings)
+    log = ValidationLog()
+    table = read_flows(flows, log)
     layout = Layout.of(table, diagonal, zeros)
-    counts = layout.flows(table, findings)
+    counts = layout.flows(table, log)
     fitted, residuals, df = zip(*(_fit(own, layout.is_possible) for own in counts), strict=True)
     means, seen = np.array(fitted), np.where(layout.is_possible, np.nan_to_num(counts), 0)
     deviance = max(2 * float(xlogy(seen, ratio(seen, means, 1.0)).sum()), 0.0)
@@ -55,7 +55,7 @@ def quasi_independence(
         deviance,
         sum(df),
         float(chdtrc(sum(df), deviance)) if sum(df) else None,
-        findings.warnings,
+        log.warnings,
     )
 
 
@@ -82,21 +82,21 @@ def from_margins(
 
     Without a seed it is quasi-independent. A zero in the seed stays zero.
     """
-    findings = Findings()
-    table = read_margins(margins, findings)
+    log = ValidationLog()
+    table = read_margins(margins, log)
     layout = Layout.of(table, diagonal, zeros)
-    totals = layout.margins(table, findings)
+    totals = layout.margins(table, log)
     if np.isnan(totals).any():
         raise refuse(table.source, "a total is blank or absent", "Give it, or use `estimate`")
     pattern = np.ones((len(totals), 1, 1)) * layout.is_possible
     if seed is not None:
-        seed = read_flows(seed, findings)
-        pattern = np.where(pattern > 0, layout.flows(seed, findings), 0)
+        seed = read_flows(seed, log)
+        pattern = np.where(pattern > 0, layout.flows(seed, log), 0)
         if np.isnan(pattern).any():
             rows = seed.rows_where(pl.col("count").is_null())
             raise refuse(seed.source, "a count is blank", "Give it, or use `estimate`", rows)
-    flows = balanced(pattern, reconciled(totals, layout, findings), layout)
-    return Balanced(layout.frame(count=flows), findings.warnings)
+    flows = balanced(pattern, reconciled(totals, layout, log), layout)
+    return Balanced(layout.frame(count=flows), log.warnings)
 
 
 def balanced(pattern: Floats, margins: Floats, layout: Layout) -> Floats:

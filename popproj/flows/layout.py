@@ -8,30 +8,30 @@ import numpy as np
 import pandera.polars as pa
 import polars as pl
 
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
 from popproj.tables.grid import PLACES, Grid, key_frame
 from popproj.tables.schemas import COVARIATE, FLOWS, MARGINS, PAIRS, STRATUM
-from popproj.tables.table import DOUBT, ROW, Table
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table
 
 Pairs = Iterable[tuple[str, str]]
 _SIDES = ("internal_out", "internal_in")
 
 
-def read_flows(data: Any, findings: Findings) -> Table:
-    return _read(data, "flows", FLOWS, findings)
+def read_flows(data: Any, log: ValidationLog) -> Table:
+    return _read(data, "flows", FLOWS, log)
 
 
-def read_margins(data: Any, findings: Findings) -> Table:
-    return _read(data, "margins", MARGINS, findings)
+def read_margins(data: Any, log: ValidationLog) -> Table:
+    return _read(data, "margins", MARGINS, log)
 
 
-def _read(data: Any, name: str, schema: pa.DataFrameSchema, findings: Findings) -> Table:
-    table = read_table(data, name, schema, findings, further=STRATUM)
-    findings.raise_problems()
-    return replace(table, frame=table.frame.drop(DOUBT, strict=False))
+def _read(data: Any, name: str, schema: pa.DataFrameSchema, log: ValidationLog) -> Table:
+    table = read_table(data, name, schema, log, further=STRATUM)
+    log.raise_problems()
+    return replace(table, frame=table.frame.drop(SUPPRESSION_VARIANCE, strict=False))
 
 
 @dataclass(frozen=True)
@@ -65,27 +65,27 @@ class Layout:
         count = 1 if self.strata is None else self.strata.height
         return {ROW: tuple(range(count)), "origin": self.regions, "destination": self.regions}
 
-    def flows(self, table: Table, findings: Findings, absent: float = 0.0) -> Floats:
+    def flows(self, table: Table, log: ValidationLog, absent: float = 0.0) -> Floats:
         """NaN is unknown."""
-        frame = self._numbered(table, findings)
+        frame = self._numbered(table, log)
         values = Grid.from_frame(frame, self.labels, "count", absent=-1.0).values
         if missing := int(((values < 0) & (self.is_possible > 0)).sum()):
             meaning = "zero" if absent == 0 else "unknown"
-            findings.warn(table.source, f"{missing:,} absent rows are taken as {meaning}")
+            log.warn(table.source, f"{missing:,} absent rows are taken as {meaning}")
         return np.where(values < 0, absent, values)
 
-    def margins(self, table: Table, findings: Findings) -> Floats:
+    def margins(self, table: Table, log: ValidationLog) -> Floats:
         """[stratum, departures and then arrivals of each region]."""
         frame, labels = (
-            self._numbered(table, findings),
+            self._numbered(table, log),
             {ROW: self.labels[ROW], "region": self.regions},
         )
         return np.hstack([Grid.from_frame(frame, labels, side, np.nan).values for side in _SIDES])
 
-    def covariates(self, data: Any, findings: Findings) -> dict[str, Floats]:
+    def covariates(self, data: Any, log: ValidationLog) -> dict[str, Floats]:
         """Each further column as [origin, destination]. A pair given one way holds both ways."""
-        table = read_table(data, "covariates", PAIRS, findings, further=COVARIATE)
-        findings.raise_problems()
+        table = read_table(data, "covariates", PAIRS, log, further=COVARIATE)
+        log.raise_problems()
         frame = table.frame.filter(
             pl.all_horizontal(pl.col("origin", "destination").is_in(self.regions))
         )
@@ -114,9 +114,9 @@ class Layout:
         row = {} if self.strata is None else self.strata.row(index, named=True)
         return "".join(f" for {name} {label!r}" for name, label in row.items())
 
-    def _numbered(self, table: Table, findings: Findings) -> pl.DataFrame:
-        check_regions_are_known(table, self.regions, self.source, findings)
-        findings.raise_problems()
+    def _numbered(self, table: Table, log: ValidationLog) -> pl.DataFrame:
+        check_regions_are_known(table, self.regions, self.source, log)
+        log.raise_problems()
         own, wanted = _strata_columns(table), [] if self.strata is None else self.strata.columns
         # An earlier table differs in its year, or in whatever else names it.
         unshared = [name for name in own if name not in wanted and table.frame[name].n_unique() > 1]
@@ -142,7 +142,7 @@ def _strata_columns(table: Table) -> Sequence[str]:
     return [name for name in table.frame.columns if name not in (ROW, "count", *PLACES, *_SIDES)]
 
 
-def reconciled(margins: Floats, layout: Layout, findings: Findings) -> Floats:
+def reconciled(margins: Floats, layout: Layout, log: ValidationLog) -> Floats:
     """Departures and arrivals are scaled to the mean of their two sums."""
     sides = margins.reshape(len(margins), 2, -1)
     sums = sides.sum(axis=2)
@@ -151,7 +151,7 @@ def reconciled(margins: Floats, layout: Layout, findings: Findings) -> Floats:
             if not out * into:
                 fault = f"departures add up to {out:,.0f} and arrivals to {into:,.0f}"
                 raise refuse(layout.source, fault + layout.stratum(index), "Correct the totals")
-            findings.warn(
+            log.warn(
                 layout.source,
                 f"departures add up to {out:,.1f} and arrivals to {into:,.1f}"
                 f"{layout.stratum(index)}, so they are scaled by {(into - out) / out / 2:+.2%} "

@@ -31,7 +31,7 @@ class Scale:
             raise ValueError("Give a positive median, and a doubt of at least 0")
 
 
-class Evidence(NamedTuple):
+class ReportedFlows(NamedTuple):
     """One reported table. `extra` is a variance beside its own error's, infinite where blank.
 
     `pattern` is its logs less their origin and destination effects.
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class FlowData:
     """`is_live` marks the cells that may be positive, and `start` is a table near the answer.
 
     `margin_sd` is 0 for an exact margin and infinite for an unknown one.
@@ -54,13 +54,13 @@ class Knowledge:
     start: Floats
     margins: Floats
     margin_sd: Floats
-    evidence: list[Evidence]
+    evidence: list[ReportedFlows]
     covariates: dict[str, Floats]
     scales: dict[str, Scale]
 
 
 class FlowPosterior:
-    def __init__(self, problem: Knowledge) -> None:
+    def __init__(self, problem: FlowData) -> None:
         self._problem, live = problem, problem.is_live
         self._totals = _margins(problem.start, np)
         is_loose = problem.margin_sd > 0
@@ -212,7 +212,7 @@ def _independent(is_live: Floats, margin_sd: Floats, totals: Floats) -> Floats:
     return is_basic
 
 
-def _weights(evidence: Evidence, sd: Any) -> Any:
+def _weights(evidence: ReportedFlows, sd: Any) -> Any:
     is_seen = np.isfinite(evidence.extra)
     return is_seen / (sd**2 + np.where(is_seen, evidence.extra, 0))
 

@@ -12,11 +12,11 @@ from popproj.demography.history import History
 from popproj.errors import blaming, refuse
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
-from popproj.forecasting.pooled_fit import Fitted
-from popproj.forecasting.saved_fits import shelf_for
+from popproj.forecasting.pooled_fit import PooledFit
+from popproj.forecasting.saved_fits import fit_cache_for
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import Sampling, random_stream
-from popproj.store.fits import Shelf
+from popproj.store.fits import FitCache
 
 _FEW_PERIODS = 4
 
@@ -26,7 +26,7 @@ class _Task(NamedTuple):
     history: History
     component: str
     sampling: Sampling
-    shelf: Shelf | None
+    fit_cache: FitCache | None
     label: str
 
 
@@ -39,22 +39,22 @@ class _Outcome(NamedTuple):
 
 def fit_components(
     inputs: Inputs, workers: Workers, scratch: Path, progress: Progress
-) -> list[Fitted]:
+) -> list[PooledFit]:
     # Internal migration takes longest, so it goes first.
     tasks = sorted(_tasks(inputs, scratch), key=lambda task: task.component != "internal_migration")
-    outcomes: dict[str, list[_Outcome]] = {component: [] for component in inputs.choices}
+    outcomes: dict[str, list[_Outcome]] = {component: [] for component in inputs.specs}
     for task, outcome in zip(tasks, _fit_all(tasks, workers, progress), strict=True):
         outcomes[task.component].append(outcome)
     return [
-        Fitted(
+        PooledFit(
             component,
-            choice.label,
+            spec.label,
             tuple(_joined(component, outcomes)),
             inputs.history,
             inputs.config.projection.seed,
             {key: was for own in outcomes[component] for key, was in own.saved.items()},
         )
-        for component, choice in inputs.choices.items()
+        for component, spec in inputs.specs.items()
     ]
 
 
@@ -86,23 +86,23 @@ def _fit_all(tasks: list[_Task], workers: Workers, progress: Progress) -> list[_
 def _tasks(inputs: Inputs, scratch: Path) -> Iterator[_Task]:
     seed, options = inputs.config.projection.seed, asdict(inputs.config.sampling)
     del options["imputations"], options["saved_fits"]
-    for component, choice in inputs.choices.items():
+    for component, spec in inputs.specs.items():
         for index, history in enumerate(inputs.histories_for(component)):
             own_seed = int(random_stream(seed, "fit", index).integers(2**62)) if index else seed
             sampling = replace(
-                Sampling(own_seed, **options), method=choice.method or options["method"]
+                Sampling(own_seed, **options), method=spec.method or options["method"]
             )
-            shelf = shelf_for(inputs.config, component, choice, history, sampling, scratch)
-            yield _Task(choice.forecaster, history, component, sampling, shelf, choice.label)
+            fit_cache = fit_cache_for(inputs.config, component, spec, history, sampling, scratch)
+            yield _Task(spec.forecaster, history, component, sampling, fit_cache, spec.label)
 
 
 def _fit(task: _Task) -> _Outcome:
-    sampling = replace(task.sampling, keep=task.shelf.keep) if task.shelf else task.sampling
+    sampling = replace(task.sampling, keep=task.fit_cache.keep) if task.fit_cache else task.sampling
     with blaming(task.label):
         fit = task.forecaster.fit(task.history, task.component, sampling)
     if not callable(getattr(fit, "forecast", None)):
         raise refuse(task.label, f"its fit is a {type(fit).__name__}", "Give it a method forecast")
-    return _Outcome(fit, task.shelf.used if task.shelf else {})
+    return _Outcome(fit, task.fit_cache.used if task.fit_cache else {})
 
 
 def _joined(component: str, outcomes: dict[str, list[_Outcome]]) -> Iterator[Fit]:
@@ -117,7 +117,7 @@ def _joined(component: str, outcomes: dict[str, list[_Outcome]]) -> Iterator[Fit
         yield fit.joined(fits) if isinstance(fit, Joins) else fit
 
 
-def fit_warnings(fitted: Fitted) -> Iterator[str]:
+def fit_warnings(fitted: PooledFit) -> Iterator[str]:
     if fitted.method == "approximate":
         yield (
             f"APPROXIMATE: {fitted.component} was fitted by the approximate method, for a quick "

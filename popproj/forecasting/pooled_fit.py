@@ -19,7 +19,7 @@ _DIAGNOSTICS = {name: column.dtype.type for name, column in RESULTS["diagnostics
 
 
 @dataclass(frozen=True)
-class Fitted:
+class PooledFit:
     """`fits` has one fit for each imputation, and trajectories take them in turn.
 
     `saved` says of each saved fit, by its key, whether it was reused.

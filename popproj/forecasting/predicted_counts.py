@@ -11,7 +11,7 @@ from popproj.demography import indicators
 from popproj.demography.recording import stock_grid
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
-from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.rate_quantiles import (
     MOST_TRAJECTORIES,
     RateSample,
@@ -29,13 +29,13 @@ from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of
 class PredictionJob:
     """`future` is the component's table, if it has one, laid over the forecast `years`."""
 
-    fitted: Fitted
+    fitted: PooledFit
     years: tuple[int, ...]
     future: Events | None
     is_transitions: bool
 
     @classmethod
-    def of(cls, fitted: Fitted, inputs: Inputs) -> "PredictionJob":
+    def of(cls, fitted: PooledFit, inputs: Inputs) -> "PredictionJob":
         years, events = inputs.config.projection.years, fitted.events
         if events is None:
             return cls(fitted, years, None, False)

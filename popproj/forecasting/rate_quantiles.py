@@ -11,7 +11,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from popproj.components.factors import Factors
-from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import ratio, sorted_quantiles
 from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
@@ -35,7 +35,7 @@ class RateSample(NamedTuple):
 
 
 def sample_rates(
-    fitted: Fitted,
+    fitted: PooledFit,
     estimates: Factors | None,
     forecast: Factors,
     trajectories: range,
@@ -86,7 +86,7 @@ class RateQuantiles:
                 (self._folder / f"{name}.json").write_text(json.dumps(sample[:4]))
             (self._folder / f"{name}.float32").write_bytes(sample.values.tobytes())
 
-    def frames(self, fits: list[Fitted]) -> Iterator[tuple[str, pl.DataFrame]]:
+    def frames(self, fits: list[PooledFit]) -> Iterator[tuple[str, pl.DataFrame]]:
         """Each with the name of its table."""
         by_component = {fitted.component: fitted for fitted in fits}
         for path in sorted(self._folder.glob("*.json")):

@@ -9,44 +9,44 @@ from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
 from popproj.execution.cache import cache_folder
 from popproj.execution.code_version import core_code
-from popproj.inputs.loading import Choice
+from popproj.inputs.loading import ModelSpec
 from popproj.numerics.sampling import Sampling
 from popproj.store.digests import digest
-from popproj.store.fits import Shelf
+from popproj.store.fits import FitCache
 
 _CACHE_BYTES = 3e9
 
 
-def shelf_for(
+def fit_cache_for(
     config: Config,
     component: str,
-    choice: Choice,
+    spec: ModelSpec,
     history: History,
     sampling: Sampling,
     scratch: Path,
-) -> Shelf | None:
+) -> FitCache | None:
     """None if the forecaster holds something of which a change could not be seen."""
     tables = [history.tables.get(name) for name in TABLES_OF[component]]
     settings = replace(sampling, map=None, keep=None)  # type: ignore[arg-type]
     try:
-        options = getattr(choice.forecaster, "__dict__", choice.forecaster)
-        scope = digest(component, options, model_code(choice), tables, settings, core_code())
+        options = getattr(spec.forecaster, "__dict__", spec.forecaster)
+        scope = digest(component, options, model_code(spec), tables, settings, core_code())
     except TypeError:
         return None
     wanted = config.sampling.saved_fits
     if wanted is True:
-        return Shelf(cache_folder() / "fits", scope, _CACHE_BYTES)
-    return Shelf(wanted.resolve() if wanted else scratch / "fits", scope)
+        return FitCache(cache_folder() / "fits", scope, _CACHE_BYTES)
+    return FitCache(wanted.resolve() if wanted else scratch / "fits", scope)
 
 
-def model_code(choice: Choice) -> str:
+def model_code(spec: ModelSpec) -> str:
     """A model under development changes more often than its version does."""
-    kind = type(choice.forecaster)
+    kind = type(spec.forecaster)
     methods = [own for own in vars(kind).values() if inspect.isfunction(own)]
     source = getattr(sys.modules.get(kind.__module__), "__file__", None)
     return digest(
         kind.__qualname__,
-        choice.package,
+        spec.package,
         [method.__code__ for method in methods if not method.__name__.startswith("__")],
         source and Path(source),
     )

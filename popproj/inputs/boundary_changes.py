@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.reading.checking import read_table
 from popproj.reading.totals import set_aside
 from popproj.tables.grid import PLACES
 from popproj.tables.schemas import CONCORDANCE
-from popproj.tables.table import DOUBT, ROW, Table, added_up, keys_of
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,9 @@ class Concordance:
 
     @classmethod
     def read(cls, data: Any) -> "Concordance":
-        findings = Findings()
-        table = read_table(data, "concordance", CONCORDANCE, findings, strict=True)
-        findings.raise_problems()
+        log = ValidationLog()
+        table = read_table(data, "concordance", CONCORDANCE, log, strict=True)
+        log.raise_problems()
         defaults = {"weight": 1.0, "from_year": 1000, "to_year": 2999}
         return cls(
             table.source,
@@ -38,7 +38,7 @@ class Concordance:
             ),
         )
 
-    def applied(self, table: Table, findings: Findings) -> Table:
+    def applied(self, table: Table, log: ValidationLog) -> Table:
         """A region and year that it does not name stay as they are."""
         frame, places = table.frame, [name for name in PLACES if name in table.frame.columns]
         links = self._by_year(frame["year"].unique())
@@ -57,12 +57,16 @@ class Concordance:
                 maintain_order="left_right",
             )
             weight = pl.col("weight").fill_null(1)
-            doubt = [pl.col(DOUBT) * weight**2] if DOUBT in frame.columns else []
+            doubt = (
+                [pl.col(SUPPRESSION_VARIANCE) * weight**2]
+                if SUPPRESSION_VARIANCE in frame.columns
+                else []
+            )
             frame = frame.with_columns(
                 pl.coalesce("new_region", place).alias(place), pl.col("count") * weight, *doubt
             )
             frame = frame.drop("new_region", "weight")
-        findings.warn(
+        log.warn(
             table.source, f"{listing([*map(repr, named)])} is merged or split as {self.source} says"
         )
         return replace(table, frame=added_up(frame, keys_of(frame)))
@@ -95,7 +99,7 @@ def _unrecorded(flows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
     return within.join(flows, on=keys_of(flows), how="anti")
 
 
-def from_starts(table: Table, starts: Mapping[str, int], findings: Findings) -> Table:
+def from_starts(table: Table, starts: Mapping[str, int], log: ValidationLog) -> Table:
     """Before a region starts, its counts are unknown and not zero."""
     frame, places = table.frame, [name for name in PLACES if name in table.frame.columns]
     if not starts or not places:
@@ -109,9 +113,7 @@ def from_starts(table: Table, starts: Mapping[str, int], findings: Findings) -> 
         pl.col("year") < pl.col(place).replace_strict(starts, default=0) for place in places
     )
     if total := frame.filter(is_early)["count"].sum():
-        findings.warn(
-            table.source, f"{total:,.0f} counted before their region starts are set aside"
-        )
+        log.warn(table.source, f"{total:,.0f} counted before their region starts are set aside")
     blanks = (
         frame.filter(pl.col("year") < max(starts.values()))
         .select(keys_of(frame, *places))
@@ -123,7 +125,7 @@ def from_starts(table: Table, starts: Mapping[str, int], findings: Findings) -> 
     return replace(table, frame=pl.concat([frame.filter(~is_early), blanks], how="diagonal"))
 
 
-def warn_of_late_regions(table: Table, findings: Findings) -> None:
+def warn_of_late_regions(table: Table, log: ValidationLog) -> None:
     place = next((name for name in PLACES if name in table.frame.columns), None)
     if place:
         firsts = table.frame.group_by(place).agg(
@@ -134,10 +136,10 @@ def warn_of_late_regions(table: Table, findings: Findings) -> None:
         ).sort(place)
         if names := [f"{name!r} ({year})" for name, year, _ in late.iter_rows()]:
             message = f"{listing(names)} has no rows in the first years, which counts as zero"
-            findings.warn(table.source, f"{message}. If it did not exist, give starts in [regions]")
+            log.warn(table.source, f"{message}. If it did not exist, give starts in [regions]")
 
 
-def without_nation(tables: dict[str, Table], findings: Findings) -> dict[str, Table]:
+def without_nation(tables: dict[str, Table], log: ValidationLog) -> dict[str, Table]:
     """Sets aside a region that is the sum of the others in the first table with regions."""
     owner = next((own for own in tables.values() if "region" in own.frame.columns), None)
     if owner is None or (nation := _nation(owner.frame)) is None:
@@ -148,7 +150,7 @@ def without_nation(tables: dict[str, Table], findings: Findings) -> dict[str, Ta
             regions = table.frame[place].unique().to_list()
             if nation in regions:
                 table = set_aside(
-                    table, place, nation, [own for own in regions if own != nation], findings
+                    table, place, nation, [own for own in regions if own != nation], log
                 )
         kept[name] = table
     return kept

@@ -16,7 +16,7 @@ from popproj.demography.completing import (
 )
 from popproj.demography.recording import labels_of, recorded_events, stock_grid
 from popproj.demography.risk import Denominator, matched
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.inputs.boundary_changes import Concordance, from_starts, warn_of_late_regions
 from popproj.reading.checking import read_table
 from popproj.reading.settings import Dating, File
@@ -34,7 +34,7 @@ def read_entry(
     name: str,
     file: File,
     config: Config,
-    findings: Findings,
+    log: ValidationLog,
     schema: pa.DataFrameSchema | None = None,
 ) -> Table:
     """`file` is the entry itself, or another that is read as it is."""
@@ -43,33 +43,31 @@ def read_entry(
     if isinstance(entry, EventsEntry):
         dating = Dating(False, config.timing(name).year_starts, entry.interval)
         schema = schema.add_columns(LEXIS | (NET if entry.net else {}))
-    table = read_table(file, name, schema, findings, dating=dating)
-    _check_no_stray_year(table, findings)
+    table = read_table(file, name, schema, log, dating=dating)
+    _check_no_stray_year(table, log)
     if isinstance(entry, EventsEntry):
-        table = _from_triangles(table, entry.age_at, findings)
+        table = _from_triangles(table, entry.age_at, log)
     if (
         links := entry.concordance if entry.concordance is not None else config.regions.concordance
     ) is not None:
-        table = Concordance.read(links).applied(table, findings)
-    table = from_starts(table, config.regions.starts, findings)
+        table = Concordance.read(links).applied(table, log)
+    table = from_starts(table, config.regions.starts, log)
     if isinstance(entry, EventsEntry) and file is entry:
-        warn_of_late_regions(table, findings)
+        warn_of_late_regions(table, log)
     return table
 
 
-def _check_no_stray_year(table: Table, findings: Findings) -> None:
+def _check_no_stray_year(table: Table, log: ValidationLog) -> None:
     sizes = table.frame["year"].value_counts(name="rows").sort("year")
     years, rows = sizes["year"].to_numpy(), sizes["rows"].to_numpy()
     if len(years) > 1:
         gaps = np.abs(years[:, None] - years + 9999 * np.eye(len(years))).min(axis=1)
         for year in years[(gaps > _FAR_YEARS) & (rows < rows.max() / 2)]:
             fault = f"year {year} is far from the others, and has few rows"
-            findings.problem(
-                table.source, fault, "Correct it", table.rows_where(pl.col("year") == year)
-            )
+            log.problem(table.source, fault, "Correct it", table.rows_where(pl.col("year") == year))
 
 
-def _from_triangles(table: Table, age_at: str, findings: Findings) -> Table:
+def _from_triangles(table: Table, age_at: str, log: ValidationLog) -> Table:
     """Lexis triangles make squares, or cohorts if `age_at` asks for them. Both are exact."""
     frame = table.frame
     if not {"triangle", "cohort"} & {*frame.columns}:
@@ -96,12 +94,12 @@ def _from_triangles(table: Table, age_at: str, findings: Findings) -> Table:
         labels = {own: age_label(own, own + 1) for own in range(groups.edges[-1] + 1)}
         labels |= {groups.lower[-1]: groups.labels[-1]}
         frame = frame.with_columns(age=age.replace_strict(labels))
-    findings.note(table.source, f"Lexis triangles are added up by age at the {age_at}")
+    log.note(table.source, f"Lexis triangles are added up by age at the {age_at}")
     return replace(table, frame=added_up(frame, keys_of(frame, "triangle", "cohort")))
 
 
-def completed(
-    name: str, tables: Mapping[str, Table], config: Config, project: bool, findings: Findings
+def complete_table(
+    name: str, tables: Mapping[str, Table], config: Config, project: bool, log: ValidationLog
 ) -> Table:
     """With gross flows for net ones, and with what a schedule or a projection asks for."""
     table, entry = tables[name], config.data[name]
@@ -124,15 +122,15 @@ def completed(
     denominator = Denominator(
         stock.source, grid, None if is_given else year_fraction(settings.stock_date)
     )
-    events = recorded_events(name, table, config.timing(name), np.inf, Findings())
+    events = recorded_events(name, table, config.timing(name), np.inf, ValidationLog())
     if name == "births" and "sex" in events.labels:
         raise refuse(table.source, "it has the child's sex", 'Set columns = { sex = "sum" }')
     if entry.net:
         events = gross_flows(events, entry.turnover, denominator, table.source)
         message = f"{name} is made up from net migration, at a turnover of {entry.turnover:g}"
-        findings.warn(table.source, f"{message}. Only its difference from the other flow is data")
+        log.warn(table.source, f"{message}. Only its difference from the other flow is data")
     if is_shared:
-        events = _shared_out(events, entry.schedule, denominator, table.source, findings)
+        events = _shared_out(events, entry.schedule, denominator, table.source, log)
     frame = (
         Grid(events.labels, events.counts)
         .to_frame("count")
@@ -145,7 +143,7 @@ def completed(
 
 
 def _shared_out(
-    events: Events, given: object, denominator: Denominator, source: str, findings: Findings
+    events: Events, given: object, denominator: Denominator, source: str, log: ValidationLog
 ) -> Events:
     """Over the ages, or if it has them, over the sexes."""
     is_standard = given is None or (isinstance(given, str) and given == "standard")
@@ -159,15 +157,15 @@ def _shared_out(
     lacking = "sexes" if "age" in events.labels else "ages"
     which = "a standard" if is_standard else "the given"
     message = f"there are no {lacking}, so {which} schedule is used, as if it were known"
-    findings.warn(source, message)
+    log.warn(source, message)
     if lacking == "sexes":
-        events = matched(events, denominator, source, findings)
+        events = matched(events, denominator, source, log)
     return by_schedule(events, schedule, denominator, source)
 
 
 def _schedule(data: object, name: str) -> Grid:
-    findings = Findings()
+    log = ValidationLog()
     schema = FACTOR.select_columns(["sex", "age", "value"]).update_column("age", required=True)
-    table = read_table(data, f"schedule of {name}", schema, findings, strict=True)
-    findings.raise_problems()
+    table = read_table(data, f"schedule of {name}", schema, log, strict=True)
+    log.raise_problems()
     return Grid.from_frame(table.frame, labels_of(table.frame), "value", 0.0)

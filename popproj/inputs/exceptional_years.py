@@ -6,10 +6,12 @@ import numpy as np
 
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import TABLES_OF, History
-from popproj.errors import Findings, listing
+from popproj.errors import ValidationLog, listing
 
 
-def marked(history: History, config: Config, findings: Findings | None = None) -> History:
+def mask_exceptional_years(
+    history: History, config: Config, log: ValidationLog | None = None
+) -> History:
     """With the counts of exceptional years unknown, and each table's breaks."""
     tables = dict(history.tables)
     for names in TABLES_OF.values():
@@ -24,9 +26,9 @@ def marked(history: History, config: Config, findings: Findings | None = None) -
             if exceptional := sorted(years.intersection(own)):
                 counts = counts.copy()
                 counts[np.isin(own, exceptional)] = np.nan
-                if findings:
+                if log:
                     message = f"{listing(exceptional)} is exceptional, so no model is fitted to it"
-                    findings.warn(f"[data] {name}", message)
+                    log.warn(f"[data] {name}", message)
             inside = tuple(year for year in breaks if own[0] < year <= own[-1])
             tables[name] = replace(events, counts=counts, breaks=inside)
     return replace(history, tables=tables)

@@ -5,9 +5,9 @@ import polars as pl
 
 from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
-from popproj.config.sections import Detail
-from popproj.demography.base_population import Base
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.config.sections import ResultsSettings
+from popproj.demography.base_population import BasePopulation
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.inputs.loading import Inputs
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
@@ -18,25 +18,27 @@ from popproj.tables.schemas import AREA, FACTOR, HIERARCHY
 from popproj.tables.table import ROW
 
 
-def grouping_tables(inputs: Inputs, base: Base, findings: Findings) -> dict[str, pl.DataFrame]:
+def grouping_tables(
+    inputs: Inputs, base: BasePopulation, log: ValidationLog
+) -> dict[str, pl.DataFrame]:
     detail, section = inputs.config.results, f"{inputs.config.source} [results]"
     ages, tables = base.ages.coarsened(detail.age_width), {}
-    with findings.catching():
-        tables["areas"] = _areas(detail, base.regions, findings)
-    with findings.catching():
+    with log.catching():
+        tables["areas"] = _areas(detail, base.regions, log)
+    with log.catching():
         tables["age_groups"] = _age_groups(detail, ages, section)
     if detail.headship is not None:
-        with findings.catching():
+        with log.catching():
             tables["headship"] = _headship(inputs, base, ages)
-    findings.raise_problems()
+    log.raise_problems()
     return tables
 
 
-def _areas(detail: Detail, regions: tuple[str, ...], findings: Findings) -> pl.DataFrame:
+def _areas(detail: ResultsSettings, regions: tuple[str, ...], log: ValidationLog) -> pl.DataFrame:
     """Each area with each of its regions once, however many ways lead there."""
     parents: dict[str, set[str]] = {}
     if detail.hierarchy is not None:
-        table = read_table(detail.hierarchy, "hierarchy", HIERARCHY, findings, further=AREA)
+        table = read_table(detail.hierarchy, "hierarchy", HIERARCHY, log, further=AREA)
         rows = table.frame.select(ROW, "region", pl.exclude(ROW, "region")).rows()
         for _, child, *areas in rows:
             parents.setdefault(child, set()).update(filter(None, areas))
@@ -44,9 +46,9 @@ def _areas(detail: Detail, regions: tuple[str, ...], findings: Findings) -> pl.D
         for row, child, *_ in rows:
             if child not in known:
                 fault = f"{child!r} is neither a region nor an area"
-                findings.problem(table.source, fault, suggestion(child, known), [row])
+                log.problem(table.source, fault, suggestion(child, known), [row])
         if loose := [repr(region) for region in regions if not parents.get(region)]:
-            findings.warn(table.source, f"{listing(loose)} is in no area")
+            log.warn(table.source, f"{listing(loose)} is in no area")
     pairs = []
     for region in regions:
         found, waiting = {region, EVERYWHERE}, [region]
@@ -57,7 +59,7 @@ def _areas(detail: Detail, regions: tuple[str, ...], findings: Findings) -> pl.D
     return pl.DataFrame(pairs, schema=["area", "region"], orient="row")
 
 
-def _age_groups(detail: Detail, ages: AgeGroups, section: str) -> pl.DataFrame:
+def _age_groups(detail: ResultsSettings, ages: AgeGroups, section: str) -> pl.DataFrame:
     """By default, five-year groups. A user's own may overlap."""
     rows = []
     for name, label in (
@@ -71,15 +73,15 @@ def _age_groups(detail: Detail, ages: AgeGroups, section: str) -> pl.DataFrame:
     return pl.DataFrame(rows, schema={"age_group": pl.String, "age": pl.Int32}, orient="row")
 
 
-def _headship(inputs: Inputs, base: Base, ages: AgeGroups) -> pl.DataFrame:
+def _headship(inputs: Inputs, base: BasePopulation, ages: AgeGroups) -> pl.DataFrame:
     """For every stored cell. Years between those given are interpolated; other ages head none."""
-    findings = Findings()
+    log = ValidationLog()
     schema = FACTOR.remove_columns(["trajectory", "origin", "destination"])
-    table = read_table(inputs.config.results.headship, "headship", schema, findings, strict=True)
-    check_regions_are_known(table, base.regions, "the population", findings)
+    table = read_table(inputs.config.results.headship, "headship", schema, log, strict=True)
+    check_regions_are_known(table, base.regions, "the population", log)
     if rows := table.rows_where(pl.col("value") > 1):
-        findings.problem(table.source, "a rate is above 1", "Give heads per person", rows)
-    findings.raise_problems()
+        log.problem(table.source, "a rate is above 1", "Give heads per person", rows)
+    log.raise_problems()
     frame = table.frame.drop(ROW)
     given = tuple(frame["year"].unique().sort()) if "year" in frame.columns else (0,)
     grid = factor_grid(

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import standards
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.demography.graduation import graduate
 from popproj.inputs.loading import Inputs
 from popproj.tables.ages import AgeGroups, overlap
@@ -13,7 +13,7 @@ from popproj.tables.ages import AgeGroups, overlap
 _PRIOR_BIRTHS = 10_000
 
 
-def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
+def base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
     """Also gives warnings about what had to be changed."""
     settings, history = inputs.config.projection, inputs.history
     assert history.population is not None
@@ -25,7 +25,7 @@ def base_population(inputs: Inputs) -> tuple[Base, list[str]]:
     girls = _girls_share(inputs)
     shares = np.array([girls if sex == "female" else 1 - girls for sex in history.sexes])
     warnings = []
-    base = Base(
+    base = BasePopulation(
         history.regions,
         history.sexes,
         ages,

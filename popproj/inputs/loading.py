@@ -13,10 +13,10 @@ from popproj.config.sections import Config, EventsEntry, year_fraction
 from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import Incomplete
-from popproj.errors import Findings, refuse, suggestion
+from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.inputs.boundary_changes import without_nation
-from popproj.inputs.data_entries import completed, read_entry
-from popproj.inputs.exceptional_years import marked
+from popproj.inputs.data_entries import complete_table, read_entry
+from popproj.inputs.exceptional_years import mask_exceptional_years
 from popproj.inputs.requirements import check_projectable, check_usable
 from popproj.inputs.unstated_regions import (
     by_dimensions,
@@ -31,7 +31,7 @@ from popproj.tables.table import Table
 
 
 @dataclass(frozen=True)
-class Choice:
+class ModelSpec:
     """A component's forecaster. `label` names it in messages."""
 
     forecaster: Forecaster
@@ -48,7 +48,7 @@ class Inputs:
     config: Config
     tables: dict[str, Table]
     history: History
-    choices: dict[str, Choice]
+    specs: dict[str, ModelSpec]
     warnings: list[str]
     incomplete: dict[str, Incomplete]
     imputations: list[History]
@@ -58,7 +58,7 @@ class Inputs:
         """As its forecaster sees them."""
         is_imputed = self.incomplete.keys() & TABLES_OF[component]
         histories = self.imputations if is_imputed else [self.history]
-        return [marked(history, self.config) for history in histories]
+        return [mask_exceptional_years(history, self.config) for history in histories]
 
 
 def active_components(config: Config) -> list[str]:
@@ -80,68 +80,66 @@ def load_inputs(
     if only is not None and only not in COMPONENTS:
         raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
     components = [only] if only else active_components(config)
-    findings = Findings()
-    choices = {}
+    log = ValidationLog()
+    specs = {}
     for component in components:
-        with findings.catching():
-            choices[component] = _choose(config, component)
+        with log.catching():
+            specs[component] = _choose(config, component)
 
     names = [*STOCKS, *(name for component in components for name in TABLES_OF[component])]
     tables, incomplete = {}, {}
     for name, entry in config.data.items():
         if name in names:
-            with findings.catching():
+            with log.catching():
                 if isinstance(entry, EventsEntry) and entry.is_incomplete:
-                    incomplete[name] = read_incomplete(name, entry, config, findings)
+                    incomplete[name] = read_incomplete(name, entry, config, log)
                     tables[name] = by_dimensions(incomplete[name].stated)
                 else:
-                    tables[name] = read_entry(name, entry, config, findings)
+                    tables[name] = read_entry(name, entry, config, log)
     # A table with faulty rows left out would show those faults again, as gaps.
-    faulty = {problem.source for problem in findings.problems}
+    faulty = {problem.source for problem in log.problems}
     if not any(name in config.data and name not in tables for name in STOCKS):
-        tables = tables if faulty else without_nation(tables, findings)
-        check_regions(tables, findings)
-    for name in [own for own in tables if own not in incomplete and not findings.problems]:
-        with findings.catching():
-            tables[name] = completed(name, tables, config, project, findings)
+        tables = tables if faulty else without_nation(tables, log)
+        check_regions(tables, log)
+    for name in [own for own in tables if own not in incomplete and not log.problems]:
+        with log.catching():
+            tables[name] = complete_table(name, tables, config, project, log)
     if any(getattr(entry, "is_mixed", False) for entry in config.data.values()):
         message = "immigration and emigration include moves between regions, which need not cancel"
-        findings.warn(f"{config.source} [data]", message)
+        log.warn(f"{config.source} [data]", message)
     if project:
-        check_projectable(config, components, tables, faulty, findings)
-    faulty = {problem.source for problem in findings.problems}
+        check_projectable(config, components, tables, faulty, log)
+    faulty = {problem.source for problem in log.problems}
     sound = {name: table for name, table in tables.items() if table.source not in faulty}
     if not sound or any(name in config.data and name not in sound for name in STOCKS):
-        findings.raise_problems()
+        log.raise_problems()
 
     settings = config.projection
     timings = {name: config.timing(name) for name in sound if name not in STOCKS}
     stock_date = year_fraction(settings.stock_date)
-    history = build_history(sound, timings, settings.base_year, stock_date, findings)
+    history = build_history(sound, timings, settings.base_year, stock_date, log)
     imputations = []
     if incomplete:
 
         def build(filled: Mapping[str, Table]) -> History:
             # Its warnings would only repeat those about the stated records.
-            return build_history(filled, timings, settings.base_year, stock_date, Findings())
+            return build_history(filled, timings, settings.base_year, stock_date, ValidationLog())
 
-        imputations = imputed_histories(config, history, tables, incomplete, build, findings)
+        imputations = imputed_histories(config, history, tables, incomplete, build, log)
         history = mean_history(imputations)
     if flows := tables.get("internal_migration"):
         # Its millions of rows are only stored from here on, and take less room as codes.
         compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
         tables["internal_migration"] = replace(flows, frame=compact)
-    seen = marked(history, config, findings)
-    for component, choice in choices.items() if is_tried else ():
-        with findings.catching():
-            _try_out(choice, component, config, seen, project)
-    findings.raise_problems()
-    return Inputs(
-        config, tables, history, choices, findings.warnings, incomplete, imputations, findings.notes
-    )
+    seen = mask_exceptional_years(history, config, log)
+    for component, spec in specs.items() if is_tried else ():
+        with log.catching():
+            _try_out(spec, component, config, seen, project)
+    log.raise_problems()
+    return Inputs(config, tables, history, specs, log.warnings, incomplete, imputations, log.notes)
 
 
-def _choose(config: Config, component: str) -> Choice:
+def _choose(config: Config, component: str) -> ModelSpec:
     section = f"{config.source} [{component}]"
     options: dict[str, Any] = dict(config.components.get(component, {}))
     model = options.pop("model", "default")
@@ -154,25 +152,25 @@ def _choose(config: Config, component: str) -> Choice:
                 f"{next(iter(options))} is set beside a forecaster",
                 "Pass it to the forecaster",
             )
-        return Choice(model, f"the {component} model {type(model).__name__}", method)
+        return ModelSpec(model, f"the {component} model {type(model).__name__}", method)
     point = find_model(component, str(model), section)
     if model == "default" and not config.data.keys() & TABLES_OF[component]:
         table = TABLES_OF[component][0]
         remedy = f'Add {table} = "FILE" to [data], or give the rates with model = "given"'
         raise refuse(section, f"there is no {table} table to fit", remedy)
     forecaster = build_forecaster(point, options, section, config.folder)
-    return Choice(forecaster, f"the {component} model {model!r}", method, package_of(point))
+    return ModelSpec(forecaster, f"the {component} model {model!r}", method, package_of(point))
 
 
 def _try_out(
-    choice: Choice, component: str, config: Config, history: History, project: bool
+    spec: ModelSpec, component: str, config: Config, history: History, project: bool
 ) -> None:
-    if not isinstance(choice.forecaster, Checks):
+    if not isinstance(spec.forecaster, Checks):
         return
     settings = config.projection
     trajectories = range(1, settings.trajectories + 1)
     request = Request(component, trajectories, settings.years, settings.seed, history.stock_date)
-    if forecast := choice.forecaster.check(history, request):
-        factors = read_factors(forecast, request, history, choice.label)
+    if forecast := spec.forecaster.check(history, request):
+        factors = read_factors(forecast, request, history, spec.label)
         if project:
-            check_usable(factors, component, choice.label)
+            check_usable(factors, component, spec.label)

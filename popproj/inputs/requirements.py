@@ -9,7 +9,7 @@ import polars as pl
 from popproj.components.factors import Factors
 from popproj.config.sections import Config
 from popproj.demography.recording import labels_of
-from popproj.errors import Findings, listing, refuse
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.table import Table
@@ -29,7 +29,7 @@ def check_projectable(
     components: Collection[str],
     tables: Mapping[str, Table],
     faulty: Collection[str],
-    findings: Findings,
+    log: ValidationLog,
 ) -> None:
     """`faulty` names the tables that lost rows to other problems."""
     source = f"{config.source} [data]"
@@ -37,43 +37,37 @@ def check_projectable(
         remedy = f'Add {name} = "FILE"' + (
             "" if name == "population" else ', or use model = "given"'
         )
-        findings.problem(source, f"a projection needs {name}", remedy)
+        log.problem(source, f"a projection needs {name}", remedy)
     sound = {name: table for name, table in tables.items() if table.source not in faulty}
-    if "population" not in sound or not _has_columns(
-        sound["population"], "region sex age", findings
-    ):
+    if "population" not in sound or not _has_columns(sound["population"], "region sex age", log):
         return
     population = sound["population"]
-    _check_base_population(population, config.projection.base_year, findings)
+    _check_base_population(population, config.projection.base_year, log)
     sexes = set(population.frame["sex"])
     for name, table in sound.items():
         is_pattern = name == "internal_migration" and "internal_out" in tables
         if name not in ("population", "exposure") and not is_pattern:
-            _check_events(name, table, sexes, findings)
+            _check_events(name, table, sexes, log)
     optional = ["immigration", "emigration"]
     if population.frame["region"].n_unique() > 1:
         optional.append("internal_migration")
     if absent := [component for component in optional if component not in components]:
-        findings.warn(
-            source, f"the projection has no {listing(absent)}, for lack of a table or a model"
-        )
+        log.warn(source, f"the projection has no {listing(absent)}, for lack of a table or a model")
 
 
-def _has_columns(table: Table, needed: str, findings: Findings) -> bool:
+def _has_columns(table: Table, needed: str, log: ValidationLog) -> bool:
     if absent := [name for name in needed.split() if name not in table.frame.columns]:
         fault = f"a projection needs the column {listing(absent)}"
-        findings.problem(table.source, fault, "Add it, or fit one component with `popproj fit`")
+        log.problem(table.source, fault, "Add it, or fit one component with `popproj fit`")
     return not absent
 
 
-def _check_base_population(table: Table, base_year: int, findings: Findings) -> None:
+def _check_base_population(table: Table, base_year: int, log: ValidationLog) -> None:
     base = table.frame.filter(year=base_year)
     if base.is_empty():
         years = table.frame["year"].unique().sort(descending=True).to_list()
         fault = f"there is no population for the base year {base_year}"
-        findings.problem(
-            table.source, fault, f"Add it, or set base_year to one of {listing(years)}"
-        )
+        log.problem(table.source, fault, f"Add it, or set base_year to one of {listing(years)}")
         return
     try:
         labels = {
@@ -89,16 +83,16 @@ def _check_base_population(table: Table, base_year: int, findings: Findings) -> 
             f"{unknown.sum():,} cells of the base population are blank or absent, such as {first}"
         )
         rows = table.rows_where((pl.col("year") == base_year) & pl.col("count").is_null())
-        findings.problem(table.source, fault, "Give every count, with 0 where nobody lives", rows)
+        log.problem(table.source, fault, "Give every count, with 0 where nobody lives", rows)
     ages = AgeGroups.from_labels(labels["age"])
     if ages.lower[0] > 0:
-        findings.problem(table.source, f"ages start at {ages.lower[0]}", "Add the younger ages")
+        log.problem(table.source, f"ages start at {ages.lower[0]}", "Add the younger ages")
     if not ages.is_open:
         message = f"the last age, {ages.labels[-1]}, is not open, so nobody is taken to be older"
-        findings.warn(table.source, f"{message}. If it includes them, write {ages.lower[-1]}+")
+        log.warn(table.source, f"{message}. If it includes them, write {ages.lower[-1]}+")
 
 
-def _check_events(name: str, table: Table, sexes: set[str], findings: Findings) -> None:
+def _check_events(name: str, table: Table, sexes: set[str], log: ValidationLog) -> None:
     needed = {
         "births": "region",
         "internal_migration": "age",
@@ -107,33 +101,31 @@ def _check_events(name: str, table: Table, sexes: set[str], findings: Findings) 
     }
     if name not in needed and {"sex", "age"} - {*table.frame.columns} == {"sex"}:
         remedy = 'Add it, or set schedule = "standard" to share the counts between the sexes'
-        findings.problem(table.source, "a projection needs the column sex", remedy)
+        log.problem(table.source, "a projection needs the column sex", remedy)
         return
-    if not _has_columns(table, needed.get(name, "region sex age"), findings):
+    if not _has_columns(table, needed.get(name, "region sex age"), log):
         return
     if "sex" in table.frame.columns and (absent := sexes - set(table.frame["sex"])):
         fault = f"there are no rows for sex {absent.pop()!r}"
-        findings.problem(
-            table.source, fault, "Add rows with 0, or with a blank if they are unknown"
-        )
+        log.problem(table.source, fault, "Add rows with 0, or with a blank if they are unknown")
     if "age" not in table.frame.columns:
-        findings.warn(table.source, "there is no age of mother, so a standard age schedule is used")
+        log.warn(table.source, "there is no age of mother, so a standard age schedule is used")
         return
     ages = AgeGroups.from_labels(table.frame["age"].unique())
     if name == "births":
         return
     if ages.lower[0] > 0 and name == "deaths":
-        findings.problem(
+        log.problem(
             table.source, f"ages start at {ages.lower[0]}", "Add the deaths of younger ages"
         )
     elif ages.lower[0] > 0:
         fate = (
             "none arrive" if name == "immigration" else f"they take the rates of {ages.labels[0]}"
         )
-        findings.warn(table.source, f"there are no children under {ages.lower[0]}, so {fate}")
+        log.warn(table.source, f"there are no children under {ages.lower[0]}, so {fate}")
     if not ages.is_open:
         fate = "none arrive" if name == "immigration" else "their rates are extrapolated"
-        findings.warn(table.source, f"there is nobody older than {ages.labels[-1]}, so {fate}")
+        log.warn(table.source, f"there is nobody older than {ages.labels[-1]}, so {fate}")
 
 
 def check_usable(factors: Factors, component: str, source: str) -> None:

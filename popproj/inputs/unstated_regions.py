@@ -10,23 +10,23 @@ import polars as pl
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import History
 from popproj.demography.imputation import Incomplete, fill_in
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.inputs.data_entries import read_entry
 from popproj.numerics.sampling import random_stream
 from popproj.reading.settings import as_file
 from popproj.tables.events import Events
 from popproj.tables.grid import PLACES, Grid, dimensions_of
 from popproj.tables.schemas import INPUTS
-from popproj.tables.table import DOUBT, ROW, Table, added_up
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up
 
 
 def read_incomplete(
-    name: str, entry: EventsEntry, config: Config, findings: Findings
+    name: str, entry: EventsEntry, config: Config, log: ValidationLog
 ) -> Incomplete:
     further = pa.Column(pl.String, metadata={"remedy": "Give a label, such as unknown"})
     schema = INPUTS[name].add_columns(dict.fromkeys(entry.impute_by, further))
-    table = read_entry(name, entry, config, findings, schema)
-    if DOUBT in table.frame.columns:
+    table = read_entry(name, entry, config, log, schema)
+    if SUPPRESSION_VARIANCE in table.frame.columns:
         raise refuse(table.source, "counts in a range cannot be imputed to", "Make them blank")
     places = [place for place in PLACES if place in table.frame.columns]
     if not places:
@@ -36,7 +36,7 @@ def read_incomplete(
         schema = schema.update_columns(
             {place: {"required": False, "nullable": True} for place in places}
         )
-        extra = read_entry(name, as_file(entry.unstated), config, findings, schema)
+        extra = read_entry(name, as_file(entry.unstated), config, log, schema)
         blanks = {
             place: pl.lit(None, pl.String) for place in places if place not in extra.frame.columns
         }
@@ -50,13 +50,11 @@ def read_incomplete(
     is_unstated = pl.any_horizontal(pl.col(places).is_null())
     for part in parts[1:]:
         if rows := part.rows_where(~is_unstated):
-            findings.problem(
-                part.source, "the region is stated", f"Move them to {table.source}", rows
-            )
+            log.problem(part.source, "the region is stated", f"Move them to {table.source}", rows)
     unstated = [replace(part, frame=part.frame.filter(is_unstated)) for part in parts]
     for part in unstated:
         if rows := part.rows_where(pl.col("count").is_null()):
-            findings.problem(
+            log.problem(
                 part.source,
                 "neither region nor count is known",
                 "Give the count, or remove the row",
@@ -64,7 +62,7 @@ def read_incomplete(
             )
         keys = [column for column in part.frame.columns if column not in (ROW, "count")]
         if rows := part.rows_where(pl.struct(keys).is_duplicated()):
-            findings.problem(part.source, "the same cell occurs twice", "Add the rows up", rows)
+            log.problem(part.source, "the same cell occurs twice", "Add the rows up", rows)
     return Incomplete(replace(parts[0], frame=parts[0].frame.filter(~is_unstated)), unstated)
 
 
@@ -79,7 +77,7 @@ def imputed_histories(
     tables: Mapping[str, Table],
     incomplete: Mapping[str, Incomplete],
     build: Callable[[Mapping[str, Table]], History],
-    findings: Findings,
+    log: ValidationLog,
 ) -> list[History]:
     """`history` is that of the stated records alone, and `build` makes one from other tables."""
     count = config.sampling.imputations
@@ -95,7 +93,7 @@ def imputed_histories(
             version[name] = by_dimensions(replace(tables[name], frame=frame.with_row_index(ROW)))
         share = table.records / max(table.records + float(table.stated.frame["count"].sum()), 1e-9)
         message = f"{table.records:,.0f} records ({share:.1%}) have no region"
-        findings.warn(table.stated.source, f"{message}, and are imputed {count} times")
+        log.warn(table.stated.source, f"{message}, and are imputed {count} times")
     return [build(version) for version in versions]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from popproj.bayes import Model, Posterior, sample
-from popproj.bayes.model.overrides import edited
+from popproj.bayes.model.overrides import apply_overrides
 from popproj.components.contract import Fit, Forecast, Frames, Request
 from popproj.demography.history import TABLES_OF, History
 from popproj.numerics.sampling import Sampling
@@ -53,7 +53,7 @@ class ModelOptions:
     terms: dict[str, Any] = field(default_factory=dict)
 
     def apply(self, model: Model, events: Events, component: str) -> Model:
-        return edited(model, events, self.priors, self.terms, f"[{component}]")
+        return apply_overrides(model, events, self.priors, self.terms, f"[{component}]")
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from popproj.components.factors import Factors
-from popproj.config.sections import Projection
+from popproj.config.sections import ProjectionSettings
 from popproj.demography.balance import cohort_residuals
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.demography.history import History
 from popproj.engine.chance import draw_step
-from popproj.engine.cohorts import Course, Step, follow_cohorts
-from popproj.engine.rates import Halves
+from popproj.engine.cohorts import ExpectedStep, StepAccount, follow_cohorts
+from popproj.engine.rates import HalfStepRates
 from popproj.engine.rogers import rogers_step
 from popproj.errors import refuse
-from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
 from popproj.numerics.arrays import Floats
@@ -25,8 +25,8 @@ from popproj.projection.schedules import Schedules, check_possible
 from popproj.steering.counts import Counted, with_counts_met
 from popproj.steering.loading import Steering
 from popproj.steering.national import factors_to_meet, scaled
-from popproj.steering.residuals import LASTING_YEARS, ResidualDoubt
-from popproj.steering.scenarios import Plan
+from popproj.steering.residuals import LASTING_YEARS, ClosureErrorModel
+from popproj.steering.scenarios import ResolvedScenario
 
 # Larger counts are no longer exact.
 _MOST_PEOPLE = 1e15
@@ -34,23 +34,23 @@ _MOST_PEOPLE = 1e15
 
 @dataclass(frozen=True)
 class ProjectionJob:
-    settings: Projection
+    settings: ProjectionSettings
     history: History
-    base: Base
-    fits: list[Fitted]
+    base: BasePopulation
+    fits: list[PooledFit]
     steering: Steering
-    doubt: ResidualDoubt | None
+    doubt: ClosureErrorModel | None
 
     @classmethod
     def of(
-        cls, inputs: Inputs, base: Base, fits: list[Fitted], steering: Steering
+        cls, inputs: Inputs, base: BasePopulation, fits: list[PooledFit], steering: Steering
     ) -> "ProjectionJob":
         settings, past = inputs.config.projection, None
         # Given assumptions are taken as they are.
         estimated = {own.component for own in fits if own.method}
         if settings.residual_doubt and {"immigration", "emigration"} <= estimated:
             past = cohort_residuals(inputs.history, base.sex_shares)
-        doubt = ResidualDoubt.of(past, base) if past else None
+        doubt = ClosureErrorModel.of(past, base) if past else None
         return cls(settings, inputs.history, base, fits, steering, doubt)
 
     def forecasts(self, trajectories: range) -> dict[str, Factors]:
@@ -62,22 +62,22 @@ class ProjectionJob:
         return forecasts
 
 
-class Moment(NamedTuple):
-    """One step of one scenario. `start` and `step` include any special population, and `course`
+class ScenarioStep(NamedTuple):
+    """One step of one scenario. `start` and `step` include any special population, and `expected`
     does not. `nowcast` has the multipliers of each steered component."""
 
-    plan: Plan
+    plan: ResolvedScenario
     number: int
     start: Floats
-    course: Course
-    step: Step
+    expected: ExpectedStep
+    step: StepAccount
     held: Floats
     nowcast: dict[str, Floats]
 
 
-def moments(
+def project_steps(
     job: ProjectionJob, trajectories: range, forecasts: dict[str, Factors]
-) -> Iterator[Moment]:
+) -> Iterator[ScenarioStep]:
     """Step by step, and within a step scenario by scenario."""
     base, special = job.base, job.steering.special
     held = np.zeros((len(base.years) + 1, 1, 1, 1)) if special is None else special
@@ -108,28 +108,28 @@ def moments(
 @dataclass
 class _Path:
     job: ProjectionJob
-    plan: Plan
+    plan: ResolvedScenario
     trajectories: range
     people: Floats
     held: Floats
     nowcast: dict[str, Floats] = field(default_factory=dict)
 
-    def advance(self, index: int, rates: Halves) -> Moment:
+    def advance(self, index: int, rates: HalfStepRates) -> ScenarioStep:
         settings, base, steering = self.job.settings, self.job.base, self.job.steering
         start, year, rates = self.people, base.years[index], self._steered(index, rates)
         if settings.formula == "rogers":
-            course, step = rogers_step(start, rates, base.sex_shares, base.step)
+            expected, step = rogers_step(start, rates, base.sex_shares, base.step)
         else:
-            course = follow_cohorts(start, rates, base.sex_shares, base.step)
-            self._check_countable(course.end, year)
+            expected = follow_cohorts(start, rates, base.sex_shares, base.step)
+            self._check_countable(expected.end, year)
             if settings.chance:
                 # Scenarios take up the same random numbers again in each step.
                 streams = [
                     random_stream(settings.seed, "chance", own, year) for own in self.trajectories
                 ]
-                step = draw_step(course, streams)
+                step = draw_step(expected, streams)
             else:
-                step = course.expected()
+                step = expected.account()
         self.people, (before, after) = step.population, self.held[index : index + 2]
         if steering.population and self.plan.is_controlled:
             self.people = steering.population.imposed(
@@ -146,7 +146,7 @@ class _Path:
                 population=self.people + after, adjustment=step.adjustment + change
             )
             start = start + before
-        return Moment(self.plan, index, start, course, step, before, self.nowcast)
+        return ScenarioStep(self.plan, index, start, expected, step, before, self.nowcast)
 
     def _check_countable(self, people: Floats, year: int) -> None:
         if not people.max() < _MOST_PEOPLE:
@@ -158,7 +158,7 @@ class _Path:
             remedy = "Give rates per person, not in percent; or use the default models"
             raise refuse("[immigration] or [fertility]", fault, remedy)
 
-    def _steered(self, index: int, rates: Halves) -> Halves:
+    def _steered(self, index: int, rates: HalfStepRates) -> HalfStepRates:
         """By drivers, nowcasts, the scenario and totals of events, each on top of the last."""
         base, steering, people = self.job.base, self.job.steering, self.people
         year, given = base.years[index], rates

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.config.sections import Detail
-from popproj.demography.base_population import Base
-from popproj.engine.cohorts import Course
+from popproj.config.sections import ResultsSettings
+from popproj.demography.base_population import BasePopulation
+from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
-from popproj.projection.loop import Moment, ProjectionJob, moments
+from popproj.projection.loop import ProjectionJob, ScenarioStep, project_steps
 from popproj.projection.step_indicators import step_indicators
-from popproj.store.writing import Cells
+from popproj.store.writing import ResultBlock
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
 
@@ -31,13 +31,15 @@ _PROFILED_REGIONS = 8
 
 
 class Chunk(NamedTuple):
-    cells: list[Cells]
+    cells: list[ResultBlock]
     rates: list[RateSample]
 
 
 def population_of(job: ProjectionJob, trajectories: range) -> Grid:
     """The baseline at the end of each step."""
-    steps = [own.step.population for own in moments(job, trajectories, job.forecasts(trajectories))]
+    steps = [
+        own.step.population for own in project_steps(job, trajectories, job.forecasts(trajectories))
+    ]
     base = job.base
     labels: dict[str, tuple[Any, ...]] = {
         "trajectory": tuple(trajectories),
@@ -47,17 +49,17 @@ def population_of(job: ProjectionJob, trajectories: range) -> Grid:
     return Grid(labels, np.stack(steps, axis=1))
 
 
-def project_chunk(shared: tuple[ProjectionJob, Detail], trajectories: range) -> Chunk:
+def project_chunk(shared: tuple[ProjectionJob, ResultsSettings], trajectories: range) -> Chunk:
     job, detail = shared
     forecasts = job.forecasts(trajectories)
     records = {plan.name: _Record(job, detail, trajectories) for plan in job.steering.plans}
-    for moment in moments(job, trajectories, forecasts):
+    for moment in project_steps(job, trajectories, forecasts):
         records[moment.plan.name].add(moment)
         if moment.plan is job.steering.plans[0]:
             last = moment
     samples = []
     if "internal_migration" in forecasts and trajectories.start <= MOST_TRAJECTORIES:
-        samples.append(_flow_profiles(last.course, job.base, trajectories))
+        samples.append(_flow_profiles(last.expected, job.base, trajectories))
     for fitted in job.fits if trajectories.start <= MOST_TRAJECTORIES else ():
         factors = forecasts[fitted.component]
         if steps := next(iter(records.values())).nowcasts.get(fitted.component):
@@ -68,7 +70,7 @@ def project_chunk(shared: tuple[ProjectionJob, Detail], trajectories: range) -> 
     return Chunk([cells for name, own in records.items() for cells in own.cells(name)], samples)
 
 
-def _flow_profiles(course: Course, base: Base, trajectories: range) -> RateSample:
+def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: range) -> RateSample:
     """Expected moves a year in the last step, by age group, between the largest regions."""
     kept = np.sort(np.argsort(-base.people.sum(axis=(1, 2)), kind="stable")[:_PROFILED_REGIONS])
     groups = AgeGroups.regular(5, min(base.ages.lower[-1] // 5 * 5, 85))
@@ -79,7 +81,7 @@ def _flow_profiles(course: Course, base: Base, trajectories: range) -> RateSampl
         senders = (rates.moves.origin * lived / base.step)[:, kept, None]
         return np.asarray((senders * pair * rates.moves.destination[:, None, kept]).sum(axis=3))
 
-    flows = course.over_halves(between_kept)
+    flows = expected.over_halves(between_kept)
     flows = np.add.reduceat(flows, [base.ages.lower.index(age) for age in groups.lower], axis=-1)
     places = dict.fromkeys(("origin", "destination"), tuple(base.regions[own] for own in kept))
     labels = {"year": base.years[-1:], **places, "age": groups.labels}
@@ -92,7 +94,7 @@ class _Record:
     """What one scenario keeps of its steps."""
 
     job: ProjectionJob
-    detail: Detail
+    detail: ResultsSettings
     trajectories: range
     accounts: dict[str, list[Floats]] = field(default_factory=dict)
     indicators: dict[str, list[Floats]] = field(default_factory=dict)
@@ -110,7 +112,7 @@ class _Record:
             (count, len(base.years), regions * (regions - 1) * self.detail.flows)
         )
 
-    def add(self, moment: Moment) -> None:
+    def add(self, moment: ScenarioStep) -> None:
         base, step = self.job.base, moment.step
         year = base.years[moment.number]
         if not moment.number:
@@ -121,7 +123,7 @@ class _Record:
             "population_start": ends[-1] if ends else moment.start.sum(axis=-1),
             **{name: getattr(step, name) for name in _EVENTS},
             "population_end": step.population.sum(axis=-1),
-            "person_years": moment.course.exposure.sum(axis=-1)
+            "person_years": moment.expected.exposure.sum(axis=-1)
             + moment.held.sum(axis=-1) * base.step,
         }
         for lists, values in (
@@ -143,11 +145,11 @@ class _Record:
                 )
             self._stocks[:, self._years.index(year)] = people
 
-    def cells(self, scenario: str) -> Iterator[Cells]:
+    def cells(self, scenario: str) -> Iterator[ResultBlock]:
         base = self.job.base
 
-        def cells(table: str, labels: dict[str, tuple[Any, ...]], **values: Floats) -> Cells:
-            return Cells(
+        def cells(table: str, labels: dict[str, tuple[Any, ...]], **values: Floats) -> ResultBlock:
+            return ResultBlock(
                 table,
                 self.trajectories,
                 {"scenario": (scenario,), "year": base.years, **labels},

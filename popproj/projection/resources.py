@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from popproj.config.sections import Config
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.errors import refuse
 from popproj.execution.workers import worker_count
 from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES
@@ -22,7 +22,7 @@ _CELL_YEARS_PER_CHUNK = 2_000_000
 
 
 @dataclass(frozen=True)
-class Needs:
+class ResourceEstimate:
     """In gigabytes."""
 
     memory: float
@@ -39,14 +39,16 @@ def chunks_of(config: Config, cell_years: int, first: int = 1) -> list[range]:
     return [range(start, min(start + size, stop)) for start in range(first, stop, size)]
 
 
-def cell_years(config: Config, base: Base) -> int:
+def cell_years(config: Config, base: BasePopulation) -> int:
     regions = len(base.regions)
     # A long step may hold its rates for every pair of regions.
     cells = base.people.size * (regions if base.step > 1 else 1) + regions**2
     return cells * len(config.projection.years) * (1 + len(config.scenarios) // 2)
 
 
-def needs(inputs: Inputs, base: Base, config: Config | None = None) -> Needs:
+def estimate_resources(
+    inputs: Inputs, base: BasePopulation, config: Config | None = None
+) -> ResourceEstimate:
     config = config or inputs.config
     settings, detail, regions = config.projection, config.results, len(base.regions)
     tables = inputs.history.tables.values()
@@ -72,15 +74,15 @@ def needs(inputs: Inputs, base: Base, config: Config | None = None) -> Needs:
         for events in tables
     )
     samples = rates * (4 * min(settings.trajectories, MOST_TRAJECTORIES) + 70)
-    return Needs(
+    return ResourceEstimate(
         memory / _GB,
         (trajectory * scenarios * settings.trajectories + samples + 6 * cells + 1e7) / _GB,
     )
 
 
-def check_limits(inputs: Inputs, base: Base, folder: Path, written: float = 0.0) -> None:
+def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: float = 0.0) -> None:
     """`written` is the gigabytes that an unfinished run already holds."""
-    config, wanted = inputs.config, needs(inputs, base)
+    config, wanted = inputs.config, estimate_resources(inputs, base)
     existing = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
     free = shutil.disk_usage(existing).free / _GB + written
     limits = {
@@ -91,8 +93,8 @@ def check_limits(inputs: Inputs, base: Base, folder: Path, written: float = 0.0)
         if getattr(wanted, resource) > limit:
             fitting = [
                 setting
-                for setting, changed in _economies(config, base, resource, limit, inputs)
-                if getattr(needs(inputs, base, changed), resource) <= limit
+                for setting, changed in _smaller_settings(config, base, resource, limit, inputs)
+                if getattr(estimate_resources(inputs, base, changed), resource) <= limit
             ]
             size = getattr(wanted, resource)
             fault = f"the run needs about {size:.3g} GB of {resource}, and has {limit:.3g}"
@@ -102,8 +104,8 @@ def check_limits(inputs: Inputs, base: Base, folder: Path, written: float = 0.0)
             )
 
 
-def _economies(
-    config: Config, base: Base, resource: str, limit: float, inputs: Inputs
+def _smaller_settings(
+    config: Config, base: BasePopulation, resource: str, limit: float, inputs: Inputs
 ) -> list[tuple[str, Config]]:
     def projection(**changes: int) -> tuple[str, Config]:
         text = " and ".join(f"{key} = {value}" for key, value in changes.items())
@@ -118,7 +120,9 @@ def _economies(
     low, high = 1, config.projection.trajectories
     while low < high:
         middle = (low + high + 1) // 2
-        is_within = needs(inputs, base, projection(trajectories=middle)[1]).disk <= limit
+        is_within = (
+            estimate_resources(inputs, base, projection(trajectories=middle)[1]).disk <= limit
+        )
         low, high = (middle, high) if is_within else (low, middle - 1)
     return [
         ("results.age_width = 5", replace(config, results=replace(config.results, age_width=5))),

@@ -7,9 +7,9 @@ import numpy as np
 
 from popproj.components.factors import Factors
 from popproj.demography import spreading, standards
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import one_group_older
-from popproj.engine.rates import Halves, Moves, Rates
+from popproj.engine.rates import HalfStepRates, Moves, Rates
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups, overlap
@@ -30,7 +30,9 @@ That is one array, or one for each half of the step if the forecast is by cohort
 class Schedules:
     """Ages are spread a year at a time, which keeps the arrays small."""
 
-    def __init__(self, forecasts: Mapping[str, Factors], base: Base, trajectories: int) -> None:
+    def __init__(
+        self, forecasts: Mapping[str, Factors], base: BasePopulation, trajectories: int
+    ) -> None:
         self._forecasts, self._base = forecasts, base
         self._shape = (trajectories, *base.people.shape)
         self._zeros = np.zeros(self._shape)
@@ -44,7 +46,7 @@ class Schedules:
             )
         self._moves = self._internal_migration()
 
-    def rates(self, years: range) -> Halves:
+    def rates(self, years: range) -> HalfStepRates:
         """The mean rates of these years of the forecast."""
         cells = {
             name: [_whole(own, self._shape) for own in _mean(schedule, years)]
@@ -59,7 +61,7 @@ class Schedules:
             return Rates(**{name: own[place] for name, own in cells.items()}, moves=moves)
 
         early, is_by_cohort = half(0), max(map(len, (*cells.values(), *sides))) > 1
-        rates = Halves(early, half(-1) if is_by_cohort else early)
+        rates = HalfStepRates(early, half(-1) if is_by_cohort else early)
         check_possible(rates, self._base)
         return rates
 
@@ -98,7 +100,7 @@ class Schedules:
         return schedules, sum("year" in grid.labels for grid in sides)
 
 
-def schedule_of(component: str, factors: Factors, base: Base) -> Schedule:
+def schedule_of(component: str, factors: Factors, base: BasePopulation) -> Schedule:
     """Of any component but internal migration."""
     profiles = {
         "fertility": spreading.FERTILITY,
@@ -128,7 +130,11 @@ def schedule_of(component: str, factors: Factors, base: Base) -> Schedule:
 
 
 def _schedule(
-    grid: Grid, places: tuple[str, ...], age_shift: float, profile: spreading.AgeProfile, base: Base
+    grid: Grid,
+    places: tuple[str, ...],
+    age_shift: float,
+    profile: spreading.AgeProfile,
+    base: BasePopulation,
 ) -> Schedule:
     values = grid.along(("trajectory", "year", *places, "sex", "age"))
     spread, is_by_cohort = None, False
@@ -165,7 +171,7 @@ def _halves(cohorts: Floats, is_by_start: bool, are_counts: bool) -> list[Floats
     return [early, late]
 
 
-def check_possible(rates: Halves, base: Base) -> None:
+def check_possible(rates: HalfStepRates, base: BasePopulation) -> None:
     for component, limit in _HIGHEST_RATES.items():
         values = rates.of(component)
         if not values.max() <= limit:

@@ -5,26 +5,26 @@ from collections.abc import Callable
 import numpy as np
 
 from popproj.demography import indicators
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled
-from popproj.projection.loop import Moment
+from popproj.projection.loop import ScenarioStep
 from popproj.tables.ages import AgeGroups
 
 # Added to all person-years, so that where nobody lives, the cells count equally.
 _NOBODY = 1e-12
 
 
-def step_indicators(moment: Moment, base: Base) -> dict[str, Floats]:
-    course, rates, ages = moment.course, moment.course.rates, base.ages
+def step_indicators(moment: ScenarioStep, base: BasePopulation) -> dict[str, Floats]:
+    expected, rates, ages = moment.expected, moment.expected.rates, base.ages
     mortality, fertility = rates.of("mortality"), rates.of("fertility")
     # A single age may have nobody in it, so rates of migration are those of five-year groups.
     groups = ages.coarsened(5)
     by_age, by_group = _sums(
-        course.exposure,
+        expected.exposure,
         (mortality, fertility, rates.of("emigration"), rates.of("immigration")),
         rates.mean(lambda own: own.arrivals),
-        float(course.years),
+        float(expected.years),
         np.searchsorted(ages.edges, groups.edges),
     )
 

@@ -8,9 +8,9 @@ import numpy as np
 from popproj.errors import refuse
 from popproj.execution.workers import Workers
 from popproj.numerics.arrays import Floats
-from popproj.projection.loop import ProjectionJob, moments
+from popproj.projection.loop import ProjectionJob, project_steps
 from popproj.projection.step_indicators import step_indicators
-from popproj.steering.scenarios import Plan
+from popproj.steering.scenarios import ResolvedScenario
 
 MOST_TRAJECTORIES = 1000
 _FEW, _ROUNDS = 15, 40
@@ -20,7 +20,7 @@ _SLOPES = {"tfr": 1.0, "e0_female": -11.0, "e0_male": -11.0, "net_migration": 1.
 Measures = dict[str, Floats]
 
 
-def with_shifts(job: ProjectionJob, workers: Workers, chunks: list[range]) -> ProjectionJob:
+def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]) -> ProjectionJob:
     """A few trajectories are solved. Their median's distance from that of many is then measured,
     and they are solved again with it allowed for."""
     if not any(plan.targets for plan in job.steering.plans):
@@ -28,7 +28,7 @@ def with_shifts(job: ProjectionJob, workers: Workers, chunks: list[range]) -> Pr
     shared = workers.share(job)
     count = min(job.settings.trajectories, MOST_TRAJECTORIES)
 
-    def medians(plan: Plan, stop: int) -> Measures:
+    def medians(plan: ResolvedScenario, stop: int) -> Measures:
         size = min(len(chunks[0]), -(-stop // max(workers.count, 1)))
         tasks = [(plan, range(1, stop + 1)[start : start + size]) for start in range(0, stop, size)]
         parts = list(workers.map_with(_measure, shared, tasks))
@@ -36,7 +36,7 @@ def with_shifts(job: ProjectionJob, workers: Workers, chunks: list[range]) -> Pr
             own: np.median(np.hstack([part[own] for part in parts]), axis=1) for own in plan.targets
         }
 
-    def solved(plan: Plan, goals: Measures) -> Plan:
+    def solved(plan: ResolvedScenario, goals: Measures) -> ResolvedScenario:
         for _ in range(_ROUNDS):
             found = medians(plan, min(count, _FEW))
             gaps = {own: goals[own] - found[own] for own in goals}
@@ -71,7 +71,7 @@ def _is_met(measure: str, gaps: Floats, found: Floats) -> bool:
     return bool(np.isfinite(found).all() and np.nanmax(np.abs(gaps)) < tolerance)
 
 
-def _change(measure: str, gaps: Floats, found: Floats, plan: Plan) -> Floats:
+def _change(measure: str, gaps: Floats, found: Floats, plan: ResolvedScenario) -> Floats:
     if not np.isfinite(found).all():
         raise refuse(f"[scenarios.{plan.name}]", f"{measure} has no rates to scale", "Give some")
     steps = gaps / _SLOPES[measure]
@@ -84,13 +84,13 @@ def _extended(shifts: Floats) -> Floats:
     return np.asarray(np.interp(range(len(shifts)), [-1, *known], [0, *shifts[known]]))
 
 
-def _measure(job: ProjectionJob, task: tuple[Plan, range]) -> Measures:
+def _measure(job: ProjectionJob, task: tuple[ResolvedScenario, range]) -> Measures:
     """[step, trajectory], in expectation."""
     plan, trajectories = task
     settings, steering = replace(job.settings, chance=False), replace(job.steering, plans=[plan])
     job = replace(job, settings=settings, steering=steering)
     rows: list[dict[str, Any]] = []
-    for moment in moments(job, trajectories, job.forecasts(trajectories)):
+    for moment in project_steps(job, trajectories, job.forecasts(trajectories)):
         row = {name: own[:, -1] for name, own in step_indicators(moment, job.base).items()}
         net = (moment.step.immigration - moment.step.emigration).sum(axis=(1, 2)) / job.base.step
         with np.errstate(divide="ignore"):

@@ -8,7 +8,7 @@ import pandera.polars as pa
 import polars as pl
 from pandera.errors import SchemaErrors
 
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.reading import vocabulary as words
 from popproj.reading.settings import Dating, File, as_file
 from popproj.reading.sources import read_cells
@@ -21,7 +21,7 @@ from popproj.reading.totals import (
 from popproj.reading.translating import SUMMED, TOTAL, UNKNOWN, Translator
 from popproj.tables.ages import gaps_and_overlaps, parse_age
 from popproj.tables.schemas import RANGE
-from popproj.tables.table import DOUBT, ROW, Table, added_up, keys_of
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
 
 _VALUES_NAMED = 10
 _LABEL = pa.Column(pl.String, nullable=True, metadata={"remedy": "Give a label"})
@@ -34,7 +34,7 @@ def read_table(
     data: Any,
     name: str,
     schema: pa.DataFrameSchema,
-    findings: Findings,
+    log: ValidationLog,
     *,
     strict: bool = False,
     further: pa.Column | None = None,
@@ -43,62 +43,60 @@ def read_table(
 ) -> Table:
     """The table with typed columns, our labels, and no totals.
 
-    Rows at fault are left out and reported in `findings`, so that the rest can still be checked
+    Rows at fault are left out and reported in `log`, so that the rest can still be checked
     against other tables. A table that cannot be read at all raises an InputError. A column that
     the schema lacks is read as `further`; without that it is a warning, or a problem if `strict`.
     Ages must adjoin unless the table `has_gaps`.
     """
     file = as_file(data)
-    problems = len(findings.problems)
-    table, grand = split_off_grand_totals(_translated(file, name, schema, dating, findings))
+    problems = len(log.problems)
+    table, grand = split_off_grand_totals(_translated(file, name, schema, dating, log))
     others = _others(table, schema)
     if further is None:
-        table = _without_others(table, others, schema, findings, strict)
-    table = _typed(table, file, schema, further or _LABEL, findings)
-    _check_keys_are_unique(table, findings)
-    if "count" in schema.columns and len(findings.problems) == problems:
-        table = _summed(without_totals(table, findings))
-        check_grand_totals(table, grand, findings)
-        table = table if further else with_unknowns_shared(table, findings)
+        table = _without_others(table, others, schema, log, strict)
+    table = _typed(table, file, schema, further or _LABEL, log)
+    _check_keys_are_unique(table, log)
+    if "count" in schema.columns and len(log.problems) == problems:
+        table = _summed(without_totals(table, log))
+        check_grand_totals(table, grand, log)
+        table = table if further else with_unknowns_shared(table, log)
     # A label that could not be read would show a second time, as a gap.
     if (
         "age" in table.frame.columns
         and "age" in schema.columns
         and not has_gaps
-        and len(findings.problems) == problems
+        and len(log.problems) == problems
     ):
-        _check_ages_adjoin(table, findings)
+        _check_ages_adjoin(table, log)
     return table
 
 
 def read_tidy(
-    file: File, name: str, schema: pa.DataFrameSchema, findings: Findings, keep_totals: bool
+    file: File, name: str, schema: pa.DataFrameSchema, log: ValidationLog, keep_totals: bool
 ) -> Table:
     """With every column that tells rows apart, and with unknown ages and sexes as they are."""
-    table, grand = _translated(file, name, schema, None, findings), pl.DataFrame()
+    table, grand = _translated(file, name, schema, None, log), pl.DataFrame()
     if not keep_totals:
         table, grand = split_off_grand_totals(table)
     if idle := _idle(table, _others(table, schema)):
-        findings.note(
-            table.source, f"{listing([*map(repr, idle)])} is not needed to tell rows apart"
-        )
-    table = _typed(replace(table, frame=table.frame.drop(idle)), file, schema, _LABEL, findings)
-    _check_keys_are_unique(table, findings)
-    findings.raise_problems()
-    table = _summed(table if keep_totals else without_totals(table, findings, is_lenient=True))
-    check_grand_totals(table, grand, findings, is_lenient=True)
+        log.note(table.source, f"{listing([*map(repr, idle)])} is not needed to tell rows apart")
+    table = _typed(replace(table, frame=table.frame.drop(idle)), file, schema, _LABEL, log)
+    _check_keys_are_unique(table, log)
+    log.raise_problems()
+    table = _summed(table if keep_totals else without_totals(table, log, is_lenient=True))
+    check_grand_totals(table, grand, log, is_lenient=True)
     return table
 
 
 def _translated(
-    file: File, name: str, schema: pa.DataFrameSchema, dating: Dating | None, findings: Findings
+    file: File, name: str, schema: pa.DataFrameSchema, dating: Dating | None, log: ValidationLog
 ) -> Table:
     required = [key for key, column in schema.columns.items() if column.required]
     numeric = [key for key, column in schema.columns.items() if column.dtype.type == pl.Float64]
     wanted = [*schema.columns, *(RANGE if "count" in schema.columns else ())]
-    cells = read_cells(file, name, required, findings)
+    cells = read_cells(file, name, required, log)
     # Faults of this file alone stop its reading.
-    own = Findings(warnings=findings.warnings, notes=findings.notes)
+    own = ValidationLog(warnings=log.warnings, notes=log.notes)
     frame = Translator(file, wanted, numeric, dating, cells.source, own).translated(cells)
     if missing := [key for key in required if key not in frame.columns]:
         fault = (
@@ -132,7 +130,7 @@ def _idle(table: Table, others: list[str]) -> list[str]:
 
 
 def _without_others(
-    table: Table, others: list[str], schema: pa.DataFrameSchema, findings: Findings, strict: bool
+    table: Table, others: list[str], schema: pa.DataFrameSchema, log: ValidationLog, strict: bool
 ) -> Table:
     """Of a further dimension, only its total can stand for the whole."""
     frame, idle = table.frame, _idle(table, others)
@@ -141,11 +139,11 @@ def _without_others(
         labels = frame[name].unique().drop_nulls().sort().to_list() if name not in idle else []
         totals = [own for own in labels if words.is_total(own, name)]
         if strict:
-            findings.problem(table.source, f"column {name!r} is not known", hint)
+            log.problem(table.source, f"column {name!r} is not known", hint)
         elif name in idle:
-            findings.warn(table.source, f"column {name!r} is not used. {hint}")
+            log.warn(table.source, f"column {name!r} is not used. {hint}")
         elif totals:
-            findings.warn(table.source, f"of column {name!r}, only {totals[0]!r} is used")
+            log.warn(table.source, f"of column {name!r}, only {totals[0]!r} is used")
             frame = frame.filter(frame[name] == totals[0])
         else:
             fault = f"column {name!r} splits the rows by {listing([*map(repr, labels)])}"
@@ -166,7 +164,7 @@ def _summed(table: Table) -> Table:
 
 
 def _typed(
-    table: Table, file: File, schema: pa.DataFrameSchema, further: pa.Column, findings: Findings
+    table: Table, file: File, schema: pa.DataFrameSchema, further: pa.Column, log: ValidationLog
 ) -> Table:
     text = table.frame
     extra = {own: RANGE.get(own, further) for own in text.columns[1:] if own not in schema.columns}
@@ -192,34 +190,32 @@ def _typed(
         )
     faulty = _faulty_cells(text, typed, schema)
     for (column,), group in faulty.group_by("column", maintain_order=True):
-        _report_values(
-            table.source, text[group["index"].unique().sort()], str(column), schema, findings
-        )
+        _report_values(table.source, text[group["index"].unique().sort()], str(column), schema, log)
     if not faulty.is_empty():
         typed = typed.filter(~pl.int_range(pl.len()).is_in(faulty["index"].to_list()))
     if RANGE.keys() & typed.columns:
-        typed = _with_doubt(Table(table.source, typed, ""), findings)
+        typed = _with_doubt(Table(table.source, typed, ""), log)
     if file.multiply:
         typed = typed.with_columns(
-            pl.col(own) * file.multiply ** (1 + (own == DOUBT))
-            for own in ("count", "value", DOUBT)
+            pl.col(own) * file.multiply ** (1 + (own == SUPPRESSION_VARIANCE))
+            for own in ("count", "value", SUPPRESSION_VARIANCE)
             if own in typed.columns
         )
     return replace(table, frame=typed)
 
 
-def _with_doubt(table: Table, findings: Findings) -> pl.DataFrame:
+def _with_doubt(table: Table, log: ValidationLog) -> pl.DataFrame:
     if not RANGE.keys() <= {*table.frame.columns}:
         raise refuse(table.source, "a range has only one end", "Give at_least and at_most")
     low, high = map(pl.col, RANGE)
     if rows := table.rows_where((low.is_null() != high.is_null()) | (low > high)):
-        findings.problem(table.source, "the range is not valid", "Give at_least <= at_most", rows)
+        log.problem(table.source, "the range is not valid", "Give at_least <= at_most", rows)
     is_range = pl.col("count").is_null() & low.is_not_null()
     if count := table.frame.select(is_range.sum()).item():
-        findings.warn(table.source, f"{count:,} counts are only known to lie in a range")
+        log.warn(table.source, f"{count:,} counts are only known to lie in a range")
     doubt = pl.when(is_range).then(((high - low + 1) ** 2 - 1) / 12).otherwise(0)
     return table.frame.with_columns(
-        doubt.alias(DOUBT), pl.coalesce("count", (low + high) / 2)
+        doubt.alias(SUPPRESSION_VARIANCE), pl.coalesce("count", (low + high) / 2)
     ).drop(*RANGE)
 
 
@@ -259,7 +255,7 @@ def _faulty_cells(
 
 
 def _report_values(
-    source: str, rows: pl.DataFrame, column: str, schema: pa.DataFrameSchema, findings: Findings
+    source: str, rows: pl.DataFrame, column: str, schema: pa.DataFrameSchema, log: ValidationLog
 ) -> None:
     remedy = schema.columns[column].metadata["remedy"]
     by_value = rows.group_by(rows[column], maintain_order=True).agg(
@@ -267,26 +263,24 @@ def _report_values(
     )
     for value, places in by_value.head(_VALUES_NAMED).iter_rows():
         if value is None:
-            findings.problem(source, f"{column} is blank", remedy, places)
+            log.problem(source, f"{column} is blank", remedy, places)
         elif column == "age" and _DATE.search(value):
             fault = f"age {value!r} is a date: a spreadsheet turns 5-9 and 10-14 into dates"
-            findings.problem(source, fault, "Format the column as text and retype the ages", places)
+            log.problem(source, fault, "Format the column as text and retype the ages", places)
         else:
-            findings.problem(source, f"{column} {value!r} is not valid", remedy, places)
+            log.problem(source, f"{column} {value!r} is not valid", remedy, places)
     if by_value.height > _VALUES_NAMED:
         rest = by_value.slice(_VALUES_NAMED)
         fault = f"{rest.height:,} more values of {column} are not valid"
-        findings.problem(source, fault, remedy, rest[ROW].explode().sort())
+        log.problem(source, fault, remedy, rest[ROW].explode().sort())
 
 
-def _check_keys_are_unique(table: Table, findings: Findings) -> None:
+def _check_keys_are_unique(table: Table, log: ValidationLog) -> None:
     keys = [name for name in table.frame.columns if table.frame[name].dtype != pl.Float64][1:]
     remedy = "Keep one row, or add the rows up if they are parts of one figure"
     if not keys:
         if table.frame.height > 1:
-            findings.problem(
-                table.source, "no column tells the rows apart", remedy, table.frame[ROW]
-            )
+            log.problem(table.source, "no column tells the rows apart", remedy, table.frame[ROW])
         return
     # Hashes find the rows that may repeat, in a fraction of the time and memory.
     suspects = table.frame.filter(table.frame.select(keys).hash_rows().is_duplicated())
@@ -294,17 +288,17 @@ def _check_keys_are_unique(table: Table, findings: Findings) -> None:
     repeats = repeated.group_by(keys, maintain_order=True).agg(ROW)
     for *labels, rows in repeats.head(_VALUES_NAMED).iter_rows():
         cell = ", ".join(f"{key} {label!r}" for key, label in zip(keys, labels, strict=True))
-        findings.problem(table.source, f"{cell} occurs {len(rows)} times", remedy, rows)
+        log.problem(table.source, f"{cell} occurs {len(rows)} times", remedy, rows)
     if repeats.height > _VALUES_NAMED:
         rest = repeats.slice(_VALUES_NAMED)
         fault = f"{rest.height:,} more keys occur more than once"
-        findings.problem(table.source, fault, remedy, rest[ROW].explode().sort())
+        log.problem(table.source, fault, remedy, rest[ROW].explode().sort())
 
 
-def _check_ages_adjoin(table: Table, findings: Findings) -> None:
+def _check_ages_adjoin(table: Table, log: ValidationLog) -> None:
     if table.frame.is_empty():
         return
     first_row = dict(table.frame.group_by("age").agg(pl.col(ROW).min()).iter_rows())
     for first, second, fault in gaps_and_overlaps(filter(None, map(parse_age, first_row))):
         remedy = "Use one set of age groups that covers each age once, with a 0 where none occurred"
-        findings.problem(table.source, fault, remedy, [first_row[first], first_row[second]])
+        log.problem(table.source, fault, remedy, [first_row[first], first_row[second]])

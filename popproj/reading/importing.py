@@ -6,12 +6,12 @@ from typing import Any
 
 import polars as pl
 
-from popproj.errors import Findings
+from popproj.errors import ValidationLog
 from popproj.reading.checking import read_tidy
 from popproj.reading.options import validated
 from popproj.reading.settings import File
 from popproj.tables.schemas import ANY_COUNTS
-from popproj.tables.table import DOUBT, ROW
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE
 
 _ORDER = ("region", "origin", "destination", "sex", "age", "year", "quarter", "month")
 
@@ -37,16 +37,21 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
         "the settings",
         Path(),
     )
-    findings = Findings()
-    frame = read_tidy(file, "imported", ANY_COUNTS, findings, keep_totals).frame.drop(ROW)
-    findings.raise_problems()
-    if DOUBT in frame.columns:
-        reach, is_range = ((12 * pl.col(DOUBT) + 1).sqrt() - 1) / 2, pl.col(DOUBT) > 0
+    log = ValidationLog()
+    frame = read_tidy(file, "imported", ANY_COUNTS, log, keep_totals).frame.drop(ROW)
+    log.raise_problems()
+    if SUPPRESSION_VARIANCE in frame.columns:
+        reach, is_range = (
+            ((12 * pl.col(SUPPRESSION_VARIANCE) + 1).sqrt() - 1) / 2,
+            pl.col(SUPPRESSION_VARIANCE) > 0,
+        )
         bounds = {
             name: pl.when(is_range).then((pl.col("count") + sign * reach).round().cast(pl.Int64))
             for name, sign in (("at_least", -1), ("at_most", 1))
         }
-        frame = frame.with_columns(**bounds, count=pl.when(~is_range).then("count")).drop(DOUBT)
+        frame = frame.with_columns(**bounds, count=pl.when(~is_range).then("count")).drop(
+            SUPPRESSION_VARIANCE
+        )
     if ((frame["count"] % 1 == 0) & (frame["count"].abs() < 2**53)).all():
         frame = frame.cast({"count": pl.Int64})
     first = [name for name in _ORDER if name in frame.columns]
@@ -54,4 +59,4 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
     table = frame.select(
         *first, *(frame[own] for own in frame.columns if own not in first + last), *last
     )
-    return Imported(table, list(dict.fromkeys(findings.notes)), findings.warnings)
+    return Imported(table, list(dict.fromkeys(log.notes)), log.warnings)

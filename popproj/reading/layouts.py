@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from popproj.errors import Findings, listing, refuse
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.reading import vocabulary as words
 from popproj.reading.headers import check_distinct, dimension_of
 from popproj.reading.periods import periods
@@ -24,7 +24,7 @@ class Finder:
     file: File
     required: Collection[str]
     source: str
-    findings: Findings
+    log: ValidationLog
 
     def long_table(self, sheet: Sheet) -> tuple[pl.DataFrame, str]:
         """ROW and the file's own columns, and the text around the table."""
@@ -45,7 +45,7 @@ class Finder:
         if self.file.across is None and self._is_long(top[place]):
             self._note_skipped(sheet.cells[ROW][:place].to_list(), "above the table")
             return self._below(sheet.cells.slice(place)), around
-        wide = WideTables(self.file, self.source, self.findings)
+        wide = WideTables(self.file, self.source, self.log)
         blocks = [own for own in wide.blocks(sheet.cells) if own.height]
         if not blocks:
             return self._below(sheet.cells.slice(place)), around
@@ -54,14 +54,14 @@ class Finder:
             raise refuse(self.source, fault, "Keep one kind", [own[ROW][0] for own in blocks])
         table = pl.concat(blocks)
         if len(blocks) > 1:
-            self.findings.note(self.source, f"{len(blocks)} tables are stacked")
+            self.log.note(self.source, f"{len(blocks)} tables are stacked")
         outside = sheet.cells.filter(~pl.col(ROW).is_in(table[ROW].unique().to_list()))
         self._note_skipped(outside[ROW].to_list(), "titles, headers or footnotes")
         return table, around
 
     def _note_skipped(self, rows: list[int], what: str) -> None:
         if rows:
-            self.findings.note(self.source, f"rows {listing(rows)} are {what}")
+            self.log.note(self.source, f"rows {listing(rows)} are {what}")
 
     def _is_long(self, header: Row) -> bool:
         renamed = {key.casefold(): own for key, own in self.file.columns.items()}

@@ -5,7 +5,7 @@ from collections import Counter
 
 import polars as pl
 
-from popproj.errors import Findings, listing
+from popproj.errors import ValidationLog, listing
 from popproj.reading.settings import File
 from popproj.tables.table import ROW
 
@@ -50,7 +50,7 @@ def plain_numbers(
     file: File,
     trusts_point: bool,
     source: str,
-    findings: Findings,
+    log: ValidationLog,
 ) -> pl.DataFrame:
     """The column as Python would write it. What is no number stays, for the schema to refuse.
 
@@ -66,7 +66,7 @@ def plain_numbers(
     values = text.drop_nulls().unique().sort()
     bare = values.str.replace(rf"^([^<]*[\d:]){_FLAG}", "$1")
     if flagged := int(text.is_in(values.filter(bare != values).to_list()).sum()):
-        findings.note(source, f"{flagged:,} values have a status flag, which is not used")
+        log.note(source, f"{flagged:,} values have a status flag, which is not used")
     bare = bare.str.replace("\u2212", "-").str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
     bare = bare.str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
     decimal = file.decimal or _decimal_mark(bare, trusts_point)
@@ -75,8 +75,8 @@ def plain_numbers(
         mark, other = (",", ".") if "," in first else (".", ",")
         fault = f"{first!r} could have a decimal mark or a thousands separator"
         remedy = f'Set decimal = "{other}" if it is thousands, or decimal = "{mark}" if not'
-        findings.problem(source, fault, remedy, cells.filter(text == first)[ROW])
-        findings.raise_problems()
+        log.problem(source, fault, remedy, cells.filter(text == first)[ROW])
+        log.raise_problems()
     thousands = "," if decimal == "." else "."
     is_grouped = bare.str.replace(rf"\{decimal}\d*$", "").str.contains(_GROUPED.format(thousands))
     clean = bare.str.replace_all(thousands, "", literal=True).str.replace(",", ".", literal=True)
@@ -84,9 +84,7 @@ def plain_numbers(
         pl.Float64, strict=False
     ).is_not_nan()
     if decimal == "," or is_grouped.any():
-        findings.note(
-            source, f"the decimal mark is {decimal!r}, and {thousands!r} separates thousands"
-        )
+        log.note(source, f"the decimal mark is {decimal!r}, and {thousands!r} separates thousands")
     # A stray point among decimal commas must be refused, and not pass for a number.
     refused = values.str.replace(r"^([-\d]*\.\d+)$", "$1 (with a point)")
     meanings = dict(zip(values, clean.zip_with(is_number.fill_null(False), refused), strict=True))
@@ -104,9 +102,9 @@ def plain_numbers(
     meanings |= dict.fromkeys(ranges)
     if nil := int(text.is_in([own for own in NIL if own not in ranges]).sum()):
         remedy = f'If they are unknown, set labels.{column} = {{ "-" = "" }}'
-        findings.warn(source, f"{nil:,} dashes are taken as zero. {remedy}")
+        log.warn(source, f"{nil:,} dashes are taken as zero. {remedy}")
     if marks := Counter(own for own in meanings if meanings[own] is None and own not in ranges):
-        findings.note(source, f"{listing([repr(own) for own in marks])} is taken as unknown")
+        log.note(source, f"{listing([repr(own) for own in marks])} is taken as unknown")
     bounds = {
         name: text.replace_strict(
             {mark: str(own[side]) for mark, own in ranges.items()}, default=None

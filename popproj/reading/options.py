@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from popproj.errors import Findings, Problem, suggestion
+from popproj.errors import Problem, ValidationLog, suggestion
 
 T = TypeVar("T")
 
@@ -15,16 +15,16 @@ def validated(
     kind: type[T], options: Mapping[str, Any], known: Iterable[str], section: str, folder: Path
 ) -> T:
     """`section` is how the user knows the place, such as `projection.toml [mortality]`."""
-    findings, names = Findings(), list(known)
+    log, names = ValidationLog(), list(known)
     for key in options:
         if key not in names:
-            findings.problem(section, f"{key!r} is not a known key", suggestion(key, names))
+            log.problem(section, f"{key!r} is not a known key", suggestion(key, names))
     try:
         usable = {key: value for key, value in options.items() if key in names}
         result = TypeAdapter(kind).validate_python(usable, context={"folder": folder})
     except ValidationError as error:
-        findings.problems += [_problem(section, detail) for detail in error.errors()]
-    findings.raise_problems()
+        log.problems += [_problem(section, detail) for detail in error.errors()]
+    log.raise_problems()
     return result
 
 

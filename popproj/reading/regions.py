@@ -4,30 +4,30 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from popproj.errors import Findings, suggestion
+from popproj.errors import ValidationLog, suggestion
 from popproj.tables.grid import PLACES
 from popproj.tables.table import ROW, Table
 
 
 def check_regions_are_known(
-    table: Table, regions: tuple[str, ...], owner: str, findings: Findings
+    table: Table, regions: tuple[str, ...], owner: str, log: ValidationLog
 ) -> None:
     """Report each region of the table that `owner`, the table that defines them, lacks."""
     for column in (name for name in PLACES if name in table.frame.columns):
         strangers = table.frame.filter(~pl.col(column).is_in(regions))
         for name, rows in strangers.group_by(column, maintain_order=True).agg(ROW).iter_rows():
             remedy = f"{suggestion(name, regions)}; every table must use the same regions"
-            findings.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, rows)
+            log.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, rows)
 
 
-def check_regions(tables: Mapping[str, Table], findings: Findings) -> None:
+def check_regions(tables: Mapping[str, Table], log: ValidationLog) -> None:
     """The first table with regions, usually the population, defines them for the others."""
     regional = [table for table in tables.values() if _regions_in(table)]
     if not regional:
         return
     owner, *others = regional
     for table in others:
-        check_regions_are_known(table, _regions_in(owner), owner.source, findings)
+        check_regions_are_known(table, _regions_in(owner), owner.source, log)
 
 
 def _regions_in(table: Table) -> tuple[str, ...]:

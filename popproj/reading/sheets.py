@@ -12,7 +12,7 @@ from itertools import islice
 
 import polars as pl
 
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.reading.settings import MOST_CELLS, MOST_WORKBOOK_BYTES, File
 from popproj.tables.table import ROW
 
@@ -60,7 +60,7 @@ def _labels_apart(column: pl.Series) -> list[pl.Series]:
     return [tidied(own) for own in parts]
 
 
-def decode(content: bytes, encoding: str | None, source: str, findings: Findings) -> str:
+def decode(content: bytes, encoding: str | None, source: str, log: ValidationLog) -> str:
     head = content[:200]
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
@@ -81,7 +81,7 @@ def decode(content: bytes, encoding: str | None, source: str, findings: Findings
             raise refuse(source, fault, remedy, [content.count(b"\n", 0, start) + 1]) from None
         word = re.search(r"\w*[^\x00-\x7f]\w*", text[max(start - 30, 0) : start + 30])
         message = f"it is read as Windows-1252, which gives {word[0] if word else ''!r}"
-        findings.warn(source, f"{message}. If that is misspelt, set its encoding")
+        log.warn(source, f"{message}. If that is misspelt, set its encoding")
     if "\0" in text:
         raise refuse(source, "the file is not text", "Save the table as CSV")
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
@@ -206,7 +206,7 @@ def _check_size(cells: int, source: str) -> None:
         raise refuse(source, fault, "Remove stray cells far from the table, or save it as Parquet")
 
 
-def workbook_sheet(content: bytes, file: File, source: str, findings: Findings) -> Sheet:
+def workbook_sheet(content: bytes, file: File, source: str, log: ValidationLog) -> Sheet:
     import fastexcel
 
     try:
@@ -245,7 +245,7 @@ def workbook_sheet(content: bytes, file: File, source: str, findings: Findings) 
             else "no sheet has numbers"
         )
         raise refuse(source, fault, 'Choose one by sheet = "NAME"')
-    findings.note(source, f"the table is on the sheet {tables[0]!r}")
+    log.note(source, f"the table is on the sheet {tables[0]!r}")
     frame = frames[tables[0]]
     rows = pl.int_range(1, frame.height + 1, eager=True)
     return Sheet.of(frame, rows, rows * 0 + frame.width, True)

@@ -11,7 +11,7 @@ from typing import Any
 import duckdb
 import polars as pl
 
-from popproj.errors import Findings, refuse, suggestion
+from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.reading import cubes, sheets
 from popproj.reading.headers import check_distinct
 from popproj.reading.layouts import Finder
@@ -20,41 +20,41 @@ from popproj.tables.table import ROW, Table
 
 
 @dataclass(frozen=True)
-class Cells(Table):
+class RawTable(Table):
     """`trusts_point` says that a point is a decimal mark. `around` is any title or unit."""
 
     trusts_point: bool = True
     around: str = ""
 
 
-def read_cells(file: File, name: str, required: list[str], findings: Findings) -> Cells:
+def read_cells(file: File, name: str, required: list[str], log: ValidationLog) -> RawTable:
     """A text file's rows are numbered as an editor shows them."""
     if not isinstance(file.path, str | Path):
         source = f"the {name} frame"
         cells = _as_text(_as_polars(file.path, source), source)
-        return Cells(source, cells, _hash_of_frame(cells))
+        return RawTable(source, cells, _hash_of_frame(cells))
     source, content = str(file.path), _read_bytes(Path(file.path))
     sha256, content = hashlib.sha256(content).hexdigest(), _unpacked(content, source)
     if content[8:12] == b"DUCK":
         cells = _as_text(_from_duckdb(Path(file.path), file.table), source)
-        return Cells(source, cells, _hash_of_frame(cells))
+        return RawTable(source, cells, _hash_of_frame(cells))
     if content.startswith(b"PAR1"):
-        return Cells(source, _as_text(_from_parquet(content, source), source), sha256)
+        return RawTable(source, _as_text(_from_parquet(content, source), source), sha256)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        sheet = sheets.workbook_sheet(content, file, source, findings)
+        sheet = sheets.workbook_sheet(content, file, source, log)
     else:
         is_pc_axis = cubes.is_pc_axis(content)
         encoding = file.encoding or (cubes.pc_axis_encoding(content) if is_pc_axis else None)
-        text = sheets.decode(content, encoding, source, findings)
+        text = sheets.decode(content, encoding, source, log)
         if is_pc_axis or text[:100].lstrip().startswith("{"):
-            findings.note(source, f"the format is {'PC-Axis' if is_pc_axis else 'JSON-stat'}")
+            log.note(source, f"the format is {'PC-Axis' if is_pc_axis else 'JSON-stat'}")
             frame, around = (cubes.read_pc_axis if is_pc_axis else cubes.read_json_stat)(
                 text, source
             )
-            return Cells(source, frame, sha256, True, around)
+            return RawTable(source, frame, sha256, True, around)
         sheet = sheets.text_sheet(text, file, source)
-    frame, around = Finder(file, required, source, findings).long_table(sheet)
-    return Cells(source, frame, sha256, sheet.trusts_point, around)
+    frame, around = Finder(file, required, source, log).long_table(sheet)
+    return RawTable(source, frame, sha256, sheet.trusts_point, around)
 
 
 def fingerprint(data: Any) -> str | None:
@@ -62,7 +62,9 @@ def fingerprint(data: Any) -> str | None:
     if isinstance(data, Path):
         return hashlib.sha256(data.read_bytes()).hexdigest() if data.is_file() else None
     return (
-        read_cells(File(data), "given", [], Findings()).sha256 if hasattr(data, "columns") else None
+        read_cells(File(data), "given", [], ValidationLog()).sha256
+        if hasattr(data, "columns")
+        else None
     )
 
 

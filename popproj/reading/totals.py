@@ -5,35 +5,35 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from popproj.errors import Findings, listing
+from popproj.errors import ValidationLog, listing
 from popproj.reading import vocabulary as words
 from popproj.reading.translating import UNKNOWN
 from popproj.tables.ages import parse_age
 from popproj.tables.schemas import RANGE
-from popproj.tables.table import DOUBT, ROW, Table, added_up, keys_of
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
 
 # A total may hold a few people whom no part does. More than this share means a fault.
 _MOST_UNEXPLAINED = 0.02
 _COUNT = pl.col("count")
 
 
-def without_totals(table: Table, findings: Findings, *, is_lenient: bool = False) -> Table:
+def without_totals(table: Table, log: ValidationLog, *, is_lenient: bool = False) -> Table:
     """If `is_lenient`, a total that its parts do not give is only a warning."""
     for column in keys_of(table.frame, "year", "trajectory", "month", "quarter"):
         labels = table.frame[column].unique().drop_nulls().sort().to_list()
         totals = [own for own in labels if words.is_total(own, column)]
         if totals and len(totals) == len(labels):
             if column in ("sex", "age"):
-                findings.note(table.source, f"the table is not split by {column}")
+                log.note(table.source, f"the table is not split by {column}")
                 table = replace(table, frame=table.frame.drop(column))
             continue
         for label in totals:
             parts = [own for own in labels if own not in totals]
             parts = _finest(parts) if column == "age" else parts
-            table = set_aside(table, column, label, parts, findings, is_lenient=is_lenient)
+            table = set_aside(table, column, label, parts, log, is_lenient=is_lenient)
         if column == "age":
             table = _without_subtotals(
-                table, [own for own in labels if own not in totals], findings, is_lenient
+                table, [own for own in labels if own not in totals], log, is_lenient
             )
     return table
 
@@ -54,7 +54,7 @@ def split_off_grand_totals(table: Table) -> tuple[Table, pl.DataFrame]:
 
 
 def check_grand_totals(
-    table: Table, totals: pl.DataFrame, findings: Findings, *, is_lenient: bool = False
+    table: Table, totals: pl.DataFrame, log: ValidationLog, *, is_lenient: bool = False
 ) -> None:
     """Against a table that has no other totals left."""
     if totals.is_empty():
@@ -65,7 +65,7 @@ def check_grand_totals(
     )
     parts = table.frame.select(numbers.columns).with_columns(row=pl.lit("part"))
     both = pl.concat([parts, numbers.with_columns(row=pl.lit("Total"))])
-    set_aside(replace(table, frame=both), "row", "Total", ["part"], findings, is_lenient=is_lenient)
+    set_aside(replace(table, frame=both), "row", "Total", ["part"], log, is_lenient=is_lenient)
 
 
 def set_aside(
@@ -73,7 +73,7 @@ def set_aside(
     column: str,
     label: str,
     parts: list[str],
-    findings: Findings,
+    log: ValidationLog,
     *,
     is_lenient: bool = False,
 ) -> Table:
@@ -88,7 +88,11 @@ def set_aside(
             parts=_COUNT.filter(~is_total).sum(),
             size=(~is_total).sum(),
             has_gaps=_COUNT.filter(~is_total).has_nulls()
-            | (pl.col(DOUBT).sum() > 0 if DOUBT in frame.columns else False),
+            | (
+                pl.col(SUPPRESSION_VARIANCE).sum() > 0
+                if SUPPRESSION_VARIANCE in frame.columns
+                else False
+            ),
         )
         .drop_nulls("total")
         .sort(ROW)
@@ -102,9 +106,9 @@ def set_aside(
         )
         fault = f"{column} {label!r} has no parts in {alone.height:,} places"
         if is_harmless:
-            findings.warn(table.source, f"{fault}, where it is left out")
+            log.warn(table.source, f"{fault}, where it is left out")
         else:
-            findings.problem(
+            log.problem(
                 table.source, fault, "Add their rows, blank if unknown", alone[ROW].unique().sort()
             )
     gap = pl.col("total") - pl.col("parts")
@@ -114,16 +118,16 @@ def set_aside(
         gap / (pl.col("total") + 1), descending=True, maintain_order=True
     )
     if wrong.is_empty():
-        findings.warn(table.source, f"{column} {label!r} agrees with its parts, and is set aside")
+        log.warn(table.source, f"{column} {label!r} agrees with its parts, and is set aside")
     else:
         row, total, found = wrong.select(ROW, "total", "parts").row(0)
         fault = f"{column} {label!r} is {total:,.10g}, but its parts add up to {found:,.10g}"
         fault += f" ({wrong.height - 1:,} more differ)" if wrong.height > 1 else ""
         if is_lenient or abs(total - found) <= _MOST_UNEXPLAINED * total:
-            findings.warn(f"{table.source}, row {row}", f"{fault}. It is set aside")
+            log.warn(f"{table.source}, row {row}", f"{fault}. It is set aside")
         else:
             remedy = "Add the missing parts, correct it, or leave its rows out by exclude"
-            findings.problem(table.source, fault, remedy, [row])
+            log.problem(table.source, fault, remedy, [row])
     return replace(table, frame=kept)
 
 
@@ -157,7 +161,7 @@ def _tiling(label: str, labels: list[str]) -> list[str]:
 
 
 def _without_subtotals(
-    table: Table, labels: list[str], findings: Findings, is_lenient: bool
+    table: Table, labels: list[str], log: ValidationLog, is_lenient: bool
 ) -> Table:
     """A wide group is a subtotal beside its parts. Where it stands alone, they are merged to it."""
     wide = [own for own in labels if _tiling(own, labels)]
@@ -169,20 +173,20 @@ def _without_subtotals(
             own.any().over(keys) if keys else own.any() for own in (is_part, is_own)
         )
         if parts and table.frame.select((is_own & has_parts).any()).item():
-            table = set_aside(table, "age", label, parts, findings, is_lenient=is_lenient)
+            table = set_aside(table, "age", label, parts, log, is_lenient=is_lenient)
         elif parts and not is_lenient:
             merged = table.frame.with_columns(
                 age=pl.when(is_part & ~has_own).then(pl.lit(label)).otherwise("age")
             )
             table = replace(table, frame=added_up(merged, keys_of(merged)))
-            findings.warn(
+            log.warn(
                 table.source,
                 f"ages {listing(parts)} are added up, since some rows have only {label}",
             )
     return table
 
 
-def with_unknowns_shared(table: Table, findings: Findings) -> Table:
+def with_unknowns_shared(table: Table, log: ValidationLog) -> Table:
     """In proportion to the known counts of the same cell, or failing that of its year."""
     frame = table.frame
     for column in (own for own in ("age", "sex") if own in frame.columns):
@@ -192,7 +196,7 @@ def with_unknowns_shared(table: Table, findings: Findings) -> Table:
             continue
         keys = keys_of(frame, column)
         share = 1 / (1 + float(frame["count"].sum()) / float(unknown["count"].sum()))
-        findings.warn(
+        log.warn(
             table.source,
             f"{unknown['count'].sum():,.0f} of unknown {column} ({share:.2%}) are shared out",
         )
@@ -217,6 +221,6 @@ def with_unknowns_shared(table: Table, findings: Findings) -> Table:
             parts.append(placed.with_columns(_COUNT * pl.col("weight")).select(frame.columns))
         if not unknown.is_empty():
             fault = f"no count of known {column} shows how to share these out"
-            findings.problem(table.source, fault, f"Give their {column}", unknown[ROW])
+            log.problem(table.source, fault, f"Give their {column}", unknown[ROW])
         frame = added_up(pl.concat(parts), keys_of(frame))
     return replace(table, frame=frame)

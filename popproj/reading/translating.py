@@ -6,14 +6,14 @@ from typing import Any
 
 import polars as pl
 
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.reading import vocabulary as words
 from popproj.reading.age_labels import age_labels, is_open_ended
 from popproj.reading.headers import check_distinct, dimension_of
 from popproj.reading.numbers import plain_numbers
 from popproj.reading.periods import Period, month_number, periods
 from popproj.reading.settings import Dating, File
-from popproj.reading.sources import Cells
+from popproj.reading.sources import RawTable
 from popproj.tables.table import ROW
 
 TOTAL, UNKNOWN = "total", "unknown"
@@ -31,9 +31,9 @@ class Translator:
     numeric: Collection[str]
     dating: Dating | None
     source: str
-    findings: Findings
+    log: ValidationLog
 
-    def translated(self, cells: Cells) -> pl.DataFrame:
+    def translated(self, cells: RawTable) -> pl.DataFrame:
         names = self._names(cells.frame)
         frame = self._as_told(cells.frame, names)
         kept = {theirs: ours for theirs, ours in names.items() if ours != "drop"}
@@ -55,9 +55,7 @@ class Translator:
             if labels and all(prefix.match(own) or words.is_total(own, name) for own in labels):
                 frame = _replaced(frame, name, {own: prefix.sub("", own, 1) for own in labels})
         for name in (own for own in self.numeric if own in frame.columns):
-            frame = plain_numbers(
-                frame, name, self.file, cells.trusts_point, self.source, self.findings
-            )
+            frame = plain_numbers(frame, name, self.file, cells.trusts_point, self.source, self.log)
         self._check_units(frame, cells.around)
         self._check_stock_date(cells, names)
         return frame
@@ -123,7 +121,7 @@ class Translator:
             for own, ours in names.items()
             if own.lower() != ours and not ours.startswith(SUMMED)
         ]:
-            self.findings.note(self.source, ", ".join(renamed))
+            self.log.note(self.source, ", ".join(renamed))
         return {own: names.get(own, own.lower()) for own in theirs}
 
     def _suits(self, column: pl.Series, ours: str) -> bool:
@@ -157,7 +155,7 @@ class Translator:
                     .fill_null(False)
                 )
                 before, frame = frame.height, frame.filter(is_chosen == (setting == "filter"))
-                self.findings.note(
+                self.log.note(
                     self.source, f"{setting} on {column} leaves out {before - frame.height:,} rows"
                 )
         for key, labels_told in self.file.labels.items():
@@ -170,7 +168,7 @@ class Translator:
     def _ages(self, frame: pl.DataFrame) -> pl.DataFrame:
         labels = _labels(frame["age"])
         if summaries := [own for own in labels if words.SUMMARY.search(words.plain(own))]:
-            self.findings.warn(
+            self.log.warn(
                 self.source, f"{listing([*map(repr, summaries)])} is no age group, and is set aside"
             )
             frame = frame.filter(~pl.col("age").is_in(summaries).fill_null(False))
@@ -228,7 +226,7 @@ class Translator:
         if not years:
             return frame
         message = f"the territory changed in {listing(years)}, and the figures after it are used"
-        self.findings.warn(self.source, message)
+        self.log.warn(self.source, message)
         frame = frame.filter(~pl.col("year").is_in([f"{own}-" for own in years]).fill_null(False))
         return _replaced(frame, "year", {f"{own}+": own for own in years})
 
@@ -261,9 +259,9 @@ class Translator:
     def _note_changes(self, what: str, ours: Mapping[str, str]) -> None:
         if changed := [f"{old!r} is {new}" for old, new in ours.items() if old.lower() != new]:
             shown = changed if len(changed) < 4 else [*changed[:2], "...", changed[-1]]
-            self.findings.note(self.source, f"of the {what}, {', '.join(shown)}")
+            self.log.note(self.source, f"of the {what}, {', '.join(shown)}")
 
-    def _check_stock_date(self, cells: Cells, names: Mapping[str, str]) -> None:
+    def _check_stock_date(self, cells: RawTable, names: Mapping[str, str]) -> None:
         """A bare year does not say that the stock is that of its end."""
         if not (self.dating and self.dating.is_stock and self.dating.fraction < 1):
             return
@@ -278,7 +276,7 @@ class Translator:
             message = (
                 'the stocks seem to be of the end of each year. If so, set stock_date = "12-31"'
             )
-            self.findings.warn(self.source, message)
+            self.log.warn(self.source, message)
 
     def _check_units(self, frame: pl.DataFrame, around: str) -> None:
         units = [
@@ -293,9 +291,7 @@ class Translator:
         if not self.file.multiply and (
             is_scaled or words.THOUSANDS.search(words.plain(" ".join(texts)))
         ):
-            self.findings.warn(
-                self.source, "the counts may be in thousands. If so, set multiply = 1000"
-            )
+            self.log.warn(self.source, "the counts may be in thousands. If so, set multiply = 1000")
 
 
 def _is_code(name: str, column: pl.Series) -> bool:

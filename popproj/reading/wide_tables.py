@@ -6,7 +6,7 @@ from itertools import pairwise, takewhile
 
 import polars as pl
 
-from popproj.errors import Findings, listing, refuse
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.reading import vocabulary as words
 from popproj.reading.headers import check_distinct, dimension_of, split_header
 from popproj.reading.numbers import VALUE_LIKE
@@ -22,11 +22,11 @@ _MOST_STUBS = 40
 class WideTables:
     file: File
     source: str
-    findings: Findings
+    log: ValidationLog
 
     def blocks(self, cells: pl.DataFrame) -> Iterator[pl.DataFrame]:
         """Each wide table: any notes of its own, its header rows, and its body."""
-        cells = _without_stairs(cells)
+        cells = _fill_nested_labels(cells)
         text = cells.drop(ROW, WIDTH)
         if text.width < 2:
             return
@@ -150,11 +150,9 @@ class WideTables:
             labelled["place"], range(len(columns)), return_dtype=pl.UInt32
         )
         if len(columns) == 1 and not {"year", "age", "sex"} & across.keys():
-            self.findings.warn(
-                self.source, f"column {header[-1][columns[0]]!r} is taken as the counts"
-            )
+            self.log.warn(self.source, f"column {header[-1][columns[0]]!r} is taken as the counts")
         else:
-            self.findings.note(self.source, f"the columns hold {listing(list(across))}")
+            self.log.note(self.source, f"the columns hold {listing(list(across))}")
         return pl.DataFrame(
             [
                 long[ROW],
@@ -264,7 +262,7 @@ class WideTables:
                 message = (
                     'the rows are taken as origins. If they are destinations, set across = "origin"'
                 )
-                self.findings.warn(self.source, message)
+                self.log.warn(self.source, message)
         if name in ends and names and (is_matrix or "region" in others):
             other = ends[name == "origin"]
             if other not in others[:-1]:
@@ -285,7 +283,7 @@ def _codes_before(names: Row) -> int:
     return lead if is_told else 0
 
 
-def _without_stairs(cells: pl.DataFrame) -> pl.DataFrame:
+def _fill_nested_labels(cells: pl.DataFrame) -> pl.DataFrame:
     """Where each outer label stands alone on a row, indented by its level, it is written out."""
     text = cells.drop(ROW, WIDTH)
     is_alone = text.select(pl.sum_horizontal(pl.all().is_not_null()) == 1).to_series()

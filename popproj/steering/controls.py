@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.demography.recording import labels_of
-from popproj.errors import Findings, listing, refuse
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
@@ -28,11 +28,11 @@ class Totals:
 
     @classmethod
     def read(
-        cls, data: Any, name: str, base: Base, trajectories: int, findings: Findings
+        cls, data: Any, name: str, base: BasePopulation, trajectories: int, log: ValidationLog
     ) -> "Totals":
         is_stock = name == "population"
-        table = read_table(data, name, CONTROL if is_stock else EVENT_TOTALS, findings, strict=True)
-        findings.raise_problems()
+        table = read_table(data, name, CONTROL if is_stock else EVENT_TOTALS, log, strict=True)
+        log.raise_problems()
         frame = table.frame.drop(ROW)
         if "trajectory" in frame.columns:
             frame = frame.with_columns(pl.col("trajectory").rank("dense").cast(pl.Int32))
@@ -46,9 +46,9 @@ class Totals:
         labels = labels_of(frame) | ({"sex": base.sexes} if "sex" in frame.columns else {})
         grid = _in_whole_groups(Grid.from_frame(frame, labels, "count", np.nan), base, table.source)
         if free := sorted(set(years) - set(labels["year"])):
-            findings.warn(table.source, f"there are no totals for {listing(free)}, which are free")
+            log.warn(table.source, f"there are no totals for {listing(free)}, which are free")
         if blanks := int(np.isnan(grid.values).sum()):
-            findings.warn(table.source, f"{blanks:,} totals are blank or absent, and are free")
+            log.warn(table.source, f"{blanks:,} totals are blank or absent, and are free")
         return cls(table.source, grid)
 
     def of(self, year: int, trajectories: range) -> Floats | None:
@@ -61,7 +61,13 @@ class Totals:
         return np.broadcast_to(values, (len(trajectories), *values.shape[1:]))
 
     def imposed(
-        self, people: Floats, held: Floats, year: int, trajectories: range, base: Base, whole: bool
+        self,
+        people: Floats,
+        held: Floats,
+        year: int,
+        trajectories: range,
+        base: BasePopulation,
+        whole: bool,
     ) -> Floats:
         """`people` scaled within each group, so that with the `held` they make its total."""
         totals = self.of(year, trajectories)
@@ -104,7 +110,7 @@ def _shared(totals: Floats, weights: Floats, whole: bool) -> Floats:
     return np.asarray(floors + (ranks < (totals - floors.sum(axis=1))[:, None]))
 
 
-def _in_whole_groups(grid: Grid, base: Base, source: str) -> Grid:
+def _in_whole_groups(grid: Grid, base: BasePopulation, source: str) -> Grid:
     """Ages within one of the engine's groups are added up."""
     if "age" not in grid.labels:
         return grid
@@ -117,14 +123,14 @@ def _in_whole_groups(grid: Grid, base: Base, source: str) -> Grid:
     return Grid({**grid.labels, "age": AgeGroups(kept).labels}, values)
 
 
-def special_population(data: Any, base: Base, whole: bool, findings: Findings) -> Floats:
+def special_population(data: Any, base: BasePopulation, whole: bool, log: ValidationLog) -> Floats:
     """[stock, region, sex, age], for the base year and the end of each step.
 
     Each year that the table has holds until the next. A group is split as the base population is.
     """
-    table = read_table(data, "special_population", SPECIAL, findings, strict=True, has_gaps=True)
-    check_regions_are_known(table, base.regions, "the population", findings)
-    findings.raise_problems()
+    table = read_table(data, "special_population", SPECIAL, log, strict=True, has_gaps=True)
+    check_regions_are_known(table, base.regions, "the population", log)
+    log.raise_problems()
     frame = table.frame if "year" in table.frame.columns else table.frame.with_columns(year=0)
     stocks = np.zeros((len(base.years) + 1, *base.people.shape))
     dates = np.array([*base.years, base.years[-1] + base.step])
@@ -143,7 +149,7 @@ def special_population(data: Any, base: Base, whole: bool, findings: Findings) -
     return stocks
 
 
-def _by_cell(table: Table, base: Base, whole: bool) -> Floats:
+def _by_cell(table: Table, base: BasePopulation, whole: bool) -> Floats:
     people = np.zeros(base.people.shape)
     for row, region, sex, age, count in table.frame.select(
         ROW, "region", "sex", "age", "count"

@@ -6,9 +6,9 @@ import numpy as np
 
 from popproj.components.factors import Factors
 from popproj.demography import standards
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import follow_cohorts, one_group_older
-from popproj.engine.rates import Halves, Moves, Rates
+from popproj.engine.rates import HalfStepRates, Moves, Rates
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
@@ -21,7 +21,7 @@ _SHAPES = {"fertility": np.maximum(standards.FERTILITY, 1e-9), "mortality": stan
 class Counted:
     """One component's counts. Within each of their cells, the rate follows a standard shape."""
 
-    def __init__(self, component: str, factors: Factors, base: Base) -> None:
+    def __init__(self, component: str, factors: Factors, base: BasePopulation) -> None:
         self.component, self._base = component, base
         is_moves = component == "internal_migration"
         grid = product(factors.sides(base.regions) if is_moves else factors.grids)
@@ -59,7 +59,7 @@ class Counted:
         at_risk = at_risk.sum(axis=2, keepdims=True) if counts.shape[3] == 1 else at_risk
         return np.where(counts > 0, ratio(counts, at_risk[:, :, None], np.inf), 0)
 
-    def applied(self, rates: Halves, levels: Floats) -> Halves:
+    def applied(self, rates: HalfStepRates, levels: Floats) -> HalfStepRates:
         def half(own: Rates, members: Floats) -> Rates:
             values = np.minimum(np.minimum(levels, 1e30) @ members * self._sexes, _HIGHEST_RATE)
             if self.component == "internal_migration":
@@ -67,12 +67,12 @@ class Counted:
                 return replace(own, moves=Moves(ones, values, ones))
             return own.with_rate(self.component, np.ascontiguousarray(values[:, :, 0]))
 
-        return Halves(*map(half, (rates.early, rates.late), self._members))
+        return HalfStepRates(*map(half, (rates.early, rates.late), self._members))
 
 
 def with_counts_met(
-    counted: list[Counted], rates: Halves, people: Floats, step: int, base: Base
-) -> Halves:
+    counted: list[Counted], rates: HalfStepRates, people: Floats, step: int, base: BasePopulation
+) -> HalfStepRates:
     """Rates and exposure depend on each other. A trajectory stops changing once they agree."""
     if not counted:
         return rates
@@ -81,8 +81,8 @@ def with_counts_met(
         levels = [own.levels(exposure, step) for own in counted]
         for own, level in zip(counted, levels, strict=True):
             rates = own.applied(rates, level)
-        course = follow_cohorts(people, rates, base.sex_shares, base.step)
-        lived = np.array([course.early, course.late])
+        expected = follow_cohorts(people, rates, base.sex_shares, base.step)
+        lived = np.array([expected.early, expected.late])
         has_moved = np.abs(lived - exposure) > _TOLERANCE * (exposure + 1e-3)
         is_open = has_moved.any(axis=(0, 2, 3, 4), keepdims=True)
         if not is_open.any():

@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import indicators
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import follow_cohorts
-from popproj.engine.rates import Halves
-from popproj.errors import Findings, listing, refuse
+from popproj.engine.rates import HalfStepRates
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
 from popproj.tables.grid import Grid, describe_cell
@@ -39,13 +39,13 @@ class Driver:
         measure: str,
         data: Any,
         codes: Mapping[str, str],
-        base: Base,
+        base: BasePopulation,
         count: int,
-        findings: Findings,
+        log: ValidationLog,
     ) -> "Driver":
         column = "tf" if measure == "tfr" else "e0"
-        table = read_table(data, measure, DRIVERS[column], findings)
-        findings.raise_problems()
+        table = read_table(data, measure, DRIVERS[column], log)
+        log.raise_problems()
         frame = table.frame.select(
             pl.col("trajectory").rank("dense"),
             "year",
@@ -78,8 +78,13 @@ class Driver:
         return cls(table.source, measure, weights.T @ values)
 
     def apply(
-        self, rates: Halves, people: Floats, trajectories: range, step: int, base: Base
-    ) -> Halves:
+        self,
+        rates: HalfStepRates,
+        people: Floats,
+        trajectories: range,
+        step: int,
+        base: BasePopulation,
+    ) -> HalfStepRates:
         wanted = self.values[np.array(trajectories) - 1, step]
         component = "fertility" if self.measure == "tfr" else "mortality"
         is_own = np.array(base.sexes) == ("male" if self.measure == "e0_male" else "female")
@@ -95,7 +100,7 @@ class Driver:
             rates = rates.scaled(component, np.where(is_own[:, None], factor[..., None, None], 1))
         return rates
 
-    def _factor(self, rates: Floats, wanted: Floats, base: Base) -> Floats:
+    def _factor(self, rates: Floats, wanted: Floats, base: BasePopulation) -> Floats:
         measure = (
             indicators.total_fertility if self.measure == "tfr" else indicators.life_expectancy
         )
@@ -120,9 +125,9 @@ class Driver:
         return factor
 
 
-def location_codes(data: Any, findings: Findings) -> dict[str, str]:
+def location_codes(data: Any, log: ValidationLog) -> dict[str, str]:
     """The names of the regions in bayesPop's file of locations, by their codes."""
     if data is None:
         return {}
-    table = read_table(data, "locations", LOCATIONS, findings, further=AREA)
+    table = read_table(data, "locations", LOCATIONS, log, further=AREA)
     return dict(table.frame.select("reg_code", "name").iter_rows())

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import follow_cohorts
-from popproj.engine.rates import Halves
+from popproj.engine.rates import HalfStepRates
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, ratio
 
 _ROUNDS, _TOLERANCE, _LARGEST_FACTOR = 60, 1e-7, 100.0
 
 
-def scaled(rates: Halves, factors: dict[str, Floats]) -> Halves:
+def scaled(rates: HalfStepRates, factors: dict[str, Floats]) -> HalfStepRates:
     """By one factor for each component and trajectory."""
     for component, factor in factors.items():
         rates = rates.scaled(component, factor[:, None, None, None])
@@ -19,7 +19,12 @@ def scaled(rates: Halves, factors: dict[str, Floats]) -> Halves:
 
 
 def factors_to_meet(
-    totals: dict[str, Floats], rates: Halves, people: Floats, base: Base, year: int, source: str
+    totals: dict[str, Floats],
+    rates: HalfStepRates,
+    people: Floats,
+    base: BasePopulation,
+    year: int,
+    source: str,
 ) -> dict[str, Floats]:
     """Components share their people at risk, so they are solved together.
 
@@ -27,8 +32,8 @@ def factors_to_meet(
     """
     factors = {component: np.ones(len(people)) for component in totals}
     for _ in range(_ROUNDS if totals else 0):
-        course = follow_cohorts(people, scaled(rates, factors), base.sex_shares, base.step)
-        counts = {own: course.events(own).sum(axis=(1, 2)) for own in totals}
+        expected = follow_cohorts(people, scaled(rates, factors), base.sex_shares, base.step)
+        counts = {own: expected.events(own).sum(axis=(1, 2)) for own in totals}
         misses = np.array(
             [np.abs(counts[own] - totals[own]) / (totals[own] + 1e-9) for own in totals]
         )

@@ -9,7 +9,7 @@ import numpy as np
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.config.steering_sections import NowcastSettings
 from popproj.demography.history import TABLES_OF, History
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling
 from popproj.tables.events import Events
@@ -33,13 +33,13 @@ class Window:
 
     @classmethod
     def of(
-        cls, component: str, settings: NowcastSettings, history: History, findings: Findings
+        cls, component: str, settings: NowcastSettings, history: History, log: ValidationLog
     ) -> "Window":
         from popproj.dlm.series import Series
 
         whole = Series.read(settings.path)
         series = whole.before(whole.period(settings.until) + 1 if settings.until else whole.stop)
-        findings.warnings.extend(series.warnings)
+        log.warnings.extend(series.warnings)
         start = round((history.base_year + history.stock_date) * series.frequency)
         if not series.first < start <= series.stop + _OLDEST_YEARS * series.frequency:
             span = f"{series.label(series.first)} to {series.label(series.stop - 1)}"
@@ -47,7 +47,7 @@ class Window:
             raise refuse(series.source, fault, "Give a series that runs up to about the base date")
         if (later := series.stop - start) > 0:
             message = f"the nowcast of {component} uses {later} periods after the base date"
-            findings.warn(series.source, message)
+            log.warn(series.source, message)
         years = settings.years or max(math.ceil(later / series.frequency), 1)
         tables = [history.tables[name] for name in TABLES_OF[component] if name in history.tables]
         return cls(series, start, years, _reference(series, tables[0]) if tables else None)
@@ -76,7 +76,7 @@ class Nowcast:
 
 
 def fitted_nowcast(
-    window: Window, settings: NowcastSettings, trajectories: int, seed: int, findings: Findings
+    window: Window, settings: NowcastSettings, trajectories: int, seed: int, log: ValidationLog
 ) -> tuple[Nowcast, "Fit"]:
     """The series may count other events than the table does, so only its growth is used."""
     from popproj.dlm import fit
@@ -84,7 +84,7 @@ def fitted_nowcast(
     series = window.series
     model = fit(series, settings.model, method=settings.method, sampling=Sampling(seed))
     if settings.method == "bayes":
-        findings.warnings.extend(convergence_warning(series.source, model.parameters))
+        log.warnings.extend(convergence_warning(series.source, model.parameters))
     stop = window.start + window.years * series.frequency
     paths = model.paths(max(stop, series.stop), range(1, trajectories + 1), seed)
     periods = paths[:, window.start - series.first : stop - series.first]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography.balance import CohortResiduals
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.numerics.arrays import Floats, Integers, ratio
 from popproj.numerics.sampling import random_stream
 
@@ -20,14 +20,14 @@ _LARGEST_SD = 0.6
 
 
 @dataclass(frozen=True)
-class ResidualDoubt:
+class ClosureErrorModel:
     """`parts` are sds of the log of migration, [region, sex, group]. `groups` has each age's."""
 
     parts: tuple[Floats, ...]
     groups: Integers
 
     @classmethod
-    def of(cls, past: CohortResiduals, base: Base) -> "ResidualDoubt":
+    def of(cls, past: CohortResiduals, base: BasePopulation) -> "ClosureErrorModel":
         is_known = np.isfinite(past.residual)
         people, residual, noise, migrants = (np.where(is_known, own, 0) for own in past[2:])
         sds = [

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from popproj.config.steering_sections import BASELINE, Change, Scenario
-from popproj.demography.base_population import Base
+from popproj.demography.base_population import BasePopulation
 from popproj.engine.rates import Rates
 from popproj.errors import listing, refuse, suggestion
 from popproj.numerics.arrays import Floats, ratio
@@ -18,7 +18,7 @@ _MOST_OF_ARRIVALS = 0.8
 
 
 @dataclass(frozen=True)
-class LaidChange:
+class RateAdjustment:
     """`amounts` is NaN in the steps that it leaves alone. `cells` is [region, sex, age]."""
 
     change: Change
@@ -62,12 +62,12 @@ class LaidChange:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ResolvedScenario:
     """`targets` has each measure's median by step, or NaN. `shifts` are what meets them: the log
     of a multiplier, or for net migration people a year."""
 
     name: str
-    changes: tuple[LaidChange, ...] = ()
+    changes: tuple[RateAdjustment, ...] = ()
     targets: Mapping[str, Floats] = field(default_factory=dict)
     is_controlled: bool = True
     shifts: Mapping[str, Floats] = field(default_factory=dict)
@@ -95,7 +95,9 @@ def _with_net_change(rates: Rates, people: Floats, change: float) -> Rates:
     return rates.scaled("emigration", 1 + ratio(gained - change, departures))
 
 
-def plans_for(scenarios: Mapping[str, Scenario], base: Base, source: str) -> list[Plan]:
+def plans_for(
+    scenarios: Mapping[str, Scenario], base: BasePopulation, source: str
+) -> list[ResolvedScenario]:
     """The baseline comes first. Every other scenario starts from its changes and paths."""
     common = scenarios.get(BASELINE, Scenario())
     plans = []
@@ -104,7 +106,7 @@ def plans_for(scenarios: Mapping[str, Scenario], base: Base, source: str) -> lis
         changes = common.changes + (scenario.changes if name != BASELINE else ())
         paths = {own: getattr(scenario, own) or getattr(common, own) for own in MEASURES}
         plans.append(
-            Plan(
+            ResolvedScenario(
                 name,
                 tuple(_laid(change, base, section) for change in changes),
                 {own: _targets(own, path, base, section) for own, path in paths.items() if path},
@@ -119,7 +121,7 @@ def _along_years(path: float | Mapping[int, float], years: Floats) -> Floats:
     return np.asarray(np.interp(years, *np.transpose(points)))
 
 
-def _targets(measure: str, path: Mapping[int, float], base: Base, section: str) -> Floats:
+def _targets(measure: str, path: Mapping[int, float], base: BasePopulation, section: str) -> Floats:
     years = np.array(base.years, dtype=float)
     # The end year has no rates of its own, so a path that starts there means the last step.
     is_inside = (years >= min(*path, years[-1])) & (years <= max(path))
@@ -129,7 +131,7 @@ def _targets(measure: str, path: Mapping[int, float], base: Base, section: str) 
     return np.where(is_inside, _along_years(path, years), np.nan)
 
 
-def _laid(change: Change, base: Base, section: str) -> LaidChange:
+def _laid(change: Change, base: BasePopulation, section: str) -> RateAdjustment:
     for name in set(change.regions + change.destinations) - set(base.regions):
         raise refuse(section, f"there is no region {name!r}", suggestion(name, base.regions))
     years = np.array(base.years, dtype=float)
@@ -160,6 +162,6 @@ def _laid(change: Change, base: Base, section: str) -> LaidChange:
     destinations = (
         np.isin(base.regions, change.destinations).astype(float) if change.destinations else None
     )
-    return LaidChange(
+    return RateAdjustment(
         change, np.where(is_inside, _along_years(amount, years), np.nan), cells, destinations
     )

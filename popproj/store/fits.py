@@ -20,7 +20,7 @@ _STAMP = "popproj_format"
 
 
 @dataclass
-class Shelf:
+class FitCache:
     """`scope` is the digest of the model, its options, its tables and the versions.
 
     With `most_bytes`, the folder is a cache: the least recently used fits go, and a failure to

@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 3_000_000
 _SECONDS_AT_RISK = 2
 
 
-class Cells(NamedTuple):
+class ResultBlock(NamedTuple):
     """Rows of a table that has trajectories. Each of `values` is [trajectory, *labels].
 
     A table of flows has no cell within a region. A count of NaN has no row.
@@ -44,7 +44,7 @@ class Cells(NamedTuple):
     values: Mapping[str, Floats]
 
     @classmethod
-    def of(cls, table: str, grid: Grid, column: str) -> "Cells":
+    def of(cls, table: str, grid: Grid, column: str) -> "ResultBlock":
         labels = dict(grid.labels)
         numbers = labels.pop("trajectory")
         return cls(table, range(numbers[0], numbers[-1] + 1), labels, {column: grid.values})
@@ -118,8 +118,8 @@ class Writer:
         if not name.startswith("_") and self._is_full:
             self._flush()
 
-    def append_cells(
-        self, cells: Cells, describe: Callable[[pl.DataFrame], pl.DataFrame] | None = None
+    def append_block(
+        self, cells: ResultBlock, describe: Callable[[pl.DataFrame], pl.DataFrame] | None = None
     ) -> None:
         """`describe` adds columns to the cells' keys."""
         key = (cells.table, *cells.labels.items())

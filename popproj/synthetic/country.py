@@ -8,7 +8,7 @@ import polars as pl
 
 from popproj.demography import standards
 from popproj.engine.cohorts import follow_cohorts
-from popproj.engine.rates import Halves, Moves, Rates
+from popproj.engine.rates import HalfStepRates, Moves, Rates
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid
@@ -61,9 +61,9 @@ def synthetic_country(seed: int = 1) -> Country:
     stocks = [_first_population()]
     means: dict[str, list[Floats]] = {}
     for own in rates.values():
-        course = follow_cohorts(stocks[-1], Halves(own, own), _SEX_SHARES, 1)
-        stocks.append(course.expected().population)
-        exposure, moves = course.exposure[0], own.moves
+        expected = follow_cohorts(stocks[-1], HalfStepRates(own, own), _SEX_SHARES, 1)
+        stocks.append(expected.account().population)
+        exposure, moves = expected.exposure[0], own.moves
         for name, events in {
             "births": (own.fertility[0] * exposure).sum(axis=1),
             "deaths": own.mortality[0] * exposure,
@@ -88,7 +88,9 @@ def _first_population() -> Floats:
     people = (_PEOPLE * standards.SURVIVORS[: len(_AGES)] * np.ones((len(SEXES), 1)))[None]
     for _ in range(60):
         people = people * _PEOPLE / people.sum(axis=(2, 3), keepdims=True)
-        people = follow_cohorts(people, Halves(rates, rates), _SEX_SHARES, 1).expected().population
+        people = (
+            follow_cohorts(people, HalfStepRates(rates, rates), _SEX_SHARES, 1).account().population
+        )
     return people
 
 

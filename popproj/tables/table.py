@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import polars as pl
 
 ROW = "__row__"
-DOUBT = "__doubt__"
+SUPPRESSION_VARIANCE = "__doubt__"
 """The variance of a count that is only known to lie in a range. The count is its middle."""
-AMOUNTS = ("count", "value", "at_least", "at_most", DOUBT)
+AMOUNTS = ("count", "value", "at_least", "at_most", SUPPRESSION_VARIANCE)
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,6 @@ def keys_of(frame: pl.DataFrame, *besides: str) -> list[str]:
 def added_up(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     """A sum with an unknown part is unknown."""
     total = pl.when(~pl.col("count").has_nulls()).then(pl.col("count").sum())
-    doubt = [pl.col(DOUBT).sum()] if DOUBT in frame.columns else []
+    doubt = [pl.col(SUPPRESSION_VARIANCE).sum()] if SUPPRESSION_VARIANCE in frame.columns else []
     sums = frame.group_by(keys, maintain_order=True).agg(pl.col(ROW).min(), total, *doubt)
     return sums.select(ROW, pl.exclude(ROW))

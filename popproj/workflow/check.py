@@ -11,7 +11,7 @@ from popproj.demography.balance import residuals
 from popproj.errors import listing
 from popproj.inputs.loading import active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
-from popproj.projection.resources import needs
+from popproj.projection.resources import estimate_resources
 from popproj.workflow.preparation import Prepared
 
 
@@ -52,11 +52,11 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
             tables, residuals(inputs.history), [*inputs.warnings, warning], notes=inputs.notes
         )
     prepared = Prepared.of(inputs)
-    wanted = needs(inputs, prepared.base)
+    wanted = estimate_resources(inputs, prepared.base)
     return CheckReport(
         tables,
         residuals(inputs.history),
-        prepared.findings.warnings,
+        prepared.log.warnings,
         wanted.memory,
         wanted.disk,
         inputs.notes,

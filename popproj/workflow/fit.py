@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from popproj.config.loading import ConfigSource, load_config
-from popproj.errors import Findings
+from popproj.errors import ValidationLog
 from popproj.execution.progress import Progress, quiet
 from popproj.forecasting.fit_components import fit_components
 from popproj.forecasting.predicted_counts import PredictionJob, predict_chunk
@@ -17,7 +17,7 @@ from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import chunks_of
 from popproj.store import views
 from popproj.store.results import Results
-from popproj.store.writing import Cells, writing
+from popproj.store.writing import ResultBlock, writing
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
 
@@ -34,7 +34,7 @@ def fit(
     """Fit and forecast one component alone, and store its rates and predicted counts."""
     progress, tables = progress or quiet, ("predicted_counts", "indicators")
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
-    provenance = Provenance.of(inputs, "fit", Findings(warnings=list(inputs.warnings)))
+    provenance = Provenance.of(inputs, "fit", ValidationLog(warnings=list(inputs.warnings)))
 
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
         return with_age_bounds(cells).with_columns(component=pl.lit(component))
@@ -48,9 +48,11 @@ def fit(
             predicted = workers.map_with(predict_chunk, workers.share(job), chunks)
             for chunk in store_chunks(chunks, predicted, writer, "Forecasting", progress):
                 for counts in chunk.counts:
-                    writer.append_cells(Cells.of("predicted_counts", counts, "count"), describe)
+                    writer.append_block(
+                        ResultBlock.of("predicted_counts", counts, "count"), describe
+                    )
                 for measure in chunk.indicators:
-                    writer.append_cells(Cells.of("indicators", measure, "value"))
+                    writer.append_block(ResultBlock.of("indicators", measure, "value"))
                 rates.add(chunk.rates)
         writer.add_views([views.FAN])
         store_fits(writer, inputs, fits, rates, provenance, tables, progress)

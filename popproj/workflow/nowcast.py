@@ -10,7 +10,7 @@ from popproj import dlm
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.dlm.fitting import Method
 from popproj.dlm.series import Series
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.numerics.sampling import Sampling
 from popproj.store.results import Results
 from popproj.store.writing import writing
@@ -63,7 +63,7 @@ def nowcast(
         writer.append(
             "run",
             Provenance(
-                "nowcast", seed, {"nowcast": settings}, hashes, Findings(warnings=warnings)
+                "nowcast", seed, {"nowcast": settings}, hashes, ValidationLog(warnings=warnings)
             ).row(),
         )
     return Results(out)

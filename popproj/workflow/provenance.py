@@ -12,7 +12,7 @@ from typing import Any
 
 import polars as pl
 
-from popproj.errors import Findings, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.execution.code_version import core_code
 from popproj.forecasting.rate_quantiles import with_age_bounds
 from popproj.forecasting.saved_fits import model_code
@@ -52,18 +52,18 @@ def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The warnings in `findings` may grow until the row is written."""
+    """The warnings in `log` may grow until the row is written."""
 
     command: str
     seed: int
     configuration: dict[str, Any]
     hashes: dict[str, str]
-    findings: Findings
+    log: ValidationLog
     packages: dict[str, str] = field(default_factory=dict)
     code: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, inputs: Inputs, command: str, findings: Findings, **further: Any) -> "Provenance":
+    def of(cls, inputs: Inputs, command: str, log: ValidationLog, **further: Any) -> "Provenance":
         config = inputs.config
         hashes = {name: table.sha256 for name, table in inputs.tables.items()}
         hashes |= {
@@ -76,18 +76,18 @@ class Provenance:
         }
         configuration = {name: _plain(own, name, hashes) for name, own in sections.items()}
         configuration |= _plain(further, command, {})
-        for component, choice in inputs.choices.items():
+        for component, spec in inputs.specs.items():
             model = config.components.get(component, {}).get("model", "default")
-            options = _plain(choice.forecaster, component, hashes)
+            options = _plain(spec.forecaster, component, hashes)
             configuration[component] = {
                 "model": model if isinstance(model, str) else type(model).__name__,
                 **(options if isinstance(options, dict) else {}),
-                "method": choice.method or config.sampling.method,
+                "method": spec.method or config.sampling.method,
             }
-        packages = dict(choice.package for choice in inputs.choices.values() if choice.package)
-        code = [model_code(choice) for choice in inputs.choices.values()]
+        packages = dict(spec.package for spec in inputs.specs.values() if spec.package)
+        code = [model_code(spec) for spec in inputs.specs.values()]
         provenance = cls(
-            command, config.projection.seed, configuration, hashes, findings, packages, code
+            command, config.projection.seed, configuration, hashes, log, packages, code
         )
         if config.repeats:
             provenance._compare(config.repeats, config.source)
@@ -117,7 +117,7 @@ class Provenance:
             "configuration": self.configuration,
             "versions": self.versions,
             "input_hashes": self.hashes,
-            "warnings": self.findings.warnings,
+            "warnings": self.log.warnings,
             "saved_fits": fits or {},
         }
         return pl.DataFrame(
@@ -134,7 +134,7 @@ class Provenance:
                 message = (
                     f"that run had {name} {own}, not {self.versions[name]}, so figures may differ"
                 )
-                self.findings.warn(source, message)
+                self.log.warn(source, message)
 
 
 def _essential(settings: Any) -> Any:

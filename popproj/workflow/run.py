@@ -63,7 +63,7 @@ def _project(
     folder = Path(out)
     inputs = load_inputs(load_config(config, overrides), project=True)
     prepared, loaded = Prepared.of(inputs), inputs.config
-    provenance = Provenance.of(inputs, "run", prepared.findings)
+    provenance = Provenance.of(inputs, "run", prepared.log)
     is_finished = resume and (folder / FILE_NAME).exists() and not unfinished_job(folder)
     if is_finished and Results(folder).record.get("job") == provenance.job:
         return Results(folder)
@@ -89,7 +89,7 @@ def _project(
             )
             for chunk in store_chunks(chunks, projected, writer, "Projecting", progress):
                 for cells in chunk.cells:
-                    writer.append_cells(cells)
+                    writer.append_block(cells)
                 rates.add(chunk.rates)
         for name, frame in (*prepared.groupings.items(), *(("trend", own) for own in trends)):
             writer.append(name, frame)

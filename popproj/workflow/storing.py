@@ -7,7 +7,7 @@ from typing import TypeVar
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_warnings
-from popproj.forecasting.pooled_fit import Fitted
+from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.rate_quantiles import RateQuantiles
 from popproj.inputs.loading import Inputs
 from popproj.store.writing import Writer
@@ -43,7 +43,7 @@ def store_chunks(
 def store_fits(
     writer: Writer,
     inputs: Inputs,
-    fits: list[Fitted],
+    fits: list[PooledFit],
     rates: RateQuantiles,
     provenance: Provenance,
     tables: tuple[str, ...],
@@ -52,7 +52,7 @@ def store_fits(
     progress("Storing", 0, 1)
     for fitted in fits:
         writer.append("diagnostics", fitted.diagnostics)
-        provenance.findings.warnings.extend(fit_warnings(fitted))
+        provenance.log.warnings.extend(fit_warnings(fitted))
     if any(fitted.method == "approximate" for fitted in fits):
         for name in (*tables, "rates"):
             writer.caution(name, "APPROXIMATE fit: see diagnostics.method. ")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.bayes.gaussian.bilinear_transform import Straightening
+from popproj.bayes.gaussian.bilinear_transform import BilinearTransform
 from popproj.bayes.gaussian.block_arrowhead import Arrow, Root, factorise
 from popproj.bayes.gaussian.linearisation import Linearisation
 from popproj.bayes.model.design import Design, PriorPrecision
@@ -42,7 +42,7 @@ class Conditional(NamedTuple):
     sd_cell: float
     root: Root
     prior: PriorPrecision
-    straightening: Straightening
+    straightening: BilinearTransform
     log_marginal: float
     log_jacobian: float
 
@@ -64,7 +64,7 @@ class Ridge(NamedTuple):
 
 
 @dataclass
-class Surrogate:
+class GaussianApproximation:
     """Linearised at `coefficients`, or with a `ridge`, at the point on it that suits the scales."""
 
     design: Design
@@ -78,10 +78,10 @@ class Surrogate:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_nodes": {}}
 
-    def straightening(self, scores: Floats) -> Straightening:
+    def straightening(self, scores: Floats) -> BilinearTransform:
         """At `coefficients`."""
         prior = self.design.prior_precision(self.design.values(scores))
-        return Straightening.at(self.design, self.coefficients, self.strength, prior)
+        return BilinearTransform.at(self.design, self.coefficients, self.strength, prior)
 
     def log_unknowns(self, scores: Floats) -> Floats:
         values = self.design.values(scores)
@@ -102,7 +102,7 @@ class Surrogate:
         point, prior = self.point(scores), self.design.prior_precision(values)
         is_fixed = interpolate and self.ridge is None
         arrow, shrinkage, misfit = self._mixed(sd_cell) if is_fixed else self._node(sd_cell, point)
-        straightening = Straightening.at(self.design, point, self.strength, prior)
+        straightening = BilinearTransform.at(self.design, point, self.strength, prior)
         if self.is_pulled:
             pull, mean = straightening.pull, straightening.index_mean.sum(axis=0)
             arrow.add_diagonal(pull, -pull * mean)

@@ -17,7 +17,7 @@ from popproj.numerics.arrays import Floats
 _TINY = 1e-12
 
 
-class Straightening(NamedTuple):
+class BilinearTransform(NamedTuple):
     """Arrays are [bilinear term, coefficient], zero outside the term's index or loading.
 
     `information` is the data's precision for a loading over its prior's, per unit of k².
@@ -33,7 +33,7 @@ class Straightening(NamedTuple):
     @classmethod
     def at(
         cls, design: Design, flat: Floats, strength: Floats, prior: PriorPrecision
-    ) -> "Straightening":
+    ) -> "BilinearTransform":
         """`strength` is the data's precision for each loading, per unit of k²."""
         is_index, is_loading, mean = _masks(design)
         information = strength / _prior_strength(is_loading, prior)

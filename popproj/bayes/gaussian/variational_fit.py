@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from popproj.bayes.gaussian.approximation import Ridge, Sites, Surrogate
+from popproj.bayes.gaussian.approximation import GaussianApproximation, Ridge, Sites
 from popproj.bayes.model.coarse_counts import CoarseCounts
 from popproj.bayes.model.design import Design, flatten
 from popproj.numerics.arrays import Floats
@@ -20,7 +20,7 @@ _SITE_STEPS = 25
 _PROBES = 24
 
 
-class Cells(NamedTuple):
+class Observations(NamedTuple):
     """Counts and exposures, both zero where a cell is not in the likelihood."""
 
     counts: Floats
@@ -39,27 +39,27 @@ class _State(NamedTuple):
     scores: Floats
 
 
-def calibrate(design: Design, cells: Cells) -> tuple[Surrogate, Floats]:
+def fit_approximation(design: Design, cells: Observations) -> tuple[GaussianApproximation, Floats]:
     """The stand-in, and the scores of the scales at its mode."""
     state = _converge(design, cells, _start(design, cells))
     if len(state.strength) > 1:
         state = _best_signs(design, cells, state)
     if not len(state.strength):
         surrogate = _surrogate(design, cells, _settle(design, cells, state))
-        return surrogate, _climb(surrogate.log_marginal, state.scores)[0]
+        return surrogate, _find_mode(surrogate.log_marginal, state.scores)[0]
     # A loading's uncertainty pulls its index towards zero. That is allowed for only once the
     # scales are found, since index and scales could otherwise slide down to zero together.
     for _ in range(_RIDGE_ROUNDS):
         state = _settle(design, cells, state, is_pulled=True)
         surrogate = _with_ridge(_surrogate(design, cells, state, is_pulled=True), state.scores)
-        scores, gain = _climb(surrogate.log_marginal, state.scores)
+        scores, gain = _find_mode(surrogate.log_marginal, state.scores)
         if gain < _SMALL_GAIN:
             break
         state = state._replace(scores=scores, coefficients=surrogate.point(scores))
     return surrogate, scores
 
 
-def _with_ridge(surrogate: Surrogate, scores: Floats) -> Surrogate:
+def _with_ridge(surrogate: GaussianApproximation, scores: Floats) -> GaussianApproximation:
     """Following the ridge costs new equations for each draw, so it is done only if it matters."""
     zeros, origin, step = surrogate.design.zeros(), surrogate.log_unknowns(scores), 0.01
 
@@ -79,7 +79,7 @@ def _with_ridge(surrogate: Surrogate, scores: Floats) -> Surrogate:
     return replace(surrogate, ridge=Ridge(np.clip(slopes, -1, 1) * is_free[:, None], origin))
 
 
-def _start(design: Design, cells: Cells) -> _State:
+def _start(design: Design, cells: Observations) -> _State:
     """Each cell's own rate, drawn towards the overall level where its count is small."""
     standard = np.exp(design.predict(*design.zeros()))
     typical = standard * (cells.counts.sum() + 0.5) / (cells.exposure * standard).sum()
@@ -94,17 +94,17 @@ def _start(design: Design, cells: Cells) -> _State:
     )
 
 
-def _converge(design: Design, cells: Cells, state: _State) -> _State:
+def _converge(design: Design, cells: Observations, state: _State) -> _State:
     for _ in range(_ROUNDS):
         state = _settle(design, cells, state)
-        scores, gain = _climb(_surrogate(design, cells, state).log_marginal, state.scores)
+        scores, gain = _find_mode(_surrogate(design, cells, state).log_marginal, state.scores)
         state = state._replace(scores=scores)
         if gain < _SMALL_GAIN:
             break
     return state
 
 
-def _best_signs(design: Design, cells: Cells, state: _State) -> _State:
+def _best_signs(design: Design, cells: Observations, state: _State) -> _State:
     """With two indices, either can change sign with its loading while the other makes up the
     difference. No chain crosses between such modes, so the one with most mass is sought here."""
     for term in range(len(state.strength)):
@@ -127,8 +127,8 @@ def _best_signs(design: Design, cells: Cells, state: _State) -> _State:
 
 
 def _surrogate(
-    design: Design, cells: Cells, state: _State, *, is_pulled: bool = False
-) -> Surrogate:
+    design: Design, cells: Observations, state: _State, *, is_pulled: bool = False
+) -> GaussianApproximation:
     precision = expected = cells.exposure * np.exp(state.mean + state.variance / 2)
     counts = cells.counts
     if cells.coarse:
@@ -136,10 +136,12 @@ def _surrogate(
         counts, variance = cells.coarse.moments(counts, expected)
         precision = np.maximum(expected - variance, 0.05 * expected)
     sites = Sites(precision, counts - expected + precision * state.mean)
-    return Surrogate(design, sites, state.coefficients, state.strength, is_pulled)
+    return GaussianApproximation(design, sites, state.coefficients, state.strength, is_pulled)
 
 
-def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = False) -> _State:
+def _settle(
+    design: Design, cells: Observations, state: _State, *, is_pulled: bool = False
+) -> _State:
     """The sites and the point of linearisation, given the scales."""
     # Fixed probes estimate the predictor's variance, which is costly to have exactly.
     rng = np.random.default_rng(0)
@@ -174,7 +176,7 @@ def _settle(design: Design, cells: Cells, state: _State, *, is_pulled: bool = Fa
     return state
 
 
-def _climb(log_density: Callable[[Floats], float], start: Floats) -> tuple[Floats, float]:
+def _find_mode(log_density: Callable[[Floats], float], start: Floats) -> tuple[Floats, float]:
     """The mode, and how much higher it is than the start."""
     if not len(start):
         return start, 0.0

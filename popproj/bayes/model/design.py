@@ -20,7 +20,7 @@ _MOST_ENTRIES = 60_000_000
 
 
 @dataclass(frozen=True)
-class LaidTerm:
+class DesignTerm:
     """`sd` multiplies the whole term. It is that of the block dimension, which has no axis here."""
 
     name: str
@@ -51,7 +51,7 @@ class Design:
         self._fixed: dict[str, Floats] = {}
         self._replacements = model.priors
         self._declare({"sd_cell": model.sd_cell})
-        self.terms = [LaidTerm("intercept", (), model.intercept.sd)]
+        self.terms = [DesignTerm("intercept", (), model.intercept.sd)]
         self._slots = [Slot((), (), 0, is_local=False)]
         self.sizes = {False: 1, True: 0}
         for term in model.terms:
@@ -160,7 +160,7 @@ class Design:
         axes.sort(key=lambda axis: self.dimensions.index(axis.dimension))
         if len({axis.dimension for axis in axes}) < len(axes):
             raise ValueError(f"term {term.name!r} has two dimensions that group the same one")
-        laid = LaidTerm(term.name, tuple(axes), processes[block][0].sd if is_local else 1.0)
+        laid = DesignTerm(term.name, tuple(axes), processes[block][0].sd if is_local else 1.0)
         ranks = tuple(axis.rank for axis in axes)
         positions = tuple(self.dimensions.index(axis.dimension) for axis in axes)
         self.terms.append(laid)
@@ -173,7 +173,7 @@ class Design:
     def _along(self, dimension: str, values: Floats) -> Floats:
         return values.reshape([-1 if name == dimension else 1 for name in self.dimensions])
 
-    def _mean(self, term: LaidTerm) -> Floats:
+    def _mean(self, term: DesignTerm) -> Floats:
         mean = np.zeros([1] * len(self.dimensions))
         for axis in term.axes:
             if any(process.slope for process in axis.processes):

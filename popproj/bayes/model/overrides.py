@@ -21,7 +21,7 @@ from popproj.bayes.model.priors import (
     step,
 )
 from popproj.bayes.model.terms import Model, Term
-from popproj.errors import Findings, listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.tables.events import Events
 
 _TIME_KNOTS = 8
@@ -29,7 +29,7 @@ _BREAK_AGES = (2, 17, 27, 42, 62)
 _AGE_KNOTS = tuple(range(2, 100, 5))
 
 
-def edited(
+def apply_overrides(
     model: Model, events: Events, priors: Mapping[str, Any], terms: Mapping[str, Any], source: str
 ) -> Model:
     """Raises an InputError for every change that cannot be made.
@@ -37,19 +37,19 @@ def edited(
     A prior is a number, which fixes the unknown, or text such as `HalfNormal(0.5)`. A term is
     False to drop it, True to add it with priors that suit its name, or a prior for each dimension.
     """
-    findings = Findings()
+    log = ValidationLog()
     model = replace(model, terms=[*model.terms, *_jumps(events)])
     for name, change in terms.items():
         try:
             model = _with_term(model, events, name, change)
         except ValueError as error:
-            findings.problem(source, f"terms.{name} = {change!r} is not valid", str(error))
+            log.problem(source, f"terms.{name} = {change!r} is not valid", str(error))
     for name, prior in priors.items():
         try:
             model = _with_prior(model, name, prior)
         except ValueError as error:
-            findings.problem(source, f"priors.{name} = {prior!r} is not valid", str(error))
-    findings.raise_problems()
+            log.problem(source, f"priors.{name} = {prior!r} is not valid", str(error))
+    log.raise_problems()
     try:
         Design(model, events)
     except ValueError as error:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from popproj.bayes.model.axes import Axis, Values
 from popproj.bayes.model.coarse_counts import CoarseCounts
-from popproj.bayes.model.design import Design, LaidTerm
+from popproj.bayes.model.design import Design, DesignTerm
 from popproj.bayes.predictive.cell_noise import cell_noise
 from popproj.bayes.predictive.persistent_noise import LastingNoise
 from popproj.numerics.arrays import Floats, Integers
@@ -309,7 +309,7 @@ class Posterior:
         return [(0 in slot.axes, len(structure.axes_of(slot))) for slot in structure.slots]
 
 
-def _is_timed(term: LaidTerm) -> bool:
+def _is_timed(term: DesignTerm) -> bool:
     return bool(term.axes) and term.axes[0].dimension == "year"
 
 
@@ -324,7 +324,7 @@ def _turn(array: Floats, position: int, matrix: NDArray[np.floating]) -> Floats:
 
 
 def _continue(
-    term: LaidTerm, past: Floats, shocks: Floats, values: Values, later: Floats
+    term: DesignTerm, past: Floats, shocks: Floats, values: Values, later: Floats
 ) -> Floats:
     """A term's coefficients at later times given its past: [trajectory, block or 1, time, ...]."""
     time, *others = term.axes

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.bayes.gaussian.approximation import Conditional, Surrogate
-from popproj.bayes.gaussian.variational_fit import Cells
+from popproj.bayes.gaussian.approximation import Conditional, GaussianApproximation
+from popproj.bayes.gaussian.variational_fit import Observations
 from popproj.bayes.samplers.hyperparameter_proposal import Proposal
 from popproj.numerics.arrays import Floats
 
@@ -21,9 +21,9 @@ _MAX_STEPS = 64
 class Target(NamedTuple):
     """`proposal` is None if the model has no unknown scales."""
 
-    surrogate: Surrogate
+    surrogate: GaussianApproximation
     proposal: Proposal | None
-    cells: Cells
+    cells: Observations
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,17 @@ import numpy as np
 from blackjax.mcmc import hmc
 from blackjax.mcmc.integrators import IntegratorState
 
-from popproj.bayes.gaussian.approximation import Conditional, Sites, Surrogate
-from popproj.bayes.gaussian.bilinear_transform import Straightening
+from popproj.bayes.gaussian.approximation import Conditional, GaussianApproximation, Sites
+from popproj.bayes.gaussian.bilinear_transform import BilinearTransform
 from popproj.bayes.gaussian.block_arrowhead import Root
-from popproj.bayes.gaussian.variational_fit import Cells
+from popproj.bayes.gaussian.variational_fit import Observations
 from popproj.bayes.model.predictor import Array, Constants, Structure, predict
 from popproj.numerics.arrays import Floats
 
 
 class Data(NamedTuple):
     constants: Constants
-    cells: Cells
+    cells: Observations
     sites: Sites
 
 
@@ -34,7 +34,7 @@ class Whitening(NamedTuple):
     shared_precision: Array
     local_precision: Array
     sd_cell: Array
-    straightening: Straightening | None
+    straightening: BilinearTransform | None
 
 
 def _coefficients(whitening: Whitening, position: Array) -> tuple[Array, Array, Array]:
@@ -152,7 +152,7 @@ class Draw(NamedTuple):
 class Hamiltonian:
     """Draws all effects and cells of one model, given its scales."""
 
-    def __init__(self, surrogate: Surrogate, cells: Cells) -> None:
+    def __init__(self, surrogate: GaussianApproximation, cells: Observations) -> None:
         self._structure = surrogate.design.structure
         with jax.enable_x64(True):
             self._data = jax.device_put(Data(surrogate.design.constants, cells, surrogate.sites))
