@@ -17,7 +17,7 @@ from popproj.demography.base_population import BasePopulation
 from popproj.exporting.cohort_events import CohortEvents
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import Floats, ratio
-from popproj.projection.loop import ProjectionJob
+from popproj.projection.job import ProjectionJob
 from popproj.projection.schedules import schedule_of
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame

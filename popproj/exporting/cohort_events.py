@@ -6,7 +6,8 @@ import numpy as np
 
 from popproj.engine.cohorts import ExpectedStep, one_group_older
 from popproj.numerics.arrays import Floats
-from popproj.projection.loop import ProjectionJob, project_steps
+from popproj.projection.job import ProjectionJob
+from popproj.projection.loop import project_steps
 from popproj.projection.step_indicators import step_indicators
 
 
@@ -23,10 +24,10 @@ class CohortEvents(NamedTuple):
 
 def cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
     cells, measures = [], []
-    for moment in project_steps(job, trajectories, job.forecasts(trajectories)):
-        cells.append(_by_cohort(moment.expected))
+    for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
+        cells.append(_by_cohort(step.expected))
         measures.append(
-            {name: own[:, :-1] for name, own in step_indicators(moment, job.base).items()}
+            {name: own[:, :-1] for name, own in step_indicators(step, job.base).items()}
         )
     return CohortEvents(trajectories, _stacked(cells), _stacked(measures))
 

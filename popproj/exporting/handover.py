@@ -44,8 +44,8 @@ def hand_over(
     loaded, base, steering = prepared.inputs.config, prepared.base, prepared.steering
     if len(base.sexes) < 2:
         raise refuse(loaded.source, f"{system} needs both sexes", "Add the other's rows")
-    del steering.plans[1:]
-    if steering.population or steering.special is not None:
+    del steering.scenarios[1:]
+    if steering.stock_changes or steering.stock_controls:
         prepared.log.warn(loaded.source, "controls of the population are not handed over")
     with (
         tempfile.TemporaryDirectory() as scratch,

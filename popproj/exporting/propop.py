@@ -8,7 +8,7 @@ import polars as pl
 
 from popproj.exporting.cohort_events import CohortEvents
 from popproj.numerics.arrays import Floats, ratio
-from popproj.projection.loop import ProjectionJob
+from popproj.projection.job import ProjectionJob
 from popproj.tables.grid import key_frame
 from popproj.tables.saving import saving
 

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popproj.config.sections import ResultsSettings
+from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
-from popproj.projection.loop import ProjectionJob, ScenarioStep, project_steps
+from popproj.projection.job import ProjectionJob
+from popproj.projection.loop import ScenarioStep, project_steps
 from popproj.projection.step_indicators import step_indicators
 from popproj.store.writing import ResultBlock
 from popproj.tables.ages import AgeGroups
@@ -37,34 +39,36 @@ class Chunk(NamedTuple):
 
 def population_of(job: ProjectionJob, trajectories: range) -> Grid:
     """The baseline at the end of each step."""
-    steps = [
-        own.step.population for own in project_steps(job, trajectories, job.forecasts(trajectories))
-    ]
+    steps = project_steps(job, trajectories, job.draw_forecasts(trajectories))
+    populations = [step.account.population for step in steps]
     base = job.base
     labels: dict[str, tuple[Any, ...]] = {
         "trajectory": tuple(trajectories),
         "year": tuple(own + base.step for own in base.years),
     }
     labels |= {"region": base.regions, "sex": base.sexes, "age": base.ages.labels}
-    return Grid(labels, np.stack(steps, axis=1))
+    return Grid(labels, np.stack(populations, axis=1))
 
 
 def project_chunk(shared: tuple[ProjectionJob, ResultsSettings], trajectories: range) -> Chunk:
     job, detail = shared
-    forecasts = job.forecasts(trajectories)
-    records = {plan.name: _Record(job, detail, trajectories) for plan in job.steering.plans}
-    for moment in project_steps(job, trajectories, forecasts):
-        records[moment.plan.name].add(moment)
-        if moment.plan is job.steering.plans[0]:
-            last = moment
+    forecasts = job.draw_forecasts(trajectories)
+    records = {
+        scenario.name: _ScenarioRecord(job, detail, trajectories)
+        for scenario in job.steering.scenarios
+    }
+    for step in project_steps(job, trajectories, forecasts):
+        records[step.scenario].add(step)
+        if step.scenario == BASELINE:
+            last = step
     samples = []
     if "internal_migration" in forecasts and trajectories.start <= MOST_TRAJECTORIES:
         samples.append(_flow_profiles(last.expected, job.base, trajectories))
     for fitted in job.fits if trajectories.start <= MOST_TRAJECTORIES else ():
         factors = forecasts[fitted.component]
-        if steps := next(iter(records.values())).nowcasts.get(fitted.component):
+        if multipliers := records[BASELINE].multipliers.get(fitted.component):
             labels = {"trajectory": tuple(trajectories), "year": job.base.years}
-            factors = factors.times(Grid(labels, np.stack(steps, axis=1)))
+            factors = factors.times(Grid(labels, np.stack(multipliers, axis=1)))
         estimates = fitted.fitted(trajectories, replicate=False)
         samples += sample_rates(fitted, estimates, factors, trajectories, job.settings.years)
     return Chunk([cells for name, own in records.items() for cells in own.cells(name)], samples)
@@ -90,7 +94,7 @@ def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: r
 
 
 @dataclass
-class _Record:
+class _ScenarioRecord:
     """What one scenario keeps of its steps."""
 
     job: ProjectionJob
@@ -98,7 +102,7 @@ class _Record:
     trajectories: range
     accounts: dict[str, list[Floats]] = field(default_factory=dict)
     indicators: dict[str, list[Floats]] = field(default_factory=dict)
-    nowcasts: dict[str, list[Floats]] = field(default_factory=dict)
+    multipliers: dict[str, list[Floats]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         base, count = self.job.base, len(self.trajectories)
@@ -112,29 +116,31 @@ class _Record:
             (count, len(base.years), regions * (regions - 1) * self.detail.flows)
         )
 
-    def add(self, moment: ScenarioStep) -> None:
-        base, step = self.job.base, moment.step
-        year = base.years[moment.number]
-        if not moment.number:
-            self._keep(year, moment.start)
-        self._keep(year + base.step, step.population)
+    def add(self, step: ScenarioStep) -> None:
+        base, account = self.job.base, step.account
+        year = base.years[step.step_index]
+        if not step.step_index:
+            self._keep(year, step.start)
+        self._keep(year + base.step, account.population)
         ends = self.accounts.get("population_end")
         columns = {
-            "population_start": ends[-1] if ends else moment.start.sum(axis=-1),
-            **{name: getattr(step, name) for name in _EVENTS},
-            "population_end": step.population.sum(axis=-1),
-            "person_years": moment.expected.exposure.sum(axis=-1)
-            + moment.held.sum(axis=-1) * base.step,
+            "population_start": ends[-1] if ends else step.start.sum(axis=-1),
+            **{name: getattr(account, name) for name in _EVENTS},
+            "population_end": account.population.sum(axis=-1),
+            "person_years": step.expected.exposure.sum(axis=-1)
+            + step.special_population.sum(axis=-1) * base.step,
         }
         for lists, values in (
             (self.accounts, columns),
-            (self.indicators, step_indicators(moment, base)),
-            (self.nowcasts, moment.nowcast),
+            (self.indicators, step_indicators(step, base)),
+            (self.multipliers, step.reported_multipliers),
         ):
             for name, own in values.items():
                 lists.setdefault(name, []).append(own)
         if self.detail.flows:
-            self._flows[:, moment.number] = step.flows[:, ~np.eye(len(base.regions), dtype=bool)]
+            self._flows[:, step.step_index] = account.flows[
+                :, ~np.eye(len(base.regions), dtype=bool)
+            ]
 
     def _keep(self, year: int, people: Floats) -> None:
         if year in self._years:

@@ -15,8 +15,8 @@ from popproj.tables.ages import AgeGroups
 _NOBODY = 1e-12
 
 
-def step_indicators(moment: ScenarioStep, base: BasePopulation) -> dict[str, Floats]:
-    expected, rates, ages = moment.expected, moment.expected.rates, base.ages
+def step_indicators(step: ScenarioStep, base: BasePopulation) -> dict[str, Floats]:
+    expected, rates, ages = step.expected, step.expected.rates, base.ages
     mortality, fertility = rates.of("mortality"), rates.of("fertility")
     # A single age may have nobody in it, so rates of migration are those of five-year groups.
     groups = ages.coarsened(5)
@@ -33,7 +33,7 @@ def step_indicators(moment: ScenarioStep, base: BasePopulation) -> dict[str, Flo
     ) -> Floats:
         return np.concatenate([measure(rate, ages), measure(events / by_age[0], ages)], axis=1)
 
-    everyone = _with_total(moment.start.sum(axis=2))
+    everyone = _with_total(step.start.sum(axis=2))
     young, old = indicators.dependency_ratios(everyone, ages)
     expectancy = with_nation(indicators.life_expectancy, mortality, by_age[1])
     measures = {

@@ -1,1 +1,1 @@
-"""What changes a projection besides its models: scenarios, nowcasts, drivers and controls."""
+"""Changes a projection's rates before each step, or its stocks after it."""

@@ -1,4 +1,4 @@
-"""National totals that the regions must add up to, and people who are held out of ageing."""
+"""Control totals: national figures that the regions must add up to."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,19 +9,25 @@ import polars as pl
 
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.recording import labels_of
+from popproj.engine.rates import HalfStepRates
 from popproj.errors import ValidationLog, listing, refuse
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
-from popproj.reading.regions import check_regions_are_known
-from popproj.tables.ages import AgeGroups, overlap
-from popproj.tables.grid import Grid, describe_cell
-from popproj.tables.schemas import CONTROL, EVENT_TOTALS, SPECIAL
-from popproj.tables.table import ROW, Table
+from popproj.steering.apportionment import apportion
+from popproj.steering.national import scale_rates, solve_multipliers
+from popproj.steering.protocols import StepContext, Stocks
+from popproj.tables.ages import AgeGroups
+from popproj.tables.grid import Grid
+from popproj.tables.schemas import CONTROL, EVENT_TOTALS
+from popproj.tables.table import ROW
 
 
 @dataclass(frozen=True)
-class Totals:
-    """`grid` has year, and any of trajectory, sex and age. NaN is left free."""
+class ControlTotals:
+    """One table of control totals.
+
+    `grid` has year, and any of trajectory, sex and age. A total that is NaN controls nothing.
+    """
 
     source: str
     grid: Grid
@@ -29,7 +35,7 @@ class Totals:
     @classmethod
     def read(
         cls, data: Any, name: str, base: BasePopulation, trajectories: int, log: ValidationLog
-    ) -> "Totals":
+    ) -> "ControlTotals":
         is_stock = name == "population"
         table = read_table(data, name, CONTROL if is_stock else EVENT_TOTALS, log, strict=True)
         log.raise_problems()
@@ -44,15 +50,17 @@ class Totals:
         if frame.is_empty():
             raise refuse(table.source, "it has no projected year", f"Give some of {listing(years)}")
         labels = labels_of(frame) | ({"sex": base.sexes} if "sex" in frame.columns else {})
-        grid = _in_whole_groups(Grid.from_frame(frame, labels, "count", np.nan), base, table.source)
+        grid = _merge_to_engine_ages(
+            Grid.from_frame(frame, labels, "count", np.nan), base, table.source
+        )
         if free := sorted(set(years) - set(labels["year"])):
             log.warn(table.source, f"there are no totals for {listing(free)}, which are free")
         if blanks := int(np.isnan(grid.values).sum()):
             log.warn(table.source, f"{blanks:,} totals are blank or absent, and are free")
         return cls(table.source, grid)
 
-    def of(self, year: int, trajectories: range) -> Floats | None:
-        """[trajectory, sex or 1, age group or 1]."""
+    def in_year(self, year: int, trajectories: range) -> Floats | None:
+        """The totals, [trajectory, sex or 1, age group or 1], or None if the year has none."""
         if year not in self.grid.labels["year"]:
             return None
         grid = self.grid.select("year", [year])
@@ -60,58 +68,66 @@ class Totals:
         values = grid.along(("trajectory", "year", "sex", "age"))[:, 0]
         return np.broadcast_to(values, (len(trajectories), *values.shape[1:]))
 
-    def imposed(
-        self,
-        people: Floats,
-        held: Floats,
-        year: int,
-        trajectories: range,
-        base: BasePopulation,
-        whole: bool,
-    ) -> Floats:
-        """`people` scaled within each group, so that with the `held` they make its total."""
-        totals = self.of(year, trajectories)
+
+@dataclass(frozen=True)
+class EventControls:
+    """Scales rates until the expected national counts of events are the given ones.
+
+    `totals` goes by component.
+    """
+
+    totals: dict[str, ControlTotals]
+
+    def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
+        counts = {
+            component: totals[:, 0, 0]
+            for component, table in self.totals.items()
+            if (totals := table.in_year(step.year, step.trajectories)) is not None
+        }
+        return scale_rates(rates, solve_multipliers(counts, rates, step, "[control]"))
+
+
+@dataclass(frozen=True)
+class PopulationControl:
+    """Scales the ordinary population until, with the special one, it makes each given total."""
+
+    table: ControlTotals
+
+    def change_stocks(self, stocks: Stocks, step: StepContext) -> Stocks:
+        base, year = step.base, step.year + step.base.step
+        totals = self.table.in_year(year, step.trajectories)
         if totals is None:
-            return people
-        people = people.copy()
-        edges = AgeGroups.from_labels(self.grid.labels.get("age", ["0+"])).edges
+            return stocks
+        people = stocks.ordinary.copy()
+        special = np.broadcast_to(stocks.special, base.people.shape)
+        edges = AgeGroups.from_labels(self.table.grid.labels.get("age", ["0+"])).edges
         ages = [slice(*map(base.ages.edges.index, bounds)) for bounds in pairwise(edges)]
         sexes = (
-            [slice(own, own + 1) for own in range(totals.shape[1])]
+            [slice(sex, sex + 1) for sex in range(totals.shape[1])]
             if totals.shape[1] > 1
             else [slice(None)]
         )
         # Where nobody is projected, newcomers go where people of all ages live.
-        last_resort = 1e-15 * (people.sum(axis=(2, 3), keepdims=True) + 1)
+        fallback = 1e-15 * (people.sum(axis=(2, 3), keepdims=True) + 1)
         for sex, group in np.ndindex(totals.shape[1:]):
-            own = people[:, :, sexes[sex], ages[group]]
-            wanted = totals[:, sex, group] - held[:, sexes[sex], ages[group]].sum()
+            cells = people[:, :, sexes[sex], ages[group]]
+            wanted = totals[:, sex, group] - special[:, sexes[sex], ages[group]].sum()
             if (wanted < -1e-6).any():
                 fault = f"a total of {year} is less than the special population that it holds"
-                raise refuse(self.source, fault, "Correct one of the two")
-            weights = (own + last_resort * (own.sum(axis=(1, 2, 3), keepdims=True) == 0)).reshape(
-                len(own), -1
+                raise refuse(self.table.source, fault, "Correct one of the two")
+            weights = cells + fallback * (cells.sum(axis=(1, 2, 3), keepdims=True) == 0)
+            shares = apportion(
+                np.maximum(np.nan_to_num(wanted), 0),
+                weights.reshape(len(cells), -1),
+                step.has_whole_people,
             )
-            shared = _shared(np.maximum(np.nan_to_num(wanted), 0), weights, whole)
-            own[...] = np.where(
-                np.isnan(wanted)[:, None, None, None], own, shared.reshape(own.shape)
-            )
-        return people
+            is_free = np.isnan(wanted)[:, None, None, None]
+            cells[...] = np.where(is_free, cells, shares.reshape(cells.shape))
+        return stocks._replace(ordinary=people)
 
 
-def _shared(totals: Floats, weights: Floats, whole: bool) -> Floats:
-    """[row, cell]: in proportion to the weights; whole people go by largest remainders."""
-    totals = np.rint(totals) if whole else totals
-    shares = weights * ratio(totals, weights.sum(axis=1))[:, None]
-    if not whole:
-        return np.asarray(shares)
-    floors = np.floor(shares + 1e-9)
-    ranks = np.argsort(np.argsort(floors - shares, axis=1, kind="stable"), axis=1)
-    return np.asarray(floors + (ranks < (totals - floors.sum(axis=1))[:, None]))
-
-
-def _in_whole_groups(grid: Grid, base: BasePopulation, source: str) -> Grid:
-    """Ages within one of the engine's groups are added up."""
+def _merge_to_engine_ages(grid: Grid, base: BasePopulation, source: str) -> Grid:
+    """Add up the given ages that fall within one of the engine's age groups."""
     if "age" not in grid.labels:
         return grid
     edges = AgeGroups.from_labels(grid.labels["age"]).edges
@@ -121,44 +137,3 @@ def _in_whole_groups(grid: Grid, base: BasePopulation, source: str) -> Grid:
     kept = tuple(age for age in edges if age in base.ages.edges)
     values = np.add.reduceat(grid.values, [edges.index(age) for age in kept[:-1]], axis=-1)
     return Grid({**grid.labels, "age": AgeGroups(kept).labels}, values)
-
-
-def special_population(data: Any, base: BasePopulation, whole: bool, log: ValidationLog) -> Floats:
-    """[stock, region, sex, age], for the base year and the end of each step.
-
-    Each year that the table has holds until the next. A group is split as the base population is.
-    """
-    table = read_table(data, "special_population", SPECIAL, log, strict=True, has_gaps=True)
-    check_regions_are_known(table, base.regions, "the population", log)
-    log.raise_problems()
-    frame = table.frame if "year" in table.frame.columns else table.frame.with_columns(year=0)
-    stocks = np.zeros((len(base.years) + 1, *base.people.shape))
-    dates = np.array([*base.years, base.years[-1] + base.step])
-    for (year,), rows in frame.sort("year").group_by("year", maintain_order=True):
-        stocks[dates >= year] = _by_cell(Table(table.source, rows, ""), base, whole)
-    excess = stocks[0] - base.people
-    # A whole person may stand in a cell to which graduation gave a part of one.
-    if excess.max() >= (1 if whole else 1e-6):
-        labels = {"region": base.regions, "sex": base.sexes, "age": base.ages.labels}
-        place = int(excess.argmax())
-        fault = (
-            f"{describe_cell(labels, place)} has {stocks[0].flat[place]:,.0f} special people "
-            f"among {base.people.flat[place]:,.0f}"
-        )
-        raise refuse(table.source, fault, "Give only people who are in the base population")
-    return stocks
-
-
-def _by_cell(table: Table, base: BasePopulation, whole: bool) -> Floats:
-    people = np.zeros(base.people.shape)
-    for row, region, sex, age, count in table.frame.select(
-        ROW, "region", "sex", "age", "count"
-    ).iter_rows():
-        bounds = AgeGroups.from_labels([age]).edges
-        if not set(bounds) <= set(base.ages.edges) or sex not in base.sexes:
-            fault = f"{sex} {age} is not made of the projection's groups"
-            raise refuse(table.source, fault, f"Use {listing(base.ages.labels)}", [row])
-        cell = (base.regions.index(region), base.sexes.index(sex))
-        weights = (base.people[cell] + 1e-9) * overlap(bounds)[0, list(base.ages.lower)]
-        people[cell] += _shared(np.array([count]), weights[None], whole)[0]
-    return people

@@ -17,17 +17,21 @@ from popproj.engine.rates import HalfStepRates
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
+from popproj.steering.protocols import StepContext
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.schemas import AREA, DRIVERS, LOCATIONS
 
 # Five-year series are dated by the middle of each period.
-_REACH = 3
-_STEPS = 8
+_YEARS_FROM_MIDDLE = 3
+_NEWTON_STEPS = 8
 
 
 @dataclass(frozen=True)
 class Driver:
-    """`values` is [trajectory from 1, step, region], or has one column for the whole country."""
+    """Scales each trajectory's rates to its given total fertility or life expectancy.
+
+    `values` is [trajectory, step, region], with one column if it is for the whole country.
+    """
 
     source: str
     measure: str
@@ -70,37 +74,34 @@ class Driver:
             raise refuse(table.source, fault, "Give every trajectory, year and place")
         is_annual = len(years) > 1 and years[1] - years[0] == 1
         wanted = np.array(base.years) + (base.step // 2 if is_annual else (base.step + 1) / 2)
-        reach = 1 if is_annual else _REACH
-        if wanted[0] < years[0] - reach or wanted[-1] > years[-1] + reach:
+        slack = 1 if is_annual else _YEARS_FROM_MIDDLE
+        if wanted[0] < years[0] - slack or wanted[-1] > years[-1] + slack:
             fault = f"it covers {years[0]} to {years[-1]}, and not all steps from {base.years[0]}"
             raise refuse(table.source, fault, f"Give years up to {base.years[-1]}, or end sooner")
         weights = np.array([np.interp(wanted, years, unit) for unit in np.eye(len(years))])
         return cls(table.source, measure, weights.T @ values)
 
-    def apply(
-        self,
-        rates: HalfStepRates,
-        people: Floats,
-        trajectories: range,
-        step: int,
-        base: BasePopulation,
-    ) -> HalfStepRates:
-        wanted = self.values[np.array(trajectories) - 1, step]
+    def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
+        base, people = step.base, step.people
+        wanted = self.values[np.array(step.trajectories) - 1, step.index]
         component = "fertility" if self.measure == "tfr" else "mortality"
-        is_own = np.array(base.sexes) == ("male" if self.measure == "e0_male" else "female")
+        is_driven_sex = np.array(base.sexes) == ("male" if self.measure == "e0_male" else "female")
         is_national = wanted.shape[1] < len(base.regions)
         # National rates are weighted by exposure, which itself changes a little with them.
         for _ in range(1 + 2 * is_national):
-            own = rates.of(component)[:, :, is_own][:, :, 0]
+            schedule = rates.of(component)[:, :, is_driven_sex][:, :, 0]
             if is_national:
                 exposure = follow_cohorts(people, rates, base.sex_shares, base.step).exposure
-                weights = exposure[:, :, is_own][:, :, 0] + 1e-12
-                own = np.average(own, axis=1, weights=weights, keepdims=True)
-            factor = self._factor(own, wanted, base)
-            rates = rates.scaled(component, np.where(is_own[:, None], factor[..., None, None], 1))
+                weights = exposure[:, :, is_driven_sex][:, :, 0] + 1e-12
+                schedule = np.average(schedule, axis=1, weights=weights, keepdims=True)
+            factor = self._solve_multiplier(schedule, wanted, base)
+            rates = rates.scaled(
+                component, np.where(is_driven_sex[:, None], factor[..., None, None], 1)
+            )
         return rates
 
-    def _factor(self, rates: Floats, wanted: Floats, base: BasePopulation) -> Floats:
+    def _solve_multiplier(self, rates: Floats, wanted: Floats, base: BasePopulation) -> Floats:
+        """Find the multiplier of `rates` that gives the wanted value, by Newton's method for e0."""
         measure = (
             indicators.total_fertility if self.measure == "tfr" else indicators.life_expectancy
         )
@@ -110,14 +111,17 @@ class Driver:
                 if self.measure == "tfr"
                 else wanted * 0 + 1
             )
-            for _ in range(0 if self.measure == "tfr" else _STEPS):
-                here, there = (
-                    measure(rates * factor[..., None] * own, base.ages) for own in (1, np.exp(1e-4))
+            for _ in range(0 if self.measure == "tfr" else _NEWTON_STEPS):
+                current, nudged = (
+                    measure(rates * factor[..., None] * nudge, base.ages)
+                    for nudge in (1, np.exp(1e-4))
                 )
-                factor = factor * np.exp(np.clip(1e-4 * (wanted - here) / (there - here), -1, 1))
-            misses = np.abs(measure(np.nan_to_num(rates * factor[..., None]), base.ages) - wanted)
-        if not (misses < 1e-5).all():
-            value = wanted[~(misses < 1e-5)][0]
+                factor = factor * np.exp(
+                    np.clip(1e-4 * (wanted - current) / (nudged - current), -1, 1)
+                )
+            errors = np.abs(measure(np.nan_to_num(rates * factor[..., None]), base.ages) - wanted)
+        if not (errors < 1e-5).all():
+            value = wanted[~(errors < 1e-5)][0]
             fault = f"no multiple of the model's rates gives {self.measure} = {value:g}"
             raise refuse(
                 self.source, fault, "Check its values, and give a model with rates above 0"
@@ -125,8 +129,8 @@ class Driver:
         return factor
 
 
-def location_codes(data: Any, log: ValidationLog) -> dict[str, str]:
-    """The names of the regions in bayesPop's file of locations, by their codes."""
+def read_location_codes(data: Any, log: ValidationLog) -> dict[str, str]:
+    """Read bayesPop's file of locations, and give the regions' names by their codes."""
     if data is None:
         return {}
     table = read_table(data, "locations", LOCATIONS, log, further=AREA)

@@ -9,9 +9,12 @@ import numpy as np
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.config.steering_sections import NowcastSettings
 from popproj.demography.history import TABLES_OF, History
+from popproj.engine.rates import HalfStepRates
 from popproj.errors import ValidationLog, refuse
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling
+from popproj.steering.national import scale_rates, solve_multipliers
+from popproj.steering.protocols import StepContext
 from popproj.tables.events import Events
 
 # `dlm` brings JAX, which takes seconds to import, so only a run with a nowcast loads it.
@@ -23,8 +26,12 @@ _OLDEST_YEARS = 2
 
 
 @dataclass(frozen=True)
-class Window:
-    """The periods of a series that cover the first years, and those of a known count."""
+class NowcastWindow:
+    """The part of a series that steers a projection.
+
+    It has `years` years from the period `start`. `reference` is an earlier span whose count the
+    component's table gives: its first period, the one after its last, and that count.
+    """
 
     series: "Series"
     start: int
@@ -34,7 +41,7 @@ class Window:
     @classmethod
     def of(
         cls, component: str, settings: NowcastSettings, history: History, log: ValidationLog
-    ) -> "Window":
+    ) -> "NowcastWindow":
         from popproj.dlm.series import Series
 
         whole = Series.read(settings.path)
@@ -50,35 +57,70 @@ class Window:
             log.warn(series.source, message)
         years = settings.years or max(math.ceil(later / series.frequency), 1)
         tables = [history.tables[name] for name in TABLES_OF[component] if name in history.tables]
-        return cls(series, start, years, _reference(series, tables[0]) if tables else None)
+        return cls(series, start, years, _find_reference(series, tables[0]) if tables else None)
 
 
-def _reference(series: "Series", events: Events) -> tuple[int, int, float]:
-    """The latest whole period of the table that the series covers: its start, stop and count."""
+def _find_reference(series: "Series", events: Events) -> tuple[int, int, float]:
+    """Find the latest complete period of the table that the series covers."""
     counts = events.counts
     if "destination" in events.labels:
         counts = counts[:, ~np.eye(counts.shape[1], dtype=bool)]
-    for year, own in zip(events.labels["year"][::-1], counts[::-1], strict=True):
+    for year, year_counts in zip(events.labels["year"][::-1], counts[::-1], strict=True):
         start = round((year + events.year_starts) * series.frequency)
         stop = start + events.interval * series.frequency
-        if series.first <= start and stop <= series.stop and np.isfinite(own).all():
-            return start, stop, float(own.sum())
+        if series.first <= start and stop <= series.stop and np.isfinite(year_counts).all():
+            return start, stop, float(year_counts.sum())
     fault = f"it covers no period for which the {events.name} table is complete"
     raise refuse(series.source, fault, "Give one, so that the two can be put on the same scale")
 
 
 @dataclass(frozen=True)
 class Nowcast:
-    """`totals` are [trajectory from 1, year from the base]."""
+    """One component's national counts, [trajectory, year from the base].
+
+    After those years, the log of the multiplier that met them is multiplied by `fade` each year.
+    """
 
     totals: Floats
     fade: float
 
 
-def fitted_nowcast(
-    window: Window, settings: NowcastSettings, trajectories: int, seed: int, log: ValidationLog
+@dataclass(frozen=True)
+class NowcastSteering:
+    """Scales rates to the nowcasts, which go by component, and lets the multipliers fade after."""
+
+    nowcasts: dict[str, Nowcast]
+
+    def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
+        totals = {
+            component: nowcast.totals[np.array(step.trajectories) - 1, step.index]
+            for component, nowcast in self.nowcasts.items()
+            if step.index < nowcast.totals.shape[1]
+        }
+        multipliers = {
+            component: multiplier ** self.nowcasts[component].fade
+            for component, multiplier in step.memory.get("nowcast", {}).items()
+        }
+        fading = {
+            name: multiplier for name, multiplier in multipliers.items() if name not in totals
+        }
+        multipliers |= solve_multipliers(totals, scale_rates(rates, fading), step, "[nowcast]")
+        step.memory["nowcast"] = multipliers
+        step.reported_multipliers.update(multipliers)
+        return scale_rates(rates, multipliers)
+
+
+def fit_nowcast(
+    window: NowcastWindow,
+    settings: NowcastSettings,
+    trajectories: int,
+    seed: int,
+    log: ValidationLog,
 ) -> tuple[Nowcast, "Fit"]:
-    """The series may count other events than the table does, so only its growth is used."""
+    """Fit the series, and draw one path of annual totals for each trajectory.
+
+    The series may count other events than the table does, so only its growth is used.
+    """
     from popproj.dlm import fit
 
     series = window.series

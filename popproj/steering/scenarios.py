@@ -7,9 +7,10 @@ import numpy as np
 
 from popproj.config.steering_sections import BASELINE, Change, Scenario
 from popproj.demography.base_population import BasePopulation
-from popproj.engine.rates import Rates
+from popproj.engine.rates import HalfStepRates, Rates
 from popproj.errors import listing, refuse, suggestion
 from popproj.numerics.arrays import Floats, ratio
+from popproj.steering.protocols import StepContext
 from popproj.tables.ages import parse_age
 
 MEASURES = ("tfr", "e0_female", "e0_male", "net_migration")
@@ -19,7 +20,11 @@ _MOST_OF_ARRIVALS = 0.8
 
 @dataclass(frozen=True)
 class RateAdjustment:
-    """`amounts` is NaN in the steps that it leaves alone. `cells` is [region, sex, age]."""
+    """One change of a scenario, as arrays.
+
+    `amounts` goes by step, and is NaN in the steps that it leaves alone. `cells` is one where it
+    applies, [region, sex, age].
+    """
 
     change: Change
     amounts: Floats
@@ -42,7 +47,7 @@ class RateAdjustment:
         if self.change.scale is not None:
             return rates.scaled(component, np.where(self.cells, amount, 1))
         if component == "immigration":
-            return self._with_arrivals(rates, amount)
+            return self._set_arrivals(rates, amount)
         if component == "internal_migration":
             factor = ratio(np.array(amount), moves.leaving, np.nan if amount else 0)
             if np.isnan(factor[:, self.cells > 0]).any():
@@ -50,8 +55,8 @@ class RateAdjustment:
             return rates.scaled(component, np.where(self.cells, factor, 1))
         return rates.with_rate(component, np.where(self.cells, amount, rates.of(component)))
 
-    def _with_arrivals(self, rates: Rates, people: float) -> Rates:
-        """So many a year in all the chosen cells together, in their present proportions."""
+    def _set_arrivals(self, rates: Rates, people: float) -> Rates:
+        """Set the immigrants a year in all chosen cells together, keeping their proportions."""
         pattern = (rates.arrivals + rates.admission + 1e-12) * self.cells
         arrivals = people * pattern / pattern.sum(axis=(1, 2, 3), keepdims=True)
         return replace(
@@ -63,8 +68,11 @@ class RateAdjustment:
 
 @dataclass(frozen=True)
 class ResolvedScenario:
-    """`targets` has each measure's median by step, or NaN. `shifts` are what meets them: the log
-    of a multiplier, or for net migration people a year."""
+    """A scenario's changes and expert paths, as arrays by step.
+
+    `targets` has each measure's wanted median, or NaN. `shifts` are what meets them: the log of a
+    multiplier, or for net migration people a year.
+    """
 
     name: str
     changes: tuple[RateAdjustment, ...] = ()
@@ -72,22 +80,34 @@ class ResolvedScenario:
     is_controlled: bool = True
     shifts: Mapping[str, Floats] = field(default_factory=dict)
 
-    def apply(self, rates: Rates, people: Floats, step: int, sexes: tuple[str, ...]) -> Rates:
+    @property
+    def scaled_components(self) -> set[str]:
+        """The components that need a forecast, because the scenario multiplies it."""
+        changes = [adjustment.change for adjustment in self.changes]
+        scaled: set[str] = {change.component for change in changes if change.scale is not None}
+        return scaled | ({"immigration"} if "net_migration" in self.targets else set())
+
+    def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
+        if not (self.changes or self.shifts):
+            return rates
+        return rates.map(lambda half: self._apply(half, step.people, step.index, step.base.sexes))
+
+    def _apply(self, rates: Rates, people: Floats, step: int, sexes: tuple[str, ...]) -> Rates:
         for change in self.changes:
             rates = change.apply(rates, step)
         for measure, shifts in self.shifts.items():
             if measure == "tfr":
                 rates = rates.scaled("fertility", np.exp(shifts[step]))
             elif measure == "net_migration":
-                rates = _with_net_change(rates, people, shifts[step])
+                rates = _shift_net_migration(rates, people, shifts[step])
             else:
-                is_own = np.array(sexes)[:, None] == measure.removeprefix("e0_")
-                rates = rates.scaled("mortality", np.exp(shifts[step] * is_own))
+                is_steered_sex = np.array(sexes)[:, None] == measure.removeprefix("e0_")
+                rates = rates.scaled("mortality", np.exp(shifts[step] * is_steered_sex))
         return rates
 
 
-def _with_net_change(rates: Rates, people: Floats, change: float) -> Rates:
-    """Every trajectory gains the same number, which keeps the spread."""
+def _shift_net_migration(rates: Rates, people: Floats, change: float) -> Rates:
+    """Add the same number of net migrants to every trajectory, which keeps their spread."""
     arrivals = (rates.arrivals + rates.admission * people).sum(axis=(1, 2, 3), keepdims=True)
     departures = (rates.emigration * people).sum(axis=(1, 2, 3), keepdims=True)
     gained = np.maximum(change, -_MOST_OF_ARRIVALS * arrivals)
@@ -95,43 +115,54 @@ def _with_net_change(rates: Rates, people: Floats, change: float) -> Rates:
     return rates.scaled("emigration", 1 + ratio(gained - change, departures))
 
 
-def plans_for(
+def resolve_scenarios(
     scenarios: Mapping[str, Scenario], base: BasePopulation, source: str
 ) -> list[ResolvedScenario]:
-    """The baseline comes first. Every other scenario starts from its changes and paths."""
+    """Turn the configured scenarios into arrays.
+
+    The baseline comes first. Every other scenario starts from its changes and paths.
+    """
     common = scenarios.get(BASELINE, Scenario())
-    plans = []
+    resolved = []
     for name, scenario in {BASELINE: common, **scenarios}.items():
         section = f"{source} [scenarios.{name}]"
         changes = common.changes + (scenario.changes if name != BASELINE else ())
-        paths = {own: getattr(scenario, own) or getattr(common, own) for own in MEASURES}
-        plans.append(
+        paths = {
+            measure: getattr(scenario, measure) or getattr(common, measure) for measure in MEASURES
+        }
+        resolved.append(
             ResolvedScenario(
                 name,
-                tuple(_laid(change, base, section) for change in changes),
-                {own: _targets(own, path, base, section) for own, path in paths.items() if path},
+                tuple(_resolve_change(change, base, section) for change in changes),
+                {
+                    measure: _resolve_target(measure, path, base, section)
+                    for measure, path in paths.items()
+                    if path
+                },
                 scenario.control,
             )
         )
-    return plans
+    return resolved
 
 
-def _along_years(path: float | Mapping[int, float], years: Floats) -> Floats:
+def _interpolate(path: float | Mapping[int, float], years: Floats) -> Floats:
     points = sorted(path.items()) if isinstance(path, Mapping) else [(0, path)]
     return np.asarray(np.interp(years, *np.transpose(points)))
 
 
-def _targets(measure: str, path: Mapping[int, float], base: BasePopulation, section: str) -> Floats:
+def _resolve_target(
+    measure: str, path: Mapping[int, float], base: BasePopulation, section: str
+) -> Floats:
     years = np.array(base.years, dtype=float)
     # The end year has no rates of its own, so a path that starts there means the last step.
     is_inside = (years >= min(*path, years[-1])) & (years <= max(path))
     if not is_inside.any() or min(path) > years[-1] + base.step:
         fault = f"no step of the projection starts within the years of {measure}"
         raise refuse(section, fault, f"Give years from {listing(base.years)}")
-    return np.where(is_inside, _along_years(path, years), np.nan)
+    return np.where(is_inside, _interpolate(path, years), np.nan)
 
 
-def _laid(change: Change, base: BasePopulation, section: str) -> RateAdjustment:
+def _resolve_change(change: Change, base: BasePopulation, section: str) -> RateAdjustment:
     for name in set(change.regions + change.destinations) - set(base.regions):
         raise refuse(section, f"there is no region {name!r}", suggestion(name, base.regions))
     years = np.array(base.years, dtype=float)
@@ -163,5 +194,5 @@ def _laid(change: Change, base: BasePopulation, section: str) -> RateAdjustment:
         np.isin(base.regions, change.destinations).astype(float) if change.destinations else None
     )
     return RateAdjustment(
-        change, np.where(is_inside, _along_years(amount, years), np.nan), cells, destinations
+        change, np.where(is_inside, _interpolate(amount, years), np.nan), cells, destinations
     )

@@ -13,10 +13,10 @@ from popproj.forecasting.fit_components import fit_components
 from popproj.inputs.groupings import grouping_tables
 from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Inputs
-from popproj.projection.loop import ProjectionJob
+from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, chunks_of
 from popproj.projection.target_paths import solve_target_paths
-from popproj.steering.loading import Steering, load_steering, with_nowcasts
+from popproj.steering.loading import Steering, fit_nowcasts, load_steering
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Prepared:
         """Fits all and solves the scenarios. Also gives the nowcasts' trends."""
         inputs, config = self.inputs, self.inputs.config
         fits = fit_components(inputs, workers, scratch, progress)
-        steering, trends = with_nowcasts(self.steering, inputs, self.log)
+        steering, trends = fit_nowcasts(self.steering, inputs, self.log)
         job = ProjectionJob.of(inputs, self.base, fits, steering)
         return solve_target_paths(
             job, workers, chunks_of(config, cell_years(config, self.base))

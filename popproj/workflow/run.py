@@ -94,7 +94,8 @@ def _project(
         for name, frame in (*prepared.groupings.items(), *(("trend", own) for own in trends)):
             writer.append(name, frame)
         writer.append(
-            "scenarios", pl.DataFrame({"scenario": [own.name for own in job.steering.plans]})
+            "scenarios",
+            pl.DataFrame({"scenario": [scenario.name for scenario in job.steering.scenarios]}),
         )
         households = [views.HOUSEHOLDS] if "headship" in prepared.groupings else []
         writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *households])

@@ -1,0 +1,67 @@
+"""The two forms that all steering takes. The projection loop knows these and no kind of either."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from popproj.demography.base_population import BasePopulation
+from popproj.engine.rates import HalfStepRates
+from popproj.numerics.arrays import Floats
+
+
+class Stocks(NamedTuple):
+    """The population at one date, in two parts.
+
+    `ordinary`, [trajectory, region, sex, age], goes through the engine. `special` is kept out of
+    it, and broadcasts to [region, sex, age].
+    """
+
+    ordinary: Floats
+    special: Floats
+
+
+@dataclass(frozen=True)
+class StepContext:
+    """What a change may know of the step, for one scenario and one chunk of trajectories.
+
+    `index` counts steps from 0. `people` is the ordinary population at the start of the step.
+
+    A change is shared by all scenarios and chunks, so it holds no state itself. What it needs in
+    later steps goes in `memory`, under a key that is its alone. To have the table `rates` show its
+    effect, it puts a multiplier for each trajectory in `reported_multipliers`, by component.
+    """
+
+    base: BasePopulation
+    trajectories: range
+    seed: int
+    has_whole_people: bool
+    index: int
+    people: Floats
+    memory: dict[str, Any]
+    reported_multipliers: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def year(self) -> int:
+        """The year in which the step starts."""
+        return self.base.years[self.index]
+
+
+class RateChange(Protocol):
+    """A change to the rates of a step."""
+
+    def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
+        """Return new rates, or `rates` itself if nothing changes. Never write to its arrays."""
+
+
+class StockChange(Protocol):
+    """A change to the population at the end of a step. The accounts show it as `adjustment`."""
+
+    def change_stocks(self, stocks: Stocks, step: StepContext) -> Stocks:
+        """Return new stocks, or `stocks` itself if nothing changes. Never write to its arrays."""
+
+
+class ScenarioChanges(NamedTuple):
+    """All the changes of one scenario, in the order in which they apply."""
+
+    name: str
+    rate_changes: tuple[RateChange, ...]
+    stock_changes: tuple[StockChange, ...]
