@@ -85,7 +85,7 @@ def repeated(rates, copies):
     def repeat(cells):
         return np.repeat(cells, copies, axis=0)
 
-    copied = rates.by_age(repeat)
+    copied = rates.map_ages(repeat)
     return replace(copied, moves=replace(copied.moves, pair=repeat(rates.moves.pair)))
 
 
@@ -175,7 +175,7 @@ def test_the_order_of_regions_does_not_matter(seed, order):
     rng = np.random.default_rng(seed)
     people = 100 * rng.random((1, 4, 2, 5))
     rates = random_rates(rng, people.shape, 0.5)
-    shuffled = rates.by_age(lambda cells: cells.take(order, axis=1))
+    shuffled = rates.map_ages(lambda cells: cells.take(order, axis=1))
     shuffled = replace(
         shuffled, moves=replace(shuffled.moves, pair=rates.moves.pair.take(order, 1).take(order, 2))
     )
@@ -191,7 +191,7 @@ def test_a_trajectory_is_the_same_beside_one_with_far_higher_rates():
     people = 100 * rng.random((2, 3, 2, 5))
     both = random_rates(rng, people.shape)
     both.mortality[1] *= 100
-    alone = both.by_age(lambda cells: cells[:1])
+    alone = both.map_ages(lambda cells: cells[:1])
     alone = replace(alone, moves=replace(alone.moves, pair=both.moves.pair[:1]))
     together = take_step("expected", people, both, 1).population
     assert np.array_equal(together[:1], take_step("expected", people[:1], alone, 1).population)

@@ -1,4 +1,4 @@
-"""The course of one step in expectation: half at a cohort's first age, and half at its next.
+"""One step in expectation. A cohort spends half of it at its first age, and half at the next.
 
 Cell arrays are [trajectory, region, sex, age]. Everyone moves up one group at the middle of the
 step, and the children born in the step enter then.
@@ -19,8 +19,11 @@ Solver = Callable[[Floats, Rates, float], tuple[Floats, Floats]]
 
 
 class StepAccount(NamedTuple):
-    """The population is [trajectory, region, sex, age], `flows` [trajectory, origin, destination]
-    and the rest [trajectory, region, sex]."""
+    """The closing population and the events of one step.
+
+    The population is [trajectory, region, sex, age], `flows` is [trajectory, origin, destination],
+    and the rest are [trajectory, region, sex].
+    """
 
     population: Floats
     births: Floats
@@ -35,7 +38,10 @@ class StepAccount(NamedTuple):
 
 @dataclass(frozen=True)
 class ExpectedStep:
-    """`early` and `late` are the person-years of each half. `births` has no age."""
+    """The expected stocks and person-years of one step.
+
+    `early` and `late` are the person-years of each half. `births` has no age.
+    """
 
     years: float
     rates: HalfStepRates
@@ -49,21 +55,22 @@ class ExpectedStep:
     def exposure(self) -> Floats:
         return self.early + self.late
 
-    def over_halves(self, count: Callable[[Rates, Floats], Floats]) -> Floats:
-        """The sum of something that is in proportion to the person-years."""
+    def sum_over_halves(self, count: Callable[[Rates, Floats], Floats]) -> Floats:
+        """Add up, over both halves, a count that is in proportion to the person-years."""
         if self.rates.are_same:
             return count(self.rates.early, self.exposure)
         return count(self.rates.early, self.early) + count(self.rates.late, self.late)
 
     def events(self, component: str) -> Floats:
-        """[trajectory, region, sex]."""
-        counts = self.over_halves(lambda rates, lived: np.vecdot(rates.of(component), lived))
+        """A component's expected events, [trajectory, region, sex]."""
+        counts = self.sum_over_halves(lambda rates, lived: np.vecdot(rates.of(component), lived))
         if component == "immigration":
-            return counts + self.rates.mean(lambda own: own.arrivals.sum(axis=-1)) * self.years
+            return counts + self.rates.mean(lambda half: half.arrivals.sum(axis=-1)) * self.years
         return counts
 
     def account(self) -> StepAccount:
-        flows = self.over_halves(lambda rates, lived: rates.moves.flows(lived))
+        """The account of the step without chance."""
+        flows = self.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
         return StepAccount(
             population=self.end,
             births=self.births,
@@ -84,12 +91,15 @@ def follow_cohorts(
     years: float,
     solvers: tuple[Solver, Solver] = (evolve, evolve),
 ) -> ExpectedStep:
-    """`sex_shares` is each sex's share of births."""
+    """Project `people` through one step of `years`, in expectation.
+
+    `sex_shares` is each sex's share of births. `solvers` project the first and the second half.
+    """
     middle, early = solvers[0](people, rates.early, years / 2)
     end, late = solvers[1](one_group_older(middle), rates.late, years / 2)
     children = np.vecdot(rates.early.fertility, early) + np.vecdot(rates.late.fertility, late)
     births = children.sum(axis=2, keepdims=True) * sex_shares
-    infants = rates.late.by_age(lambda cells: np.ascontiguousarray(cells[..., :1]))
+    infants = rates.late.map_ages(lambda cells: np.ascontiguousarray(cells[..., :1]))
     infants = replace(infants, arrivals=np.zeros_like(infants.arrivals))
     survivors, infant_exposure = solvers[1](births[..., None], infants, years / 2)
     end[..., :1] += survivors
@@ -98,6 +108,7 @@ def follow_cohorts(
 
 
 def one_group_older(people: Floats) -> Floats:
+    """Move everyone up one age group. The open group keeps its people."""
     older = np.empty(people.shape)
     older[..., 0], older[..., 1:] = 0, people[..., :-1]
     older[..., -1] += people[..., -1]

@@ -16,10 +16,11 @@ from popproj.numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Moves:
-    """The rate from o to d is `origin[o] * pair[o, d] * destination[d]`.
+    """The rates of internal migration, as a product of three factors.
 
-    `pair` is [trajectory, origin, destination] and zero on its diagonal. For rates that have no
-    such factors it goes on with [sex, age].
+    The rate from o to d is `origin[o] * pair[o, d] * destination[d]`. `pair` is [trajectory,
+    origin, destination] and zero on its diagonal. For rates that have no such factors it also has
+    the axes [sex, age].
     """
 
     origin: Floats
@@ -29,7 +30,7 @@ class Moves:
     @cached_property
     def leaving(self) -> Floats:
         """The rate of leaving each cell for any other region."""
-        return self.origin * _sum_over_second(self.pair, self.destination)
+        return self.origin * _multiply_by_pairs(self.pair, self.destination)
 
     @cached_property
     def reverse_pair(self) -> Floats:
@@ -37,10 +38,10 @@ class Moves:
 
     def arriving(self, exposure: Floats) -> Floats:
         """The moves into each cell, given the person-years lived in all."""
-        return self.destination * _sum_over_second(self.reverse_pair, self.origin * exposure)
+        return self.destination * _multiply_by_pairs(self.reverse_pair, self.origin * exposure)
 
     def flows(self, exposure: Floats) -> Floats:
-        """[trajectory, sex, origin, destination]: the moves of all ages."""
+        """The moves of all ages, [trajectory, sex, origin, destination]."""
         senders = self.origin * exposure
         if self.pair.ndim > 3:
             return np.asarray(
@@ -50,16 +51,17 @@ class Moves:
             )
         return self.pair[:, None] * (senders.swapaxes(1, 2) @ np.moveaxis(self.destination, 1, 3))
 
-    def by_age(self, change: Callable[[Floats], Floats]) -> "Moves":
+    def map_ages(self, change: Callable[[Floats], Floats]) -> "Moves":
         pair = self.pair if self.pair.ndim == 3 else change(self.pair)
         return Moves(change(self.origin), pair, change(self.destination))
 
 
 @dataclass(frozen=True)
 class Rates:
-    """Per person-year, except `arrivals`, which is immigrants a year.
+    """The rates of every component.
 
-    `admission` is immigrants per person-year of residents. `fertility` is zero for men.
+    All are per person-year, except `arrivals`, which is immigrants a year. `admission` is
+    immigrants per person-year of residents. `fertility` is zero for men.
     """
 
     fertility: Floats
@@ -81,7 +83,7 @@ class Rates:
         return rate
 
     def with_rate(self, component: str, rate: Floats) -> "Rates":
-        """Of fertility, mortality or emigration."""
+        """Replace the rate of fertility, mortality or emigration."""
         values: dict[str, Any] = {component: rate}
         return replace(self, **values)
 
@@ -91,12 +93,12 @@ class Rates:
         names = ("admission", "arrivals") if component == "immigration" else (component,)
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
-    def by_age(self, change: Callable[[Floats], Floats]) -> "Rates":
-        """The rates after one change to the age axis of all."""
+    def map_ages(self, change: Callable[[Floats], Floats]) -> "Rates":
+        """Apply one change to the age axis of every rate."""
         cells = (self.fertility, self.mortality, self.emigration, self.admission, self.arrivals)
         fertility, mortality, emigration, admission, arrivals = map(change, cells)
         return Rates(
-            fertility, mortality, emigration, admission, arrivals, self.moves.by_age(change)
+            fertility, mortality, emigration, admission, arrivals, self.moves.map_ages(change)
         )
 
 
@@ -119,7 +121,7 @@ class HalfStepRates:
         return HalfStepRates(early, early if self.are_same else change(self.late))
 
     def mean(self, rate: Callable[[Rates], Floats]) -> Floats:
-        """By age at the event."""
+        """The mean of a rate over the two halves, which is the rate by age at the event."""
         return rate(self.early) if self.are_same else (rate(self.early) + rate(self.late)) / 2
 
     def of(self, component: str) -> Floats:
@@ -133,7 +135,8 @@ def _rows(cells: Floats) -> Floats:
     return np.ascontiguousarray(cells).reshape(*cells.shape[:2], -1)
 
 
-def _sum_over_second(pair: Floats, cells: Floats) -> Floats:
+def _multiply_by_pairs(pair: Floats, cells: Floats) -> Floats:
+    """For each region i, the sum over regions j of `pair[i, j] * cells[j]`."""
     if pair.ndim > 3:
         return np.asarray((pair * cells[:, None]).sum(axis=2))
     return (pair @ _rows(cells)).reshape(cells.shape)

@@ -19,7 +19,10 @@ _REMEDY = 'Use formula = "exponential", which holds at any rate'
 def rogers_step(
     people: Floats, rates: HalfStepRates, sex_shares: Floats, years: float
 ) -> tuple[ExpectedStep, StepAccount]:
-    """The open group's change is not rates times exposure, so it shows as an adjustment."""
+    """Project `people` through one step by Rogers's formula.
+
+    The open group's change is not rates times exposure, so it shows as an adjustment.
+    """
     closed = people.copy()
     closed[..., -1] = 0
     expected = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))
@@ -27,7 +30,7 @@ def rogers_step(
     # Everyone who reaches the open group lives out their whole expected time in it.
     entering = one_group_older(_explicit(closed, rates.early, years / 2)[0])
     entering += rates.late.arrivals * years / 2
-    oldest = rates.late.by_age(lambda cells: cells[..., -1:])
+    oldest = rates.late.map_ages(lambda cells: cells[..., -1:])
     if not (oldest.mortality + oldest.emigration > oldest.admission).all():
         raise refuse("[projection]", "Rogers's formula needs deaths in the open group", _REMEDY)
     late, end = expected.late.copy(), expected.end.copy()
@@ -39,7 +42,7 @@ def rogers_step(
 
 def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
     staying = 1 + years * (rates.admission - rates.exits)
-    # The open group is empty, so its rates may be as high as they like.
+    # The open group is empty, so its rates need no limit.
     if (staying[..., :-1] < 0).any():
         highest = rates.exits[..., :-1].max()
         fault = f"at a rate of {highest:.3g}, Rogers's formula loses more people than there are"
@@ -56,7 +59,10 @@ def _implicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Float
 
 
 def _solve(rates: Rates, identity: float, years: float, people: Floats) -> Floats:
-    """(identity * I + years * M)⁻¹ people, where M has exits on its diagonal and moves off it."""
+    """Solve (identity * I + years * M) x = people.
+
+    M has the rates of exit on its diagonal, and minus the rates of moving off it.
+    """
     regions = people.shape[1]
     units = np.eye(regions)[:, None, :, None, None] * np.ones(people.shape)
     diagonal = identity + years * (rates.exits - rates.admission)

@@ -31,7 +31,7 @@ def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
     _evolve(
         final.reshape(flat),
         exposure.reshape(flat),
-        tuple(own.reshape(flat) for own in cells),
+        tuple(array.reshape(flat) for array in cells),
         moves.reverse_pair.reshape(*moves.pair.shape[:3], -1),
         float(years),
         aligned_bands(11, people.shape[1]),
@@ -52,25 +52,27 @@ def _evolve(
     trajectories, regions, columns = people.shape
     weights = np.empty((2, _MOST_TERMS))
     bands = (columns - 1) // WIDTH + 1
-    for own in range(trajectories):
+    for trajectory in range(trajectories):
         for band in range(bands):
             start, stop = columns * band // bands, columns * (band + 1) // bands
-            _load(people[own], start, stop, work[0])
+            _load(people[trajectory], start, stop, work[0])
             for row in range(5):
-                _load(cells[row][own], start, stop, work[2 + row])
-            _evolve_band(work, work.reshape(11, -1), weights, reverse_pair[own], start, stop, years)
-            for place in range(regions):
+                _load(cells[row][trajectory], start, stop, work[2 + row])
+            _evolve_band(
+                work, work.reshape(11, -1), weights, reverse_pair[trajectory], start, stop, years
+            )
+            for region in range(regions):
                 for column in range(stop - start):
-                    people[own, place, start:stop][column] = work[0, place, column]
-                    exposure[own, place, start:stop][column] = work[1, place, column]
+                    people[trajectory, region, start:stop][column] = work[0, region, column]
+                    exposure[trajectory, region, start:stop][column] = work[1, region, column]
 
 
 @compiled_helper
 def _load(cells: Floats, start: int, stop: int, band: Floats) -> None:
-    for place in range(len(cells)):
-        source, target = cells[place, start:stop], band[place]
+    for region in range(len(cells)):
+        arrivals, target = cells[region, start:stop], band[region]
         for column in range(stop - start):
-            target[column] = source[column]
+            target[column] = arrivals[column]
         for column in range(stop - start, WIDTH):
             target[column] = 0.0
 
@@ -87,7 +89,7 @@ def _evolve_band(
 ) -> None:
     """The rows of `work` are the people, their person-years, the five rates, and spare ones."""
     final, lived, losses, gains = flat[0], flat[1], flat[2], flat[3]
-    source, push, pull, staying, term = flat[4], flat[5], flat[6], flat[7], flat[8]
+    arrivals, origin, destination, staying, term = flat[4], flat[5], flat[6], flat[7], flat[8]
     senders, arriving, size = flat[9], flat[10], flat.shape[1]
     sending, gathered = work[9], work[10]
     most_gain = _highest(gains)
@@ -96,11 +98,15 @@ def _evolve_band(
     for cell in range(size):
         staying[cell] = max(1 + (gains[cell] - losses[cell]) * unit, 0.0)
     for cell in range(size):
-        source[cell], pull[cell], lived[cell] = source[cell] * unit, pull[cell] * unit, 0.0
+        arrivals[cell], destination[cell], lived[cell] = (
+            arrivals[cell] * unit,
+            destination[cell] * unit,
+            0.0,
+        )
     pieces = int(ceiling * years / _MOST_JUMPS) + 1
     jumps = ceiling * years / pieces
     # Admissions make later terms larger, as if jumps came more often.
-    terms = _weigh(jumps, jumps * (1 + most_gain * unit), weights[0], weights[1])
+    terms = _fill_poisson_weights(jumps, jumps * (1 + most_gain * unit), weights[0], weights[1])
     for _ in range(pieces):
         for cell in range(size):
             term[cell], final[cell] = final[cell], 0.0
@@ -111,11 +117,11 @@ def _evolve_band(
                 else:
                     _gather(reverse_pair, start, stop, sending, gathered)
                 for cell in range(size):
-                    moved = source[cell] + pull[cell] * arriving[cell]
+                    moved = arrivals[cell] + destination[cell] * arriving[cell]
                     term[cell] = staying[cell] * term[cell] + moved
             chance, time = weights[0, order], weights[1, order] * unit
             for cell in range(size):
-                senders[cell] = push[cell] * term[cell]
+                senders[cell] = origin[cell] * term[cell]
                 final[cell] += chance * term[cell]
                 lived[cell] += time * term[cell]
 
@@ -130,7 +136,7 @@ def _highest(rates: Floats) -> float:
 
 
 @compiled_helper
-def _weigh(jumps: float, bound: float, chances: Floats, tails: Floats) -> int:
+def _fill_poisson_weights(jumps: float, bound: float, chances: Floats, tails: Floats) -> int:
     """Fills in the chance of each number of jumps, and of more than it. Gives how many matter."""
     count, size = 2, bound * math.exp(-jumps)
     while count < bound + 1 or size * bound / count > _TOLERANCE * min(bound, 1.0):
@@ -152,13 +158,13 @@ def _weigh(jumps: float, bound: float, chances: Floats, tails: Floats) -> int:
 @compiled_helper
 def _gather(reverse_pair: Floats, start: int, stop: int, senders: Floats, arriving: Floats) -> None:
     regions = len(senders)
-    for place in range(regions):
+    for region in range(regions):
         if reverse_pair.shape[2] == 1:
-            weighted_sum(reverse_pair[place], senders, arriving[place])
+            weighted_sum(reverse_pair[region], senders, arriving[region])
             continue
         for column in range(WIDTH):
-            arriving[place, column] = 0.0
+            arriving[region, column] = 0.0
         for other in range(regions):
-            links = reverse_pair[place, other, start:stop]
+            affinities = reverse_pair[region, other, start:stop]
             for column in range(stop - start):
-                arriving[place, column] += links[column] * senders[other, column]
+                arriving[region, column] += affinities[column] * senders[other, column]

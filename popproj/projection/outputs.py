@@ -85,7 +85,7 @@ def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: r
         senders = (rates.moves.origin * lived / base.step)[:, kept, None]
         return np.asarray((senders * pair * rates.moves.destination[:, None, kept]).sum(axis=3))
 
-    flows = expected.over_halves(between_kept)
+    flows = expected.sum_over_halves(between_kept)
     flows = np.add.reduceat(flows, [base.ages.lower.index(age) for age in groups.lower], axis=-1)
     places = dict.fromkeys(("origin", "destination"), tuple(base.regions[own] for own in kept))
     labels = {"year": base.years[-1:], **places, "age": groups.labels}
