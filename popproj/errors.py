@@ -37,7 +37,7 @@ class InputError(ValueError):
 
 @dataclass
 class ValidationLog:
-    """Gathers faults, so that all can be reported at once, and warnings, which stop nothing."""
+    """Collects problems, so that all can be reported at once, and warnings, which stop nothing."""
 
     problems: list[Problem] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -50,7 +50,7 @@ class ValidationLog:
         self.warnings.append(f"{source}: {message}.")
 
     def note(self, source: str, message: str) -> None:
-        """Of how an input was understood."""
+        """Record how an input was understood."""
         self.notes.append(f"{source}: {message}.")
 
     @contextmanager
@@ -67,12 +67,12 @@ class ValidationLog:
 
 
 @contextmanager
-def blaming(culprit: str) -> Iterator[None]:
-    """Names a plugin under the traceback of any fault of its own."""
+def attributed_to(plugin: str) -> Iterator[None]:
+    """Add the plugin's name to the traceback of any exception that it raises."""
     try:
         yield
     except Exception as error:
-        error.add_note(f"This came from {culprit}.")
+        error.add_note(f"This came from {plugin}.")
         raise
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, Joins
 from popproj.demography.history import History
-from popproj.errors import blaming, refuse
+from popproj.errors import attributed_to, refuse
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
 from popproj.forecasting.pooled_fit import PooledFit
@@ -98,7 +98,7 @@ def _tasks(inputs: Inputs, scratch: Path) -> Iterator[_Task]:
 
 def _fit(task: _Task) -> _Outcome:
     sampling = replace(task.sampling, keep=task.fit_cache.keep) if task.fit_cache else task.sampling
-    with blaming(task.label):
+    with attributed_to(task.label):
         fit = task.forecaster.fit(task.history, task.component, sampling)
     if not callable(getattr(fit, "forecast", None)):
         raise refuse(task.label, f"its fit is a {type(fit).__name__}", "Give it a method forecast")

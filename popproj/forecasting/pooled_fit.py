@@ -10,7 +10,7 @@ import polars as pl
 from popproj.components.contract import Fit, Forecast, Request, Retrospective, Sampled
 from popproj.components.factors import Factors, parts_of, read_factors
 from popproj.demography.history import TABLES_OF, History
-from popproj.errors import blaming, listing, refuse
+from popproj.errors import attributed_to, listing, refuse
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.result_schemas import RESULTS
@@ -109,7 +109,7 @@ class PooledFit:
         parts = []
         for offset, first in enumerate(request.trajectories[:turns]):
             own = replace(request, trajectories=request.trajectories[offset::turns])
-            with blaming(self.label):
+            with attributed_to(self.label):
                 forecast = answers[first % turns](own)
             if is_history:
                 own = replace(own, years=_years_in(forecast, own.years))

@@ -14,7 +14,14 @@ def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Flo
 
 
 def sorted_quantiles(ordered: NDArray[np.floating], levels: list[float]) -> Floats:
-    """[level, row], from rows in ascending order. Sorting first beats NumPy's own selection."""
-    place = np.array(levels) * (ordered.shape[1] - 1)
-    below, above, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
+    """The quantiles, [level, row], of rows that are in ascending order.
+
+    Sorting first is quicker than NumPy's own selection.
+    """
+    position = np.array(levels) * (ordered.shape[1] - 1)
+    below, above, share = (
+        np.floor(position).astype(int),
+        np.ceil(position).astype(int),
+        position % 1,
+    )
     return np.asarray((ordered[:, below] * (1 - share) + ordered[:, above] * share).T)

@@ -14,7 +14,10 @@ _PACKAGE_ROOT = Path(__file__).parents[1]
 
 
 def compiled(function: F, **options: Any) -> F:
-    """Machine code is kept beside the source or in the user's cache, if either can be written."""
+    """Compile a function when it is first called.
+
+    The machine code is kept beside the source or in the user's cache, if either can be written.
+    """
     # Numba sees a change only in the function's own file, and would keep an old helper's code.
     function.__qualname__ += f"_{_digest_of_loops()}"
     try:

@@ -12,13 +12,15 @@ Method = Literal["exact", "approximate"]
 Arrays = dict[str, NDArray[Any]]
 
 
-def _afresh(compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
+def _compute_without_saving(compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
     return compute()
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Chains run until they meet both targets, or until each has `max_draws`.
+    """How a model is to be sampled.
+
+    Chains run until they meet both targets, or until each has `max_draws`.
 
     `map` runs independent tasks, such as chains, and gives their results in order. The
     approximate method runs no chains.
@@ -36,7 +38,7 @@ class Sampling:
     target_ess: int = 400
     method: Method = "exact"
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
-    keep: Callable[..., Arrays] = _afresh
+    keep: Callable[..., Arrays] = _compute_without_saving
 
 
 def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
