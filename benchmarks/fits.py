@@ -18,7 +18,7 @@ import numpy as np
 from popproj.bayes import sample
 from popproj.bayes.diagnostics import diagnose
 from popproj.config.loading import load_config
-from popproj.execution.workers import single_threaded
+from popproj.execution.workers import worker_environment
 from popproj.inputs.loading import load_inputs
 from popproj.plugin import Events, Sampling
 from popproj_international_migration.bryant_nissen import MODEL
@@ -155,7 +155,7 @@ if __name__ == "__main__":
         sys.exit(f"{__doc__}\nParts: {' '.join(PARTS)}")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     for part in sys.argv[2:] or PARTS:
-        with loky.ProcessPoolExecutor(1, env=single_threaded()) as process:
+        with loky.ProcessPoolExecutor(1, env=worker_environment()) as process:
             print(
                 f"{part:<17}", process.submit(PARTS[part], Path(sys.argv[1])).result(), flush=True
             )

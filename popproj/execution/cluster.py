@@ -11,13 +11,16 @@ from threadpoolctl import threadpool_limits
 
 from popproj.errors import refuse
 from popproj.execution.code_version import core_code
-from popproj.execution.workers import Workers, single_threaded
+from popproj.execution.workers import Workers, worker_environment
 
 _SECONDS_TO_CONNECT, _SECONDS_FOR_A_WORKER = 15, 600
 
 
-class _Cluster(Workers):
-    """Dask runs a lost worker's tasks again, which gives the same answers."""
+class _ClusterWorkers(Workers):
+    """Runs tasks through a Dask client.
+
+    Dask runs a lost worker's tasks again, which gives the same answers.
+    """
 
     is_remote = True
 
@@ -39,7 +42,7 @@ class _Cluster(Workers):
 
 
 def _run(code: str, call: bytes, shared: Any) -> Any:
-    os.environ.update(single_threaded())
+    os.environ.update(worker_environment())
     if core_code() != code:
         remedy = "Install the same versions of popproj and its libraries on every machine"
         raise refuse("--scheduler", "a worker would compute other numbers", remedy)
@@ -67,4 +70,4 @@ def connect(address: str) -> Iterator[Workers]:
         except TimeoutError:
             remedy = f"Start some with `dask worker {address} --nthreads 1`"
             raise refuse("--scheduler", "the scheduler has no workers", remedy) from None
-        yield _Cluster(client)
+        yield _ClusterWorkers(client)

@@ -42,7 +42,7 @@ _ONE_THREAD = dict.fromkeys(
 
 
 class Workers:
-    """Runs tasks in this process."""
+    """Runs tasks in this process. Subclasses run them in others."""
 
     is_remote = False
 
@@ -60,7 +60,10 @@ class Workers:
     def map_with(
         self, function: Callable[..., T], shared: Any, tasks: Iterable[Any]
     ) -> Iterator[T]:
-        """Results in order. Few tasks run ahead, so that results never pile up in memory."""
+        """Give `function(shared, task)` for each task, in order.
+
+        Few tasks run ahead, so that results never pile up in memory.
+        """
         running: deque[Any] = deque()
         for task in tasks:
             running.append(self._submit(function, task, shared=shared))
@@ -75,7 +78,7 @@ class Workers:
         return done
 
 
-class _Processes(Workers):
+class _ProcessWorkers(Workers):
     def __init__(self, executor: Any, count: int, scratch: Path) -> None:
         self._executor, self._count, self._scratch = executor, count, scratch
 
@@ -84,31 +87,34 @@ class _Processes(Workers):
         return self._count
 
     def share(self, value: Any) -> Path:
-        return _saved(value, self._scratch)
+        return _save(value, self._scratch)
 
     def _submit(self, function: Callable[..., Any], task: Any, shared: Any) -> Any:
-        own = function if shared is None else partial(_call_with, function, shared)
-        return _Answer(self._executor.submit(_to_file, own, task, self._scratch))
+        call = function if shared is None else partial(_call_with, function, shared)
+        return _FutureFile(self._executor.submit(_run_to_file, call, task, self._scratch))
 
 
-class _Answer(NamedTuple):
-    """A pipe takes three times as long as a file to pass on a chunk's arrays."""
+class _FutureFile(NamedTuple):
+    """A result that a worker is writing to a file.
+
+    A pipe takes three times as long as a file to pass on a chunk's arrays.
+    """
 
     path: Future[Path]
 
     def result(self) -> Any:
         path = self.path.result()
         with path.open("rb") as file:
-            answer = pickle.load(file)
+            result = pickle.load(file)
         path.unlink()
-        return answer
+        return result
 
 
-def _to_file(function: Callable[[Any], Any], task: Any, scratch: Path) -> Path:
-    return _saved(function(task), scratch)
+def _run_to_file(function: Callable[[Any], Any], task: Any, scratch: Path) -> Path:
+    return _save(function(task), scratch)
 
 
-def _saved(value: Any, scratch: Path) -> Path:
+def _save(value: Any, scratch: Path) -> Path:
     with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as file:
         cloudpickle.dump(value, file, protocol=5)
     return Path(file.name)
@@ -120,23 +126,26 @@ def worker_count(wanted: int | None) -> int:
 
 @contextmanager
 def start_workers(wanted: int | None, scratch: Path) -> Iterator[Workers]:
-    """Workers unpickle what is shared with them, so it goes in a private folder in `scratch`."""
+    """Start `wanted` processes, by default one for each core. With 0, tasks run in this one.
+
+    Workers unpickle what is shared with them, so it goes in a private folder in `scratch`.
+    """
     count = worker_count(wanted)
     with threadpool_limits(1), tempfile.TemporaryDirectory(dir=scratch) as private:
         if not count:
             yield Workers()
             return
         executor = loky.ProcessPoolExecutor(
-            count, env=single_threaded(), initializer=_end_with, initargs=(os.getpid(),)
+            count, env=worker_environment(), initializer=_exit_with_parent, initargs=(os.getpid(),)
         )
         try:
-            yield _Processes(executor, count, Path(private))
+            yield _ProcessWorkers(executor, count, Path(private))
         finally:
             executor.shutdown(kill_workers=True)
 
 
-def _end_with(parent: int) -> None:
-    """A run that is killed cannot stop its workers, so they watch for it."""
+def _exit_with_parent(parent: int) -> None:
+    """End this worker when its parent ends: a run that is killed cannot stop its workers."""
 
     def watch() -> None:
         with suppress(psutil.Error):
@@ -148,7 +157,7 @@ def _end_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def single_threaded() -> dict[str, str]:
+def worker_environment() -> dict[str, str]:
     """The environment of a worker. Compiled samplers are kept in the user's cache folder."""
     flag = "--xla_cpu_multi_thread_eigen=false"
     flags = f"{os.environ.get('XLA_FLAGS', '').replace(flag, '').strip()} {flag}"
