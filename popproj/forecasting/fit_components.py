@@ -21,7 +21,7 @@ from popproj.store.fits import FitCache
 _FEW_PERIODS = 4
 
 
-class _Task(NamedTuple):
+class _FitTask(NamedTuple):
     forecaster: Forecaster
     history: History
     component: str
@@ -30,8 +30,8 @@ class _Task(NamedTuple):
     label: str
 
 
-class _Outcome(NamedTuple):
-    """`saved` says of each saved fit, by its key, whether it was reused."""
+class _FitOutcome(NamedTuple):
+    """A fit, and for each key of a saved fit whether it was reused."""
 
     fit: Fit
     saved: dict[str, bool]
@@ -40,26 +40,33 @@ class _Outcome(NamedTuple):
 def fit_components(
     inputs: Inputs, workers: Workers, scratch: Path, progress: Progress
 ) -> list[PooledFit]:
+    """Fit every component, once for each imputation of its tables."""
     # Internal migration takes longest, so it goes first.
-    tasks = sorted(_tasks(inputs, scratch), key=lambda task: task.component != "internal_migration")
-    outcomes: dict[str, list[_Outcome]] = {component: [] for component in inputs.specs}
+    tasks = sorted(
+        _list_tasks(inputs, scratch), key=lambda task: task.component != "internal_migration"
+    )
+    outcomes: dict[str, list[_FitOutcome]] = {component: [] for component in inputs.specs}
     for task, outcome in zip(tasks, _fit_all(tasks, workers, progress), strict=True):
         outcomes[task.component].append(outcome)
     return [
         PooledFit(
             component,
             spec.label,
-            tuple(_joined(component, outcomes)),
+            tuple(_join_fits(component, outcomes)),
             inputs.history,
             inputs.config.projection.seed,
-            {key: was for own in outcomes[component] for key, was in own.saved.items()},
+            {
+                key: was_reused
+                for outcome in outcomes[component]
+                for key, was_reused in outcome.saved.items()
+            },
         )
         for component, spec in inputs.specs.items()
     ]
 
 
-def _fit_all(tasks: list[_Task], workers: Workers, progress: Progress) -> list[_Outcome]:
-    def fit(task: _Task) -> _Outcome:
+def _fit_all(tasks: list[_FitTask], workers: Workers, progress: Progress) -> list[_FitOutcome]:
+    def fit(task: _FitTask) -> _FitOutcome:
         # Chains in one process share a compilation. They spread out only if cores would be idle.
         if workers.is_remote or workers.count > len(tasks):
             return _fit(task._replace(sampling=replace(task.sampling, map=workers.map)))
@@ -83,50 +90,54 @@ def _fit_all(tasks: list[_Task], workers: Workers, progress: Progress) -> list[_
         threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _tasks(inputs: Inputs, scratch: Path) -> Iterator[_Task]:
+def _list_tasks(inputs: Inputs, scratch: Path) -> Iterator[_FitTask]:
     seed, options = inputs.config.projection.seed, asdict(inputs.config.sampling)
     del options["imputations"], options["saved_fits"]
     for component, spec in inputs.specs.items():
         for index, history in enumerate(inputs.histories_for(component)):
-            own_seed = int(random_stream(seed, "fit", index).integers(2**62)) if index else seed
+            fit_seed = int(random_stream(seed, "fit", index).integers(2**62)) if index else seed
             sampling = replace(
-                Sampling(own_seed, **options), method=spec.method or options["method"]
+                Sampling(fit_seed, **options), method=spec.method or options["method"]
             )
             fit_cache = fit_cache_for(inputs.config, component, spec, history, sampling, scratch)
-            yield _Task(spec.forecaster, history, component, sampling, fit_cache, spec.label)
+            yield _FitTask(spec.forecaster, history, component, sampling, fit_cache, spec.label)
 
 
-def _fit(task: _Task) -> _Outcome:
+def _fit(task: _FitTask) -> _FitOutcome:
     sampling = replace(task.sampling, keep=task.fit_cache.keep) if task.fit_cache else task.sampling
     with attributed_to(task.label):
         fit = task.forecaster.fit(task.history, task.component, sampling)
     if not callable(getattr(fit, "forecast", None)):
         raise refuse(task.label, f"its fit is a {type(fit).__name__}", "Give it a method forecast")
-    return _Outcome(fit, task.fit_cache.used if task.fit_cache else {})
+    return _FitOutcome(fit, task.fit_cache.used if task.fit_cache else {})
 
 
-def _joined(component: str, outcomes: dict[str, list[_Outcome]]) -> Iterator[Fit]:
-    """Trajectories take imputations in turn, so a component without them is repeated to match."""
-    own = [outcome.fit for outcome in outcomes[component]]
-    if not isinstance(own[0], Joins):
-        yield from own
+def _join_fits(component: str, outcomes: dict[str, list[_FitOutcome]]) -> Iterator[Fit]:
+    """Give a component's fits, each joined to the other components' fits if it asks for that.
+
+    Trajectories take imputations in turn, so a component without them is repeated to match.
+    """
+    component_fits = [outcome.fit for outcome in outcomes[component]]
+    if not isinstance(component_fits[0], Joins):
+        yield from component_fits
         return
     for index in range(max(map(len, outcomes.values()))):
-        fits = {name: theirs[index % len(theirs)].fit for name, theirs in outcomes.items()}
+        fits = {name: results[index % len(results)].fit for name, results in outcomes.items()}
         fit = fits.pop(component)
         yield fit.joined(fits) if isinstance(fit, Joins) else fit
 
 
-def fit_warnings(fitted: PooledFit) -> Iterator[str]:
-    if fitted.method == "approximate":
+def fit_warnings(fit: PooledFit) -> Iterator[str]:
+    """Warn of a fit that is approximate, rests on few periods or has not converged."""
+    if fit.method == "approximate":
         yield (
-            f"APPROXIMATE: {fitted.component} was fitted by the approximate method, for a quick "
+            f"APPROXIMATE: {fit.component} was fitted by the approximate method, for a quick "
             'look. Use method = "exact" for figures that will be published.'
         )
-    periods = len(fitted.events.times) if fitted.events else _FEW_PERIODS
-    if fitted.method and periods < _FEW_PERIODS:
+    periods = len(fit.events.times) if fit.events else _FEW_PERIODS
+    if fit.method and periods < _FEW_PERIODS:
         yield (
-            f"{fitted.component} was fitted to only {periods} of the {_FEW_PERIODS} or more "
+            f"{fit.component} was fitted to only {periods} of the {_FEW_PERIODS} or more "
             "periods that show how fast it changes, so its intervals rest mostly on the priors."
         )
-    yield from convergence_warning(fitted.component, fitted.diagnostics)
+    yield from convergence_warning(fit.component, fit.diagnostics)

@@ -20,9 +20,10 @@ _DIAGNOSTICS = {name: column.dtype.type for name, column in RESULTS["diagnostics
 
 @dataclass(frozen=True)
 class PooledFit:
-    """`fits` has one fit for each imputation, and trajectories take them in turn.
+    """One component's fits, pooled over imputations.
 
-    `saved` says of each saved fit, by its key, whether it was reused.
+    `fits` has one fit for each imputation, and trajectories take them in turn. `saved` says of
+    each saved fit, by its key, whether it was reused.
     """
 
     component: str
@@ -47,23 +48,24 @@ class PooledFit:
         by_cell: bool = False,
     ) -> Factors:
         request = Request(self.component, trajectories, years, self.seed, year_starts, by_cell)
-        factors = self._pooled(request, [fit.forecast for fit in self.fits])
-        if self.component == "internal_migration" and (doubt := self.history.pair_doubt):
-            return factors.times(doubt.factor(trajectories, years, self.seed))
+        factors = self._pool(request, [fit.forecast for fit in self.fits])
+        if self.component == "internal_migration" and (affinities := self.history.pair_doubt):
+            return factors.times(affinities.factor(trajectories, years, self.seed))
         return factors
 
     def fitted(self, trajectories: range, *, replicate: bool) -> Factors | None:
-        answers = [
+        """The rates of the table's years, or None if the model gives none."""
+        methods = [
             partial(fit.fitted, replicate=replicate)
             for fit in self.fits
             if isinstance(fit, Retrospective)
         ]
-        if self.events is None or not answers:
+        if self.events is None or not methods:
             return None
         years, year_starts = self.events.labels["year"], self.events.year_starts
-        return self._pooled(
+        return self._pool(
             Request(self.component, trajectories, years, self.seed, year_starts, True),
-            answers,
+            methods,
             is_history=True,
         )
 
@@ -74,11 +76,16 @@ class PooledFit:
 
     @property
     def diagnostics(self) -> pl.DataFrame:
-        """Means and sds are of the pooled draws; R-hat and ESS are the worst of any fit."""
+        """The diagnostics of all fits together.
+
+        Means and sds are of the pooled draws. R-hat and ESS are the worst of any fit.
+        """
         given = [fit.diagnostics for fit in self.fits if isinstance(fit, Sampled)]
-        frames = [own for own in given if own is not None]
+        frames = [frame for frame in given if frame is not None]
         needed = [name for name in _DIAGNOSTICS if name not in ("component", "method")]
-        if any(not isinstance(own, pl.DataFrame) or {*needed} - {*own.columns} for own in frames):
+        if any(
+            not isinstance(frame, pl.DataFrame) or {*needed} - {*frame.columns} for frame in frames
+        ):
             raise refuse(self.label, "its diagnostics lack a column", f"Give {listing(needed)}")
         if not frames:
             return pl.DataFrame(schema=_DIAGNOSTICS)
@@ -95,26 +102,27 @@ class PooledFit:
 
     @property
     def method(self) -> str | None:
-        """None if nothing was sampled."""
+        """The method of sampling, or None if nothing was sampled."""
         return next(iter(self.diagnostics["method"]), None)
 
-    def _pooled(
+    def _pool(
         self,
         request: Request,
-        answers: Sequence[Callable[[Request], Forecast]],
+        methods: Sequence[Callable[[Request], Forecast]],
         *,
         is_history: bool = False,
     ) -> Factors:
-        turns = len(answers)
+        """Ask each imputation's fit for its share of the trajectories, and interleave the answers."""
+        imputations = len(methods)
         parts = []
-        for offset, first in enumerate(request.trajectories[:turns]):
-            own = replace(request, trajectories=request.trajectories[offset::turns])
+        for offset, first in enumerate(request.trajectories[:imputations]):
+            part_request = replace(request, trajectories=request.trajectories[offset::imputations])
             with attributed_to(self.label):
-                forecast = answers[first % turns](own)
+                forecast = methods[first % imputations](part_request)
             if is_history:
-                own = replace(own, years=_years_in(forecast, own.years))
-            parts.append(read_factors(forecast, own, self.history, self.label))
-        if turns == 1:
+                part_request = replace(part_request, years=_years_in(forecast, part_request.years))
+            parts.append(read_factors(forecast, part_request, self.history, self.label))
+        if imputations == 1:
             return parts[0]
         grids = []
         for versions in zip(*(part.grids for part in parts), strict=True):
@@ -124,13 +132,13 @@ class PooledFit:
             }
             values = np.empty(shape_of(labels))
             for offset, version in enumerate(versions):
-                values[offset::turns] = version.along(labels)
+                values[offset::imputations] = version.along(labels)
             grids.append(Grid(labels, values))
         return replace(parts[0], grids=tuple(grids))
 
 
 def _years_in(forecast: Forecast, years: tuple[int, ...]) -> tuple[int, ...]:
-    """A model need not estimate every year of its table."""
+    """Those of `years` that the forecast has. A model need not estimate every year of its table."""
     for frame in parts_of(forecast):
         if isinstance(frame, Grid) and "year" in frame.labels:
             return tuple(year for year in years if year in frame.labels["year"]) or years

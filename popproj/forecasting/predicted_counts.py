@@ -1,4 +1,4 @@
-"""What one component's fit says alone: counts in the cells of its own table, and indicators."""
+"""What one component's fit predicts alone: counts in the cells of its table, and indicators."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -27,24 +27,27 @@ from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of
 
 @dataclass(frozen=True)
 class PredictionJob:
-    """`future` is the component's table, if it has one, laid over the forecast `years`."""
+    """All that a worker needs to predict one component's counts.
 
-    fitted: PooledFit
+    `future` is the component's table, if it has one, with the forecast `years` for its own.
+    """
+
+    fit: PooledFit
     years: tuple[int, ...]
     future: Events | None
     is_transitions: bool
 
     @classmethod
-    def of(cls, fitted: PooledFit, inputs: Inputs) -> "PredictionJob":
-        years, events = inputs.config.projection.years, fitted.events
+    def of(cls, fit: PooledFit, inputs: Inputs) -> "PredictionJob":
+        years, events = inputs.config.projection.years, fit.events
         if events is None:
-            return cls(fitted, years, None, False)
+            return cls(fit, years, None, False)
         future = replace(events, labels={**events.labels, "year": years}, exposure=None, interval=1)
         if table := inputs.tables.get("exposure"):
             person_years = Denominator(table.source, stock_grid(table), None)
             future = replace(future, exposure=person_years.exposure(future))
         is_census = inputs.config.timing(events.name).kind == "transitions"
-        return cls(fitted, years, future, is_census and not fitted.history.pair_doubt)
+        return cls(fit, years, future, is_census and not fit.history.pair_doubt)
 
     @property
     def cell_years(self) -> int:
@@ -56,7 +59,7 @@ class PredictionJob:
 
 
 class Prediction(NamedTuple):
-    """A count is NaN where it cannot be predicted."""
+    """The predictions for a chunk of trajectories. A count that cannot be predicted is NaN."""
 
     counts: list[Grid]
     indicators: list[Grid]
@@ -64,36 +67,36 @@ class Prediction(NamedTuple):
 
 
 def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
-    fitted, events = job.fitted, job.fitted.events
-    year_starts = events.year_starts if events else fitted.history.stock_date
-    forecast = fitted.forecast(trajectories, job.years, year_starts, by_cell=True)
-    has_indicators = fitted.component != "internal_migration"
+    fit, events = job.fit, job.fit.events
+    year_starts = events.year_starts if events else fit.history.stock_date
+    forecast = fit.forecast(trajectories, job.years, year_starts, by_cell=True)
+    has_indicators = fit.component != "internal_migration"
     estimates = None
     if has_indicators or trajectories.start <= MOST_TRAJECTORIES:
-        estimates = fitted.fitted(trajectories, replicate=False)
+        estimates = fit.fitted(trajectories, replicate=False)
     counts: list[Grid] = []
     measures: list[Grid] = []
     if future := job.future:
-        if replicates := fitted.fitted(trajectories, replicate=True):
-            counts += _counts(
-                job, replicates, fitted.events_of(replicates), trajectories, job.is_transitions
+        if replicates := fit.fitted(trajectories, replicate=True):
+            counts += _draw_counts(
+                job, replicates, fit.events_of(replicates), trajectories, job.is_transitions
             )
-        counts += _counts(job, forecast, future, trajectories, False)
+        counts += _draw_counts(job, forecast, future, trajectories, False)
         if has_indicators:
             if estimates:
-                measures += _indicators(
-                    fitted.component, estimates, fitted.events_of(estimates), trajectories
+                measures += _compute_indicators(
+                    fit.component, estimates, fit.events_of(estimates), trajectories
                 )
-            measures += _indicators(fitted.component, forecast, future, trajectories)
+            measures += _compute_indicators(fit.component, forecast, future, trajectories)
     return Prediction(
-        counts, measures, sample_rates(fitted, estimates, forecast, trajectories, job.years)
+        counts, measures, sample_rates(fit, estimates, forecast, trajectories, job.years)
     )
 
 
-def _counts(
+def _draw_counts(
     job: PredictionJob, factors: Factors, table: Events, trajectories: range, as_transitions: bool
 ) -> list[Grid]:
-    """Only the labels, exposure and interval of `table` are used."""
+    """Draw Poisson counts at these rates. Of `table`, only labels, exposure and interval are used."""
     labels = {"trajectory": tuple(trajectories), **table.labels}
     if is_total := table.name == "internal_out":
         labels |= dict.fromkeys(("origin", "destination"), labels.pop("region"))
@@ -124,9 +127,11 @@ def _counts(
     if not len(years):
         return []
     means = np.broadcast_to(rates * np.nan_to_num(exposure), shape_of(labels))[:, years]
-    stream = (job.fitted.seed, job.fitted.component, "counts", table.labels["year"][0])
-    for number, own in zip(trajectories, means, strict=True):
-        own[...] = np.where(is_known[years], random_stream(*stream, number).poisson(own), np.nan)
+    stream = (job.fit.seed, job.fit.component, "counts", table.labels["year"][0])
+    for number, cells in zip(trajectories, means, strict=True):
+        cells[...] = np.where(
+            is_known[years], random_stream(*stream, number).poisson(cells), np.nan
+        )
     grid = Grid({**labels, "year": tuple(labels["year"][index] for index in years)}, means)
     if is_total:
         return [grid.sum_to(labels.keys() - {other}) for other in ("destination", "origin")]
@@ -139,10 +144,10 @@ def _as_transitions(rates: Floats, years: Floats) -> Floats:
     return np.moveaxis(shares, (-2, -1), (2, 3)) / years
 
 
-def _indicators(
+def _compute_indicators(
     component: str, factors: Factors, table: Events, trajectories: range
 ) -> Iterator[Grid]:
-    """Those that need only the rates, where these cover the ages that they must."""
+    """Compute the indicators that need only rates, where the rates cover the necessary ages."""
     grid = product(factors.grids)
     if factors.kind == "count" or not ("age" in grid.labels or component == "fertility"):
         return

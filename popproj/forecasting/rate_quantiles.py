@@ -24,7 +24,10 @@ _CELLS_AT_ONCE = 10_000
 
 
 class RateSample(NamedTuple):
-    """`values` is [trajectory, cell], with one row if the rates are the same in all."""
+    """One component's fitted or forecast rates, for a chunk of trajectories.
+
+    `values` is [trajectory, cell], with one row if the rates are the same in all.
+    """
 
     component: str
     stage: str
@@ -35,12 +38,13 @@ class RateSample(NamedTuple):
 
 
 def sample_rates(
-    fitted: PooledFit,
+    fit: PooledFit,
     estimates: Factors | None,
     forecast: Factors,
     trajectories: range,
     years: tuple[int, ...],
 ) -> list[RateSample]:
+    """Take the rates of those trajectories that count towards the quantiles."""
     wanted = range(trajectories.start, min(trajectories.stop, MOST_TRAJECTORIES + 1))
     if not wanted:
         return []
@@ -48,10 +52,10 @@ def sample_rates(
     for stage, factors in (("fitted", estimates), ("forecast", forecast)):
         if factors is None:
             continue
-        grid = factors.by_region(fitted.component, fitted.history.regions)
-        own_years = fitted.events_of(factors).labels["year"] if stage == "fitted" else years
+        grid = factors.by_region(fit.component, fit.history.regions)
+        stage_years = fit.events_of(factors).labels["year"] if stage == "fitted" else years
         labels = {
-            "year": own_years,
+            "year": stage_years,
             **{name: levels for name, levels in grid.labels.items() if name != "trajectory"},
         }
         values = grid.along(("trajectory", *labels))[: len(wanted)]
@@ -60,15 +64,16 @@ def sample_rates(
             continue
         samples.append(
             RateSample(
-                fitted.component, stage, factors.kind, labels, wanted, values.astype(np.float32)
+                fit.component, stage, factors.kind, labels, wanted, values.astype(np.float32)
             )
         )
     return samples
 
 
 class RateQuantiles:
-    """Keeps the samples in files, so that memory does not grow with them and a restart has them.
+    """Collects samples of rates, and gives their quantiles.
 
+    They are kept in files, so that memory does not grow with them and a resumed run has them.
     Those of the first `done` trajectories are already there.
     """
 
@@ -87,8 +92,8 @@ class RateQuantiles:
             (self._folder / f"{name}.float32").write_bytes(sample.values.tobytes())
 
     def frames(self, fits: list[PooledFit]) -> Iterator[tuple[str, pl.DataFrame]]:
-        """Each with the name of its table."""
-        by_component = {fitted.component: fitted for fitted in fits}
+        """Give the quantiles as frames, each with the name of its table."""
+        by_component = {fit.component: fit for fit in fits}
         for path in sorted(self._folder.glob("*.json")):
             component, stage, kind, labels = json.loads(path.read_text())
             labels = {name: tuple(levels) for name, levels in labels.items()}
@@ -97,7 +102,7 @@ class RateQuantiles:
                 frame = key_frame(labels).with_columns(**self._quantiles(sample))
                 yield (
                     PROFILES,
-                    with_age_bounds(frame.filter(pl.col("origin") != pl.col("destination"))),
+                    add_age_bounds(frame.filter(pl.col("origin") != pl.col("destination"))),
                 )
                 continue
             frame = key_frame(sample.labels).with_columns(
@@ -109,9 +114,9 @@ class RateQuantiles:
             )
             if sample.stage == "fitted" and (table := by_component[sample.component].events):
                 frame = frame.with_columns(
-                    **_observed(table.in_years(sample.labels["year"]), sample)
+                    **_direct_estimates(table.in_years(sample.labels["year"]), sample)
                 )
-            yield "rates", with_age_bounds(frame)
+            yield "rates", add_age_bounds(frame)
 
     def _quantiles(self, sample: RateSample) -> dict[str, Any]:
         cells = math.prod(shape_of(sample.labels))
@@ -130,7 +135,7 @@ class RateQuantiles:
         return dict(zip(QUANTILES, np.hstack(blocks), strict=True))
 
 
-def _observed(events: Events, sample: RateSample) -> dict[str, pl.Series]:
+def _direct_estimates(events: Events, sample: RateSample) -> dict[str, pl.Series]:
     counts, exposure = events.counts, events.exposure
     if "destination" in events.labels:
         counts = np.where(
@@ -143,11 +148,11 @@ def _observed(events: Events, sample: RateSample) -> dict[str, pl.Series]:
     if direct.labels != sample.labels:
         return {}
     columns = {"direct": direct.values, "exposure": np.broadcast_to(exposure, counts.shape)}
-    return {name: pl.Series(own.ravel()).fill_nan(None) for name, own in columns.items()}
+    return {name: pl.Series(column.ravel()).fill_nan(None) for name, column in columns.items()}
 
 
-def with_age_bounds(frame: pl.DataFrame) -> pl.DataFrame:
-    """Results hold an age label as `age_group`, and its lower bound as `age`."""
+def add_age_bounds(frame: pl.DataFrame) -> pl.DataFrame:
+    """Put an age's label in `age_group` and its lower bound in `age`, as results hold them."""
     if "age" not in frame.columns:
         return frame
     is_enum = isinstance(frame["age"].dtype, pl.Enum)

@@ -25,7 +25,11 @@ def fit_cache_for(
     sampling: Sampling,
     scratch: Path,
 ) -> FitCache | None:
-    """None if the forecaster holds something of which a change could not be seen."""
+    """The cache for one fit.
+
+    It is None if the forecaster holds an object that has no digest, since a change in that object
+    would go unnoticed.
+    """
     tables = [history.tables.get(name) for name in TABLES_OF[component]]
     settings = replace(sampling, map=None, keep=None)  # type: ignore[arg-type]
     try:
@@ -40,9 +44,9 @@ def fit_cache_for(
 
 
 def model_code(spec: ModelSpec) -> str:
-    """A model under development changes more often than its version does."""
+    """The digest of a model's code. One under development changes more often than its version."""
     kind = type(spec.forecaster)
-    methods = [own for own in vars(kind).values() if inspect.isfunction(own)]
+    methods = [member for member in vars(kind).values() if inspect.isfunction(member)]
     source = getattr(sys.modules.get(kind.__module__), "__file__", None)
     return digest(
         kind.__qualname__,

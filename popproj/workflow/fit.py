@@ -12,7 +12,7 @@ from popproj.errors import ValidationLog
 from popproj.execution.progress import Progress, quiet
 from popproj.forecasting.fit_components import fit_components
 from popproj.forecasting.predicted_counts import PredictionJob, predict_chunk
-from popproj.forecasting.rate_quantiles import RateQuantiles, with_age_bounds
+from popproj.forecasting.rate_quantiles import RateQuantiles, add_age_bounds
 from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import chunks_of
 from popproj.store import views
@@ -37,7 +37,7 @@ def fit(
     provenance = Provenance.of(inputs, "fit", ValidationLog(warnings=list(inputs.warnings)))
 
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
-        return with_age_bounds(cells).with_columns(component=pl.lit(component))
+        return add_age_bounds(cells).with_columns(component=pl.lit(component))
 
     with writing(Path(out), (*tables, *COMMON_TABLES), overwrite, is_whole=True) as writer:
         rates = RateQuantiles(writer.scratch)

@@ -14,7 +14,7 @@ import polars as pl
 
 from popproj.errors import ValidationLog, refuse
 from popproj.execution.code_version import core_code
-from popproj.forecasting.rate_quantiles import with_age_bounds
+from popproj.forecasting.rate_quantiles import add_age_bounds
 from popproj.forecasting.saved_fits import model_code
 from popproj.inputs.loading import Inputs
 from popproj.inputs.unstated_regions import by_dimensions
@@ -47,7 +47,7 @@ def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
             columns = [own for own in part.frame.columns if own in RESULTS["history"].columns]
             for rows in part.frame.select(columns).iter_slices(_ROWS_AT_ONCE):
                 plain = rows.with_columns(pl.col(pl.Categorical).cast(pl.String))
-                yield with_age_bounds(plain).with_columns(table_name=pl.lit(name))
+                yield add_age_bounds(plain).with_columns(table_name=pl.lit(name))
 
 
 @dataclass(frozen=True)
