@@ -18,7 +18,7 @@ from popproj.exporting.cohort_events import CohortEvents
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.job import ProjectionJob
-from popproj.projection.schedules import schedule_of
+from popproj.projection.schedules import component_schedule
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.tables.saving import saving
@@ -164,7 +164,7 @@ def _mean_rates(job: ProjectionJob, fitted: PooledFit, ages: AgeGroups, starts: 
     years: list[int] = []
     rates = []
     for factors, own in stages:
-        schedule = schedule_of(fitted.component, factors, replace(base, ages=ages))
+        schedule = component_schedule(fitted.component, factors, replace(base, ages=ages))
         years += own
         rates += [
             np.broadcast_to(

@@ -32,29 +32,34 @@ _EVENTS = (
 _PROFILED_REGIONS = 8
 
 
-class Chunk(NamedTuple):
-    cells: list[ResultBlock]
+class ProjectedChunk(NamedTuple):
+    """What is stored of a chunk of trajectories."""
+
+    blocks: list[ResultBlock]
     rates: list[RateSample]
 
 
 def population_of(job: ProjectionJob, trajectories: range) -> Grid:
-    """The baseline at the end of each step."""
+    """Project the baseline, and give its population at the end of each step."""
     steps = project_steps(job, trajectories, job.draw_forecasts(trajectories))
     populations = [step.account.population for step in steps]
     base = job.base
     labels: dict[str, tuple[Any, ...]] = {
         "trajectory": tuple(trajectories),
-        "year": tuple(own + base.step for own in base.years),
+        "year": tuple(year + base.step for year in base.years),
     }
     labels |= {"region": base.regions, "sex": base.sexes, "age": base.ages.labels}
     return Grid(labels, np.stack(populations, axis=1))
 
 
-def project_chunk(shared: tuple[ProjectionJob, ResultsSettings], trajectories: range) -> Chunk:
-    job, detail = shared
+def project_chunk(
+    shared: tuple[ProjectionJob, ResultsSettings], trajectories: range
+) -> ProjectedChunk:
+    """Project every scenario for these trajectories."""
+    job, stored = shared
     forecasts = job.draw_forecasts(trajectories)
     records = {
-        scenario.name: _ScenarioRecord(job, detail, trajectories)
+        scenario.name: _ScenarioRecord(job, stored, trajectories)
         for scenario in job.steering.scenarios
     }
     for step in project_steps(job, trajectories, forecasts):
@@ -64,14 +69,16 @@ def project_chunk(shared: tuple[ProjectionJob, ResultsSettings], trajectories: r
     samples = []
     if "internal_migration" in forecasts and trajectories.start <= MOST_TRAJECTORIES:
         samples.append(_flow_profiles(last.expected, job.base, trajectories))
-    for fitted in job.fits if trajectories.start <= MOST_TRAJECTORIES else ():
-        factors = forecasts[fitted.component]
-        if multipliers := records[BASELINE].multipliers.get(fitted.component):
+    for fit in job.fits if trajectories.start <= MOST_TRAJECTORIES else ():
+        factors = forecasts[fit.component]
+        if multipliers := records[BASELINE].multipliers.get(fit.component):
             labels = {"trajectory": tuple(trajectories), "year": job.base.years}
             factors = factors.times(Grid(labels, np.stack(multipliers, axis=1)))
-        estimates = fitted.fitted(trajectories, replicate=False)
-        samples += sample_rates(fitted, estimates, factors, trajectories, job.settings.years)
-    return Chunk([cells for name, own in records.items() for cells in own.cells(name)], samples)
+        estimates = fit.fitted(trajectories, replicate=False)
+        samples += sample_rates(fit, estimates, factors, trajectories, job.settings.years)
+    return ProjectedChunk(
+        [block for name, record in records.items() for block in record.blocks(name)], samples
+    )
 
 
 def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: range) -> RateSample:
@@ -87,7 +94,9 @@ def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: r
 
     flows = expected.sum_over_halves(between_kept)
     flows = np.add.reduceat(flows, [base.ages.lower.index(age) for age in groups.lower], axis=-1)
-    places = dict.fromkeys(("origin", "destination"), tuple(base.regions[own] for own in kept))
+    places = dict.fromkeys(
+        ("origin", "destination"), tuple(base.regions[region] for region in kept)
+    )
     labels = {"year": base.years[-1:], **places, "age": groups.labels}
     values = flows[: MOST_TRAJECTORIES + 1 - trajectories.start].astype(np.float32)
     return RateSample("internal_migration", PROFILES, "count", labels, trajectories, values)
@@ -95,10 +104,10 @@ def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: r
 
 @dataclass
 class _ScenarioRecord:
-    """What one scenario keeps of its steps."""
+    """Collects what one scenario stores of its steps."""
 
     job: ProjectionJob
-    detail: ResultsSettings
+    stored: ResultsSettings
     trajectories: range
     accounts: dict[str, list[Floats]] = field(default_factory=dict)
     indicators: dict[str, list[Floats]] = field(default_factory=dict)
@@ -106,22 +115,22 @@ class _ScenarioRecord:
 
     def __post_init__(self) -> None:
         base, count = self.job.base, len(self.trajectories)
-        self._years = self.detail.years(base)
-        self._ages = base.ages.coarsened(self.detail.age_width)
+        self._years = self.stored.years(base)
+        self._ages = base.ages.coarsened(self.stored.age_width)
         regions = len(base.regions)
         self._stocks = np.empty(
             (count, len(self._years), regions, len(base.sexes), len(self._ages))
         )
         self._flows = np.empty(
-            (count, len(base.years), regions * (regions - 1) * self.detail.flows)
+            (count, len(base.years), regions * (regions - 1) * self.stored.flows)
         )
 
     def add(self, step: ScenarioStep) -> None:
         base, account = self.job.base, step.account
         year = base.years[step.step_index]
         if not step.step_index:
-            self._keep(year, step.start)
-        self._keep(year + base.step, account.population)
+            self._keep_stocks(year, step.start)
+        self._keep_stocks(year + base.step, account.population)
         ends = self.accounts.get("population_end")
         columns = {
             "population_start": ends[-1] if ends else step.start.sum(axis=-1),
@@ -135,26 +144,26 @@ class _ScenarioRecord:
             (self.indicators, step_indicators(step, base)),
             (self.multipliers, step.reported_multipliers),
         ):
-            for name, own in values.items():
-                lists.setdefault(name, []).append(own)
-        if self.detail.flows:
+            for name, value in values.items():
+                lists.setdefault(name, []).append(value)
+        if self.stored.flows:
             self._flows[:, step.step_index] = account.flows[
                 :, ~np.eye(len(base.regions), dtype=bool)
             ]
 
-    def _keep(self, year: int, people: Floats) -> None:
+    def _keep_stocks(self, year: int, people: Floats) -> None:
         if year in self._years:
-            own = self.job.base.ages
-            if self._ages != own:
+            engine_ages = self.job.base.ages
+            if self._ages != engine_ages:
                 people = np.add.reduceat(
-                    people, [own.lower.index(age) for age in self._ages.lower], axis=-1
+                    people, [engine_ages.lower.index(age) for age in self._ages.lower], axis=-1
                 )
             self._stocks[:, self._years.index(year)] = people
 
-    def cells(self, scenario: str) -> Iterator[ResultBlock]:
+    def blocks(self, scenario: str) -> Iterator[ResultBlock]:
         base = self.job.base
 
-        def cells(table: str, labels: dict[str, tuple[Any, ...]], **values: Floats) -> ResultBlock:
+        def block(table: str, labels: dict[str, tuple[Any, ...]], **values: Floats) -> ResultBlock:
             return ResultBlock(
                 table,
                 self.trajectories,
@@ -163,21 +172,21 @@ class _ScenarioRecord:
             )
 
         places = {"region": base.regions, "sex": base.sexes}
-        yield cells(
+        yield block(
             "population",
             {"year": self._years, **places, "age": self._ages.lower},
             count=self._stocks,
         )
-        yield cells(
+        yield block(
             "accounts",
             places,
-            **{name: np.stack(own, axis=1) for name, own in self.accounts.items()},
+            **{name: np.stack(steps, axis=1) for name, steps in self.accounts.items()},
         )
         if self._flows.size:
-            yield cells(
+            yield block(
                 "flows", dict.fromkeys(("origin", "destination"), base.regions), count=self._flows
             )
         values = np.array(list(self.indicators.values())).transpose(2, 1, 3, 0)
         names = {"indicator": tuple(self.indicators)}
-        yield cells("indicators", {"region": base.regions, **names}, value=values[:, :, :-1])
-        yield cells("national_indicators", names, value=values[:, :, -1])
+        yield block("indicators", {"region": base.regions, **names}, value=values[:, :, :-1])
+        yield block("national_indicators", names, value=values[:, :, -1])

@@ -23,14 +23,14 @@ _CELL_YEARS_PER_CHUNK = 2_000_000
 
 @dataclass(frozen=True)
 class ResourceEstimate:
-    """In gigabytes."""
+    """The memory and the disk that a run needs, in gigabytes."""
 
     memory: float
     disk: float
 
 
 def chunks_of(config: Config, cell_years: int, first: int = 1) -> list[range]:
-    """Trajectories from `first` on, so that memory does not grow with their number.
+    """Split the trajectories from `first` on, so that memory does not grow with their number.
 
     `cell_years` is the size of one trajectory.
     """
@@ -40,6 +40,7 @@ def chunks_of(config: Config, cell_years: int, first: int = 1) -> list[range]:
 
 
 def cell_years(config: Config, base: BasePopulation) -> int:
+    """The size of one trajectory, in cells times years."""
     regions = len(base.regions)
     # A long step may hold its rates for every pair of regions.
     cells = base.people.size * (regions if base.step > 1 else 1) + regions**2
@@ -50,7 +51,7 @@ def estimate_resources(
     inputs: Inputs, base: BasePopulation, config: Config | None = None
 ) -> ResourceEstimate:
     config = config or inputs.config
-    settings, detail, regions = config.projection, config.results, len(base.regions)
+    settings, stored, regions = config.projection, config.results, len(base.regions)
     tables = inputs.history.tables.values()
     cells = sum(events.counts.size for events in tables)
     chunk = len(chunks_of(config, cell_years(config, base))[0]) * cell_years(config, base)
@@ -59,12 +60,12 @@ def estimate_resources(
         _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + max(worker_count(settings.workers), 1) * worker
     )
     stocks = (
-        len(detail.years(base))
+        len(stored.years(base))
         * regions
         * len(base.sexes)
-        * len(base.ages.coarsened(detail.age_width))
+        * len(base.ages.coarsened(stored.age_width))
     )
-    counts = stocks + len(base.years) * regions * (regions - 1) * detail.flows
+    counts = stocks + len(base.years) * regions * (regions - 1) * stored.flows
     trajectory = (3.5 if settings.chance else 9) * counts + 280 * len(base.years) * (regions + 1)
     scenarios = len({"baseline", *config.scenarios})
     rates = sum(
@@ -81,7 +82,10 @@ def estimate_resources(
 
 
 def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: float = 0.0) -> None:
-    """`written` is the gigabytes that an unfinished run already holds."""
+    """Refuse a run that would not fit, and name the settings with which it would.
+
+    `written` is the gigabytes that an unfinished run already holds.
+    """
     config, wanted = inputs.config, estimate_resources(inputs, base)
     existing = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
     free = shutil.disk_usage(existing).free / _GB + written
@@ -107,6 +111,8 @@ def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: fl
 def _smaller_settings(
     config: Config, base: BasePopulation, resource: str, limit: float, inputs: Inputs
 ) -> list[tuple[str, Config]]:
+    """Settings that save this resource, each as text and as the changed configuration."""
+
     def projection(**changes: int) -> tuple[str, Config]:
         text = " and ".join(f"{key} = {value}" for key, value in changes.items())
         return text, replace(config, projection=replace(config.projection, **changes))  # type: ignore[arg-type]

@@ -28,7 +28,10 @@ That is one array, or one for each half of the step if the forecast is by cohort
 
 
 class Schedules:
-    """Ages are spread a year at a time, which keeps the arrays small."""
+    """The engine's rates, step by step.
+
+    Ages are spread a year at a time, which keeps the arrays small.
+    """
 
     def __init__(
         self, forecasts: Mapping[str, Factors], base: BasePopulation, trajectories: int
@@ -41,7 +44,7 @@ class Schedules:
         )
         for name in forecasts.keys() - {"internal_migration"}:
             field = {"rate": "admission", "count": "arrivals"}[forecasts[name].kind]
-            self._by_cell[field if name == "immigration" else name] = schedule_of(
+            self._by_cell[field if name == "immigration" else name] = component_schedule(
                 name, forecasts[name], base
             )
         self._moves = self._internal_migration()
@@ -49,23 +52,24 @@ class Schedules:
     def rates(self, years: range) -> HalfStepRates:
         """The mean rates of these years of the forecast."""
         cells = {
-            name: [_whole(own, self._shape) for own in _mean(schedule, years)]
+            name: [_contiguous(half_values, self._shape) for half_values in _mean(schedule, years)]
             if schedule
             else [self._zeros]
             for name, schedule in self._by_cell.items()
         }
-        sides = self._sides_of(years)
+        sides = self._move_factors(years)
 
-        def half(place: int) -> Rates:
-            moves = self._as_moves(*(own[place] for own in sides))
-            return Rates(**{name: own[place] for name, own in cells.items()}, moves=moves)
+        def half(index: int) -> Rates:
+            moves = self._as_moves(*(halves[index] for halves in sides))
+            return Rates(**{name: halves[index] for name, halves in cells.items()}, moves=moves)
 
         early, is_by_cohort = half(0), max(map(len, (*cells.values(), *sides))) > 1
         rates = HalfStepRates(early, half(-1) if is_by_cohort else early)
         check_possible(rates, self._base)
         return rates
 
-    def _sides_of(self, years: range) -> list[list[Floats]]:
+    def _move_factors(self, years: range) -> list[list[Floats]]:
+        """The factors of origin, pair and destination, each for one or both halves of the step."""
         if self._moves is None:
             return [[self._zeros], [np.zeros((1, 1, 1, 1, 1))], [self._zeros]]
         schedules, changing = self._moves
@@ -74,8 +78,8 @@ class Schedules:
 
         # The mean of a product is not that of the means, so a long step gives up the factors.
         def dense(year: int) -> list[Floats]:
-            [sender], [link], [receiver] = (schedule(year) for schedule in schedules)
-            return [sender[:, :, None] * link * receiver[:, None]]
+            [origin], [pair], [destination] = (schedule(year) for schedule in schedules)
+            return [origin[:, :, None] * pair * destination[:, None]]
 
         return [[np.ones(self._shape)], _mean(dense, years), [np.ones(self._shape)]]
 
@@ -83,25 +87,25 @@ class Schedules:
         trajectories, regions, *rest = self._shape
         if pair[0, 0, 0].size == 1:
             pair, rest = pair[..., 0, 0], []
-        pair = _whole(pair, (trajectories, regions, regions, *rest))
-        return Moves(_whole(origin, self._shape), pair, _whole(destination, self._shape))
+        pair = _contiguous(pair, (trajectories, regions, regions, *rest))
+        return Moves(_contiguous(origin, self._shape), pair, _contiguous(destination, self._shape))
 
     def _internal_migration(self) -> tuple[list[Schedule], int] | None:
-        """The origin's, the pair's and the destination's, and how many of them change in time."""
+        """The schedules of origin, pair and destination, and how many of them change in time."""
         if "internal_migration" not in self._forecasts:
             return None
         factors = self._forecasts["internal_migration"]
         sides = factors.sides(self._base.regions)
         places = (("origin",), ("origin", "destination"), ("destination",))
         schedules = [
-            _schedule(grid, own, factors.age_shift, spreading.MIGRATION, self._base)
-            for grid, own in zip(sides, places, strict=True)
+            _build_schedule(grid, side_places, factors.age_shift, spreading.MIGRATION, self._base)
+            for grid, side_places in zip(sides, places, strict=True)
         ]
         return schedules, sum("year" in grid.labels for grid in sides)
 
 
-def schedule_of(component: str, factors: Factors, base: BasePopulation) -> Schedule:
-    """Of any component but internal migration."""
+def component_schedule(component: str, factors: Factors, base: BasePopulation) -> Schedule:
+    """The schedule of any component but internal migration."""
     profiles = {
         "fertility": spreading.FERTILITY,
         "mortality": spreading.mortality_profile(base.national),
@@ -111,14 +115,16 @@ def schedule_of(component: str, factors: Factors, base: BasePopulation) -> Sched
         if factors.kind == "count"
         else profiles.get(component, spreading.MIGRATION)
     )
-    schedule = _schedule(product(factors.grids), ("region",), factors.age_shift, profile, base)
+    schedule = _build_schedule(
+        product(factors.grids), ("region",), factors.age_shift, profile, base
+    )
     if component != "fertility":
         return schedule
     ages, weights = base.ages, (np.array(base.sexes) == "female")[:, None] * 1.0
     if "age" not in factors.labels:
         weights = weights * (overlap(ages.edges) @ standards.FERTILITY / np.diff(ages.edges))
 
-    def of_women(year: int) -> list[Floats]:
+    def for_women(year: int) -> list[Floats]:
         halves = [rates * weights for rates in schedule(year)]
         if ages.lower[0] == 0 and any(rates[..., 0].any() for rates in halves):
             raise refuse(
@@ -126,10 +132,10 @@ def schedule_of(component: str, factors: Factors, base: BasePopulation) -> Sched
             )
         return halves
 
-    return of_women
+    return for_women
 
 
-def _schedule(
+def _build_schedule(
     grid: Grid,
     places: tuple[str, ...],
     age_shift: float,
@@ -147,15 +153,19 @@ def _schedule(
         spread = spreading.spreader(edges, profile, base.ages)
 
     def schedule(year: int) -> list[Floats]:
-        own = spread(values[:, year]) if spread else values[:, year]
-        return _halves(own, age_shift > 0, profile.weights is None) if is_by_cohort else [own]
+        in_year = spread(values[:, year]) if spread else values[:, year]
+        return (
+            _split_into_halves(in_year, age_shift > 0, profile.weights is None)
+            if is_by_cohort
+            else [in_year]
+        )
 
     constant = cache(schedule)
     return schedule if "year" in grid.labels else lambda _: constant(0)
 
 
-def _halves(cohorts: Floats, is_by_start: bool, are_counts: bool) -> list[Floats]:
-    """From values by age at the start or at the end of the step.
+def _split_into_halves(cohorts: Floats, is_by_start: bool, are_counts: bool) -> list[Floats]:
+    """Turn values by age at the start or the end of the step into values for its two halves.
 
     Ages at the start have no value for the newborn, who take the youngest's rates.
     """
@@ -172,6 +182,7 @@ def _halves(cohorts: Floats, is_by_start: bool, are_counts: bool) -> list[Floats
 
 
 def check_possible(rates: HalfStepRates, base: BasePopulation) -> None:
+    """Refuse rates so high that their units must be wrong."""
     for component, limit in _HIGHEST_RATES.items():
         values = rates.of(component)
         if not values.max() <= limit:
@@ -190,7 +201,7 @@ def _mean(schedule: Schedule, years: range) -> list[Floats]:
     return list(np.mean([schedule(year) for year in years], axis=0))
 
 
-def _whole(values: Floats, shape: tuple[int, ...]) -> Floats:
-    """Contiguous and writeable, since the compiled loops would be compiled again for any other."""
+def _contiguous(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Broadcast to a contiguous, writeable array. Any other would compile the loops again."""
     whole = values if values.shape == shape else np.broadcast_to(values, shape)
     return np.require(whole, np.float64, ("C", "W"))

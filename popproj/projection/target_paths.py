@@ -14,7 +14,7 @@ from popproj.projection.step_indicators import step_indicators
 from popproj.steering.scenarios import ResolvedScenario
 
 MOST_TRAJECTORIES = 1000
-_FEW, _ROUNDS = 15, 40
+_PILOT_TRAJECTORIES, _ROUNDS = 15, 40
 # About how much a measure changes with its shift; total fertility is measured in logs.
 _SLOPES = {"tfr": 1.0, "e0_female": -11.0, "e0_male": -11.0, "net_migration": 1.0}
 
@@ -22,8 +22,11 @@ Measures = dict[str, Floats]
 
 
 def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]) -> ProjectionJob:
-    """A few trajectories are solved. Their median's distance from that of many is then measured,
-    and they are solved again with it allowed for."""
+    """Return the job with the shifts at which each scenario's medians follow its paths.
+
+    Each trial is a projection, so the shifts are first solved on a few trajectories. The median of
+    many then shows how far off those few are, and they are solved again with that allowed for.
+    """
     if not any(scenario.targets for scenario in job.steering.scenarios):
         return job
     shared = workers.share(job)
@@ -34,26 +37,30 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
         tasks = [
             (scenario, range(1, stop + 1)[start : start + size]) for start in range(0, stop, size)
         ]
-        parts = list(workers.map_with(_measure, shared, tasks))
+        parts = list(workers.map_with(_project_measures, shared, tasks))
         return {
-            own: np.median(np.hstack([part[own] for part in parts]), axis=1)
-            for own in scenario.targets
+            measure: np.median(np.hstack([part[measure] for part in parts]), axis=1)
+            for measure in scenario.targets
         }
 
-    def solved(scenario: ResolvedScenario, goals: Measures) -> ResolvedScenario:
+    def solve(scenario: ResolvedScenario, goals: Measures) -> ResolvedScenario:
         for _ in range(_ROUNDS):
-            found = medians(scenario, min(count, _FEW))
-            gaps = {own: goals[own] - found[own] for own in goals}
-            if all(_is_met(own, gaps[own], found[own]) for own in gaps):
+            found = medians(scenario, min(count, _PILOT_TRAJECTORIES))
+            gaps = {measure: goals[measure] - found[measure] for measure in goals}
+            if all(_is_met(measure, gaps[measure], found[measure]) for measure in gaps):
                 return scenario
             shifts = {
-                own: scenario.shifts.get(own, 0) + _change(own, gaps[own], found[own], scenario)
-                for own in gaps
+                measure: scenario.shifts.get(measure, 0)
+                + _shift_update(measure, gaps[measure], found[measure], scenario)
+                for measure in gaps
             }
             scenario = replace(
-                scenario, shifts={own: _extended(shift) for own, shift in shifts.items()}
+                scenario,
+                shifts={measure: _extend_shifts(shift) for measure, shift in shifts.items()},
             )
-        unmet = next(own for own in gaps if not _is_met(own, gaps[own], found[own]))
+        unmet = next(
+            measure for measure in gaps if not _is_met(measure, gaps[measure], found[measure])
+        )
         remedy = "Check the path's units, and that no control total or driver fixes the same thing"
         raise refuse(
             f"[scenarios.{scenario.name}]", f"the path of {unmet} cannot be reached", remedy
@@ -62,12 +69,15 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
     scenarios = []
     for scenario in job.steering.scenarios:
         goals = {
-            own: np.log(path) if own == "tfr" else path for own, path in scenario.targets.items()
+            measure: np.log(path) if measure == "tfr" else path
+            for measure, path in scenario.targets.items()
         }
-        scenario = solved(scenario, goals) if goals else scenario
-        if goals and count > _FEW:
+        scenario = solve(scenario, goals) if goals else scenario
+        if goals and count > _PILOT_TRAJECTORIES:
             many = medians(scenario, count)
-            scenario = solved(scenario, {own: 2 * goals[own] - many[own] for own in goals})
+            scenario = solve(
+                scenario, {measure: 2 * goals[measure] - many[measure] for measure in goals}
+            )
         scenarios.append(scenario)
     return replace(job, steering=replace(job.steering, scenarios=scenarios))
 
@@ -81,7 +91,7 @@ def _is_met(measure: str, gaps: Floats, found: Floats) -> bool:
     return bool(np.isfinite(found).all() and np.nanmax(np.abs(gaps)) < tolerance)
 
 
-def _change(measure: str, gaps: Floats, found: Floats, scenario: ResolvedScenario) -> Floats:
+def _shift_update(measure: str, gaps: Floats, found: Floats, scenario: ResolvedScenario) -> Floats:
     if not np.isfinite(found).all():
         raise refuse(
             f"[scenarios.{scenario.name}]", f"{measure} has no rates to scale", "Give some"
@@ -90,14 +100,14 @@ def _change(measure: str, gaps: Floats, found: Floats, scenario: ResolvedScenari
     return np.asarray(steps if measure == "net_migration" else np.clip(steps, -1, 1))
 
 
-def _extended(shifts: Floats) -> Floats:
-    """Before a path the shift grows steadily from nothing, and after it the last one holds."""
+def _extend_shifts(shifts: Floats) -> Floats:
+    """Fill in the steps outside a path: the shift grows from zero before it, and holds after."""
     known = np.flatnonzero(np.isfinite(shifts))
     return np.asarray(np.interp(range(len(shifts)), [-1, *known], [0, *shifts[known]]))
 
 
-def _measure(job: ProjectionJob, task: tuple[ResolvedScenario, range]) -> Measures:
-    """[step, trajectory], in expectation."""
+def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) -> Measures:
+    """Project one scenario in expectation, and give each steered measure, [step, trajectory]."""
     scenario, trajectories = task
     settings, steering = (
         replace(job.settings, chance=False),
@@ -106,11 +116,11 @@ def _measure(job: ProjectionJob, task: tuple[ResolvedScenario, range]) -> Measur
     job = replace(job, settings=settings, steering=steering)
     rows: list[dict[str, Any]] = []
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
-        row = {name: own[:, -1] for name, own in step_indicators(step, job.base).items()}
+        row = {name: values[:, -1] for name, values in step_indicators(step, job.base).items()}
         net = (step.account.immigration - step.account.emigration).sum(axis=(1, 2)) / job.base.step
         with np.errstate(divide="ignore"):
             rows.append(row | {"tfr": np.log(row["tfr"]), "net_migration": net})
     return {
-        own: np.array([row.get(own, np.nan * row["tfr"]) for row in rows])
-        for own in scenario.targets
+        measure: np.array([row.get(measure, np.nan * row["tfr"]) for row in rows])
+        for measure in scenario.targets
     }

@@ -88,8 +88,8 @@ def _project(
                 project_chunk, workers.share((job, loaded.results)), chunks
             )
             for chunk in store_chunks(chunks, projected, writer, "Projecting", progress):
-                for cells in chunk.cells:
-                    writer.append_block(cells)
+                for block in chunk.blocks:
+                    writer.append_block(block)
                 rates.add(chunk.rates)
         for name, frame in (*prepared.groupings.items(), *(("trend", own) for own in trends)):
             writer.append(name, frame)
