@@ -16,7 +16,7 @@ from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import cell_years, chunks_of
 from popproj.tables.saving import check_free
-from popproj.workflow.preparation import Prepared
+from popproj.workflow.preparation import PreparedProjection
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}
 # Both systems have ages to 100, and draw no events by chance.
@@ -38,7 +38,7 @@ def hand_over(
     progress, folder, target = progress or quiet, Path(out), _SYSTEMS[system]
     check_free([folder / name for name in target.FILES], overwrite)
     required = _REQUIRED | ({"step": 1} if system == "propop" else {})
-    prepared = Prepared.of(
+    prepared = PreparedProjection.of(
         load_inputs(load_config(config, {**(overrides or {}), **required}), project=True)
     )
     loaded, base, steering = prepared.inputs.config, prepared.base, prepared.steering
@@ -51,7 +51,7 @@ def hand_over(
         tempfile.TemporaryDirectory() as scratch,
         start_workers(loaded.projection.workers, Path(scratch)) as workers,
     ):
-        job, _ = prepared.job(workers, Path(scratch), progress)
+        job, _ = prepared.build_job(workers, Path(scratch), progress)
         chunks = chunks_of(loaded, 4 * cell_years(loaded, base))
 
         def events() -> Iterator[CohortEvents]:

@@ -12,13 +12,14 @@ from popproj.errors import listing
 from popproj.inputs.loading import active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
 from popproj.projection.resources import estimate_resources
-from popproj.workflow.preparation import Prepared
+from popproj.workflow.preparation import PreparedProjection
 
 
 @dataclass(frozen=True)
 class CheckReport:
-    """`tables` describes each input. `balance` has the stock change that no event explains.
+    """What `check` found in a configuration that has no problem.
 
+    `tables` describes each input. `balance` has the stock change that no event explains.
     `memory_gb` and `disk_gb` are about what a run would need. `notes` say how files were read.
     """
 
@@ -51,7 +52,7 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         return CheckReport(
             tables, residuals(inputs.history), [*inputs.warnings, warning], notes=inputs.notes
         )
-    prepared = Prepared.of(inputs)
+    prepared = PreparedProjection.of(inputs)
     wanted = estimate_resources(inputs, prepared.base)
     return CheckReport(
         tables,

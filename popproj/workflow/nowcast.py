@@ -52,7 +52,7 @@ def nowcast(
         if method == "bayes":
             warnings += convergence_warning("the series", fitted.parameters)
         if evaluate:
-            horizons = [own * whole.frequency // 12 for own in (6, 12, 18)]
+            horizons = [ahead * whole.frequency // 12 for ahead in (6, 12, 18)]
             scores = dlm.evaluate(whole, model, *evaluate, horizons)
             writer.append(
                 "evaluation", scores.with_columns(pl.col("horizon") * 12 // whole.frequency)

@@ -20,7 +20,7 @@ from popproj.steering.loading import Steering, fit_nowcasts, load_steering
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedProjection:
     """All of a projection that needs no fitting, read and checked."""
 
     inputs: Inputs
@@ -30,16 +30,19 @@ class Prepared:
     log: ValidationLog
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "Prepared":
+    def of(cls, inputs: Inputs) -> "PreparedProjection":
         base, warnings = base_population(inputs)
         log = ValidationLog(warnings=[*inputs.warnings, *warnings])
         steering = load_steering(inputs, base, log)
         return cls(inputs, base, steering, grouping_tables(inputs, base, log), log)
 
-    def job(
+    def build_job(
         self, workers: Workers, scratch: Path, progress: Progress
     ) -> tuple[ProjectionJob, list[pl.DataFrame]]:
-        """Fits all and solves the scenarios. Also gives the nowcasts' trends."""
+        """Fit the components and nowcasts, and solve the scenarios' paths.
+
+        Returns the job, and the nowcasts' rows of the table `trend`.
+        """
         inputs, config = self.inputs, self.inputs.config
         fits = fit_components(inputs, workers, scratch, progress)
         steering, trends = fit_nowcasts(self.steering, inputs, self.log)

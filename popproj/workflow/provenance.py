@@ -41,10 +41,13 @@ _INCIDENTAL = ("workers", "chunk_size", "saved_fits", "limits")
 
 
 def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
+    """The input tables, as rows of `history`."""
     for name, table in inputs.tables.items():
         unstated = inputs.incomplete[name].unstated if name in inputs.incomplete else []
         for part in (table, *map(by_dimensions, unstated)):
-            columns = [own for own in part.frame.columns if own in RESULTS["history"].columns]
+            columns = [
+                column for column in part.frame.columns if column in RESULTS["history"].columns
+            ]
             for rows in part.frame.select(columns).iter_slices(_ROWS_AT_ONCE):
                 plain = rows.with_columns(pl.col(pl.Categorical).cast(pl.String))
                 yield add_age_bounds(plain).with_columns(table_name=pl.lit(name))
@@ -52,7 +55,10 @@ def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The warnings in `log` may grow until the row is written."""
+    """The record of a run: its configuration, the hashes of its inputs, and its code.
+
+    The warnings in `log` may grow until the row is written.
+    """
 
     command: str
     seed: int
@@ -63,7 +69,7 @@ class Provenance:
     code: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, inputs: Inputs, command: str, log: ValidationLog, **further: Any) -> "Provenance":
+    def of(cls, inputs: Inputs, command: str, log: ValidationLog, **settings: Any) -> "Provenance":
         config = inputs.config
         hashes = {name: table.sha256 for name, table in inputs.tables.items()}
         hashes |= {
@@ -74,11 +80,13 @@ class Provenance:
         sections = {name: getattr(config, name) for name in _SECTIONS} | {
             "nowcast": config.nowcasts
         }
-        configuration = {name: _plain(own, name, hashes) for name, own in sections.items()}
-        configuration |= _plain(further, command, {})
+        configuration = {
+            name: _to_json(section, name, hashes) for name, section in sections.items()
+        }
+        configuration |= _to_json(settings, command, {})
         for component, spec in inputs.specs.items():
             model = config.components.get(component, {}).get("model", "default")
-            options = _plain(spec.forecaster, component, hashes)
+            options = _to_json(spec.forecaster, component, hashes)
             configuration[component] = {
                 "model": model if isinstance(model, str) else type(model).__name__,
                 **(options if isinstance(options, dict) else {}),
@@ -90,7 +98,7 @@ class Provenance:
             command, config.projection.seed, configuration, hashes, log, packages, code
         )
         if config.repeats:
-            provenance._compare(config.repeats, config.source)
+            provenance._compare_with(config.repeats, config.source)
         return provenance
 
     @property
@@ -102,7 +110,7 @@ class Provenance:
     def job(self) -> str:
         """The digest of all that decides the results."""
         return digest(
-            _essential(self.configuration), self.hashes, self.versions, self.code, core_code()
+            _drop_incidental(self.configuration), self.hashes, self.versions, self.code, core_code()
         )
 
     def row(self, fits: Mapping[str, list[str]] | None = None) -> pl.DataFrame:
@@ -121,41 +129,44 @@ class Provenance:
             "saved_fits": fits or {},
         }
         return pl.DataFrame(
-            [row | {name: json.dumps(own, ensure_ascii=False) for name, own in texts.items()}]
+            [row | {name: json.dumps(value, ensure_ascii=False) for name, value in texts.items()}]
         )
 
-    def _compare(self, earlier: Mapping[str, Any], source: str) -> None:
-        for name, own in json.loads(earlier["input_hashes"]).items():
-            if self.hashes.get(name) != own:
+    def _compare_with(self, earlier: Mapping[str, Any], source: str) -> None:
+        """Refuse to repeat an earlier run whose inputs have changed, and warn of other versions."""
+        for name, earlier_hash in json.loads(earlier["input_hashes"]).items():
+            if self.hashes.get(name) != earlier_hash:
                 remedy = "Restore the file, or run from a configuration"
                 raise refuse(source, f"the input {name} has changed since that run", remedy)
-        for name, own in json.loads(earlier["versions"]).items():
-            if self.versions.get(name, own) != own:
-                message = (
-                    f"that run had {name} {own}, not {self.versions[name]}, so figures may differ"
-                )
+        for name, earlier_version in json.loads(earlier["versions"]).items():
+            if self.versions.get(name, earlier_version) != earlier_version:
+                message = f"that run had {name} {earlier_version}, not {self.versions[name]}, so figures may differ"
                 self.log.warn(source, message)
 
 
-def _essential(settings: Any) -> Any:
+def _drop_incidental(settings: Any) -> Any:
     if not isinstance(settings, dict):
         return settings
-    return {key: _essential(own) for key, own in settings.items() if key not in _INCIDENTAL}
+    return {
+        key: _drop_incidental(value) for key, value in settings.items() if key not in _INCIDENTAL
+    }
 
 
-def _plain(value: Any, key: str, hashes: dict[str, str]) -> Any:
+def _to_json(value: Any, key: str, hashes: dict[str, str]) -> Any:
     """The value as JSON can hold it. The hashes of files and frames in it go to `hashes`."""
     if dataclasses.is_dataclass(value):
         value = {
-            own.name: getattr(value, own.name) for own in dataclasses.fields(value) if own.init
+            entry.name: getattr(value, entry.name)
+            for entry in dataclasses.fields(value)
+            if entry.init
         }
     if isinstance(value, Mapping):
-        return {str(name): _plain(item, f"{key}.{name}", hashes) for name, item in value.items()}
+        return {str(name): _to_json(item, f"{key}.{name}", hashes) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item, f"{key}.{index}", hashes) for index, item in enumerate(value)]
+        return [_to_json(item, f"{key}.{index}", hashes) for index, item in enumerate(value)]
     if value is None or isinstance(value, str | int | float):
         return value
     is_table = key.startswith("data.") and key.endswith((".path", ".unstated"))
-    if not is_table and (own := fingerprint(value)):
-        hashes[key] = own
+    if not is_table and (sha256 := fingerprint(value)):
+        hashes[key] = sha256
     return str(value.resolve()) if isinstance(value, Path) else f"<{type(value).__name__}>"

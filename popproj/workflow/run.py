@@ -18,7 +18,7 @@ from popproj.store.folder import unfinished_bytes, unfinished_job
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
 from popproj.store.writing import writing
-from popproj.workflow.preparation import Prepared
+from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
 
@@ -59,10 +59,10 @@ def _project(
     resume: bool,
     scheduler: str | None,
 ) -> Results:
-    """All of a run but its report."""
+    """Do all of a run but its report."""
     folder = Path(out)
     inputs = load_inputs(load_config(config, overrides), project=True)
-    prepared, loaded = Prepared.of(inputs), inputs.config
+    prepared, loaded = PreparedProjection.of(inputs), inputs.config
     provenance = Provenance.of(inputs, "run", prepared.log)
     is_finished = resume and (folder / FILE_NAME).exists() and not unfinished_job(folder)
     if is_finished and Results(folder).record.get("job") == provenance.job:
@@ -82,7 +82,7 @@ def _project(
     ) as writer:
         rates = RateQuantiles(writer.scratch, writer.done)
         with workers_for(inputs, writer, scheduler) as workers:
-            job, trends = prepared.job(workers, writer.scratch, progress)
+            job, trends = prepared.build_job(workers, writer.scratch, progress)
             chunks = chunks_of(loaded, cell_years(loaded, job.base), writer.done + 1)
             projected = workers.map_with(
                 project_chunk, workers.share((job, loaded.results)), chunks
@@ -91,7 +91,7 @@ def _project(
                 for block in chunk.blocks:
                     writer.append_block(block)
                 rates.add(chunk.rates)
-        for name, frame in (*prepared.groupings.items(), *(("trend", own) for own in trends)):
+        for name, frame in (*prepared.groupings.items(), *(("trend", trend) for trend in trends)):
             writer.append(name, frame)
         writer.append(
             "scenarios",

@@ -20,6 +20,7 @@ COMMON_TABLES = ("diagnostics", "rates", "history", "run")
 def workers_for(
     inputs: Inputs, writer: Writer, scheduler: str | None
 ) -> AbstractContextManager[Workers]:
+    """Local processes, or the Dask cluster at `scheduler`."""
     if scheduler is None:
         return start_workers(inputs.config.projection.workers, writer.scratch)
     from popproj.execution.cluster import connect
@@ -30,7 +31,10 @@ def workers_for(
 def store_chunks(
     chunks: list[range], results: Iterator[T], writer: Writer, stage: str, progress: Progress
 ) -> Iterator[T]:
-    """The last chunk is committed only with all the rest, so a restart always has one to do."""
+    """Yield each chunk's result for the caller to append, and commit from time to time.
+
+    The last chunk is committed only with all the rest, so a resumed run always has one to do.
+    """
     total = chunks[-1][-1]
     progress(stage, 0, total)
     for trajectories, result in zip(chunks, results, strict=True):
@@ -49,15 +53,16 @@ def store_fits(
     tables: tuple[str, ...],
     progress: Progress,
 ) -> None:
+    """Store the tables `diagnostics`, `rates`, `history` and `run`."""
     progress("Storing", 0, 1)
-    for fitted in fits:
-        writer.append("diagnostics", fitted.diagnostics)
-        provenance.log.warnings.extend(fit_warnings(fitted))
-    if any(fitted.method == "approximate" for fitted in fits):
+    for fit in fits:
+        writer.append("diagnostics", fit.diagnostics)
+        provenance.log.warnings.extend(fit_warnings(fit))
+    if any(fit.method == "approximate" for fit in fits):
         for name in (*tables, "rates"):
             writer.caution(name, "APPROXIMATE fit: see diagnostics.method. ")
     for name, frame in rates.frames(fits):
         writer.append(name, frame)
     for frame in history_frames(inputs):
         writer.append("history", frame)
-    writer.append("run", provenance.row({own.component: list(own.saved) for own in fits}))
+    writer.append("run", provenance.row({fit.component: list(fit.saved) for fit in fits}))
