@@ -96,7 +96,7 @@ def _trajectories(base: BasePopulation, chunk: CohortEvents, net: Floats) -> Ite
 
 
 def _starts(job: ProjectionJob) -> range:
-    """Those of the past and future periods. bayesPop fits its own Lee-Carter to the past ones."""
+    """The first years of the past and future periods. bayesPop fits a Lee-Carter to the past."""
     base, deaths = job.base, job.history.tables.get("deaths")
     years = min(base.years[0] - deaths.labels["year"][0], _MOST_YEARS_BACK) if deaths else 0
     return range(
@@ -117,7 +117,7 @@ def _tables(job: ProjectionJob, starts: range, net: Floats) -> Iterator[tuple[st
         )
         return keys.with_columns(
             pl.col(pl.Enum).cast(pl.String),
-            **{name: own.ravel() for name, own in zip(columns, values, strict=True)},
+            **{name: column.ravel() for name, column in zip(columns, values, strict=True)},
         )
 
     places = {
@@ -132,7 +132,7 @@ def _tables(job: ProjectionJob, starts: range, net: Floats) -> Iterator[tuple[st
         "srb",
         wide(np.full((len(periods), len(codes)), base.sex_shares[1] / base.sex_shares[0]), ()),
     )
-    fits = {own.component: own for own in job.fits}
+    fits = {fit.component: fit for fit in job.fits}
     abridged = AgeGroups(tuple(sorted({1, *base.ages.edges})))
     mortality = _mean_rates(job, fits["mortality"], abridged, starts)
     migration = np.concatenate([np.zeros((len(starts) - len(net), *net.shape[1:])), net])
@@ -149,28 +149,31 @@ def _tables(job: ProjectionJob, starts: range, net: Floats) -> Iterator[tuple[st
     )
 
 
-def _mean_rates(job: ProjectionJob, fitted: PooledFit, ages: AgeGroups, starts: range) -> Floats:
-    """[period, region, sex, age]: fitted in the past and forecast after it, with gaps bridged."""
+def _mean_rates(job: ProjectionJob, fit: PooledFit, ages: AgeGroups, starts: range) -> Floats:
+    """The mean rates, [period, region, sex, age].
+
+    They are fitted in the past and forecast after it. Years with neither are interpolated.
+    """
     base, trajectories = job.base, range(1, min(job.settings.trajectories, _MOST_DRAWS) + 1)
     stages: list[tuple[Factors, tuple[int, ...]]] = []
-    if past := fitted.fitted(trajectories, replicate=False):
-        stages.append((past, fitted.events_of(past).labels["year"]))
+    if past := fit.fitted(trajectories, replicate=False):
+        stages.append((past, fit.events_of(past).labels["year"]))
     stages.append(
         (
-            fitted.forecast(trajectories, job.settings.years, job.history.stock_date),
+            fit.forecast(trajectories, job.settings.years, job.history.stock_date),
             job.settings.years,
         )
     )
     years: list[int] = []
     rates = []
-    for factors, own in stages:
-        schedule = component_schedule(fitted.component, factors, replace(base, ages=ages))
-        years += own
+    for factors, stage_years in stages:
+        schedule = component_schedule(fit.component, factors, replace(base, ages=ages))
+        years += stage_years
         rates += [
             np.broadcast_to(
                 np.mean(schedule(index), axis=(0, 1)), (len(base.regions), 2, len(ages))
             )
-            for index in range(len(own))
+            for index in range(len(stage_years))
         ]
     weights = [
         np.interp(np.array(starts) + (base.step - 1) / 2, years, unit)

@@ -12,8 +12,9 @@ from popproj.projection.step_indicators import step_indicators
 
 
 class CohortEvents(NamedTuple):
-    """`cells` are [trajectory, step, region, sex, age], and `measures` [trajectory, step, region].
+    """The expected events and the indicators of a chunk of trajectories.
 
+    `cells` are [trajectory, step, region, sex, age], and `measures` [trajectory, step, region].
     The opening population of the youngest cohort is its births.
     """
 
@@ -27,9 +28,9 @@ def cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
         cells.append(_by_cohort(step.expected))
         measures.append(
-            {name: own[:, :-1] for name, own in step_indicators(step, job.base).items()}
+            {name: values[:, :-1] for name, values in step_indicators(step, job.base).items()}
         )
-    return CohortEvents(trajectories, _stacked(cells), _stacked(measures))
+    return CohortEvents(trajectories, _stack_steps(cells), _stack_steps(measures))
 
 
 def _by_cohort(expected: ExpectedStep) -> dict[str, Floats]:
@@ -52,5 +53,5 @@ def _by_cohort(expected: ExpectedStep) -> dict[str, Floats]:
     return events | {"opening": opening, "closing": expected.end}
 
 
-def _stacked(steps: list[dict[str, Floats]]) -> dict[str, Floats]:
-    return {name: np.stack([own[name] for own in steps], axis=1) for name in steps[0]}
+def _stack_steps(steps: list[dict[str, Floats]]) -> dict[str, Floats]:
+    return {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}

@@ -1,4 +1,4 @@
-"""Our forecasts as the inputs of another projection system."""
+"""Writes forecasts as the inputs of another projection system."""
 
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -32,7 +32,10 @@ def hand_over(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> list[str]:
-    """Write the baseline of a configuration, or of earlier results, into `out`. Gives warnings."""
+    """Write a baseline projection into `out`, as the input files of bayesPop or propop.
+
+    `config` may also be earlier results. Returns the warnings.
+    """
     if system not in _SYSTEMS:
         raise refuse("--format", f"{system!r} is not known", "Use bayespop or propop")
     progress, folder, target = progress or quiet, Path(out), _SYSTEMS[system]
@@ -56,9 +59,9 @@ def hand_over(
 
         def events() -> Iterator[CohortEvents]:
             progress("Projecting", 0, chunks[-1][-1])
-            for own in workers.map_with(cohort_events, workers.share(job), chunks):
-                yield own
-                progress("Projecting", own.trajectories[-1], chunks[-1][-1])
+            for chunk in workers.map_with(cohort_events, workers.share(job), chunks):
+                yield chunk
+                progress("Projecting", chunk.trajectories[-1], chunks[-1][-1])
 
         target.write(job, events(), folder)
-    return [*prepared.log.warnings, *(own for fit in job.fits for own in fit_warnings(fit))]
+    return [*prepared.log.warnings, *(warning for fit in job.fits for warning in fit_warnings(fit))]

@@ -1,4 +1,4 @@
-"""propop's `population` and `parameters`. It has one future, so it is given the mean of ours."""
+"""propop's `population` and `parameters`. It is deterministic, so it gets the mean trajectory."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -27,12 +27,12 @@ projection <- propop::propop(
 def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> None:
     means: dict[str, Floats] = {}
     for chunk in chunks:
-        for name, own in chunk.cells.items():
-            means[name] = means.get(name, 0) + own.sum(axis=0) / job.settings.trajectories
+        for name, values in chunk.cells.items():
+            means[name] = means.get(name, 0) + values.sum(axis=0) / job.settings.trajectories
     base, opening = job.base, means["opening"]
     cells = {
         "spatial_unit": base.regions,
-        "sex": tuple(own[0] for own in base.sexes),
+        "sex": tuple(sex[0] for sex in base.sexes),
         "age": base.ages.lower,
     }
     # Deaths and departures include those of newcomers, so they can exceed a tiny opening count.
@@ -51,7 +51,7 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
     )
     tables = (
         key_frame({"year": (base.years[0] - 1,), **cells}).with_columns(n=base.people.ravel()),
-        parameters.with_columns(**{name: own.ravel() for name, own in columns.items()}),
+        parameters.with_columns(**{name: values.ravel() for name, values in columns.items()}),
     )
     for name, frame in zip(FILES, tables, strict=False):
         with saving(folder / name) as path:

@@ -41,7 +41,10 @@ _SUMS = {
 
 
 def quantile_tables(results: Results, round_to: float | None = None) -> dict[str, pl.DataFrame]:
-    """`round_to` rounds counts of people and events to a multiple of it."""
+    """The quantiles of population, components and indicators, for every area and scenario.
+
+    `round_to` rounds counts of people and events to a multiple of it.
+    """
     results.require("run")
     if round_to is not None and not round_to > 0:
         raise refuse("--round", f"{round_to} is not positive", "Give 1, 10 or 100")
@@ -53,7 +56,7 @@ def quantile_tables(results: Results, round_to: float | None = None) -> dict[str
             FROM ({sums}) GROUP BY ALL)"""
         # A year at a time, so that memory stays small.
         parameters = [{"year": year} for year in years] if "$year" in sums else [None]
-        frame = pl.concat(results.sql(query, own) for own in parameters)
+        frame = pl.concat(results.sql(query, values) for values in parameters)
         frame = frame.sort(pl.exclude(QUANTILES))
         if round_to and name != "indicators":
             rounded = (pl.col(QUANTILES) / round_to).round(mode="half_away_from_zero") * round_to
@@ -70,7 +73,7 @@ def export(
     round_to: float | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a run's quantile tables into `out`, by default `folder/export`. Gives the files."""
+    """Write a run's quantile tables into `out`, by default `folder/export`. Returns the files."""
     if form not in ("csv", "parquet", "xlsx"):
         raise refuse("--format", f"{form!r} is not known", "Use csv, parquet or xlsx")
     results = Results(folder)
@@ -109,7 +112,7 @@ def _write_workbook(tables: dict[str, pl.DataFrame], out: Path) -> None:
         for name, frame in tables.items():
             sheet = workbook.add_worksheet(name)
             # XlsxWriter would take text in {=braces} for a formula, whatever its options say.
-            sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell))
+            sheet.add_write_handler(str, lambda worksheet, *cell: worksheet.write_string(*cell))
             sheet.set_column(0, frame.width, 14)
             sheet.freeze_panes(1, 0)
             sheet.write_row(0, 0, frame.columns, bold)
