@@ -95,7 +95,7 @@ def nuts(data):
         return state, state.position["log_scales"]
 
     draws = np.exp(jax.lax.scan(step, state, jax.random.split(jax.random.key(1), NUTS_DRAWS))[1])
-    halves = {name: own.reshape(2, -1) for name, own in zip(shapes, draws.T, strict=True)}
+    halves = {name: column.reshape(2, -1) for name, column in zip(shapes, draws.T, strict=True)}
     return report(time.process_time() - start, diagnose(halves))
 
 
@@ -105,7 +105,8 @@ def scaling(_):
     for regions in (30, 300):
         rng, shape = np.random.default_rng(0), (18, regions, 2, 16)
         log_rates = -4 + sum(
-            rng.normal(0, 0.2, own) for own in (shape, (16,), (regions, 1, 16), (18, regions, 1, 1))
+            rng.normal(0, 0.2, size)
+            for size in (shape, (16,), (regions, 1, 16), (18, regions, 1, 1))
         )
         labels = {
             "year": tuple(range(18)),

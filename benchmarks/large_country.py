@@ -36,8 +36,8 @@ def large_country(regions, years=10, single_ages=False):
             0, 0.03 * (name != "population"), means.shape[:2] + (1,) * (means.ndim - 2)
         )
         labels = {
-            key: names if key in ("region", "origin", "destination") else own
-            for key, own in grid.labels.items()
+            key: names if key in ("region", "origin", "destination") else levels
+            for key, levels in grid.labels.items()
         }
         if name == "internal_migration":
             places = rng.random((regions, 2))

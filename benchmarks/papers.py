@@ -42,7 +42,7 @@ SMOOTHING = """
 
 
 def listed(values, form):
-    return ", ".join(format(own, form) for own in values)
+    return ", ".join(format(value, form) for value in values)
 
 
 def mcdonald(data, out):

@@ -28,8 +28,8 @@ def run(config, folder, **settings):
         if isinstance(table, pl.DataFrame):
             table.write_parquet(folder / f"{name}.parquet")
             config["data"][name] = folder / f"{name}.parquet"
-    own = config | {"projection": config["projection"] | settings}
-    (folder / "config").write_bytes(pickle.dumps(own))
+    changed = config | {"projection": config["projection"] | settings}
+    (folder / "config").write_bytes(pickle.dumps(changed))
     seconds, cpu, memory = measured([sys.executable, "-c", RUN, folder / "config", folder / "out"])
     size = (folder / "out" / "results.duckdb").stat().st_size / 1e9
     print(
@@ -58,8 +58,8 @@ def bare_writing(folder, trajectories=50):
     start = time.process_time()
     with duckdb.connect(folder / "bare.duckdb", config={"threads": 1}) as connection:
         connection.register("counts", counts.to_arrow())
-        connection.execute("CREATE TABLE own (count DOUBLE USING COMPRESSION uncompressed)")
-        connection.execute("INSERT INTO own FROM counts; CHECKPOINT")
+        connection.execute("CREATE TABLE bare (count DOUBLE USING COMPRESSION uncompressed)")
+        connection.execute("INSERT INTO bare FROM counts; CHECKPOINT")
     return (time.process_time() - start) / counts.height * 1e9
 
 

@@ -38,10 +38,10 @@ POPULATION = """
     GROUP BY ALL ORDER BY ALL
 """
 EVENTS = """
-    SELECT target, own.crps / other.crps AS crps_over_last_rates,
-           own.wape / other.wape AS error_over_last_rates, own.coverage_80, own.coverage_95
-    FROM scores own JOIN scores other USING (target, level)
-    WHERE own.model = 'configured' AND other.model = 'last_rates'
+    SELECT target, ours.crps / other.crps AS crps_over_last_rates,
+           ours.wape / other.wape AS error_over_last_rates, ours.coverage_80, ours.coverage_95
+    FROM scores ours JOIN scores other USING (target, level)
+    WHERE ours.model = 'configured' AND other.model = 'last_rates'
       AND level = CASE WHEN target = 'net_migration' THEN 'region' ELSE 'cell' END
     ORDER BY target
 """
@@ -63,11 +63,13 @@ def main(data, out, *settings):
         print(name, [text for text in results.warnings if text.startswith("NOT CONVERGED")])
         print(results.sql(EVENTS), flush=True)
         if name == "New Zealand":
-            own = results.sql("FROM scores_by_base_year WHERE model = 'configured'")
-            own = BAGE.join(own, on=["target", "base_year", "level"], maintain_order="left")
+            ours = results.sql("FROM scores_by_base_year WHERE model = 'configured'")
+            ours = BAGE.join(ours, on=["target", "base_year", "level"], maintain_order="left")
             ratio = (pl.col("crps") / pl.col("bage")).alias("ratio")
-            own = own.select(*BAGE.columns, "crps", ratio, "coverage_80", "coverage_95")
-            print(own, own.group_by("level").agg(pl.col("ratio", "^coverage.*$").mean()), sep="\n")
+            ours = ours.select(*BAGE.columns, "crps", ratio, "coverage_80", "coverage_95")
+            print(
+                ours, ours.group_by("level").agg(pl.col("ratio", "^coverage.*$").mean()), sep="\n"
+            )
         else:
             population.append(
                 results.sql(POPULATION).select(pl.lit(name).alias("country"), pl.all())
