@@ -130,7 +130,7 @@ def _draw(design, events, normals, rng):
     for term in ("region", "age"):
         own = coefficients[_places(design, term)]
         coefficients[_places(design, term)] = own * 0.3 / max(np.abs(own).max(), 0.3)
-    split = _split(rng.spec(_SHARES), rng.spec(_PERSISTENCES), events.times)
+    split = _split(rng.choice(_SHARES), rng.choice(_PERSISTENCES), events.times)
     lasting = rng.normal(0, split.lasting**0.5, events.counts.shape)
     for year in range(1, len(lasting)):
         kept = split.persistence

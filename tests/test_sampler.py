@@ -14,7 +14,6 @@ from popproj.bayes import (
     Term,
     autoregressive,
     damped_trend,
-    density,
     drift,
     independent,
     random_walk,
@@ -24,6 +23,7 @@ from popproj.bayes import (
 from popproj.bayes.gaussian.linearisation import Linearisation
 from popproj.bayes.model.design import Design
 from popproj.bayes.predictive.cell_noise import cell_noise
+from popproj.bayes.samplers import hmc
 from popproj.plugin import Events, Sampling
 
 QUICK = Sampling(chains=2, min_draws=500, max_draws=500)
@@ -219,10 +219,8 @@ def test_time_runs_by_the_calendar_when_years_are_absent():
 
 
 def test_chains_and_rounds_share_one_compilation_and_leave_jax_as_it_was(monkeypatch):
-    traces, log_density = [], density._log_density
-    monkeypatch.setattr(
-        density, "_log_density", lambda *parts: traces.append(1) or log_density(*parts)
-    )
+    traces, log_density = [], hmc._log_density
+    monkeypatch.setattr(hmc, "_log_density", lambda *parts: traces.append(1) or log_density(*parts))
     table = events_of(np.arange(23), 100, year=range(23))
     sample(Model([]), table, Sampling(chains=3, min_draws=20, max_draws=80, target_ess=10**6))
     # Once to start a trajectory, and once in its loop.

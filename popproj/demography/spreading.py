@@ -68,7 +68,9 @@ def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[
     centres = np.maximum.accumulate(ratio(age @ mass, mass.sum(axis=0)))
     interpolation = np.array([np.interp(age, centres, unit) for unit in np.eye(len(edges) - 1)])
     regrouping = profile.averaging(overlap(target.edges))
-    matrices = tuple(sparse(own) for own in (averaging, interpolation, membership, regrouping))
+    matrices = tuple(
+        sparse(matrix) for matrix in (averaging, interpolation, membership, regrouping)
+    )
 
     def spread(values: Floats) -> Floats:
         shape = np.broadcast_shapes(values.shape, (*averaging.shape[:-2], 1))

@@ -112,7 +112,7 @@ class PooledFit:
         *,
         is_history: bool = False,
     ) -> Factors:
-        """Ask each imputation's fit for its share of the trajectories, and interleave the answers."""
+        """Ask each imputation's fit for its trajectories, and interleave the answers."""
         imputations = len(methods)
         parts = []
         for offset, first in enumerate(request.trajectories[:imputations]):

@@ -29,7 +29,7 @@ from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of
 class PredictionJob:
     """All that a worker needs to predict one component's counts.
 
-    `future` is the component's table, if it has one, with the forecast `years` for its own.
+    `future` is the component's table, if it has one, relabelled with the forecast `years`.
     """
 
     fit: PooledFit
@@ -52,9 +52,9 @@ class PredictionJob:
     @property
     def cell_years(self) -> int:
         """How many cells one trajectory has."""
-        if (events := self.fitted.events) is None:
+        if (events := self.fit.events) is None:
             return len(self.years)
-        destinations = len(self.fitted.history.regions) if events.name == "internal_out" else 1
+        destinations = len(self.fit.history.regions) if events.name == "internal_out" else 1
         return int(events.counts[0].size) * destinations * (len(events.times) + len(self.years))
 
 
@@ -96,7 +96,7 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
 def _draw_counts(
     job: PredictionJob, factors: Factors, table: Events, trajectories: range, as_transitions: bool
 ) -> list[Grid]:
-    """Draw Poisson counts at these rates. Of `table`, only labels, exposure and interval are used."""
+    """Draw Poisson counts. Of `table`, only the labels, exposure and interval are used."""
     labels = {"trajectory": tuple(trajectories), **table.labels}
     if is_total := table.name == "internal_out":
         labels |= dict.fromkeys(("origin", "destination"), labels.pop("region"))

@@ -81,7 +81,7 @@ def _estimate_variances(people: Floats, residual: Floats, noise: Floats) -> list
     """
     variances = []
     for shared in ((1, 2, 3), (2, 3), (1,), ()):
-        size, total = (own.sum(axis=shared, keepdims=True) for own in (people, residual))
+        size, total = (cells.sum(axis=shared, keepdims=True) for cells in (people, residual))
         residual = residual - people * ratio(total, size)
         # Noise moves people between groups, so it cancels in a sum over them.
         noise_variance = 0 if 3 in shared else noise.sum(axis=shared, keepdims=True)

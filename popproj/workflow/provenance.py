@@ -140,8 +140,8 @@ class Provenance:
                 raise refuse(source, f"the input {name} has changed since that run", remedy)
         for name, earlier_version in json.loads(earlier["versions"]).items():
             if self.versions.get(name, earlier_version) != earlier_version:
-                message = f"that run had {name} {earlier_version}, not {self.versions[name]}, so figures may differ"
-                self.log.warn(source, message)
+                message = f"that run had {name} {earlier_version}, not {self.versions[name]}"
+                self.log.warn(source, f"{message}, so figures may differ")
 
 
 def _drop_incidental(settings: Any) -> Any:
