@@ -1,4 +1,4 @@
-"""Rank-normalised R-hat and effective sample sizes."""
+"""Convergence diagnostics: rank-normalised R-hat and effective sample sizes (ESS)."""
 
 from collections.abc import Mapping
 
@@ -14,7 +14,7 @@ _ESS_LIMIT = 100
 
 
 def describe(draws: Mapping[str, Floats]) -> pl.DataFrame:
-    """One row for each parameter, with no measures of convergence."""
+    """Tabulate each parameter's mean and sd, leaving the convergence columns null."""
     rows = [(name, values.mean(), values.std(ddof=1)) for name, values in draws.items()]
     frame = pl.DataFrame(rows, schema=["parameter", "mean", "sd"], orient="row")
     return frame.with_columns(
@@ -23,12 +23,12 @@ def describe(draws: Mapping[str, Floats]) -> pl.DataFrame:
 
 
 def diagnose(draws: Mapping[str, Floats]) -> pl.DataFrame:
-    """One row for each parameter, from its draws [chain, draw]."""
+    """Tabulate each parameter's mean, sd, R-hat and ESS, from its draws [chain, draw]."""
     from arviz_stats.base import array_stats  # Slow to import.
 
-    rhat = [array_stats.rhat(own) for own in draws.values()]
-    bulk = [array_stats.ess(own, method="bulk") for own in draws.values()]
-    tail = [array_stats.ess(own, method="tail", prob=(0.05, 0.95)) for own in draws.values()]
+    rhat = [array_stats.rhat(values) for values in draws.values()]
+    bulk = [array_stats.ess(values, method="bulk") for values in draws.values()]
+    tail = [array_stats.ess(values, method="tail", prob=(0.05, 0.95)) for values in draws.values()]
     # Chains that never moved have no R-hat, and must not pass for converged.
     return describe(draws).with_columns(
         rhat=np.nan_to_num(rhat, nan=np.inf),
@@ -38,16 +38,20 @@ def diagnose(draws: Mapping[str, Floats]) -> pl.DataFrame:
 
 
 def least_converged(draws: Floats) -> int:
-    """The parameter of [chain, draw, parameter] that moves least for its spread over all chains.
+    """The index of the parameter that mixes most slowly, given draws [chain, draw, parameter].
 
-    Choosing by R-hat itself would pick the unluckiest of thousands, however well they all mix.
+    That is the one whose mean squared jump is smallest relative to its variance over all chains.
+    The largest R-hat of thousands would be high by chance, however well they all mix.
     """
-    jumps = np.square(np.diff(draws, axis=1)).mean(axis=(0, 1))
-    return int(np.argmin(jumps / (draws.var(axis=(0, 1)) + 1e-300)))
+    mean_squared_jumps = np.square(np.diff(draws, axis=1)).mean(axis=(0, 1))
+    return int(np.argmin(mean_squared_jumps / (draws.var(axis=(0, 1)) + 1e-300)))
 
 
 def shortfall(diagnostics: pl.DataFrame, sampling: Sampling) -> float:
-    """By about what factor the chains must grow. Both R-hat - 1 and 1 / ESS fall as 1 / length."""
+    """The approximate factor by which the chains must lengthen to meet the sampling targets.
+
+    Both R-hat - 1 and 1 / ESS are taken to fall as 1 / length.
+    """
     rhat, ess = diagnostics["rhat"].to_numpy(), diagnostics["ess_bulk"].to_numpy()
     return float(
         max((rhat.max() - 1) / (sampling.target_rhat - 1), sampling.target_ess / max(ess.min(), 1))
@@ -55,7 +59,7 @@ def shortfall(diagnostics: pl.DataFrame, sampling: Sampling) -> float:
 
 
 def convergence_warning(subject: str, rows: pl.DataFrame) -> list[str]:
-    """Empty if all is well."""
+    """A list with one warning if any R-hat is too high or bulk ESS too low; otherwise empty."""
     rhat = rows["rhat"].fill_nan(np.inf).fill_null(0).to_numpy()
     ess = rows["ess_bulk"].fill_null(np.inf).to_numpy()
     if rhat.max(initial=0) <= _RHAT_LIMIT and ess.min(initial=np.inf) >= _ESS_LIMIT:
@@ -68,11 +72,12 @@ def convergence_warning(subject: str, rows: pl.DataFrame) -> list[str]:
 
 
 def as_arrays(diagnostics: pl.DataFrame) -> Arrays:
-    """For a saved fit."""
+    """Convert a table of diagnostics to arrays, for a saved fit."""
     columns = {name: diagnostics[name].to_numpy() for name in _COLUMNS}
     return {**columns, "parameter": columns["parameter"].astype(str)}
 
 
 def from_arrays(saved: Arrays, method: str) -> pl.DataFrame:
+    """Rebuild the table of diagnostics from a saved fit, with a column for the method."""
     columns = pl.DataFrame({name: saved[name] for name in _COLUMNS}, nan_to_null=True)
     return columns.with_columns(method=pl.lit(method))

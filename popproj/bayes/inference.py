@@ -1,4 +1,4 @@
-"""Samples a model's posterior until its chains agree."""
+"""Fits a model to a table, by sampling its posterior until the chains converge."""
 
 import math
 from dataclasses import replace
@@ -25,7 +25,13 @@ from popproj.bayes.model.dispersion import as_independent
 from popproj.bayes.model.terms import Model
 from popproj.bayes.predictive.posterior import Posterior
 from popproj.bayes.samplers.approximate import draw_approximately
-from popproj.bayes.samplers.chain import Chain, Draws, Run, Target, advance
+from popproj.bayes.samplers.chain import (
+    Chain,
+    ChainTask,
+    PosteriorDraws,
+    SamplingTarget,
+    advance_chain,
+)
 from popproj.bayes.samplers.hyperparameter_proposal import learn_proposal
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
@@ -33,7 +39,8 @@ from popproj.numerics.sampling import Arrays, Sampling, random_stream
 from popproj.tables.events import Events
 
 _KEPT_DRAWS = 2500
-_STUCK, _MOST_LESSONS = 50, 2
+_STUCK_WINDOW = 50
+_MAX_PROPOSAL_REFITS = 2
 
 
 def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
@@ -42,21 +49,25 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     exposure = events.usable_exposure
     if not exposure.any():
         raise refuse(events.name, "no cell has both a count and an exposure", "Fill in some")
-    cells = Observations(
-        np.where(exposure > 0, events.counts, 0.0), exposure, CoarseCounts.of(events)
+    observations = Observations(
+        np.where(exposure > 0, events.counts, 0.0), exposure, CoarseCounts.from_events(events)
     )
     design = Design(model, events)
     saved = sampling.keep(
-        lambda: _fit(design, cells, events.name, sampling), model, events, design.constants.offset
+        lambda: _fit(design, observations, events.name, sampling),
+        model,
+        events,
+        design.constants.offset,
     )
     diagnostics = from_arrays(saved, sampling.method)
     posterior = Posterior(events, design, saved["scores"], saved["coefficients"], diagnostics)
     return posterior.with_lasting_noise() if model.noise_lasts else posterior
 
 
-def _fit(design: Design, cells: Observations, name: str, sampling: Sampling) -> Arrays:
+def _fit(design: Design, observations: Observations, name: str, sampling: Sampling) -> Arrays:
+    """Draw from the posterior, and return the draws and diagnostics as arrays to be saved."""
     [target] = sampling.map(
-        prepare, [(design, cells, random_stream(sampling.seed, name, "preparation"))]
+        prepare_target, [(design, observations, random_stream(sampling.seed, name, "preparation"))]
     )
     if sampling.method == "exact":
         draws, diagnostics = _run_chains(target, sampling, name)
@@ -65,81 +76,111 @@ def _fit(design: Design, cells: Observations, name: str, sampling: Sampling) -> 
             draw_approximately, [(target, random_stream(sampling.seed, name, "draws"))]
         )
         diagnostics = describe(
-            _unknowns(design, draws.scores) | {"intercept[0]": draws.coefficients[:, 0]}
+            _hyperparameter_draws(design, draws.unconstrained)
+            | {"intercept[0]": draws.coefficients[:, 0]}
         )
-    return {**draws._asdict(), **as_arrays(diagnostics)}
+    return {
+        "scores": draws.unconstrained,
+        "coefficients": draws.coefficients,
+        **as_arrays(diagnostics),
+    }
 
 
-def prepare(task: tuple[Design, Observations, np.random.Generator]) -> Target:
-    design, cells, rng = task
-    surrogate, mode = fit_approximation(design, cells)
+def prepare_target(task: tuple[Design, Observations, np.random.Generator]) -> SamplingTarget:
+    """Fit the Gaussian approximation, and a proposal for the hyperparameters if there are any."""
+    design, observations, rng = task
+    approximation, mode = fit_approximation(design, observations)
     if not design.unknowns:
-        return Target(surrogate, None, cells)
-    covariance = laplace_covariance(surrogate.log_marginal, mode)
-    return Target(surrogate, learn_proposal(surrogate.log_marginal, mode, covariance, rng), cells)
+        return SamplingTarget(approximation, None, observations)
+    covariance = laplace_covariance(approximation.log_marginal, mode)
+    return SamplingTarget(
+        approximation,
+        learn_proposal(approximation.log_marginal, mode, covariance, rng),
+        observations,
+    )
 
 
-def _run_chains(target: Target, sampling: Sampling, name: str) -> tuple[Draws, pl.DataFrame]:
-    design = target.surrogate.design
+def _run_chains(
+    target: SamplingTarget, sampling: Sampling, name: str
+) -> tuple[PosteriorDraws, pl.DataFrame]:
+    """Lengthen the chains until they meet the convergence targets or reach `max_draws`.
+
+    Long chains are thinned. If a chain sticks, the proposal is refitted and the draws start afresh.
+    """
+    design = target.approximation.design
     chains = [
         Chain(random_stream(sampling.seed, name, "chain", index))
         for index in range(sampling.chains)
     ]
-    scores, coefficients = (
+    unconstrained, coefficients = (
         np.empty((len(chains), 0, width)) for width in (len(design.unknowns), design.size)
     )
-    length, thinning, lessons = min(sampling.min_draws, sampling.max_draws), 1, 0
+    length, thinning, refits = min(sampling.min_draws, sampling.max_draws), 1, 0
     while True:
         while len(chains) * length > _KEPT_DRAWS * thinning and length > 200 * thinning:
             thinning, coefficients = 2 * thinning, coefficients[:, ::2]
-        runs = [Run(target, chain, length, thinning) for chain in chains]
-        results: list[tuple[Chain, Draws]] = list(sampling.map(advance, runs))
+        tasks = [ChainTask(target, chain, length, thinning) for chain in chains]
+        results: list[tuple[Chain, PosteriorDraws]] = list(sampling.map(advance_chain, tasks))
         chains = [chain for chain, _ in results]
-        scores = np.concatenate([scores, [draws.scores for _, draws in results]], axis=1)
-        new = np.reshape(
+        unconstrained = np.concatenate(
+            [unconstrained, [draws.unconstrained for _, draws in results]], axis=1
+        )
+        new_coefficients = np.reshape(
             [draws.coefficients for _, draws in results], (len(chains), -1, design.size)
         )
-        coefficients = np.concatenate([coefficients, new], axis=1)
-        diagnostics = diagnose(_unknowns(design, scores) | _worst_effects(design, coefficients))
+        coefficients = np.concatenate([coefficients, new_coefficients], axis=1)
+        diagnostics = diagnose(
+            _hyperparameter_draws(design, unconstrained)
+            | _least_converged_draws(design, coefficients)
+        )
         factor = shortfall(diagnostics, sampling)
         if factor <= 1 or length >= sampling.max_draws:
-            return Draws(
-                np.concatenate(scores[:, ::thinning]), np.concatenate(coefficients)
+            return PosteriorDraws(
+                np.concatenate(unconstrained[:, ::thinning]), np.concatenate(coefficients)
             ), diagnostics
-        if lessons < _MOST_LESSONS and length < sampling.max_draws and _is_stuck(scores):
-            rng, lessons = random_stream(sampling.seed, name, "lesson", lessons), lessons + 1
-            [target] = sampling.map(_relearn, [(target, np.concatenate(scores), rng)])
-            # The draws so far hold too much of the place where a chain stuck.
-            scores, coefficients = scores[:, :0], coefficients[:, :0]
+        if (
+            refits < _MAX_PROPOSAL_REFITS
+            and length < sampling.max_draws
+            and _is_stuck(unconstrained)
+        ):
+            rng, refits = random_stream(sampling.seed, name, "lesson", refits), refits + 1
+            [target] = sampling.map(_refit_proposal, [(target, np.concatenate(unconstrained), rng)])
+            # Discard the draws so far: they over-represent the place where a chain stuck.
+            unconstrained, coefficients = unconstrained[:, :0], coefficients[:, :0]
             chains = [replace(chain, length=0) for chain in chains]
             length, thinning = sampling.min_draws, 1
             continue
         length = min(math.ceil(length * min(max(factor, 1.25), 2)), sampling.max_draws)
 
 
-def _is_stuck(scores: Floats) -> bool:
-    """Whether a chain that mostly moves freely has somewhere stood still for long."""
-    if not scores.shape[2] or scores.shape[1] <= _STUCK:
+def _is_stuck(unconstrained: Floats) -> bool:
+    """Whether some chain moves freely on the whole, yet some chain has long stood almost still."""
+    if not unconstrained.shape[2] or unconstrained.shape[1] <= _STUCK_WINDOW:
         return False
-    has_moved = np.diff(scores[..., 0]) != 0
-    spells = np.lib.stride_tricks.sliding_window_view(has_moved, _STUCK, axis=1).mean(axis=2)
-    return bool(has_moved.mean(axis=1).max() > 0.4 and spells.min() < 0.06)
+    has_moved = np.diff(unconstrained[..., 0]) != 0
+    moving_shares = np.lib.stride_tricks.sliding_window_view(has_moved, _STUCK_WINDOW, axis=1).mean(
+        axis=2
+    )
+    return bool(has_moved.mean(axis=1).max() > 0.4 and moving_shares.min() < 0.06)
 
 
-def _relearn(task: tuple[Target, Floats, np.random.Generator]) -> Target:
+def _refit_proposal(task: tuple[SamplingTarget, Floats, np.random.Generator]) -> SamplingTarget:
+    """Refit the hyperparameter proposal around the values that the chains have visited."""
     target, visited, rng = task
     assert target.proposal is not None
-    log_marginal, mode = target.surrogate.log_marginal, target.proposal.regression.slices.mode
+    log_marginal, mode = target.approximation.log_marginal, target.proposal.regression.slices.mode
     covariance = laplace_covariance(log_marginal, mode)
     return target._replace(proposal=learn_proposal(log_marginal, mode, covariance, rng, visited))
 
 
-def _unknowns(design: Design, scores: Floats) -> dict[str, Floats]:
-    values = design.values(np.moveaxis(scores, -1, 0))
+def _hyperparameter_draws(design: Design, unconstrained: Floats) -> dict[str, Floats]:
+    """Each hyperparameter's draws on its natural scale, by name."""
+    values = design.values(np.moveaxis(unconstrained, -1, 0))
     return {name: values[name] for name in design.unknowns}
 
 
-def _worst_effects(design: Design, coefficients: Floats) -> dict[str, Floats]:
+def _least_converged_draws(design: Design, coefficients: Floats) -> dict[str, Floats]:
+    """The draws [chain, draw] of each term's least converged coefficient, by name."""
     effects = {}
     for term, draws in zip(design.terms, design.by_term(coefficients), strict=True):
         if draws.size:

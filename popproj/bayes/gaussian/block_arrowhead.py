@@ -1,4 +1,8 @@
-"""Normal distributions whose precision is an arrow: a block for each region, and a shared one."""
+"""Normal distributions whose precision is a block arrowhead matrix.
+
+Given the shared coefficients, the blocks (usually regions) are independent. The precision is
+therefore block diagonal apart from one shared border, and can be factorised block by block.
+"""
 
 from typing import NamedTuple
 
@@ -12,8 +16,12 @@ from popproj.numerics.cholesky import inverse_cholesky
 _SMALL_BLOCK = 8
 
 
-class Arrow(NamedTuple):
-    """A precision matrix and its natural mean, for q shared and p local coefficients a block."""
+class BlockArrowhead(NamedTuple):
+    """A normal distribution in canonical form, with a block arrowhead precision matrix.
+
+    There are q shared coefficients, and p local ones in each block. The `score` fields hold the
+    precision times the mean.
+    """
 
     shared: Floats  # [q, q]
     local: Floats  # [block, p, p]
@@ -22,7 +30,10 @@ class Arrow(NamedTuple):
     local_score: Floats  # [block, p]
 
     def add_diagonal(self, precision: Floats, score: Floats) -> None:
-        """In place, from values for the shared and then the local coefficients."""
+        """Add to the precision's diagonal and to the score, in place.
+
+        Both arguments have values for the shared and then the local coefficients.
+        """
         size = len(self.shared)
         np.einsum("ii->i", self.shared)[...] += precision[:size]
         np.einsum("bii->bi", self.local)[...] += precision[size:].reshape(self.local_score.shape)
@@ -30,8 +41,8 @@ class Arrow(NamedTuple):
         self.local_score[...] += score[size:].reshape(self.local_score.shape)
 
 
-class Root(NamedTuple):
-    """The inverse of an arrow's Cholesky factor, and its mean in whitened coordinates."""
+class ArrowheadFactor(NamedTuple):
+    """The inverse of a block arrowhead's Cholesky factor, and the mean in whitened coordinates."""
 
     shared: Array
     local: Array
@@ -39,28 +50,31 @@ class Root(NamedTuple):
     shared_mean: Array
     local_mean: Array
 
-    def colour(self, shared: Array, local: Array) -> tuple[Array, Array]:
-        """Coefficients from standard normal variables."""
-        return self.deviate(self.shared_mean + shared, self.local_mean + local)
+    def unwhiten(self, shared: Array, local: Array) -> tuple[Array, Array]:
+        """Turn standard normal variables into the shared and the local coefficients."""
+        return self.unwhiten_deviations(self.shared_mean + shared, self.local_mean + local)
 
-    def deviate(self, shared: Array, local: Array) -> tuple[Array, Array]:
-        """The same, less their mean."""
+    def unwhiten_deviations(self, shared: Array, local: Array) -> tuple[Array, Array]:
+        """Turn standard normal variables into the coefficients' deviations from their mean."""
         coefficients = shared @ self.shared
         remainder = local - self.cross @ coefficients
         return coefficients, (remainder[:, :, None] * self.local).sum(axis=1)
 
 
-def factorise(arrow: Arrow) -> tuple[Root, float]:
-    """The root and its log determinant, by a batched Cholesky and a Schur complement."""
-    blocks, size, _ = arrow.local.shape
+def factorise(arrowhead: BlockArrowhead) -> tuple[ArrowheadFactor, float]:
+    """Compute the inverse Cholesky factor and its log determinant.
+
+    The local blocks are factorised one by one, and then their Schur complement.
+    """
+    blocks, size, _ = arrowhead.local.shape
     if size < _SMALL_BLOCK:
-        local = np.linalg.inv(np.linalg.cholesky(arrow.local))
+        local = np.linalg.inv(np.linalg.cholesky(arrowhead.local))
     else:
-        local = np.array([inverse_cholesky(block) for block in arrow.local])
-    cross = local @ arrow.cross
-    stacked = cross.reshape(blocks * size, len(arrow.shared))
-    shared = inverse_cholesky(arrow.shared - stacked.T @ stacked)
-    local_mean = (local @ arrow.local_score[:, :, None])[:, :, 0]
-    shared_mean = shared @ (arrow.shared_score - local_mean.ravel() @ stacked)
+        local = np.array([inverse_cholesky(block) for block in arrowhead.local])
+    cross = local @ arrowhead.cross
+    stacked = cross.reshape(blocks * size, len(arrowhead.shared))
+    shared = inverse_cholesky(arrowhead.shared - stacked.T @ stacked)
+    local_mean = (local @ arrowhead.local_score[:, :, None])[:, :, 0]
+    shared_mean = shared @ (arrowhead.shared_score - local_mean.ravel() @ stacked)
     log_determinant = np.log(shared.diagonal()).sum() + np.log(local.diagonal(0, 1, 2)).sum()
-    return Root(shared, local, cross, shared_mean, local_mean), float(log_determinant)
+    return ArrowheadFactor(shared, local, cross, shared_mean, local_mean), float(log_determinant)

@@ -1,4 +1,7 @@
-"""Fits the Gaussian stand-in: its sites by variational steps, its scales by their marginal mode."""
+"""Fits the Gaussian approximation of a model to its data.
+
+Variational updates of the sites alternate with searches for the hyperparameters' marginal mode.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from popproj.bayes.gaussian.approximation import GaussianApproximation, Ridge, Sites
+from popproj.bayes.gaussian.approximation import GaussianApproximation, GaussianSites, Ridge
 from popproj.bayes.model.coarse_counts import CoarseCounts
 from popproj.bayes.model.design import Design, flatten
 from popproj.numerics.arrays import Floats
@@ -15,7 +18,7 @@ from popproj.numerics.arrays import Floats
 _ROUNDS = 4
 _RIDGE_ROUNDS = 3
 _SMALL_GAIN = 0.5
-_FREE = 0.25
+_MIN_RIDGE_SLOPE = 0.25
 _SITE_STEPS = 25
 _PROBES = 24
 
@@ -28,64 +31,94 @@ class Observations(NamedTuple):
     coarse: CoarseCounts | None = None
 
 
-class _State(NamedTuple):
-    """The mean and variance of each cell's log rate, the flattened coefficients' mean, the data's
-    strength for each loading, and the scales."""
+class _VariationalState(NamedTuple):
+    """The current estimates of the variational fit.
+
+    `mean` and `variance` are those of each cell's log rate, and `coefficients` is the mean of the
+    flattened coefficients. `data_precision` is the data's precision for each loading, per unit of
+    its squared index. `unconstrained` holds the hyperparameters.
+    """
 
     mean: Floats
     variance: Floats
     coefficients: Floats
-    strength: Floats
-    scores: Floats
+    data_precision: Floats
+    unconstrained: Floats
 
 
-def fit_approximation(design: Design, cells: Observations) -> tuple[GaussianApproximation, Floats]:
-    """The stand-in, and the scores of the scales at its mode."""
-    state = _converge(design, cells, _start(design, cells))
-    if len(state.strength) > 1:
-        state = _best_signs(design, cells, state)
-    if not len(state.strength):
-        surrogate = _surrogate(design, cells, _settle(design, cells, state))
-        return surrogate, _find_mode(surrogate.log_marginal, state.scores)[0]
-    # A loading's uncertainty pulls its index towards zero. That is allowed for only once the
-    # scales are found, since index and scales could otherwise slide down to zero together.
+def fit_approximation(
+    design: Design, observations: Observations
+) -> tuple[GaussianApproximation, Floats]:
+    """Fit the Gaussian approximation, and find the mode of its unconstrained hyperparameters."""
+    state = _converge(design, observations, _initial_state(design, observations))
+    if len(state.data_precision) > 1:
+        state = _choose_signs(design, observations, state)
+    if not len(state.data_precision):
+        approximation = _build_approximation(
+            design, observations, _update_sites(design, observations, state)
+        )
+        return approximation, _find_mode(approximation.log_marginal, state.unconstrained)[0]
+    # A loading's uncertainty shrinks its index towards zero. That penalty is added only once the
+    # hyperparameters are found, since the index and the sds could otherwise collapse together.
     for _ in range(_RIDGE_ROUNDS):
-        state = _settle(design, cells, state, is_pulled=True)
-        surrogate = _with_ridge(_surrogate(design, cells, state, is_pulled=True), state.scores)
-        scores, gain = _find_mode(surrogate.log_marginal, state.scores)
+        state = _update_sites(design, observations, state, has_index_penalty=True)
+        approximation = _add_ridge(
+            _build_approximation(design, observations, state, has_index_penalty=True),
+            state.unconstrained,
+        )
+        unconstrained, gain = _find_mode(approximation.log_marginal, state.unconstrained)
         if gain < _SMALL_GAIN:
             break
-        state = state._replace(scores=scores, coefficients=surrogate.point(scores))
-    return surrogate, scores
+        state = state._replace(
+            unconstrained=unconstrained,
+            coefficients=approximation.linearisation_point(unconstrained),
+        )
+    return approximation, unconstrained
 
 
-def _with_ridge(surrogate: GaussianApproximation, scores: Floats) -> GaussianApproximation:
-    """Following the ridge costs new equations for each draw, so it is done only if it matters."""
-    zeros, origin, step = surrogate.design.zeros(), surrogate.log_unknowns(scores), 0.01
+def _add_ridge(
+    approximation: GaussianApproximation, unconstrained: Floats
+) -> GaussianApproximation:
+    """Let the point of linearisation follow the ridges of bilinear terms, where that matters.
 
-    straightening = surrogate.straightening(scores)
+    Following a ridge costs new equations for each draw. So it is done only for an index whose size
+    is sensitive to the hyperparameters, and whose loading the data determine well.
+    """
+    zeros, origin, step = (
+        approximation.design.zeros(),
+        approximation.log_hyperparameters(unconstrained),
+        0.01,
+    )
 
-    def sizes(at: Floats) -> Floats:
-        mean = flatten(surrogate.given(at).root.colour(*zeros))
-        return np.asarray(straightening.sizes(mean))
+    transform = approximation.transform_at(unconstrained)
 
-    here = sizes(scores)
-    slopes = np.zeros((len(here), len(scores)))
-    for index, moved in enumerate(scores + step * np.eye(len(scores))):
-        slopes[:, index] = (sizes(moved) - here) / (surrogate.log_unknowns(moved) - origin)[index]
-    is_free = (np.abs(slopes).max(axis=1, initial=0) > _FREE) & (straightening.learned > 0.5)
+    def sizes_at(at: Floats) -> Floats:
+        mean = flatten(approximation.condition(at).factor.unwhiten(*zeros))
+        return np.asarray(transform.sizes(mean))
+
+    current_sizes = sizes_at(unconstrained)
+    slopes = np.zeros((len(current_sizes), len(unconstrained)))
+    for index, moved in enumerate(unconstrained + step * np.eye(len(unconstrained))):
+        slopes[:, index] = (sizes_at(moved) - current_sizes) / (
+            approximation.log_hyperparameters(moved) - origin
+        )[index]
+    is_free = (np.abs(slopes).max(axis=1, initial=0) > _MIN_RIDGE_SLOPE) & (
+        transform.explained_share > 0.5
+    )
     if not is_free.any():
-        return surrogate
-    return replace(surrogate, ridge=Ridge(np.clip(slopes, -1, 1) * is_free[:, None], origin))
+        return approximation
+    return replace(approximation, ridge=Ridge(np.clip(slopes, -1, 1) * is_free[:, None], origin))
 
 
-def _start(design: Design, cells: Observations) -> _State:
-    """Each cell's own rate, drawn towards the overall level where its count is small."""
+def _initial_state(design: Design, observations: Observations) -> _VariationalState:
+    """Start from each cell's observed rate, shrunk to the overall level if its count is small."""
     standard = np.exp(design.predict(*design.zeros()))
-    typical = standard * (cells.counts.sum() + 0.5) / (cells.exposure * standard).sum()
-    mean = np.log(typical * (cells.counts + 1) / (cells.exposure * typical + 1))
+    typical = (
+        standard * (observations.counts.sum() + 0.5) / (observations.exposure * standard).sum()
+    )
+    mean = np.log(typical * (observations.counts + 1) / (observations.exposure * typical + 1))
     loadings = sum(slot.is_loading for slot in design.structure.slots)
-    return _State(
+    return _VariationalState(
         mean,
         np.zeros_like(mean),
         flatten(design.zeros()),
@@ -94,125 +127,170 @@ def _start(design: Design, cells: Observations) -> _State:
     )
 
 
-def _converge(design: Design, cells: Observations, state: _State) -> _State:
+def _converge(
+    design: Design, observations: Observations, state: _VariationalState
+) -> _VariationalState:
+    """Update the sites and the hyperparameters in turn, until the log marginal gains little."""
     for _ in range(_ROUNDS):
-        state = _settle(design, cells, state)
-        scores, gain = _find_mode(_surrogate(design, cells, state).log_marginal, state.scores)
-        state = state._replace(scores=scores)
+        state = _update_sites(design, observations, state)
+        unconstrained, gain = _find_mode(
+            _build_approximation(design, observations, state).log_marginal, state.unconstrained
+        )
+        state = state._replace(unconstrained=unconstrained)
         if gain < _SMALL_GAIN:
             break
     return state
 
 
-def _best_signs(design: Design, cells: Observations, state: _State) -> _State:
-    """With two indices, either can change sign with its loading while the other makes up the
-    difference. No chain crosses between such modes, so the one with most mass is sought here."""
-    for term in range(len(state.strength)):
-        signs = np.where(np.arange(len(state.strength)) == term, -1.0, 1.0)
+def _choose_signs(
+    design: Design, observations: Observations, state: _VariationalState
+) -> _VariationalState:
+    """Try the opposite sign for each bilinear term, and keep the mode with most mass.
+
+    With two indices, either can change sign with its loading while the other makes up the
+    difference. No chain crosses between such modes, so the choice is made here.
+    """
+    for term in range(len(state.data_precision)):
+        signs = np.where(np.arange(len(state.data_precision)) == term, -1.0, 1.0)
         flipped = (
-            _surrogate(design, cells, state)
-            .straightening(state.scores)
-            .resized(state.coefficients, signs)
+            _build_approximation(design, observations, state)
+            .transform_at(state.unconstrained)
+            .rescale(state.coefficients, signs)
         )
-        rival = _converge(design, cells, state._replace(coefficients=flipped))
-        # Only with the same sites are the two marginals on one scale.
-        heights = [
-            _surrogate(
-                design, cells, own._replace(mean=state.mean, variance=state.variance)
-            ).log_marginal(own.scores)
-            for own in (state, rival)
+        alternative = _converge(design, observations, state._replace(coefficients=flipped))
+        # The two log marginals are comparable only if they use the same sites.
+        log_marginals = [
+            _build_approximation(
+                design, observations, candidate._replace(mean=state.mean, variance=state.variance)
+            ).log_marginal(candidate.unconstrained)
+            for candidate in (state, alternative)
         ]
-        state = rival if heights[1] > heights[0] else state
+        state = alternative if log_marginals[1] > log_marginals[0] else state
     return state
 
 
-def _surrogate(
-    design: Design, cells: Observations, state: _State, *, is_pulled: bool = False
+def _build_approximation(
+    design: Design,
+    observations: Observations,
+    state: _VariationalState,
+    *,
+    has_index_penalty: bool = False,
 ) -> GaussianApproximation:
-    precision = expected = cells.exposure * np.exp(state.mean + state.variance / 2)
-    counts = cells.counts
-    if cells.coarse:
-        # What is not known of a count is so much less information.
-        counts, variance = cells.coarse.moments(counts, expected)
+    """Build the Gaussian approximation whose sites match the state's log rates."""
+    precision = expected = observations.exposure * np.exp(state.mean + state.variance / 2)
+    counts = observations.counts
+    if observations.coarse:
+        # The variance of a count's true value is information that the cell has lost.
+        counts, variance = observations.coarse.moments(counts, expected)
         precision = np.maximum(expected - variance, 0.05 * expected)
-    sites = Sites(precision, counts - expected + precision * state.mean)
-    return GaussianApproximation(design, sites, state.coefficients, state.strength, is_pulled)
+    sites = GaussianSites(precision, counts - expected + precision * state.mean)
+    return GaussianApproximation(
+        design, sites, state.coefficients, state.data_precision, has_index_penalty
+    )
 
 
-def _settle(
-    design: Design, cells: Observations, state: _State, *, is_pulled: bool = False
-) -> _State:
-    """The sites and the point of linearisation, given the scales."""
-    # Fixed probes estimate the predictor's variance, which is costly to have exactly.
+def _update_sites(
+    design: Design,
+    observations: Observations,
+    state: _VariationalState,
+    *,
+    has_index_penalty: bool = False,
+) -> _VariationalState:
+    """Iterate the sites and the point of linearisation to convergence, at fixed hyperparameters."""
+    # Fixed random draws estimate the predictor's variance, which is costly to compute exactly.
     rng = np.random.default_rng(0)
     probes = [design.split(rng.standard_normal(len(state.coefficients))) for _ in range(_PROBES)]
     for step in range(_SITE_STEPS):
-        surrogate = _surrogate(design, cells, state, is_pulled=is_pulled)
-        conditional = surrogate.given(state.scores, interpolate=False)
+        approximation = _build_approximation(
+            design, observations, state, has_index_penalty=has_index_penalty
+        )
+        conditional = approximation.condition(state.unconstrained, interpolate=False)
         if step in (0, 3, 9, 20):
-            deviations = [conditional.root.deviate(*probe) for probe in probes]
-            here = design.split(state.coefficients)
-            spread = sum(design.slope(here, own) ** 2 for own in deviations) / _PROBES
-        goal = flatten(conditional.root.colour(*design.zeros()))
-        strength = conditional.straightening.strength(conditional.root, conditional.prior)
-        coefficients, travel = conditional.straightening.step(state.coefficients, goal)
+            deviations = [conditional.factor.unwhiten_deviations(*probe) for probe in probes]
+            current = design.split(state.coefficients)
+            predictor_variance = (
+                sum(
+                    design.directional_derivative(current, deviation) ** 2
+                    for deviation in deviations
+                )
+                / _PROBES
+            )
+        goal = flatten(conditional.factor.unwhiten(*design.zeros()))
+        data_precision = conditional.transform.estimate_data_precision(
+            conditional.factor, conditional.prior
+        )
+        coefficients, index_change = conditional.transform.step(state.coefficients, goal)
 
-        shrinkage = surrogate.sites.shrinkage(conditional.sd_cell)
-        own_variance = conditional.sd_cell**2 * shrinkage
+        shrinkage = approximation.sites.shrinkage(conditional.sd_cell)
+        noise_variance = conditional.sd_cell**2 * shrinkage
         mean = (
             shrinkage * design.predict(*design.split(coefficients))
-            + own_variance * surrogate.sites.score
+            + noise_variance * approximation.sites.score
         )
         # Long steps overshoot, because the likelihood is exponential in the mean and variance.
-        change = np.clip(mean - state.mean, -2, 1)
-        variance = np.minimum(own_variance + shrinkage**2 * spread, 3)
-        growth = np.clip(variance - state.variance, -0.3, 0.3)
-        state = _State(
-            state.mean + change, state.variance + growth, coefficients, strength, state.scores
+        mean_change = np.clip(mean - state.mean, -2, 1)
+        variance = np.minimum(noise_variance + shrinkage**2 * predictor_variance, 3)
+        variance_change = np.clip(variance - state.variance, -0.3, 0.3)
+        state = _VariationalState(
+            state.mean + mean_change,
+            state.variance + variance_change,
+            coefficients,
+            data_precision,
+            state.unconstrained,
         )
-        unrest = np.max((np.abs(change) + np.abs(growth)) * (cells.exposure > 0))
-        if step and unrest < 0.02 and travel < 0.01:
+        largest_change = np.max(
+            (np.abs(mean_change) + np.abs(variance_change)) * (observations.exposure > 0)
+        )
+        if step and largest_change < 0.02 and index_change < 0.01:
             break
     return state
 
 
 def _find_mode(log_density: Callable[[Floats], float], start: Floats) -> tuple[Floats, float]:
-    """The mode, and how much higher it is than the start."""
+    """Find the mode, and how much higher the log density is there than at the start."""
     if not len(start):
         return start, 0.0
-    height = log_density(start)
-    # Scales differ a hundredfold in how well they are known; the optimiser needs them alike.
-    unit = _widths(log_density, start)
+    start_logdensity = log_density(start)
+    # The hyperparameters' posterior sds differ a hundredfold; the optimiser needs them alike.
+    sds = _conditional_sds(log_density, start)
     result = minimize(
-        lambda steps: height - log_density(start + unit * steps),
+        lambda steps: start_logdensity - log_density(start + sds * steps),
         np.zeros(len(start)),
         method="L-BFGS-B",
         options={"eps": 1e-2, "gtol": 0.1, "ftol": 1e-3, "maxiter": 30},
     )
-    return start + unit * result.x, -float(result.fun)
+    return start + sds * result.x, -float(result.fun)
 
 
-def _widths(log_density: Callable[[Floats], float], at: Floats) -> Floats:
-    """Conditional standard deviations, from the curvature. The prior's is one."""
-    height, step = log_density(at), 0.05
-    bends = [
-        log_density(at + move) + log_density(at - move) - 2 * height
+def _conditional_sds(log_density: Callable[[Floats], float], at: Floats) -> Floats:
+    """Each variable's conditional standard deviation, from the curvature at a point.
+
+    None exceeds one, which is the prior's.
+    """
+    logdensity, step = log_density(at), 0.05
+    second_differences = [
+        log_density(at + move) + log_density(at - move) - 2 * logdensity
         for move in step * np.eye(len(at))
     ]
-    return np.asarray(np.maximum(np.abs(bends) / step**2, 1) ** -0.5)
+    return np.asarray(np.maximum(np.abs(second_differences) / step**2, 1) ** -0.5)
 
 
 def laplace_covariance(log_density: Callable[[Floats], float], mode: Floats) -> Floats:
-    """Of the scores, from differences over about one standard deviation."""
-    unit = _widths(log_density, mode)
-    moves, height = np.diag(unit), log_density(mode)
+    """The covariance of the Laplace approximation at the mode of the unconstrained values.
 
-    def bend(move: Floats) -> float:
-        return 2 * height - log_density(mode + move) - log_density(mode - move)
+    The curvature comes from finite differences over about one standard deviation.
+    """
+    sds = _conditional_sds(log_density, mode)
+    moves, mode_logdensity = np.diag(sds), log_density(mode)
 
-    curvature = np.diag([bend(move) for move in moves])
+    def curvature_along(move: Floats) -> float:
+        return 2 * mode_logdensity - log_density(mode + move) - log_density(mode - move)
+
+    curvature = np.diag([curvature_along(move) for move in moves])
     for i, j in zip(*np.triu_indices(len(mode), 1), strict=True):
-        both = bend(moves[i] + moves[j]) - curvature[i, i] - curvature[j, j]
-        curvature[i, j] = curvature[j, i] = both / 2
-    strengths, directions = np.linalg.eigh(curvature)
-    return np.asarray(moves @ (directions / np.maximum(strengths, 0.15)) @ directions.T @ moves)
+        cross_term = curvature_along(moves[i] + moves[j]) - curvature[i, i] - curvature[j, j]
+        curvature[i, j] = curvature[j, i] = cross_term / 2
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature)
+    return np.asarray(
+        moves @ (eigenvectors / np.maximum(eigenvalues, 0.15)) @ eigenvectors.T @ moves
+    )

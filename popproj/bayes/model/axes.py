@@ -1,4 +1,4 @@
-"""One dimension of one term, laid over the levels that a table has."""
+"""The prior of one dimension of one term, evaluated at the levels that a table has."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from popproj.numerics.arrays import Floats
 from popproj.numerics.cholesky import inverse_cholesky
 
 Values = Mapping[str, Floats]
-"""Each unknown scale or persistence by name, as a number or as [draw, 1, 1]."""
+"""Each hyperparameter (an sd or a persistence) by name, as a number or as [draw, 1, 1]."""
 
 # Keeps the covariance of a very smooth process positive definite.
 _JITTER = 1e-8
@@ -20,7 +20,7 @@ _JITTER = 1e-8
 
 @dataclass(frozen=True)
 class NamedProcess:
-    """A process whose settings are numbers, or the names of unknowns."""
+    """A process whose sd and persistence are each a number or the name of a hyperparameter."""
 
     kernel: Kernel
     sd: float | str
@@ -30,10 +30,11 @@ class NamedProcess:
 
 @dataclass(frozen=True)
 class Axis:
-    """Effects at the levels are `basis @ coefficients`; a basis of None is the identity.
+    """One dimension of a term: its levels, its basis and the prior of its coefficients.
 
-    The coefficients are `projection @ (process at the points)`. `weights` give the average of the
-    points that is taken off the process, and are zero unless it is centred. Each point stands
+    Effects at the levels are `basis @ coefficients`; a basis of None is the identity. The
+    coefficients are `projection @ (process at the points)`. `weights` define the average over the
+    points that is subtracted from the process, and are zero unless it is centred. Each point stands
     for the process's mean over `width` years.
     """
 
@@ -56,7 +57,8 @@ class Axis:
         levels: Floats,
         events: Floats,
     ) -> "Axis":
-        points = _knots(levels, prior.knots)
+        """Apply a prior's knots and centring to `levels`, which have these counts of `events`."""
+        points = _choose_knots(levels, prior.knots)
         if points is levels and prior.centre is None:
             return cls(dimension, processes, levels, points, np.zeros(len(points)))
         identity = np.eye(len(points))
@@ -71,9 +73,11 @@ class Axis:
 
     @property
     def rank(self) -> int:
+        """The number of coefficients."""
         return len(self.levels) if self.basis is None else self.basis.shape[1]
 
     def mean(self, at: Floats) -> Floats:
+        """The prior mean of the effects at these points."""
         slope = sum(process.slope for process in self.processes)
         return np.asarray(slope * (at - self.weights @ self.points))
 
@@ -82,8 +86,8 @@ class Axis:
         return mean if self.projection is None else self.projection @ mean
 
     def covariance(self, values: Values, later: Floats | None = None) -> Floats:
-        """[..., n, n]: of the coefficients, followed by the effects at any `later` points."""
-        parts = self._fixed_parts if later is None else [None] * len(self.processes)
+        """The prior covariance [..., n, n] of the coefficients, then of any `later` effects."""
+        parts = self._fixed_unit_covariances if later is None else [None] * len(self.processes)
         return np.asarray(
             sum(
                 _look_up(process.sd, values) ** 2
@@ -93,7 +97,8 @@ class Axis:
         )
 
     @cached_property
-    def _fixed_parts(self) -> list[Floats | None]:
+    def _fixed_unit_covariances(self) -> list[Floats | None]:
+        """Each process's covariance at an sd of one, or None if its persistence is unknown."""
         return [
             None
             if isinstance(process.persistence, str)
@@ -115,7 +120,10 @@ class Axis:
         return np.asarray(projection @ kernel @ projection.T)
 
     def _kernel(self, process: NamedProcess, values: Values, points: Floats) -> Floats:
-        """Means change less than single years do, which a forecast must not take for calm."""
+        """A process's kernel between the points, averaged over the years of each period.
+
+        Period means vary less than single years, so a forecast would otherwise vary too little.
+        """
         persistence = _look_up(process.persistence, values)
         if self.width == 1:
             return process.kernel(points[:, None], points, persistence)
@@ -154,11 +162,14 @@ class Axis:
 def name_settings(
     term: str, priors: Mapping[str, Prior]
 ) -> tuple[dict[str, tuple[NamedProcess, ...]], dict[str, Unknown]]:
-    """Each dimension's processes, and the term's unknowns as `sd_TERM` or `sd_TERM_PROCESS`."""
+    """Name a term's hyperparameters, as in `sd_TERM` or `sd_TERM_PROCESS`.
+
+    Returns each dimension's processes, and the prior of each hyperparameter by name.
+    """
     processes = [process for prior in priors.values() for process in prior.processes]
     unknowns: dict[str, Unknown] = {}
 
-    def named(role: str, label: str, setting: float | Unknown) -> float | str:
+    def name_setting(role: str, label: str, setting: float | Unknown) -> float | str:
         if not isinstance(setting, Unknown):
             return float(setting)
         is_alone = sum(isinstance(getattr(other, role), Unknown) for other in processes) == 1
@@ -172,8 +183,8 @@ def name_settings(
         dimension: tuple(
             NamedProcess(
                 process.kernel,
-                named("sd", process.label, process.sd),
-                named("persistence", process.label, process.persistence),
+                name_setting("sd", process.label, process.sd),
+                name_setting("persistence", process.label, process.persistence),
                 process.slope,
             )
             for process in prior.processes
@@ -188,19 +199,23 @@ def _look_up(setting: float | str, values: Values) -> Floats:
 
 
 def _invert(covariance: Floats) -> tuple[Floats, float]:
+    """Invert a covariance, and give the log determinant of the inverse."""
     inverse = inverse_cholesky(covariance)
     return inverse.T @ inverse, 2 * float(np.log(inverse.diagonal()).sum())
 
 
-def _knots(levels: Floats, knots: tuple[float, ...] | int | None) -> Floats:
+def _choose_knots(levels: Floats, knots: tuple[float, ...] | int | None) -> Floats:
+    """Choose the levels that serve as knots. A number of knots crowds towards the last level."""
     if knots is None:
         return levels
     if isinstance(knots, int):
         if len(levels) <= knots:
             return levels
         steps = np.arange(knots)
-        back = steps + np.rint((len(levels) - knots) * (steps / (knots - 1)) ** 2.5).astype(int)
-        return np.asarray(levels[len(levels) - 1 - back[::-1]])
+        steps_back = steps + np.rint((len(levels) - knots) * (steps / (knots - 1)) ** 2.5).astype(
+            int
+        )
+        return np.asarray(levels[len(levels) - 1 - steps_back[::-1]])
     # Each knot moves to its nearest level, so that none falls between two levels.
     nearest = np.abs(levels[:, None] - np.array(knots)).argmin(axis=0)
     chosen = np.unique([0, *nearest, len(levels) - 1])

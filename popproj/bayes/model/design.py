@@ -1,4 +1,4 @@
-"""A model laid over one table: its coefficients, their prior precision and its unknown scales."""
+"""A model applied to one table: its coefficients, their prior precision and its hyperparameters."""
 
 import math
 from collections.abc import Mapping
@@ -16,12 +16,16 @@ from popproj.tables.ages import midpoints
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
-_MOST_ENTRIES = 60_000_000
+_MAX_ENTRIES = 60_000_000
 
 
 @dataclass(frozen=True)
 class DesignTerm:
-    """`sd` multiplies the whole term. It is that of the block dimension, which has no axis here."""
+    """A term on one table's levels, with an axis for each of its dimensions.
+
+    A term with local coefficients has no axis for the block dimension. That dimension's `sd`
+    multiplies the whole term instead.
+    """
 
     name: str
     axes: tuple[Axis, ...]
@@ -32,7 +36,10 @@ class DesignTerm:
 
 
 class PriorPrecision(NamedTuple):
-    """Of the shared coefficients and of one block's, and the log determinant of the whole."""
+    """The prior precision of the shared coefficients, and of one block's local ones.
+
+    `log_determinant` is that of the whole matrix, with every block.
+    """
 
     shared: Floats
     local: Floats
@@ -40,11 +47,19 @@ class PriorPrecision(NamedTuple):
 
 
 def flatten(coefficients: tuple[Floats, Floats]) -> Floats:
-    """The shared coefficients, and then the local ones."""
+    """Join the shared and then the local coefficients into one vector."""
     return np.concatenate([coefficients[0], coefficients[1].ravel()])
 
 
 class Design:
+    """The coefficients and hyperparameters that a model has on one table.
+
+    A term that is independent along the model's block dimension (usually region) has local
+    coefficients, a set for each block. The other terms' coefficients are shared. `sizes[False]`
+    counts the shared ones, and `sizes[True]` those of one block. `unknowns` has the prior of each
+    hyperparameter that is not fixed.
+    """
+
     def __init__(self, model: Model, events: Events) -> None:
         self.dimensions = tuple(events.labels)
         self.unknowns: dict[str, Unknown] = {}
@@ -58,8 +73,8 @@ class Design:
             if _applies(term, events):
                 loading = None
                 if term.loading and _applies(term.loading, events):
-                    loading = self._lay(term.loading, model.block, events, is_loading=True)
-                self._lay(term, model.block, events, loading=loading)
+                    loading = self._add_term(term.loading, model.block, events, is_loading=True)
+                self._add_term(term, model.block, events, loading=loading)
         block = self.dimensions.index(model.block) if self.sizes[True] else None
         self.blocks = 1 if block is None else events.counts.shape[block]
         self.redistributing = [
@@ -67,30 +82,37 @@ class Design:
         ]
         shared, local = self.sizes[False], self.sizes[True]
         self.size = shared + self.blocks * local
-        if shared**2 + self.blocks * local * (local + shared) > _MOST_ENTRIES:
+        if shared**2 + self.blocks * local * (local + shared) > _MAX_ENTRIES:
             raise ValueError(f"its {self.size:,} effects would not fit in memory")
         self.structure = Structure(events.counts.shape, block, tuple(self._slots))
         self.constants = Constants(
             tuple(tuple(axis.basis for axis in term.axes) for term in self.terms),
-            tuple(self._mean(term) for term in self.terms),
+            tuple(self._prior_mean(term) for term in self.terms),
             self._offset(model, events),
         )
 
-    def values(self, scores: Floats) -> dict[str, Floats]:
-        """The unknowns at these standard normal scores, [unknown, ...]."""
-        pairs = zip(self.unknowns.items(), scores, strict=True)
-        return self._fixed | {name: prior.from_score(score) for (name, prior), score in pairs}
+    def values(self, unconstrained: Floats) -> dict[str, Floats]:
+        """Every hyperparameter's value by name, including those that are fixed.
+
+        `unconstrained` is [unknown, ...], on the scale where each prior is standard normal.
+        """
+        pairs = zip(self.unknowns.items(), unconstrained, strict=True)
+        return self._fixed | {name: prior.from_score(value) for (name, prior), value in pairs}
 
     def zeros(self) -> tuple[Floats, Floats]:
+        """Shared and local coefficients that are all zero."""
         return np.zeros(self.sizes[False]), np.zeros((self.blocks, self.sizes[True]))
 
     def split(self, flat: Floats) -> tuple[Floats, Floats]:
-        """Into the shared and the local coefficients."""
+        """Split a flattened vector into the shared and the local coefficients."""
         size = self.sizes[False]
         return flat[:size], flat[size:].reshape(self.blocks, self.sizes[True])
 
     def by_term(self, coefficients: Floats) -> list[Floats]:
-        """[..., shared and then local coefficient] -> each term's [..., block or 1, *ranks]."""
+        """Split flattened coefficients [..., coefficient] into each term's.
+
+        A term's array is [..., block or 1, *ranks].
+        """
         batch, size = coefficients.shape[:-1], self.sizes[False]
         parts = {
             False: coefficients[..., None, :size],
@@ -104,10 +126,13 @@ class Design:
         ]
 
     def predict(self, shared: Floats, local: Floats) -> Floats:
+        """The log rate of every cell, without cell noise."""
         total = predict(self.structure, self.constants, shared, local)
         return np.broadcast_to(total, self.structure.shape)
 
-    def slope(self, at: tuple[Floats, Floats], step: tuple[Floats, Floats]) -> Floats:
+    def directional_derivative(
+        self, at: tuple[Floats, Floats], step: tuple[Floats, Floats]
+    ) -> Floats:
         """The predictor's derivative along a step. A central difference is exact for it."""
         ahead, behind = (
             self.predict(at[0] + half * step[0], at[1] + half * step[1]) for half in (0.5, -0.5)
@@ -115,6 +140,7 @@ class Design:
         return ahead - behind
 
     def prior_precision(self, values: Values) -> PriorPrecision:
+        """The coefficients' prior precision: for each term, a Kronecker product over its axes."""
         matrices = {is_local: np.zeros((size, size)) for is_local, size in self.sizes.items()}
         total = 0.0
         for term, slot in zip(self.terms, self.structure.slots, strict=True):
@@ -132,13 +158,14 @@ class Design:
         return PriorPrecision(matrices[False], matrices[True], total)
 
     def _declare(self, settings: Mapping[str, Setting]) -> None:
+        """Record each hyperparameter as unknown or fixed, after the model's replacements."""
         for name, declared in settings.items():
             if isinstance(setting := self._replacements.get(name, declared), Unknown):
                 self.unknowns[name] = setting
             else:
                 self._fixed[name] = np.array(float(setting))
 
-    def _lay(
+    def _add_term(
         self,
         term: Term,
         block: str,
@@ -146,52 +173,60 @@ class Design:
         loading: int | None = None,
         is_loading: bool = False,
     ) -> int:
-        if any(laid.name == term.name for laid in self.terms):
+        """Add a term and a slot for its coefficients, and return its index."""
+        if any(existing.name == term.name for existing in self.terms):
             raise ValueError(f"two terms are called {term.name!r}")
         processes, unknowns = name_settings(term.name, term.priors)
         self._declare(unknowns)
         prior = term.priors.get(block)
         is_local = prior is not None and prior == independent(prior.processes[0].sd)
         axes = [
-            _axis(name, term.priors[name], processes[name], events)
+            _build_axis(name, term.priors[name], processes[name], events)
             for name in term.priors
             if not (is_local and name == block)
         ]
         axes.sort(key=lambda axis: self.dimensions.index(axis.dimension))
         if len({axis.dimension for axis in axes}) < len(axes):
             raise ValueError(f"term {term.name!r} has two dimensions that group the same one")
-        laid = DesignTerm(term.name, tuple(axes), processes[block][0].sd if is_local else 1.0)
+        design_term = DesignTerm(
+            term.name, tuple(axes), processes[block][0].sd if is_local else 1.0
+        )
         ranks = tuple(axis.rank for axis in axes)
         positions = tuple(self.dimensions.index(axis.dimension) for axis in axes)
-        self.terms.append(laid)
+        self.terms.append(design_term)
         self._slots.append(
             Slot(positions, ranks, self.sizes[is_local], is_local, loading, is_loading)
         )
         self.sizes[is_local] += math.prod(ranks)
         return len(self.terms) - 1
 
-    def _along(self, dimension: str, values: Floats) -> Floats:
+    def _reshape_along(self, dimension: str, values: Floats) -> Floats:
+        """Reshape values to broadcast along one dimension of the grid."""
         return values.reshape([-1 if name == dimension else 1 for name in self.dimensions])
 
-    def _mean(self, term: DesignTerm) -> Floats:
+    def _prior_mean(self, term: DesignTerm) -> Floats:
         mean = np.zeros([1] * len(self.dimensions))
         for axis in term.axes:
             if any(process.slope for process in axis.processes):
-                mean = mean + self._along(axis.dimension, axis.mean(axis.levels))
+                mean = mean + self._reshape_along(axis.dimension, axis.mean(axis.levels))
         return mean
 
     def _offset(self, model: Model, events: Events) -> Floats:
         offset = np.full([1] * len(self.dimensions), float(model.intercept.mean))
         if model.standard and "age" in events.labels:
-            offset = offset + self._along("age", np.log(model.standard(events.age_edges)))
+            offset = offset + self._reshape_along("age", np.log(model.standard(events.age_edges)))
         return offset
 
 
 def _applies(term: Term, events: Events) -> bool:
+    """Whether the table has all of a term's dimensions, with two levels or more except in year."""
     return all(len(events.levels(name)) > (name != "year") for name in term.priors)
 
 
-def _axis(name: str, prior: Prior, processes: tuple[NamedProcess, ...], events: Events) -> Axis:
+def _build_axis(
+    name: str, prior: Prior, processes: tuple[NamedProcess, ...], events: Events
+) -> Axis:
+    """Build the axis for a dimension of the table, or for a grouping of one."""
     dimension, groups = events.groupings.get(name, (name, None))
     totals = Grid(events.labels, np.nan_to_num(events.counts)).sum_to([dimension]).values
     if groups is None:
@@ -208,6 +243,7 @@ def _axis(name: str, prior: Prior, processes: tuple[NamedProcess, ...], events: 
 
 
 def _coordinates(dimension: str, events: Events) -> Floats:
+    """The levels as numbers: years since the first period, age midpoints, or positions."""
     if dimension == "year":
         return np.asarray(events.times - events.times[0])
     if dimension == "age":

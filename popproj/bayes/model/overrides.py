@@ -32,21 +32,22 @@ _AGE_KNOTS = tuple(range(2, 100, 5))
 def apply_overrides(
     model: Model, events: Events, priors: Mapping[str, Any], terms: Mapping[str, Any], source: str
 ) -> Model:
-    """Raises an InputError for every change that cannot be made.
+    """Change a model's priors and terms as configured, and add terms for the table's breaks.
 
-    A prior is a number, which fixes the unknown, or text such as `HalfNormal(0.5)`. A term is
-    False to drop it, True to add it with priors that suit its name, or a prior for each dimension.
+    A prior is a number, which fixes the hyperparameter, or text such as `HalfNormal(0.5)`. A term
+    is False to drop it, True to add it with priors that suit its name, or a prior for each
+    dimension. Raises one InputError that lists every change that cannot be made.
     """
     log = ValidationLog()
-    model = replace(model, terms=[*model.terms, *_jumps(events)])
+    model = replace(model, terms=[*model.terms, *_break_terms(events)])
     for name, change in terms.items():
         try:
-            model = _with_term(model, events, name, change)
+            model = _override_term(model, events, name, change)
         except ValueError as error:
             log.problem(source, f"terms.{name} = {change!r} is not valid", str(error))
     for name, prior in priors.items():
         try:
-            model = _with_prior(model, name, prior)
+            model = _override_prior(model, name, prior)
         except ValueError as error:
             log.problem(source, f"priors.{name} = {prior!r} is not valid", str(error))
     log.raise_problems()
@@ -57,18 +58,18 @@ def apply_overrides(
     return model
 
 
-def _jumps(events: Events) -> Iterator[Term]:
-    """At each break the level may jump, and each region's and age's a little further."""
+def _break_terms(events: Events) -> Iterator[Term]:
+    """Terms for a jump at each break: overall, and smaller ones by region and by age."""
     for year in events.breaks:
-        jump = step(year - events.labels["year"][0] - 0.5, 1.0).at(_around(year, events))
+        jump = step(year - events.labels["year"][0] - 0.5, 1.0).at(_times_around(year, events))
         yield Term(f"break_{year}", year=jump)
         for name in ("region", "age"):
             shape = independent(0.1) if name == "region" else smooth(0.1, 20).at(_BREAK_AGES)
             yield Term(f"{name}_break_{year}", loading=None, year=jump, **{name: shape})
 
 
-def _around(year: int, events: Events) -> list[float]:
-    """The last point in time before a year, and the first from it on."""
+def _times_around(year: int, events: Events) -> list[float]:
+    """The times of the last period before a year, and of the first period from that year on."""
     times = np.array(events.labels["year"]) - events.labels["year"][0]
     place = int(np.searchsorted(events.labels["year"], year))
     return [times[max(place - 1, 0)], times[place]]
@@ -79,7 +80,7 @@ def _all_terms(model: Model) -> Iterator[Term]:
         yield from (term, term.loading) if term.loading else (term,)
 
 
-def _with_prior(model: Model, name: str, written: Any) -> Model:
+def _override_prior(model: Model, name: str, written: Any) -> Model:
     prior = parse_prior(written) if isinstance(written, str) else written
     if name == "intercept":
         if not isinstance(prior, Normal):
@@ -87,7 +88,11 @@ def _with_prior(model: Model, name: str, written: Any) -> Model:
         return replace(model, intercept=prior)
     names = [
         "sd_cell",
-        *(own for term in _all_terms(model) for own in name_settings(term.name, term.priors)[1]),
+        *(
+            unknown
+            for term in _all_terms(model)
+            for unknown in name_settings(term.name, term.priors)[1]
+        ),
     ]
     if name not in names:
         raise ValueError(
@@ -101,19 +106,20 @@ def _with_prior(model: Model, name: str, written: Any) -> Model:
     return replace(model, priors={**model.priors, name: prior})
 
 
-def _with_term(model: Model, events: Events, name: str, change: Any) -> Model:
+def _override_term(model: Model, events: Events, name: str, change: Any) -> Model:
     names = [term.name for term in _all_terms(model)]
     if change is False:
         if name not in names:
             raise ValueError(f"The model has no such term. {suggestion(name, names)}")
-        return _swapped(model, name, None)
+        return _replace_term(model, name, None)
     if change is True:
         if name in names:
             return model
         priors = _priors_by_role(name)
     elif isinstance(change, Mapping) and change:
         priors = {
-            key: parse_prior(own) if isinstance(own, str) else own for key, own in change.items()
+            key: parse_prior(written) if isinstance(written, str) else written
+            for key, written in change.items()
         }
     else:
         raise ValueError(
@@ -128,24 +134,30 @@ def _with_term(model: Model, events: Events, name: str, change: Any) -> Model:
         if not isinstance(prior, Prior):
             raise ValueError(f"Give {dimension} a process, such as independent(HalfNormal(0.5))")
     if name in names:
-        return _swapped(model, name, priors)
+        return _replace_term(model, name, priors)
     return replace(model, terms=[*model.terms, Term(name, loading=None, **priors)])
 
 
-def _swapped(model: Model, name: str, priors: Mapping[str, Prior] | None) -> Model:
-    """A bilinear term keeps its loading when its priors change."""
+def _replace_term(model: Model, name: str, priors: Mapping[str, Prior] | None) -> Model:
+    """Replace the named term's priors, or drop the term if `priors` is None.
 
-    def swap(term: Term | None) -> Term | None:
+    A bilinear term keeps its loading when its priors change.
+    """
+
+    def replace_in(term: Term | None) -> Term | None:
         if term is None or (term.name == name and priors is None):
             return None
-        own = priors if term.name == name and priors else term.priors
-        return Term(term.name, loading=swap(term.loading), **own)
+        new_priors = priors if term.name == name and priors else term.priors
+        return Term(term.name, loading=replace_in(term.loading), **new_priors)
 
-    return replace(model, terms=[term for term in map(swap, model.terms) if term])
+    return replace(model, terms=[term for term in map(replace_in, model.terms) if term])
 
 
 def _priors_by_role(name: str) -> dict[str, Prior]:
-    """For a name such as `age_region_time`: a slowly fading series for each age and region."""
+    """Default priors for the dimensions in a term's name.
+
+    For example, `age_region_time` gets a persistent AR(1) series for each age and region.
+    """
     dimensions = ["year" if part == "time" else part for part in name.split("_")]
     priors: dict[str, Prior] = {}
     for dimension in dimensions:

@@ -11,7 +11,11 @@ Array = Any
 
 
 class Slot(NamedTuple):
-    """Where a term's coefficients are kept, and which axes of the grid its effects have."""
+    """Where a term's coefficients are kept, and which axes of the grid its effects have.
+
+    `ranks` are the numbers of coefficients along those axes. A bilinear term's `loading` is the
+    index of its loading's slot.
+    """
 
     axes: tuple[int, ...]
     ranks: tuple[int, ...]
@@ -26,7 +30,10 @@ class Slot(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """All that decides the shape of the computation. `axes` of a slot leave out the block's."""
+    """The grid's shape and the terms' slots: all that decides the shape of the computation.
+
+    `block` is the grid's axis for the block dimension. The `axes` of a local slot leave it out.
+    """
 
     shape: tuple[int, ...]
     block: int | None
@@ -38,7 +45,7 @@ class Structure(NamedTuple):
 
 
 class Constants(NamedTuple):
-    """For each slot, its axes' bases and its prior mean; and a fixed offset for all cells."""
+    """The predictor's fixed arrays: each slot's bases and prior mean, and the cells' offset."""
 
     bases: tuple[tuple[Array | None, ...], ...]
     means: tuple[Array, ...]
@@ -62,7 +69,10 @@ def effects(structure: Structure, constants: Constants, shared: Array, local: Ar
 
 
 def add_up(structure: Structure, fields: list[Array], offset: Array) -> Array:
-    """Small terms are first added into larger ones, so that few sums span the whole grid."""
+    """Add the terms' effects to the offset, with any loadings multiplied in.
+
+    Small terms are first added into larger ones, so that few sums span the whole grid.
+    """
     terms = [offset]
     for slot, field in zip(structure.slots, fields, strict=True):
         if not slot.is_loading:
@@ -70,15 +80,18 @@ def add_up(structure: Structure, fields: list[Array], offset: Array) -> Array:
     terms.sort(key=lambda term: term.size)
     while len(terms) > 1:
         small = terms.pop(0)
-        hosts = (index for index, term in enumerate(terms) if _fits(small.shape, term.shape))
-        host = next(hosts, len(terms) - 1)
-        terms[host] = terms[host] + small
+        targets = (
+            index for index, term in enumerate(terms) if _broadcasts_to(small.shape, term.shape)
+        )
+        target = next(targets, len(terms) - 1)
+        terms[target] = terms[target] + small
     return terms[0]
 
 
-def _fits(small: tuple[int, ...], large: tuple[int, ...]) -> bool:
+def _broadcasts_to(small: tuple[int, ...], large: tuple[int, ...]) -> bool:
     return all(size in (1, other) for size, other in zip(small, large, strict=True))
 
 
 def predict(structure: Structure, constants: Constants, shared: Array, local: Array) -> Array:
+    """The log rates without cell noise, shaped to broadcast over the grid."""
     return add_up(structure, effects(structure, constants, shared, local), constants.offset)

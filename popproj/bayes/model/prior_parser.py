@@ -28,7 +28,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def parse_prior(text: str) -> Any:
-    """Raises a ValueError that says what is wrong."""
+    """Parse a prior, or raise a ValueError that says what is wrong with the text."""
     try:
         return _evaluate(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, RecursionError):
@@ -46,14 +46,15 @@ def _evaluate(node: ast.expr) -> Any:
             return first + second
         case ast.Call(function, arguments, keywords):
             named = {str(keyword.arg): _evaluate(keyword.value) for keyword in keywords}
-            return _function(function)(*map(_evaluate, arguments), **named)
+            return _look_up_function(function)(*map(_evaluate, arguments), **named)
     try:
         return ast.literal_eval(node)
     except ValueError:
         raise ValueError(f"Replace {ast.unparse(node)} by a number or a call") from None
 
 
-def _function(node: ast.expr) -> Any:
+def _look_up_function(node: ast.expr) -> Any:
+    """Look up the prior function, or the method of a prior, that a call names."""
     match node:
         case ast.Name(name) if name in _FUNCTIONS:
             return _FUNCTIONS[name]

@@ -17,6 +17,8 @@ from popproj.numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Normal:
+    """A normal prior, for an intercept or the slope of a drift."""
+
     mean: float
     sd: float
 
@@ -37,7 +39,7 @@ class HalfNormal:
         _require(0 < self.scale < math.inf, "Give a positive scale")
 
     def from_score(self, score: Floats) -> Floats:
-        """The value at the same quantile as a standard normal score."""
+        """The sd at the same quantile of this prior as `score` is of a standard normal."""
         return np.asarray(self.scale * np.maximum(-ndtri_exp(log_ndtr(-score) - np.log(2)), 1e-6))
 
 
@@ -45,7 +47,8 @@ class HalfNormalPrecision(HalfNormal):
     """The prior of a standard deviation whose precision, 1 / sd², is half-normal."""
 
     def from_score(self, score: Floats) -> Floats:
-        # As precision falls to zero its quantile is proportional to it, to any depth.
+        """The sd at the same quantile of this prior as `score` is of a standard normal."""
+        # Near zero, a precision is proportional to its tail probability, which stays accurate.
         tail = np.exp(log_ndtr(-score)) * math.sqrt(math.pi / 2)
         precision = np.where(score > 4, self.scale * tail, super().from_score(-score))
         return np.asarray(np.maximum(precision, 1e-12) ** -0.5)
@@ -62,6 +65,7 @@ class Uniform:
         _require(0 <= self.low < self.high < math.inf, "Give bounds with 0 <= low < high")
 
     def from_score(self, score: Floats) -> Floats:
+        """The value at the same quantile of this prior as `score` is of a standard normal."""
         return np.asarray(self.low + (self.high - self.low) * ndtr(score))
 
 
@@ -77,7 +81,7 @@ def _require(is_met: bool, remedy: str) -> None:
 
 
 def check_setting(role: str, setting: Setting) -> None:
-    """`role` is sd or persistence."""
+    """Raise a ValueError unless a number or prior suits its `role`, "sd" or "persistence"."""
     if role == "sd":
         _require(
             isinstance(setting, Unknown) or 0 < setting < math.inf,
@@ -92,7 +96,10 @@ def check_setting(role: str, setting: Setting) -> None:
 
 @dataclass(frozen=True)
 class Process:
-    """Has mean `slope * x` and covariance `sd**2 * kernel(x, y, persistence)`."""
+    """A Gaussian process along one dimension.
+
+    Its mean is `slope * x`, and its covariance `sd**2 * kernel(x, y, persistence)`.
+    """
 
     label: str
     kernel: Kernel
@@ -134,45 +141,46 @@ class Prior:
 
 def independent(sd: Setting = 1.0) -> Prior:
     """Exchangeable effects; over time, shocks that last one period."""
-    return Prior((Process("noise", _same_point, sd),))
+    return Prior((Process("noise", _independent_kernel, sd),))
 
 
 def random_walk(sd: Setting = 1.0) -> Prior:
     """Shocks that last for ever. `sd` is that of one year's change."""
-    return Prior((Process("walk", _walk, sd),))
+    return Prior((Process("walk", _random_walk_kernel, sd),))
 
 
 def autoregressive(sd: Setting = 1.0, persistence: Setting = 0.9) -> Prior:
     """Stationary AR(1): shocks of size `sd`, of which `persistence` is left after a year."""
-    return Prior((Process("ar", _autoregression, sd, persistence),))
+    return Prior((Process("ar", _autoregressive_kernel, sd, persistence),))
 
 
 def damped_trend(sd: Setting = 1.0, persistence: Setting = 0.9) -> Prior:
     """The running sum of a slope that has standard deviation `sd` and fades as an AR(1)."""
-    return Prior((Process("trend", _integrated_autoregression, sd, persistence),))
+    return Prior((Process("trend", _damped_trend_kernel, sd, persistence),))
 
 
 def drift(slope: Normal) -> Prior:
     """A straight line whose yearly change has this prior."""
-    return Prior((Process("drift", _line, slope.sd, slope=slope.mean),))
+    return Prior((Process("drift", _linear_kernel, slope.sd, slope=slope.mean),))
 
 
 def step(after: float, sd: Setting) -> Prior:
     """One jump in the level, between the points on either side of `after`."""
-    return Prior((Process("step", _Step(after), sd),))
+    return Prior((Process("step", _StepKernel(after), sd),))
 
 
 def smooth(sd: Setting = 1.0, length: float = 10.0) -> Prior:
     """A Matérn 3/2 curve, whose values `length` years apart have a correlation near one half."""
     _require(length > 0, "Give a positive length")
-    return Prior((Process("smooth", _matern, sd, float(np.exp(-np.sqrt(3) / length))),))
+    return Prior((Process("smooth", _matern_kernel, sd, float(np.exp(-np.sqrt(3) / length))),))
 
 
 def persistence_for(times: Floats) -> Uniform:
-    """A half-life from a third of a series' length to over twice it.
+    """A prior for the persistence of an AR(1) that is observed at these times.
 
-    An AR(1) returns to the mean of the series. The longer that is, the older is its mean, and the
-    more slowly should a forecast return to it.
+    It allows half-lives from a third of the series' length to over twice that length. An AR(1)
+    returns to the mean of the series. The longer the series, the older is its mean, and the more
+    slowly a forecast should return to it.
     """
     length = max(float(np.ptp(times)) + 1, 5)
     return Uniform(math.exp(-2 / length), math.exp(-0.3 / length))
@@ -185,7 +193,9 @@ def time_index(kind: IndexKind, sd: Setting) -> Prior:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _StepKernel:
+    """The kernel of a single jump in the level, at the time `after`."""
+
     after: float
 
     def __call__(self, x: Floats, y: Floats, _: Floats) -> Floats:
@@ -193,28 +203,28 @@ class _Step:
         return np.asarray((x < self.after) & (y < self.after), dtype=float)
 
 
-def _same_point(x: Floats, y: Floats, _: Floats) -> Floats:
+def _independent_kernel(x: Floats, y: Floats, _: Floats) -> Floats:
     return np.asarray(x == y, dtype=float)
 
 
-def _walk(x: Floats, y: Floats, _: Floats) -> Floats:
+def _random_walk_kernel(x: Floats, y: Floats, _: Floats) -> Floats:
     return np.minimum(x, y) + 1
 
 
-def _line(x: Floats, y: Floats, _: Floats) -> Floats:
+def _linear_kernel(x: Floats, y: Floats, _: Floats) -> Floats:
     return x * y
 
 
-def _autoregression(x: Floats, y: Floats, persistence: Floats) -> Floats:
+def _autoregressive_kernel(x: Floats, y: Floats, persistence: Floats) -> Floats:
     return np.asarray(persistence ** np.abs(x - y) / (1 - persistence**2))
 
 
-def _integrated_autoregression(x: Floats, y: Floats, persistence: Floats) -> Floats:
+def _damped_trend_kernel(x: Floats, y: Floats, persistence: Floats) -> Floats:
     decay = -np.log(persistence)
     ends = persistence ** (x + 1) + persistence ** (y + 1) - persistence ** np.abs(x - y) - 1
     return np.asarray((2 * decay * (np.minimum(x, y) + 1) + ends) / decay**2)
 
 
-def _matern(x: Floats, y: Floats, persistence: Floats) -> Floats:
+def _matern_kernel(x: Floats, y: Floats, persistence: Floats) -> Floats:
     distance = -np.log(persistence) * np.abs(x - y)
     return np.asarray((1 + distance) * np.exp(-distance))

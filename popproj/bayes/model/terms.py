@@ -31,13 +31,15 @@ class Model:
     """An intercept and terms on the scale of log rates.
 
     `standard` gives rates for the age groups between given edges; the terms are then departures
-    from it. The cost of sampling is linear in the levels of `block`, as long as the terms that
-    have it are plainly `independent` along it. `priors` replaces those of unknowns, by name.
+    from it. The cost of sampling is linear in the levels of `block`, as long as the terms that have
+    it are plainly `independent` along it. `priors` replaces the priors of hyperparameters, by name.
 
     In forecasts, the terms named as `redistributing` shift events between ages and sexes and leave
     each region's total alone. Otherwise the rates that they raise outweigh those that they lower.
-    If `noise_lasts`, forecasts carry on each cell's noise as far as it has lasted in the past.
-    If `dispersed`, counts that vary like a weighted sample's are given only that sample's weight.
+
+    If `noise_lasts`, each cell's noise persists into forecasts as much as it has persisted in the
+    past. If `dispersed`, counts that vary more than Poisson counts, as a weighted sample's do, are
+    given proportionately less weight.
     """
 
     terms: Sequence[Term]

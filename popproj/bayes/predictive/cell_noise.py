@@ -8,14 +8,17 @@ import numpy as np
 
 from popproj.numerics.arrays import Floats
 
-# The skewness is at most 0.4 sd_cell. Below this, a first-order allowance for it is off by under
-# 1% of a standard deviation.
-_MILD = 0.3
+# The skewness is at most 0.4 sd_cell. Below this sd_cell, a first-order correction for it is off
+# by under 1% of a standard deviation.
+_SMALL_SD = 0.3
 _METROPOLIS_STEPS = 2
 
 
 def noise_mode(counts: Floats, expected: Floats, sd: float, steps: int) -> tuple[Floats, Floats]:
-    """By Newton's method, in units of `sd`, with the precision there."""
+    """Each cell's most probable noise, in units of `sd`, and the posterior precision there.
+
+    The mode is found by `steps` iterations of Newton's method.
+    """
     weight = sd * (counts + 0.5)
     mode = weight * np.log((counts + 0.5) / (expected + 0.5)) / (1 + sd * weight)
     for _ in range(steps):
@@ -25,10 +28,16 @@ def noise_mode(counts: Floats, expected: Floats, sd: float, steps: int) -> tuple
     return mode, precision
 
 
-def cell_noise(counts: Floats, expected: Floats, sd: float, rng: np.random.Generator) -> Floats:
-    """In units of `sd`. `expected` is the count that the terms alone predict."""
-    mode, precision = noise_mode(counts, expected, sd, 2 if sd < _MILD else 5)
-    if sd < _MILD:
+def draw_cell_noise(
+    counts: Floats, expected: Floats, sd: float, rng: np.random.Generator
+) -> Floats:
+    """Draw each cell's noise from its posterior, in units of `sd`.
+
+    `expected` is the count that the terms alone predict. For a small `sd` the draw is normal with a
+    correction for skewness; otherwise it takes a few independence Metropolis steps.
+    """
+    mode, precision = noise_mode(counts, expected, sd, 2 if sd < _SMALL_SD else 5)
+    if sd < _SMALL_SD:
         normal = rng.standard_normal(mode.shape)
         skew = sd / 6 * (precision - 1) / precision**2
         return np.asarray(mode + normal / np.sqrt(precision) - skew * (normal**2 + 2))
@@ -36,12 +45,15 @@ def cell_noise(counts: Floats, expected: Floats, sd: float, rng: np.random.Gener
     def propose() -> tuple[Floats, Floats]:
         normal = 1.2 * rng.standard_normal(mode.shape)
         noise = mode + normal / np.sqrt(precision)
-        likelihood = sd * counts * noise - expected * np.exp(sd * noise)
-        return noise, likelihood + ((normal / 1.2) ** 2 - noise**2) / 2
+        loglik = sd * counts * noise - expected * np.exp(sd * noise)
+        return noise, loglik + ((normal / 1.2) ** 2 - noise**2) / 2
 
-    noise, ratio = propose()
+    noise, log_weight = propose()
     for _ in range(_METROPOLIS_STEPS):
-        other, other_ratio = propose()
-        accepted = -rng.standard_exponential(mode.shape) < other_ratio - ratio
-        noise, ratio = np.where(accepted, other, noise), np.where(accepted, other_ratio, ratio)
+        candidate, candidate_log_weight = propose()
+        accepted = -rng.standard_exponential(mode.shape) < candidate_log_weight - log_weight
+        noise, log_weight = (
+            np.where(accepted, candidate, noise),
+            np.where(accepted, candidate_log_weight, log_weight),
+        )
     return noise

@@ -23,10 +23,10 @@ _DRAWS = (4, 500)
 def correlated(
     first: Posterior, second: Posterior, terms: Sequence[str]
 ) -> tuple[Posterior, Posterior]:
-    """The same posteriors, whose forecasts of the named terms now have correlated shocks.
+    """Correlate the shocks of the named terms in the forecasts of two posteriors.
 
-    A term counts if both have it over every year, and over the same regions if any. The second
-    posterior's diagnostics gain `correlation_TERM`.
+    A term counts if both have it over every year, and over the same regions if any. Returns both
+    posteriors; the second one's diagnostics gain `correlation_TERM`.
     """
     years = sorted(set(first.events.labels["year"]) & set(second.events.labels["year"]))
     if not years or first.events.interval != second.events.interval:
@@ -34,36 +34,51 @@ def correlated(
     name = f"{first.events.name} and {second.events.name}"
     draws = {}
     for term in terms:
-        one, other = (own.past_shocks(term, years) for own in (first, second))
-        if one is not None and other is not None and one.shape[1:] == other.shape[1:]:
-            chances = _posterior(one, other)
-            draws[term] = random_stream(0, name, term).choice(_GRID, _DRAWS, p=chances)
+        first_shocks, second_shocks = (
+            posterior.past_shocks(term, years) for posterior in (first, second)
+        )
+        if (
+            first_shocks is not None
+            and second_shocks is not None
+            and first_shocks.shape[1:] == second_shocks.shape[1:]
+        ):
+            probabilities = _correlation_posterior(first_shocks, second_shocks)
+            draws[term] = random_stream(0, name, term).choice(_GRID, _DRAWS, p=probabilities)
     if not draws:
         return first, second
     method = second.diagnostics["method"][0]
     summarise = diagnose if method == "exact" else describe
-    rows = summarise({f"correlation_{term}": own for term, own in draws.items()})
+    rows = summarise({f"correlation_{term}": correlations for term, correlations in draws.items()})
     diagnostics = pl.concat([second.diagnostics, rows.with_columns(method=pl.lit(method))])
-    roots = {term: np.sqrt(np.abs(own)).ravel() for term, own in draws.items()}
-    signed = {term: root * np.sign(draws[term]).ravel() for term, root in roots.items()}
+    weights = {term: np.sqrt(np.abs(correlations)).ravel() for term, correlations in draws.items()}
+    signed_weights = {
+        term: weight * np.sign(draws[term]).ravel() for term, weight in weights.items()
+    }
     return (
-        replace(first, shared=SharedShocks(name, years[-1], roots)),
-        replace(second, shared=SharedShocks(name, years[-1], signed), diagnostics=diagnostics),
+        replace(first, shared=SharedShocks(name, years[-1], weights)),
+        replace(
+            second, shared=SharedShocks(name, years[-1], signed_weights), diagnostics=diagnostics
+        ),
     )
 
 
-def _posterior(one: Floats, other: Floats) -> Floats:
-    """On the grid, from draws [draw, ...] of both shocks, with a prior of 1 - correlation²."""
-    (x, x_share), (y, y_share) = _evidence(one), _evidence(other)
-    # Shocks that the data barely show must not pass for uncorrelated ones.
-    seen = _GRID[:, None] * np.sqrt(x_share * y_share)
-    misfit = (x**2 + y**2 - 2 * seen * x * y) / (1 - seen**2) + np.log1p(-(seen**2))
-    heights = np.log1p(-(_GRID**2)) - misfit.sum(axis=1) / 2
-    chances = np.exp(heights - heights.max())
-    return np.asarray(chances / chances.sum())
+def _correlation_posterior(first_shocks: Floats, second_shocks: Floats) -> Floats:
+    """The posterior probability of each correlation in `_GRID`, with a prior of 1 - correlation².
+
+    The arguments are draws [draw, ...] of the two models' shocks.
+    """
+    (x, x_share), (y, y_share) = _estimate_shocks(first_shocks), _estimate_shocks(second_shocks)
+    # Estimates are less correlated than the shocks themselves, the more so the weaker the data.
+    attenuated = _GRID[:, None] * np.sqrt(x_share * y_share)
+    misfit = (x**2 + y**2 - 2 * attenuated * x * y) / (1 - attenuated**2) + np.log1p(
+        -(attenuated**2)
+    )
+    logdensities = np.log1p(-(_GRID**2)) - misfit.sum(axis=1) / 2
+    probabilities = np.exp(logdensities - logdensities.max())
+    return np.asarray(probabilities / probabilities.sum())
 
 
-def _evidence(shocks: Floats) -> tuple[Floats, Floats]:
+def _estimate_shocks(shocks: Floats) -> tuple[Floats, Floats]:
     """Each shock's standardised estimate, and the share of its variance that the data explain."""
     flat = shocks.reshape(len(shocks), -1)
     share = np.clip(1 - flat.var(axis=0), 0.05, 1)

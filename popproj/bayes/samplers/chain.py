@@ -1,4 +1,4 @@
-"""One Markov chain: Metropolis on the scales, in turn with HMC on everything else."""
+"""One Markov chain: Metropolis on the hyperparameters, in turn with HMC on everything else."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.bayes.gaussian.approximation import Conditional, GaussianApproximation
+from popproj.bayes.gaussian.approximation import ConditionalGaussian, GaussianApproximation
 from popproj.bayes.gaussian.variational_fit import Observations
-from popproj.bayes.samplers.hyperparameter_proposal import Proposal
+from popproj.bayes.samplers.hyperparameter_proposal import HyperparameterProposal
 from popproj.numerics.arrays import Floats
 
 _WARM_UP = 30
@@ -18,94 +18,140 @@ _WALK_ACCEPTANCE = 0.3
 _MAX_STEPS = 64
 
 
-class Target(NamedTuple):
-    """`proposal` is None if the model has no unknown scales."""
+class SamplingTarget(NamedTuple):
+    """The posterior to be sampled: its Gaussian approximation, a proposal and the data.
 
-    surrogate: GaussianApproximation
-    proposal: Proposal | None
-    cells: Observations
+    `proposal` is None if the model has no unknown hyperparameters.
+    """
+
+    approximation: GaussianApproximation
+    proposal: HyperparameterProposal | None
+    observations: Observations
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """HMC's step, the size of a random walk on the scales, and how often that is taken instead of
-    a fresh proposal."""
+    """The settings that a chain adapts during warm-up.
+
+    `angle` is HMC's step size. `walk_scale` scales a random-walk proposal for the hyperparameters,
+    and `walk_share` is how often that is used instead of an independent proposal.
+    """
 
     angle: float = 0.6
-    stride: float = 1.0
+    walk_scale: float = 1.0
     walk_share: float = 0.1
 
 
 @dataclass(frozen=True)
 class Chain:
-    """A chain between runs. It has no state before its warm-up."""
+    """A chain's state between tasks.
+
+    `unconstrained` holds the hyperparameters, and `position` the whitened coefficients and cell
+    noise. Both are None before warm-up.
+    """
 
     rng: np.random.Generator
-    scores: Floats | None = None
+    unconstrained: Floats | None = None
     position: Floats | None = None
     tuning: Tuning = Tuning()
     length: int = 0
 
 
-class Run(NamedTuple):
-    """Take a chain to `length` draws, keeping the coefficients of one in `thinning`."""
+class ChainTask(NamedTuple):
+    """A request to extend a chain to `length` draws.
 
-    target: Target
+    The coefficients are kept for one draw in every `thinning`.
+    """
+
+    target: SamplingTarget
     chain: Chain
     length: int
     thinning: int
 
 
-class Draws(NamedTuple):
-    scores: Floats  # [draw, unknown]
+class PosteriorDraws(NamedTuple):
+    """Posterior draws of the unconstrained hyperparameters and of the coefficients."""
+
+    unconstrained: Floats  # [draw, hyperparameter]
     coefficients: Floats  # [kept draw, shared and then local coefficient]
 
 
-class _Step(NamedTuple):
+class _ChainStep(NamedTuple):
+    """The outcome of one iteration. `has_moved` says whether the hyperparameters changed."""
+
     coefficients: Floats
     hmc_acceptance: float
     has_moved: bool
 
 
-def advance(run: Run) -> tuple[Chain, Draws]:
-    walker = _Walker(run.target, run.chain)
-    if run.chain.position is None:
-        walker.warm_up()
-    scores, kept = [], []
-    for index in range(run.chain.length, run.length):
-        step = walker.step(is_walk=run.chain.rng.random() < walker.tuning.walk_share)
-        scores.append(walker.scales.scores)
-        if index % run.thinning == 0:
+def advance_chain(task: ChainTask) -> tuple[Chain, PosteriorDraws]:
+    """Extend a chain, after warm-up if it is new, and return its state and its new draws."""
+    sampler = _ChainSampler(task.target, task.chain)
+    if task.chain.position is None:
+        sampler.warm_up()
+    unconstrained, kept = [], []
+    for index in range(task.chain.length, task.length):
+        step = sampler.step(is_walk=task.chain.rng.random() < sampler.tuning.walk_share)
+        unconstrained.append(sampler.conditional.unconstrained)
+        if index % task.thinning == 0:
             kept.append(step.coefficients)
     chain = Chain(
-        run.chain.rng, walker.scales.scores, np.asarray(walker.position), walker.tuning, run.length
+        task.chain.rng,
+        sampler.conditional.unconstrained,
+        np.asarray(sampler.position),
+        sampler.tuning,
+        task.length,
     )
-    return chain, Draws(np.array(scores), np.array(kept))
+    return chain, PosteriorDraws(np.array(unconstrained), np.array(kept))
 
 
-class _Walker:
-    def __init__(self, target: Target, chain: Chain) -> None:
+class _ChainSampler:
+    """Runs one chain, holding its current state and the HMC sampler."""
+
+    def __init__(self, target: SamplingTarget, chain: Chain) -> None:
         # JAX takes seconds to import, which a process that only projects need not pay.
-        from popproj.bayes.samplers.hmc import Hamiltonian
+        from popproj.bayes.samplers.hmc import HmcSampler
 
-        self._surrogate, self._proposal, self._rng = target.surrogate, target.proposal, chain.rng
-        self._hamiltonian = Hamiltonian(target.surrogate, target.cells)
-        self._fresh = (
+        self._approximation, self._proposal, self._rng = (
+            target.approximation,
+            target.proposal,
+            chain.rng,
+        )
+        self._hmc = HmcSampler(target.approximation, target.observations)
+        self._independent_draws = (
             target.proposal.draws(chain.rng) if target.proposal else iter([(np.zeros(0), 0.0)])
         )
         self.tuning = chain.tuning
-        scales = None if chain.scores is None else self._surrogate.given(chain.scores)
-        self.scales = scales or next(
-            filter(None, (self._surrogate.attempt(scores) for scores, _ in self._fresh))
+        conditional = (
+            None
+            if chain.unconstrained is None
+            else self._approximation.condition(chain.unconstrained)
         )
-        self._density = self._proposal.log_density(self.scales.scores) if self._proposal else 0.0
-        size = target.surrogate.design.size + target.cells.counts.size
+        self.conditional = conditional or next(
+            filter(
+                None,
+                (
+                    self._approximation.try_condition(unconstrained)
+                    for unconstrained, _ in self._independent_draws
+                ),
+            )
+        )
+        self._proposal_logdensity = (
+            self._proposal.log_density(self.conditional.unconstrained) if self._proposal else 0.0
+        )
+        size = target.approximation.design.size + target.observations.counts.size
         position = self._rng.standard_normal(size) if chain.position is None else chain.position
-        self._height = self._hamiltonian.draw(self.scales, position, self._rng, 0.0, 0).start_height
+        self._logdensity = self._hmc.draw(
+            self.conditional, position, self._rng, 0.0, 0
+        ).start_logdensity
         self.position = position
 
     def warm_up(self) -> None:
-        """Where fresh scales are seldom accepted, it goes on longer and tunes the random walk."""
+        """Tune HMC's step size.
+
+        If independent proposals are seldom accepted, warm-up lasts longer and tunes the random walk
+        too.
+        """
         moves, angles = [], []
         for index in range(_LONGEST_WARM_UP):
             is_walk = index >= _WARM_UP and index % 2 == 0
@@ -113,8 +159,12 @@ class _Walker:
             angle = tuning.angle * math.exp(
                 (step.hmc_acceptance - _HMC_ACCEPTANCE) * 2 / math.sqrt(index + 5)
             )
-            stride = tuning.stride * math.exp(is_walk * (step.has_moved - _WALK_ACCEPTANCE) / 5)
-            self.tuning = replace(tuning, angle=min(max(angle, 1e-3), math.pi / 4), stride=stride)
+            walk_scale = tuning.walk_scale * math.exp(
+                is_walk * (step.has_moved - _WALK_ACCEPTANCE) / 5
+            )
+            self.tuning = replace(
+                tuning, angle=min(max(angle, 1e-3), math.pi / 4), walk_scale=walk_scale
+            )
             angles.append(self.tuning.angle)
             moves += [] if is_walk else [step.has_moved]
             if index >= _WARM_UP and (self._proposal is None or np.mean(moves) > 0.3):
@@ -123,36 +173,54 @@ class _Walker:
             self.tuning = replace(self.tuning, walk_share=0.5)
         self.tuning = replace(self.tuning, angle=float(np.median(angles[len(angles) // 2 :])))
 
-    def step(self, is_walk: bool) -> _Step:
+    def step(self, is_walk: bool) -> _ChainStep:
+        """Update the hyperparameters by Metropolis, and then everything else by HMC."""
         # A quarter turn gives an independent draw from a standard normal.
         turn = math.pi / 2 * self._rng.uniform(0.85, 1.15)
         steps = max(round(turn / self.tuning.angle), 1)
-        motion = (self.position, self._rng, turn / steps, min(steps, _MAX_STEPS))
-        candidate, density, correction = self._propose(is_walk)
+        hmc_arguments = (self.position, self._rng, turn / steps, min(steps, _MAX_STEPS))
+        candidate, proposal_logdensity, correction = self._propose(is_walk)
         has_moved = False
         if candidate is not None:
-            # Most proposals are accepted, so HMC runs under the new scales at once: its starting
-            # density is the one that the test needs.
-            draw = self._hamiltonian.draw(candidate, *motion)
-            gain = (
-                draw.start_height + candidate.log_jacobian - self._height - self.scales.log_jacobian
+            # Most proposals are accepted, so HMC runs under the candidate at once: its starting
+            # log density is the one that the Metropolis test needs.
+            draw = self._hmc.draw(candidate, *hmc_arguments)
+            log_ratio = (
+                draw.start_logdensity
+                + candidate.log_jacobian
+                - self._logdensity
+                - self.conditional.log_jacobian
             )
-            has_moved = -self._rng.exponential() < gain + correction
+            has_moved = -self._rng.exponential() < log_ratio + correction
         if candidate is not None and has_moved:
-            self.scales, self._density = candidate, density
+            self.conditional, self._proposal_logdensity = candidate, proposal_logdensity
         else:
-            draw = self._hamiltonian.draw(self.scales, *motion)
-        self.position, self._height = draw.position, draw.height
-        return _Step(draw.coefficients, draw.acceptance, has_moved)
+            draw = self._hmc.draw(self.conditional, *hmc_arguments)
+        self.position, self._logdensity = draw.position, draw.logdensity
+        return _ChainStep(draw.coefficients, draw.acceptance, has_moved)
 
-    def _propose(self, is_walk: bool) -> tuple[Conditional | None, float, float]:
-        """New scales, their density as a fresh proposal, and Hastings's correction."""
+    def _propose(self, is_walk: bool) -> tuple[ConditionalGaussian | None, float, float]:
+        """Propose hyperparameters, by a random walk or independently.
+
+        Returns the approximation given them (None if there is none), their log density under the
+        independent proposal, and the Hastings correction.
+        """
         if self._proposal is None:
             return None, 0.0, 0.0
         if is_walk:
-            size = len(self.scales.scores)
+            size = len(self.conditional.unconstrained)
             move = self._proposal.envelope.root @ self._rng.standard_normal(size)
-            scores = self.scales.scores + self.tuning.stride * 2 / math.sqrt(size) * move
-            return self._surrogate.attempt(scores), self._proposal.log_density(scores), 0.0
-        scores, density = next(self._fresh)
-        return self._surrogate.attempt(scores), density, self._density - density
+            unconstrained = (
+                self.conditional.unconstrained + self.tuning.walk_scale * 2 / math.sqrt(size) * move
+            )
+            return (
+                self._approximation.try_condition(unconstrained),
+                self._proposal.log_density(unconstrained),
+                0.0,
+            )
+        unconstrained, proposal_logdensity = next(self._independent_draws)
+        return (
+            self._approximation.try_condition(unconstrained),
+            proposal_logdensity,
+            self._proposal_logdensity - proposal_logdensity,
+        )
