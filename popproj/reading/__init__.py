@@ -1,1 +1,1 @@
-"""The one way in: from an office's file or a frame to a checked, tidy table."""
+"""Reads a statistical office's file, or a data frame, into a checked and tidy table."""

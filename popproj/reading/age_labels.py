@@ -1,20 +1,20 @@
-"""Ages as the main European languages and Eurostat write them."""
+"""Parses age labels as the main European languages and Eurostat write them."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 
-from popproj.reading.vocabulary import uncoded
+from popproj.reading.vocabulary import strip_code
 from popproj.tables.ages import AGE_LIMIT, age_label
 
-# Words that say nothing of the bounds.
+# Words that say nothing about where an age group starts or ends.
 _FILLER = re.compile(
     r"\b(aged?|ages|years?|yrs?|old|of age|completed|jahren?|jahr|jahriger?|ans?|anos?|anni|anno|"
     r"ar|ara|ars|jaar|jarigen?|vuotta|vuotiaat|v|lat|lata|rok|roku|let|eves|ani|лет|года?|"
     r"de|da|von|from|dos|y(?=\s*\d)|y$)\b"
 )
 # Where a space would stand in plain writing: Y_GE85, 5-Jährige, 85plus, 85_plus.
-_JOINTS = re.compile(
+_WORD_BOUNDARIES = re.compile(
     r"^(?:y|age)_?(?=\d|lt|le|ge|gt|open)|-(?=jahrige|jarige|vuotiaat)|"
     r"(?<=\d)(?=[a-su-z]{2,}\b(?<!st))|_(?=[a-z])|(?<=[a-z])_"
 )
@@ -55,10 +55,13 @@ _INFANTS = ("in 1st", "in first", "under one", "less than one", "infants", "a 1"
 _OPEN = ("open", "open-ended class", "open ended class")
 
 
-def age_labels(labels: Iterable[str]) -> dict[str, str]:
-    """Our label for each that is an age. Some can only be told from their neighbours."""
-    forms = {label: form for label in labels if (form := _form(label))}
-    bounds = {label: own for label, form in forms.items() if (own := _bounds(*form))}
+def parse_age_labels(labels: Iterable[str]) -> dict[str, str]:
+    """Map each label that is an age to its standard form, such as `0`, `1-4` or `85+`.
+
+    The labels are parsed together because some, such as `100-`, depend on their neighbours.
+    """
+    forms = {label: form for label in labels if (form := _classify_label(label))}
+    bounds = {label: group for label, form in forms.items() if (group := _bounds(*form))}
     lowest = min((lower for lower, _ in bounds.values()), default=AGE_LIMIT)
     highest = max((upper for _, upper in bounds.values() if upper < AGE_LIMIT), default=0)
     for label, (kind, ages) in forms.items():
@@ -69,21 +72,26 @@ def age_labels(labels: Iterable[str]) -> dict[str, str]:
             bounds[label] = (ages[0] + (highest != ages[0]), AGE_LIMIT)
         elif kind == "rest" and highest:
             bounds[label] = (highest, AGE_LIMIT)
-    return {label: age_label(*own) for label, own in bounds.items() if own[0] < own[1] <= AGE_LIMIT}
+    return {
+        label: age_label(*group)
+        for label, group in bounds.items()
+        if group[0] < group[1] <= AGE_LIMIT
+    }
 
 
 def is_open_ended(label: str) -> bool:
-    """Eurostat's last class, which does not say where it starts."""
-    return _form(label) == ("rest", ())
+    """Whether the label is Eurostat's open-ended class, which does not say where it starts."""
+    return _classify_label(label) == ("rest", ())
 
 
-def _form(label: str) -> tuple[str, tuple[int, ...]] | None:
+def _classify_label(label: str) -> tuple[str, tuple[int, ...]] | None:
+    """Return the kind of pattern that a label matches and the ages in it, or None."""
     if len(label) > 60:
         return None
-    text = uncoded(label).casefold().replace("≥", ">=").replace("≤", "<=").replace("ę", "e")
+    text = strip_code(label).casefold().replace("≥", ">=").replace("≤", "<=").replace("ę", "e")
     text = unicodedata.normalize("NFKD", re.sub("[\u2010-\u2015\u2212]", "-", text))
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
-    text = " ".join(_FILLER.sub(" ", _JOINTS.sub(" ", text)).split())
+    text = " ".join(_FILLER.sub(" ", _WORD_BOUNDARIES.sub(" ", text)).split())
     if text in _INFANTS:
         return "single", (0,)
     if text in _OPEN:
@@ -95,6 +103,7 @@ def _form(label: str) -> tuple[str, tuple[int, ...]] | None:
 
 
 def _bounds(kind: str, ages: tuple[int, ...]) -> tuple[int, int] | None:
+    """The exact ages at which a group starts and ends, or None if they depend on other labels."""
     match kind:
         case "single" | "range":
             return ages[0], ages[-1] + 1

@@ -14,16 +14,16 @@ from popproj.reading.settings import Dating, File, as_file
 from popproj.reading.sources import read_cells
 from popproj.reading.totals import (
     check_grand_totals,
+    remove_totals,
+    share_out_unknowns,
     split_off_grand_totals,
-    with_unknowns_shared,
-    without_totals,
 )
 from popproj.reading.translating import SUMMED, TOTAL, UNKNOWN, Translator
 from popproj.tables.ages import gaps_and_overlaps, parse_age
 from popproj.tables.schemas import RANGE
 from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
 
-_VALUES_NAMED = 10
+_MAX_VALUES_LISTED = 10
 _LABEL = pa.Column(pl.String, nullable=True, metadata={"remedy": "Give a label"})
 _DATE = re.compile(
     r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b|\d+[-/.]\d+[-/.]\d+", re.IGNORECASE
@@ -41,31 +41,35 @@ def read_table(
     has_gaps: bool = False,
     dating: Dating | None = None,
 ) -> Table:
-    """The table with typed columns, our labels, and no totals.
+    """Read a table, with typed columns, standard labels and no totals.
 
-    Rows at fault are left out and reported in `log`, so that the rest can still be checked
-    against other tables. A table that cannot be read at all raises an InputError. A column that
-    the schema lacks is read as `further`; without that it is a warning, or a problem if `strict`.
-    Ages must adjoin unless the table `has_gaps`.
+    Rows at fault are left out and reported in `log`, so that the rest can still be checked against
+    other tables. A table that cannot be read at all raises an InputError.
+
+    A column that the schema lacks is read as the column `further` describes. Without `further` it
+    gives a warning, or a problem if `strict`. Age groups must adjoin unless the table `has_gaps`.
+    `dating` says what the table's years mean.
     """
     file = as_file(data)
-    problems = len(log.problems)
-    table, grand = split_off_grand_totals(_translated(file, name, schema, dating, log))
-    others = _others(table, schema)
+    earlier_problems = len(log.problems)
+    table, grand_totals = split_off_grand_totals(
+        _read_and_translate(file, name, schema, dating, log)
+    )
+    extra_columns = _extra_columns(table, schema)
     if further is None:
-        table = _without_others(table, others, schema, log, strict)
-    table = _typed(table, file, schema, further or _LABEL, log)
+        table = _drop_extra_columns(table, extra_columns, schema, log, strict)
+    table = _parse_columns(table, file, schema, further or _LABEL, log)
     _check_keys_are_unique(table, log)
-    if "count" in schema.columns and len(log.problems) == problems:
-        table = _summed(without_totals(table, log))
-        check_grand_totals(table, grand, log)
-        table = table if further else with_unknowns_shared(table, log)
+    if "count" in schema.columns and len(log.problems) == earlier_problems:
+        table = _sum_over_marked_columns(remove_totals(table, log))
+        check_grand_totals(table, grand_totals, log)
+        table = table if further else share_out_unknowns(table, log)
     # A label that could not be read would show a second time, as a gap.
     if (
         "age" in table.frame.columns
         and "age" in schema.columns
         and not has_gaps
-        and len(log.problems) == problems
+        and len(log.problems) == earlier_problems
     ):
         _check_ages_adjoin(table, log)
     return table
@@ -74,30 +78,40 @@ def read_table(
 def read_tidy(
     file: File, name: str, schema: pa.DataFrameSchema, log: ValidationLog, keep_totals: bool
 ) -> Table:
-    """With every column that tells rows apart, and with unknown ages and sexes as they are."""
-    table, grand = _translated(file, name, schema, None, log), pl.DataFrame()
+    """Read a table for import, keeping every column that tells rows apart.
+
+    Counts of unknown age or sex are left as they are, and not shared out.
+    """
+    table, grand_totals = _read_and_translate(file, name, schema, None, log), pl.DataFrame()
     if not keep_totals:
-        table, grand = split_off_grand_totals(table)
-    if idle := _idle(table, _others(table, schema)):
-        log.note(table.source, f"{listing([*map(repr, idle)])} is not needed to tell rows apart")
-    table = _typed(replace(table, frame=table.frame.drop(idle)), file, schema, _LABEL, log)
+        table, grand_totals = split_off_grand_totals(table)
+    if redundant := _redundant_columns(table, _extra_columns(table, schema)):
+        log.note(
+            table.source, f"{listing([*map(repr, redundant)])} is not needed to tell rows apart"
+        )
+    table = _parse_columns(
+        replace(table, frame=table.frame.drop(redundant)), file, schema, _LABEL, log
+    )
     _check_keys_are_unique(table, log)
     log.raise_problems()
-    table = _summed(table if keep_totals else without_totals(table, log, is_lenient=True))
-    check_grand_totals(table, grand, log, is_lenient=True)
+    table = _sum_over_marked_columns(
+        table if keep_totals else remove_totals(table, log, is_lenient=True)
+    )
+    check_grand_totals(table, grand_totals, log, is_lenient=True)
     return table
 
 
-def _translated(
+def _read_and_translate(
     file: File, name: str, schema: pa.DataFrameSchema, dating: Dating | None, log: ValidationLog
 ) -> Table:
+    """Read a file as text under standard names, and refuse it if columns or rows are missing."""
     required = [key for key, column in schema.columns.items() if column.required]
     numeric = [key for key, column in schema.columns.items() if column.dtype.type == pl.Float64]
     wanted = [*schema.columns, *(RANGE if "count" in schema.columns else ())]
     cells = read_cells(file, name, required, log)
-    # Faults of this file alone stop its reading.
-    own = ValidationLog(warnings=log.warnings, notes=log.notes)
-    frame = Translator(file, wanted, numeric, dating, cells.source, own).translated(cells)
+    # A separate list of problems, so that faults in other files do not stop this one being read.
+    file_log = ValidationLog(warnings=log.warnings, notes=log.notes)
+    frame = Translator(file, wanted, numeric, dating, cells.source, file_log).translate(cells)
     if missing := [key for key in required if key not in frame.columns]:
         fault = (
             f"there is no column {listing(missing)} among "
@@ -110,37 +124,53 @@ def _translated(
     return Table(cells.source, frame, cells.sha256)
 
 
-def _others(table: Table, schema: pa.DataFrameSchema) -> list[str]:
+def _extra_columns(table: Table, schema: pa.DataFrameSchema) -> list[str]:
+    """The columns that are not in the schema, and that the user has not asked to sum over."""
     known = (ROW, *schema.columns, *(RANGE if "count" in schema.columns else ()))
-    return [own for own in table.frame.columns if own not in known and not own.startswith(SUMMED)]
+    return [
+        name for name in table.frame.columns if name not in known and not name.startswith(SUMMED)
+    ]
 
 
-def _idle(table: Table, others: list[str]) -> list[str]:
-    """Those without which as many rows differ. Codes are given up before names."""
+def _redundant_columns(table: Table, extra_columns: list[str]) -> list[str]:
+    """The extra columns that can be dropped without reducing the number of distinct rows.
+
+    Where either would do, a column of codes is dropped before a column of names.
+    """
     frame = table.frame
-    idle: list[str] = []
-    for name in sorted(others, key=lambda own: -frame[own].head(100).str.contains(r"\d").sum()):
-        keys = [own for own in keys_of(frame, *idle) if own != name]
-        fewer, more = (
-            frame.select(pl.lit(0, pl.Int8).alias(ROW), *map(frame.get_column, own)).n_unique()
-            for own in (keys, [*keys, name])
+    redundant: list[str] = []
+    for name in sorted(
+        extra_columns, key=lambda column: -frame[column].head(100).str.contains(r"\d").sum()
+    ):
+        keys = [key for key in keys_of(frame, *redundant) if key != name]
+        distinct_without, distinct_with = (
+            frame.select(pl.lit(0, pl.Int8).alias(ROW), *map(frame.get_column, columns)).n_unique()
+            for columns in (keys, [*keys, name])
         )
-        idle += [name] * (fewer == more)
-    return idle
+        redundant += [name] * (distinct_without == distinct_with)
+    return redundant
 
 
-def _without_others(
-    table: Table, others: list[str], schema: pa.DataFrameSchema, log: ValidationLog, strict: bool
+def _drop_extra_columns(
+    table: Table,
+    extra_columns: list[str],
+    schema: pa.DataFrameSchema,
+    log: ValidationLog,
+    strict: bool,
 ) -> Table:
-    """Of a further dimension, only its total can stand for the whole."""
-    frame, idle = table.frame, _idle(table, others)
-    for name in (own for own in others if frame[own].count()):
+    """Drop the columns that the schema lacks.
+
+    If such a column splits the rows, only the rows of its total are kept. If it has no total, the
+    table is refused.
+    """
+    frame, redundant = table.frame, _redundant_columns(table, extra_columns)
+    for name in (column for column in extra_columns if frame[column].count()):
         hint = suggestion(name, (known for known in schema.columns if known not in frame.columns))
-        labels = frame[name].unique().drop_nulls().sort().to_list() if name not in idle else []
-        totals = [own for own in labels if words.is_total(own, name)]
+        labels = frame[name].unique().drop_nulls().sort().to_list() if name not in redundant else []
+        totals = [label for label in labels if words.is_total(label, name)]
         if strict:
             log.problem(table.source, f"column {name!r} is not known", hint)
-        elif name in idle:
+        elif name in redundant:
             log.warn(table.source, f"column {name!r} is not used. {hint}")
         elif totals:
             log.warn(table.source, f"of column {name!r}, only {totals[0]!r} is used")
@@ -151,11 +181,12 @@ def _without_others(
                 f'Keep one by filter, or set columns = {{ "{name}" = "sum" }} or to our name for it'
             )
             raise refuse(table.source, fault, remedy)
-    return replace(table, frame=frame.drop(others))
+    return replace(table, frame=frame.drop(extra_columns))
 
 
-def _summed(table: Table) -> Table:
-    summed = [own for own in table.frame.columns if own.startswith(SUMMED)]
+def _sum_over_marked_columns(table: Table) -> Table:
+    """Add up the counts over the columns that the `columns` setting marks as "sum"."""
+    summed = [name for name in table.frame.columns if name.startswith(SUMMED)]
     return (
         replace(table, frame=added_up(table.frame, keys_of(table.frame, *summed)))
         if summed
@@ -163,18 +194,29 @@ def _summed(table: Table) -> Table:
     )
 
 
-def _typed(
+def _parse_columns(
     table: Table, file: File, schema: pa.DataFrameSchema, further: pa.Column, log: ValidationLog
 ) -> Table:
+    """Convert text to the schema's types, and report and drop the rows that are not valid.
+
+    Ranges are then replaced by their midpoints, and the `multiply` setting is applied.
+    """
     text = table.frame
-    extra = {own: RANGE.get(own, further) for own in text.columns[1:] if own not in schema.columns}
+    extra = {
+        name: RANGE.get(name, further) for name in text.columns[1:] if name not in schema.columns
+    }
     special = (TOTAL, UNKNOWN) if "count" in schema.columns else ()
     typed = pl.DataFrame(
         [
             text[ROW],
             *(
-                _parse(own, (schema.columns | extra)[own.name], own.name in schema.columns, special)
-                for own in text.drop(ROW)
+                _parse_column(
+                    column,
+                    (schema.columns | extra)[column.name],
+                    column.name in schema.columns,
+                    special,
+                )
+                for column in text.drop(ROW)
             ),
         ]
     )
@@ -188,23 +230,24 @@ def _typed(
                 )
             ],
         )
-    faulty = _faulty_cells(text, typed, schema)
+    faulty = _find_faulty_cells(text, typed, schema)
     for (column,), group in faulty.group_by("column", maintain_order=True):
         _report_values(table.source, text[group["index"].unique().sort()], str(column), schema, log)
     if not faulty.is_empty():
         typed = typed.filter(~pl.int_range(pl.len()).is_in(faulty["index"].to_list()))
     if RANGE.keys() & typed.columns:
-        typed = _with_doubt(Table(table.source, typed, ""), log)
+        typed = _replace_ranges(Table(table.source, typed, ""), log)
     if file.multiply:
         typed = typed.with_columns(
-            pl.col(own) * file.multiply ** (1 + (own == SUPPRESSION_VARIANCE))
-            for own in ("count", "value", SUPPRESSION_VARIANCE)
-            if own in typed.columns
+            pl.col(name) * file.multiply ** (1 + (name == SUPPRESSION_VARIANCE))
+            for name in ("count", "value", SUPPRESSION_VARIANCE)
+            if name in typed.columns
         )
     return replace(table, frame=typed)
 
 
-def _with_doubt(table: Table, log: ValidationLog) -> pl.DataFrame:
+def _replace_ranges(table: Table, log: ValidationLog) -> pl.DataFrame:
+    """Replace each range by its midpoint and the variance of a discrete uniform over it."""
     if not RANGE.keys() <= {*table.frame.columns}:
         raise refuse(table.source, "a range has only one end", "Give at_least and at_most")
     low, high = map(pl.col, RANGE)
@@ -213,22 +256,27 @@ def _with_doubt(table: Table, log: ValidationLog) -> pl.DataFrame:
     is_range = pl.col("count").is_null() & low.is_not_null()
     if count := table.frame.select(is_range.sum()).item():
         log.warn(table.source, f"{count:,} counts are only known to lie in a range")
-    doubt = pl.when(is_range).then(((high - low + 1) ** 2 - 1) / 12).otherwise(0)
+    variance = pl.when(is_range).then(((high - low + 1) ** 2 - 1) / 12).otherwise(0)
     return table.frame.with_columns(
-        doubt.alias(SUPPRESSION_VARIANCE), pl.coalesce("count", (low + high) / 2)
+        variance.alias(SUPPRESSION_VARIANCE), pl.coalesce("count", (low + high) / 2)
     ).drop(*RANGE)
 
 
-def _parse(
-    text: pl.Series, column: pa.Column, is_ours: bool, special: tuple[str, ...]
+def _parse_column(
+    text: pl.Series, column: pa.Column, is_in_schema: bool, special: tuple[str, ...]
 ) -> pl.Series:
-    """The typed column, with null for each cell that cannot be read."""
+    """Convert a column of text to its type, with null for each cell that cannot be read.
+
+    `special` holds labels that are allowed among the ages: those of totals and unknowns.
+    """
     dtype = column.dtype.type
-    if text.name == "age" and is_ours:
-        wrong = [
-            own for own in text.unique().drop_nulls() if own not in special and not parse_age(own)
+    if text.name == "age" and is_in_schema:
+        invalid = [
+            label
+            for label in text.unique().drop_nulls()
+            if label not in special and not parse_age(label)
         ]
-        return text.replace(dict.fromkeys(wrong)) if wrong else text
+        return text.replace(dict.fromkeys(invalid)) if invalid else text
     if dtype == pl.String:
         return text
     number = text.cast(pl.Float64, strict=False)
@@ -236,10 +284,10 @@ def _parse(
     return pl.select(pl.when(is_valid).then(number).cast(dtype, strict=False)).to_series()
 
 
-def _faulty_cells(
+def _find_faulty_cells(
     text: pl.DataFrame, typed: pl.DataFrame, schema: pa.DataFrameSchema
 ) -> pl.DataFrame:
-    """The column and index of each cell that is unreadable or that the schema rejects."""
+    """Find the column and index of each cell that is unreadable or that the schema rejects."""
     found = [
         (text[name].is_not_null() & typed[name].is_null())
         .arg_true()
@@ -257,20 +305,21 @@ def _faulty_cells(
 def _report_values(
     source: str, rows: pl.DataFrame, column: str, schema: pa.DataFrameSchema, log: ValidationLog
 ) -> None:
+    """Report each invalid value of a column once, with the rows in which it occurs."""
     remedy = schema.columns[column].metadata["remedy"]
     by_value = rows.group_by(rows[column], maintain_order=True).agg(
         pl.col(ROW).unique(maintain_order=True)
     )
-    for value, places in by_value.head(_VALUES_NAMED).iter_rows():
+    for value, row_numbers in by_value.head(_MAX_VALUES_LISTED).iter_rows():
         if value is None:
-            log.problem(source, f"{column} is blank", remedy, places)
+            log.problem(source, f"{column} is blank", remedy, row_numbers)
         elif column == "age" and _DATE.search(value):
             fault = f"age {value!r} is a date: a spreadsheet turns 5-9 and 10-14 into dates"
-            log.problem(source, fault, "Format the column as text and retype the ages", places)
+            log.problem(source, fault, "Format the column as text and retype the ages", row_numbers)
         else:
-            log.problem(source, f"{column} {value!r} is not valid", remedy, places)
-    if by_value.height > _VALUES_NAMED:
-        rest = by_value.slice(_VALUES_NAMED)
+            log.problem(source, f"{column} {value!r} is not valid", remedy, row_numbers)
+    if by_value.height > _MAX_VALUES_LISTED:
+        rest = by_value.slice(_MAX_VALUES_LISTED)
         fault = f"{rest.height:,} more values of {column} are not valid"
         log.problem(source, fault, remedy, rest[ROW].explode().sort())
 
@@ -283,14 +332,14 @@ def _check_keys_are_unique(table: Table, log: ValidationLog) -> None:
             log.problem(table.source, "no column tells the rows apart", remedy, table.frame[ROW])
         return
     # Hashes find the rows that may repeat, in a fraction of the time and memory.
-    suspects = table.frame.filter(table.frame.select(keys).hash_rows().is_duplicated())
-    repeated = suspects.filter(pl.struct(keys).is_duplicated())
+    candidates = table.frame.filter(table.frame.select(keys).hash_rows().is_duplicated())
+    repeated = candidates.filter(pl.struct(keys).is_duplicated())
     repeats = repeated.group_by(keys, maintain_order=True).agg(ROW)
-    for *labels, rows in repeats.head(_VALUES_NAMED).iter_rows():
+    for *labels, rows in repeats.head(_MAX_VALUES_LISTED).iter_rows():
         cell = ", ".join(f"{key} {label!r}" for key, label in zip(keys, labels, strict=True))
         log.problem(table.source, f"{cell} occurs {len(rows)} times", remedy, rows)
-    if repeats.height > _VALUES_NAMED:
-        rest = repeats.slice(_VALUES_NAMED)
+    if repeats.height > _MAX_VALUES_LISTED:
+        rest = repeats.slice(_MAX_VALUES_LISTED)
         fault = f"{rest.height:,} more keys occur more than once"
         log.problem(table.source, fault, remedy, rest[ROW].explode().sort())
 

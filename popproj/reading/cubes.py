@@ -1,4 +1,4 @@
-"""PC-Axis and JSON-stat: formats that list their dimensions and then every value."""
+"""Reads PC-Axis and JSON-stat, two formats that list their dimensions and then every value."""
 
 import json
 import math
@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from popproj.errors import refuse
-from popproj.reading.settings import MOST_CELLS
-from popproj.reading.sheets import tidied
+from popproj.reading.settings import MAX_CELLS
+from popproj.reading.sheets import tidy_cells
 from popproj.tables.table import ROW
 
 _STATEMENT = re.compile(r'((?:[^";=]|"[^"]*+")++)=((?:[^";]|"[^"]*+")*+);')
@@ -25,6 +25,7 @@ def is_pc_axis(content: bytes) -> bool:
 
 
 def pc_axis_encoding(content: bytes) -> str | None:
+    """The code page that a file declares, or None if it has no known one or is valid UTF-8."""
     declared = re.search(
         rb'CODEPAGE\s*=\s*"((?:windows-|iso-8859-|cp)\d{1,4})"', content[:2000], re.IGNORECASE
     )
@@ -43,14 +44,17 @@ def pc_axis_encoding(content: bytes) -> str | None:
 
 
 def read_pc_axis(text: str, source: str) -> tuple[pl.DataFrame, str]:
-    """The long table in the file's first language, and its title. A row is a value's place."""
+    """Read PC-Axis as a long table in the file's first language, and return it with its units.
+
+    A row's number is the position of its value in the file.
+    """
     head, *body = re.split(r"(?m)(?:^|(?<=;))\s*DATA\s*=", text, maxsplit=1)
     if not body:
         raise refuse(source, "there is no DATA", "Export the PC-Axis file again")
     entries: dict[tuple[str, str | None], list[str]] = {}
-    place = 0
-    while statement := _STATEMENT.match(head, place):
-        place = statement.end()
+    position = 0
+    while statement := _STATEMENT.match(head, position):
+        position = statement.end()
         if (key := _KEY.fullmatch(statement[1])) and not key[2]:
             # A long text is broken into quoted pieces with no comma between them.
             entries[key[1], key[3]] = re.findall(
@@ -59,29 +63,32 @@ def read_pc_axis(text: str, source: str) -> tuple[pl.DataFrame, str]:
     if any(key == "KEYS" for key, _ in entries):
         raise refuse(source, "it is sparse, with KEYS", "Export it without them, or as CSV")
     names = entries.get(("STUB", None), []) + entries.get(("HEADING", None), [])
-    values = [own.strip('"') for own in re.findall(r'"[^"]*"|[^\s,;]+', body[0])]
+    values = [value.strip('"') for value in re.findall(r'"[^"]*"|[^\s,;]+', body[0])]
     labels = [entries.get(("VALUES", name), []) for name in names]
-    return _cube(names, labels, values, source), " ".join(entries.get(("UNITS", None), []))
+    return _cube_to_frame(names, labels, values, source), " ".join(entries.get(("UNITS", None), []))
 
 
 def read_json_stat(text: str, source: str) -> tuple[pl.DataFrame, str]:
-    """Versions 1 and 2, with one dataset."""
+    """Read JSON-stat 1 or 2, with one dataset, as a long table.
+
+    The second result, which for PC-Axis is the units, is always empty.
+    """
     try:
         dataset = json.loads(text)
         if "dimension" not in dataset:
             [dataset] = dataset.values()
         dimensions = dataset["dimension"]
         ids = dataset.get("id") or dimensions["id"]
-        labels = [_categories(dimensions[own]["category"]) for own in ids]
-        names = [str(dimensions[own].get("label") or own) for own in ids]
+        labels = [_category_labels(dimensions[key]["category"]) for key in ids]
+        names = [str(dimensions[key].get("label") or key) for key in ids]
         values = dataset["value"]
         if isinstance(values, dict):
-            sparse, values = values, [None] * _size(labels, source)
-            for place, value in sparse.items():
-                values[range(len(values)).index(int(place))] = value
-        texts = [None if own is None else str(own) for own in values]
+            sparse, values = values, [None] * _count_cells(labels, source)
+            for position, value in sparse.items():
+                values[range(len(values)).index(int(position))] = value
+        texts = [None if value is None else str(value) for value in values]
         pl.Series(
-            [*names, *(label for own in labels for label in own), *filter(None, texts)],
+            [*names, *(label for levels in labels for label in levels), *filter(None, texts)],
             dtype=pl.String,
         )
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -89,34 +96,37 @@ def read_json_stat(text: str, source: str) -> tuple[pl.DataFrame, str]:
             raise
         fault = f"it is not JSON-stat with one dataset ({error!r})"
         raise refuse(source, fault, "Export it again, or as CSV") from None
-    return _cube(names, labels, texts, source), ""
+    return _cube_to_frame(names, labels, texts, source), ""
 
 
-def _categories(category: dict[str, Any]) -> list[str]:
+def _category_labels(category: dict[str, Any]) -> list[str]:
+    """The labels of a JSON-stat dimension, in order. A category with no label has its code."""
     index = category.get("index") or list(category["label"])
     codes = sorted(index, key=index.__getitem__) if isinstance(index, dict) else index
     return [str(category.get("label", {}).get(code, code)) for code in codes]
 
 
-def _size(labels: list[list[str]], source: str) -> int:
-    if (size := math.prod(map(len, labels))) > MOST_CELLS:
-        fault = f"its dimensions make {size:,} cells, and the limit is {MOST_CELLS:,}"
+def _count_cells(labels: list[list[str]], source: str) -> int:
+    """Count the cells of a cube, and refuse one that is too large."""
+    if (size := math.prod(map(len, labels))) > MAX_CELLS:
+        fault = f"its dimensions make {size:,} cells, and the limit is {MAX_CELLS:,}"
         raise refuse(source, fault, "Export a smaller table")
     return size
 
 
-def _cube(
+def _cube_to_frame(
     names: list[str], labels: list[list[str]], values: list[Any], source: str
 ) -> pl.DataFrame:
+    """Build a long table from values that are listed with the last dimension changing fastest."""
     if not names or len({*names, ROW, "count"}) < len(names) + 2:
         raise refuse(source, f"its dimensions are {names}", "Give each a name of its own")
-    if (size := _size(labels, source)) != len(values) or not size:
+    if (size := _count_cells(labels, source)) != len(values) or not size:
         fault = f"it has {len(values):,} values for {size:,} cells"
         raise refuse(source, fault, "It may be cut short: export it again")
-    columns, run = {ROW: pl.int_range(1, size + 1, dtype=pl.UInt32, eager=True)}, size
-    for name, own in zip(names, labels, strict=True):
-        run //= len(own)
-        columns[name] = tidied(pl.Series(own, dtype=pl.String)).gather(
-            np.arange(size) // run % len(own)
+    columns, run_length = {ROW: pl.int_range(1, size + 1, dtype=pl.UInt32, eager=True)}, size
+    for name, levels in zip(names, labels, strict=True):
+        run_length //= len(levels)
+        columns[name] = tidy_cells(pl.Series(levels, dtype=pl.String)).gather(
+            np.arange(size) // run_length % len(levels)
         )
-    return pl.DataFrame(columns | {"count": tidied(pl.Series(values, dtype=pl.String))})
+    return pl.DataFrame(columns | {"count": tidy_cells(pl.Series(values, dtype=pl.String))})

@@ -5,48 +5,55 @@ from collections.abc import Callable, Sequence
 
 from popproj.errors import refuse
 from popproj.reading import vocabulary as words
-from popproj.reading.age_labels import age_labels
-from popproj.reading.periods import periods
+from popproj.reading.age_labels import parse_age_labels
+from popproj.reading.periods import parse_periods
 from popproj.tables.table import ROW
 
-Parts = dict[str, list[str]]
+LabelsByDimension = dict[str, list[str]]
 _YEAR = re.compile(r"(?<![\d/.-])(?:\d\d?\.\d\d?\.)?(?:1[89]|2[01])\d\d(?:/\d\d)?(?!\d)")
 _WORD = re.compile(r"[^\W\d_]+\+?")
-_EDGES = " ,;:_/|()"
+_PUNCTUATION = " ,;:_/|()"
 
 
 def dimension_of(labels: Sequence[str]) -> str | None:
-    """year, sex or age, if nearly all the labels are of one."""
-    own = set(labels)
-    for name, known in (("year", periods), ("sex", words.sexes), ("age", age_labels)):
-        found = known(own).keys()
-        rest = [
+    """The dimension (year, sex or age) to which nearly all the labels belong, if there is one."""
+    distinct = set(labels)
+    for name, parse in (
+        ("year", parse_periods),
+        ("sex", words.parse_sexes),
+        ("age", parse_age_labels),
+    ):
+        found = parse(distinct).keys()
+        unrecognised = [
             label
-            for label in own - found
+            for label in distinct - found
             if not (words.is_total(label, name) or words.is_unknown(label))
-            and not words.SUMMARY.search(words.plain(label))
+            and not words.SUMMARY.search(words.normalise(label))
         ]
-        if found and len(rest) <= len(found) // 5:
+        if found and len(unrecognised) <= len(found) // 5:
             return name
     return None
 
 
-def split_header(labels: list[str]) -> Parts:
-    """Each dimension's label for every column. What is of no known kind is under ""."""
-    parts: Parts = {}
-    for name, take in (
-        ("year", _take_year),
-        ("sex", _take_sex),
-        ("destination", _take_destination),
-        ("origin", _take_origin),
+def split_header(labels: list[str]) -> LabelsByDimension:
+    """Split column headers into one list of labels for each dimension that they hold.
+
+    Labels of no known dimension are under the key "".
+    """
+    parts: LabelsByDimension = {}
+    for name, find in (
+        ("year", _find_year),
+        ("sex", _find_sex),
+        ("destination", _find_destination),
+        ("origin", _find_origin),
     ):
         if dimension_of(labels):
             break
-        if taken := _taken_from_all(labels, take):
-            if name == "sex" and not words.sexes(taken[0]):
+        if extracted := _extract_from_all(labels, find):
+            if name == "sex" and not words.parse_sexes(extracted[0]):
                 continue
-            parts[name], labels = taken
-    if not dimension_of(labels) and dimension_of(bare := _without_common_parts(labels)):
+            parts[name], labels = extracted
+    if not dimension_of(labels) and dimension_of(bare := _strip_common_parts(labels)):
         labels = bare
     if name_of_rest := dimension_of(labels):
         parts[name_of_rest] = labels
@@ -55,49 +62,57 @@ def split_header(labels: list[str]) -> Parts:
     return parts
 
 
-def _without_common_parts(labels: list[str]) -> list[str]:
-    """Such as a unit that every header repeats."""
-    pieces = [[own.strip() for own in re.split(r"[;|,]", label)] for label in labels]
+def _strip_common_parts(labels: list[str]) -> list[str]:
+    """Remove the parts that every header repeats, such as a unit."""
+    pieces = [[piece.strip() for piece in re.split(r"[;|,]", label)] for label in labels]
     common = set.intersection(*map(set, pieces))
-    return [" ".join(piece for piece in own if piece not in common) for own in pieces]
+    return [
+        " ".join(piece for piece in label_pieces if piece not in common) for label_pieces in pieces
+    ]
 
 
-def _taken_from_all(
-    labels: list[str], take: Callable[[str], re.Match[str] | None]
+def _extract_from_all(
+    labels: list[str], find: Callable[[str], re.Match[str] | None]
 ) -> tuple[list[str], list[str]] | None:
-    matches = [match for label in labels if (match := take(label))]
+    """Return what `find` matches in each label and what remains, or None unless all match."""
+    matches = [match for label in labels if (match := find(label))]
     if len(matches) < len(labels):
         return None
-    rests = [
-        f"{own.string[: own.start()]} {own.string[own.end() :]}".strip(_EDGES) for own in matches
+    remainders = [
+        f"{match.string[: match.start()]} {match.string[match.end() :]}".strip(_PUNCTUATION)
+        for match in matches
     ]
-    return [own[0].strip(_EDGES) for own in matches], rests
+    return [match[0].strip(_PUNCTUATION) for match in matches], remainders
 
 
-def _take_year(label: str) -> re.Match[str] | None:
+def _find_year(label: str) -> re.Match[str] | None:
     return _YEAR.search(label)
 
 
-def _take_sex(label: str) -> re.Match[str] | None:
-    label = words.parted(label)
+def _find_sex(label: str) -> re.Match[str] | None:
+    """Find the word for a sex in a label or, failing that, the words for both sexes."""
+    label = words.split_camel_case(label)
     found = list(_WORD.finditer(label))
     sexes = [
-        own for own in found if words.sexes([own[0]]) and (len(own[0]) > 1 or own[0] in "MFmf")
+        word
+        for word in found
+        if words.parse_sexes([word[0]]) and (len(word[0]) > 1 or word[0] in "MFmf")
     ]
     both = re.search(r"(?i)both sexes|all persons|ambos sexos", label)
-    totals = [own for own in found if words.is_total(own[0], "sex")]
+    totals = [word for word in found if words.is_total(word[0], "sex")]
     return sexes[0] if sexes else both or next(iter(totals), None)
 
 
-def _take_destination(label: str) -> re.Match[str] | None:
+def _find_destination(label: str) -> re.Match[str] | None:
     return re.search(rf"(?i)(?<!\w){words.DESTINATION_PREFIX.pattern}(?!\d|under).+", label)
 
 
-def _take_origin(label: str) -> re.Match[str] | None:
+def _find_origin(label: str) -> re.Match[str] | None:
     return re.search(rf"(?i)(?<!\w){words.ORIGIN_PREFIX.pattern}(?!\d).+", label)
 
 
 def check_distinct(names: list[str], source: str) -> None:
+    """Refuse column names that are the same when case is ignored."""
     folded = [name.casefold() for name in (ROW, *names)]
     for name in folded:
         if folded.count(name) > 1:

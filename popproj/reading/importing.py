@@ -1,4 +1,4 @@
-"""An office's export as a tidy table, whatever it counts."""
+"""Imports a statistical office's export as a tidy table, whatever it counts."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -13,12 +13,15 @@ from popproj.reading.settings import File
 from popproj.tables.schemas import ANY_COUNTS
 from popproj.tables.table import ROW, SUPPRESSION_VARIANCE
 
-_ORDER = ("region", "origin", "destination", "sex", "age", "year", "quarter", "month")
+_COLUMN_ORDER = ("region", "origin", "destination", "sex", "age", "year", "quarter", "month")
 
 
 @dataclass(frozen=True)
 class Imported:
-    """`notes` say what was understood, and `warnings` what was assumed or left out."""
+    """An imported table, with the messages from reading it.
+
+    `notes` say what was understood, and `warnings` what was assumed or left out.
+    """
 
     table: pl.DataFrame
     notes: list[str]
@@ -26,14 +29,15 @@ class Imported:
 
 
 def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> Imported:
-    """A long table with our column names and labels, and its values in `count`.
+    """Import a file or frame as a long table with standard column names and labels.
 
-    `settings` are those of a file in `[data]`. Columns that tell rows apart are all kept.
+    The values are in `count`, and every column that tells rows apart is kept. `settings` are those
+    of a file in `[data]`. Totals are checked and removed, unless `keep_totals`.
     """
     file = validated(
         File,
         {"path": source, **settings},
-        [own.name for own in fields(File)],
+        [field.name for field in fields(File)],
         "the settings",
         Path(),
     )
@@ -41,12 +45,15 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
     frame = read_tidy(file, "imported", ANY_COUNTS, log, keep_totals).frame.drop(ROW)
     log.raise_problems()
     if SUPPRESSION_VARIANCE in frame.columns:
-        reach, is_range = (
+        # Recover each suppressed count's range from its midpoint and variance.
+        half_width, is_range = (
             ((12 * pl.col(SUPPRESSION_VARIANCE) + 1).sqrt() - 1) / 2,
             pl.col(SUPPRESSION_VARIANCE) > 0,
         )
         bounds = {
-            name: pl.when(is_range).then((pl.col("count") + sign * reach).round().cast(pl.Int64))
+            name: pl.when(is_range).then(
+                (pl.col("count") + sign * half_width).round().cast(pl.Int64)
+            )
             for name, sign in (("at_least", -1), ("at_most", 1))
         }
         frame = frame.with_columns(**bounds, count=pl.when(~is_range).then("count")).drop(
@@ -54,9 +61,9 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
         )
     if ((frame["count"] % 1 == 0) & (frame["count"].abs() < 2**53)).all():
         frame = frame.cast({"count": pl.Int64})
-    first = [name for name in _ORDER if name in frame.columns]
+    first = [name for name in _COLUMN_ORDER if name in frame.columns]
     last = [name for name in ("count", "at_least", "at_most") if name in frame.columns]
     table = frame.select(
-        *first, *(frame[own] for own in frame.columns if own not in first + last), *last
+        *first, *(frame[name] for name in frame.columns if name not in first + last), *last
     )
     return Imported(table, list(dict.fromkeys(log.notes)), log.warnings)

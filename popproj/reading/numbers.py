@@ -1,4 +1,4 @@
-"""Counts as offices write them: 1 234,5, 78115 b, .., <5."""
+"""Parses counts as statistical offices write them: `1 234,5`, `78115 b`, `..`, `<5`."""
 
 import re
 from collections import Counter
@@ -27,24 +27,24 @@ MISSING = (
     "/",
 )
 NIL = ("-", "\u2013", "\u2014")
-_SECRET = ("x", "c", "s", "*", "..c", "[c]", "[x]")
+_CONFIDENTIAL = ("x", "c", "s", "*", "..c", "[c]", "[x]")
 _SPACES = r"[\s'\u2019]"
 _FLAG = r"\s*(?:\*+|\([a-zA-Z]{1,3}\)|\[[a-z]\]|\s[a-zA-Z]{1,3}|[bepruBEPRU])$"
 _GROUPED = r"^-?[1-9]\d{{0,2}}(?:\{0}\d{{3}})+$"
 _BELOW = re.compile(r"<(=?)\s*(\d{1,4})")
-_ENOUGH = 10
+_MIN_EXAMPLES = 10
 # A cell that may hold a count, for finding where a table's body is.
 VALUE_LIKE = (
     r"(?i)^(?:[-+\u2212<]?=? ?\d[\d\s.,'\u2019]*(?:e[-+]?\d+)?|"
     + "|".join(
-        own.replace(".", r"\.").replace("*", r"\*").replace("[", r"\[").replace("]", r"\]")
-        for own in (*MISSING, *NIL, *_SECRET)
+        mark.replace(".", r"\.").replace("*", r"\*").replace("[", r"\[").replace("]", r"\]")
+        for mark in (*MISSING, *NIL, *_CONFIDENTIAL)
     )
     + rf")(?:{_FLAG[:-1]})?$"
 )
 
 
-def plain_numbers(
+def normalise_numbers(
     cells: pl.DataFrame,
     column: str,
     file: File,
@@ -52,9 +52,11 @@ def plain_numbers(
     source: str,
     log: ValidationLog,
 ) -> pl.DataFrame:
-    """The column as Python would write it. What is no number stays, for the schema to refuse.
+    """Rewrite a column of text so that its numbers are as Python would write them.
 
-    A count that is known to lie in a range becomes blank, with `at_least` and `at_most`.
+    Text that is not a number stays, for the schema to refuse. A count that is only known to lie in
+    a range becomes blank, and the range goes in `at_least` and `at_most`. If `trusts_point`, a
+    point that could be read either way is a decimal mark.
     """
     text = cells[column]
     is_plain = text.cast(pl.Float64, strict=False).is_not_nan().sum() == text.count()
@@ -87,44 +89,48 @@ def plain_numbers(
         log.note(source, f"the decimal mark is {decimal!r}, and {thousands!r} separates thousands")
     # A stray point among decimal commas must be refused, and not pass for a number.
     refused = values.str.replace(r"^([-\d]*\.\d+)$", "$1 (with a point)")
-    meanings = dict(zip(values, clean.zip_with(is_number.fill_null(False), refused), strict=True))
+    replacements = dict(
+        zip(values, clean.zip_with(is_number.fill_null(False), refused), strict=True)
+    )
     ranges = {}
-    for value, own in zip(
+    for value, bare_value in zip(
         values.filter(~is_number.fill_null(False)),
         bare.filter(~is_number.fill_null(False)),
         strict=True,
     ):
-        if below := _BELOW.fullmatch(own):
-            ranges[value], meanings[value] = (0, max(int(below[2]) - (not below[1]), 0)), None
-        elif own.lower() in (*MISSING, *NIL):
-            meanings[value] = "0" if own in NIL else None
-    ranges |= {mark: own for mark, own in file.suppressed.items() if mark in meanings}
-    meanings |= dict.fromkeys(ranges)
-    if nil := int(text.is_in([own for own in NIL if own not in ranges]).sum()):
+        if below := _BELOW.fullmatch(bare_value):
+            ranges[value], replacements[value] = (0, max(int(below[2]) - (not below[1]), 0)), None
+        elif bare_value.lower() in (*MISSING, *NIL):
+            replacements[value] = "0" if bare_value in NIL else None
+    ranges |= {mark: limits for mark, limits in file.suppressed.items() if mark in replacements}
+    replacements |= dict.fromkeys(ranges)
+    if nil := int(text.is_in([mark for mark in NIL if mark not in ranges]).sum()):
         remedy = f'If they are unknown, set labels.{column} = {{ "-" = "" }}'
         log.warn(source, f"{nil:,} dashes are taken as zero. {remedy}")
-    if marks := Counter(own for own in meanings if meanings[own] is None and own not in ranges):
-        log.note(source, f"{listing([repr(own) for own in marks])} is taken as unknown")
+    if marks := Counter(
+        mark for mark in replacements if replacements[mark] is None and mark not in ranges
+    ):
+        log.note(source, f"{listing([repr(mark) for mark in marks])} is taken as unknown")
     bounds = {
         name: text.replace_strict(
-            {mark: str(own[side]) for mark, own in ranges.items()}, default=None
+            {mark: str(limits[side]) for mark, limits in ranges.items()}, default=None
         )
         for side, name in enumerate(("at_least", "at_most"))
         if ranges
     }
     return cells.with_columns(
-        text.replace_strict(meanings, default=None, return_dtype=pl.String), **bounds
+        text.replace_strict(replacements, default=None, return_dtype=pl.String), **bounds
     )
 
 
 def _decimal_mark(values: pl.Series, trusts_point: bool) -> str | None:
-    """None if the values leave it open."""
+    """Infer whether the decimal mark is a point or a comma. None if the values do not show it."""
     numbers = values.filter(values.str.contains(r"^-?[\d.,]*\d$"))
     votes = Counter[str]()
     for mark, other in (".,", ",."):
-        own = numbers.filter(numbers.str.contains(mark, literal=True))
-        is_last = own.str.contains(rf"^[^\{mark}]*\{mark}\d+$")
-        is_grouped = own.str.contains(_GROUPED.format(mark))
+        with_mark = numbers.filter(numbers.str.contains(mark, literal=True))
+        is_last = with_mark.str.contains(rf"^[^\{mark}]*\{mark}\d+$")
+        is_grouped = with_mark.str.contains(_GROUPED.format(mark))
         votes[mark] += int((is_last & ~is_grouped).sum())
         votes[other] += int((is_grouped & ~is_last).sum())
     if votes.total():
@@ -134,9 +140,11 @@ def _decimal_mark(values: pl.Series, trusts_point: bool) -> str | None:
     if not marks or (marks == {"."} and trusts_point):
         return "."
     # Decimals are written to a fixed length in every value, or with their last zeros left off.
+    # So a mark that always has three digits after it, and that only numbers below 1,000 lack,
+    # separates thousands.
     whole = numbers.filter(~numbers.str.contains("[.,]")).cast(pl.Float64).abs()
-    is_fixed = len(marked) >= 3 * _ENOUGH or (
-        len(marked) >= _ENOUGH and marked.str.ends_with("0").any()
+    is_fixed = len(marked) >= 3 * _MIN_EXAMPLES or (
+        len(marked) >= _MIN_EXAMPLES and marked.str.ends_with("0").any()
     )
     if len(marks) == 1 and is_fixed and (whole > 0).any() and (whole < 1000).all():
         return "," if marks == {"."} else "."

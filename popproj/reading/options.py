@@ -14,7 +14,11 @@ T = TypeVar("T")
 def validated(
     kind: type[T], options: Mapping[str, Any], known: Iterable[str], section: str, folder: Path
 ) -> T:
-    """`section` is how the user knows the place, such as `projection.toml [mortality]`."""
+    """Build a `kind` from options, or raise an InputError that lists every fault.
+
+    `known` are the keys allowed, and paths are relative to `folder`. `section` names the place in
+    messages, such as `projection.toml [mortality]`.
+    """
     log, names = ValidationLog(), list(known)
     for key in options:
         if key not in names:
@@ -23,12 +27,13 @@ def validated(
         usable = {key: value for key, value in options.items() if key in names}
         result = TypeAdapter(kind).validate_python(usable, context={"folder": folder})
     except ValidationError as error:
-        log.problems += [_problem(section, detail) for detail in error.errors()]
+        log.problems += [_as_problem(section, detail) for detail in error.errors()]
     log.raise_problems()
     return result
 
 
-def _problem(section: str, detail: Mapping[str, Any]) -> Problem:
+def _as_problem(section: str, detail: Mapping[str, Any]) -> Problem:
+    """Reword one of Pydantic's errors as a fault and a remedy."""
     key = ".".join(map(str, detail["loc"]))
     if detail["type"] == "missing":
         return Problem(section, f"{key} is missing", f"Add a line {key} = ...")
@@ -39,10 +44,12 @@ def _problem(section: str, detail: Mapping[str, Any]) -> Problem:
 
 
 def as_entry(entry: Any) -> dict[str, Any]:
+    """An entry as a dictionary of settings. A bare path or frame becomes its `path`."""
     return dict(entry) if isinstance(entry, dict) else {"path": entry}
 
 
 def with_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[str, Any]:
+    """Return a copy of nested settings in which the path `keys` leads to `value`."""
     key, *rest = keys
     return {
         **table,

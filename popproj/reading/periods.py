@@ -1,10 +1,10 @@
-"""Years as offices write them: 2019/20, 31.12.2000, mid-2013, 2017M03."""
+"""Parses years as statistical offices write them: 2019/20, 31.12.2000, mid-2013, 2017M03."""
 
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from popproj.reading.vocabulary import plain, uncoded
+from popproj.reading.vocabulary import normalise, strip_code
 
 _YEAR = r"((?:1[5-9]|2[0-2])\d\d)"
 _MONTHS = (
@@ -14,12 +14,14 @@ _MONTHS = (
 _FLAG = re.compile(
     r"\s*(?:\*+|\(\w{1,2}\)|\[\w{1,2}\]|\b[pre]\b|(?<=\d{4})[pre]\b)$", re.IGNORECASE
 )
-_PLAIN = re.compile(rf"(?:[xya]|year |anul |mid[- ]?)?{_YEAR}(?:\.0|jj00)?", re.IGNORECASE)
+_SINGLE_YEAR = re.compile(rf"(?:[xya]|year |anul |mid[- ]?)?{_YEAR}(?:\.0|jj00)?", re.IGNORECASE)
 _SPAN = re.compile(rf"{_YEAR}\s*[-/\u2013]\s*(\d\d|\d{{4}})")
-_PART = re.compile(rf"{_YEAR}[- ]?(?:(?:mm?|-)(\d\d?)|(?:q|k|kw0?|t)([1-4]))", re.IGNORECASE)
-_ISO = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T]00:00:00[.0]*)?")
-_NUMERIC = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}")
-_NAMED = re.compile(
+_MONTH_OR_QUARTER = re.compile(
+    rf"{_YEAR}[- ]?(?:(?:mm?|-)(\d\d?)|(?:q|k|kw0?|t)([1-4]))", re.IGNORECASE
+)
+_ISO_DATE = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T]00:00:00[.0]*)?")
+_NUMERIC_DATE = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}")
+_NAMED_MONTH = re.compile(
     rf"(?:(\d\d?)(?:st|er|th)? (?:de )?)?([a-z]{{3,10}}) (?:(\d\d?) )?(?:de )?{_YEAR}"
 )
 
@@ -35,32 +37,40 @@ class Period(NamedTuple):
 
     @property
     def fraction(self) -> float:
-        """Of a day, to the half month."""
+        """The fraction of the year that has passed by this day, to the half month."""
         return round(2 * ((self.month or 1) - 1 + ((self.day or 1) - 1) / 30)) / 24
 
 
-def periods(labels: Iterable[str]) -> dict[str, Period]:
-    """For those that are periods. A day that could be read two ways is not."""
-    texts = {label: _FLAG.sub("", uncoded(label)) for label in labels if len(label) < 40}
-    spans = {label: _span(text) for label, text in texts.items() if _SPAN.fullmatch(text)}
+def parse_periods(labels: Iterable[str]) -> dict[str, Period]:
+    """Map each label that is a period to that period. An ambiguous date is left out."""
+    texts = {label: _FLAG.sub("", strip_code(label)) for label in labels if len(label) < 40}
+    spans = {label: _parse_span(text) for label, text in texts.items() if _SPAN.fullmatch(text)}
     # 2011-12 is a month only among others that cannot be years.
-    are_spans = all(spans.values()) and len({own.span for own in spans.values() if own}) == 1
+    are_spans = (
+        all(spans.values()) and len({period.span for period in spans.values() if period}) == 1
+    )
     days = [
-        tuple(map(int, own.groups()[:2])) for own in map(_NUMERIC.fullmatch, texts.values()) if own
+        tuple(map(int, match.groups()[:2]))
+        for match in map(_NUMERIC_DATE.fullmatch, texts.values())
+        if match
     ]
     is_day_first = _is_day_first(days, any("/" in text for text in texts.values()))
     found = {
-        label: spans[label] if are_spans and label in spans else _period(text, is_day_first)
+        label: spans[label] if are_spans and label in spans else _parse_period(text, is_day_first)
         for label, text in texts.items()
     }
     return {
-        label: own
-        for label, own in found.items()
-        if own and 1 <= (own.month or 1) <= 12 and (own.day or 1) <= 31 and own.month != 0
+        label: period
+        for label, period in found.items()
+        if period
+        and 1 <= (period.month or 1) <= 12
+        and (period.day or 1) <= 31
+        and period.month != 0
     }
 
 
-def _span(text: str) -> Period | None:
+def _parse_span(text: str) -> Period | None:
+    """Parse a run of years, such as 2019/20 or 2015-2020. None if its length is implausible."""
     match = _SPAN.fullmatch(text)
     assert match is not None
     span = (int(match[2]) - int(match[1])) % (100 if len(match[2]) == 2 else 10_000)
@@ -70,39 +80,44 @@ def _span(text: str) -> Period | None:
 
 
 def _is_day_first(days: list[tuple[int, ...]], has_slashes: bool) -> bool | None:
+    """Whether numeric dates put the day before the month, or None if that cannot be told.
+
+    `days` holds the first two numbers of each date.
+    """
     if any(second > 12 for _, second in days):
         return False
     if (
         not has_slashes
         or any(first > 12 for first, _ in days)
-        or all(one == two for one, two in days)
+        or all(first == second for first, second in days)
     ):
         return True
     # Offices count on the first day of a month, and not on 7 January.
-    firsts = [all(day[place] == 1 for day in days) for place in (0, 1)]
-    return firsts[0] if any(firsts) else None
+    is_always_one = [all(day[position] == 1 for day in days) for position in (0, 1)]
+    return is_always_one[0] if any(is_always_one) else None
 
 
-def _period(text: str, is_day_first: bool | None) -> Period | None:
-    if match := _PLAIN.fullmatch(text):
+def _parse_period(text: str, is_day_first: bool | None) -> Period | None:
+    if match := _SINGLE_YEAR.fullmatch(text):
         return Period(int(match[1]), *((7, 1) if text.lower().startswith("mid") else ()))
-    if match := _PART.fullmatch(text):
+    if match := _MONTH_OR_QUARTER.fullmatch(text):
         return (
             Period(int(match[1]), int(match[2]))
             if match[2]
             else Period(int(match[1]), quarter=int(match[3]))
         )
-    if match := _ISO.fullmatch(text):
+    if match := _ISO_DATE.fullmatch(text):
         return Period(int(match[1]), int(match[2]), int(match[3]))
-    if (match := _NUMERIC.fullmatch(text)) and is_day_first is not None:
+    if (match := _NUMERIC_DATE.fullmatch(text)) and is_day_first is not None:
         return Period(int(match[3]), int(match[1 + is_day_first]), int(match[2 - is_day_first]))
-    words = re.sub(rf"^{_YEAR} ([a-z]+)$", r"\2 \1", plain(text))
-    if (match := _NAMED.fullmatch(words)) and (month := month_number(match[2])):
+    words = re.sub(rf"^{_YEAR} ([a-z]+)$", r"\2 \1", normalise(text))
+    if (match := _NAMED_MONTH.fullmatch(words)) and (month := month_number(match[2])):
         day = match[1] or match[3]
         return Period(int(match[4]), month, int(day) if day else None)
     return None
 
 
 def month_number(name: str) -> int | None:
-    starts = (plain(name).startswith(tuple(own.split())) for own in _MONTHS)
-    return next((number for number, is_own in enumerate(starts, start=1) if is_own), None)
+    """The number of a month, from its name in one of the main European languages."""
+    matches = (normalise(name).startswith(tuple(prefixes.split())) for prefixes in _MONTHS)
+    return next((number for number, is_match in enumerate(matches, start=1) if is_match), None)

@@ -14,20 +14,23 @@ def check_regions_are_known(
 ) -> None:
     """Report each region of the table that `owner`, the table that defines them, lacks."""
     for column in (name for name in PLACES if name in table.frame.columns):
-        strangers = table.frame.filter(~pl.col(column).is_in(regions))
-        for name, rows in strangers.group_by(column, maintain_order=True).agg(ROW).iter_rows():
+        unknown = table.frame.filter(~pl.col(column).is_in(regions))
+        for name, rows in unknown.group_by(column, maintain_order=True).agg(ROW).iter_rows():
             remedy = f"{suggestion(name, regions)}; every table must use the same regions"
             log.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, rows)
 
 
 def check_regions(tables: Mapping[str, Table], log: ValidationLog) -> None:
-    """The first table with regions, usually the population, defines them for the others."""
+    """Check every table's regions against those of the first table that has any.
+
+    That table is usually the population.
+    """
     regional = [table for table in tables.values() if _regions_in(table)]
     if not regional:
         return
-    owner, *others = regional
+    defining_table, *others = regional
     for table in others:
-        check_regions_are_known(table, _regions_in(owner), owner.source, log)
+        check_regions_are_known(table, _regions_in(defining_table), defining_table.source, log)
 
 
 def _regions_in(table: Table) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""What a user may say about a file, and the limits on its size."""
+"""The settings for reading a file, and the limits on its size."""
 
 import codecs
 from dataclasses import dataclass, field
@@ -7,15 +7,19 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationInfo
 
-MOST_BYTES = 4_000_000_000
-MOST_WORKBOOK_BYTES = 1_000_000_000
-MOST_CELLS = 100_000_000
-"""In a sheet, or in a cube of PC-Axis or JSON-stat."""
+MAX_BYTES = 4_000_000_000
+MAX_WORKBOOK_BYTES = 1_000_000_000
+MAX_CELLS = 100_000_000
+"""The most cells allowed in a sheet, or in a PC-Axis or JSON-stat cube."""
 
 Label = str | int
 
 
-def resolve(data: Any, info: ValidationInfo) -> Any:
+def resolve_source(data: Any, info: ValidationInfo) -> Any:
+    """Resolve a path against the configuration's folder, or build a `File` from its settings.
+
+    Anything else, such as a frame, is returned as it is.
+    """
     if isinstance(data, str | Path):
         return Path((info.context or {}).get("folder", ""), Path(data).expanduser())
     if isinstance(data, dict) and "path" in data:
@@ -25,12 +29,12 @@ def resolve(data: Any, info: ValidationInfo) -> Any:
     return data
 
 
-Source = Annotated[Any, AfterValidator(resolve)]
+Source = Annotated[Any, AfterValidator(resolve_source)]
 """The type of an option that is a table: a path relative to the configuration file, a frame, or
 a `path` with the settings for reading it."""
 
 
-def _known_encoding(name: str) -> str:
+def _validate_encoding(name: str) -> str:
     try:
         "".encode(codecs.lookup(name).name)
     except LookupError:
@@ -40,11 +44,16 @@ def _known_encoding(name: str) -> str:
 
 @dataclass(frozen=True)
 class File:
-    """`columns` renames the file's columns, or says "drop" or "sum". `labels`, `filter` and
-    `exclude` go by the file's names or by ours. `constants` adds columns."""
+    """A file or frame, with the user's settings for reading it.
+
+    `columns` renames the file's columns, or marks them "drop" or "sum". `labels`, `filter` and
+    `exclude` name a column by the file's name or by the standard one. `constants` adds columns.
+    `across` names the dimension that runs across a wide table. `suppressed` gives the least and
+    greatest count for which each mark stands.
+    """
 
     path: Source
-    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
+    encoding: Annotated[str, AfterValidator(_validate_encoding)] | None = None
     separator: Annotated[str, Field(pattern=r'^[^\w"\r\n]$')] | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
@@ -65,7 +74,11 @@ class File:
 
 @dataclass(frozen=True)
 class Dating:
-    """What a table's years mean: stocks counted, or periods that start, at `fraction` of a year."""
+    """What the years of a table mean.
+
+    Stocks are counted, or periods of `interval` years start, when `fraction` of the year has
+    passed.
+    """
 
     is_stock: bool
     fraction: float

@@ -13,15 +13,15 @@ from itertools import islice
 import polars as pl
 
 from popproj.errors import ValidationLog, listing, refuse, suggestion
-from popproj.reading.settings import MOST_CELLS, MOST_WORKBOOK_BYTES, File
+from popproj.reading.settings import MAX_CELLS, MAX_WORKBOOK_BYTES, File
 from popproj.tables.table import ROW
 
 Row = tuple[str | None, ...]
 WIDTH = "__width__"
 _SEPARATORS = ",;\t|"
-_SAMPLE_ROWS, _SAMPLE_LETTERS, _LARGE = 300, 1_000_000, 500_000
-# Windows-1252 makes these of other code pages: symbols inside words, and runs of accents or signs.
-# The last is what it makes of UTF-8 that has a stray byte.
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS, _LARGE = 300, 1_000_000, 500_000
+# Signs that text in another code page was decoded as Windows-1252: symbols inside words, and runs
+# of accents or symbols. The last pattern comes from UTF-8 that has a stray byte.
 _GARBLED = re.compile(
     r"[a-zA-Z][£¥¹³¾¿¼±¶ƒ]+[a-zA-Z]|[À-ÿ]{4}|([¡-ÿ])(?!\1)[¡-ÿ]{4}|[a-z][ÃÅÄ][¡-¿]"
 )
@@ -29,38 +29,56 @@ _GARBLED = re.compile(
 
 @dataclass(frozen=True)
 class Sheet:
-    """`cells` has ROW, WIDTH and a column of text for each of the sheet's. Empty rows are gone."""
+    """The cells of a text file or worksheet, as text and without empty rows.
+
+    `cells` has the row's number in ROW, its number of cells in WIDTH, and then the sheet's columns,
+    named "0", "1" and so on. If `trusts_point`, a point that could be read either way is a decimal
+    mark.
+    """
 
     cells: pl.DataFrame
     trusts_point: bool
 
     @classmethod
-    def of(
+    def from_columns(
         cls, columns: pl.DataFrame, rows: pl.Series, widths: pl.Series, trusts_point: bool
     ) -> "Sheet":
-        parts = [part for own in columns.iter_columns() for part in _labels_apart(tidied(own))]
-        cells = pl.DataFrame([own.alias(str(index)) for index, own in enumerate(parts)])
+        parts = [
+            part
+            for column in columns.iter_columns()
+            for part in _split_eurostat_labels(tidy_cells(column))
+        ]
+        cells = pl.DataFrame([part.alias(str(index)) for index, part in enumerate(parts)])
         widths = widths + (cells.width - columns.width)
         is_used = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         numbers = pl.DataFrame([rows.cast(pl.UInt32).alias(ROW), widths.alias(WIDTH)])
         return cls(numbers.hstack(cells).filter(is_used), trusts_point)
 
 
-def tidied(column: pl.Series) -> pl.Series:
+def tidy_cells(column: pl.Series) -> pl.Series:
+    """Convert cells to text without surrounding spaces, and make the empty ones null."""
     return column.cast(pl.String).str.strip_chars().replace("", None)
 
 
-def _labels_apart(column: pl.Series) -> list[pl.Series]:
-    """Eurostat's bulk files hold all of a row's labels in one cell, under `unit,geo\\time`."""
+def _split_eurostat_labels(column: pl.Series) -> list[pl.Series]:
+    """Split a column of Eurostat's bulk files into one column for each dimension.
+
+    These files hold all of a row's labels in one cell, under a header such as `unit,geo\\time`.
+    """
     top = column.head(_SAMPLE_ROWS)
     headers = top.filter(top.str.contains(r"^\w+(,\w+)+ ?\\ ?\w+$"))
     if headers.is_empty():
         return [column]
     parts = column.str.splitn(",", headers[0].count(",") + 1).struct.unnest()
-    return [tidied(own) for own in parts]
+    return [tidy_cells(part) for part in parts]
 
 
 def decode(content: bytes, encoding: str | None, source: str, log: ValidationLog) -> str:
+    """Decode a file, with newlines as line ends.
+
+    A byte-order mark overrides `encoding`. With neither, the text may be UTF-16, UTF-8 or, with a
+    warning, Windows-1252.
+    """
     head = content[:200]
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
@@ -87,27 +105,28 @@ def decode(content: bytes, encoding: str | None, source: str, log: ValidationLog
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
-def text_sheet(text: str, file: File, source: str) -> Sheet:
+def read_text_sheet(text: str, file: File, source: str) -> Sheet:
+    """Split delimited or space-separated text into cells."""
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = "\n" + text[declared.end() :] if declared else text
     separator = file.separator or (declared[1] if declared else None)
-    separator = separator or _likeliest_separator(text[:_SAMPLE_LETTERS])
+    separator = separator or _guess_separator(text[:_SAMPLE_CHARACTERS])
     if separator is None or separator == " ":
         rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), start=1)]
         # HMD and HFD start with a title, whose words are not cells.
         width = Counter(len(row) for _, row in rows if row).most_common(1) or [(0, 0)]
         start = next(
             (
-                place
-                for place, (_, row) in enumerate(rows)
+                index
+                for index, (_, row) in enumerate(rows)
                 if len(row) == width[0][0] and "".join(row[:1]).lower() != "last"
             ),
             0,
         )
-        return _from_rows(
+        return _sheet_from_rows(
             [(number, [" ".join(row)]) for number, row in rows[:start]] + rows[start:], True, source
         )
-    if len(text) > _LARGE and (sheet := _by_polars(text, separator)):
+    if len(text) > _LARGE and (sheet := _read_with_polars(text, separator)):
         return sheet
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, last = [], 0
@@ -127,10 +146,11 @@ def text_sheet(text: str, file: File, source: str) -> Sheet:
             and text.count('"') % 2
         ):
             raise refuse(source, "a quotation mark is not closed", "Close or remove it", [number])
-    return _from_rows(rows, separator == ",", source)
+    return _sheet_from_rows(rows, separator == ",", source)
 
 
 def _sample_widths(sample: str, separator: str) -> list[int]:
+    """The number of cells in each of the first rows, if they are split at `separator`."""
     try:
         return [
             len(row)
@@ -141,18 +161,21 @@ def _sample_widths(sample: str, separator: str) -> list[int]:
         return []
 
 
-def _likeliest_separator(sample: str) -> str | None:
-    """That which gives the most rows the same width. Commas are also decimal marks, so go last."""
+def _guess_separator(sample: str) -> str | None:
+    """Choose the separator that gives the most rows the same width. None means white space.
+
+    Commas are also decimal marks, so they count for less than other separators.
+    """
     scores = {}
     for separator in _SEPARATORS:
         widths = _sample_widths(sample, separator)
-        for width, count in Counter(own for own in widths if own > 1).most_common(1):
+        for width, count in Counter(width for width in widths if width > 1).most_common(1):
             scores[separator] = (
                 (count * (1 if separator == "," else 1.3), width)
                 if count > len(widths) / 4
                 else (0, 0)
             )
-    best = max(scores, key=lambda own: scores[own], default=None)
+    best = max(scores, key=lambda candidate: scores[candidate], default=None)
     if best and scores[best][0]:
         return best
     spaced = Counter(
@@ -163,9 +186,12 @@ def _likeliest_separator(sample: str) -> str | None:
     return None if spaced and spaced.most_common(1)[0][0] > 1 else best or ","
 
 
-def _by_polars(text: str, separator: str) -> Sheet | None:
-    """Many times quicker, for a file with one line to a row."""
-    width = max(_sample_widths(text[:_SAMPLE_LETTERS], separator), default=1)
+def _read_with_polars(text: str, separator: str) -> Sheet | None:
+    """Read a file that has one line to a row, many times quicker than `csv` does.
+
+    Returns None if Polars cannot be relied on to read the file.
+    """
+    width = max(_sample_widths(text[:_SAMPLE_CHARACTERS], separator), default=1)
     lines = pl.Series([text.removesuffix("\n")]).str.split("\n").explode()
     widths = lines.str.count_matches(separator, literal=True).clip(upper_bound=width - 1) + 1
     try:
@@ -178,35 +204,38 @@ def _by_polars(text: str, separator: str) -> Sheet | None:
     except pl.exceptions.PolarsError:
         return None
     if frame.height != len(lines) or any(
-        own.str.contains(r'^\s+"').any() for own in frame.head(_SAMPLE_ROWS)
+        column.str.contains(r'^\s+"').any() for column in frame.head(_SAMPLE_ROWS)
     ):
         return None
-    return Sheet.of(frame, pl.int_range(1, frame.height + 1, eager=True), widths, separator == ",")
+    return Sheet.from_columns(
+        frame, pl.int_range(1, frame.height + 1, eager=True), widths, separator == ","
+    )
 
 
-def _from_rows(rows: list[tuple[int, list[str]]], trusts_point: bool, source: str) -> Sheet:
+def _sheet_from_rows(rows: list[tuple[int, list[str]]], trusts_point: bool, source: str) -> Sheet:
     width = max((len(row) for _, row in rows), default=0)
     if not width:
         raise refuse(source, "the file is empty", "Give it column names and rows")
     _check_size(width * len(rows), source)
     columns = zip(*(row + [""] * (width - len(row)) for _, row in rows), strict=True)
     frame = pl.DataFrame(
-        [pl.Series(str(index), own, pl.String) for index, own in enumerate(columns)]
+        [pl.Series(str(index), column, pl.String) for index, column in enumerate(columns)]
     )
     numbers, widths = (
         pl.Series([number for number, _ in rows]),
         pl.Series([len(row) for _, row in rows]),
     )
-    return Sheet.of(frame, numbers, widths, trusts_point)
+    return Sheet.from_columns(frame, numbers, widths, trusts_point)
 
 
 def _check_size(cells: int, source: str) -> None:
-    if cells > MOST_CELLS:
-        fault = f"it spans {cells:,} cells, and the limit is {MOST_CELLS:,}"
+    if cells > MAX_CELLS:
+        fault = f"it spans {cells:,} cells, and the limit is {MAX_CELLS:,}"
         raise refuse(source, fault, "Remove stray cells far from the table, or save it as Parquet")
 
 
-def workbook_sheet(content: bytes, file: File, source: str, log: ValidationLog) -> Sheet:
+def read_workbook_sheet(content: bytes, file: File, source: str, log: ValidationLog) -> Sheet:
+    """Read the sheet that the settings name, or else the only one that holds a table."""
     import fastexcel
 
     try:
@@ -233,11 +262,13 @@ def workbook_sheet(content: bytes, file: File, source: str, log: ValidationLog) 
     ) as error:
         fault = f"it cannot be read as a workbook ({str(error).partition(chr(10))[0]})"
         raise refuse(source, fault, "Save it again, or as CSV; unpack an archive first") from None
-    numbers = {
-        name: sum(own.str.contains(r"^[\d.]+$").sum() for own in frame.cast(pl.String))
+    numeric_cells = {
+        name: sum(column.str.contains(r"^[\d.]+$").sum() for column in frame.cast(pl.String))
         for name, frame in frames.items()
     }
-    tables = [name for name, count in numbers.items() if count > max(numbers.values()) / 20]
+    tables = [
+        name for name, count in numeric_cells.items() if count > max(numeric_cells.values()) / 20
+    ]
     if len(tables) != 1:
         fault = (
             f"the sheets {listing([*map(repr, tables)])} each hold a table"
@@ -248,20 +279,25 @@ def workbook_sheet(content: bytes, file: File, source: str, log: ValidationLog) 
     log.note(source, f"the table is on the sheet {tables[0]!r}")
     frame = frames[tables[0]]
     rows = pl.int_range(1, frame.height + 1, eager=True)
-    return Sheet.of(frame, rows, rows * 0 + frame.width, True)
+    return Sheet.from_columns(frame, rows, rows * 0 + frame.width, True)
 
 
 def _check_archive(content: bytes, source: str) -> None:
-    """A small workbook can unpack to any size, and a reader fills all of a sheet's rectangle."""
+    """Refuse a zipped workbook that would take too much memory to read.
+
+    A small workbook can unpack to any size, and a reader fills all of a sheet's rectangle.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if (size := sum(member.file_size for member in archive.infolist())) > MOST_WORKBOOK_BYTES:
-            fault = f"it unpacks to {size:,} bytes, and the limit is {MOST_WORKBOOK_BYTES:,}"
+        if (size := sum(member.file_size for member in archive.infolist())) > MAX_WORKBOOK_BYTES:
+            fault = f"it unpacks to {size:,} bytes, and the limit is {MAX_WORKBOOK_BYTES:,}"
             raise refuse(source, fault, "Save the table as CSV or Parquet")
         for name in archive.namelist():
             if "worksheets/" in name and name.endswith(".xml"):
                 filled = re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', archive.read(name))
                 letters = max(
-                    (own for own, _ in filled), key=lambda own: (len(own), own), default=b""
+                    (column for column, _ in filled),
+                    key=lambda column: (len(column), column),
+                    default=b"",
                 )
-                width = sum((code - 64) * 26**place for place, code in enumerate(letters[::-1]))
+                width = sum((code - 64) * 26**power for power, code in enumerate(letters[::-1]))
                 _check_size(width * max((int(row) for _, row in filled), default=0), source)

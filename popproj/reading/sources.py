@@ -1,4 +1,4 @@
-"""Opens any source, and gives its cells as a long table of text under the file's own names."""
+"""Opens any source, and gives its cells as a long table of text with the source's column names."""
 
 import gzip
 import hashlib
@@ -14,47 +14,54 @@ import polars as pl
 from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.reading import cubes, sheets
 from popproj.reading.headers import check_distinct
-from popproj.reading.layouts import Finder
-from popproj.reading.settings import MOST_BYTES, File
+from popproj.reading.layouts import TableFinder
+from popproj.reading.settings import MAX_BYTES, File
 from popproj.tables.table import ROW, Table
 
 
 @dataclass(frozen=True)
 class RawTable(Table):
-    """`trusts_point` says that a point is a decimal mark. `around` is any title or unit."""
+    """A long table of text, before its columns and labels are translated.
+
+    If `trusts_point`, a point that could be read either way is a decimal mark. `caption` is any
+    title or unit that came with the table.
+    """
 
     trusts_point: bool = True
-    around: str = ""
+    caption: str = ""
 
 
 def read_cells(file: File, name: str, required: list[str], log: ValidationLog) -> RawTable:
-    """A text file's rows are numbered as an editor shows them."""
+    """Read a file of any supported format, or a frame, as a long table of text.
+
+    A text file's rows are numbered as an editor shows them.
+    """
     if not isinstance(file.path, str | Path):
         source = f"the {name} frame"
         cells = _as_text(_as_polars(file.path, source), source)
-        return RawTable(source, cells, _hash_of_frame(cells))
+        return RawTable(source, cells, _hash_frame(cells))
     source, content = str(file.path), _read_bytes(Path(file.path))
-    sha256, content = hashlib.sha256(content).hexdigest(), _unpacked(content, source)
+    sha256, content = hashlib.sha256(content).hexdigest(), _decompress(content, source)
     if content[8:12] == b"DUCK":
         cells = _as_text(_from_duckdb(Path(file.path), file.table), source)
-        return RawTable(source, cells, _hash_of_frame(cells))
+        return RawTable(source, cells, _hash_frame(cells))
     if content.startswith(b"PAR1"):
         return RawTable(source, _as_text(_from_parquet(content, source), source), sha256)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        sheet = sheets.workbook_sheet(content, file, source, log)
+        sheet = sheets.read_workbook_sheet(content, file, source, log)
     else:
         is_pc_axis = cubes.is_pc_axis(content)
         encoding = file.encoding or (cubes.pc_axis_encoding(content) if is_pc_axis else None)
         text = sheets.decode(content, encoding, source, log)
         if is_pc_axis or text[:100].lstrip().startswith("{"):
             log.note(source, f"the format is {'PC-Axis' if is_pc_axis else 'JSON-stat'}")
-            frame, around = (cubes.read_pc_axis if is_pc_axis else cubes.read_json_stat)(
+            frame, caption = (cubes.read_pc_axis if is_pc_axis else cubes.read_json_stat)(
                 text, source
             )
-            return RawTable(source, frame, sha256, True, around)
-        sheet = sheets.text_sheet(text, file, source)
-    frame, around = Finder(file, required, source, log).long_table(sheet)
-    return RawTable(source, frame, sha256, sheet.trusts_point, around)
+            return RawTable(source, frame, sha256, True, caption)
+        sheet = sheets.read_text_sheet(text, file, source)
+    frame, caption = TableFinder(file, required, source, log).extract_table(sheet)
+    return RawTable(source, frame, sha256, sheet.trusts_point, caption)
 
 
 def fingerprint(data: Any) -> str | None:
@@ -68,40 +75,41 @@ def fingerprint(data: Any) -> str | None:
     )
 
 
-def _hash_of_frame(cells: pl.DataFrame) -> str:
-    total = hashlib.sha256()
+def _hash_frame(cells: pl.DataFrame) -> str:
+    digest = hashlib.sha256()
     for index, part in enumerate(cells.drop(ROW).iter_slices(1_000_000)):
-        total.update(part.write_csv(include_header=not index).encode())
-    return total.hexdigest()
+        digest.update(part.write_csv(include_header=not index).encode())
+    return digest.hexdigest()
 
 
 def _read_bytes(path: Path) -> bytes:
     try:
-        if (size := path.stat().st_size) > MOST_BYTES:
-            fault = f"it has {size:,} bytes, and the limit is {MOST_BYTES:,}"
+        if (size := path.stat().st_size) > MAX_BYTES:
+            fault = f"it has {size:,} bytes, and the limit is {MAX_BYTES:,}"
             raise refuse(str(path), fault, "Keep fewer years, or save it as Parquet")
         with path.open("rb") as file:
-            return file.read(size or MOST_BYTES)
+            return file.read(size or MAX_BYTES)
     except FileNotFoundError:
-        beside = sorted(file.name for file in path.parent.glob("*.*"))
+        neighbours = sorted(file.name for file in path.parent.glob("*.*"))
         remedy = "Paths are relative to the configuration file"
-        if beside:
-            remedy += f". {suggestion(path.name, beside)}"
+        if neighbours:
+            remedy += f". {suggestion(path.name, neighbours)}"
         raise refuse(str(path), "there is no such file", remedy) from None
     except OSError as error:
         fault = f"the file cannot be read ({error.strerror})"
         raise refuse(str(path), fault, "Give the path of a readable file") from None
 
 
-def _unpacked(content: bytes, source: str) -> bytes:
+def _decompress(content: bytes, source: str) -> bytes:
+    """Decompress gzip, within the size limit. Other content is returned as it is."""
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
         # A first pass keeps nothing, so that a file past the limit never fills the memory.
         with gzip.open(io.BytesIO(content)) as file:
             while file.read(2**24):
-                if file.tell() > MOST_BYTES:
-                    fault = f"it unpacks to more than the limit of {MOST_BYTES:,} bytes"
+                if file.tell() > MAX_BYTES:
+                    fault = f"it unpacks to more than the limit of {MAX_BYTES:,} bytes"
                     raise refuse(source, fault, "Keep fewer years, or save it as Parquet")
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
@@ -118,16 +126,20 @@ def _from_parquet(content: bytes, source: str) -> pl.DataFrame:
 
 def _from_duckdb(path: Path, table: str | None) -> pl.DataFrame:
     try:
-        # A view in a stranger's file must not reach other files.
-        with duckdb.connect(path, read_only=True, config={"enable_external_access": False}) as own:
-            names = [name for (name,) in own.sql("SHOW TABLES").fetchall()]
+        # A view in an untrusted file must not reach other files.
+        with duckdb.connect(
+            path, read_only=True, config={"enable_external_access": False}
+        ) as connection:
+            names = [name for (name,) in connection.sql("SHOW TABLES").fetchall()]
             table = names[0] if table is None and len(names) == 1 else table
             if table not in names:
                 fault = f"it has no table {table!r}" if table else "the table is not named"
                 raise refuse(
                     str(path), fault, f'Set table = "NAME". {suggestion(table or "", names)}'
                 )
-            return pl.DataFrame(own.sql('FROM "{}"'.format(str(table).replace('"', '""'))).pl())
+            return pl.DataFrame(
+                connection.sql('FROM "{}"'.format(str(table).replace('"', '""'))).pl()
+            )
     except duckdb.Error as error:
         fault = f"the database cannot be read ({_first_line(error)})"
         raise refuse(str(path), fault, "Close any program that is writing to it") from None
@@ -149,10 +161,11 @@ def _as_polars(data: Any, source: str) -> pl.DataFrame:
 
 
 def _as_text(frame: pl.DataFrame, source: str) -> pl.DataFrame:
+    """Convert a frame's columns to text, number its rows, and drop the empty ones."""
     if not frame.width:
         raise refuse(source, "the table is empty", "Give it columns and rows")
     names = [
-        own.strip() or f"(no name, column {place + 1})" for place, own in enumerate(frame.columns)
+        name.strip() or f"(no name, column {index + 1})" for index, name in enumerate(frame.columns)
     ]
     check_distinct(names, source)
     columns = []
@@ -160,9 +173,11 @@ def _as_text(frame: pl.DataFrame, source: str) -> pl.DataFrame:
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
             fault = f"column {name!r} holds {column.dtype}"
             raise refuse(source, fault, "Keep only columns of text and numbers")
-        own = column.fill_nan(None) if column.dtype.is_float() else column
+        values = column.fill_nan(None) if column.dtype.is_float() else column
         columns.append(
-            (own.cast(pl.String) if own.dtype.is_numeric() else sheets.tidied(own)).alias(name)
+            (
+                values.cast(pl.String) if values.dtype.is_numeric() else sheets.tidy_cells(values)
+            ).alias(name)
         )
     cells = pl.DataFrame(columns).with_row_index(ROW, offset=1)
     is_used = cells.select(pl.any_horizontal(pl.exclude(ROW).is_not_null())).to_series()

@@ -1,4 +1,4 @@
-"""Totals are checked against their parts and set aside. Unknown ages and sexes are shared out."""
+"""Checks totals against their parts and removes them, and shares out unknown ages and sexes."""
 
 from dataclasses import replace
 
@@ -13,42 +13,48 @@ from popproj.tables.schemas import RANGE
 from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
 
 # A total may hold a few people whom no part does. More than this share means a fault.
-_MOST_UNEXPLAINED = 0.02
+_MAX_UNEXPLAINED_SHARE = 0.02
 _COUNT = pl.col("count")
 
 
-def without_totals(table: Table, log: ValidationLog, *, is_lenient: bool = False) -> Table:
-    """If `is_lenient`, a total that its parts do not give is only a warning."""
+def remove_totals(table: Table, log: ValidationLog, *, is_lenient: bool = False) -> Table:
+    """Check the totals of each dimension against their parts, and remove them.
+
+    If `is_lenient`, a total that differs from the sum of its parts is only a warning.
+    """
     for column in keys_of(table.frame, "year", "trajectory", "month", "quarter"):
         labels = table.frame[column].unique().drop_nulls().sort().to_list()
-        totals = [own for own in labels if words.is_total(own, column)]
+        totals = [label for label in labels if words.is_total(label, column)]
         if totals and len(totals) == len(labels):
             if column in ("sex", "age"):
                 log.note(table.source, f"the table is not split by {column}")
                 table = replace(table, frame=table.frame.drop(column))
             continue
         for label in totals:
-            parts = [own for own in labels if own not in totals]
-            parts = _finest(parts) if column == "age" else parts
+            parts = [label for label in labels if label not in totals]
+            parts = _finest_age_groups(parts) if column == "age" else parts
             table = set_aside(table, column, label, parts, log, is_lenient=is_lenient)
         if column == "age":
-            table = _without_subtotals(
-                table, [own for own in labels if own not in totals], log, is_lenient
+            table = _remove_age_subtotals(
+                table, [label for label in labels if label not in totals], log, is_lenient
             )
     return table
 
 
 def split_off_grand_totals(table: Table) -> tuple[Table, pl.DataFrame]:
-    """From text. Such a row says "Total" once, and leaves its other labels blank."""
+    """Separate the rows of grand totals from a table that is still text.
+
+    Such a row says "Total" once, and leaves its other labels blank.
+    """
     frame = table.frame
-    keys = [own for own in frame.columns if own not in (ROW, "count", *RANGE)]
-    if "count" not in frame.columns or not any(frame[own].has_nulls() for own in keys):
+    keys = [key for key in frame.columns if key not in (ROW, "count", *RANGE)]
+    if "count" not in frame.columns or not any(frame[key].has_nulls() for key in keys):
         return table, pl.DataFrame()
-    labels = [own for own in keys if own != "year"] or keys
+    labels = [key for key in keys if key != "year"] or keys
     text = pl.concat_str(labels, ignore_nulls=True)
     is_alone = pl.sum_horizontal(pl.col(labels).is_not_null()) == 1
-    said = frame.filter(is_alone).select(text.unique()).to_series()
-    is_grand = is_alone & text.is_in([own for own in said if words.is_total(own, "")])
+    lone_labels = frame.filter(is_alone).select(text.unique()).to_series()
+    is_grand = is_alone & text.is_in([label for label in lone_labels if words.is_total(label, "")])
     is_grand &= pl.any_horizontal(pl.col(keys).is_null())
     return replace(table, frame=frame.filter(~is_grand)), frame.filter(is_grand)
 
@@ -56,12 +62,12 @@ def split_off_grand_totals(table: Table) -> tuple[Table, pl.DataFrame]:
 def check_grand_totals(
     table: Table, totals: pl.DataFrame, log: ValidationLog, *, is_lenient: bool = False
 ) -> None:
-    """Against a table that has no other totals left."""
+    """Check grand totals against a table from which all other totals have been removed."""
     if totals.is_empty():
         return
     years = ["year"] if "year" in totals.columns and not totals["year"].has_nulls() else []
     numbers = totals.select(ROW, *years, "count").cast(
-        {own: table.frame[own].dtype for own in (*years, "count")}, strict=False
+        {name: table.frame[name].dtype for name in (*years, "count")}, strict=False
     )
     parts = table.frame.select(numbers.columns).with_columns(row=pl.lit("part"))
     both = pl.concat([parts, numbers.with_columns(row=pl.lit("Total"))])
@@ -77,6 +83,11 @@ def set_aside(
     *,
     is_lenient: bool = False,
 ) -> Table:
+    """Compare the rows whose `column` is `label` with the sum of `parts`, and remove them.
+
+    Differences within rounding error are allowed. A small difference beyond that is a warning. A
+    large one is a problem, unless `is_lenient`.
+    """
     frame, keys = table.frame, keys_of(table.frame, column)
     is_total = pl.col(column).eq_missing(label)
     sums = (
@@ -98,32 +109,36 @@ def set_aside(
         .sort(ROW)
     )
     kept = frame.filter(~is_total)
-    alone = sums.filter(pl.col("size") == 0, pl.col("total") > 0)
-    if not alone.is_empty():
+    lacking_parts = sums.filter(pl.col("size") == 0, pl.col("total") > 0)
+    if not lacking_parts.is_empty():
         # Without a row, the parts would count as zero in a year that has others.
         is_harmless = is_lenient or (
-            "year" in keys and not alone["year"].is_in(kept["year"].unique().to_list()).any()
+            "year" in keys
+            and not lacking_parts["year"].is_in(kept["year"].unique().to_list()).any()
         )
-        fault = f"{column} {label!r} has no parts in {alone.height:,} places"
+        fault = f"{column} {label!r} has no parts in {lacking_parts.height:,} places"
         if is_harmless:
             log.warn(table.source, f"{fault}, where it is left out")
         else:
             log.problem(
-                table.source, fault, "Add their rows, blank if unknown", alone[ROW].unique().sort()
+                table.source,
+                fault,
+                "Add their rows, blank if unknown",
+                lacking_parts[ROW].unique().sort(),
             )
     gap = pl.col("total") - pl.col("parts")
     gap = pl.when("has_gaps").then((-gap).clip(lower_bound=0)).otherwise(gap.abs())
-    rounding = _unit(frame["count"]) * (1 + 1.5 * pl.col("size").sqrt())
-    wrong = sums.filter(pl.col("size") > 0, gap > rounding).sort(
+    tolerance = _rounding_unit(frame["count"]) * (1 + 1.5 * pl.col("size").sqrt())
+    wrong = sums.filter(pl.col("size") > 0, gap > tolerance).sort(
         gap / (pl.col("total") + 1), descending=True, maintain_order=True
     )
     if wrong.is_empty():
         log.warn(table.source, f"{column} {label!r} agrees with its parts, and is set aside")
     else:
-        row, total, found = wrong.select(ROW, "total", "parts").row(0)
-        fault = f"{column} {label!r} is {total:,.10g}, but its parts add up to {found:,.10g}"
+        row, total, sum_of_parts = wrong.select(ROW, "total", "parts").row(0)
+        fault = f"{column} {label!r} is {total:,.10g}, but its parts add up to {sum_of_parts:,.10g}"
         fault += f" ({wrong.height - 1:,} more differ)" if wrong.height > 1 else ""
-        if is_lenient or abs(total - found) <= _MOST_UNEXPLAINED * total:
+        if is_lenient or abs(total - sum_of_parts) <= _MAX_UNEXPLAINED_SHARE * total:
             log.warn(f"{table.source}, row {row}", f"{fault}. It is set aside")
         else:
             remedy = "Add the missing parts, correct it, or leave its rows out by exclude"
@@ -131,8 +146,8 @@ def set_aside(
     return replace(table, frame=kept)
 
 
-def _unit(counts: pl.Series) -> float:
-    """That to which the counts seem to be rounded, or nearly nothing if they are exact."""
+def _rounding_unit(counts: pl.Series) -> float:
+    """The unit to which the counts seem to be rounded, or almost zero if they are exact."""
     values = counts.drop_nulls().unique().to_numpy()
     if (values % 1).any():
         return 0.05
@@ -140,43 +155,50 @@ def _unit(counts: pl.Series) -> float:
     return float(unit) if len(values) > 8 and unit > 1 else 1e-9
 
 
-def _finest(labels: list[str]) -> list[str]:
-    return [own for own in labels if not _tiling(own, labels)]
+def _finest_age_groups(labels: list[str]) -> list[str]:
+    """The age groups that are not made up of other groups in the list."""
+    return [label for label in labels if not _subgroups(label, labels)]
 
 
-def _tiling(label: str, labels: list[str]) -> list[str]:
+def _subgroups(label: str, labels: list[str]) -> list[str]:
     """The narrowest other groups that make up an age group exactly, if any do."""
-    bounds = {own: ages for own in labels if own != label and (ages := parse_age(own))}
+    bounds = {other: ages for other in labels if other != label and (ages := parse_age(other))}
     whole, parts = parse_age(label), []
     if whole is None:
         return []
-    reach = whole[0]
-    while reach < whole[1]:
-        starting = [own for own, ages in bounds.items() if ages[0] == reach and ages[1] <= whole[1]]
+    covered_to = whole[0]
+    while covered_to < whole[1]:
+        starting = [
+            other for other, ages in bounds.items() if ages[0] == covered_to and ages[1] <= whole[1]
+        ]
         if not starting:
             return []
-        parts.append(min(starting, key=lambda own: bounds[own]))
-        reach = bounds[parts[-1]][1]
+        parts.append(min(starting, key=lambda other: bounds[other]))
+        covered_to = bounds[parts[-1]][1]
     return parts
 
 
-def _without_subtotals(
+def _remove_age_subtotals(
     table: Table, labels: list[str], log: ValidationLog, is_lenient: bool
 ) -> Table:
-    """A wide group is a subtotal beside its parts. Where it stands alone, they are merged to it."""
-    wide = [own for own in labels if _tiling(own, labels)]
-    for label in sorted(wide, key=lambda own: np.diff(parse_age(own) or (0, 0))[0]):
+    """Remove the overlap between wide age groups and the narrower groups that make them up.
+
+    A wide group that appears beside its parts is a subtotal, and is checked and removed. If it only
+    appears without them, the parts in other rows are added up to it, unless `is_lenient`.
+    """
+    wide = [group for group in labels if _subgroups(group, labels)]
+    for label in sorted(wide, key=lambda group: np.diff(parse_age(group) or (0, 0))[0]):
         present = table.frame["age"].unique().drop_nulls().to_list()
-        parts, keys = _tiling(label, present), keys_of(table.frame, "age")
-        is_part, is_own = pl.col("age").is_in(parts), pl.col("age") == label
-        has_parts, has_own = (
-            own.any().over(keys) if keys else own.any() for own in (is_part, is_own)
+        parts, keys = _subgroups(label, present), keys_of(table.frame, "age")
+        is_part, is_whole = pl.col("age").is_in(parts), pl.col("age") == label
+        has_parts, has_whole = (
+            mask.any().over(keys) if keys else mask.any() for mask in (is_part, is_whole)
         )
-        if parts and table.frame.select((is_own & has_parts).any()).item():
+        if parts and table.frame.select((is_whole & has_parts).any()).item():
             table = set_aside(table, "age", label, parts, log, is_lenient=is_lenient)
         elif parts and not is_lenient:
             merged = table.frame.with_columns(
-                age=pl.when(is_part & ~has_own).then(pl.lit(label)).otherwise("age")
+                age=pl.when(is_part & ~has_whole).then(pl.lit(label)).otherwise("age")
             )
             table = replace(table, frame=added_up(merged, keys_of(merged)))
             log.warn(
@@ -186,10 +208,13 @@ def _without_subtotals(
     return table
 
 
-def with_unknowns_shared(table: Table, log: ValidationLog) -> Table:
-    """In proportion to the known counts of the same cell, or failing that of its year."""
+def share_out_unknowns(table: Table, log: ValidationLog) -> Table:
+    """Share out the counts of unknown age or sex in proportion to the known counts.
+
+    The proportions are those of rows with the same other labels or, failing that, the same year.
+    """
     frame = table.frame
-    for column in (own for own in ("age", "sex") if own in frame.columns):
+    for column in (name for name in ("age", "sex") if name in frame.columns):
         is_unknown = pl.col(column).eq_missing(UNKNOWN)
         unknown, frame = frame.filter(is_unknown, _COUNT != 0), frame.filter(~is_unknown)
         if unknown.is_empty():
@@ -201,24 +226,24 @@ def with_unknowns_shared(table: Table, log: ValidationLog) -> Table:
             f"{unknown['count'].sum():,.0f} of unknown {column} ({share:.2%}) are shared out",
         )
         parts = [frame]
-        for shared in (keys, [own for own in keys if own == "year"]):
+        for strata in (keys, [name for name in keys if name == "year"]):
             weights = (
                 frame.filter(_COUNT > 0)
-                .group_by([*shared, column], maintain_order=True)
+                .group_by([*strata, column], maintain_order=True)
                 .agg(weight=_COUNT.sum())
             )
             weights = weights.with_columns(
                 pl.col("weight")
-                / (pl.col("weight").sum().over(shared) if shared else pl.col("weight").sum())
+                / (pl.col("weight").sum().over(strata) if strata else pl.col("weight").sum())
             )
             rows = unknown.drop(column).with_row_index("record")
-            placed = (
-                rows.join(weights, on=shared, nulls_equal=True, maintain_order="left_right")
-                if shared
+            allocated = (
+                rows.join(weights, on=strata, nulls_equal=True, maintain_order="left_right")
+                if strata
                 else rows.join(weights, how="cross")
             )
-            unknown = unknown.filter(~rows["record"].is_in(placed["record"].to_list()))
-            parts.append(placed.with_columns(_COUNT * pl.col("weight")).select(frame.columns))
+            unknown = unknown.filter(~rows["record"].is_in(allocated["record"].to_list()))
+            parts.append(allocated.with_columns(_COUNT * pl.col("weight")).select(frame.columns))
         if not unknown.is_empty():
             fault = f"no count of known {column} shows how to share these out"
             log.problem(table.source, fault, f"Give their {column}", unknown[ROW])
