@@ -1,1 +1,1 @@
-"""Schemas, age labels, and the reading and checking of input."""
+"""The tables that the other packages share: their types, schemas and age labels."""

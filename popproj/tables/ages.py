@@ -29,24 +29,25 @@ def parse_age(label: str) -> tuple[int, int] | None:
 
 
 def age_label(lower: int, upper: int) -> str:
+    """The label of the group that runs from exact age `lower` to exact age `upper`."""
     if upper == AGE_LIMIT:
         return f"{lower}+"
     return str(lower) if upper == lower + 1 else f"{lower}-{upper - 1}"
 
 
 def gaps_and_overlaps(groups: Iterable[tuple[int, int]]) -> list[tuple[str, str, str]]:
-    """For each pair of neighbours that do not meet: their labels, and what is wrong."""
+    """Find the neighbouring groups that do not meet, and give their labels and the fault."""
     faults = []
     ordered = sorted(groups)
-    reach = ordered[0]
+    furthest = ordered[0]
     for group in ordered[1:]:
-        first, second = age_label(*reach), age_label(*group)
-        if group[0] > reach[1]:
-            missing = age_label(reach[1], group[0])
+        first, second = age_label(*furthest), age_label(*group)
+        if group[0] > furthest[1]:
+            missing = age_label(furthest[1], group[0])
             faults.append((first, second, f"age {missing} is missing between {first} and {second}"))
-        elif group[0] < reach[1]:
+        elif group[0] < furthest[1]:
             faults.append((first, second, f"ages {first} and {second} overlap"))
-        reach = max(reach, group, key=lambda bounds: bounds[1])
+        furthest = max(furthest, group, key=lambda bounds: bounds[1])
     return faults
 
 
@@ -69,6 +70,7 @@ class AgeGroups:
 
     @classmethod
     def regular(cls, width: int, open_age: int) -> "AgeGroups":
+        """Groups of equal width from age 0, with an open group from `open_age`."""
         return cls((*range(0, open_age + 1, width), AGE_LIMIT))
 
     def __len__(self) -> int:
@@ -87,12 +89,15 @@ class AgeGroups:
         return self.edges[-1] == AGE_LIMIT
 
     def coarsened(self, width: int) -> "AgeGroups":
-        """With only the inner edges that are multiples of `width`."""
+        """Merge groups, by keeping only the inner edges that are multiples of `width`."""
         inner = (age for age in self.edges[1:-1] if age % width == 0)
         return AgeGroups((self.edges[0], *inner, self.edges[-1]))
 
     def older_by(self, years: float) -> Floats:
-        """The edges of the same cohorts `years` later. Those born meanwhile join a group at 0."""
+        """The edges of the same cohorts `years` later.
+
+        Children born meanwhile join the first group, if it starts at age 0.
+        """
         edges = np.clip(np.array(self.edges, dtype=float) + years, 0, AGE_LIMIT)
         if self.edges[0] == 0:
             edges[0] = 0
@@ -106,7 +111,7 @@ class AgeGroups:
         return np.asarray(np.maximum(self.older_by(age_shift), np.array(self.edges) / 2))
 
     def of_mothers(self) -> "AgeGroups":
-        """The ages that mothers have: `0-14` means 10-14, and `45+` means 45-49."""
+        """The groups limited to childbearing ages: `0-14` means 10-14, and `45+` means 45-49."""
         edges = list(self.edges)
         if edges[0] < _YOUNGEST_MOTHER < edges[1]:
             edges[0] = _YOUNGEST_MOTHER
@@ -123,7 +128,7 @@ def midpoints(edges: Floats) -> Floats:
 
 
 def overlap(edges: Floats | Sequence[int]) -> Floats:
-    """[group, single age]: the share of each single year of age that lies in each group."""
+    """The share of each single year of age that lies in each group, as [group, single age]."""
     bounds = np.asarray(edges, dtype=float)[:, None]
     age = np.arange(AGE_LIMIT)
     return np.asarray(np.maximum(np.minimum(bounds[1:], age + 1) - np.maximum(bounds[:-1], age), 0))

@@ -20,10 +20,10 @@ class Events:
     `destination`. The period labelled `year` starts at `year + year_starts` and lasts `interval`
     years. People were `age_shift` years older at the event than the age labels say.
 
-    `groupings` are further dimensions for terms: each names a real one, and the group of each of
-    its levels, as `origin` groups the pairs of regions. `breaks` are the first years of new
-    definitions, at which the level may jump. `doubts` are the variances that suppression and
-    random rounding give each count.
+    `groupings` are derived dimensions that a model's terms may use. Each gives a dimension of
+    `labels` and the group of each of its levels, as `origin` groups the pairs of regions. `breaks`
+    are the first years of new definitions, at which the level may jump. `doubts` holds two arrays:
+    the variance of each count due to suppression, and that due to random rounding.
     """
 
     name: str
@@ -38,13 +38,14 @@ class Events:
     doubts: tuple[Floats, Floats] | None = None
 
     def levels(self, dimension: str) -> tuple[Any, ...]:
-        """Those of a dimension or a grouping; none if the table has neither."""
+        """The levels of a dimension or a grouping; empty if the table has neither."""
         if dimension in self.groupings:
             return tuple(sorted(set(self.groupings[dimension][1])))
         return self.labels.get(dimension, ())
 
     @property
     def ages(self) -> AgeGroups:
+        """The age groups, which for births are limited to childbearing ages."""
         groups = AgeGroups.from_labels(self.labels["age"])
         return groups.of_mothers() if self.name == "births" else groups
 
@@ -55,7 +56,7 @@ class Events:
 
     @property
     def exposure_labels(self) -> Labels:
-        """The dimensions of the people at risk."""
+        """The labels of the population at risk: those of every dimension but `destination`."""
         return {name: levels for name, levels in self.labels.items() if name != "destination"}
 
     @property
@@ -65,16 +66,23 @@ class Events:
 
     @property
     def usable_exposure(self) -> Floats:
-        """Exposure for every cell: 0 where the cell tells nothing, `interval` if there is none."""
+        """Exposure for every cell, or `interval` if the table has no exposure.
+
+        It is 0 where the count or the exposure is unknown.
+        """
         exposure = float(self.interval) if self.exposure is None else np.nan_to_num(self.exposure)
         return np.where(np.isnan(self.counts), 0.0, exposure)
 
     def with_counts(self, labels: Labels, change: Callable[[Floats], Floats]) -> "Events":
-        """After selecting or adding up cells, which their doubts follow."""
-        doubts = self.doubts and (change(self.doubts[0]), change(self.doubts[1]))
-        return replace(self, labels=labels, counts=change(self.counts), doubts=doubts)
+        """Apply `change`, which selects or adds up cells, to the counts and their variances.
+
+        `labels` are those of the result. The exposure is left as it is.
+        """
+        variances = self.doubts and (change(self.doubts[0]), change(self.doubts[1]))
+        return replace(self, labels=labels, counts=change(self.counts), doubts=variances)
 
     def in_years(self, years: Sequence[int]) -> "Events":
+        """The table for the given years only."""
         if tuple(years) == self.labels["year"]:
             return self
         rows = [self.labels["year"].index(year) for year in years]
@@ -83,7 +91,7 @@ class Events:
         return replace(chosen, exposure=exposure)
 
     def to_frame(self) -> pl.DataFrame:
-        """The dimensions, `count` and, if there is one, `exposure`. Unknown values are null."""
+        """A long frame of the dimensions, `count` and any `exposure`. Unknown values are null."""
         frame = Grid(self.labels, self.counts).to_frame("count")
         if self.exposure is not None:
             exposure = np.broadcast_to(self.exposure, self.counts.shape).ravel()

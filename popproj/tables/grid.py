@@ -1,4 +1,4 @@
-"""A dense array with labelled axes, and its passage to and from a long frame."""
+"""A dense array with labelled axes, and its conversion to and from a long frame."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,7 +21,10 @@ Labels = Mapping[str, tuple[Any, ...]]
 
 @dataclass(frozen=True)
 class Grid:
-    """`values` has one axis for each entry of `labels`, in that order."""
+    """A dense array with labelled axes.
+
+    `values` has one axis for each entry of `labels`, in that order.
+    """
 
     labels: Labels
     values: Floats
@@ -35,21 +38,26 @@ class Grid:
 
     @classmethod
     def from_frame(cls, frame: pl.DataFrame, labels: Labels, column: str, absent: float) -> "Grid":
-        """Place rows whose keys are unique and known. A null becomes NaN."""
+        """Build a grid from a column of a long frame, whose keys must be unique and known.
+
+        A cell with no row gets the value `absent`, and a null becomes NaN.
+        """
         values = np.full(math.prod(shape_of(labels)), absent, dtype=float)
         values[positions(frame, labels)] = frame[column].cast(pl.Float64).to_numpy()
         return cls(labels, values.reshape(shape_of(labels)))
 
     def to_frame(self, column: str = "value") -> pl.DataFrame:
-        """One row a cell, in canonical order if the axes are."""
+        """A long frame with one row for each cell, in canonical order if the axes are."""
         values = pl.Series(column, self.values.ravel())
         return key_frame(self.labels).with_columns(values) if self.labels else values.to_frame()
 
     def along(self, dimensions: Iterable[str]) -> Floats:
         """The values with an axis for each dimension, of length one where the grid has none."""
-        own, wanted = list(self.labels), list(dimensions)
-        ordered = self.values.transpose([own.index(name) for name in wanted if name in own])
-        return ordered.reshape([len(self.labels[name]) if name in own else 1 for name in wanted])
+        present, wanted = list(self.labels), list(dimensions)
+        ordered = self.values.transpose([present.index(name) for name in wanted if name in present])
+        return ordered.reshape(
+            [len(self.labels[name]) if name in present else 1 for name in wanted]
+        )
 
     def sum_to(self, dimensions: Iterable[str]) -> "Grid":
         """Add over every other dimension."""
@@ -59,12 +67,14 @@ class Grid:
         return Grid(labels, np.asarray(self.values.sum(axis=axes)))
 
     def select(self, dimension: str, levels: Sequence[Any]) -> "Grid":
-        place = {level: index for index, level in enumerate(self.labels[dimension])}
+        """Keep only the given levels of a dimension, in the order given."""
+        index_of = {level: index for index, level in enumerate(self.labels[dimension])}
         axis = list(self.labels).index(dimension)
-        values = self.values.take([place[level] for level in levels], axis=axis)
+        values = self.values.take([index_of[level] for level in levels], axis=axis)
         return Grid({**self.labels, dimension: tuple(levels)}, values)
 
     def rename(self, **names: str) -> "Grid":
+        """Rename dimensions, as in `rename(origin="region")`."""
         return Grid(
             {names.get(old, old): levels for old, levels in self.labels.items()}, self.values
         )
@@ -101,11 +111,12 @@ def key_frame(labels: Labels) -> pl.DataFrame:
 
 # Chunks of trajectories have the same keys but for `trajectory`, so each column is built once.
 @lru_cache(maxsize=32)
-def _key_column(name: str, levels: tuple[Any, ...], cycles: int, run: int) -> pl.Series:
+def _key_column(name: str, levels: tuple[Any, ...], cycles: int, run_length: int) -> pl.Series:
+    """A column that repeats each level `run_length` times, and all of them `cycles` times."""
     if levels and isinstance(levels[0], str):
-        codes = np.tile(np.repeat(np.arange(len(levels), dtype=np.uint32), run), cycles)
+        codes = np.tile(np.repeat(np.arange(len(levels), dtype=np.uint32), run_length), cycles)
         return pl.Series(name, levels, dtype=pl.Enum(levels)).gather(codes)
-    return pl.Series(name, np.tile(np.repeat(np.array(levels, dtype=np.int32), run), cycles))
+    return pl.Series(name, np.tile(np.repeat(np.array(levels, dtype=np.int32), run_length), cycles))
 
 
 def positions(frame: pl.DataFrame, labels: Labels) -> Integers:

@@ -26,7 +26,8 @@ _TYPES = {"String": "string", "Int32": "integer", "Int64": "integer", "Float64":
 _CONSTRAINTS = {"min_value": "minimum", "max_value": "maximum", "allowed_values": "enum"}
 
 
-def _field(name: str, column: pa.Column) -> dict[str, Any]:
+def _describe_column(name: str, column: pa.Column) -> dict[str, Any]:
+    """Describe a column as a field of a Table Schema."""
     constraints: dict[str, Any] = {"required": not column.nullable}
     for check in column.checks:
         statistics = check.statistics.items()
@@ -53,7 +54,7 @@ def schema_files() -> dict[str, str]:
     files = {}
     for group, schemas in groups.items():
         for name, schema in schemas.items():
-            fields = [_field(*item) for item in schema.columns.items()]
+            fields = [_describe_column(*named_column) for named_column in schema.columns.items()]
             content = {"name": name, "description": schema.description, "fields": fields}
             files[f"{group}/{name}.json"] = json.dumps(content, indent=2) + "\n"
     return files

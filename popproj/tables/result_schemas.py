@@ -1,4 +1,4 @@
-"""The contract of every result table, from which its SQL definition is generated."""
+"""The schema of every result table, from which its SQL definition is generated."""
 
 import pandera.polars as pa
 import polars as pl
@@ -44,7 +44,7 @@ def _text(description: str, *, nullable: bool = False) -> pa.Column:
     return pa.Column(pl.String, nullable=nullable, description=description)
 
 
-def _whole(description: str) -> pa.Column:
+def _integer(description: str) -> pa.Column:
     return pa.Column(pl.Int32, description=description)
 
 
@@ -59,15 +59,15 @@ _INDICATOR = {
     "indicator": _choice(f"One of {', '.join(INDICATORS)}", INDICATORS),
     "value": _number("Rates are of the period and ages of its start; null if undefined"),
 }
-_OWN_CELL = keys("year") | keys("region origin destination sex", nullable=True)
-_OWN_AGE = {
+_INPUT_CELL = keys("year") | keys("region origin destination sex", nullable=True)
+_AGE_GROUP = {
     "age": pa.Column(pl.Int32, nullable=True, description="Lower bound of the age group"),
     "age_group": pa.Column(pl.String, nullable=True, description="Label of the age group"),
 }
 
 _QUANTILES = {name: _number(f"The {level:.1%} quantile") for name, level in QUANTILES.items()}
 
-_MONTH = {"month": _whole("From 1 to 12; a quarter has its first month")}
+_MONTH = {"month": _integer("From 1 to 12; a quarter has its first month")}
 
 SCENARIO = {"scenario": _text("baseline, or the name of a scenario")}
 
@@ -124,13 +124,13 @@ RESULTS = by_name(
     table(
         "age_groups",
         "The ages in each named group; by default, five-year groups",
-        {"age_group": _text("Name of the group"), "age": _whole("Lower bound of a stored age")},
+        {"age_group": _text("Name of the group"), "age": _integer("Lower bound of a stored age")},
     ),
     table(
         "headship",
         "Heads of households per person",
         keys("year region sex")
-        | {"age": _whole("Lower bound of a stored age"), "value": amount("The rate")},
+        | {"age": _integer("Lower bound of a stored age"), "value": amount("The rate")},
     ),
     table(
         "diagnostics",
@@ -153,7 +153,7 @@ RESULTS = by_name(
         {"component": _COMPONENT}
         | keys("year")
         | keys("region sex", nullable=True)
-        | _OWN_AGE
+        | _AGE_GROUP
         | {
             "stage": _choice("fitted or forecast", ("fitted", "forecast")),
             "kind": _choice("rate (per person-year) or count (per year)", ("rate", "count")),
@@ -167,15 +167,15 @@ RESULTS = by_name(
         "flow_profiles",
         "Quantiles of the expected moves a year in the last step, between the eight largest "
         "regions",
-        keys("year origin destination") | _OWN_AGE | _QUANTILES,
+        keys("year origin destination") | _AGE_GROUP | _QUANTILES,
     ),
     table(
         "predicted_counts",
         "Replicates of the fitted years, and forecasts, in the input's own cells",
         {"component": _COMPONENT}
         | keys("trajectory")
-        | _OWN_CELL
-        | _OWN_AGE
+        | _INPUT_CELL
+        | _AGE_GROUP
         | {"count": amount("Events")},
     ),
     table(
@@ -183,14 +183,14 @@ RESULTS = by_name(
         "Each figure that a backtest forecast, beside what was observed",
         {
             "model": _text("The model's label, or the baseline last_rates or hamilton_perry"),
-            "base_year": _whole("The origin: the model saw nothing after this year's base date"),
+            "base_year": _integer("The origin: the model saw nothing after this year's base date"),
             "target": _text("population, net_migration, or a table of events"),
             "level": _choice("How far cells are added up", ("cell", "region", "age", "total")),
-            "horizon": _whole("Years from the base date to the stock or to the period's end"),
+            "horizon": _integer("Years from the base date to the stock or to the period's end"),
         }
         | keys("year")
         | keys("region destination sex", nullable=True)
-        | _OWN_AGE
+        | _AGE_GROUP
         | {"observed": _number("The figure in the data"), "mean": _number("Mean of the forecast")}
         | _QUANTILES
         | {
@@ -198,7 +198,9 @@ RESULTS = by_name(
             "pit": _number("Share of the forecast below the observed figure; ties at random"),
             "naive_error": _number("Mean absolute change in one period, before the base date"),
         }
-        | {f"interval_score_{own}": _number(f"Interval score at {own}%") for own in INTERVALS},
+        | {
+            f"interval_score_{level}": _number(f"Interval score at {level}%") for level in INTERVALS
+        },
     ),
     table(
         "forecast",
@@ -209,7 +211,7 @@ RESULTS = by_name(
         "annual_totals",
         "A series' calendar years: the months observed plus simulated ones",
         keys("trajectory year")
-        | {"months_observed": _whole("From 0 to 12"), "count": amount("Events in the year")},
+        | {"months_observed": _integer("From 0 to 12"), "count": amount("Events in the year")},
     ),
     table(
         "trend",
@@ -232,7 +234,7 @@ RESULTS = by_name(
         {
             "model": _text("The dynamic linear model, seasonal_naive or ets"),
             "origin": _text("The last period that the model saw"),
-            "horizon": _whole("The scores are of this many months after the origin"),
+            "horizon": _integer("The scores are of this many months after the origin"),
             "mape": _number("Mean absolute relative error"),
             "mase": _number("Mean absolute error over that of the seasonal naive, in sample"),
             "coverage_80": _number("Share of counts inside the 80% interval"),
@@ -243,8 +245,8 @@ RESULTS = by_name(
         "history",
         "Every row of the input tables, as read",
         {"table_name": _choice("The table's key in [data]", tuple(INPUTS))}
-        | _OWN_CELL
-        | _OWN_AGE
+        | _INPUT_CELL
+        | _AGE_GROUP
         | {"count": amount("Null if unknown", nullable=True)},
     ),
     table(

@@ -1,4 +1,4 @@
-"""Writes files whole or not at all, with users' text kept as text."""
+"""Writes files safely: whole or not at all, and with no text that would run as a formula."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +14,7 @@ _FORMULA = r"^[=@+\-\t\r]"
 def check_free(
     paths: Iterable[Path], overwrite: bool, remedy: str = "Choose another, or add --overwrite"
 ) -> None:
+    """Refuse any path that already exists, unless `overwrite`."""
     for path in paths:
         if path.exists() and not overwrite:
             raise refuse(str(path), "the file exists", remedy)
@@ -21,7 +22,7 @@ def check_free(
 
 @contextmanager
 def saving(out: Path) -> Iterator[Path]:
-    """A path to write to, which takes the name `out` when the block ends."""
+    """Yield a temporary path to write to, which is renamed to `out` if the block succeeds."""
     # A device or a pipe cannot be replaced.
     partial = out if out.exists() and not out.is_file() else out.with_name(f".{out.name}.partial")
     try:
@@ -38,7 +39,10 @@ def saving(out: Path) -> Iterator[Path]:
 
 
 def csv_safe(frame: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe, and a note."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    Returns the frame, and a note for each column that was changed.
+    """
     notes = []
     for column in frame.select(pl.col(pl.String)):
         is_formula = column.str.contains(_FORMULA) & column.cast(pl.Float64, strict=False).is_null()

@@ -1,4 +1,4 @@
-"""The contract of every input and forecast. The files in `schemas/` are generated from it."""
+"""The schema of every input and forecast. The files in `schemas/` are generated from them."""
 
 from typing import Any
 
@@ -49,10 +49,12 @@ def _dimension(name: str, *, required: bool = True, nullable: bool = False) -> p
 
 
 def keys(names: str, *, nullable: bool = False) -> dict[str, pa.Column]:
+    """The columns for dimensions whose names are separated by spaces."""
     return {name: _dimension(name, nullable=nullable) for name in names.split()}
 
 
 def amount(description: str, *, nullable: bool = False) -> pa.Column:
+    """A column of numbers that may not be negative."""
     remedy = "Give a number of at least 0"
     if nullable:
         remedy += (
@@ -73,6 +75,7 @@ def table(name: str, description: str, columns: dict[str, pa.Column]) -> pa.Data
 
 
 def _input(name: str, description: str, required: str = "year") -> pa.DataFrameSchema:
+    """The schema of an input table of counts, which must have the dimensions in `required`."""
     optional = "sex age" if "origin" in required else "region sex age"
     columns = keys(required) | {key: _dimension(key, required=False) for key in optional.split()}
     count = amount("Blank if unknown", nullable=True)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import polars as pl
 
 ROW = "__row__"
+"""The column that holds each row's number in its source, for messages."""
 SUPPRESSION_VARIANCE = "__doubt__"
-"""The variance of a count that is only known to lie in a range. The count is its middle."""
+"""The variance of a count that is only known to lie in a range. The count is its midpoint."""
 AMOUNTS = ("count", "value", "at_least", "at_most", SUPPRESSION_VARIANCE)
 
 
@@ -20,16 +21,21 @@ class Table:
     sha256: str
 
     def rows_where(self, condition: pl.Expr) -> list[int]:
+        """The source's row numbers for the rows that meet a condition."""
         return self.frame.filter(condition)[ROW].unique(maintain_order=True).to_list()
 
 
 def keys_of(frame: pl.DataFrame, *besides: str) -> list[str]:
+    """The columns that identify a row: all but ROW, the amounts and those in `besides`."""
     return [name for name in frame.columns if name not in (ROW, *AMOUNTS, *besides)]
 
 
 def added_up(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    """A sum with an unknown part is unknown."""
+    """Add up the counts, and any suppression variances, of the rows that have the same keys.
+
+    A sum with an unknown part is unknown. Each sum takes the lowest row number of its parts.
+    """
     total = pl.when(~pl.col("count").has_nulls()).then(pl.col("count").sum())
-    doubt = [pl.col(SUPPRESSION_VARIANCE).sum()] if SUPPRESSION_VARIANCE in frame.columns else []
-    sums = frame.group_by(keys, maintain_order=True).agg(pl.col(ROW).min(), total, *doubt)
+    variance = [pl.col(SUPPRESSION_VARIANCE).sum()] if SUPPRESSION_VARIANCE in frame.columns else []
+    sums = frame.group_by(keys, maintain_order=True).agg(pl.col(ROW).min(), total, *variance)
     return sums.select(ROW, pl.exclude(ROW))
