@@ -35,7 +35,8 @@ from popproj.tables.schemas import COMPONENTS, INPUTS
 T = TypeVar("T")
 ConfigSource = str | PathLike[str] | Mapping[str, Any]
 
-_STAND_INS = {
+# Other keys that [data] accepts, and the input tables that each provides.
+_TABLE_ALIASES = {
     "net_migration": ("immigration", "emigration"),
     "total_in": ("immigration",),
     "total_out": ("emigration",),
@@ -56,7 +57,10 @@ _SECTIONS = (
 
 
 def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
-    """`overrides` has dotted keys, such as `mortality.model`; a bare key is in [projection]."""
+    """Load and validate a configuration: a TOML file, a dictionary or earlier results.
+
+    `overrides` has dotted keys, such as `mortality.model`; a bare key is in [projection].
+    """
     repeats = None
     if isinstance(config, Mapping):
         source, folder, sections = "the configuration", Path(), dict(config)
@@ -70,17 +74,17 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         sections = with_value(sections, path.split("."), value)
 
     log = ValidationLog()
-    sections = _known_sections(sections, source, log)
+    sections = _check_sections(sections, source, log)
 
-    def section(kind: type[T], options: Mapping[str, Any], name: str) -> Any:
+    def validate_section(kind: type[T], options: Mapping[str, Any], name: str) -> Any:
         with log.catching():
-            known = [own.name for own in fields(kind)]  # type: ignore[arg-type]
+            known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
             return validated(kind, options, known, f"{source} [{name}]", folder)
         return None
 
-    projection = section(ProjectionSettings, sections.get("projection", {}), "projection")
-    sampling = section(SamplingOptions, sections.get("sampling", {}), "sampling")
-    entries = _under_our_names(sections.get("data", {}), f"{source} [data]", log)
+    projection = validate_section(ProjectionSettings, sections.get("projection", {}), "projection")
+    sampling = validate_section(SamplingOptions, sections.get("sampling", {}), "sampling")
+    entries = _expand_aliases(sections.get("data", {}), f"{source} [data]", log)
     if not entries:
         log.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
     for name in entries:
@@ -88,10 +92,10 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
             log.problem(
                 f"{source} [data]",
                 f"{name!r} is not a table",
-                suggestion(name, [*INPUTS, *_STAND_INS]),
+                suggestion(name, [*INPUTS, *_TABLE_ALIASES]),
             )
     data = {
-        name: section(
+        name: validate_section(
             StockEntry if name in STOCKS else EventsEntry, as_entry(entries[name]), f"data.{name}"
         )
         for name in INPUTS
@@ -101,19 +105,21 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
     for name, content in sections.get("scenarios", {}).items():
         changes = content.get("changes", []) if isinstance(content, Mapping) else None
         if not isinstance(changes, list | tuple) or not all(
-            isinstance(own, Mapping) for own in changes
+            isinstance(change, Mapping) for change in changes
         ):
             remedy = f"Write [scenarios.{name}], and [[scenarios.{name}.changes]] above each change"
             log.problem(source, f"scenario {name!r} is not valid", remedy)
             continue
-        checked = [section(Change, own, f"scenarios.{name}.changes") for own in changes]
-        content = {**content, "changes": [own for own in checked if own]}
-        scenarios[name] = section(Scenario, content, f"scenarios.{name}")
+        checked = [
+            validate_section(Change, change, f"scenarios.{name}.changes") for change in changes
+        ]
+        content = {**content, "changes": [change for change in checked if change]}
+        scenarios[name] = validate_section(Scenario, content, f"scenarios.{name}")
     for name, content in sections.get("nowcast", {}).items():
         if name not in COMPONENTS:
             fault = f"{name!r} is not a component"
             log.problem(f"{source} [nowcast]", fault, suggestion(name, COMPONENTS))
-        nowcasts[name] = section(NowcastSettings, as_entry(content), f"nowcast.{name}")
+        nowcasts[name] = validate_section(NowcastSettings, as_entry(content), f"nowcast.{name}")
     kinds = {
         "regions": Regions,
         "control": ControlSettings,
@@ -121,7 +127,9 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         "results": ResultsSettings,
         "limits": Limits,
     }
-    rest = {name: section(kind, sections.get(name, {}), name) for name, kind in kinds.items()}
+    other_sections = {
+        name: validate_section(kind, sections.get(name, {}), name) for name, kind in kinds.items()
+    }
     _check_migration_entries(data, f"{source} [data]", log)
     log.raise_problems()
     components = {name: dict(sections[name]) for name in COMPONENTS if name in sections}
@@ -135,7 +143,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         scenarios,
         nowcasts,
         repeats=repeats,
-        **rest,
+        **other_sections,
     )
 
 
@@ -154,24 +162,28 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise refuse(str(path), f"this is not valid TOML ({error})", remedy) from None
 
 
-def _under_our_names(entries: Mapping[str, Any], source: str, log: ValidationLog) -> dict[str, Any]:
-    """Flows that do not tell internal from international moves are treated as international."""
-    ours = {name: entry for name, entry in entries.items() if name not in _STAND_INS}
-    for name in (own for own in _STAND_INS if own in entries):
-        for table in _STAND_INS[name]:
-            if table in ours:
+def _expand_aliases(entries: Mapping[str, Any], source: str, log: ValidationLog) -> dict[str, Any]:
+    """Replace `net_migration`, `total_in` and `total_out` by immigration and emigration.
+
+    Flows that do not tell internal from international moves are treated as international.
+    """
+    expanded = {name: entry for name, entry in entries.items() if name not in _TABLE_ALIASES}
+    for name in (alias for alias in _TABLE_ALIASES if alias in entries):
+        for table in _TABLE_ALIASES[name]:
+            if table in expanded:
                 log.problem(source, f"{name} already gives {table}", "Keep one of the two")
-            ours[table] = as_entry(entries[name]) | (
+            expanded[table] = as_entry(entries[name]) | (
                 {"net": True} if name == "net_migration" else {"is_mixed": True}
             )
-        if name != "net_migration" and any(own.startswith("internal") for own in entries):
+        if name != "net_migration" and any(key.startswith("internal") for key in entries):
             log.problem(source, f"{name} already holds internal moves", "Remove their table")
-    return ours
+    return expanded
 
 
-def _known_sections(sections: dict[str, Any], source: str, log: ValidationLog) -> dict[str, Any]:
+def _check_sections(sections: dict[str, Any], source: str, log: ValidationLog) -> dict[str, Any]:
+    """Report unknown sections and keys outside any section, and return the sections."""
     for name, content in sections.items():
-        if name in (own.name for own in fields(ProjectionSettings)):
+        if name in (field.name for field in fields(ProjectionSettings)):
             log.problem(source, f"{name} is in no section", "Move it under [projection]")
         elif name not in _SECTIONS:
             log.problem(source, f"{name!r} is not a section", suggestion(name, _SECTIONS))
@@ -185,7 +197,7 @@ def _check_migration_entries(data: dict[str, Any], source: str, log: ValidationL
     if len(totals) == 1:
         log.problem(source, f"{totals[0]} is alone", "Give both internal_in and internal_out")
     for name, entry in data.items():
-        if getattr(entry, "net", False) and name not in _STAND_INS["net_migration"]:
+        if getattr(entry, "net", False) and name not in _TABLE_ALIASES["net_migration"]:
             log.problem(source, f"{name} cannot be net", "Name the table net_migration")
         if getattr(entry, "kind", None) == "transitions" and not name.startswith("internal"):
             fault = f"{name} cannot be transitions, which only internal migration has"

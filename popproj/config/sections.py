@@ -18,14 +18,17 @@ from popproj.config.steering_sections import (
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.recording import MOST_ROUNDING, Timing
 from popproj.numerics.sampling import Method, Sampling
-from popproj.reading.settings import File, Source, resolve
+from popproj.reading.settings import File, Source, resolve_source
 from popproj.tables.grid import DIMENSIONS
 
-_LONGEST_HORIZON = 300
+_MAX_HORIZON = 300
 
 
 def year_fraction(day: str) -> float:
-    """To the half month, so that 06-30 and 07-01 are the same moment, and 12-31 ends the year."""
+    """The fraction of the year that has passed by a day written as MM-DD.
+
+    It is rounded to the half month, so that 06-30 and 07-01 are the same, and 12-31 ends the year.
+    """
     try:
         date = datetime.date.fromisoformat(f"2001-{day}")
     except ValueError:
@@ -33,16 +36,22 @@ def year_fraction(day: str) -> float:
     return round(2 * (date.month - 1 + (date.day - 1) / 30)) / 24
 
 
-def _valid_day(day: str) -> str:
+def _validate_day(day: str) -> str:
     year_fraction(day)
     return day
 
 
-Day = Annotated[str, AfterValidator(_valid_day)]
+Day = Annotated[str, AfterValidator(_validate_day)]
 
 
 @dataclass(frozen=True)
 class ProjectionSettings:
+    """The section [projection].
+
+    `chance` draws events for whole people; without it, counts are expected values. `residual_doubt`
+    widens estimated immigration and emigration by the past error of closure.
+    """
+
     base_year: Year
     end_year: Year
     stock_date: Day = "01-01"
@@ -60,9 +69,9 @@ class ProjectionSettings:
 
     def __post_init__(self) -> None:
         span = self.end_year - self.base_year
-        if not 0 < span <= _LONGEST_HORIZON:
+        if not 0 < span <= _MAX_HORIZON:
             raise ValueError(
-                f"Set end_year ({self.end_year}) from 1 to {_LONGEST_HORIZON} years after "
+                f"Set end_year ({self.end_year}) from 1 to {_MAX_HORIZON} years after "
                 f"base_year ({self.base_year})"
             )
         if span % self.step:
@@ -75,12 +84,14 @@ class ProjectionSettings:
 
     @property
     def years(self) -> tuple[int, ...]:
-        """Those in which a forecast year starts."""
+        """The calendar years in which a forecast year starts."""
         return tuple(range(self.base_year, self.end_year))
 
 
 @dataclass(frozen=True)
 class SamplingOptions:
+    """The section [sampling]: how models are fitted, and whether their fits are saved."""
+
     chains: Annotated[int, Field(ge=2, le=64)] = Sampling.chains
     min_draws: Annotated[int, Field(ge=20)] = Sampling.min_draws
     max_draws: Annotated[int, Field(ge=20)] = Sampling.max_draws
@@ -88,16 +99,26 @@ class SamplingOptions:
     target_ess: Annotated[int, Field(ge=1)] = Sampling.target_ess
     method: Method = Sampling.method
     imputations: Annotated[int, Field(ge=1, le=100)] = 3
-    saved_fits: StrictBool | Annotated[Path, AfterValidator(resolve)] = True
+    saved_fits: StrictBool | Annotated[Path, AfterValidator(resolve_source)] = True
 
 
 @dataclass(frozen=True)
 class StockEntry(File):
+    """An entry of [data] for a table of stocks: a file, and any concordance of its regions."""
+
     concordance: Source = None
 
 
 @dataclass(frozen=True)
 class EventsEntry(StockEntry):
+    """An entry of [data] for a table of events: a file, and how its events were recorded.
+
+    `unstated` is a file of the records that have no region, and `unstated_label` marks such records
+    in the main file. `is_mixed` means that the counts include internal as well as international
+    moves. `net` means that they are net migration, from which gross flows are made at a rate near
+    `turnover`.
+    """
+
     year_starts: Day | None = None
     age_at: Literal["event", "start", "end"] = "event"
     kind: Literal["moves", "transitions"] = "moves"
@@ -125,18 +146,21 @@ class EventsEntry(StockEntry):
 
     @property
     def is_incomplete(self) -> bool:
+        """Whether some records have no stated region."""
         return self.unstated is not None or self.unstated_label is not None
 
 
 @dataclass(frozen=True)
 class Regions:
+    """The section [regions]: boundary changes, and the first years of regions that start late."""
+
     concordance: Source = None
     starts: dict[str, Year] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class ResultsSettings:
-    """What is stored, and the groups that come with it."""
+    """The section [results]: what is stored, and the areas and age groups that come with it."""
 
     age_width: Literal[1, 5] = 1
     year_step: Annotated[int, Field(ge=1)] = 1
@@ -147,22 +171,26 @@ class ResultsSettings:
     headship: Source = None
 
     def years(self, base: BasePopulation) -> tuple[int, ...]:
-        """Those whose population is stored. The first and the last always are."""
+        """The years whose population is stored. The first and the last always are."""
         kept = (year for year in base.years if (year - base.years[0]) % self.year_step == 0)
         return (*kept, base.years[-1] + base.step)
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The section [limits]: the most memory and disk that a run may need."""
+
     memory_gb: Positive | None = None
     disk_gb: Positive | None = None
 
 
 @dataclass(frozen=True)
 class Config:
-    """`source` is its name in messages. `components` holds each section as it was written.
+    """A validated configuration.
 
-    `repeats` is the `run` row of the results that it was taken from, if any.
+    `source` is its name in messages, and its paths are relative to `folder`. `components` holds
+    each component's section as it was written. If the configuration was taken from earlier results,
+    `repeats` is their `run` row.
     """
 
     source: str
@@ -181,6 +209,7 @@ class Config:
     repeats: dict[str, Any] | None
 
     def timing(self, table: str) -> Timing:
+        """How the periods, ages and counts of a table of events were recorded."""
         entry = self.data[table]
         assert isinstance(entry, EventsEntry)
         starts = year_fraction(entry.year_starts or self.projection.stock_date)

@@ -1,4 +1,4 @@
-"""The configuration's sections for steering."""
+"""The configuration's sections for scenarios, nowcasts, control totals and drivers."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
@@ -15,6 +15,8 @@ Year = Annotated[int, Field(ge=1000, le=2999)]
 
 @dataclass(frozen=True)
 class Change:
+    """One change that a scenario makes: it scales or sets a component in the chosen cells."""
+
     component: Literal["fertility", "mortality", "internal_migration", "immigration", "emigration"]
     scale: Amount | dict[Year, Amount] | None = None
     set: Amount | dict[Year, Amount] | None = None
@@ -34,7 +36,10 @@ class Change:
 
 @dataclass(frozen=True)
 class Scenario:
-    """Each path gives the national median in some years."""
+    """A section [scenarios.NAME].
+
+    `tfr`, `e0_female`, `e0_male` and `net_migration` each give the national median in some years.
+    """
 
     changes: tuple[Change, ...] = ()
     tfr: dict[Year, Annotated[float, Field(gt=0, le=15)]] = field(default_factory=dict)
@@ -48,6 +53,8 @@ class Scenario:
 
 @dataclass(frozen=True)
 class NowcastSettings:
+    """A section [nowcast.COMPONENT]: a monthly or quarterly series, and how it is used."""
+
     path: Source
     model: Literal["dlm1", "dlm2"] = "dlm2"
     method: Literal["ml", "bayes"] = "ml"
@@ -58,6 +65,8 @@ class NowcastSettings:
 
 @dataclass(frozen=True)
 class ControlSettings:
+    """The section [control]: national totals to be met, and any special population."""
+
     population: Source = None
     births: Source = None
     deaths: Source = None
@@ -68,6 +77,8 @@ class ControlSettings:
 
 @dataclass(frozen=True)
 class DriverSettings:
+    """The section [drivers]: imported trajectories of total fertility and life expectancy."""
+
     tfr: Source = None
     e0_female: Source = None
     e0_male: Source = None
