@@ -1,1 +1,1 @@
-"""Exposure, graduation, life tables and indicators."""
+"""Demographic methods: exposure, graduation, imputation, life tables and indicators."""

@@ -1,7 +1,8 @@
-"""Annual origin-destination tables from an older table and annual in and out totals.
+"""Estimates annual origin-destination flows from an older table and annual in and out totals.
 
-This is the model of `popproj.flows.estimate` for an earlier table, in its Gaussian form: the old
-table tells each pair's affinity, up to its counting error and the drift since.
+A pair's affinity is the ratio of its flow to the flow expected under quasi-independence. The older
+table gives each affinity, up to its counting error and the drift since. This is the Gaussian form
+of the model that `popproj.flows.estimate` uses for an earlier table.
 """
 
 from dataclasses import dataclass, replace
@@ -16,16 +17,20 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
 DRIFT = 0.04
-"""A year's change in a log affinity, where there is one table only. It is about Korea's."""
-_LEAST_SPREAD = 0.05
-_ROUNDS = 60
-# A little of a move to every region leaves nobody in a sparse cell without a place to go.
-_SLIVER = 1e-6
+"""The prior sd of a year's change in a log affinity. It is about the value seen in Korea."""
+_MIN_AFFINITY_SD = 0.05
+_FITTING_ROUNDS = 60
+# Added to every region's arrivals, so that movers in a sparse cell always have a destination.
+_MIN_ARRIVALS = 1e-6
 
 
 @dataclass(frozen=True)
 class AffinityUncertainty:
-    """`sd` is of each log affinity at `time`. `flows` are the latest totals by pair."""
+    """The uncertainty of each pair's log affinity, which grows as a random walk.
+
+    `sd`, [origin, destination], holds at `time`, the middle of the latest older table. `drift` is
+    the sd of a year's step. `flows` are the latest annual totals by pair.
+    """
 
     regions: tuple[str, ...]
     time: float
@@ -34,7 +39,10 @@ class AffinityUncertainty:
     flows: Floats
 
     def factor(self, trajectories: range, years: tuple[int, ...], seed: int) -> Grid:
-        """Each trajectory's own affinities, balanced so that the latest totals would hold."""
+        """Draw a multiplier of the flows, [trajectory, year, origin, destination].
+
+        Each draw is balanced so that, applied to `flows`, it keeps their in and out totals.
+        """
         first = min(int(self.time), *years)
         steps = np.diff(
             np.maximum(np.arange(first, max(years) + 1) + 0.5 - self.time, 0), prepend=0
@@ -45,63 +53,89 @@ class AffinityUncertainty:
             start = self.sd * rng.standard_normal(self.sd.shape)
             shocks = rng.standard_normal((len(steps), *self.sd.shape))
             walk = (self.drift * np.sqrt(steps)[:, None, None] * shocks).cumsum(axis=0)
-            seeds = self.flows * np.exp(start + walk[np.array(years) - first])
+            seed_tables = self.flows * np.exp(start + walk[np.array(years) - first])
             margins = (self.flows.sum(axis=1), self.flows.sum(axis=0))
-            factors.append(ratio(fit_margins(seeds, *margins, _ROUNDS, 0), self.flows, 1.0))
+            factors.append(
+                ratio(fit_margins(seed_tables, *margins, _FITTING_ROUNDS, 0), self.flows, 1.0)
+            )
         places = dict.fromkeys(("origin", "destination"), self.regions)
         return Grid({"trajectory": tuple(trajectories), "year": years, **places}, np.array(factors))
 
 
-def annual_flows(
-    old: Events, leaving: Events, arriving: Events
+def estimate_annual_flows(
+    older: Events, leaving: Events, arriving: Events
 ) -> tuple[Events, AffinityUncertainty]:
-    """Departures stay as recorded. Between two old tables, affinities change steadily."""
-    regions = old.labels["origin"]
-    pairs = old.counts.reshape(*old.counts.shape[:3], -1)
+    """Estimate each year's flows by proportional fitting, and the uncertainty of the affinities.
+
+    Departures stay as recorded. Between two older tables, log affinities change linearly.
+    """
+    regions = older.labels["origin"]
+    pairs = older.counts.reshape(*older.counts.shape[:3], -1)
     pairs = np.where(np.isnan(pairs).all(axis=-1), np.nan, np.nansum(pairs, axis=-1))
-    affinities, variances = np.array([_affinities(table) for table in pairs]).swapaxes(0, 1)
-    weights = [np.interp(leaving.times, old.times, unit) for unit in np.eye(len(old.times))]
-    seeds = np.exp(np.tensordot(np.transpose(weights), affinities, 1)) * (1 - np.eye(len(regions)))
+    affinities, variances = np.array([_estimate_affinities(table) for table in pairs]).swapaxes(
+        0, 1
+    )
+    weights = [np.interp(leaving.times, older.times, unit) for unit in np.eye(len(older.times))]
+    seed_tables = np.exp(np.tensordot(np.transpose(weights), affinities, 1)) * (
+        1 - np.eye(len(regions))
+    )
     counts = np.empty((*leaving.counts.shape[:2], *leaving.counts.shape[1:]))
-    for year, seed in enumerate(seeds):
+    for year, seed_table in enumerate(seed_tables):
         out, into = (
             table.counts[year].reshape(len(regions), -1).T for table in (leaving, arriving)
         )
-        flows = fit_margins(seed, np.nan_to_num(out), np.nan_to_num(into) + _SLIVER, _ROUNDS)
+        flows = fit_margins(
+            seed_table, np.nan_to_num(out), np.nan_to_num(into) + _MIN_ARRIVALS, _FITTING_ROUNDS
+        )
         flows[np.isnan(out + into).any(axis=1)] = np.nan
         counts[year] = np.moveaxis(flows, 0, -1).reshape(counts.shape[1:])
     totals = np.nansum(counts.reshape(*counts.shape[:3], -1), axis=-1)
     latest = totals[np.flatnonzero(np.append(True, totals[1:].any(axis=(1, 2))))[-1]]
     counts[:, range(len(regions)), range(len(regions))] = np.nan
-    rest = {name: levels for name, levels in leaving.labels.items() if name in ("sex", "age")}
+    sex_and_age = {
+        name: levels for name, levels in leaving.labels.items() if name in ("sex", "age")
+    }
     annual = replace(
         leaving,
         name="internal_migration",
-        labels={"year": leaving.labels["year"], "origin": regions, "destination": regions, **rest},
+        labels={
+            "year": leaving.labels["year"],
+            "origin": regions,
+            "destination": regions,
+            **sex_and_age,
+        },
         counts=counts,
         doubts=None,
         exposure=None if leaving.exposure is None else np.expand_dims(leaving.exposure, 2),
     )
-    drift = _drift(affinities, variances, old.times)
+    drift = _estimate_drift(affinities, variances, older.times)
     return annual, AffinityUncertainty(
-        regions, old.times[-1], np.sqrt(variances[-1]), drift, latest
+        regions, older.times[-1], np.sqrt(variances[-1]), drift, latest
     )
 
 
-def _affinities(flows: Floats) -> tuple[Floats, Floats]:
-    """Means and variances of the log departures from quasi-independence, which is their prior."""
+def _estimate_affinities(flows: Floats) -> tuple[Floats, Floats]:
+    """Estimate the posterior means and variances of the log affinities of one table.
+
+    The prior is centred on quasi-independence, where every log affinity is zero.
+    """
     is_known = np.isfinite(flows) & ~np.eye(len(flows), dtype=bool)
     counts = np.nan_to_num(flows) + 0.5
     weights = is_known / (1 / counts + 0.25)
     residuals = np.where(is_known, np.log(counts) - additive_fit(np.log(counts), weights), 0)
-    freedom = max(is_known.sum() - 2 * len(flows) + 1, 1) / max(is_known.sum(), 1)
-    excess = float(ratio((weights * (residuals**2 / freedom - 1 / counts)).sum(), weights.sum()))
-    variance = 1 / (1 / max(excess, _LEAST_SPREAD**2) + is_known * counts)
+    df_share = max(is_known.sum() - 2 * len(flows) + 1, 1) / max(is_known.sum(), 1)
+    excess_variance = float(
+        ratio((weights * (residuals**2 / df_share - 1 / counts)).sum(), weights.sum())
+    )
+    variance = 1 / (1 / max(excess_variance, _MIN_AFFINITY_SD**2) + is_known * counts)
     return residuals * counts * variance, variance
 
 
-def _drift(affinities: Floats, variances: Floats, times: Floats) -> float:
-    """From successive tables, with the usual figure counting as ten well-counted pairs."""
+def _estimate_drift(affinities: Floats, variances: Floats, times: Floats) -> float:
+    """Estimate the sd of a year's change in a log affinity from successive tables.
+
+    The prior value `DRIFT` has the weight of ten precisely counted pairs.
+    """
     noise = variances[1:] + variances[:-1]
     excess = (np.diff(affinities, axis=0) ** 2 - noise) / np.diff(times)[:, None, None]
     weights = (1 - np.eye(affinities.shape[-1])) / (1 + noise / 0.01) ** 2
@@ -110,7 +144,7 @@ def _drift(affinities: Floats, variances: Floats, times: Floats) -> float:
 
 
 def report_mismatch(leaving: Events, arriving: Events, source: str, log: ValidationLog) -> None:
-    """Every move has two ends, so the totals should agree."""
+    """Warn if total arrivals differ from total departures, which count the same moves."""
     is_known = np.isfinite(leaving.counts + arriving.counts).all(axis=1, keepdims=True)
     out, into = (
         np.where(is_known, table.counts, 0).reshape(len(table.counts), -1).sum(axis=1)

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import risk
-from popproj.demography.annual_flows import annual_flows, report_mismatch
+from popproj.demography.annual_flows import estimate_annual_flows, report_mismatch
 from popproj.demography.history import History
-from popproj.demography.recording import Timing, recorded_events, stock_grid
+from popproj.demography.recording import Timing, build_events, stock_grid
 from popproj.demography.transitions import quasi_independent
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats
@@ -30,7 +30,10 @@ def build_history(
     stock_date: float,
     log: ValidationLog,
 ) -> History:
-    """Raises an InputError with every problem in `log`, if there is one by the end."""
+    """Turn checked tables into grids of events with their exposure, up to the base date.
+
+    Raises an InputError with every problem in `log`, if there are any.
+    """
     population, denominator = None, None
     if "population" in tables:
         population = stock_grid(tables["population"], base_year)
@@ -45,13 +48,15 @@ def build_history(
     for name in tables.keys() - STOCKS:
         with log.catching():
             table = tables[name]
-            recorded = recorded_events(name, table, timings[name], base_year + stock_date, log)
-            events[name] = _by_mother(recorded, table) if name == "births" else recorded
+            recorded = build_events(name, table, timings[name], base_year + stock_date, log)
+            events[name] = _sum_births_by_mother(recorded, table) if name == "births" else recorded
     events = {name: events[name] for name in tables if name in events}
     grids = [*([population] if population else []), *([denominator.grid] if denominator else [])]
-    labels = [grid.labels for grid in grids] + [table.labels for table in events.values()]
-    regions = next((own[key] for own in labels for key in ("region", "origin") if key in own), ())
-    sexes = next((own["sex"] for own in labels if "sex" in own), SEXES)
+    all_labels = [grid.labels for grid in grids] + [table.labels for table in events.values()]
+    regions = next(
+        (labels[key] for labels in all_labels for key in ("region", "origin") if key in labels), ()
+    )
+    sexes = next((labels["sex"] for labels in all_labels if "sex" in labels), SEXES)
     for name, table_events in events.items():
         _check_regions_occur(table_events, regions, tables[name].source, log)
     log.raise_problems()
@@ -60,9 +65,9 @@ def build_history(
     older = events.pop("internal_migration", None) if "internal_out" in events else None
     if denominator:
         sources = {name: table.source for name, table in tables.items()}
-        events = _expose(events, denominator, timings, sources, log)
+        events = _add_exposures(events, denominator, timings, sources, log)
     log.raise_problems()
-    doubt = None
+    affinity_uncertainty = None
     if "internal_out" in events and "internal_in" in events:
         totals = (events["internal_out"], events["internal_in"])
         if (
@@ -76,27 +81,30 @@ def build_history(
         if "region" in totals[0].labels:
             report_mismatch(*totals, tables["internal_in"].source, log)
         if older:
-            events["internal_migration"], doubt = annual_flows(older, *totals)
+            events["internal_migration"], affinity_uncertainty = estimate_annual_flows(
+                older, *totals
+            )
             del events["internal_out"], events["internal_in"]
             message = "it gives the pattern of annual flows, whose sizes are the in and out totals"
             log.warn(tables["internal_migration"].source, message)
-    return History(base_year, stock_date, regions, sexes, events, population, doubt)
+    return History(base_year, stock_date, regions, sexes, events, population, affinity_uncertainty)
 
 
 def _check_regions_occur(
     events: Events, regions: tuple[str, ...], source: str, log: ValidationLog
 ) -> None:
-    own = events.labels.get("region", events.labels.get("origin", regions))
-    if absent := [repr(region) for region in regions if region not in own]:
+    """Report regions that the table lacks, and regions that it has beyond `regions`."""
+    table_regions = events.labels.get("region", events.labels.get("origin", regions))
+    if absent := [repr(region) for region in regions if region not in table_regions]:
         fault = f"there are no rows for {listing(absent)} up to the base date"
         log.problem(source, fault, "Add rows with 0, or with a blank if the count is unknown")
-    if strangers := [repr(region) for region in own if region not in regions]:
-        fault = f"{listing(strangers)} has no population up to the base date"
+    if unknown := [repr(region) for region in table_regions if region not in regions]:
+        fault = f"{listing(unknown)} has no population up to the base date"
         log.problem(source, fault, "Give every table the same regions")
 
 
-def _by_mother(births: Events, table: Table) -> Events:
-    """Children of both sexes, and only the ages at which women have them."""
+def _sum_births_by_mother(births: Events, table: Table) -> Events:
+    """Add up births over the child's sex, and keep only the ages of childbearing."""
     grid = Grid(births.labels, births.counts).sum_to(births.labels.keys() - {"sex"})
     if ages := grid.labels.get("age"):
         edges = np.array(AgeGroups.from_labels(ages).edges)
@@ -109,28 +117,29 @@ def _by_mother(births: Events, table: Table) -> Events:
         kept = np.flatnonzero(~is_child & (has_births | (edges[:-1] < _FERTILE_AGES[1])))
         grid = grid.select("age", ages[kept[0] : kept[-1] + 1] if len(kept) else ages)
 
-    def by_mother(counts: Floats) -> Floats:
-        own = Grid(births.labels, counts).sum_to(grid.labels)
-        return own.select("age", grid.labels["age"]).values if ages else own.values
+    def sum_by_mother(counts: Floats) -> Floats:
+        summed = Grid(births.labels, counts).sum_to(grid.labels)
+        return summed.select("age", grid.labels["age"]).values if ages else summed.values
 
-    return births.with_counts(grid.labels, by_mother)
+    return births.with_counts(grid.labels, sum_by_mother)
 
 
-def _expose(
+def _add_exposures(
     tables: dict[str, Events],
     denominator: risk.Denominator,
     timings: Mapping[str, Timing],
     sources: Mapping[str, str],
     log: ValidationLog,
 ) -> dict[str, Events]:
+    """Give each table its exposure, and convert census transitions to moves."""
     exposed = {}
     for name, events in tables.items():
         with log.catching():
-            events = risk.matched(events, denominator, sources[name], log)
+            events = risk.match_denominator(events, denominator, sources[name], log)
             if timings[name].kind == "moves":
-                events = risk.with_exposure(events, denominator, sources[name], log)
+                events = risk.add_exposure(events, denominator, sources[name], log)
             elif name == "internal_migration":
-                moves, exposure = risk.as_moves(
+                moves, exposure = risk.convert_to_moves(
                     events.counts, events, denominator, sources[name], log
                 )
                 events = replace(events, counts=moves, exposure=exposure, doubts=None)
@@ -139,7 +148,7 @@ def _expose(
     if "internal_out" in exposed and "internal_in" in exposed:
         leaving, arriving = exposed["internal_out"], exposed["internal_in"]
         if timings["internal_out"].kind == "transitions" and leaving.labels == arriving.labels:
-            exposed |= _totals_as_moves(
+            exposed |= _convert_totals_to_moves(
                 leaving, arriving, denominator, sources["internal_out"], log
             )
     for name, events in exposed.items():
@@ -148,16 +157,17 @@ def _expose(
     return exposed
 
 
-def _totals_as_moves(
+def _convert_totals_to_moves(
     leaving: Events,
     arriving: Events,
     denominator: risk.Denominator,
     source: str,
     log: ValidationLog,
 ) -> dict[str, Events]:
+    """Convert in and out totals of census transitions to moves, under quasi-independence."""
     margins = (np.moveaxis(np.nan_to_num(table.counts), 1, -1) for table in (leaving, arriving))
     flows = np.moveaxis(quasi_independent(*margins), (-2, -1), (1, 2))
-    moves, exposure = risk.as_moves(flows, leaving, denominator, source, log)
+    moves, exposure = risk.convert_to_moves(flows, leaving, denominator, source, log)
     # Adding the moves that the census missed keeps each table's own totals, and its blanks.
     missed = moves - flows
     return {

@@ -1,8 +1,8 @@
-"""The population from which a projection starts, and the cells and steps that it has."""
+"""The population from which a projection starts."""
 
 from dataclasses import dataclass
 
-from popproj.demography.graduation import drawn_people
+from popproj.demography.graduation import draw_whole_people
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AgeGroups
@@ -10,7 +10,11 @@ from popproj.tables.ages import AgeGroups
 
 @dataclass(frozen=True)
 class BasePopulation:
-    """`years` are those in which a step starts. `given_ages` are the input's own groups."""
+    """The jump-off population, with the cells and steps of the projection.
+
+    `years` are those in which a step starts. `ages` are the engine's age groups, and `given_ages`
+    those of the input.
+    """
 
     regions: tuple[str, ...]
     sexes: tuple[str, ...]
@@ -23,6 +27,6 @@ class BasePopulation:
     given_ages: AgeGroups
 
     def drawn(self, seed: int, trajectory: int) -> Floats:
-        """Whole people, with this trajectory's own split of the given age groups."""
+        """Draw whole people for one trajectory, splitting the given age groups at random."""
         rng = random_stream(seed, "base", trajectory)
-        return drawn_people(self.people, self.ages, self.given_ages, rng)
+        return draw_whole_people(self.people, self.ages, self.given_ages, rng)

@@ -1,4 +1,4 @@
-"""Gives ages or sexes to totals that have none, and gross flows to net migration."""
+"""Splits totals by age or sex with a schedule, and net migration into gross flows."""
 
 from dataclasses import replace
 
@@ -14,31 +14,40 @@ from popproj.tables.grid import DIMENSIONS, Grid, shape_of
 from popproj.tables.schemas import SEXES
 
 _AGES = AgeGroups.regular(5, 85)
-_MOTHERS = AgeGroups(tuple(range(15, 51, 5)))
-_WOMEN_TO_MEN = 0.7
+_MOTHERS_AGES = AgeGroups(tuple(range(15, 51, 5)))
+_FEMALE_TO_MALE_MORTALITY = 0.7
 
 
 def standard_schedule(table: str, oldest: int) -> Grid:
-    """Relative rates by age, in groups that end by the population's open age."""
+    """Typical relative rates by age for a table, and by sex too for deaths.
+
+    Except for births, the last group is open and starts no later than `oldest`, the population's
+    open age.
+    """
     if table == "births":
         return Grid(
-            {"age": _MOTHERS.labels}, standards.standard_fertility(np.array(_MOTHERS.edges))
+            {"age": _MOTHERS_AGES.labels},
+            standards.standard_fertility(np.array(_MOTHERS_AGES.edges)),
         )
     ages = AgeGroups((*(age for age in _AGES.lower if age <= oldest), _AGES.edges[-1]))
     edges = np.array(ages.edges, dtype=float)
     if table != "deaths":
         return Grid({"age": ages.labels}, standards.standard_migration(edges))
-    rates = np.outer(standard_sexes(table).values, standards.standard_mortality(edges))
+    rates = np.outer(standard_sex_schedule(table).values, standards.standard_mortality(edges))
     return Grid({"sex": SEXES, "age": ages.labels}, rates)
 
 
-def standard_sexes(table: str) -> Grid:
-    """Relative rates."""
-    return Grid({"sex": SEXES}, np.array([_WOMEN_TO_MEN if table == "deaths" else 1.0, 1.0]))
+def standard_sex_schedule(table: str) -> Grid:
+    """Typical relative rates by sex for a table."""
+    return Grid(
+        {"sex": SEXES}, np.array([_FEMALE_TO_MALE_MORTALITY if table == "deaths" else 1.0, 1.0])
+    )
 
 
-def by_schedule(events: Events, schedule: Grid, denominator: Denominator, source: str) -> Events:
-    """Each total is shared in proportion to the schedule's rate times the people at risk."""
+def split_by_schedule(
+    events: Events, schedule: Grid, denominator: Denominator, source: str
+) -> Events:
+    """Split each total in proportion to the schedule's rate times the people at risk."""
     labels = {"age": schedule.labels.get("age", ()), **events.labels}
     if events.name != "births" and "sex" in denominator.grid.labels:
         labels.setdefault("sex", denominator.grid.labels["sex"])
@@ -48,31 +57,38 @@ def by_schedule(events: Events, schedule: Grid, denominator: Denominator, source
             raise refuse(source, f"its schedule does not match its {name}", "Give one for each")
         schedule = schedule.select(name, labels[name])
     split = replace(events, labels=labels, counts=np.zeros(shape_of(labels)), doubts=None)
-    weights = _people(split, denominator, source) * schedule.along(labels) + 1e-300
-    new = tuple(axis for axis, name in enumerate(labels) if name not in events.labels)
+    weights = _filled_exposure(split, denominator, source) * schedule.along(labels) + 1e-300
+    new_axes = tuple(axis for axis, name in enumerate(labels) if name not in events.labels)
     totals = Grid(events.labels, events.counts).along(labels)
-    return replace(split, counts=totals * weights / weights.sum(axis=new, keepdims=True))
+    return replace(split, counts=totals * weights / weights.sum(axis=new_axes, keepdims=True))
 
 
-def gross_flows(net: Events, turnover: float, denominator: Denominator, source: str) -> Events:
-    """Arrivals or departures, whose difference is the net figure and whose product is that of two
-    flows at the rate `turnover`."""
+def derive_gross_flow(
+    net: Events, turnover: float, denominator: Denominator, source: str
+) -> Events:
+    """Derive immigration or emigration, whichever `net` is named for, from net migration.
+
+    In each cell, the two flows differ by the net figure. Their product is that of two equal flows
+    with the overall rate `turnover` and a standard age pattern.
+    """
     pattern = np.ones(1)
     if "age" in net.labels:
         pattern = standards.standard_migration(net.age_edges)
-    people = _people(net, denominator, source)
-    usual = people * pattern
-    usual *= turnover * ratio(
-        *(own.reshape(len(own), -1).sum(axis=1) for own in (people, usual))
-    ).reshape(-1, *[1] * (usual.ndim - 1))
+    people = _filled_exposure(net, denominator, source)
+    typical_flow = people * pattern
+    typical_flow *= turnover * ratio(
+        *(cells.reshape(len(cells), -1).sum(axis=1) for cells in (people, typical_flow))
+    ).reshape(-1, *[1] * (typical_flow.ndim - 1))
     sign = 1 if net.name == "immigration" else -1
-    return replace(net, counts=(np.sqrt(net.counts**2 + 4 * usual**2) + sign * net.counts) / 2)
+    return replace(
+        net, counts=(np.sqrt(net.counts**2 + 4 * typical_flow**2) + sign * net.counts) / 2
+    )
 
 
-def _people(events: Events, denominator: Denominator, source: str) -> Floats:
-    """The exposure, with the nearest year's where a year has none."""
+def _filled_exposure(events: Events, denominator: Denominator, source: str) -> Floats:
+    """The exposure of each cell. A year that has none takes that of the nearest year."""
     if (
-        absent := {"region" if own == "origin" else own for own in events.exposure_labels}
+        absent := {"region" if name == "origin" else name for name in events.exposure_labels}
         - denominator.grid.labels.keys()
     ):
         raise refuse(source, f"{denominator.source} has no {absent.pop()}", "Add it there")

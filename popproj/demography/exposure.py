@@ -11,15 +11,16 @@ from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
-REACH = 1.0
-"""How many years the first and last stocks may stand in for the time beyond them."""
+_MAX_EXTRAPOLATION_YEARS = 1.0
+"""For how many years before the first stock, or after the last, that stock may be used."""
 
 
 @dataclass(frozen=True)
-class AtRisk:
+class PopulationAtRisk:
     """Stocks or person-years, in the dimensions of one table of events.
 
     `people` and `unknown` are [year, ..., single age]; without ages the last axis has length one.
+    `unknown` is positive where the source has no count.
     """
 
     events: Events
@@ -28,7 +29,8 @@ class AtRisk:
     unknown: Floats
 
     @classmethod
-    def of(cls, events: Events, source: Grid) -> "AtRisk":
+    def of(cls, events: Events, source: Grid) -> "PopulationAtRisk":
+        """Reduce `source` to the dimensions of `events`, and split it into single ages."""
         if events.name == "births" and "sex" in source.labels:
             source = source.select("sex", ["female"])
         if "origin" in events.labels:
@@ -51,7 +53,7 @@ class AtRisk:
         return cls(events, years, graduate(known, groups), unknown)
 
     def from_person_years(self) -> Floats:
-        """Exposure, where the source holds the person-years of each year."""
+        """Compute exposure from a source that holds the person-years of each year."""
         events = self.events
         weights = (self.years - np.array(events.labels["year"])[:, None]) // events.interval == 0
         exposure = self._combine(weights.astype(float), events.age_shift)
@@ -59,7 +61,7 @@ class AtRisk:
         return exposure
 
     def from_stocks(self, stock_date: float) -> Floats:
-        """Exposure by the trapezium rule, following cohorts if the table's ages are theirs."""
+        """Compute exposure by the trapezium rule, along cohorts if the table is by cohort."""
         events = self.events
         # Whole years keep cohorts in whole ages; half years catch a stock within the period.
         steps = events.interval * (1 if events.age_shift else 2)
@@ -73,15 +75,18 @@ class AtRisk:
         events = self.events
         times = np.array(events.labels["year"]) + events.year_starts + elapsed - stock_date
         weights = np.array([np.interp(times, self.years, unit) for unit in np.eye(len(self.years))])
-        follows = cohorts or events.age_shift
+        follows_cohorts = cohorts or events.age_shift
         people = self._combine(
-            weights.T, events.age_shift + elapsed - events.interval / 2 if follows else 0
+            weights.T, events.age_shift + elapsed - events.interval / 2 if follows_cohorts else 0
         )
-        people[(times < self.years[0] - REACH) | (times > self.years[-1] + REACH)] = np.nan
+        people[
+            (times < self.years[0] - _MAX_EXTRAPOLATION_YEARS)
+            | (times > self.years[-1] + _MAX_EXTRAPOLATION_YEARS)
+        ] = np.nan
         return people
 
     def _combine(self, year_weights: Floats, ageing: float) -> Floats:
-        """Mix the source's years, and add single ages into the table's groups."""
+        """Sum the source's years by weight, and add single ages into the table's groups."""
         by_age = self._age_weights(ageing)
         people, unknown = (
             np.tensordot(year_weights, part, axes=1) @ by_age.T
@@ -93,6 +98,7 @@ class AtRisk:
         return np.expand_dims(people, 2) if "destination" in self.events.labels else people
 
     def _age_weights(self, ageing: float) -> Floats:
+        """The weight of each single age in each of the table's groups, [group, single age]."""
         if "age" in self.events.labels:
             return overlap(self.events.ages.older_by(ageing))
         if self.events.name == "births" and self.people.shape[-1] == AGE_LIMIT:

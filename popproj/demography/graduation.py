@@ -9,16 +9,17 @@ from popproj.demography.standards import SURVIVORS
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
-# About how far single ages lie from the curve in England and Wales, Greenland and Iceland.
+# Roughly the relative sd of single ages around the smooth curve, as seen in England and Wales,
+# Greenland and Iceland.
 _COHORT_SD = 0.035
 _STEEPNESS_RANGE = (0.6, 10.0)
 
 
 def graduate(people: Floats, groups: AgeGroups) -> Floats:
-    """[..., group] -> [..., single age], through a monotone spline of the cumulative count."""
+    """Split [..., group] into [..., single age] with a monotone spline of the cumulative count."""
     edges = list(groups.edges)
     if groups.is_open:
-        people = np.concatenate([people[..., :-1], _open_group(people, groups)], axis=-1)
+        people = np.concatenate([people[..., :-1], _split_open_group(people, groups)], axis=-1)
         edges[-1:] = range(edges[-2] + 1, AGE_LIMIT + 1)
     singles = np.zeros((*people.shape[:-1], AGE_LIMIT))
     if len(edges) - 1 == edges[-1] - edges[0]:
@@ -36,8 +37,11 @@ def graduate(people: Floats, groups: AgeGroups) -> Floats:
     return singles
 
 
-def _open_group(people: Floats, groups: AgeGroups) -> Floats:
-    """The open group by single age: standard survival, as steep as the last two groups imply."""
+def _split_open_group(people: Floats, groups: AgeGroups) -> Floats:
+    """Split the open group into single ages in proportion to a standard survival curve.
+
+    The curve is raised to a power, found by bisection, that gives the ratio of the last two groups.
+    """
     start = groups.lower[-1]
     if len(groups) == 1:
         return np.asarray(people * SURVIVORS[start:] / SURVIVORS[start:].sum())
@@ -55,12 +59,12 @@ def _open_group(people: Floats, groups: AgeGroups) -> Floats:
     return np.asarray(people[..., -1:] * tail / total)
 
 
-def drawn_people(
+def draw_whole_people(
     people: Floats, groups: AgeGroups, source: AgeGroups, rng: np.random.Generator
 ) -> Floats:
-    """Whole people, [..., group], who add up to the rounded total of each of the source's groups.
+    """Draw whole people, [..., group], who add up to the rounded total of each group of `source`.
 
-    A smooth curve misses the differences between birth cohorts, so each draw has its own.
+    A smooth curve misses the differences between birth cohorts, so each draw adds random ones.
     """
     weights = people * np.exp(_COHORT_SD * rng.standard_normal(len(groups)))
     whole = np.empty_like(people)
@@ -70,7 +74,7 @@ def drawn_people(
         if stop - start == 1:
             whole[..., start] = totals
         else:
-            own = np.maximum(weights[..., start:stop], 1e-300)
-            shares = own / own.sum(axis=-1, keepdims=True)
+            group_weights = np.maximum(weights[..., start:stop], 1e-300)
+            shares = group_weights / group_weights.sum(axis=-1, keepdims=True)
             whole[..., start:stop] = rng.multinomial(totals.astype(np.int64), shares)
     return whole

@@ -19,11 +19,15 @@ TABLES_OF = {
 
 @dataclass(frozen=True)
 class History:
-    """`tables` holds the tables of events by their names in `[data]`.
+    """The observed events and stocks up to the base date, to which models are fitted.
 
-    Census transitions are here as the moves that explain them. `population` holds the stocks, and
-    `stock_date` is the fraction of each year at which they were counted. An older table of flows
-    beside annual totals is here as annual flows, and the core adds `pair_doubt` to their forecast.
+    `tables` holds the tables of events by their names in `[data]`. Census transitions have been
+    converted to the moves that explain them. `population` holds the stocks, and `stock_date` is the
+    fraction of each year at which they were counted.
+
+    An older origin-destination table with annual in and out totals has been converted to annual
+    flows. `pair_doubt` is then the uncertainty of each pair's affinity, which popproj adds to the
+    forecast of those flows.
     """
 
     base_year: int
@@ -35,6 +39,7 @@ class History:
     pair_doubt: AffinityUncertainty | None = None
 
     def events(self, name: str) -> Events:
+        """The table of this name. Raises an InputError if there is none."""
         if name not in self.tables:
             remedy = f'Add {name} = "FILE" to [data], or give the rates with model = "given"'
             raise refuse("[data]", f"the model needs a {name} table", remedy)

@@ -18,7 +18,7 @@ def total_fertility(rates: Floats, groups: AgeGroups) -> Floats:
 
 
 def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
-    """At birth. NaN if nobody in the open group ever dies."""
+    """Life expectancy at birth. It is NaN if the death rate of the open group is zero."""
     mx = np.require(rates, np.float64, ("C", "W")).reshape(-1, len(groups))
     widths = np.append(np.diff(groups.lower), np.nan)
     years = _years_lived(mx, probabilities_of_dying(mx, groups.lower), widths)
@@ -27,6 +27,7 @@ def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
 
 @compiled
 def _years_lived(mx: Floats, qx: Floats, widths: Floats) -> Floats:
+    """The person-years lived per birth in each row's life table."""
     years = np.empty(len(mx))
     for row in range(len(mx)):
         survivors, lived = 1.0, 0.0
@@ -38,7 +39,7 @@ def _years_lived(mx: Floats, qx: Floats, widths: Floats) -> Floats:
 
 
 def median_age(people: Floats, groups: AgeGroups) -> Floats:
-    """NaN if there is nobody, or if the median lies in the open group."""
+    """The median age. It is NaN if there is nobody, or if it lies in the open group."""
     cumulative = people.cumsum(axis=-1)
     half = cumulative[..., -1:] / 2
     index = (cumulative < half).sum(axis=-1, keepdims=True)
@@ -49,20 +50,23 @@ def median_age(people: Floats, groups: AgeGroups) -> Floats:
 
 
 def dependency_ratios(people: Floats, groups: AgeGroups) -> tuple[Floats, Floats]:
-    """Those under 15, and those of 65 and over, for each person between."""
+    """The young and old dependency ratios: people under 15, and 65 or over, per person between."""
     cuts = np.searchsorted(groups.lower, _WORKING_AGES)
     young, working, old = (part.sum(axis=-1) for part in np.split(people, cuts, axis=-1))
     return ratio(young, working, np.nan), ratio(old, working, np.nan)
 
 
 def by_sex(name: str, values: Floats, sexes: Sequence[str]) -> dict[str, Floats]:
-    """From [..., sex]."""
+    """Split values [..., sex] into one indicator for each sex, such as `e0_female`."""
     return {f"{name}_{sex}": values[..., index] for index, sex in enumerate(sexes)}
 
 
 def total_migration_rates(
     name: str, rates: Floats, groups: AgeGroups, sexes: Sequence[str]
 ) -> dict[str, Floats]:
-    """Moves in a life of 80 years, from [..., sex, age]: for each sex, and their mean."""
+    """The expected moves in a life of 80 years, for each sex and as the mean of the sexes.
+
+    `rates` are [..., sex, age].
+    """
     moves = (rates * np.diff(np.minimum(groups.edges, _LIFETIME))).sum(axis=-1)
     return {name: moves.mean(axis=-1), **by_sex(name, moves, sexes)}

@@ -13,7 +13,7 @@ _RISE = 0.008
 
 
 class LifeTable(NamedTuple):
-    """Each column is [..., age group], for one birth."""
+    """The columns of a life table with a radix of one. Each is [..., age group]."""
 
     qx: Floats
     lx: Floats
@@ -22,10 +22,11 @@ class LifeTable(NamedTuple):
 
 
 def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None) -> LifeTable:
-    """From death rates in groups that start at the ages `lower`.
+    """Compute a period life table from death rates `mx` in groups that start at the ages `lower`.
 
-    `ax` is the time lived in a group by those who die in it. Without it, every probability of
-    dying stays between 0 and 1 at any rate.
+    `ax` is the mean time lived in a group by those who die in it. Without it, the method is Reed
+    and Merrell's, with typical values of `ax` in early childhood. Every probability of dying then
+    stays between 0 and 1, however high the rate.
     """
     mx = np.asarray(mx, dtype=float)
     qx = probabilities_of_dying(mx, lower, ax)
@@ -37,6 +38,7 @@ def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None)
 
 
 def probabilities_of_dying(mx: Floats, lower: Sequence[int], ax: ArrayLike | None = None) -> Floats:
+    """The life table's qx, [..., age group]. The arguments are those of `life_table`."""
     width = np.append(np.diff(lower), 1.0)
     if mx.shape[-1] != len(lower):
         raise ValueError(f"there are {mx.shape[-1]} rates for {len(lower)} ages")
@@ -58,7 +60,7 @@ def _probability(mx: Floats, width: Floats, ax: Floats) -> Floats:
 
 
 def _years_lived_in_childhood(mx: Floats, lower: Sequence[int]) -> list[tuple[int, Floats]]:
-    """Children die early in their age group: `ax` for those groups, by their index."""
+    """The index and `ax` of each of the youngest groups, in which deaths come early."""
     infant = np.interp(mx[..., 0], [0, 0.023, 0.08], [0.149, 0.103, 0.305])
     if tuple(lower[:3]) == (0, 1, 5):
         return [(0, infant), (1, np.array(1.55))]

@@ -8,19 +8,24 @@ from popproj.numerics.arrays import Floats, ratio
 def fit_margins(
     seed: Floats, leaving: Floats, arriving: Floats, rounds: int, tolerance: float = 1e-12
 ) -> Floats:
-    """The table with the seed's odds ratios. It has the totals `leaving` wherever it can, and the
-    totals `arriving` too if the rounds suffice."""
+    """Scale `seed` to the margins by iterative proportional fitting, which keeps its odds ratios.
+
+    The result has the totals `leaving` wherever it can, and `arriving` too if the rounds suffice.
+    """
     column = np.asarray(arriving > 0, dtype=float)
-    for done in range(rounds):
+    for iteration in range(rounds):
         row = ratio(leaving, (seed @ column[..., None])[..., 0])
-        reach = (row[..., None, :] @ seed)[..., 0, :]
-        if done % 10 == 9 and (np.abs(reach * column - arriving) <= tolerance * arriving).all():
+        column_sums = (row[..., None, :] @ seed)[..., 0, :]
+        if (
+            iteration % 10 == 9
+            and (np.abs(column_sums * column - arriving) <= tolerance * arriving).all()
+        ):
             break
-        column = ratio(arriving, reach)
+        column = ratio(arriving, column_sums)
         column = ratio(column, column.max(axis=-1, keepdims=True))
-        # Margins that no table has drive some factors towards zero without end.
+        # Infeasible margins drive some factors ever closer to zero.
         column = np.maximum(column, 1e-100 * (arriving > 0))
-        column *= ratio(arriving.sum(axis=-1), (reach * column).sum(axis=-1))[..., None]
+        column *= ratio(arriving.sum(axis=-1), (column_sums * column).sum(axis=-1))[..., None]
     row = ratio(leaving, (seed @ column[..., None])[..., 0])
     return np.asarray(row[..., None] * seed * column[..., None, :])
 
@@ -33,7 +38,7 @@ def effects_matrix(weights: Floats) -> Floats:
 
 
 def additive_fit(values: Floats, weights: Floats) -> Floats:
-    """The weighted least-squares sum of an origin's and a destination's effect, in every cell."""
+    """The weighted least-squares fit of an origin effect plus a destination effect to each cell."""
     weighted = np.where(weights > 0, values, 0) * weights
     totals = np.append(weighted.sum(axis=1), weighted.sum(axis=0))
     effects = np.linalg.pinv(effects_matrix(weights), hermitian=True, rcond=1e-12) @ totals

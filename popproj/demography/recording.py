@@ -13,15 +13,19 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid, dimensions_of
 from popproj.tables.table import SUPPRESSION_VARIANCE, Table
 
-MOST_GRID_CELLS = 200_000_000
+MAX_GRID_CELLS = 200_000_000
 MOST_ROUNDING = 20
-# Fewer could share a divisor by chance.
-_DISTINCT_COUNTS = 15
+# Fewer distinct counts than this could share a divisor by chance, without being rounded.
+_MIN_DISTINCT_COUNTS = 15
 
 
 @dataclass(frozen=True)
 class Timing:
-    """What a table's years and ages refer to. `year_starts` is a fraction of the year."""
+    """What a table's years, ages and counts refer to.
+
+    `year_starts` is a fraction of the year, and `interval` the length of a period in years.
+    `age_at` says when age is measured. Counts are randomly rounded to multiples of `rounding`.
+    """
 
     year_starts: float
     interval: int = 1
@@ -31,10 +35,11 @@ class Timing:
 
     @property
     def age_shift(self) -> float:
+        """How many years older people are at the event, on average, than the age labels say."""
         return {"event": 0.0, "start": 0.5, "end": -0.5}[self.age_at] * self.interval
 
     def last_year(self, base_date: float) -> int:
-        """That of the last period to end by the base date."""
+        """The year that labels the last period to end by the base date."""
         return math.floor(min(base_date, 9999) - self.year_starts - self.interval + 1e-9)
 
 
@@ -50,17 +55,17 @@ def labels_of(frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
 
 
 def stock_grid(table: Table, last_year: int | None = None) -> Grid:
-    """Stocks or person-years. An absent row is unknown."""
-    frame = table.frame if last_year is None else _up_to(table, last_year)
+    """A table of stocks or person-years as a grid, in which an absent row is unknown."""
+    frame = table.frame if last_year is None else _rows_up_to(table, last_year)
     labels = _labels_in_use(table, frame)
     return Grid.from_frame(frame, labels, "count", absent=np.nan)
 
 
-def recorded_events(
+def build_events(
     name: str, table: Table, timing: Timing, base_date: float, log: ValidationLog
 ) -> Events:
-    """The events of periods that end by the base date. An absent row is zero."""
-    frame = _up_to(table, timing.last_year(base_date))
+    """Build the grid of events in periods that end by the base date. An absent row is zero."""
+    frame = _rows_up_to(table, timing.last_year(base_date))
     labels = _labels_in_use(table, frame)
     absent = int(np.prod([len(levels) for levels in labels.values()])) - frame.height
     grid = Grid.from_frame(frame, labels, "count", absent=0.0)
@@ -78,14 +83,14 @@ def recorded_events(
         log.warn(table.source, f"{blanks:,} blank counts are taken as unknown")
     if timing.rounding == 1:
         _warn_of_multiples(table.source, frame["count"], log)
-    doubts = None
+    variances = None
     if SUPPRESSION_VARIANCE in frame.columns or timing.rounding > 1:
-        ranges = np.zeros(grid.values.shape)
+        suppression = np.zeros(grid.values.shape)
         if SUPPRESSION_VARIANCE in frame.columns:
-            ranges = np.nan_to_num(
+            suppression = np.nan_to_num(
                 Grid.from_frame(frame, labels, SUPPRESSION_VARIANCE, absent=0.0).values
             )
-        doubts = (ranges, np.where(ranges, 0, (timing.rounding**2 - 1) / 6))
+        variances = (suppression, np.where(suppression, 0, (timing.rounding**2 - 1) / 6))
     return Events(
         name,
         labels,
@@ -94,13 +99,14 @@ def recorded_events(
         timing.year_starts,
         timing.interval,
         timing.age_shift,
-        doubts=doubts,
+        doubts=variances,
     )
 
 
 def _warn_of_multiples(source: str, counts: pl.Series, log: ValidationLog) -> None:
+    """Warn if the counts look rounded, because all are multiples of one number."""
     values = counts.drop_nulls().unique().to_numpy()
-    if len(values) < _DISTINCT_COUNTS or (values % 1).any():
+    if len(values) < _MIN_DISTINCT_COUNTS or (values % 1).any():
         return
     unit = int(np.gcd.reduce(values.astype(np.int64)))
     if unit > 2 and values.min() <= unit:
@@ -109,7 +115,7 @@ def _warn_of_multiples(source: str, counts: pl.Series, log: ValidationLog) -> No
         log.warn(source, f"{message}: {remedy}. A weighted sample needs no setting")
 
 
-def _up_to(table: Table, last_year: int) -> pl.DataFrame:
+def _rows_up_to(table: Table, last_year: int) -> pl.DataFrame:
     frame = table.frame.filter(pl.col("year") <= last_year)
     if frame.is_empty():
         first = table.frame["year"].sort()[0]
@@ -119,14 +125,15 @@ def _up_to(table: Table, last_year: int) -> pl.DataFrame:
 
 
 def _labels_in_use(table: Table, frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
+    """The labels of `frame`, checked for gaps between ages and for a grid that is too large."""
     try:
         labels = labels_of(frame)
     except ValueError as error:
         fault = f"in the years up to the base date, {error}"
         raise refuse(table.source, fault, "Add rows for those ages, with 0 or a blank") from None
-    if (cells := math.prod(map(len, labels.values()))) > MOST_GRID_CELLS:
+    if (cells := math.prod(map(len, labels.values()))) > MAX_GRID_CELLS:
         sizes = " x ".join(f"{len(levels):,} of {name}" for name, levels in labels.items())
-        fault = f"{sizes} make {cells:,} cells, and the limit is {MOST_GRID_CELLS:,}"
+        fault = f"{sizes} make {cells:,} cells, and the limit is {MAX_GRID_CELLS:,}"
         raise refuse(table.source, fault, "Look for a column of stray labels, or use wider groups")
     return labels
 

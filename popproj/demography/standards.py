@@ -16,7 +16,7 @@ GIRLS_SHARE = 100 / 205
 """The share of girls among births where the data do not say: 105 boys to 100 girls."""
 
 
-def _mortality() -> Floats:
+def _mortality_curve() -> Floats:
     years_past_80 = _AGE - 80
     rates = expit(-2.85 + 0.115 * years_past_80 + 0.0004 * years_past_80**2)
     rates += 0.0004 * np.exp(-0.6 * (_AGE - 1))
@@ -24,20 +24,20 @@ def _mortality() -> Floats:
     return np.asarray(rates)
 
 
-def _fertility() -> Floats:
+def _fertility_curve() -> Floats:
     spread = np.where(_AGE < 29, 6.0, 5.6)
     rates = np.exp(-0.5 * ((_AGE - 29) / spread) ** 2) * expit(_AGE - 17) * expit((44 - _AGE) / 2)
     rates[(_AGE < 10) | (_AGE > 60)] = 0
     return np.asarray(rates / rates.sum())
 
 
-MORTALITY = _mortality()
+MORTALITY = _mortality_curve()
 """Death rates, with a life expectancy near 80."""
 
 SURVIVORS = np.exp(MORTALITY / 2 - np.cumsum(MORTALITY))
 """The stationary population of those rates, for one birth a year."""
 
-FERTILITY = _fertility()
+FERTILITY = _fertility_curve()
 """Birth rates that add up to one, with a mean age near 29."""
 
 

@@ -1,7 +1,7 @@
-"""Census transitions and the rates of moving that give rise to them.
+"""Converts between census transitions and the rates of moving that give rise to them.
 
-A census counts who lives elsewhere than some years ago. It misses return and onward moves, so
-the rates are higher than transitions over time. Arrays here end in [origin, destination].
+A census counts those who live in another region than some years ago. It misses return and onward
+moves, so there are more moves than transitions. Arrays here end in [origin, destination].
 """
 
 import numpy as np
@@ -25,10 +25,10 @@ def transition_shares(moves_per_person: Floats) -> Floats:
 
 
 def moves_per_person(shares: Floats) -> Floats:
-    """The inverse of `transition_shares`.
+    """The moves per person that give these shares: the inverse of `transition_shares`.
 
     A matrix logarithm can be negative where a flow is small. Scaling each flow by its shortfall
-    reaches the same answer if that is valid, and a near one that is not negative otherwise.
+    reaches the same answer where that is valid, and otherwise a close one that is not negative.
     """
     moves = shares
     for _ in range(_MAX_ROUNDS):
@@ -56,7 +56,7 @@ def quasi_independent(leaving: Floats, arriving: Floats) -> Floats:
 
 
 def years_at_risk(events: Events) -> Floats:
-    """By age group: the interval, or less for children who were born in it."""
+    """The years at risk in a period by age group: its length, or less for children born in it."""
     if "age" not in events.labels:
         return np.array(float(events.interval))
     final_age = midpoints(events.ages.older_by(events.age_shift + events.interval / 2))
