@@ -1,4 +1,4 @@
-"""What a plugin provides: a forecaster, which gives a fit, which gives factors."""
+"""The plugin contract: a forecaster returns a fit, and a fit returns forecasts."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,15 +11,16 @@ from popproj.numerics.sampling import Sampling
 from popproj.tables.grid import Grid
 
 CONTRACT_VERSION = 1
-"""A forecaster may name the one it was built for, as its `contract_version`."""
+"""The version of this contract. A forecaster may name the one it needs as `contract_version`."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """Trajectories, numbered from 1, for the years that start at `year + year_starts`.
+    """The trajectories and years for which a forecast is wanted.
 
-    A trajectory must depend on `seed` and its own number alone. With `by_cell`, the caller will
-    look at single cells: draw their noise, even if that takes a factor over all dimensions.
+    Trajectories are numbered from 1, and each must depend on `seed` and its number alone. Each year
+    starts at `year + year_starts`. With `by_cell`, the caller will look at single cells, so draw
+    their noise even if that takes a factor over all dimensions.
     """
 
     component: str
@@ -31,8 +32,11 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Frames(Sequence[pl.DataFrame]):
-    """Factors that become frames only when someone looks. The core takes a grid as it is."""
+class FactorFrames(Sequence[pl.DataFrame]):
+    """A sequence of factors in which a grid is converted to a frame only when it is read.
+
+    popproj itself reads `parts`, and so avoids the conversion.
+    """
 
     parts: tuple[pl.DataFrame | Grid, ...]
 
@@ -51,11 +55,11 @@ class Frames(Sequence[pl.DataFrame]):
 
 @dataclass(frozen=True)
 class Forecast:
-    """The product of `factors`, each a frame with `value` and any of the dimensions.
+    """A component's forecast, as a product of factors.
 
-    It is a rate per person-year, a count per year, or a year's probability. People are
-    `age_shift` years older at the event than the age labels say. Fertility without ages is total
-    fertility.
+    Each of `factors` is a frame with `value` and any of the dimensions. By its `kind`, the product
+    is a rate per person-year, a count per year, or a year's probability. People are `age_shift`
+    years older at the event than the age labels say. Fertility without ages is total fertility.
     """
 
     factors: Sequence[pl.DataFrame]
@@ -63,28 +67,33 @@ class Forecast:
     age_shift: float = 0.0
 
     def times(self, factor: pl.DataFrame | Grid) -> "Forecast":
-        """With one more factor."""
-        own = self.factors.parts if isinstance(self.factors, Frames) else self.factors
-        return replace(self, factors=Frames((*own, factor)))
+        """This forecast multiplied by one more factor."""
+        parts = self.factors.parts if isinstance(self.factors, FactorFrames) else self.factors
+        return replace(self, factors=FactorFrames((*parts, factor)))
 
 
 class Fit(Protocol):
+    """A fitted model, which draws forecasts on request."""
+
     def forecast(self, request: Request) -> Forecast: ...
 
 
 @runtime_checkable
 class Forecaster(Protocol):
-    """An entry point names a class of these. Its dataclass fields are the model's options."""
+    """A model of a component, which can be fitted to a history.
+
+    An entry point names such a class. Its dataclass fields are the model's options.
+    """
 
     def fit(self, history: History, component: str, sampling: Sampling) -> Fit: ...
 
 
 @runtime_checkable
-class Checks(Protocol):
+class CheckableForecaster(Protocol):
     """A forecaster that can tell before any fitting whether it could answer a request."""
 
     def check(self, history: History, request: Request) -> Forecast | None:
-        """Raise an InputError if it could not. An answer, if it has one, is checked in turn."""
+        """Raise an InputError if it could not. Any forecast that it returns is checked too."""
 
 
 @runtime_checkable
@@ -93,7 +102,10 @@ class Sampled(Protocol):
 
     @property
     def diagnostics(self) -> pl.DataFrame | None:
-        """Columns: parameter, mean, sd, rhat, ess_bulk, ess_tail and, optionally, method."""
+        """The convergence diagnostics of each parameter.
+
+        The columns are parameter, mean, sd, rhat, ess_bulk, ess_tail and, optionally, method.
+        """
 
 
 @runtime_checkable
@@ -101,7 +113,7 @@ class Joins(Protocol):
     """A fit whose forecasts depend on those of other components."""
 
     def joined(self, others: Mapping[str, Fit]) -> Fit:
-        """The fit to use beside these, which are the other components' own."""
+        """Return the fit to use alongside `others`, the other components' fits by name."""
 
 
 @runtime_checkable
@@ -109,4 +121,7 @@ class Retrospective(Protocol):
     """A fit that also estimates the years of its table."""
 
     def fitted(self, request: Request, *, replicate: bool) -> Forecast:
-        """A replicate has fresh cell noise, in place of what each cell's own count says."""
+        """Draw the estimates for the years of the table.
+
+        With `replicate`, cell noise is drawn afresh and not conditioned on each cell's count.
+        """

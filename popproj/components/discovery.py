@@ -16,18 +16,20 @@ from popproj.tables.schemas import COMPONENTS
 
 
 def installed_models() -> pl.DataFrame:
-    """Each model's component, name, package, version, options and summary."""
+    """List each installed model's component, name, package, version, options and summary."""
     rows = []
     for component in COMPONENTS:
-        for point in sorted(entry_points(group=f"popproj.{component}"), key=lambda own: own.name):
+        for entry_point in sorted(
+            entry_points(group=f"popproj.{component}"), key=lambda entry_point: entry_point.name
+        ):
             try:
-                model = _load(point)
-                options = ", ".join(map(_described, _options(model)))
-                find_model(component, point.name, "")
+                model = _load_model(entry_point)
+                options = ", ".join(map(_describe_option, _option_fields(model)))
+                find_model(component, entry_point.name, "")
                 summary = (inspect.getdoc(model) or "").partition("\n")[0]
             except InputError as error:
                 options, summary = "", f"BROKEN: {error.problems[0].fault}"
-            rows.append((component, point.name, *package_of(point), options, summary))
+            rows.append((component, entry_point.name, *package_of(entry_point), options, summary))
     columns = ["component", "model", "package", "version", "options", "summary"]
     return pl.DataFrame(rows, schema=dict.fromkeys(columns, pl.String), orient="row")
 
@@ -37,52 +39,63 @@ def model_names(component: str) -> set[str]:
 
 
 def find_model(component: str, name: str, section: str) -> EntryPoint:
-    points = entry_points(group=f"popproj.{component}")
-    matches = [point for point in points if point.name == name]
+    """Find the one entry point of this name. `section` is named in any error."""
+    candidates = entry_points(group=f"popproj.{component}")
+    matches = [entry_point for entry_point in candidates if entry_point.name == name]
     if not matches:
-        remedy = f"{suggestion(name, sorted(points.names))}; `popproj plugins` lists them all"
+        remedy = f"{suggestion(name, sorted(candidates.names))}; `popproj plugins` lists them all"
         raise refuse(section, f"no {component} model called {name!r} is installed", remedy)
     if len(matches) > 1:
-        packages = listing([package_of(point)[0] for point in matches])
+        packages = listing([package_of(entry_point)[0] for entry_point in matches])
         raise refuse(section, f"{packages} each have a model {name!r}", "Uninstall all but one")
     return matches[0]
 
 
 def build_forecaster(
-    point: EntryPoint, options: Mapping[str, Any], section: str, folder: Path
+    entry_point: EntryPoint, options: Mapping[str, Any], section: str, folder: Path
 ) -> Forecaster:
-    model = _load(point)
+    """Load a model's class, check the options, and create the forecaster."""
+    model = _load_model(entry_point)
     if dataclasses.is_dataclass(model):
         forecaster: Forecaster = validated(
-            model, options, [own.name for own in _options(model)], section, folder
+            model, options, [option.name for option in _option_fields(model)], section, folder
         )
         return forecaster
     validated(dict, options, (), section, folder)
     return model()
 
 
-def package_of(point: EntryPoint) -> tuple[str, str]:
-    return (point.dist.name, point.dist.version) if point.dist else (point.module, "")
+def package_of(entry_point: EntryPoint) -> tuple[str, str]:
+    """The name and version of the package that provides an entry point."""
+    return (
+        (entry_point.dist.name, entry_point.dist.version)
+        if entry_point.dist
+        else (entry_point.module, "")
+    )
 
 
-def _options(model: type) -> list[dataclasses.Field[Any]]:
+def _option_fields(model: type) -> list[dataclasses.Field[Any]]:
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
     return [field for field in fields if field.init]
 
 
-def _described(option: dataclasses.Field[Any]) -> str:
+def _describe_option(option: dataclasses.Field[Any]) -> str:
     is_plain = isinstance(option.default, str | int | float)
     return f"{option.name} = {option.default!r}" if is_plain else option.name
 
 
-def _load(point: EntryPoint) -> type[Forecaster]:
-    source, remedy = f"model {point.name!r} of {package_of(point)[0]}", "Mend or reinstall it"
+def _load_model(entry_point: EntryPoint) -> type[Forecaster]:
+    """Import a model's class, and check that it follows this version of the contract."""
+    source, remedy = (
+        f"model {entry_point.name!r} of {package_of(entry_point)[0]}",
+        "Mend or reinstall it",
+    )
     try:
-        model = point.load()
+        model = entry_point.load()
     except (Exception, SystemExit) as error:
         raise refuse(source, f"it cannot be imported ({error!r})", remedy) from error
     if not (isinstance(model, type) and issubclass(model, Forecaster)):
-        raise refuse(source, f"{point.value} is not a class with a fit method", remedy)
+        raise refuse(source, f"{entry_point.value} is not a class with a fit method", remedy)
     if (version := getattr(model, "contract_version", 1)) != CONTRACT_VERSION:
         fault = (
             f"it is built for contract version {version}, and this popproj has {CONTRACT_VERSION}"

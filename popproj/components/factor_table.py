@@ -17,7 +17,10 @@ from popproj.tables.table import ROW
 
 @dataclass(frozen=True)
 class FactorTable:
-    """Its trajectories, in the order of their numbers, become 1, 2, 3 and so on."""
+    """A user's table of values that serves as one factor of a forecast.
+
+    Its trajectories, in the order of their numbers, become 1, 2, 3 and so on.
+    """
 
     source: str
     frame: pl.DataFrame
@@ -25,6 +28,7 @@ class FactorTable:
 
     @classmethod
     def read(cls, data: Any, history: History, component: str) -> "FactorTable":
+        """Read and check a file or a frame. Raises an InputError with every problem."""
         log = ValidationLog()
         # A misspelt column would otherwise make one value stand for all its levels.
         table = read_table(data, component, FACTOR, log, strict=True)
@@ -36,7 +40,7 @@ class FactorTable:
         return cls(table.source, frame, history)
 
     def select(self, request: Request) -> pl.DataFrame:
-        """The rows for a request. Raises an InputError unless they cover all its cells."""
+        """Select the rows for a request. Raises an InputError unless they cover all its cells."""
         if "trajectory" in self.frame.columns:
             available, needed = self.frame["trajectory"][-1], max(request.trajectories)
             if available < needed:

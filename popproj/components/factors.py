@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.components.contract import Forecast, Frames, Request
+from popproj.components.contract import FactorFrames, Forecast, Request
 from popproj.components.probabilities import as_rates
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
@@ -44,7 +44,7 @@ class Factors:
         return replace(self, grids=(*self.grids, grid))
 
     def sides(self, regions: tuple[str, ...]) -> tuple[Grid, Grid, Grid]:
-        """Internal migration as three factors: of the origin, the pair and the destination."""
+        """Group the factors of internal migration into three: origin, pair and destination."""
         origin = [Grid({"origin": regions}, np.ones(len(regions)))]
         pair = [Grid({"origin": regions, "destination": regions}, 1 - np.eye(len(regions)))]
         destination = [origin[0].rename(origin="destination")]
@@ -56,7 +56,7 @@ class Factors:
         return product(origin), product(pair), product(destination)
 
     def by_region(self, component: str, regions: tuple[str, ...]) -> Grid:
-        """The product; for internal migration, its sum over destinations."""
+        """The product of the factors. For internal migration it is summed over destinations."""
         if component != "internal_migration":
             return product(self.grids)
         origin, pair, destination = self.sides(regions)
@@ -64,6 +64,7 @@ class Factors:
 
 
 def _sum_over_destinations(pair: Grid, destination: Grid) -> Grid:
+    """Sum the product over destinations, without forming it if the pairs have no sex or age."""
     if {"sex", "age"} & pair.labels.keys():
         both = product([pair, destination])
         return both.sum_to(both.labels.keys() - {"destination"})
@@ -77,7 +78,10 @@ def _sum_over_destinations(pair: Grid, destination: Grid) -> Grid:
 
 
 def read_factors(forecast: Forecast, request: Request, history: History, source: str) -> Factors:
-    """Raises an InputError that blames `source` if the forecast breaks the contract."""
+    """Check a forecast, and convert its factors to grids and its probabilities to rates.
+
+    Raises an InputError that names `source` if the forecast breaks the contract.
+    """
     if not isinstance(forecast, Forecast) or not len(forecast.factors):
         raise refuse(source, "it gave no factors", "Return Forecast([frame, ...])")
     if forecast.kind not in ("rate", "count", "probability"):
@@ -94,8 +98,9 @@ def read_factors(forecast: Forecast, request: Request, history: History, source:
 
 
 def parts_of(forecast: Forecast) -> Sequence[pl.DataFrame | Grid]:
+    """A forecast's factors as they were given, without converting grids to frames."""
     factors = getattr(forecast, "factors", ())
-    return factors.parts if isinstance(factors, Frames) else factors
+    return factors.parts if isinstance(factors, FactorFrames) else factors
 
 
 def factor_grid(
@@ -104,20 +109,23 @@ def factor_grid(
     """One factor's values for exactly the cells of the request."""
     if isinstance(frame, Grid):
         if _is_as_requested(frame.labels, request, history):
-            return _checked(frame.labels, frame.values, source)
+            return _check_values(frame.labels, frame.values, source)
         frame = frame.to_frame()
     labels = check_columns(frame, request, history, source)
     values: Floats = frame["value"].cast(pl.Float64).to_numpy()
     if not _is_canonical(frame, labels):
-        values = _reordered(frame, labels, source)
-    return _checked(labels, values, source)
+        values = _reorder_values(frame, labels, source)
+    return _check_values(labels, values, source)
 
 
-def _checked(labels: Labels, values: Floats, source: str) -> Grid:
+def _check_values(labels: Labels, values: Floats, source: str) -> Grid:
+    """Check that values are finite and not negative, and return them as a grid."""
     # NaN fails both comparisons.
     if not (values.min() >= 0 and values.max() < np.inf):
-        place = int(np.argmin(np.isfinite(values) & (values >= 0)))
-        fault = f"the value for {describe_cell(labels, place) or 'all cells'} is {values[place]}"
+        position = int(np.argmin(np.isfinite(values) & (values >= 0)))
+        fault = (
+            f"the value for {describe_cell(labels, position) or 'all cells'} is {values[position]}"
+        )
         raise refuse(source, fault, "Give every cell a finite value of at least 0")
     return Grid(labels, values.reshape(shape_of(labels)))
 
@@ -145,7 +153,7 @@ def _requested_labels(request: Request, history: History) -> dict[str, tuple[Any
 
 
 def check_columns(frame: pl.DataFrame, request: Request, history: History, source: str) -> Labels:
-    """Gives the labels that its dimensions must have."""
+    """Check a factor's columns, and return the labels that its dimensions must have."""
     expected = _requested_labels(request, history)
     remedy = f"Give a Polars frame with numbers in `value`, and any of {', '.join(expected)}, age"
     if not isinstance(frame, pl.DataFrame) or not frame.schema.get("value", pl.Null).is_numeric():
@@ -165,6 +173,7 @@ def check_columns(frame: pl.DataFrame, request: Request, history: History, sourc
 
 
 def _is_canonical(frame: pl.DataFrame, labels: Labels) -> bool:
+    """Whether the frame already has exactly one row for each cell, in the grid's order."""
     return frame.height == math.prod(shape_of(labels)) and all(
         frame[key.name].dtype == key.dtype
         and frame[key.name].to_physical().equals(key.to_physical())
@@ -172,31 +181,33 @@ def _is_canonical(frame: pl.DataFrame, labels: Labels) -> bool:
     )
 
 
-def _reordered(frame: pl.DataFrame, labels: Labels, source: str) -> Floats:
+def _reorder_values(frame: pl.DataFrame, labels: Labels, source: str) -> Floats:
+    """Put a frame's values in the grid's order, and check that each cell has one row."""
     for name in {"trajectory", "year"} & labels.keys():
         if not frame[name].dtype.is_integer():
             raise refuse(source, f"{name} is of type {frame[name].dtype}", "Give whole numbers")
         frame = frame.filter(pl.col(name).cast(pl.Int64).is_in(labels[name]))
     try:
-        places = positions(frame, labels)
+        row_positions = positions(frame, labels)
     except KeyError as error:
         name, label = error.args
         raise refuse(
             source, f"{name} {label!r} is unknown", f"Use {listing(labels[name])}"
         ) from None
-    rows = np.bincount(places, minlength=math.prod(shape_of(labels)))
+    rows = np.bincount(row_positions, minlength=math.prod(shape_of(labels)))
     if "origin" in labels and "destination" in labels:
         # Nobody moves to their own region, so those rows may be left out.
-        own = Grid(
+        diagonal = Grid(
             {name: labels[name] for name in ("origin", "destination")},
             np.eye(len(labels["origin"])),
         )
         rows = np.maximum(
-            rows, np.broadcast_to(own.along(labels), shape_of(labels)).ravel().astype(int)
+            rows,
+            np.broadcast_to(diagonal.along(labels), shape_of(labels)).ravel().astype(int),
         )
     if (rows != 1).any():
-        place = int(np.argmax(rows != 1))
-        fault = f"there are {rows[place]} rows for {describe_cell(labels, place) or 'the one cell'}"
+        index = int(np.argmax(rows != 1))
+        fault = f"there are {rows[index]} rows for {describe_cell(labels, index) or 'the one cell'}"
         others = (
             f" (and {(rows != 1).sum() - 1:,} other cells are amiss)"
             if (rows != 1).sum() > 1
@@ -206,5 +217,5 @@ def _reordered(frame: pl.DataFrame, labels: Labels, source: str) -> Floats:
             source, fault + others, "Give each cell one row, with 0 where there are no events"
         )
     values = np.zeros(len(rows))
-    values[places] = frame["value"].cast(pl.Float64).to_numpy()
+    values[row_positions] = frame["value"].cast(pl.Float64).to_numpy()
     return values

@@ -11,7 +11,10 @@ from popproj.tables.grid import Grid, product
 def as_rates(
     grids: tuple[Grid, ...], age_shift: float, component: str, regions: tuple[str, ...], source: str
 ) -> Grid:
-    """Each is the chance of the event if no other component acted, as in a life table."""
+    """Convert the product of factors from one-year probabilities to rates.
+
+    Each probability is that of the event if no other component acted, as in a life table.
+    """
     if component in ("fertility", "immigration"):
         raise refuse(source, f"{component} has no probabilities", "Give rates or counts")
     if component == "internal_migration":
