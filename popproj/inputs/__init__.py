@@ -1,1 +1,1 @@
-"""From a configuration to a checked history and base population."""
+"""Turns a configuration into a checked history and base population."""

@@ -1,4 +1,4 @@
-"""Puts every table on the same regions, through a concordance."""
+"""Puts every table on the same regions, despite boundary changes and national totals."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,7 +17,10 @@ from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, key
 
 @dataclass(frozen=True)
 class Concordance:
-    """`links` has region, new_region, weight, from_year and to_year."""
+    """A map from old regions to new ones, with the share of each that goes to each.
+
+    `links` has the columns region, new_region, weight, from_year and to_year.
+    """
 
     source: str
     links: pl.DataFrame
@@ -31,24 +34,26 @@ class Concordance:
         return cls(
             table.source,
             table.frame.with_columns(
-                (pl.col(name).fill_null(own) if name in table.frame.columns else pl.lit(own)).alias(
-                    name
-                )
-                for name, own in defaults.items()
+                (
+                    pl.col(name).fill_null(default)
+                    if name in table.frame.columns
+                    else pl.lit(default)
+                ).alias(name)
+                for name, default in defaults.items()
             ),
         )
 
-    def applied(self, table: Table, log: ValidationLog) -> Table:
-        """A region and year that it does not name stay as they are."""
+    def apply(self, table: Table, log: ValidationLog) -> Table:
+        """Convert a table to the new regions. Regions and years with no link stay as they are."""
         frame, places = table.frame, [name for name in PLACES if name in table.frame.columns]
-        links = self._by_year(frame["year"].unique())
-        named = sorted(
-            {own for place in places for own in frame[place].unique()} & {*links["region"]}
+        links = self._links_by_year(frame["year"].unique())
+        linked_regions = sorted(
+            {region for place in places for region in frame[place].unique()} & {*links["region"]}
         )
-        if not named:
+        if not linked_regions:
             return table
         if len(places) == 2:
-            frame = pl.concat([frame, _unrecorded(frame, links)], how="diagonal")
+            frame = pl.concat([frame, _unrecorded_flows(frame, links)], how="diagonal")
         for place in places:
             frame = frame.join(
                 links.rename({"region": place}),
@@ -57,21 +62,23 @@ class Concordance:
                 maintain_order="left_right",
             )
             weight = pl.col("weight").fill_null(1)
-            doubt = (
+            variance = (
                 [pl.col(SUPPRESSION_VARIANCE) * weight**2]
                 if SUPPRESSION_VARIANCE in frame.columns
                 else []
             )
             frame = frame.with_columns(
-                pl.coalesce("new_region", place).alias(place), pl.col("count") * weight, *doubt
+                pl.coalesce("new_region", place).alias(place), pl.col("count") * weight, *variance
             )
             frame = frame.drop("new_region", "weight")
         log.warn(
-            table.source, f"{listing([*map(repr, named)])} is merged or split as {self.source} says"
+            table.source,
+            f"{listing([*map(repr, linked_regions)])} is merged or split as {self.source} says",
         )
         return replace(table, frame=added_up(frame, keys_of(frame)))
 
-    def _by_year(self, years: pl.Series) -> pl.DataFrame:
+    def _links_by_year(self, years: pl.Series) -> pl.DataFrame:
+        """The links in force in each year, with weights that add up to exactly one."""
         links = self.links.join(years.sort().to_frame(), how="cross").filter(
             pl.col("year").is_between("from_year", "to_year")
         )
@@ -87,8 +94,11 @@ class Concordance:
         return links.select("region", "year", "new_region", weight)
 
 
-def _unrecorded(flows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
-    """Moves between the parts of a split region were moves within it: unknown, unless given."""
+def _unrecorded_flows(flows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
+    """Blank rows for the moves within each region that is split, unless the table has them.
+
+    These become moves between the region's parts, which are unknown and not zero.
+    """
     split = (
         links.filter(pl.len().over("region", "year") > 1).select("year", origin="region").unique()
     )
@@ -99,8 +109,8 @@ def _unrecorded(flows: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
     return within.join(flows, on=keys_of(flows), how="anti")
 
 
-def from_starts(table: Table, starts: Mapping[str, int], log: ValidationLog) -> Table:
-    """Before a region starts, its counts are unknown and not zero."""
+def blank_before_starts(table: Table, starts: Mapping[str, int], log: ValidationLog) -> Table:
+    """Make a region's counts unknown, and not zero, in the years before it starts."""
     frame, places = table.frame, [name for name in PLACES if name in table.frame.columns]
     if not starts or not places:
         return table
@@ -126,12 +136,13 @@ def from_starts(table: Table, starts: Mapping[str, int], log: ValidationLog) -> 
 
 
 def warn_of_late_regions(table: Table, log: ValidationLog) -> None:
+    """Warn of regions that have no rows in the first years, and so may not have existed."""
     place = next((name for name in PLACES if name in table.frame.columns), None)
     if place:
-        firsts = table.frame.group_by(place).agg(
+        first_years = table.frame.group_by(place).agg(
             pl.col("year").min(), size=pl.len() / pl.col("year").n_unique()
         )
-        late = firsts.filter(
+        late = first_years.filter(
             pl.col("year") > pl.col("year").min(), pl.col("size") > pl.col("size").max() / 2
         ).sort(place)
         if names := [f"{name!r} ({year})" for name, year, _ in late.iter_rows()]:
@@ -139,38 +150,42 @@ def warn_of_late_regions(table: Table, log: ValidationLog) -> None:
             log.warn(table.source, f"{message}. If it did not exist, give starts in [regions]")
 
 
-def without_nation(tables: dict[str, Table], log: ValidationLog) -> dict[str, Table]:
-    """Sets aside a region that is the sum of the others in the first table with regions."""
-    owner = next((own for own in tables.values() if "region" in own.frame.columns), None)
-    if owner is None or (nation := _nation(owner.frame)) is None:
+def drop_national_totals(tables: dict[str, Table], log: ValidationLog) -> dict[str, Table]:
+    """Drop from every table a region that is the sum of the others.
+
+    It is looked for in the first table that has regions.
+    """
+    reference = next((table for table in tables.values() if "region" in table.frame.columns), None)
+    if reference is None or (nation := _find_national_total(reference.frame)) is None:
         return tables
     kept = {}
     for name, table in tables.items():
-        for place in (own for own in PLACES if own in table.frame.columns):
+        for place in (column for column in PLACES if column in table.frame.columns):
             regions = table.frame[place].unique().to_list()
             if nation in regions:
                 table = set_aside(
-                    table, place, nation, [own for own in regions if own != nation], log
+                    table, place, nation, [region for region in regions if region != nation], log
                 )
         kept[name] = table
     return kept
 
 
-def _nation(frame: pl.DataFrame) -> str | None:
+def _find_national_total(frame: pl.DataFrame) -> str | None:
+    """Find the region, if any, that is the sum of the others cell by cell."""
     sizes = frame.group_by("region").agg(pl.col("count").sum()).sort("count", "region")
     if sizes.height < 3 or not np.isclose(
         2 * sizes["count"][-1], float(sizes["count"].sum()), rtol=0.002
     ):
         return None
-    others, counts = keys_of(frame, "region"), pl.col("count")
-    own = frame.with_columns(
-        excess=(2 * counts - counts.sum().over(others)).abs(),
-        runner_up=counts.top_k(2).min().over(others) / counts,
+    other_keys, counts = keys_of(frame, "region"), pl.col("count")
+    largest = frame.with_columns(
+        excess=(2 * counts - counts.sum().over(other_keys)).abs(),
+        runner_up=counts.top_k(2).min().over(other_keys) / counts,
     ).filter(region=sizes["region"][-1])
     # Regions in fixed proportion, as in made-up data, can add up by coincidence.
-    varies = (own["runner_up"].drop_nans().std() or 0) > 0.002  # type: ignore[operator]
+    varies = (largest["runner_up"].drop_nans().std() or 0) > 0.002  # type: ignore[operator]
     return (
         sizes["region"][-1]
-        if varies and own["excess"].sum() < 0.002 * float(own["count"].sum())
+        if varies and largest["excess"].sum() < 0.002 * float(largest["count"].sum())
         else None
     )

@@ -12,23 +12,23 @@ from popproj.errors import ValidationLog, listing
 def mask_exceptional_years(
     history: History, config: Config, log: ValidationLog | None = None
 ) -> History:
-    """With the counts of exceptional years unknown, and each table's breaks."""
+    """Make the counts of exceptional years unknown, and record each table's breaks."""
     tables = dict(history.tables)
     for names in TABLES_OF.values():
-        # In and out totals are one model's, so what is said of either holds for both.
-        entries = [own for own in map(config.data.get, names) if isinstance(own, EventsEntry)]
+        # One model fits both in and out totals, so a setting of either applies to both.
+        entries = [entry for entry in map(config.data.get, names) if isinstance(entry, EventsEntry)]
         years = {*config.projection.exceptional_years}
         years.update(year for entry in entries for year in entry.exceptional_years)
         breaks = sorted({year for entry in entries for year in entry.breaks})
-        for name in (own for own in names if own in tables):
-            events, own = tables[name], tables[name].labels["year"]
+        for name in (name for name in names if name in tables):
+            events, table_years = tables[name], tables[name].labels["year"]
             counts = events.counts
-            if exceptional := sorted(years.intersection(own)):
+            if exceptional := sorted(years.intersection(table_years)):
                 counts = counts.copy()
-                counts[np.isin(own, exceptional)] = np.nan
+                counts[np.isin(table_years, exceptional)] = np.nan
                 if log:
                     message = f"{listing(exceptional)} is exceptional, so no model is fitted to it"
                     log.warn(f"[data] {name}", message)
-            inside = tuple(year for year in breaks if own[0] < year <= own[-1])
+            inside = tuple(year for year in breaks if table_years[0] < year <= table_years[-1])
             tables[name] = replace(events, counts=counts, breaks=inside)
     return replace(history, tables=tables)

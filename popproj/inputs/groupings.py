@@ -1,4 +1,4 @@
-"""The tables by which analysts add up: areas, age groups and headship rates."""
+"""Builds the tables by which results are added up: areas, age groups and headship rates."""
 
 import numpy as np
 import polars as pl
@@ -21,24 +21,27 @@ from popproj.tables.table import ROW
 def grouping_tables(
     inputs: Inputs, base: BasePopulation, log: ValidationLog
 ) -> dict[str, pl.DataFrame]:
-    detail, section = inputs.config.results, f"{inputs.config.source} [results]"
-    ages, tables = base.ages.coarsened(detail.age_width), {}
+    """Build the tables `areas`, `age_groups` and, if rates are given, `headship`."""
+    settings, section = inputs.config.results, f"{inputs.config.source} [results]"
+    ages, tables = base.ages.coarsened(settings.age_width), {}
     with log.catching():
-        tables["areas"] = _areas(detail, base.regions, log)
+        tables["areas"] = _build_areas(settings, base.regions, log)
     with log.catching():
-        tables["age_groups"] = _age_groups(detail, ages, section)
-    if detail.headship is not None:
+        tables["age_groups"] = _build_age_groups(settings, ages, section)
+    if settings.headship is not None:
         with log.catching():
-            tables["headship"] = _headship(inputs, base, ages)
+            tables["headship"] = _build_headship(inputs, base, ages)
     log.raise_problems()
     return tables
 
 
-def _areas(detail: ResultsSettings, regions: tuple[str, ...], log: ValidationLog) -> pl.DataFrame:
-    """Each area with each of its regions once, however many ways lead there."""
+def _build_areas(
+    settings: ResultsSettings, regions: tuple[str, ...], log: ValidationLog
+) -> pl.DataFrame:
+    """List each area's regions, once each, however many paths in the hierarchy lead to them."""
     parents: dict[str, set[str]] = {}
-    if detail.hierarchy is not None:
-        table = read_table(detail.hierarchy, "hierarchy", HIERARCHY, log, further=AREA)
+    if settings.hierarchy is not None:
+        table = read_table(settings.hierarchy, "hierarchy", HIERARCHY, log, further=AREA)
         rows = table.frame.select(ROW, "region", pl.exclude(ROW, "region")).rows()
         for _, child, *areas in rows:
             parents.setdefault(child, set()).update(filter(None, areas))
@@ -47,8 +50,8 @@ def _areas(detail: ResultsSettings, regions: tuple[str, ...], log: ValidationLog
             if child not in known:
                 fault = f"{child!r} is neither a region nor an area"
                 log.problem(table.source, fault, suggestion(child, known), [row])
-        if loose := [repr(region) for region in regions if not parents.get(region)]:
-            log.warn(table.source, f"{listing(loose)} is in no area")
+        if unassigned := [repr(region) for region in regions if not parents.get(region)]:
+            log.warn(table.source, f"{listing(unassigned)} is in no area")
     pairs = []
     for region in regions:
         found, waiting = {region, EVERYWHERE}, [region]
@@ -59,11 +62,14 @@ def _areas(detail: ResultsSettings, regions: tuple[str, ...], log: ValidationLog
     return pl.DataFrame(pairs, schema=["area", "region"], orient="row")
 
 
-def _age_groups(detail: ResultsSettings, ages: AgeGroups, section: str) -> pl.DataFrame:
-    """By default, five-year groups. A user's own may overlap."""
+def _build_age_groups(settings: ResultsSettings, ages: AgeGroups, section: str) -> pl.DataFrame:
+    """List the stored ages in each age group.
+
+    The default is five-year groups. Groups that the user names may overlap.
+    """
     rows = []
     for name, label in (
-        detail.age_groups or {own: own for own in ages.coarsened(5).labels}
+        settings.age_groups or {label: label for label in ages.coarsened(5).labels}
     ).items():
         bounds = parse_age(label)
         if bounds is None or not set(bounds) <= set(ages.edges):
@@ -73,8 +79,11 @@ def _age_groups(detail: ResultsSettings, ages: AgeGroups, section: str) -> pl.Da
     return pl.DataFrame(rows, schema={"age_group": pl.String, "age": pl.Int32}, orient="row")
 
 
-def _headship(inputs: Inputs, base: BasePopulation, ages: AgeGroups) -> pl.DataFrame:
-    """For every stored cell. Years between those given are interpolated; other ages head none."""
+def _build_headship(inputs: Inputs, base: BasePopulation, ages: AgeGroups) -> pl.DataFrame:
+    """Give a headship rate to every stored cell.
+
+    Years between those given are interpolated. Ages outside the given groups have a rate of zero.
+    """
     log = ValidationLog()
     schema = FACTOR.remove_columns(["trajectory", "origin", "destination"])
     table = read_table(inputs.config.results.headship, "headship", schema, log, strict=True)
@@ -83,16 +92,16 @@ def _headship(inputs: Inputs, base: BasePopulation, ages: AgeGroups) -> pl.DataF
         log.problem(table.source, "a rate is above 1", "Give heads per person", rows)
     log.raise_problems()
     frame = table.frame.drop(ROW)
-    given = tuple(frame["year"].unique().sort()) if "year" in frame.columns else (0,)
+    given_years = tuple(frame["year"].unique().sort()) if "year" in frame.columns else (0,)
     grid = factor_grid(
-        frame, Request("headship", range(1, 2), given, 0), inputs.history, table.source
+        frame, Request("headship", range(1, 2), given_years, 0), inputs.history, table.source
     )
     groups = AgeGroups.from_labels(grid.labels.get("age", ["0+"]))
     if not set(groups.edges) <= set(ages.edges):
         fault = "its age groups cut through those that are stored"
         raise refuse(table.source, fault, f"Use whole groups of {listing(ages.labels)}")
     years = inputs.config.results.years(base)
-    by_year = np.array([np.interp(years, given, unit) for unit in np.eye(len(given))]).T
+    by_year = np.array([np.interp(years, given_years, unit) for unit in np.eye(len(given_years))]).T
     by_age = np.diff(np.array(groups.edges)[:, None] > np.array(ages.lower), axis=0)
     values = np.tensordot(by_year, grid.along(("year", "region", "sex", "age")), 1) @ by_age
     labels = {"year": years, "region": base.regions, "sex": base.sexes, "age": ages.lower}

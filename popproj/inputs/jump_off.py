@@ -14,7 +14,7 @@ _PRIOR_BIRTHS = 10_000
 
 
 def base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
-    """Also gives warnings about what had to be changed."""
+    """Build the base population, with warnings about any counts that had to be rounded."""
     settings, history = inputs.config.projection, inputs.history
     assert history.population is not None
     given = history.population.select("year", [settings.base_year])
@@ -47,6 +47,7 @@ def base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
 
 
 def _girls_share(inputs: Inputs) -> float:
+    """The share of girls among births: as configured, or else estimated from the births."""
     if (boys_per_girl := inputs.config.projection.sex_ratio_at_birth) is not None:
         return 1 / (1 + boys_per_girl)
     table = inputs.tables.get("births")

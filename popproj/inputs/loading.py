@@ -6,21 +6,21 @@ from typing import Any, get_args
 
 import polars as pl
 
-from popproj.components.contract import Checks, Forecaster, Request
+from popproj.components.contract import CheckableForecaster, Forecaster, Request
 from popproj.components.discovery import build_forecaster, find_model, package_of
 from popproj.components.factors import read_factors
 from popproj.config.sections import Config, EventsEntry, year_fraction
 from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
-from popproj.demography.imputation import Incomplete
+from popproj.demography.imputation import IncompleteTable
 from popproj.errors import ValidationLog, refuse, suggestion
-from popproj.inputs.boundary_changes import without_nation
+from popproj.inputs.boundary_changes import drop_national_totals
 from popproj.inputs.data_entries import complete_table, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
 from popproj.inputs.requirements import check_projectable, check_usable
 from popproj.inputs.unstated_regions import (
     by_dimensions,
-    imputed_histories,
+    impute_histories,
     mean_history,
     read_incomplete,
 )
@@ -32,7 +32,11 @@ from popproj.tables.table import Table
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """A component's forecaster. `label` names it in messages."""
+    """A component's forecaster, as configured.
+
+    `label` names it in messages. `method` is the sampling method, if its section sets one.
+    `package` is the name and version of the package that provides it.
+    """
 
     forecaster: Forecaster
     label: str
@@ -42,27 +46,34 @@ class ModelSpec:
 
 @dataclass(frozen=True)
 class Inputs:
-    """`tables` hold the records that have a region. If `incomplete` has others, `history` is the
-    mean of the `imputations`."""
+    """The checked tables, history and models of one configuration.
+
+    `tables` hold the records that have a region. If `incomplete` has records without one, `history`
+    is the mean of the `imputations`.
+    """
 
     config: Config
     tables: dict[str, Table]
     history: History
     specs: dict[str, ModelSpec]
     warnings: list[str]
-    incomplete: dict[str, Incomplete]
+    incomplete: dict[str, IncompleteTable]
     imputations: list[History]
     notes: list[str]
 
     def histories_for(self, component: str) -> list[History]:
-        """As its forecaster sees them."""
+        """The histories to fit a component to, with exceptional years masked.
+
+        There is one for each imputation if the component's tables are incomplete, and else just
+        one.
+        """
         is_imputed = self.incomplete.keys() & TABLES_OF[component]
         histories = self.imputations if is_imputed else [self.history]
         return [mask_exceptional_years(history, self.config) for history in histories]
 
 
 def active_components(config: Config) -> list[str]:
-    """Those that have a table or a section."""
+    """The components that have a table or a section in the configuration."""
     return [
         component
         for component in COMPONENTS
@@ -73,9 +84,10 @@ def active_components(config: Config) -> list[str]:
 def load_inputs(
     config: Config, *, project: bool, only: str | None = None, is_tried: bool = True
 ) -> Inputs:
-    """For a projection, or for fitting alone, of all components or `only` one.
+    """Read and check the inputs of all components, or of `only` one.
 
-    Raises an InputError that holds every problem. If `is_tried`, the forecasters check too.
+    With `project`, they must suffice for a projection and not just for fitting. With `is_tried`,
+    each forecaster checks them too. Raises an InputError that holds every problem.
     """
     if only is not None and only not in COMPONENTS:
         raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
@@ -84,7 +96,7 @@ def load_inputs(
     specs = {}
     for component in components:
         with log.catching():
-            specs[component] = _choose(config, component)
+            specs[component] = _choose_model(config, component)
 
     names = [*STOCKS, *(name for component in components for name in TABLES_OF[component])]
     tables, incomplete = {}, {}
@@ -99,9 +111,9 @@ def load_inputs(
     # A table with faulty rows left out would show those faults again, as gaps.
     faulty = {problem.source for problem in log.problems}
     if not any(name in config.data and name not in tables for name in STOCKS):
-        tables = tables if faulty else without_nation(tables, log)
+        tables = tables if faulty else drop_national_totals(tables, log)
         check_regions(tables, log)
-    for name in [own for own in tables if own not in incomplete and not log.problems]:
+    for name in [name for name in tables if name not in incomplete and not log.problems]:
         with log.catching():
             tables[name] = complete_table(name, tables, config, project, log)
     if any(getattr(entry, "is_mixed", False) for entry in config.data.values()):
@@ -110,14 +122,14 @@ def load_inputs(
     if project:
         check_projectable(config, components, tables, faulty, log)
     faulty = {problem.source for problem in log.problems}
-    sound = {name: table for name, table in tables.items() if table.source not in faulty}
-    if not sound or any(name in config.data and name not in sound for name in STOCKS):
+    valid_tables = {name: table for name, table in tables.items() if table.source not in faulty}
+    if not valid_tables or any(name in config.data and name not in valid_tables for name in STOCKS):
         log.raise_problems()
 
     settings = config.projection
-    timings = {name: config.timing(name) for name in sound if name not in STOCKS}
+    timings = {name: config.timing(name) for name in valid_tables if name not in STOCKS}
     stock_date = year_fraction(settings.stock_date)
-    history = build_history(sound, timings, settings.base_year, stock_date, log)
+    history = build_history(valid_tables, timings, settings.base_year, stock_date, log)
     imputations = []
     if incomplete:
 
@@ -125,21 +137,22 @@ def load_inputs(
             # Its warnings would only repeat those about the stated records.
             return build_history(filled, timings, settings.base_year, stock_date, ValidationLog())
 
-        imputations = imputed_histories(config, history, tables, incomplete, build, log)
+        imputations = impute_histories(config, history, tables, incomplete, build, log)
         history = mean_history(imputations)
     if flows := tables.get("internal_migration"):
-        # Its millions of rows are only stored from here on, and take less room as codes.
+        # From here on its millions of rows are only stored, and categories take less memory.
         compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
         tables["internal_migration"] = replace(flows, frame=compact)
-    seen = mask_exceptional_years(history, config, log)
+    masked = mask_exceptional_years(history, config, log)
     for component, spec in specs.items() if is_tried else ():
         with log.catching():
-            _try_out(spec, component, config, seen, project)
+            _check_model(spec, component, config, masked, project)
     log.raise_problems()
     return Inputs(config, tables, history, specs, log.warnings, incomplete, imputations, log.notes)
 
 
-def _choose(config: Config, component: str) -> ModelSpec:
+def _choose_model(config: Config, component: str) -> ModelSpec:
+    """Build the forecaster that a component's section names, or take the object that it holds."""
     section = f"{config.source} [{component}]"
     options: dict[str, Any] = dict(config.components.get(component, {}))
     model = options.pop("model", "default")
@@ -153,19 +166,22 @@ def _choose(config: Config, component: str) -> ModelSpec:
                 "Pass it to the forecaster",
             )
         return ModelSpec(model, f"the {component} model {type(model).__name__}", method)
-    point = find_model(component, str(model), section)
+    entry_point = find_model(component, str(model), section)
     if model == "default" and not config.data.keys() & TABLES_OF[component]:
         table = TABLES_OF[component][0]
         remedy = f'Add {table} = "FILE" to [data], or give the rates with model = "given"'
         raise refuse(section, f"there is no {table} table to fit", remedy)
-    forecaster = build_forecaster(point, options, section, config.folder)
-    return ModelSpec(forecaster, f"the {component} model {model!r}", method, package_of(point))
+    forecaster = build_forecaster(entry_point, options, section, config.folder)
+    return ModelSpec(
+        forecaster, f"the {component} model {model!r}", method, package_of(entry_point)
+    )
 
 
-def _try_out(
+def _check_model(
     spec: ModelSpec, component: str, config: Config, history: History, project: bool
 ) -> None:
-    if not isinstance(spec.forecaster, Checks):
+    """Run a forecaster's `check`, if it has one, and check any forecast that it returns."""
+    if not isinstance(spec.forecaster, CheckableForecaster):
         return
     settings = config.projection
     trajectories = range(1, settings.trajectories + 1)

@@ -1,4 +1,4 @@
-"""What a whole projection needs of its tables and forecasts, beyond what a lone fit does."""
+"""Checks what a projection needs of its tables and forecasts, beyond what a single fit does."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -16,6 +16,7 @@ from popproj.tables.table import Table
 
 
 def missing_for_projection(config: Config, components: Collection[str]) -> list[str]:
+    """The tables that a projection needs, and that neither data nor a model supplies."""
     needs = {
         "population": "population" in config.data,
         "births": "fertility" in components,
@@ -31,22 +32,27 @@ def check_projectable(
     faulty: Collection[str],
     log: ValidationLog,
 ) -> None:
-    """`faulty` names the tables that lost rows to other problems."""
+    """Report whatever in the tables would prevent a projection, or needs an assumption.
+
+    `faulty` names the tables that lost rows to other problems. They are not checked.
+    """
     source = f"{config.source} [data]"
     for name in missing_for_projection(config, components):
         remedy = f'Add {name} = "FILE"' + (
             "" if name == "population" else ', or use model = "given"'
         )
         log.problem(source, f"a projection needs {name}", remedy)
-    sound = {name: table for name, table in tables.items() if table.source not in faulty}
-    if "population" not in sound or not _has_columns(sound["population"], "region sex age", log):
+    valid_tables = {name: table for name, table in tables.items() if table.source not in faulty}
+    if "population" not in valid_tables or not _has_columns(
+        valid_tables["population"], "region sex age", log
+    ):
         return
-    population = sound["population"]
+    population = valid_tables["population"]
     _check_base_population(population, config.projection.base_year, log)
     sexes = set(population.frame["sex"])
-    for name, table in sound.items():
-        is_pattern = name == "internal_migration" and "internal_out" in tables
-        if name not in ("population", "exposure") and not is_pattern:
+    for name, table in valid_tables.items():
+        is_older_table = name == "internal_migration" and "internal_out" in tables
+        if name not in ("population", "exposure") and not is_older_table:
             _check_events(name, table, sexes, log)
     optional = ["immigration", "emigration"]
     if population.frame["region"].n_unique() > 1:
@@ -56,6 +62,7 @@ def check_projectable(
 
 
 def _has_columns(table: Table, needed: str, log: ValidationLog) -> bool:
+    """Whether the table has the space-separated columns `needed`. If not, logs a problem."""
     if absent := [name for name in needed.split() if name not in table.frame.columns]:
         fault = f"a projection needs the column {listing(absent)}"
         log.problem(table.source, fault, "Add it, or fit one component with `popproj fit`")
@@ -119,17 +126,17 @@ def _check_events(name: str, table: Table, sexes: set[str], log: ValidationLog) 
             table.source, f"ages start at {ages.lower[0]}", "Add the deaths of younger ages"
         )
     elif ages.lower[0] > 0:
-        fate = (
+        consequence = (
             "none arrive" if name == "immigration" else f"they take the rates of {ages.labels[0]}"
         )
-        log.warn(table.source, f"there are no children under {ages.lower[0]}, so {fate}")
+        log.warn(table.source, f"there are no children under {ages.lower[0]}, so {consequence}")
     if not ages.is_open:
-        fate = "none arrive" if name == "immigration" else "their rates are extrapolated"
-        log.warn(table.source, f"there is nobody older than {ages.labels[-1]}, so {fate}")
+        consequence = "none arrive" if name == "immigration" else "their rates are extrapolated"
+        log.warn(table.source, f"there is nobody older than {ages.labels[-1]}, so {consequence}")
 
 
 def check_usable(factors: Factors, component: str, source: str) -> None:
-    """Refuse a forecast that the engine could only guess the meaning of."""
+    """Refuse a forecast that is too coarse or incomplete for the engine to use."""
     labels = factors.labels
     if factors.kind == "count":
         needed = {"immigration": "region sex age", "internal_migration": "origin destination"}

@@ -9,7 +9,7 @@ import polars as pl
 
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import History
-from popproj.demography.imputation import Incomplete, fill_in
+from popproj.demography.imputation import IncompleteTable, impute_regions
 from popproj.errors import ValidationLog, refuse
 from popproj.inputs.data_entries import read_entry
 from popproj.numerics.sampling import random_stream
@@ -22,9 +22,10 @@ from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up
 
 def read_incomplete(
     name: str, entry: EventsEntry, config: Config, log: ValidationLog
-) -> Incomplete:
-    further = pa.Column(pl.String, metadata={"remedy": "Give a label, such as unknown"})
-    schema = INPUTS[name].add_columns(dict.fromkeys(entry.impute_by, further))
+) -> IncompleteTable:
+    """Read an entry, and separate the records that have a region from those that do not."""
+    extra_column = pa.Column(pl.String, metadata={"remedy": "Give a label, such as unknown"})
+    schema = INPUTS[name].add_columns(dict.fromkeys(entry.impute_by, extra_column))
     table = read_entry(name, entry, config, log, schema)
     if SUPPRESSION_VARIANCE in table.frame.columns:
         raise refuse(table.source, "counts in a range cannot be imputed to", "Make them blank")
@@ -63,23 +64,26 @@ def read_incomplete(
         keys = [column for column in part.frame.columns if column not in (ROW, "count")]
         if rows := part.rows_where(pl.struct(keys).is_duplicated()):
             log.problem(part.source, "the same cell occurs twice", "Add the rows up", rows)
-    return Incomplete(replace(parts[0], frame=parts[0].frame.filter(~is_unstated)), unstated)
+    return IncompleteTable(replace(parts[0], frame=parts[0].frame.filter(~is_unstated)), unstated)
 
 
 def by_dimensions(table: Table) -> Table:
-    """Over any further columns."""
+    """Add up a table over any columns that are not dimensions, such as those of `impute_by`."""
     return replace(table, frame=added_up(table.frame, dimensions_of(table.frame)))
 
 
-def imputed_histories(
+def impute_histories(
     config: Config,
     history: History,
     tables: Mapping[str, Table],
-    incomplete: Mapping[str, Incomplete],
+    incomplete: Mapping[str, IncompleteTable],
     build: Callable[[Mapping[str, Table]], History],
     log: ValidationLog,
 ) -> list[History]:
-    """`history` is that of the stated records alone, and `build` makes one from other tables."""
+    """Impute the unstated regions several times, and build a history from each imputation.
+
+    `history` is that of the stated records alone. `build` makes a history from other tables.
+    """
     count = config.sampling.imputations
     versions = [dict(tables) for _ in range(count)]
     for name, table in incomplete.items():
@@ -88,8 +92,10 @@ def imputed_histories(
             random_stream(config.projection.seed, name, "imputation", index)
             for index in range(count)
         ]
-        closed = _closed_cells(history.events(name), table)
-        for version, frame in zip(versions, fill_in(table, closed, generators), strict=True):
+        impossible = _find_impossible_cells(history.events(name), table)
+        for version, frame in zip(
+            versions, impute_regions(table, impossible, generators), strict=True
+        ):
             version[name] = by_dimensions(replace(tables[name], frame=frame.with_row_index(ROW)))
         share = table.records / max(table.records + float(table.stated.frame["count"].sum()), 1e-9)
         message = f"{table.records:,.0f} records ({share:.1%}) have no region"
@@ -97,21 +103,21 @@ def imputed_histories(
     return [build(version) for version in versions]
 
 
-def _closed_cells(events: Events, table: Incomplete) -> Grid | None:
-    """Events put where the exposure is zero would be lost to a model of rates."""
+def _find_impossible_cells(events: Events, table: IncompleteTable) -> Grid | None:
+    """Mark the cells with no exposure, where a model of rates would lose any imputed events."""
     ages = set(table.stated.frame.get_column("age", default=pl.Series([])))
     if events.exposure is None or ages != set(events.labels.get("age", ())):
         return None
     empty = (events.exposure[:, :, 0] if "destination" in events.labels else events.exposure) == 0
-    # Where every region is empty there is no better place.
+    # If every region is empty, the records must still go somewhere.
     return Grid(events.exposure_labels, (empty & ~empty.all(axis=1, keepdims=True)).astype(float))
 
 
 def mean_history(histories: list[History]) -> History:
-    """With each count at its mean over the imputations."""
+    """The history in which each count is its mean over the imputations."""
     tables = {
         name: replace(
-            events, counts=np.mean([own.tables[name].counts for own in histories], axis=0)
+            events, counts=np.mean([history.tables[name].counts for history in histories], axis=0)
         )
         if not np.array_equal(events.counts, histories[-1].tables[name].counts, equal_nan=True)
         else events
