@@ -1,4 +1,4 @@
-"""Makes a forecaster of a toolkit model."""
+"""Turns a model declared with `popproj.bayes` into a forecaster."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ import polars as pl
 
 from popproj.bayes import Model, Posterior, sample
 from popproj.bayes.model.overrides import apply_overrides
-from popproj.components.contract import Fit, Forecast, Frames, Request
+from popproj.components.contract import FactorFrames, Fit, Forecast, Request
 from popproj.demography.history import TABLES_OF, History
 from popproj.numerics.sampling import Sampling
 from popproj.tables.events import Events
@@ -38,10 +38,10 @@ class ModelFit:
         )
 
     def answer(self, *factors: Grid) -> Forecast:
-        """The forecast that has these factors, in the table's own ages."""
+        """Wrap factors as a forecast, with the kind and age shift of the fitted table."""
         events = self.posterior.events
         return Forecast(
-            Frames(factors), "count" if events.exposure is None else "rate", events.age_shift
+            FactorFrames(factors), "count" if events.exposure is None else "rate", events.age_shift
         )
 
 
@@ -53,6 +53,7 @@ class ModelOptions:
     terms: dict[str, Any] = field(default_factory=dict)
 
     def apply(self, model: Model, events: Events, component: str) -> Model:
+        """Apply the user's priors and terms to `model`."""
         return apply_overrides(model, events, self.priors, self.terms, f"[{component}]")
 
 
@@ -61,18 +62,22 @@ class TableModel(ModelOptions, ABC):
     """A forecaster that fits one model to one table. A subclass need only declare the model."""
 
     @abstractmethod
-    def model(self, events: Events) -> Model: ...
+    def model(self, events: Events) -> Model:
+        """Declare the model for this table."""
 
     def events(self, history: History, component: str) -> Events:
+        """The table to fit. By default it is the component's table in the history."""
         return history.events(TABLES_OF[component][0])
 
     def check(self, history: History, request: Request) -> None:
+        """Raise an InputError if the table is missing, or the options do not suit the model."""
         events = self.events(history, request.component)
         self.apply(self.model(events), events, request.component)
 
     def posterior(self, history: History, component: str, sampling: Sampling) -> Posterior:
+        """Sample the model's posterior, given the component's table."""
         events = self.events(history, component)
-        # Time starts with the first year that tells anything.
+        # Time starts at the first year that has a usable cell.
         is_usable = events.usable_exposure.reshape(len(events.times), -1).any(axis=1)
         events = events.in_years(events.labels["year"][int(is_usable.argmax()) :])
         return sample(self.apply(self.model(events), events, component), events, sampling)
