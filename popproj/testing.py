@@ -34,23 +34,24 @@ __all__ = ["CHECKS", "Trial", "check_forecaster", "parametrize_with_checks"]
 _SAMPLING = Sampling(chains=2, min_draws=30, max_draws=30, method="approximate")
 _YEARS = tuple(range(BASE_YEAR, BASE_YEAR + 6))
 
-Change = Callable[[str, pl.DataFrame], pl.DataFrame]
+TableEdit = Callable[[str, pl.DataFrame], pl.DataFrame]
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A forecaster on a small synthetic country. The checks share its first fit."""
+    """A forecaster under test on a small synthetic country. The checks share its first fit."""
 
     forecaster: Forecaster
     component: str
 
     def history(
-        self, change: Change = lambda _, table: table, regions: Sequence[str] = REGIONS[:3]
+        self, change: TableEdit = lambda _, table: table, regions: Sequence[str] = REGIONS[:3]
     ) -> History:
+        """Build the history of `regions`, after `change(name, table)` has edited each table."""
         names, data = ("population", TABLES_OF[self.component][0]), {}
         for name in names:
             table = synthetic_country().tables[name].filter(pl.col("year") >= BASE_YEAR - 7)
-            inside = (pl.col(own).is_in(regions) for own in PLACES if own in table.columns)
+            inside = (pl.col(place).is_in(regions) for place in PLACES if place in table.columns)
             data[name] = change(name, table.filter(*inside))
         settings = {"base_year": BASE_YEAR, "end_year": _YEARS[-1]}
         config = load_config({"projection": settings, "data": data})
@@ -61,6 +62,7 @@ class Trial:
 
     @cached_property
     def first(self) -> tuple[Fit, History]:
+        """The fit to the unchanged history, and that history."""
         history = self.history()
         return self.fit(history), history
 
@@ -69,7 +71,10 @@ class Trial:
         return Request(self.component, range(1, 9), _YEARS, seed=1)
 
     def answer(self, fit: Fit, history: History, **changes: Any) -> Grid:
-        """The product of the factors, over every trajectory and year of the request."""
+        """Forecast, check the factors, and return their product for every trajectory and year.
+
+        `changes` replace fields of the request.
+        """
         request = replace(self.request, **changes)
         factors = read_factors(fit.forecast(request), request, history, "the forecast")
         check_usable(factors, self.component, "the forecast")
@@ -84,7 +89,7 @@ def _require(is_met: Any, fault: str) -> None:
         raise AssertionError(fault)
 
 
-def _factors(trial: Trial) -> Sequence[pl.DataFrame]:
+def _forecast_factors(trial: Trial) -> Sequence[pl.DataFrame]:
     forecast = trial.first[0].forecast(trial.request)
     _require(
         isinstance(forecast, Forecast) and len(forecast.factors), "return Forecast([frame, ...])"
@@ -94,19 +99,19 @@ def _factors(trial: Trial) -> Sequence[pl.DataFrame]:
 
 def check_schema(trial: Trial) -> None:
     """Each factor is a frame of `value` and the component's dimensions."""
-    for frame in _factors(trial):
+    for frame in _forecast_factors(trial):
         check_columns(frame, trial.request, trial.first[1], "the forecast")
 
 
 def check_complete_grid(trial: Trial) -> None:
     """Each factor has one row for every cell of its dimensions."""
-    ones = [frame.with_columns(value=pl.lit(1.0)) for frame in _factors(trial)]
+    ones = [frame.with_columns(value=pl.lit(1.0)) for frame in _forecast_factors(trial)]
     read_factors(Forecast(ones), trial.request, trial.first[1], "the forecast")
 
 
 def check_finite_and_not_negative(trial: Trial) -> None:
     """No value is negative, infinite, NaN or null."""
-    for frame in _factors(trial):
+    for frame in _forecast_factors(trial):
         values = frame["value"].cast(pl.Float64).to_numpy()
         _require(
             np.isfinite(values).all() and (values >= 0).all(), "a value is negative or not finite"
@@ -117,9 +122,9 @@ def check_same_in_any_chunk(trial: Trial) -> None:
     """A trajectory depends on the seed and its own number alone."""
     whole = trial.answer(*trial.first)
     for chunk in (range(3, 4), range(5, 9), range(2, 9, 3)):
-        own = trial.answer(*trial.first, trajectories=chunk).values
+        alone = trial.answer(*trial.first, trajectories=chunk).values
         fault = f"trajectories {list(chunk)} differ when they are asked for alone"
-        _require(np.array_equal(own, whole.select("trajectory", chunk).values), fault)
+        _require(np.array_equal(alone, whole.select("trajectory", chunk).values), fault)
 
 
 def check_same_for_any_order_of_rows(trial: Trial) -> None:
@@ -130,24 +135,24 @@ def check_same_for_any_order_of_rows(trial: Trial) -> None:
 
 
 def check_zero_counts(trial: Trial) -> None:
-    """It bears a table that is mostly zeros, with none at all in one region."""
+    """The model copes with a table that is mostly zeros, and has no events in one region."""
 
-    def sparse(name: str, table: pl.DataFrame) -> pl.DataFrame:
+    def make_sparse(name: str, table: pl.DataFrame) -> pl.DataFrame:
         is_kept = (pl.int_range(pl.len()) % 7 == 0) & (pl.first() != REGIONS[2])
         return table.with_columns(count=pl.col("count") if name == "population" else is_kept * 1)
 
-    history = trial.history(sparse)
+    history = trial.history(make_sparse)
     trial.answer(trial.fit(history), history)
 
 
 def check_one_region(trial: Trial) -> None:
-    """It bears a single region; for internal migration, two."""
+    """The model copes with a single region or, for internal migration, two."""
     history = trial.history(regions=REGIONS[: 1 + (trial.component == "internal_migration")])
     trial.answer(trial.fit(history), history)
 
 
 def check_gaps_in_time(trial: Trial) -> None:
-    """It bears absent years, and a year's forecast is the same whichever others are asked for."""
+    """The model copes with absent years, and a year's forecast is the same if asked for alone."""
     absent = [BASE_YEAR - 1, BASE_YEAR - 4, BASE_YEAR - 5]
     history = trial.history(
         lambda name, table: table.filter(~pl.col("year").is_in(absent) | (name == "population"))
@@ -162,7 +167,7 @@ def check_gaps_in_time(trial: Trial) -> None:
 
 
 def check_saving_and_loading(trial: Trial) -> None:
-    """A fit is the same from its saved arrays, and after its passage to another process."""
+    """A fit gives the same forecast from its saved arrays, and after pickling."""
     fit, history = trial.first
     expected = trial.answer(fit, history).values
     try:
@@ -176,9 +181,9 @@ def check_saving_and_loading(trial: Trial) -> None:
         all(fit_cache.used.values()),
         "what was saved cannot be loaded: keep arrays of numbers or text",
     )
-    for own in fits:
+    for loaded in fits:
         _require(
-            np.array_equal(trial.answer(own, history).values, expected), "a loaded fit differs"
+            np.array_equal(trial.answer(loaded, history).values, expected), "a loaded fit differs"
         )
 
 
@@ -187,10 +192,10 @@ CHECKS: dict[str, Callable[[Trial], None]] = {
     for name, check in list(globals().items())
     if name.startswith("check_") and check.__module__ == __name__
 }
-"""Each by its name."""
+"""The checks, by their names without the prefix `check_`."""
 
 
-def _run(name: str, trial: Trial) -> None:
+def _run_check(name: str, trial: Trial) -> None:
     try:
         CHECKS[name](trial)
     except InputError as error:
@@ -201,7 +206,7 @@ def check_forecaster(forecaster: Forecaster, component: str, checks: Sequence[st
     """Run the named checks, or all. The first that fails raises an AssertionError."""
     trial = Trial(forecaster, component)
     for name in checks or CHECKS:
-        _run(name, trial)
+        _run_check(name, trial)
 
 
 def parametrize_with_checks(forecaster: Forecaster, component: str) -> Any:
@@ -210,5 +215,5 @@ def parametrize_with_checks(forecaster: Forecaster, component: str) -> Any:
 
     trial = Trial(forecaster, component)
     return pytest.mark.parametrize(
-        "check", [pytest.param(partial(_run, name, trial), id=name) for name in CHECKS]
+        "check", [pytest.param(partial(_run_check, name, trial), id=name) for name in CHECKS]
     )

@@ -12,7 +12,7 @@ from popproj.tables.schemas import COMPONENTS
 
 
 def new_plugin(name: str, component: str, folder: Path) -> list[Path]:
-    """Gives the files that it wrote. It replaces none."""
+    """Write a new plugin package in `folder`, and return its files. No file is replaced."""
     if component not in COMPONENTS:
         raise refuse("--component", f"{component!r} is not one", suggestion(component, COMPONENTS))
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*([-_][A-Za-z0-9]+)*", name):
@@ -21,10 +21,10 @@ def new_plugin(name: str, component: str, folder: Path) -> list[Path]:
         raise refuse("the name", f"{component} already has a model {name!r}", "Choose another")
     words = re.split("[-_]", name)
     module = "_".join(["popproj", "model", *words]).lower()
-    names = {"name": name, "component": component, "module": module}
-    names["class_name"] = "".join(word.capitalize() for word in words) + component.title().replace(
-        "_", ""
-    )
+    context = {"name": name, "component": component, "module": module}
+    context["class_name"] = "".join(
+        word.capitalize() for word in words
+    ) + component.title().replace("_", "")
     files = {
         "pyproject.toml": folder / "pyproject.toml",
         "README.md": folder / "README.md",
@@ -41,6 +41,6 @@ def new_plugin(name: str, component: str, folder: Path) -> list[Path]:
     for template, out in files.items():
         with saving(out) as path:
             path.write_text(
-                templates.get_template(f"{template}.jinja").render(names), encoding="utf-8"
+                templates.get_template(f"{template}.jinja").render(context), encoding="utf-8"
             )
     return list(files.values())
