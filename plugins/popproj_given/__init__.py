@@ -42,7 +42,7 @@ class Given:
         problems: list[Problem] = []
         for source in (self.values, *self.times):
             try:
-                factors.append(_read(source, history, component))
+                factors.append(_read_factor(source, history, component))
             except InputError as error:
                 problems.extend(error.problems)
         if problems:
@@ -50,7 +50,7 @@ class Given:
         return GivenFit(factors, self.kind, _AGE_SHIFTS[self.age_at])
 
 
-def _read(source: Any, history: History, component: str) -> FactorTable:
+def _read_factor(source: Any, history: History, component: str) -> FactorTable:
     if isinstance(source, int | float):
         if isinstance(source, bool) or not 0 <= source < math.inf:
             fault = f"the given value {source!r} is not valid"
@@ -61,6 +61,8 @@ def _read(source: Any, history: History, component: str) -> FactorTable:
 
 @dataclass(frozen=True)
 class GivenFit:
+    """The user's factors, from which each request's rows are selected."""
+
     factors: list[FactorTable]
     kind: Kind
     age_shift: float = 0.0

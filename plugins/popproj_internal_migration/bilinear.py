@@ -21,9 +21,9 @@ from popproj.plugin import Events, Forecast, Grid, History, ModelFit, Request, S
 _TRENDS = {"M1": ("pair",), "M2": ("origin", "destination"), "M3": ("pair", "age")}
 
 
-def _published(times: float = 1.0) -> HalfNormalPrecision:
-    """Equation 12, for a standard deviation that is `times` the paper's."""
-    return HalfNormalPrecision(math.sqrt(1000) / times**2)
+def _published_prior(multiple: float = 1.0) -> HalfNormalPrecision:
+    """The prior of equation 12, for a standard deviation that is `multiple` times the paper's."""
+    return HalfNormalPrecision(math.sqrt(1000) / multiple**2)
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,10 @@ class Bilinear(TableModel):
         """The table with one dimension for the ordered pairs of different regions."""
         flows = history.events("internal_migration")
         origins, destinations = np.nonzero(1 - np.eye(len(history.regions)))
-        rest = {name: levels for name, levels in flows.labels.items() if name in ("sex", "age")}
-        labels = {"year": flows.labels["year"], "pair": tuple(range(len(origins))), **rest}
+        sex_and_age = {
+            name: levels for name, levels in flows.labels.items() if name in ("sex", "age")
+        }
+        labels = {"year": flows.labels["year"], "pair": tuple(range(len(origins))), **sex_and_age}
         regions = np.array(history.regions, dtype=object)
         return replace(
             flows.with_counts(labels, lambda cells: cells[:, origins, destinations]),
@@ -56,26 +58,36 @@ class Bilinear(TableModel):
         by_age = {"age": independent()} if len(events.labels.get("age", ())) > 1 else {}
         terms = [
             # The common age profile is the mean of two terms, so it counts twice.
-            Term("age", age=independent(_published(2))),
-            Term("origin_age", loading=None, origin=independent(_published()), **by_age),
-            Term("destination_age", loading=None, destination=independent(_published()), **by_age),
-            Term("pair", pair=independent(_published())),
+            Term("age", age=independent(_published_prior(2))),
+            Term("origin_age", loading=None, origin=independent(_published_prior()), **by_age),
+            Term(
+                "destination_age",
+                loading=None,
+                destination=independent(_published_prior()),
+                **by_age,
+            ),
+            Term("pair", pair=independent(_published_prior())),
             Term("sex", sex=independent(1.0).centred("equal")),
             Term("sex_age", sex=independent(HalfNormal(0.5)).centred("equal"), age=independent()),
-            *(self._trend(dimension, events) for dimension in _TRENDS[self.variant]),
+            *(self._trend_term(dimension, events) for dimension in _TRENDS[self.variant]),
         ]
-        return Model(terms, _published(), Normal(0, 1e-3 if by_age else 10), block="age")
+        return Model(terms, _published_prior(), Normal(0, 1e-3 if by_age else 10), block="age")
 
-    def _trend(self, dimension: str, events: Events) -> Term:
-        """For n levels, beta = (1 + pace) / n adds up to one, and kappa = n * time."""
-        levels = max(len(events.levels(dimension)), 1)
+    def _trend_term(self, dimension: str, events: Events) -> Term:
+        """The bilinear term beta[level] * kappa[year] of one dimension.
+
+        For n levels, beta = (1 + pace) / n adds up to one, and kappa = n * time.
+        """
+        level_count = max(len(events.levels(dimension)), 1)
         # The paper's walk takes one step for each observation; ours, one for each year.
-        years = float(np.diff(events.times).mean()) if len(events.times) > 1 else 1.0
-        index = time_index(self.time_index, _published(1 / levels / math.sqrt(years)))
+        years_per_step = float(np.diff(events.times).mean()) if len(events.times) > 1 else 1.0
+        index = time_index(
+            self.time_index, _published_prior(1 / level_count / math.sqrt(years_per_step))
+        )
         pace = Term(
             f"{dimension}_pace",
             loading=None,
-            **{dimension: independent(_published(levels)).centred("equal")},
+            **{dimension: independent(_published_prior(level_count)).centred("equal")},
         )
         return Term(f"{dimension}_time", year=index, loading=pace)
 
@@ -85,6 +97,8 @@ class Bilinear(TableModel):
 
 @dataclass(frozen=True)
 class BilinearFit(ModelFit):
+    """A fit by pair of regions, which gives its forecasts by origin and destination."""
+
     regions: tuple[str, ...]
 
     def forecast(self, request: Request) -> Forecast:
@@ -97,9 +111,10 @@ class BilinearFit(ModelFit):
         )
 
     def answer(self, *factors: Grid) -> Forecast:
-        return super().answer(*map(self._by_origin_and_destination, factors))
+        return super().answer(*map(self._unpack_pairs, factors))
 
-    def _by_origin_and_destination(self, grid: Grid) -> Grid:
+    def _unpack_pairs(self, grid: Grid) -> Grid:
+        """Replace the dimension `pair` by origin and destination, with zeros on the diagonal."""
         if "pair" not in grid.labels:
             return grid
         axis, size = list(grid.labels).index("pair"), len(self.regions)

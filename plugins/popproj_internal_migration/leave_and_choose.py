@@ -31,31 +31,31 @@ from popproj.plugin import (
     Request,
     Sampling,
 )
-from popproj_internal_migration.margins import split
+from popproj_internal_migration.margins import split_margins
 
 # Close together where leaving school and home make migration change from one age to the next.
 _KNOTS = (0, 3, 7, 11, *range(14, 21), 22, 24, *range(27, 73, 5), 80, 90)
-_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
+_AGE_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
 
 
-def _regional(events: Events) -> list[Term]:
-    fading = autoregressive(HalfNormal(0.05), persistence_for(events.times))
+def _regional_terms(events: Events) -> list[Term]:
+    mean_reverting = autoregressive(HalfNormal(0.05), persistence_for(events.times))
     return [
         # Not pooled, so that a region returns to its own past mean and not to the others'.
         Term("region", region=independent(2.0)),
         Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
-        Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
-        Term("region_time", region=independent(), year=fading),
+        Term("region_age", region=independent(HalfNormal(0.3)), age=_AGE_PROFILE),
+        Term("region_time", region=independent(), year=mean_reverting),
     ]
 
 
-def _leaving(events: Events) -> Model:
-    fading = autoregressive(HalfNormal(0.04), persistence_for(events.times))
+def _leaving_model(events: Events) -> Model:
+    mean_reverting = autoregressive(HalfNormal(0.04), persistence_for(events.times))
     terms = [
         Term("age", age=(smooth(HalfNormal(1), 20) + independent(HalfNormal(0.3))).centred()),
         Term("sex", sex=independent(0.5).centred("equal")),
-        Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
-        Term("time", year=fading + independent(HalfNormal(0.04))),
+        Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_AGE_PROFILE),
+        Term("time", year=mean_reverting + independent(HalfNormal(0.04))),
         Term(
             "age_time",
             age=smooth(length=12).at((2, 12, 17, 22, 27, 32, 42, 57, 72)).centred(),
@@ -63,7 +63,7 @@ def _leaving(events: Events) -> Model:
         ),
     ]
     return Model(
-        [*_regional(events), *terms],
+        [*_regional_terms(events), *terms],
         intercept=Normal(-4, 10),
         redistributing=("age_time",),
         noise_lasts=True,
@@ -71,21 +71,22 @@ def _leaving(events: Events) -> Model:
     )
 
 
-def _attraction(events: Events) -> Model:
-    # What all destinations share cancels in the choice. These terms only keep it out of the others.
+def _attraction_model(events: Events) -> Model:
+    # Effects common to all destinations cancel in the choice. These terms absorb them, so that
+    # they stay out of the regional terms.
     shared = [
         Term("age", age=smooth(0.3, 20).at(_KNOTS).centred()),
         Term("time", year=independent(0.1)),
     ]
-    return Model([*_regional(events), *shared], noise_lasts=True, dispersed=True)
+    return Model([*_regional_terms(events), *shared], noise_lasts=True, dispersed=True)
 
 
-def _affinity(events: Events) -> Model:
+def _affinity_model(events: Events) -> Model:
     pair = Term("pair", pair=independent(HalfNormal(1)))
     return Model([pair], sd_cell=HalfNormal(0.1), block="pair", noise_lasts=True, dispersed=True)
 
 
-_MODELS = {"leaving": _leaving, "attraction": _attraction, "affinity": _affinity}
+_MODELS = {"leaving": _leaving_model, "attraction": _attraction_model, "affinity": _affinity_model}
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,10 @@ class LeaveAndChoose(ModelOptions):
     """
 
     def check(self, history: History, request: Request) -> None:
-        self._parts(history, request.component)
+        self._build_parts(history, request.component)
 
     def fit(self, history: History, component: str, sampling: Sampling) -> "LeaveAndChooseFit":
-        parts = self._parts(history, component)
+        parts = self._build_parts(history, component)
         fits = {name: sample(*part, sampling) for name, part in parts.items()}
         if "attraction" in fits:
             fits["leaving"], fits["attraction"] = correlated(
@@ -108,8 +109,13 @@ class LeaveAndChoose(ModelOptions):
             )
         return LeaveAndChooseFit(fits)
 
-    def _parts(self, history: History, component: str) -> dict[str, tuple[Model, Events]]:
-        tables = {name: table for name, table in zip(_MODELS, split(history), strict=True) if table}
+    def _build_parts(self, history: History, component: str) -> dict[str, tuple[Model, Events]]:
+        """Build the model and table of each part that the data allow, with the user's options."""
+        tables = {
+            name: table
+            for name, table in zip(_MODELS, split_margins(history), strict=True)
+            if table
+        }
         for name, changes in (*self.priors.items(), *self.terms.items()):
             if name not in tables or not isinstance(changes, dict):
                 remedy = f"Start with one of {', '.join(tables)}, as in priors.leaving.sd_cell"
@@ -125,6 +131,8 @@ class LeaveAndChoose(ModelOptions):
 
 @dataclass(frozen=True)
 class LeaveAndChooseFit:
+    """The posteriors of leaving and, where they were fitted, of attraction and affinity."""
+
     parts: dict[str, Posterior]
 
     @property
@@ -147,6 +155,7 @@ class LeaveAndChooseFit:
         )
 
     def _combine(self, draw: Callable[[Posterior], Grid]) -> Forecast:
+        """Draw from each part, and combine the draws as factors of origin-destination rates."""
         grids = {name: draw(part) for name, part in self.parts.items()}
         leaving = grids["leaving"]
         regions = leaving.labels["region"]

@@ -33,19 +33,19 @@ from popproj.plugin import (
 # Close together where leaving school and home make migration change from one age to the next.
 _KNOTS = (0, 3, 7, 11, *range(14, 21), 22, 24, *range(27, 73, 5), 80, 90)
 _SHIFT_KNOTS = (2, 12, 17, 22, 27, 32, 42, 57, 72)
-_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
-_SHARED = ("time", "region_time")
-_GROWTH_YEARS, _GROWTH_KEPT, _FASTEST_GROWTH = 10, 0.9, 0.06
+_AGE_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
+_CORRELATED_TERMS = ("time", "region_time")
+_GROWTH_YEARS, _GROWTH_DAMPING, _MAX_GROWTH = 10, 0.9, 0.06
 
-# `region` is not pooled, and the interactions are centred in time. Otherwise the series in time
-# would hold a part of the lasting differences, and let it fade.
+# `region` is not pooled, and the interactions are centred in time. Otherwise the mean-reverting
+# series would absorb part of the permanent differences, which would then decay in the forecast.
 _TERMS = [
     Term("age", age=(smooth(HalfNormal(1.5), 20) + independent(HalfNormal(0.3))).centred()),
     Term("sex", sex=independent(0.5).centred("equal")),
-    Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_PROFILE),
+    Term("sex_age", sex=independent(HalfNormal(0.2)).centred("equal"), age=_AGE_PROFILE),
     Term("region", region=independent(1.0)),
     Term("region_sex", region=independent(), sex=independent(HalfNormal(0.1)).centred("equal")),
-    Term("region_age", region=independent(HalfNormal(0.3)), age=_PROFILE),
+    Term("region_age", region=independent(HalfNormal(0.3)), age=_AGE_PROFILE),
     Term(
         "sex_time",
         sex=independent().centred("equal"),
@@ -68,8 +68,8 @@ class Departures(TableModel):
     def model(self, events: Events) -> Model:
         # Levels are stationary: a random walk would give absurd upper tails by year 30. Without
         # the independent shocks, one odd year would pass for a lasting change.
-        fading = autoregressive(HalfNormal(0.07), persistence_for(events.times))
-        level = fading + independent(HalfNormal(0.07))
+        mean_reverting = autoregressive(HalfNormal(0.07), persistence_for(events.times))
+        level = mean_reverting + independent(HalfNormal(0.07))
         return Model(
             [
                 *_TERMS,
@@ -90,8 +90,9 @@ class Departures(TableModel):
 class Arrivals(Departures):
     """Counts by age, sex, region and time, with interactions and mean-reverting levels.
 
-    They are fitted in proportion to each region's size, and forecast at a size that carries on
-    its latest growth. Arrivals in proportion to the projected population would feed on themselves.
+    They are fitted in proportion to each region's population, and forecast for a population that
+    continues its recent growth. Using the projected population instead would make arrivals raise
+    later arrivals.
     """
 
     def events(self, history: History, component: str) -> Events:
@@ -99,65 +100,79 @@ class Arrivals(Departures):
         return replace(events, exposure=_region_size(events).along(events.labels) * events.interval)
 
     def fit(self, history: History, component: str, sampling: Sampling) -> "ArrivalsFit":
-        per_head = ModelFit(self.posterior(history, component, sampling))
-        return ArrivalsFit(per_head, _region_size(super().events(history, component)))
+        per_capita = ModelFit(self.posterior(history, component, sampling))
+        return ArrivalsFit(per_capita, _region_size(super().events(history, component)))
 
 
 def _region_size(events: Events) -> Grid:
-    """People by year and region. A year without any takes the size of the years beside it."""
+    """The population by year and region. A year without one is interpolated from the others."""
     exposure = np.zeros(events.counts.shape) if events.exposure is None else events.exposure
     size = Grid(events.labels, exposure / events.interval).sum_to(["year", "region"])
     columns = size.values.reshape(len(events.times), -1).T
     filled = [
-        np.interp(events.times, events.times[own > 0], own[own > 0])
-        if (own > 0).any()
-        else np.ones(len(own))
-        for own in columns
+        np.interp(events.times, events.times[series > 0], series[series > 0])
+        if (series > 0).any()
+        else np.ones(len(series))
+        for series in columns
     ]
     return Grid(size.labels, np.transpose(filled).reshape(size.values.shape))
 
 
 @dataclass(frozen=True)
 class DeparturesFit(ModelFit):
+    """A fit of emigration, whose shocks can be correlated with those of immigration."""
+
     def joined(self, others: Mapping[str, Fit]) -> Fit:
         if not isinstance(arrivals := others.get("immigration"), ArrivalsFit):
             return self
-        return DeparturesFit(correlated(arrivals.per_head.posterior, self.posterior, _SHARED)[1])
+        return DeparturesFit(
+            correlated(arrivals.per_capita.posterior, self.posterior, _CORRELATED_TERMS)[1]
+        )
 
 
 @dataclass(frozen=True)
 class ArrivalsFit:
-    per_head: ModelFit
+    """A fit of immigration per head of population, with the past population of each region."""
+
+    per_capita: ModelFit
     size: Grid
 
     @property
     def diagnostics(self) -> pl.DataFrame:
-        return self.per_head.diagnostics
+        return self.per_capita.diagnostics
 
     def joined(self, others: Mapping[str, Fit]) -> Fit:
         if not isinstance(departures := others.get("emigration"), DeparturesFit):
             return self
-        own, _ = correlated(self.per_head.posterior, departures.posterior, _SHARED)
-        return replace(self, per_head=ModelFit(own))
+        posterior, _ = correlated(
+            self.per_capita.posterior, departures.posterior, _CORRELATED_TERMS
+        )
+        return replace(self, per_capita=ModelFit(posterior))
 
     def forecast(self, request: Request) -> Forecast:
-        return _counts(self.per_head.forecast(request), _carried_on(self.size, request.years))
+        return _as_counts(
+            self.per_capita.forecast(request), _extrapolate_size(self.size, request.years)
+        )
 
     def fitted(self, request: Request, *, replicate: bool) -> Forecast:
-        return _counts(self.per_head.fitted(request, replicate=replicate), self.size)
+        return _as_counts(self.per_capita.fitted(request, replicate=replicate), self.size)
 
 
-def _carried_on(size: Grid, years: tuple[int, ...]) -> Grid:
-    """Each region goes on growing or shrinking as it lately has, ever more slowly."""
+def _extrapolate_size(size: Grid, years: tuple[int, ...]) -> Grid:
+    """Extrapolate each region's population at its recent rate of growth, damped year by year."""
     past = np.array(size.labels["year"])
     start = min(int(np.searchsorted(past, past[-1] - _GROWTH_YEARS)), max(len(past) - 2, 0))
     growth = np.log(size.values[-1] / size.values[start]) / max(past[-1] - past[start], 1)
-    elapsed = _GROWTH_KEPT * (1 - _GROWTH_KEPT ** (np.array(years) - past[-1])) / (1 - _GROWTH_KEPT)
+    damped_years = (
+        _GROWTH_DAMPING
+        * (1 - _GROWTH_DAMPING ** (np.array(years) - past[-1]))
+        / (1 - _GROWTH_DAMPING)
+    )
     # A larger change is one of boundaries or of definitions, and will not go on.
-    growth = np.where(np.abs(growth) < _FASTEST_GROWTH, growth, 0)
-    values = size.values[-1] * np.exp(np.multiply.outer(elapsed, growth))
+    growth = np.where(np.abs(growth) < _MAX_GROWTH, growth, 0)
+    values = size.values[-1] * np.exp(np.multiply.outer(damped_years, growth))
     return Grid({**size.labels, "year": years}, values)
 
 
-def _counts(per_head: Forecast, size: Grid) -> Forecast:
-    return replace(per_head.times(size), kind="count")
+def _as_counts(per_capita: Forecast, size: Grid) -> Forecast:
+    return replace(per_capita.times(size), kind="count")
