@@ -11,15 +11,18 @@ import polars as pl
 
 import popproj
 
-time, rng = np.arange(129), np.random.default_rng(1)
-swings = rng.normal(0, 0.01, len(time)).cumsum() + rng.normal(0, 0.01, len(time))
-usual = 1700 * np.exp(swings - swings[-12] + 0.1 * np.sin(time * np.pi / 6))
+months, rng = np.arange(129), np.random.default_rng(1)
+noise = rng.normal(0, 0.01, len(months)).cumsum() + rng.normal(0, 0.01, len(months))
+steady_counts = 1700 * np.exp(noise - noise[-12] + 0.1 * np.sin(months * np.pi / 6))
 people = pl.DataFrame({"region": ["Town", "Country"]})
 for column, labels in (("sex", ["female", "male"]), ("age", ["0-39", "40+"]), ("year", [2025])):
     people = people.join(pl.DataFrame({column: labels}), how="cross")
 
-for name, counts in (("steady", usual), ("drop", usual * np.where(time >= 123, 0.8, 1))):
-    monthly = pl.DataFrame({"year": 2015 + time // 12, "month": time % 12 + 1, "count": counts})
+for name, counts in (
+    ("steady", steady_counts),
+    ("drop", steady_counts * np.where(months >= 123, 0.8, 1)),
+):
+    monthly = pl.DataFrame({"year": 2015 + months // 12, "month": months % 12 + 1, "count": counts})
     config = {
         "projection": {"base_year": 2025, "end_year": 2033, "trajectories": 200, "workers": 0},
         "data": {"population": people.with_columns(count=50_000)},

@@ -1,4 +1,4 @@
-"""Brings a JAX log density to the toolkit's sampler: Gompertz's law for synthetic deaths."""
+"""Samples your own JAX log density with NUTS: Gompertz's law for synthetic deaths."""
 
 import jax.numpy as jnp
 import numpy as np

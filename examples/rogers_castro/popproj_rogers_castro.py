@@ -1,7 +1,8 @@
 """Migration as a Rogers-Castro age schedule for each sex, times a level by region and year.
 
-A few parameters give single ages from broad groups or sparse counts, and they can be read:
-`peak_age` is where the climb into the labour force is steepest. Immigration is an admission rate.
+A few interpretable parameters give rates at single ages from broad groups or sparse counts. For
+example, `peak_age` is where the rise into the labour force is steepest. Immigration is an admission
+rate.
 """
 
 from dataclasses import dataclass, replace
@@ -45,16 +46,21 @@ LEVELS = Model(
 
 
 def schedule(values, xp=np):
-    """[..., sex, single age], from parameters [..., sex]."""
-    own = {name: value[..., None] for name, value in values.items()}
-    since = AGES - own["peak_age"]
-    rates = own["floor"] + own["child_height"] * xp.exp(-own["child_descent"] * AGES)
-    rates += xp.exp(
-        -own["peak_descent"] * since - xp.exp(xp.minimum(-own["peak_ascent"] * since, 6))
+    """The rates [..., sex, single age] of parameter values [..., sex]."""
+    parameters = {name: value[..., None] for name, value in values.items()}
+    past_peak = AGES - parameters["peak_age"]
+    rates = parameters["floor"] + parameters["child_height"] * xp.exp(
+        -parameters["child_descent"] * AGES
     )
-    if "retirement_age" in own:
-        rates += own["retirement_height"] * xp.exp(-(((AGES - own["retirement_age"]) / 6) ** 2) / 2)
-    return own["height"] * rates
+    rates += xp.exp(
+        -parameters["peak_descent"] * past_peak
+        - xp.exp(xp.minimum(-parameters["peak_ascent"] * past_peak, 6))
+    )
+    if "retirement_age" in parameters:
+        rates += parameters["retirement_height"] * xp.exp(
+            -(((AGES - parameters["retirement_age"]) / 6) ** 2) / 2
+        )
+    return parameters["height"] * rates
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,8 @@ class RogersCastro:
         cells = ("year", "region", "sex", "age")
         exposure = Grid(events.labels, events.usable_exposure).along(cells)
         counts = np.where(exposure > 0, Grid(events.labels, events.counts).along(cells), 0)
-        groups = _group_means(events.age_edges)
-        samples = self._schedules(
+        groups = _averaging_weights(events.age_edges)
+        samples = self._fit_schedules(
             counts.sum(axis=(0, 1)), exposure.sum(axis=(0, 1)), groups, sampling
         )
         expected = (exposure * (schedule(samples.values).mean(axis=0) @ groups)).sum(axis=(2, 3))
@@ -83,33 +89,42 @@ class RogersCastro:
         fit = ScheduleFit(samples, sample(LEVELS, totals, sampling), events.labels.get("sex"))
         return with_destinations(fit, history) if is_internal else fit
 
-    def _schedules(self, counts, exposure, groups, sampling):
-        """From all years and regions together. `sd_misfit` is what the curve cannot follow."""
+    def _fit_schedules(self, counts, exposure, groups, sampling):
+        """Sample each sex's schedule from all years and regions together.
+
+        `sd_misfit` is the relative sd of rates around the curve, in a negative binomial likelihood.
+        """
         import jax.numpy as jnp
 
         overall = (counts.sum() + 0.5) / exposure.sum()
         priors = PRIORS | {"height": (4 * overall, 1.5)} | (RETIREMENT if self.retirement else {})
 
-        def values(point):
-            own = {
+        def to_parameters(point):
+            parameters = {
                 name: median * jnp.exp(sd * point[name]) for name, (median, sd) in priors.items()
             }
-            return own | {"sd_misfit": 0.1 * jnp.exp(0.7 * point["sd_misfit"])}
+            return parameters | {"sd_misfit": 0.1 * jnp.exp(0.7 * point["sd_misfit"])}
 
         def log_density(point):
             from jax.scipy.stats import nbinom
 
-            own = values(point)
-            means, size = exposure * (schedule(own, jnp) @ groups) + 1e-9, own["sd_misfit"] ** -2
-            prior = sum((scores**2).sum() for scores in point.values())
-            return nbinom.logpmf(np.rint(counts), size, size / (size + means)).sum() - prior / 2
+            parameters = to_parameters(point)
+            means, size = (
+                exposure * (schedule(parameters, jnp) @ groups) + 1e-9,
+                parameters["sd_misfit"] ** -2,
+            )
+            sum_of_squares = sum((unconstrained**2).sum() for unconstrained in point.values())
+            return (
+                nbinom.logpmf(np.rint(counts), size, size / (size + means)).sum()
+                - sum_of_squares / 2
+            )
 
         start = {name: np.zeros(len(counts)) for name in priors} | {"sd_misfit": 0.0}
-        return sample_density(log_density, start, sampling, reported=values)
+        return sample_density(log_density, start, sampling, reported=to_parameters)
 
 
-def _group_means(edges):
-    """[single age, group], with fewer people at the oldest ages."""
+def _averaging_weights(edges):
+    """Weights [single age, group] that average rates, with fewer people at the oldest ages."""
     inside = np.minimum(edges[1:], AGES[:, None] + 0.5) - np.maximum(
         edges[:-1], AGES[:, None] - 0.5
     )
@@ -120,6 +135,8 @@ def _group_means(edges):
 
 @dataclass(frozen=True)
 class ScheduleFit:
+    """The posterior draws of the age schedules, and of the levels by region and year."""
+
     samples: Samples
     levels: Posterior
     sexes: tuple[str, ...] | None
@@ -130,11 +147,15 @@ class ScheduleFit:
 
     def forecast(self, request):
         rates = np.array(
-            [schedule(self.samples.take(own, request.seed)) for own in request.trajectories]
+            [
+                schedule(self.samples.take(trajectory, request.seed))
+                for trajectory in request.trajectories
+            ]
         )
         labels = {"trajectory": tuple(request.trajectories), "sex": self.sexes, "age": LABELS}
         by_age = Grid(
-            {name: own for name, own in labels.items() if own}, rates if self.sexes else rates[:, 0]
+            {name: levels for name, levels in labels.items() if levels},
+            rates if self.sexes else rates[:, 0],
         )
         level = self.levels.forecast(
             request.trajectories, request.years, request.seed, request.year_starts
