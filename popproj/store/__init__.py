@@ -1,1 +1,1 @@
-"""Writing and querying results."""
+"""Writes and queries results, and saves fits for reuse."""

@@ -12,15 +12,20 @@ import polars as pl
 
 
 def digest(*values: Any) -> str:
-    """SHA-256. A path stands for its file's content. Raises a TypeError for an opaque object."""
-    total = hashlib.sha256()
-    for part in _parts(values):
-        total.update(len(part).to_bytes(8, "little"))
-        total.update(part)
-    return total.hexdigest()
+    """Return the SHA-256 digest of the values, in hexadecimal.
+
+    A path to a file is hashed by the file's content. Raises a TypeError for an object of an
+    unsupported type.
+    """
+    hasher = hashlib.sha256()
+    for part in _serialise(values):
+        hasher.update(len(part).to_bytes(8, "little"))
+        hasher.update(part)
+    return hasher.hexdigest()
 
 
-def _parts(value: Any) -> Iterator[bytes]:
+def _serialise(value: Any) -> Iterator[bytes]:
+    """Yield byte strings that identify a value's type and content."""
     yield type(value).__qualname__.encode()
     if value is None or isinstance(
         value, str | bytes | int | float | range | np.generic | EllipsisType
@@ -36,10 +41,11 @@ def _parts(value: Any) -> Iterator[bytes]:
         members = _members(value)
         yield str(len(members)).encode()
         for member in members:
-            yield from _parts(member)
+            yield from _serialise(member)
 
 
 def _members(value: Any) -> list[Any]:
+    """List what a container, dataclass, function or code object is made of."""
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, Mapping):
@@ -50,7 +56,11 @@ def _members(value: Any) -> list[Any]:
         return [(field.name, getattr(value, field.name)) for field in dataclasses.fields(value)]
     if isinstance(value, FunctionType):
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, [own for own in closure if own is not value]]
+        return [
+            value.__code__,
+            value.__defaults__,
+            [captured for captured in closure if captured is not value],
+        ]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     raise TypeError(f"a {type(value).__name__} has no digest")

@@ -1,4 +1,4 @@
-"""Saved fits: NumPy archives of plain arrays, each named by the digest of all that it rests on."""
+"""Saves fits as NumPy archives, each named by the digest of everything that it depends on."""
 
 import os
 import tempfile
@@ -16,23 +16,28 @@ from popproj.numerics.sampling import Arrays
 from popproj.store.digests import digest
 
 FIT_FORMAT = 1
-_STAMP = "popproj_format"
+_FORMAT_KEY = "popproj_format"
 
 
 @dataclass
 class FitCache:
-    """`scope` is the digest of the model, its options, its tables and the versions.
+    """A folder of saved fits, as seen by one model.
 
-    With `most_bytes`, the folder is a cache: the least recently used fits go, and a failure to
-    save is no error. `used` says of each fit that was asked for whether it was already there.
+    `scope` is the digest of the model, its options, its tables and the versions. With `max_bytes`,
+    the least recently used fits are deleted to stay within that size, and a failure to save is not
+    an error. `used` maps the key of each requested fit to whether it was already saved.
     """
 
     folder: Path
     scope: str
-    most_bytes: float | None = None
+    max_bytes: float | None = None
     used: dict[str, bool] = field(default_factory=dict)
 
     def keep(self, compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
+        """Load the saved result of `compute` for these inputs, or else compute and save it.
+
+        Nothing is saved if the inputs have no digest.
+        """
         try:
             code = getattr(compute, "__code__", None)
             key = digest(FIT_FORMAT, self.scope, len(self.used), code, inputs)
@@ -46,7 +51,7 @@ class FitCache:
             try:
                 self._save(path, arrays)
             except OSError as error:
-                if self.most_bytes is None:
+                if self.max_bytes is None:
                     fault = f"a fit cannot be saved here ({error.strerror})"
                     raise refuse(
                         str(self.folder), fault, "Set saved_fits to another folder"
@@ -54,20 +59,24 @@ class FitCache:
         return arrays
 
     def _save(self, path: Path, arrays: Arrays) -> None:
+        """Write to a temporary file and rename it, so that no reader sees part of a fit."""
         self.folder.mkdir(parents=True, exist_ok=True)
         handle, name = tempfile.mkstemp(dir=self.folder, suffix=".partial")
         try:
             with os.fdopen(handle, "wb") as file:
-                np.savez(file, allow_pickle=False, **arrays, **{_STAMP: np.array(FIT_FORMAT)})
+                np.savez(file, allow_pickle=False, **arrays, **{_FORMAT_KEY: np.array(FIT_FORMAT)})
             Path(name).replace(path)
         finally:
             Path(name).unlink(missing_ok=True)
-        if self.most_bytes is not None:
-            _prune(self.folder, self.most_bytes)
+        if self.max_bytes is not None:
+            _prune(self.folder, self.max_bytes)
 
 
 def _load(path: Path) -> Arrays | None:
-    """None if there is no such fit, or if its checksums show that it is damaged."""
+    """Load a fit and mark it as recently used.
+
+    Returns None if it is absent, has another format, or fails its checksums.
+    """
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -75,13 +84,16 @@ def _load(path: Path) -> Arrays | None:
         return None
     with suppress(OSError):
         path.touch()
-    return arrays if arrays.pop(_STAMP, None) == FIT_FORMAT else None
+    return arrays if arrays.pop(_FORMAT_KEY, None) == FIT_FORMAT else None
 
 
-def _prune(folder: Path, most_bytes: float) -> None:
-    files = [(path.stat(), path) for kind in ("*.npz", "*.partial") for path in folder.glob(kind)]
-    kept = 0
+def _prune(folder: Path, max_bytes: float) -> None:
+    """Delete the least recently used files beyond `max_bytes`. The newest is always kept."""
+    files = [
+        (path.stat(), path) for pattern in ("*.npz", "*.partial") for path in folder.glob(pattern)
+    ]
+    newer_bytes = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-        if kept and kept + status.st_size > most_bytes:
+        if newer_bytes and newer_bytes + status.st_size > max_bytes:
             path.unlink(missing_ok=True)
-        kept += status.st_size
+        newer_bytes += status.st_size

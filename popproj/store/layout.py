@@ -1,7 +1,7 @@
-"""What reading and writing must agree on."""
+"""File names, the format version and the warning prefixes that writers and readers share."""
 
 FILE_NAME = "results.duckdb"
 FORMAT_VERSION = 2
 REPORT_NAME = "report.html"
 CAVEATS = ("NOT CONVERGED", "APPROXIMATE")
-"""Warnings that begin so must go wherever the figures do."""
+"""The prefixes of warnings that must accompany any use of the results."""

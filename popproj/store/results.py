@@ -40,9 +40,9 @@ FROM figures GROUP BY place, measure, region, year ORDER BY place, measure, regi
 
 
 class Results:
-    """The results in a folder. The file is opened, read-only, for each query.
+    """The results of a finished command, which can be queried in SQL.
 
-    `record` is the row of `run`.
+    The file is opened, read-only, for each query. `record` is the single row of the table `run`.
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -73,6 +73,7 @@ class Results:
         return dict(json.loads(self.record["configuration"]))
 
     def require(self, command: str) -> None:
+        """Refuse results that were not written by this command, such as "run" or "backtest"."""
         if self.record["command"] != command:
             fault = f"these are the results of `{self.record['command']}`"
             raise refuse(str(self.path), fault, f"Give those of `{command}`, or query these in SQL")
@@ -80,7 +81,10 @@ class Results:
     def sql(
         self, query: str, parameters: Sequence[Any] | dict[str, Any] | None = None
     ) -> pl.DataFrame:
-        """`parameters` fill the query's `?` or `$name` placeholders."""
+        """Run a query in DuckDB's SQL, and return its rows.
+
+        `parameters` fill the query's `?` or `$name` placeholders.
+        """
         try:
             with duckdb.connect(self.path, read_only=True) as connection:
                 connection.execute("SET enable_progress_bar = false")

@@ -1,4 +1,4 @@
-"""A backtest's views."""
+"""The SQL views that average a backtest's scores."""
 
 from popproj.store.views import View
 from popproj.tables.result_schemas import INTERVALS
@@ -33,7 +33,8 @@ _SCORES = {
 }
 
 
-def _scores(by: str = "") -> View:
+def _build_score_view(by: str = "") -> View:
+    """Build the view of each model's scores by target and level, and by the column `by` if any."""
     measures = ", ".join(f"{formula} AS {name}" for name, (formula, _) in _SCORES.items())
     keys, where = (f"{by},", f"WHERE {by} IS NOT NULL") if by else ("", "")
     return View(
@@ -44,4 +45,4 @@ def _scores(by: str = "") -> View:
     )
 
 
-SCORE_VIEWS = [_scores(by) for by in ("", "base_year", "horizon", "region", "age")]
+SCORE_VIEWS = [_build_score_view(by) for by in ("", "base_year", "horizon", "region", "age")]

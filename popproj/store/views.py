@@ -1,4 +1,7 @@
-"""A projection's views and macros. They are stored in the file, so any DuckDB client has them."""
+"""The SQL views and macros of a projection's results.
+
+They are stored in the file, so any DuckDB client has them.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,7 +13,10 @@ BY_SCENARIO = ("population", "accounts", "flows", "indicators", "national_indica
 
 
 class View(NamedTuple):
-    """`columns` describes those that no table has. With `parameters`, it is a macro."""
+    """A SQL view, or a macro if it has `parameters`.
+
+    `columns` describes the columns that no stored table has.
+    """
 
     name: str
     description: str
@@ -20,11 +26,13 @@ class View(NamedTuple):
 
     @property
     def kind(self) -> str:
+        """The kind of object, as DuckDB's COMMENT ON names it."""
         if self.parameters is None:
             return "VIEW"
         return "MACRO TABLE" if self.query.lstrip().startswith("SELECT") else "MACRO"
 
     def statement(self, temporary: bool = False) -> str:
+        """Return the SQL that creates the view or macro."""
         create = "CREATE TEMPORARY" if temporary else "CREATE"
         if self.parameters is None:
             return f"{create} VIEW {self.name} AS {self.query}"
@@ -32,15 +40,15 @@ class View(NamedTuple):
         return f"{create} MACRO {self.name}({self.parameters}) AS {table} {self.query}"
 
 
-_CHOICES = {
+_FILTER_DEFAULTS = {
     "in_area": f"'{EVERYWHERE}'",
     "of_sex": "NULL",
     "from_age": "0",
     "to_age": "NULL",
     "in_scenario": "'baseline'",
 }
-_PARAMETERS = ", ".join(f"{name} := {default}" for name, default in _CHOICES.items())
-_PEOPLE = f"people({', '.join(f'{name} := {name}' for name in _CHOICES)})"
+_PARAMETERS = ", ".join(f"{name} := {default}" for name, default in _FILTER_DEFAULTS.items())
+_PEOPLE_CALL = f"people({', '.join(f'{name} := {name}' for name in _FILTER_DEFAULTS)})"
 _EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
 _RATES = (
     "birth_rate",
@@ -57,8 +65,8 @@ FAN = View(
     "The usual quantiles of a column, as a struct: SELECT year, unnest(fan(people)) ...",
     "{"
     + ", ".join(
-        f"'{name}': quantile_cont(figure, {list(QUANTILES.values())})[{place}]"
-        for place, name in enumerate(QUANTILES, start=1)
+        f"'{name}': quantile_cont(figure, {list(QUANTILES.values())})[{position}]"
+        for position, name in enumerate(QUANTILES, start=1)
     )
     + "}",
     parameters="figure",
@@ -69,7 +77,7 @@ RUN_VIEWS = [
     View(
         "people",
         "The people of an area, a sex and an age range, in each trajectory and year",
-        # A slip in an argument must not pass for an answer.
+        # A mistaken argument must raise an error, not give an empty or partial answer.
         """SELECT trajectory, year, sum(count) AS people FROM scenario_population
         WHERE scenario = in_scenario AND region IN (SELECT region FROM areas WHERE area = in_area)
           AND sex = coalesce(of_sex, sex) AND age BETWEEN from_age AND coalesce(to_age, 999)
@@ -89,13 +97,13 @@ RUN_VIEWS = [
     View(
         "population_fan",
         "Quantiles of people(...) by year",
-        f"SELECT year, unnest(fan(people)) FROM {_PEOPLE} GROUP BY year ORDER BY year",
+        f"SELECT year, unnest(fan(people)) FROM {_PEOPLE_CALL} GROUP BY year ORDER BY year",
         parameters=_PARAMETERS,
     ),
     View(
         "probability_above",
         "The probability, by year, that people(...) is above a threshold",
-        f"""SELECT year, avg((people > threshold)::INTEGER) AS probability FROM {_PEOPLE}
+        f"""SELECT year, avg((people > threshold)::INTEGER) AS probability FROM {_PEOPLE_CALL}
         GROUP BY year ORDER BY year""",
         parameters=f"threshold, {_PARAMETERS}",
     ),
@@ -128,10 +136,11 @@ RUN_VIEWS = [
     View(
         "scenario_differences",
         "Each scenario's people less the baseline's, within the same trajectory",
-        """SELECT own.scenario, trajectory, year + (SELECT step FROM _step) AS year, area,
-            own.population_end AS people, own.population_end - base.population_end AS difference
-        FROM growth own JOIN growth base USING (trajectory, year, area)
-        WHERE base.scenario = 'baseline' AND own.scenario <> 'baseline'""",
+        """SELECT alternative.scenario, trajectory, year + (SELECT step FROM _step) AS year, area,
+            alternative.population_end AS people,
+            alternative.population_end - base.population_end AS difference
+        FROM growth alternative JOIN growth base USING (trajectory, year, area)
+        WHERE base.scenario = 'baseline' AND alternative.scenario <> 'baseline'""",
         {"people": "Under the scenario", "difference": "Less the baseline"},
     ),
 ]
@@ -156,6 +165,7 @@ HOUSEHOLDS = View(
 
 
 def _from_format_1(name: str) -> View:
+    """Build the view `scenario_<name>` for a file of format 1, which has only the baseline."""
     exposure = "(population_start + population_end) / 2 * (FROM _step) AS person_years"
     extra = f", {exposure}" if name == "accounts" else ""
     return View(f"scenario_{name}", "", f"SELECT 'baseline' AS scenario, *{extra} FROM {name}")
@@ -181,4 +191,4 @@ FORMAT_1_VIEWS = [
     ),
     *RUN_VIEWS,
 ]
-"""What a file of the first format lacks, to be laid over it while it is open."""
+"""The views that a file of format 1 lacks. They are created as temporary ones for each query."""

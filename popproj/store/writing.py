@@ -12,7 +12,7 @@ import pandera.polars as pa
 import polars as pl
 
 from popproj.numerics.arrays import Floats
-from popproj.store.folder import working_in
+from popproj.store.folder import open_scratch_folder
 from popproj.store.layout import FILE_NAME, REPORT_NAME
 from popproj.store.views import BY_SCENARIO, View
 from popproj.tables.grid import Grid, Labels, key_frame
@@ -28,14 +28,15 @@ _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "threads": 1,
 }
 # DuckDB writes a whole row group straight to its file; less than that goes through its log too.
-_ROWS_AT_ONCE = 3_000_000
-_SECONDS_AT_RISK = 2
+_ROWS_PER_FLUSH = 3_000_000
+_SECONDS_BETWEEN_COMMITS = 2
 
 
 class ResultBlock(NamedTuple):
-    """Rows of a table that has trajectories. Each of `values` is [trajectory, *labels].
+    """A block of rows for a results table that has trajectories.
 
-    A table of flows has no cell within a region. A count of NaN has no row.
+    Each array of `values` is [trajectory, *labels]. For `flows`, it lacks the cells whose origin is
+    their destination. In `predicted_counts`, a count of NaN gets no row.
     """
 
     table: str
@@ -45,125 +46,162 @@ class ResultBlock(NamedTuple):
 
     @classmethod
     def of(cls, table: str, grid: Grid, column: str) -> "ResultBlock":
+        """Build a block with one column from a grid whose first dimension is the trajectory."""
         labels = dict(grid.labels)
-        numbers = labels.pop("trajectory")
-        return cls(table, range(numbers[0], numbers[-1] + 1), labels, {column: grid.values})
+        trajectories = labels.pop("trajectory")
+        return cls(
+            table, range(trajectories[0], trajectories[-1] + 1), labels, {column: grid.values}
+        )
 
 
 class Writer:
-    """`scratch` is a folder for temporary files. `done` trajectories are already stored.
+    """Writes tables and views to an unfinished results file.
 
-    A table with trajectories is a view over (trajectory, cell, numbers) and a list of cells.
-    Writing every label in every row takes five to ten times as long, and three times the space.
+    `scratch` is a folder for temporary files. `done` is the number of trajectories that an earlier,
+    interrupted run has stored.
+
+    A table with trajectories is a view that joins its values (trajectory, cell, numbers) to a list
+    of cells. Writing every label in every row takes five to ten times as long, and three times the
+    space.
     """
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
         self._connection, self.scratch = connection, scratch
-        self._waiting: dict[tuple[str, str], list[pl.DataFrame]] = {}
-        self._cells: dict[object, tuple[int, int]] = {}
-        self._committed = time.monotonic()
-        self._keys: list[tuple[str, pl.DataFrame]] = []
+        self._pending: dict[tuple[str, str], list[pl.DataFrame]] = {}
+        self._cell_ranges: dict[object, tuple[int, int]] = {}
+        self._last_commit = time.monotonic()
+        self._cell_keys: list[tuple[str, pl.DataFrame]] = []
         connection.execute("BEGIN; CREATE TABLE IF NOT EXISTS _progress (done INTEGER)")
         [(self.done,)] = connection.sql("SELECT coalesce(max(done), 0) FROM _progress").fetchall()
 
     def create(self, name: str, is_whole: bool = False) -> None:
-        """`is_whole` says that its counts are whole people, which take less room."""
+        """Create an empty results table.
+
+        `is_whole` says that its counts are whole numbers, which take less space.
+        """
         columns = RESULTS[name].columns
         if name not in (*BY_SCENARIO, "predicted_counts"):
             self._create_table(name, name, columns, {})
             return
-        numbers = {key: own for key, own in columns.items() if str(own.dtype) == "Float64"}
-        cells = (
+        value_columns = {
+            key: column for key, column in columns.items() if str(column.dtype) == "Float64"
+        }
+        cell_columns = (
             _CELL
             | SCENARIO
-            | {key: own for key, own in columns.items() if key not in ("trajectory", *numbers)}
+            | {
+                key: column
+                for key, column in columns.items()
+                if key not in ("trajectory", *value_columns)
+            }
         )
         # Naming each column's compression saves DuckDB from trying them all.
         storage = {
             "trajectory": "INTEGER NOT NULL USING COMPRESSION rle",
             "cell": "INTEGER NOT NULL USING COMPRESSION bitpacking",
         }
-        storage |= dict.fromkeys(numbers, "DOUBLE USING COMPRESSION uncompressed")
+        storage |= dict.fromkeys(value_columns, "DOUBLE USING COMPRESSION uncompressed")
         storage |= {"count": "BIGINT USING COMPRESSION bitpacking"} if is_whole else {}
         self._create_table(
             f"_{name}_values",
             name,
-            {"trajectory": columns["trajectory"], **_CELL, **numbers},
+            {"trajectory": columns["trajectory"], **_CELL, **value_columns},
             storage,
         )
-        self._create_table(f"_{name}_cells", name, cells, {})
+        self._create_table(f"_{name}_cells", name, cell_columns, {})
         fields = ", ".join(
-            f'"{key}"::DOUBLE AS "{key}"' if key in numbers else f'"{key}"' for key in columns
+            f'"{key}"::DOUBLE AS "{key}"' if key in value_columns else f'"{key}"' for key in columns
         )
         source = f"FROM _{name}_values JOIN _{name}_cells USING (cell)"
-        described = {key: str(own.description) for key, own in columns.items()}
-        about = str(RESULTS[name].description)
+        column_descriptions = {key: str(column.description) for key, column in columns.items()}
+        description = str(RESULTS[name].description)
         views = [
-            View(name, about, f"SELECT {fields} {source} WHERE scenario = 'baseline'", described)
+            View(
+                name,
+                description,
+                f"SELECT {fields} {source} WHERE scenario = 'baseline'",
+                column_descriptions,
+            )
         ]
         if name in BY_SCENARIO:
-            about = f"The same as {name}, under every scenario"
+            description = f"The same as {name}, under every scenario"
             views.append(
-                View(f"scenario_{name}", about, f"SELECT scenario, {fields} {source}", described)
+                View(
+                    f"scenario_{name}",
+                    description,
+                    f"SELECT scenario, {fields} {source}",
+                    column_descriptions,
+                )
             )
         self.add_views(views)
 
     def caution(self, name: str, preface: str) -> None:
+        """Put `preface` before the stored description of a table."""
         kind = "VIEW" if name in (*BY_SCENARIO, "predicted_counts") else "TABLE"
         self._comment(kind, name, f"{preface}{RESULTS[name].description}")
 
     def append(self, name: str, frame: pl.DataFrame) -> None:
-        """A column that the frame lacks is null."""
-        self._waiting.setdefault((name, str(frame.schema)), []).append(frame)
+        """Queue rows for a table. A column that the frame lacks is null."""
+        self._pending.setdefault((name, str(frame.schema)), []).append(frame)
         if not name.startswith("_") and self._is_full:
             self._flush()
 
     def append_block(
-        self, cells: ResultBlock, describe: Callable[[pl.DataFrame], pl.DataFrame] | None = None
+        self, block: ResultBlock, describe: Callable[[pl.DataFrame], pl.DataFrame] | None = None
     ) -> None:
-        """`describe` adds columns to the cells' keys."""
-        key = (cells.table, *cells.labels.items())
-        if key not in self._cells:
-            keys = key_frame({"scenario": ("baseline",), **cells.labels})
-            if cells.table == "flows":
+        """Queue a block of trajectories, and number its cells if they are new.
+
+        `describe` adds columns to the cells' keys.
+        """
+        key = (block.table, *block.labels.items())
+        if key not in self._cell_ranges:
+            keys = key_frame({"scenario": ("baseline",), **block.labels})
+            if block.table == "flows":
                 keys = keys.filter(pl.col("origin") != pl.col("destination"))
-            first = sum(size for _, size in self._cells.values())
-            self._cells[key] = (first, keys.height)
+            first = sum(size for _, size in self._cell_ranges.values())
+            self._cell_ranges[key] = (first, keys.height)
             keys = keys.with_columns(cell=np.arange(first, first + keys.height, dtype=np.int32))
-            self._keys.append((f"_{cells.table}_cells", describe(keys) if describe else keys))
-        first, size = self._cells[key]
+            self._cell_keys.append((f"_{block.table}_cells", describe(keys) if describe else keys))
+        first, size = self._cell_ranges[key]
         columns = {
-            "trajectory": np.array(cells.trajectories, dtype=np.int32).repeat(size),
+            "trajectory": np.array(block.trajectories, dtype=np.int32).repeat(size),
             "cell": np.tile(
-                np.arange(first, first + size, dtype=np.int32), len(cells.trajectories)
+                np.arange(first, first + size, dtype=np.int32), len(block.trajectories)
             ),
         }
-        frame = pl.DataFrame(columns | {name: own.ravel() for name, own in cells.values.items()})
-        if cells.table == "predicted_counts":
+        frame = pl.DataFrame(
+            columns | {name: array.ravel() for name, array in block.values.items()}
+        )
+        if block.table == "predicted_counts":
             frame = frame.drop_nans("count")
         self.append(
-            f"_{cells.table}_values", frame.fill_nan(None) if "value" in cells.values else frame
+            f"_{block.table}_values", frame.fill_nan(None) if "value" in block.values else frame
         )
 
     @property
     def is_due(self) -> bool:
-        return self._is_full or time.monotonic() > self._committed + _SECONDS_AT_RISK
+        """Whether enough rows are queued, or enough time has passed, for a commit."""
+        return self._is_full or time.monotonic() > self._last_commit + _SECONDS_BETWEEN_COMMITS
 
     @property
     def _is_full(self) -> bool:
-        return sum(part.height for own in self._waiting.values() for part in own) >= _ROWS_AT_ONCE
+        return (
+            sum(frame.height for frames in self._pending.values() for frame in frames)
+            >= _ROWS_PER_FLUSH
+        )
 
     def commit(self, done: int) -> None:
-        """From here on, a restart need not repeat the first `done` trajectories."""
+        """Commit all rows, so that a resumed run can skip the first `done` trajectories."""
         self._flush()
         self._connection.execute(f"INSERT INTO _progress VALUES ({done}); COMMIT; BEGIN")
-        self._committed = time.monotonic()
+        self._last_commit = time.monotonic()
 
     def add_views(self, views: Iterable[View]) -> None:
+        """Create views and macros, with their descriptions and those of the views' columns."""
         glossary = {
-            key: str(own.description)
-            for columns in (*(own.columns for own in reversed(RESULTS.values())), SCENARIO)
-            for key, own in columns.items()
+            key: str(column.description)
+            for columns in (*(schema.columns for schema in reversed(RESULTS.values())), SCENARIO)
+            for key, column in columns.items()
         }
         for view in views:
             self._connection.execute(view.statement())
@@ -172,28 +210,41 @@ class Writer:
                 self._comment("COLUMN", f'{view.name}."{key}"', {**glossary, **view.columns}[key])
 
     def finish(self) -> None:
-        for name, keys in self._keys:
+        """Write the lists of cells and any queued rows, and make the final commit."""
+        for name, keys in self._cell_keys:
             self.append(name, keys)
         self._flush()
         self._connection.execute("DROP TABLE _progress; COMMIT; CHECKPOINT")
 
     def _flush(self) -> None:
-        for (name, _), waiting in self._waiting.items():
-            self._connection.register("incoming", pl.concat(waiting, rechunk=False).to_arrow())
+        for (name, _), frames in self._pending.items():
+            self._connection.register("incoming", pl.concat(frames, rechunk=False).to_arrow())
             self._connection.execute(f"INSERT INTO {name} BY NAME SELECT * FROM incoming")
             self._connection.unregister("incoming")
-        self._waiting.clear()
+        self._pending.clear()
 
     def _create_table(
-        self, name: str, owner: str, columns: Mapping[str, pa.Column], storage: Mapping[str, str]
+        self,
+        name: str,
+        public_name: str,
+        columns: Mapping[str, pa.Column],
+        storage: Mapping[str, str],
     ) -> None:
+        """Create a table that holds all or part of the results table `public_name`.
+
+        `storage` overrides the SQL types of columns.
+        """
         types = (
-            f'"{key}" {storage.get(key, _SQL_TYPES[str(own.dtype)])}'
-            for key, own in columns.items()
+            f'"{key}" {storage.get(key, _SQL_TYPES[str(column.dtype)])}'
+            for key, column in columns.items()
         )
         self._connection.execute(f"CREATE TABLE {name} ({', '.join(types)})")
-        part = f"Part of {owner}; query that instead"
-        self._comment("TABLE", name, str(RESULTS[name].description) if name == owner else part)
+        part_description = f"Part of {public_name}; query that instead"
+        self._comment(
+            "TABLE",
+            name,
+            str(RESULTS[name].description) if name == public_name else part_description,
+        )
         for key, column in columns.items():
             self._comment("COLUMN", f'{name}."{key}"', str(column.description))
 
@@ -212,11 +263,14 @@ def writing(
     job: str | None = None,
     resume: bool = False,
 ) -> Iterator[Writer]:
-    """If the block fails, any earlier results are as they were. With `resume`, it goes on from
-    the last commit of the same `job`."""
-    with working_in(folder, overwrite, job, resume) as scratch:
+    """Yield a `Writer`, and put its file in place once the `with` block succeeds.
+
+    If the block fails, any earlier results are left as they were. With `resume`, writing goes on
+    from the last commit of the same `job`.
+    """
+    with open_scratch_folder(folder, overwrite, job, resume) as scratch:
         path = scratch / "partial.duckdb"
-        connection = _opened(path)
+        connection = _open_database(path)
         try:
             connection.execute("SET enable_progress_bar = false")
             writer = Writer(connection, scratch)
@@ -233,8 +287,11 @@ def writing(
         path.replace(folder / FILE_NAME)
 
 
-def _opened(path: Path) -> duckdb.DuckDBPyConnection:
-    """A file with no progress on record, as a kill may leave at either end, is begun again."""
+def _open_database(path: Path) -> duckdb.DuckDBPyConnection:
+    """Open the unfinished file, or start a new one if it has no record of progress.
+
+    A run that is killed at its very start or end leaves a file without that record.
+    """
     if path.exists():
         with (
             suppress(duckdb.CatalogException, duckdb.IOException),
