@@ -1,4 +1,4 @@
-"""Origin-destination tables that are unreliable, incomplete or absent."""
+"""Tests and estimates origin-destination tables that are unreliable, incomplete or absent."""
 
 from popproj.flows.estimation import Estimate, Report, estimate
 from popproj.flows.independence import Balanced, QuasiIndependence, from_margins, quasi_independence

@@ -1,4 +1,4 @@
-"""True flows, given reported ones and their margins."""
+"""Estimates true flows from reported tables and their margins."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from popproj.bayes.samplers.nuts import sample_density
 from popproj.demography.annual_flows import DRIFT
 from popproj.demography.proportional import additive_fit
 from popproj.errors import ValidationLog, refuse
-from popproj.flows.independence import balanced
-from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconciled
+from popproj.flows.independence import balance_flows
+from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconcile_margins
 from popproj.flows.posterior import FlowData, FlowPosterior, ReportedFlows, Scale
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling
@@ -24,10 +24,14 @@ _REPORTING_ERROR, _INTERACTION = Scale(0.1, 0.5), Scale(0.5, 1.0)
 
 @dataclass(frozen=True)
 class Report:
-    """A table of origin, destination and count. Blank and absent cells are unknown.
+    """A reported table of flows, and how accurate it is.
 
-    `error` is the sd of its logs around the true ones. A table that is `years_earlier` tells only
-    which pairs attract; it has counting error too, and by default drifts at the usual pace.
+    `flows` has origin, destination and count. Blank and absent cells are unknown. `error` is the sd
+    of the reported log flows around the true ones.
+
+    A table from `years_earlier` years before the margins informs only the interactions of origins
+    and destinations, not their totals. It also has Poisson error, and by default its `error` grows
+    with the square root of its age.
     """
 
     flows: Any
@@ -36,6 +40,7 @@ class Report:
 
     @property
     def scale(self) -> Scale:
+        """The prior of the table's error: `error` if it is given, and otherwise a default."""
         if self.error is not None:
             return _as_scale(self.error)
         if self.years_earlier > 0:
@@ -45,7 +50,11 @@ class Report:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`cells` has each flow's mean, sd and quantiles. `draws` has trajectory and count."""
+    """The posterior of the true flows.
+
+    `cells` has each flow's mean, sd and quantiles. `draws` has each flow's count in each
+    trajectory.
+    """
 
     cells: pl.DataFrame
     draws: pl.DataFrame
@@ -64,12 +73,15 @@ def estimate(
     zeros: Pairs = (),
     sampling: Sampling | None = None,
 ) -> Estimate:
-    """McDonald's model: log flows are normal around quasi-independence, with the sd `interaction`.
+    """Estimate the true flows by McDonald's model.
+
+    The log flows are normal around quasi-independence, with the sd `interaction`.
 
     `reports` holds tables, or a `Report` for each. `margins` (region, internal_out, internal_in)
-    default to the first report's own. They are exact, or their logs have the sd `margin_error`;
+    default to those of the first report. They are exact, or their logs have the sd `margin_error`;
     a blank is unknown. `covariates` has origin, destination and numbers such as contiguity. Any
-    further columns are strata, which share a part of each pair's interaction.
+    further columns of the reports and margins are strata, which share a part of each pair's
+    interaction.
     """
     if not isinstance(reports, list | tuple):
         reports = [reports]
@@ -78,37 +90,41 @@ def estimate(
     if not 0 <= margin_error < np.inf:
         raise refuse("the options", f"margin_error is {margin_error}", "Give 0 or more")
     log = ValidationLog()
-    reports = [own if isinstance(own, Report) else Report(own) for own in reports]
-    tables = [read_flows(own.flows, log) for own in reports]
-    owner = tables[0] if margins is None else read_margins(margins, log)
-    layout = Layout.of(owner, diagonal, zeros)
-    counts = [layout.flows(table, log, absent=np.nan) for table in tables]
+    reports = [report if isinstance(report, Report) else Report(report) for report in reports]
+    tables = [read_flows(report.flows, log) for report in reports]
+    layout_table = tables[0] if margins is None else read_margins(margins, log)
+    layout = Layout.of(layout_table, diagonal, zeros)
+    counts = [layout.arrange_flows(table, log, absent=np.nan) for table in tables]
     if margins is None:
         first = np.where(layout.is_possible, counts[0], 0)
         totals = np.hstack([first.sum(axis=2), first.sum(axis=1)])
     else:
-        totals = layout.margins(owner, log)
+        totals = layout.arrange_margins(layout_table, log)
     # Margins with error need not agree: the model weighs them.
-    exact = reconciled(totals, layout, log if not margin_error else ValidationLog())
-    out, into = np.split(totals != 0, 2, axis=1)
-    is_live = layout.is_possible * out[:, :, None] * into[:, None]
-    evidence = [
-        _evidence(own, report, is_live, table.source, log)
-        for own, report, table in zip(counts, reports, tables, strict=True)
+    consistent_totals = reconcile_margins(
+        totals, layout, log if not margin_error else ValidationLog()
+    )
+    has_departures, has_arrivals = np.split(totals != 0, 2, axis=1)
+    is_active = layout.is_possible * has_departures[:, :, None] * has_arrivals[:, None]
+    reported_flows = [
+        _prepare_report(report_counts, report, is_active, table.source, log)
+        for report_counts, report, table in zip(counts, reports, tables, strict=True)
     ]
-    scales = {f"sd_report_{index + 1}": own.scale for index, own in enumerate(reports)}
+    scales = {f"sd_report_{index + 1}": report.scale for index, report in enumerate(reports)}
     scales |= dict.fromkeys(["sd_cell", "sd_pair"][: 1 + (len(totals) > 1)], _as_scale(interaction))
-    pattern = is_live * np.exp(evidence[0].pattern if evidence else 0)
-    problem = FlowData(
-        is_live,
-        balanced(pattern, _completed(exact, counts, is_live, layout), layout),
+    pattern = is_active * np.exp(reported_flows[0].pattern if reported_flows else 0)
+    data = FlowData(
+        is_active,
+        balance_flows(
+            pattern, _guess_unknown_margins(consistent_totals, counts, is_active, layout), layout
+        ),
         totals,
         np.where(np.isnan(totals), np.inf, margin_error),
-        evidence,
-        {} if covariates is None else layout.covariates(covariates, log),
+        reported_flows,
+        {} if covariates is None else layout.read_covariates(covariates, log),
         scales,
     )
-    return _sampled(FlowPosterior(problem), layout, sampling or Sampling(), log)
+    return _sample_flows(FlowPosterior(data), layout, sampling or Sampling(), log)
 
 
 def _as_scale(scale: float | Scale) -> Scale:
@@ -120,29 +136,37 @@ def _as_scale(scale: float | Scale) -> Scale:
         ) from None
 
 
-def _evidence(
-    counts: Floats, report: Report, is_live: Floats, source: str, log: ValidationLog
+def _prepare_report(
+    counts: Floats, report: Report, is_active: Floats, source: str, log: ValidationLog
 ) -> ReportedFlows:
-    is_seen = np.isfinite(counts) & (is_live > 0)
+    """Take the logs of a reported table, with their extra variances and their interactions."""
+    is_seen = np.isfinite(counts) & (is_active > 0)
     if zeros := int((is_seen & (counts == 0)).sum()):
         log.warn(source, f"{zeros:,} zeros have no logarithm, and stand for about half a move")
     filled = np.where(is_seen & (counts > 0), counts, 0.5)
-    extra = np.where((counts == 0) | (report.years_earlier > 0), 1 / filled, 0)
+    extra_variance = np.where((counts == 0) | (report.years_earlier > 0), 1 / filled, 0)
     logs = np.log(filled)
-    fits = [additive_fit(own, seen.astype(float)) for own, seen in zip(logs, is_seen, strict=True)]
+    fits = [
+        additive_fit(stratum_logs, stratum_is_seen.astype(float))
+        for stratum_logs, stratum_is_seen in zip(logs, is_seen, strict=True)
+    ]
     pattern = (logs - np.array(fits)) * is_seen
-    return ReportedFlows(logs, np.where(is_seen, extra, np.inf), pattern, report.years_earlier > 0)
+    return ReportedFlows(
+        logs, np.where(is_seen, extra_variance, np.inf), pattern, report.years_earlier > 0
+    )
 
 
-def _completed(totals: Floats, counts: list[Floats], is_live: Floats, layout: Layout) -> Floats:
-    """First guesses for unknown margins, such that departures and arrivals agree."""
+def _guess_unknown_margins(
+    totals: Floats, counts: list[Floats], is_active: Floats, layout: Layout
+) -> Floats:
+    """Fill unknown margins with starting values, such that departures and arrivals agree."""
     if not np.isnan(totals).any():
         return totals
     flows = np.nan_to_num(counts[0], nan=np.nanmedian(counts[0])) + 0.5 if counts else None
     if flows is None:
         raise refuse(layout.source, "a total is blank and no table is reported", "Give one of them")
-    guesses = np.hstack([(flows * is_live).sum(axis=2), (flows * is_live).sum(axis=1)])
-    sides, guesses = (own.reshape(len(totals), 2, -1) for own in (totals, guesses))
+    guesses = np.hstack([(flows * is_active).sum(axis=2), (flows * is_active).sum(axis=1)])
+    sides, guesses = (margins.reshape(len(totals), 2, -1) for margins in (totals, guesses))
     known, guessed = np.nansum(sides, axis=2), np.where(np.isnan(sides), guesses, 0).sum(axis=2)
     sums = np.where(guessed == 0, known, 0).max(axis=1, keepdims=True)
     sums = np.where(sums > 0, sums, (known + guessed).max(axis=1, keepdims=True))
@@ -154,11 +178,15 @@ def _completed(totals: Floats, counts: list[Floats], is_live: Floats, layout: La
     return np.where(np.isnan(sides), guesses * shares[..., None], sides).reshape(totals.shape)
 
 
-def _sampled(
+def _sample_flows(
     posterior: FlowPosterior, layout: Layout, sampling: Sampling, log: ValidationLog
 ) -> Estimate:
+    """Draw from the posterior by NUTS, and summarise each flow."""
     samples = sample_density(
-        posterior.log_density, posterior.start(), sampling, reported=posterior.reported
+        posterior.log_density,
+        posterior.initial_point(),
+        sampling,
+        reported=posterior.to_reported_values,
     )
     flows = samples.values["flow"]
     warnings = [*log.warnings, *convergence_warning("the table", samples.diagnostics)]
@@ -167,8 +195,8 @@ def _sampled(
     quantiles = dict(
         zip(QUANTILES, np.quantile(flows, list(QUANTILES.values()), axis=0), strict=True)
     )
-    cells = layout.frame(mean=flows.mean(axis=0), sd=flows.std(axis=0), **quantiles)
+    cells = layout.to_frame(mean=flows.mean(axis=0), sd=flows.std(axis=0), **quantiles)
     numbers = pl.DataFrame({"trajectory": np.arange(1, len(flows) + 1, dtype=np.int32)})
-    draws = numbers.join(layout.frame(), how="cross", maintain_order="left_right")
+    draws = numbers.join(layout.to_frame(), how="cross", maintain_order="left_right")
     draws = draws.with_columns(count=flows[..., layout.is_possible > 0].ravel())
     return Estimate(cells, draws, samples.diagnostics, warnings)

@@ -1,9 +1,12 @@
-"""McDonald's posterior of true flows, in variables that keep the margins.
+"""The posterior density of McDonald's model of true flows, in variables that keep the margins.
 
-A table with given margins is exp(x) fitted proportionally to them, for any x with its odds ratios.
-So x is free, and a draw meets the margins whatever it is. Going from the flows to their odds ratios
-divides the density by det(A diag(flows) A'), where A adds flows up to the independent margins.
-Arrays are [stratum, origin, destination], and margins [stratum, departures and then arrivals].
+Any table with given margins is exp(x) fitted proportionally to them, for some x with the table's
+odds ratios. The sampler therefore moves x without constraint, and every draw meets the margins. The
+change of variables from flows to odds ratios divides the density by det(A diag(flows) A'), where
+the matrix A sums flows to a linearly independent set of margins.
+
+Arrays are [stratum, origin, destination]. Margins are [stratum, departures and then arrivals]. `xp`
+is NumPy or JAX's NumPy.
 """
 
 import math
@@ -15,13 +18,17 @@ import numpy as np
 from popproj.demography.proportional import effects_matrix
 from popproj.numerics.arrays import Floats
 
-_MOST_STEPS = 40
+_MAX_NEWTON_STEPS = 40
 _COVARIATE_SD = 3.0
 
 
 @dataclass(frozen=True)
 class Scale:
-    """A standard deviation of logs. Its own log is normal around `median`, with the sd `doubt`."""
+    """A log-normal prior for a standard deviation of log flows.
+
+    `median` is the prior's median. `doubt` is the sd of the standard deviation's logarithm; if it
+    is 0, the standard deviation is known.
+    """
 
     median: float
     doubt: float = 0.0
@@ -32,66 +39,84 @@ class Scale:
 
 
 class ReportedFlows(NamedTuple):
-    """One reported table. `extra` is a variance beside its own error's, infinite where blank.
+    """One reported table, as log flows.
 
-    `pattern` is its logs less their origin and destination effects.
+    `extra_variance` is added to the variance of the report's error, and is infinite for a blank
+    cell. `pattern` is the logs less their origin and destination effects. `is_earlier` says that
+    the table is older than the margins.
     """
 
     logs: Floats
-    extra: Floats
+    extra_variance: Floats
     pattern: Floats
     is_earlier: bool
 
 
 @dataclass(frozen=True)
 class FlowData:
-    """`is_live` marks the cells that may be positive, and `start` is a table near the answer.
+    """The data and priors of the model.
 
-    `margin_sd` is 0 for an exact margin and infinite for an unknown one.
+    `is_active` marks the cells that may be positive, and `start` is a table near the posterior's
+    centre. `margin_sd` is 0 for an exact margin and infinite for an unknown one.
     """
 
-    is_live: Floats
+    is_active: Floats
     start: Floats
     margins: Floats
     margin_sd: Floats
-    evidence: list[ReportedFlows]
+    reports: list[ReportedFlows]
     covariates: dict[str, Floats]
     scales: dict[str, Scale]
 
 
 class FlowPosterior:
-    def __init__(self, problem: FlowData) -> None:
-        self._problem, live = problem, problem.is_live
-        self._totals = _margins(problem.start, np)
-        is_loose = problem.margin_sd > 0
-        self._is_basic: Any = np.array(
-            [_independent(*own) for own in zip(live, problem.margin_sd, self._totals, strict=True)]
-        )
-        self._is_free = self._is_basic & is_loose
-        self._inverse = np.linalg.pinv([effects_matrix(own) for own in live], hermitian=True)
-        self._freedom = live.sum() - self._is_basic.sum()
-        self._logs = np.log(np.where(live, problem.start, 1))
-        self._main = self._logs - self._interaction(self._logs, np)
-        self._columns = [self._interaction(own * live, np) for own in problem.covariates.values()]
+    """The log posterior density of the flows, over unconstrained variables.
 
-    def start(self) -> dict[str, Floats]:
-        problem = self._problem
+    A point has `cells`, `margins`, `covariates` and `pairs`, and an entry for each unknown sd. The
+    basic margins are a linearly independent set, which determines the rest. The free margins are
+    the basic ones that are not exact.
+    """
+
+    def __init__(self, data: FlowData) -> None:
+        self._data, active = data, data.is_active
+        self._totals = _margins(data.start, np)
+        is_inexact = data.margin_sd > 0
+        self._is_basic: Any = np.array(
+            [
+                _choose_basic_margins(*stratum)
+                for stratum in zip(active, data.margin_sd, self._totals, strict=True)
+            ]
+        )
+        self._is_free = self._is_basic & is_inexact
+        self._effects_inverse = np.linalg.pinv(
+            [effects_matrix(stratum) for stratum in active], hermitian=True
+        )
+        self._df = active.sum() - self._is_basic.sum()
+        self._logs = np.log(np.where(active, data.start, 1))
+        self._main_effects = self._logs - self._interaction(self._logs, np)
+        self._covariates = [
+            self._interaction(covariate * active, np) for covariate in data.covariates.values()
+        ]
+
+    def initial_point(self) -> dict[str, Floats]:
+        data = self._data
         start: dict[str, Floats] = {
-            name: np.zeros(()) for name, own in problem.scales.items() if own.doubt
+            name: np.zeros(()) for name, scale in data.scales.items() if scale.doubt
         }
-        start["cells"] = np.zeros(int(problem.is_live.sum()))
+        start["cells"] = np.zeros(int(data.is_active.sum()))
         start["margins"] = np.zeros(int(self._is_free.sum()))
-        start["covariates"] = np.zeros(len(problem.covariates))
-        start["pairs"] = np.zeros(problem.is_live.shape[1:] if "sd_pair" in problem.scales else 0)
+        start["covariates"] = np.zeros(len(data.covariates))
+        start["pairs"] = np.zeros(data.is_active.shape[1:] if "sd_pair" in data.scales else 0)
         return start
 
     def log_density(self, point: dict[str, Any]) -> Any:
+        """Return the log density at a point, up to a constant."""
         import jax.numpy as jnp
 
-        problem = self._problem
-        sd, prior_mean, logs, volume = self._table(point)
+        data = self._data
+        sd, prior_mean, logs, log_jacobian = self._transform(point)
         total = (
-            volume
+            log_jacobian
             - sum(
                 (point[name] ** 2).sum()
                 for name in point.keys() - {"cells", "margins", "covariates"}
@@ -99,146 +124,179 @@ class FlowPosterior:
             / 2
         )
         total -= ((point["covariates"] / _COVARIATE_SD) ** 2).sum() / 2
-        departure = self._interaction(logs - prior_mean, jnp)
-        total -= (departure**2).sum() / sd["sd_cell"] ** 2 / 2 + self._freedom * jnp.log(
-            sd["sd_cell"]
-        )
-        for index, own in enumerate(problem.evidence):
-            weights = _weights(own, sd[f"sd_report_{index + 1}"])
-            errors = own.logs - logs
+        deviation = self._interaction(logs - prior_mean, jnp)
+        total -= (deviation**2).sum() / sd["sd_cell"] ** 2 / 2 + self._df * jnp.log(sd["sd_cell"])
+        for index, report in enumerate(data.reports):
+            weights = _report_precisions(report, sd[f"sd_report_{index + 1}"])
+            errors = report.logs - logs
             total += (jnp.log(jnp.where(weights > 0, weights, 1)) - weights * errors**2).sum() / 2
-            if own.is_earlier:
-                # Its own origin and destination effects are integrated out, under a wide prior.
+            if report.is_earlier:
+                # The report's origin and destination effects are integrated out, with a wide prior.
                 matrix = _effects_matrix(weights, jnp) + 1e-2 * np.eye(2 * logs.shape[1])
-                root, pull = jnp.linalg.cholesky(matrix), _margins(weights * errors, jnp)
-                total += (pull * _solve(root, pull)).sum() / 2 - _half_log_determinant(root)
-        is_seen = np.isfinite(problem.margin_sd) & (problem.margin_sd > 0) & (problem.margins > 0)
-        reached = _margins(jnp.exp(logs) * problem.is_live, jnp)[is_seen]
-        misses = jnp.log(reached / problem.margins[is_seen]) / problem.margin_sd[is_seen]
-        total -= (misses**2).sum() / 2
+                cholesky, sums = jnp.linalg.cholesky(matrix), _margins(weights * errors, jnp)
+                total += (sums * _solve(cholesky, sums)).sum() / 2 - _half_log_determinant(cholesky)
+        is_seen = np.isfinite(data.margin_sd) & (data.margin_sd > 0) & (data.margins > 0)
+        implied_margins = _margins(jnp.exp(logs) * data.is_active, jnp)[is_seen]
+        margin_errors = jnp.log(implied_margins / data.margins[is_seen]) / data.margin_sd[is_seen]
+        total -= (margin_errors**2).sum() / 2
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def reported(self, point: dict[str, Any]) -> dict[str, Any]:
+    def to_reported_values(self, point: dict[str, Any]) -> dict[str, Any]:
+        """Convert a point to the flows, the unknown sds and the covariates' effects."""
         import jax.numpy as jnp
 
-        sd, _, logs, _ = self._table(point)
-        unknown = {name: sd[name] for name, own in self._problem.scales.items() if own.doubt}
+        sd, _, logs, _ = self._transform(point)
+        unknown = {name: sd[name] for name, scale in self._data.scales.items() if scale.doubt}
         slopes = {
             f"effect_{name}": point["covariates"][index]
-            for index, name in enumerate(self._problem.covariates)
+            for index, name in enumerate(self._data.covariates)
         }
-        return {"flow": jnp.exp(logs) * self._problem.is_live, **unknown, **slopes}
+        return {"flow": jnp.exp(logs) * self._data.is_active, **unknown, **slopes}
 
-    def _table(self, point: dict[str, Any]) -> tuple[dict[str, Any], Any, Any, Any]:
-        """The scales, the prior's interactions, the log flows, and the log of the volume."""
+    def _transform(self, point: dict[str, Any]) -> tuple[dict[str, Any], Any, Any, Any]:
+        """Map a point to the sds, the prior mean of the interactions, and the log flows.
+
+        The fourth result is the log Jacobian of the map, plus the log density of the variables that
+        do not affect the flows.
+        """
         import jax.numpy as jnp
 
-        problem, live = self._problem, self._problem.is_live
+        data, active = self._data, self._data.is_active
         sd = {
-            name: own.median * jnp.exp(own.doubt * point.get(name, 0.0))
-            for name, own in problem.scales.items()
+            name: scale.median * jnp.exp(scale.doubt * point.get(name, 0.0))
+            for name, scale in data.scales.items()
         }
         prior_mean = sum(
-            (slope * own for slope, own in zip(point["covariates"], self._columns, strict=True)),
-            0 * live,
+            (
+                slope * covariate
+                for slope, covariate in zip(point["covariates"], self._covariates, strict=True)
+            ),
+            0 * active,
         )
         if "sd_pair" in sd:
             prior_mean = prior_mean + sd["sd_pair"] * point["pairs"]
-        # Each cell is measured from where the prior and the reports alone would put it.
-        precision = live * 0 + sd["sd_cell"] ** -2
-        pull = precision * prior_mean
-        for index, own in enumerate(problem.evidence):
-            weights = _weights(own, sd[f"sd_report_{index + 1}"])
-            precision, pull = precision + weights, pull + weights * own.pattern
-        spread = precision**-0.5
-        offsets = spread * jnp.zeros(live.shape).at[live > 0].set(point["cells"])
-        # The flows do not depend on the offsets' main effects, which get a density of their own.
-        idle = offsets - self._interaction(offsets, jnp)
-        typical = (spread**2 * live).sum() / live.sum()
-        volume = (jnp.log(spread) * live).sum() - (idle**2).sum() / typical / 2
-        volume -= self._is_basic.sum() * jnp.log(typical) / 2
-        steps = np.minimum(problem.margin_sd, 0.3)[self._is_free] * point["margins"]
-        margins = self._totals * jnp.exp(jnp.zeros(self._totals.shape).at[self._is_free].set(steps))
-        logs, root = self._balance(self._main + pull / precision + offsets, margins)
-        return sd, prior_mean, logs, volume + steps.sum() - 2 * _half_log_determinant(root)
+        # Each cell is standardised by its mean and sd given only the prior and the reports.
+        precision = active * 0 + sd["sd_cell"] ** -2
+        weighted_sum = precision * prior_mean
+        for index, report in enumerate(data.reports):
+            weights = _report_precisions(report, sd[f"sd_report_{index + 1}"])
+            precision, weighted_sum = precision + weights, weighted_sum + weights * report.pattern
+        conditional_sd = precision**-0.5
+        offsets = conditional_sd * jnp.zeros(active.shape).at[active > 0].set(point["cells"])
+        # The offsets' main effects do not affect the flows, so they need a density of their own.
+        effects = offsets - self._interaction(offsets, jnp)
+        variance = (conditional_sd**2 * active).sum() / active.sum()
+        log_jacobian = (jnp.log(conditional_sd) * active).sum() - (effects**2).sum() / variance / 2
+        log_jacobian -= self._is_basic.sum() * jnp.log(variance) / 2
+        shifts = np.minimum(data.margin_sd, 0.3)[self._is_free] * point["margins"]
+        margins = self._totals * jnp.exp(
+            jnp.zeros(self._totals.shape).at[self._is_free].set(shifts)
+        )
+        logs, cholesky = self._balance(
+            self._main_effects + weighted_sum / precision + offsets, margins
+        )
+        return (
+            sd,
+            prior_mean,
+            logs,
+            log_jacobian + shifts.sum() - 2 * _half_log_determinant(cholesky),
+        )
 
     def _balance(self, logs: Any, margins: Any) -> tuple[Any, Any]:
-        """Newton's method. Only its last step is differentiated, which is exact at the answer."""
+        """Fit log flows to the margins by Newton's method.
+
+        Also returns the Cholesky factor of A diag(flows) A', which is NaN if the method has not
+        converged. Only the last step is differentiated, which gives the exact gradient at the
+        solution.
+        """
         import jax
         import jax.numpy as jnp
 
-        live, is_basic = self._problem.is_live, self._is_basic
-        both = is_basic[:, :, None] & is_basic[:, None]
+        active, is_basic = self._data.is_active, self._is_basic
+        is_basic_pair = is_basic[:, :, None] & is_basic[:, None]
 
-        def root_at(at: Any) -> Any:
-            matrix = _effects_matrix(jnp.exp(at) * live, jnp)
-            return jnp.linalg.cholesky(jnp.where(both, matrix, np.eye(is_basic.shape[1])))
+        def cholesky_at(log_flows: Any) -> Any:
+            matrix = _effects_matrix(jnp.exp(log_flows) * active, jnp)
+            return jnp.linalg.cholesky(jnp.where(is_basic_pair, matrix, np.eye(is_basic.shape[1])))
 
-        def shortfall(at: Any, wanted: Any) -> Any:
-            return (wanted - _margins(jnp.exp(at) * live, jnp)) * is_basic
+        def shortfall(log_flows: Any, wanted: Any) -> Any:
+            return (wanted - _margins(jnp.exp(log_flows) * active, jnp)) * is_basic
 
-        def newton(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            shift, _, done = state
-            step = _spread(_solve(root_at(fixed + shift), shortfall(fixed + shift, goal)))
-            size = jnp.abs(step * live).max()
-            return shift + step / jnp.maximum(size, 1), size, done + 1
+        def newton_step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            shift, _, iteration = state
+            step = _sum_effects(
+                _solve(cholesky_at(fixed_logs + shift), shortfall(fixed_logs + shift, targets))
+            )
+            size = jnp.abs(step * active).max()
+            return shift + step / jnp.maximum(size, 1), size, iteration + 1
 
-        fixed, goal = jax.lax.stop_gradient((logs, margins))
+        fixed_logs, targets = jax.lax.stop_gradient((logs, margins))
         shift, size, _ = jax.lax.while_loop(
-            lambda state: (state[1] > 1e-6) & (state[2] < _MOST_STEPS),
-            newton,
-            (jnp.zeros(live.shape), jnp.array(1.0), 0),
+            lambda state: (state[1] > 1e-6) & (state[2] < _MAX_NEWTON_STEPS),
+            newton_step,
+            (jnp.zeros(active.shape), jnp.array(1.0), 0),
         )
         logs = (
-            logs + shift + _spread(_solve(root_at(fixed + shift), shortfall(logs + shift, margins)))
+            logs
+            + shift
+            + _sum_effects(
+                _solve(cholesky_at(fixed_logs + shift), shortfall(logs + shift, margins))
+            )
         )
-        return logs, root_at(logs) * jnp.where(size <= 1e-6, 1, jnp.nan)
+        return logs, cholesky_at(logs) * jnp.where(size <= 1e-6, 1, jnp.nan)
 
     def _interaction(self, values: Any, xp: Any) -> Any:
-        """What is left of the live cells once origin and destination effects are taken out."""
-        live = self._problem.is_live
-        effects = (self._inverse @ _margins(values * live, xp)[..., None])[..., 0]
-        return (values - _spread(effects)) * live
+        """Remove the least-squares origin and destination effects from the active cells."""
+        active = self._data.is_active
+        effects = (self._effects_inverse @ _margins(values * active, xp)[..., None])[..., 0]
+        return (values - _sum_effects(effects)) * active
 
 
-def _independent(is_live: Floats, margin_sd: Floats, totals: Floats) -> Floats:
-    """Margins that decide the rest. Those left out are the loosest and largest."""
+def _choose_basic_margins(is_active: Floats, margin_sd: Floats, totals: Floats) -> Floats:
+    """Mark a linearly independent set of one stratum's margins, which determines the rest.
+
+    From each connected group of margins, the one with the largest sd in moves is left out, and
+    among equals the largest.
+    """
     from scipy.sparse.csgraph import connected_components
 
-    _, groups = connected_components(effects_matrix(is_live) > 0)
+    _, groups = connected_components(effects_matrix(is_active) > 0)
     is_basic = np.ones(len(totals), dtype=bool)
     order = np.lexsort((totals, margin_sd * np.maximum(totals, 1e-9)))
     is_basic[list({groups[index]: index for index in order}.values())] = False
     return is_basic
 
 
-def _weights(evidence: ReportedFlows, sd: Any) -> Any:
-    is_seen = np.isfinite(evidence.extra)
-    return is_seen / (sd**2 + np.where(is_seen, evidence.extra, 0))
+def _report_precisions(report: ReportedFlows, sd: Any) -> Any:
+    """Return the precision of each reported log flow, which is 0 for a blank cell."""
+    is_seen = np.isfinite(report.extra_variance)
+    return is_seen / (sd**2 + np.where(is_seen, report.extra_variance, 0))
 
 
 def _margins(flows: Any, xp: Any) -> Any:
     return xp.concatenate([flows.sum(axis=2), flows.sum(axis=1)], axis=1)
 
 
-def _spread(effects: Any) -> Any:
+def _sum_effects(effects: Any) -> Any:
+    """Add each cell's origin effect and destination effect."""
     size = effects.shape[1] // 2
     return effects[:, :size, None] + effects[:, None, size:]
 
 
 def _effects_matrix(weights: Any, xp: Any) -> Any:
+    """Return each stratum's X' diag(weights) X, for the design X of the two sets of effects."""
     zeros = xp.zeros_like(weights)
-    across = xp.block([[zeros, weights], [weights.swapaxes(1, 2), zeros]])
-    return across + _margins(weights, xp)[..., None] * np.eye(across.shape[1])
+    off_diagonal = xp.block([[zeros, weights], [weights.swapaxes(1, 2), zeros]])
+    return off_diagonal + _margins(weights, xp)[..., None] * np.eye(off_diagonal.shape[1])
 
 
-def _solve(root: Any, values: Any) -> Any:
+def _solve(cholesky: Any, values: Any) -> Any:
     from jax.scipy.linalg import cho_solve
 
-    return cho_solve((root, True), values[..., None])[..., 0]
+    return cho_solve((cholesky, True), values[..., None])[..., 0]
 
 
-def _half_log_determinant(root: Any) -> Any:
+def _half_log_determinant(cholesky: Any) -> Any:
     import jax.numpy as jnp
 
-    return jnp.log(root.diagonal(0, 1, 2)).sum()
+    return jnp.log(cholesky.diagonal(0, 1, 2)).sum()
