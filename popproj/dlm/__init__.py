@@ -1,8 +1,11 @@
 """Dynamic linear models of monthly and quarterly counts, after Husby and Visser (2021)."""
 
 from popproj.dlm.evaluation import evaluate
-from popproj.dlm.fitting import Fit, fit
+from popproj.dlm.fitting import DlmFit, fit
 from popproj.dlm.parts import DLM1, DLM2, Autoregression, Dlm, Harmonics, Noise, Trend
+
+Fit = DlmFit
+"""The public name of `DlmFit`, which is distinct from the plugin contract's `Fit`."""
 
 __all__ = [
     "DLM1",

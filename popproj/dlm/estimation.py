@@ -1,4 +1,4 @@
-"""A model's unknowns, by maximum likelihood or by NUTS."""
+"""Estimates a dynamic linear model's parameters, by maximum likelihood or by NUTS."""
 
 from functools import partial
 from typing import Any
@@ -17,15 +17,20 @@ from popproj.numerics.sampling import Sampling
 
 STARTS = 4
 # Series are padded to a multiple of this, so that those of similar length share a compilation.
-_BLOCK = 60
+_PAD_MULTIPLE = 60
 
 
-def padded(logs: Floats, length: int = 0) -> Floats:
+def pad_series(logs: Floats, length: int = 0) -> Floats:
+    """Pad a series with NaN to at least `length`, and to a multiple of `_PAD_MULTIPLE`."""
     length = max(length, len(logs))
-    return np.pad(logs, (0, length - len(logs) + -length % _BLOCK), constant_values=np.nan)
+    return np.pad(logs, (0, length - len(logs) + -length % _PAD_MULTIPLE), constant_values=np.nan)
 
 
 def typical_values(model: Dlm, frequency: int, logs: Floats) -> Floats:
+    """Return each parameter's typical size, which scales it for optimising and sampling.
+
+    That of an sd is proportional to the sd of the changes in the log counts over a year.
+    """
     changes = logs[frequency:] - logs[:-frequency]
     unit = max(float(np.nanstd(changes)) if np.isfinite(changes).sum() > 2 else 0.1, 1e-4)
     unknowns = model.unknowns(frequency)
@@ -37,86 +42,101 @@ def _is_sd(name: str) -> bool:
 
 
 def system_at(model: Dlm, frequency: int, values: Any) -> Any:
+    """Build the state-space system for parameter values in the order of `model.unknowns`."""
     return model.system(dict(zip(model.unknowns(frequency), values, strict=True)), frequency, jnp)
 
 
-def _height(model: Dlm, frequency: int, values: Any, logs: Any) -> Any:
+def _loglik(model: Dlm, frequency: int, values: Any, logs: Any) -> Any:
     return kalman.log_likelihood(system_at(model, frequency, values), logs)
 
 
-_height_and_slope = jax.jit(jax.value_and_grad(_height, argnums=2), static_argnums=(0, 1))
+_loglik_and_grad = jax.jit(jax.value_and_grad(_loglik, argnums=2), static_argnums=(0, 1))
 
 
 def maximise(
     model: Dlm, frequency: int, logs: Floats, starts: int = STARTS, first: Floats | None = None
 ) -> tuple[Floats, float]:
-    """The best of several climbs, and its log likelihood. An sd may pass through zero."""
-    unit, observed = typical_values(model, frequency, logs), padded(logs)
+    """Maximise the likelihood from several starts, and return the best values and log likelihood.
+
+    `first` replaces the default first start. An sd may turn negative during the search, since only
+    its square matters.
+    """
+    typical, observed = typical_values(model, frequency, logs), pad_series(logs)
     is_sd = np.array([_is_sd(name) for name in model.unknowns(frequency)])
     rng = np.random.default_rng(0)
-    # Coefficients whose sizes add up to less than one are always stationary.
-    reach = 0.9 / max((~is_sd).sum(), 1) / unit
-    points = [is_sd.astype(float) if first is None else first / unit] + [
-        np.where(is_sd, np.exp(rng.normal(0, 0.7, len(unit))), rng.uniform(-reach, reach))
+    # An autoregression is stationary if its absolute coefficients add up to less than one.
+    bound = 0.9 / max((~is_sd).sum(), 1) / typical
+    points = [is_sd.astype(float) if first is None else first / typical] + [
+        np.where(is_sd, np.exp(rng.normal(0, 0.7, len(typical))), rng.uniform(-bound, bound))
         for _ in range(starts - 1)
     ]
 
-    def climb(point: Floats) -> Any:
-        worst = None
+    def optimise_from(point: Floats) -> Any:
+        penalty = None
 
-        def depth(at: Floats) -> tuple[float, Floats]:
-            nonlocal worst
-            height, slope = jax.device_get(_height_and_slope(model, frequency, at * unit, observed))
-            worst = -height + 100 if worst is None else worst
-            is_valid = np.isfinite(height) and np.isfinite(slope).all()
-            return (-float(height), -slope * unit) if is_valid else (worst, np.zeros(len(at)))
+        def negative_loglik(scaled: Floats) -> tuple[float, Floats]:
+            nonlocal penalty
+            loglik, gradient = jax.device_get(
+                _loglik_and_grad(model, frequency, scaled * typical, observed)
+            )
+            penalty = -loglik + 100 if penalty is None else penalty
+            is_valid = np.isfinite(loglik) and np.isfinite(gradient).all()
+            return (
+                (-float(loglik), -gradient * typical)
+                if is_valid
+                else (penalty, np.zeros(len(scaled)))
+            )
 
-        return minimize(depth, point, jac=True, method="BFGS", options={"gtol": 1e-2})
+        return minimize(negative_loglik, point, jac=True, method="BFGS", options={"gtol": 1e-2})
 
     with jax.enable_x64(True):
-        best = min(map(climb, points), key=lambda result: result.fun)
-    return np.where(is_sd, np.abs(best.x), best.x) * unit, -float(best.fun)
+        best = min(map(optimise_from, points), key=lambda result: result.fun)
+    return np.where(is_sd, np.abs(best.x), best.x) * typical, -float(best.fun)
 
 
 def standard_errors(model: Dlm, frequency: int, logs: Floats, values: Floats) -> Floats:
-    """From the curvature of the log likelihood. NaN where it has none."""
+    """Compute standard errors from the observed information, by finite differences.
+
+    A standard error is NaN where the estimated variance is not positive.
+    """
     steps = np.diag(1e-4 * typical_values(model, frequency, logs))
     with jax.enable_x64(True):
-        slope = partial(_height_and_slope, model, frequency)
+        loglik_and_grad = partial(_loglik_and_grad, model, frequency)
         rows = [
-            slope(values + own, padded(logs))[1] - slope(values - own, padded(logs))[1]
-            for own in steps
+            loglik_and_grad(values + step, pad_series(logs))[1]
+            - loglik_and_grad(values - step, pad_series(logs))[1]
+            for step in steps
         ]
-    curvature = -np.nan_to_num(np.array(rows)) / (2 * steps.diagonal()[:, None])
-    variances = np.linalg.pinv((curvature + curvature.T) / 2).diagonal()
+    information = -np.nan_to_num(np.array(rows)) / (2 * steps.diagonal()[:, None])
+    variances = np.linalg.pinv((information + information.T) / 2).diagonal()
     return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
-def posterior(
+def sample_posterior(
     model: Dlm, frequency: int, logs: Floats, mode: Floats, sampling: Sampling
 ) -> tuple[Floats, pl.DataFrame]:
-    """Draws [draw, unknown], and diagnostics.
+    """Sample the parameters by NUTS, and return the draws [draw, parameter] and diagnostics.
 
-    Each sd is half-normal, with three times its typical size as the scale. Each coefficient is
-    normal with an sd of 0.5, within the stationary region.
+    Each sd has a half-normal prior, with three times its typical size as the scale. Each
+    coefficient has a normal prior with an sd of 0.5, within the stationary region.
     """
-    names, unit = list(model.unknowns(frequency)), typical_values(model, frequency, logs)
+    names, typical = list(model.unknowns(frequency)), typical_values(model, frequency, logs)
     is_sd = np.array([_is_sd(name) for name in names])
 
-    def values(point: dict[str, Any]) -> Any:
-        # Softplus keeps the far side of a small sd close, where a logarithm has a long tail.
-        return unit * jnp.where(is_sd, jax.nn.softplus(3 * point["x"]) / 3, point["x"])
+    def to_parameters(point: dict[str, Any]) -> Any:
+        # The log of an sd near zero has a long left tail. Softplus shortens it.
+        return typical * jnp.where(is_sd, jax.nn.softplus(3 * point["x"]) / 3, point["x"])
 
     def log_density(point: dict[str, Any]) -> Any:
-        own = values(point)
-        prior = -((own / np.where(is_sd, 3 * unit, 0.5)) ** 2).sum() / 2
-        volume = (is_sd * jax.nn.log_sigmoid(3 * point["x"])).sum()
-        return _height(model, frequency, own, logs) + prior + volume
+        parameters = to_parameters(point)
+        log_prior = -((parameters / np.where(is_sd, 3 * typical, 0.5)) ** 2).sum() / 2
+        log_jacobian = (is_sd * jax.nn.log_sigmoid(3 * point["x"])).sum()
+        return _loglik(model, frequency, parameters, logs) + log_prior + log_jacobian
 
     samples = sample_density(
         log_density,
-        {"x": np.where(is_sd, np.maximum(mode / unit, 0.1), mode / unit)},
+        {"x": np.where(is_sd, np.maximum(mode / typical, 0.1), mode / typical)},
         sampling,
-        reported=lambda point: dict(zip(names, values(point), strict=True)),
+        reported=lambda point: dict(zip(names, to_parameters(point), strict=True)),
     )
     return np.transpose([samples.values[name] for name in names]), samples.diagnostics

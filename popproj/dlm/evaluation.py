@@ -1,4 +1,4 @@
-"""Rolling-origin evaluation, beside a seasonal naive forecast and statsmodels' ETS."""
+"""Evaluates a model from rolling origins, against a seasonal naive forecast and ETS."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from popproj.dlm.estimation import maximise
-from popproj.dlm.fitting import Fit, as_model, centred_logs
+from popproj.dlm.fitting import DlmFit, as_model, centred_logs
 from popproj.dlm.parts import Dlm
 from popproj.dlm.series import Series
 from popproj.errors import refuse
@@ -29,35 +29,36 @@ def evaluate(
 
     One row for each model, origin and horizon, with the scores of all periods up to that horizon.
     """
-    whole, dlm = Series.read(series), as_model(model)
-    origins = range(whole.period(first), whole.period(last) + 1)
+    full_series, dlm = Series.read(series), as_model(model)
+    origins = range(full_series.period(first), full_series.period(last) + 1)
     rows, values = [], None
     for origin in origins:
-        known = whole.before(origin + 1)
+        known = full_series.before(origin + 1)
         # The last origin's estimate is one of the starts.
-        values, height = maximise(dlm, known.frequency, centred_logs(known), first=values)
-        fitted = Fit(known, dlm, values[None], pl.DataFrame(), height)
+        values, loglik = maximise(dlm, known.frequency, centred_logs(known), first=values)
+        fitted = DlmFit(known, dlm, values[None], pl.DataFrame(), loglik)
         forecasts = {
             model.lower() if isinstance(model, str) else "dlm": fitted.forecast(max(horizons)),
-            "seasonal_naive": _seasonal_naive(known, max(horizons)),
-            "ets": _ets(known, max(horizons)),
+            "seasonal_naive": _forecast_seasonal_naive(known, max(horizons)),
+            "ets": _forecast_ets(known, max(horizons)),
         }
         scale = np.nanmean(
             np.abs(known.counts[known.frequency :] - known.counts[: -known.frequency])
         )
         for horizon in horizons:
-            truth = whole.counts[len(known.counts) :][:horizon]
+            truth = full_series.counts[len(known.counts) :][:horizon]
             if len(truth) == horizon and np.isfinite(truth).any():
                 for name, forecast in forecasts.items():
-                    keys = {"model": name, "origin": whole.label(origin), "horizon": horizon}
-                    rows.append(keys | _scores(forecast.head(horizon), truth, float(scale)))
+                    keys = {"model": name, "origin": full_series.label(origin), "horizon": horizon}
+                    rows.append(keys | _score_forecast(forecast.head(horizon), truth, float(scale)))
     if not rows:
         fault = f"no origin from {first} to {last} has {min(horizons)} periods after it"
-        raise refuse(whole.source, fault, "Choose earlier origins, or shorter horizons")
+        raise refuse(full_series.source, fault, "Choose earlier origins, or shorter horizons")
     return pl.DataFrame(rows, infer_schema_length=None)
 
 
-def _scores(forecast: pl.DataFrame, truth: Floats, scale: float) -> dict[str, float | None]:
+def _score_forecast(forecast: pl.DataFrame, truth: Floats, scale: float) -> dict[str, float | None]:
+    """Compute the MAPE, MASE and coverage over the observed periods. `scale` is that of MASE."""
     forecast, truth = forecast.filter(np.isfinite(truth)), truth[np.isfinite(truth)]
     errors = np.abs(forecast["median"].to_numpy() - truth)
     scores: dict[str, float | None] = {
@@ -72,8 +73,8 @@ def _scores(forecast: pl.DataFrame, truth: Floats, scale: float) -> dict[str, fl
     return scores
 
 
-def _filled(series: Series) -> Floats:
-    """The rivals cannot bear gaps, so each takes the same period of the years around it."""
+def _fill_gaps(series: Series) -> Floats:
+    """Interpolate each gap from the same period of other years, since the baselines allow none."""
     counts = series.counts.copy()
     for season in (counts[start :: series.frequency] for start in range(series.frequency)):
         known = np.flatnonzero(np.isfinite(season))
@@ -85,15 +86,16 @@ def _filled(series: Series) -> Floats:
     return counts
 
 
-def _seasonal_naive(series: Series, periods: int) -> pl.DataFrame:
-    return pl.DataFrame({"median": np.resize(_filled(series)[-series.frequency :], periods)})
+def _forecast_seasonal_naive(series: Series, periods: int) -> pl.DataFrame:
+    """Repeat the counts of the last year."""
+    return pl.DataFrame({"median": np.resize(_fill_gaps(series)[-series.frequency :], periods)})
 
 
-def _ets(series: Series, periods: int) -> pl.DataFrame:
-    """ETS(M, Ad, A), which the paper's automatic selection chose."""
+def _forecast_ets(series: Series, periods: int) -> pl.DataFrame:
+    """Forecast by ETS(M, Ad, A), which automatic selection chose in Husby and Visser (2021)."""
     from statsmodels.tsa.exponential_smoothing.ets import ETSModel  # Slow to import.
 
-    counts = _filled(series)
+    counts = _fill_gaps(series)
     model = ETSModel(
         counts / counts.mean(), "mul", "add", True, "add", seasonal_periods=series.frequency
     )

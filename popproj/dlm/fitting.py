@@ -1,4 +1,4 @@
-"""A fitted model: its filter, smoother, forecasts, simulated paths and annual totals."""
+"""Fits a dynamic linear model, and gives its trend, forecasts, paths and annual totals."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -39,139 +39,162 @@ def fit(
     until: str | None = None,
     method: Method = "ml",
     sampling: Sampling | None = None,
-) -> "Fit":
+) -> "DlmFit":
     """Fit a table of year, month or quarter, and count, up to a period such as "2017-03"."""
     if method not in ("ml", "bayes"):
         raise refuse("the options", f"there is no method {method!r}", 'Use "ml" or "bayes"')
-    whole, dlm = Series.read(series), as_model(model)
-    known = whole.before(whole.stop if until is None else whole.period(until) + 1)
+    full_series, dlm = Series.read(series), as_model(model)
+    known = full_series.before(full_series.stop if until is None else full_series.period(until) + 1)
     problem = (dlm, known.frequency, centred_logs(known))
-    mode, height = estimation.maximise(*problem)
+    mode, loglik = estimation.maximise(*problem)
     if method == "bayes":
-        return Fit(
-            known, dlm, *estimation.posterior(*problem, mode, sampling or Sampling()), height
+        return DlmFit(
+            known, dlm, *estimation.sample_posterior(*problem, mode, sampling or Sampling()), loglik
         )
     errors = pl.Series(estimation.standard_errors(*problem, mode)).fill_nan(None)
     rows = {"parameter": list(dlm.unknowns(known.frequency)), "mean": mode, "sd": errors}
-    return Fit(known, dlm, mode[None], pl.DataFrame(rows), height)
+    return DlmFit(known, dlm, mode[None], pl.DataFrame(rows), loglik)
 
 
 def centred_logs(series: Series) -> Floats:
+    """Return the log counts less their mean."""
     return np.asarray(np.log(series.counts) - np.nanmean(np.log(series.counts)))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _apply(function: Any, model: Dlm, frequency: int, values: Any, *arguments: Any) -> Any:
+def _apply_to_system(
+    function: Any, model: Dlm, frequency: int, values: Any, *arguments: Any
+) -> Any:
     return function(estimation.system_at(model, frequency, values), *arguments)
 
 
 @dataclass(frozen=True)
-class Fit:
-    """`parameters` has the estimates with standard errors, or the posterior's diagnostics.
+class DlmFit:
+    """A dynamic linear model fitted to a series.
 
-    `log_likelihood` is the maximum, for the log counts. Every frame has year and month, and a
-    quarter has its first month.
+    `values` holds the posterior draws, or the maximum likelihood estimate as a single draw.
+    `parameters` has the estimates with standard errors, or the posterior's diagnostics.
+    `log_likelihood` is the maximum, for the log counts.
+
+    Frames identify a period by year and month, and a quarter by its first month.
     """
 
     series: Series
     model: Dlm
-    values: Floats  # [draw, unknown]
+    values: Floats  # [draw, parameter]
     parameters: pl.DataFrame
     log_likelihood: float
 
     def filtered(self) -> pl.DataFrame:
-        """Quantiles of each period's count, from the periods before it."""
-        return self._predicted(self.series.first, self.series.stop)
+        """Return the quantiles of each period's count, given the periods before it."""
+        return self._predict_quantiles(self.series.first, self.series.stop)
 
     def forecast(self, periods: int) -> pl.DataFrame:
-        """Quantiles of the counts after the series."""
-        return self._predicted(self.series.stop, self.series.stop + periods)
+        """Return the quantiles of the counts in the periods after the series."""
+        return self._predict_quantiles(self.series.stop, self.series.stop + periods)
 
     def smoothed(self) -> pl.DataFrame:
-        """The trend with its 80% interval and turning points, and the seasonal factor."""
+        """Return the trend with its 80% interval and turning points, and the seasonal factor."""
         series, length = self.series, len(self.series.counts)
-        moments = [self._run(kalman.smooth, own, length) for own in self._few_values()]
-        states, covariances = (np.array(own)[:, :length] for own in zip(*moments, strict=True))
+        moments = [self._run_kalman(kalman.smooth, draw, length) for draw in self._thin_draws()]
+        states, covariances = (
+            np.array(moment)[:, :length] for moment in zip(*moments, strict=True)
+        )
         named = dict(zip(self.model.unknowns(series.frequency), self.values[0], strict=True))
-        loadings, none = self.model.loadings(named, series.frequency), np.zeros(states.shape[-1])
-        level, season = (loadings.get(name, none) for name in ("trend", "harmonics"))
-        mean, sd = _mixed(states @ level, covariances @ level @ level)
-        turns = np.full(length, None)
+        loadings, zeros = self.model.loadings(named, series.frequency), np.zeros(states.shape[-1])
+        level, season = (loadings.get(name, zeros) for name in ("trend", "harmonics"))
+        mean, sd = _mixture_moments(states @ level, covariances @ level @ level)
+        turning_points = np.full(length, None)
         for name, sign in (("peak", 1), ("trough", -1)):
-            turns[find_peaks(sign * mean, prominence=_PROMINENCE * np.median(sd))[0]] = name
+            turning_points[find_peaks(sign * mean, prominence=_PROMINENCE * np.median(sd))[0]] = (
+                name
+            )
         return series.calendar(series.first, series.stop).with_columns(
             count=pl.Series(series.counts).fill_nan(None),
-            trend=self._counts(mean),
-            trend_q10=self._counts(mean + ndtri(0.1) * sd),
-            trend_q90=self._counts(mean + ndtri(0.9) * sd),
+            trend=self._to_counts(mean),
+            trend_q10=self._to_counts(mean + ndtri(0.1) * sd),
+            trend_q90=self._to_counts(mean + ndtri(0.9) * sd),
             seasonal=np.exp((states @ season).mean(axis=0)),
-            turning_point=pl.Series(turns.tolist(), dtype=pl.String),
+            turning_point=pl.Series(turning_points.tolist(), dtype=pl.String),
         )
 
     def simulate(self, periods: int, trajectories: int = 1000, seed: int = 1) -> pl.DataFrame:
-        """Paths after the series: trajectory, year, month and count."""
+        """Draw paths for the periods after the series, as trajectory, year, month and count."""
         stop = self.series.stop
         paths = self.paths(stop + periods, range(1, trajectories + 1), seed)
-        keys = _trajectories(trajectories, self.series.calendar(stop, stop + periods))
+        keys = _repeat_for_trajectories(trajectories, self.series.calendar(stop, stop + periods))
         return keys.with_columns(count=paths[:, len(self.series.counts) :].ravel())
 
     def annual_totals(self, periods: int, trajectories: int = 1000, seed: int = 1) -> pl.DataFrame:
-        """Observed plus simulated periods, for each whole year up to that of the last forecast."""
+        """Add up observed and simulated counts by calendar year, in each trajectory.
+
+        The years run from the first that the series covers from its start to that of the last
+        forecast period.
+        """
         series, frequency = self.series, self.series.frequency
         years = np.arange(-(-series.first // frequency), -(-(series.stop + periods) // frequency))
         paths = self.paths((years[-1] + 1) * frequency, range(1, trajectories + 1), seed)
-        is_seen = np.isfinite(estimation.padded(series.counts, paths.shape[1]))[: paths.shape[1]]
+        is_seen = np.isfinite(estimation.pad_series(series.counts, paths.shape[1]))[
+            : paths.shape[1]
+        ]
         starts = years * frequency - series.first
         months = np.add.reduceat(is_seen * (12 // frequency), starts)
         keys = pl.DataFrame({"year": years, "months_observed": months}).cast(pl.Int32)
         totals = np.add.reduceat(paths, starts, axis=1)
-        return _trajectories(trajectories, keys).with_columns(count=totals.ravel())
+        return _repeat_for_trajectories(trajectories, keys).with_columns(count=totals.ravel())
 
     def paths(self, stop: int, trajectories: range, seed: int) -> Floats:
-        """[trajectory, period from the first to `stop`]: the counts, with every unknown drawn."""
+        """Draw the counts from the first period to just before `stop`, as [trajectory, period].
+
+        Observed counts are kept. Gaps and future periods are simulated.
+        """
         length = stop - self.series.first
         order = random_stream(seed, "nowcast").permutation(len(self.values))
-        states = len(self._run(kalman.predict, self.values[0], length).states[0])
-        shape = (1 + len(estimation.padded(self.series.counts, length)), states + 1)
+        states = len(self._run_kalman(kalman.predict, self.values[0], length).states[0])
+        shape = (1 + len(estimation.pad_series(self.series.counts, length)), states + 1)
         logs = [
-            self._run(
-                kalman.complete,
-                self.values[order[number % len(order)]],
+            self._run_kalman(
+                kalman.simulate_missing,
+                self.values[order[trajectory % len(order)]],
                 length,
-                random_stream(seed, "nowcast", number).standard_normal(shape),
+                random_stream(seed, "nowcast", trajectory).standard_normal(shape),
             )[:length]
-            for number in trajectories
+            for trajectory in trajectories
         ]
-        known = estimation.padded(self.series.counts, length)[:length]
-        return np.where(np.isnan(known), self._counts(np.array(logs)), known)
+        known = estimation.pad_series(self.series.counts, length)[:length]
+        return np.where(np.isnan(known), self._to_counts(np.array(logs)), known)
 
-    def _predicted(self, start: int, stop: int) -> pl.DataFrame:
+    def _predict_quantiles(self, start: int, stop: int) -> pl.DataFrame:
         first = self.series.first
-        runs = [self._run(kalman.predict, own, stop - first) for own in self._few_values()]
-        moments = np.array([(own.means, own.variances) for own in runs])
-        mean, sd = _mixed(*moments[..., start - first : stop - first].swapaxes(0, 1))
+        runs = [self._run_kalman(kalman.predict, draw, stop - first) for draw in self._thin_draws()]
+        moments = np.array([(run.means, run.variances) for run in runs])
+        mean, sd = _mixture_moments(*moments[..., start - first : stop - first].swapaxes(0, 1))
         return self.series.calendar(start, stop).with_columns(
-            **{name: self._counts(mean + ndtri(level) * sd) for name, level in QUANTILES.items()}
+            **{name: self._to_counts(mean + ndtri(level) * sd) for name, level in QUANTILES.items()}
         )
 
-    def _run(self, function: Any, values: Floats, length: int, *arguments: Floats) -> Any:
-        logs = estimation.padded(centred_logs(self.series), length)
+    def _run_kalman(self, function: Any, values: Floats, length: int, *arguments: Floats) -> Any:
+        """Apply a function of `kalman` to the series, padded to at least `length` periods."""
+        logs = estimation.pad_series(centred_logs(self.series), length)
         with jax.enable_x64(True):
-            done = _apply(function, self.model, self.series.frequency, values, logs, *arguments)
-            return jax.device_get(done)
+            result = _apply_to_system(
+                function, self.model, self.series.frequency, values, logs, *arguments
+            )
+            return jax.device_get(result)
 
-    def _few_values(self) -> Floats:
+    def _thin_draws(self) -> Floats:
+        """Select evenly spaced draws of the parameters, enough for means and variances."""
         return self.values[:: max(len(self.values) // _DRAWS_FOR_MOMENTS, 1)]
 
-    def _counts(self, logs: Floats) -> Floats:
+    def _to_counts(self, logs: Floats) -> Floats:
         return np.asarray(np.exp(logs + np.nanmean(np.log(self.series.counts))))
 
 
-def _mixed(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+def _mixture_moments(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """The mean and sd of a mixture over the first axis."""
     return means.mean(axis=0), np.sqrt(np.maximum(variances, 0).mean(axis=0) + means.var(axis=0))
 
 
-def _trajectories(count: int, keys: pl.DataFrame) -> pl.DataFrame:
+def _repeat_for_trajectories(count: int, keys: pl.DataFrame) -> pl.DataFrame:
     numbers = pl.DataFrame({"trajectory": np.arange(1, count + 1, dtype=np.int32)})
     return numbers.join(keys, how="cross", maintain_order="left_right")

@@ -1,6 +1,7 @@
-"""The parts of a model of log counts. They add: `Trend() + Harmonics() + Noise()`.
+"""The parts of a dynamic linear model of log counts.
 
-`xp` is NumPy or JAX's NumPy, and `frequency` the number of periods in a year.
+A model is a sum of parts, such as `Trend() + Harmonics() + Noise()`. Throughout, `xp` is NumPy or
+JAX's NumPy, and `frequency` is the number of periods in a year.
 """
 
 import math
@@ -12,14 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Values = Mapping[str, Any]
-# Wide for log counts that are measured from their mean, and small enough to keep their digits.
-_DIFFUSE = 100.0
+# The initial variance of a nonstationary state: wide for centred log counts, but not so wide
+# that the filter loses precision.
+_DIFFUSE_VARIANCE = 100.0
 
 
 class System(NamedTuple):
-    """state' = transition @ state + shocks, observation = loading @ state + noise.
+    """A linear Gaussian state-space system.
 
-    Shocks are independent. The first state has mean zero and covariance `start`.
+    The next state is `transition @ state + shocks`, and the observation is `loading @ state +
+    noise`. Shocks are independent. The first state has mean zero and covariance `start`.
     """
 
     transition: Any
@@ -30,9 +33,15 @@ class System(NamedTuple):
 
 
 class Part(ABC):
+    """One additive part of a model, such as a trend or a seasonal pattern."""
+
     @abstractmethod
     def unknowns(self, frequency: int) -> dict[str, float]:
-        """Each one's typical size: for an `sd_`, against that of a period's change in the data."""
+        """Map the name of each parameter to its typical size.
+
+        For a name that starts with `sd_`, the size is relative to the sd of the changes in the log
+        counts over a year.
+        """
 
     @abstractmethod
     def system(self, values: Values, frequency: int, xp: Any) -> System: ...
@@ -43,48 +52,59 @@ class Part(ABC):
 
 @dataclass(frozen=True)
 class Trend(Part):
-    """A level with a slope. `level` and `slope` say which of them take shocks."""
+    """A local linear trend.
+
+    `level` and `slope` say which of its two states receive random shocks.
+    """
 
     level: bool = True
     slope: bool = False
 
     def unknowns(self, frequency: int) -> dict[str, float]:
-        wanted = (("sd_level", 0.3, self.level), ("sd_slope", 0.03, self.slope))
-        return {name: size for name, size, is_wanted in wanted if is_wanted}
+        candidates = (("sd_level", 0.3, self.level), ("sd_slope", 0.03, self.slope))
+        return {name: size for name, size, has_shocks in candidates if has_shocks}
 
     def system(self, values: Values, frequency: int, xp: Any) -> System:
         shocks = xp.array([values.get("sd_level", 0.0), values.get("sd_slope", 0.0)]) ** 2
         return System(
-            np.array([[1.0, 1], [0, 1]]), shocks, np.array([1.0, 0]), _DIFFUSE * np.eye(2)
+            np.array([[1.0, 1], [0, 1]]), shocks, np.array([1.0, 0]), _DIFFUSE_VARIANCE * np.eye(2)
         )
 
 
 @dataclass(frozen=True)
 class Harmonics(Part):
-    """A seasonal pattern of `count` waves. Those in `changing` take shocks."""
+    """A seasonal pattern of `count` harmonics.
+
+    Those whose numbers are in `changing` receive random shocks, and so change over time.
+    """
 
     count: int = 2
     changing: tuple[int, ...] = (2,)
 
     def unknowns(self, frequency: int) -> dict[str, float]:
         return {
-            f"sd_harmonic_{own}": 0.05 for own in self._waves(frequency) if own in self.changing
+            f"sd_harmonic_{wave}": 0.05 for wave in self._waves(frequency) if wave in self.changing
         }
 
     def system(self, values: Values, frequency: int, xp: Any) -> System:
         waves = []
         for wave in self._waves(frequency):
             angle = 2 * math.pi * wave / frequency
-            turn = np.array(
+            rotation = np.array(
                 [[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]]
             )
-            # The fastest wave only alternates, so it has one state.
+            # A wave with a period of two only alternates in sign, so it needs one state.
             size = 1 if 2 * wave == frequency else 2
             shocks = xp.ones(size) * values.get(f"sd_harmonic_{wave}", 0.0) ** 2
             waves.append(
-                System(turn[:size, :size], shocks, np.eye(size)[0], _DIFFUSE * np.eye(size))
+                System(
+                    rotation[:size, :size],
+                    shocks,
+                    np.eye(size)[0],
+                    _DIFFUSE_VARIANCE * np.eye(size),
+                )
             )
-        return _stacked(waves, xp)
+        return _stack_systems(waves, xp)
 
     def _waves(self, frequency: int) -> range:
         return range(1, min(self.count, frequency // 2) + 1)
@@ -92,8 +112,10 @@ class Harmonics(Part):
 
 @dataclass(frozen=True)
 class Autoregression(Part):
-    """Stationary, with coefficients at these lags only. By default the paper's 1, 2, 7 and 12
-    months, or 1 and 4 quarters."""
+    """A stationary autoregression, with coefficients only at the given lags.
+
+    The default lags are 1, 2, 7 and 12 months, as in Husby and Visser (2021), or 1 and 4 quarters.
+    """
 
     lags: tuple[int, ...] | None = None
 
@@ -109,14 +131,16 @@ class Autoregression(Part):
         phi = xp.array([values.get(f"phi_{lag}", 0.0) for lag in range(1, order + 1)])
         # Yule and Walker's equations: gamma[k] - sum of phi[j] gamma[|k - j|] is sd² at k = 0.
         lag, steps = np.arange(order + 1), np.arange(1, order + 1)
-        places = np.abs(lag[:, None, None] - steps) == lag[:, None]
-        first = np.eye(order + 1)[0] * values["sd_ar"] ** 2
-        gamma = xp.linalg.solve(np.eye(order + 1) - places.astype(float) @ phi, first)
+        lag_indicators = np.abs(lag[:, None, None] - steps) == lag[:, None]
+        innovation_variances = np.eye(order + 1)[0] * values["sd_ar"] ** 2
+        gamma = xp.linalg.solve(
+            np.eye(order + 1) - lag_indicators.astype(float) @ phi, innovation_variances
+        )
         # Only a stationary process has a covariance. NaN then makes the likelihood impossible.
-        whole = xp.linalg.cholesky(gamma[np.abs(lag[:, None] - lag)])
-        start = gamma[np.abs(steps[:, None] - steps)] + 0 * whole[-1, -1]
+        cholesky = xp.linalg.cholesky(gamma[np.abs(lag[:, None] - lag)])
+        start = gamma[np.abs(steps[:, None] - steps)] + 0 * cholesky[-1, -1]
         transition = xp.concatenate([phi[None], np.eye(order)[:-1]])
-        return System(transition, first[:-1], np.eye(order)[0], start)
+        return System(transition, innovation_variances[:-1], np.eye(order)[0], start)
 
     def _lags(self, frequency: int) -> tuple[int, ...]:
         return self.lags or ((1, 2, 7, 12) if frequency == 12 else (1, frequency))
@@ -124,19 +148,19 @@ class Autoregression(Part):
 
 @dataclass(frozen=True)
 class Noise(Part):
-    """Errors of observation."""
+    """Independent errors of observation."""
 
     def unknowns(self, frequency: int) -> dict[str, float]:
         return {"sd_noise": 0.3}
 
     def system(self, values: Values, frequency: int, xp: Any) -> System:
-        nothing = np.zeros((0, 0))
-        return System(nothing, np.zeros(0), np.zeros(0), nothing, values["sd_noise"] ** 2)
+        empty = np.zeros((0, 0))
+        return System(empty, np.zeros(0), np.zeros(0), empty, values["sd_noise"] ** 2)
 
 
 @dataclass(frozen=True)
 class Dlm:
-    """A sum of parts, with at most one of each kind."""
+    """A dynamic linear model: a sum of parts, with at most one of each kind."""
 
     parts: tuple[Part, ...]
 
@@ -153,20 +177,24 @@ class Dlm:
         }
 
     def system(self, values: Values, frequency: int, xp: Any = np) -> System:
-        return _stacked([part.system(values, frequency, xp) for part in self.parts], xp)
+        return _stack_systems([part.system(values, frequency, xp) for part in self.parts], xp)
 
     def loadings(self, values: Values, frequency: int) -> dict[str, Any]:
         """For each part that has states, the loading that picks out its share of the signal."""
-        own = [np.asarray(part.system(values, frequency, np).loading) for part in self.parts]
+        loadings = [np.asarray(part.system(values, frequency, np).loading) for part in self.parts]
         return {
-            type(part).__name__.lower(): np.concatenate([one * (one is mine) for one in own])
-            for part, mine in zip(self.parts, own, strict=True)
-            if len(mine)
+            type(part).__name__.lower(): np.concatenate(
+                [loading * (loading is part_loading) for loading in loadings]
+            )
+            for part, part_loading in zip(self.parts, loadings, strict=True)
+            if len(part_loading)
         }
 
 
-def _stacked(systems: list[System], xp: Any) -> System:
-    def diagonal(blocks: list[Any]) -> Any:
+def _stack_systems(systems: list[System], xp: Any) -> System:
+    """Combine independent systems into one that observes their sum."""
+
+    def block_diagonal(blocks: list[Any]) -> Any:
         sizes = [len(block) for block in blocks]
         rows = (
             xp.pad(xp.asarray(block), ((0, 0), (sum(sizes[:index]), sum(sizes[index + 1 :]))))
@@ -176,16 +204,16 @@ def _stacked(systems: list[System], xp: Any) -> System:
 
     transitions, shocks, loadings, starts, noises = map(list, zip(*systems, strict=True))
     return System(
-        diagonal(transitions),
+        block_diagonal(transitions),
         xp.concatenate(shocks),
         xp.concatenate(loadings),
-        diagonal(starts),
+        block_diagonal(starts),
         sum(noises),
     )
 
 
 DLM1 = Trend(level=False, slope=True) + Harmonics() + Autoregression() + Noise()
-"""A smooth trend."""
+"""The model with a smooth trend: only its slope receives shocks."""
 DLM2 = Trend() + Harmonics() + Autoregression() + Noise()
-"""A random walk with drift."""
+"""The model whose trend is a random walk with drift."""
 MODELS = {"dlm1": DLM1, "dlm2": DLM2}

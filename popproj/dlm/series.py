@@ -1,4 +1,4 @@
-"""A monthly or quarterly series of counts, with its gaps."""
+"""Reads a monthly or quarterly series of counts, which may have gaps."""
 
 import re
 from dataclasses import dataclass, replace
@@ -12,13 +12,17 @@ from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
 from popproj.tables.schemas import SERIES
 
-_LEAST_YEARS = 3
+_MIN_YEARS = 3
 _PERIOD = re.compile(r"(\d{4})(?:-(\d{1,2})|-?Q([1-4]))", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Series:
-    """`first` counts periods from the start of year 0. A count is NaN where it is unknown."""
+    """A monthly or quarterly series of counts.
+
+    `frequency` is the number of periods in a year. Periods are numbered from the start of year 0,
+    and `first` is the number of the first. A count is NaN where it is unknown.
+    """
 
     source: str
     sha256: str
@@ -29,7 +33,7 @@ class Series:
 
     @classmethod
     def read(cls, data: Any) -> "Series":
-        """From a table of year, month or quarter, and count."""
+        """Read a table of year, month or quarter, and count."""
         if isinstance(data, Series):
             return data
         log = ValidationLog()
@@ -57,7 +61,7 @@ class Series:
         return self.first + len(self.counts)
 
     def period(self, text: str) -> int:
-        """That which holds a month such as 2017-03, or a quarter such as 2017Q1."""
+        """Return the number of the period that holds a date such as 2017-03 or 2017Q1."""
         match = _PERIOD.fullmatch(text.strip())
         month = match and (int(match[2]) if match[2] else 3 * int(match[3]))
         if not (match and month and month <= 12):
@@ -69,17 +73,23 @@ class Series:
         return period
 
     def label(self, period: int) -> str:
-        year, place = divmod(period, self.frequency)
-        return f"{year}-{place + 1:02}" if self.frequency == 12 else f"{year}Q{place + 1}"
+        """Write a period's number as 2017-03 or 2017Q1."""
+        year, period_in_year = divmod(period, self.frequency)
+        return (
+            f"{year}-{period_in_year + 1:02}"
+            if self.frequency == 12
+            else f"{year}Q{period_in_year + 1}"
+        )
 
     def before(self, stop: int) -> "Series":
+        """Cut the series off before the period `stop`, and refuse it if too little is left."""
         counts = self.counts[: max(stop - self.first, 0)]
-        if (known := int(np.isfinite(counts).sum())) < _LEAST_YEARS * self.frequency:
+        if (known := int(np.isfinite(counts).sum())) < _MIN_YEARS * self.frequency:
             fault = f"it has {known} counts up to {self.label(stop - 1)}"
-            raise refuse(self.source, fault, f"Give at least {_LEAST_YEARS} years")
+            raise refuse(self.source, fault, f"Give at least {_MIN_YEARS} years")
         return replace(self, counts=counts)
 
     def calendar(self, start: int, stop: int) -> pl.DataFrame:
-        """A quarter has its first month."""
-        year, place = np.divmod(np.arange(start, stop, dtype=np.int32), self.frequency)
-        return pl.DataFrame({"year": year, "month": place * (12 // self.frequency) + 1})
+        """List the year and month of each period in a range. A quarter has its first month."""
+        year, period_in_year = np.divmod(np.arange(start, stop, dtype=np.int32), self.frequency)
+        return pl.DataFrame({"year": year, "month": period_in_year * (12 // self.frequency) + 1})
