@@ -1,4 +1,4 @@
-"""The backtest: every model from every origin, scored on the years that it has not seen."""
+"""Runs a backtest: fits every model from every origin, and scores it on the held-out years."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,9 +15,14 @@ from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.evaluation.baselines import LastRates, hamilton_perry
-from popproj.evaluation.rows import scored_rows
+from popproj.evaluation.rows import score_target
 from popproj.evaluation.summary import write_summary
-from popproj.evaluation.targets import DrawingJob, Target, draw_targets, observed_targets
+from popproj.evaluation.targets import (
+    BacktestTarget,
+    DrawingJob,
+    build_observed_targets,
+    draw_targets,
+)
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_components, fit_warnings
@@ -37,7 +42,7 @@ from popproj.workflow.provenance import Provenance, history_frames
 
 CONFIGURED, LAST_RATES, HAMILTON_PERRY = "configured", "last_rates", "hamilton_perry"
 _LAST_YEAR = 2998
-_HORIZON = 10
+_MAX_DEFAULT_HORIZON = 10
 
 Models = Sequence[str] | Mapping[str, Mapping[str, Any]]
 
@@ -56,36 +61,53 @@ def backtest(
 ) -> Results:
     """Forecast from each origin as the base year, and score up to `horizon` years after it.
 
-    `models` are compared with the configured one and the baselines. Each is a model's name, for
-    every component that has it, or `COMPONENT=NAME`; or they map labels to overrides.
+    `models` are compared with the configured model and the baselines. Each is either a model's
+    name, which applies to every component that has such a model, or `COMPONENT=NAME`. `models` may
+    instead map labels to overrides of the configuration.
     """
     progress = progress or quiet
     loaded = load_config(config, overrides)
     settings = loaded.projection
-    horizon = min(settings.end_year - settings.base_year, _HORIZON) if horizon is None else horizon
+    horizon = (
+        min(settings.end_year - settings.base_year, _MAX_DEFAULT_HORIZON)
+        if horizon is None
+        else horizon
+    )
     if not origins or horizon < 1:
         raise refuse("the command", "no year is held out", "Give an origin and a positive horizon")
-    is_whole = not component and not missing_for_projection(loaded, active_components(loaded))
-    everything = load_inputs(_uncut(loaded), project=False, only=component, is_tried=False)
-    ages = AgeGroups.regular(settings.step, settings.max_age) if is_whole else None
-    targets = observed_targets(everything.history, ages)
-    variants = {CONFIGURED: {}, **_variants(models, list(everything.specs))}
+    is_projection = not component and not missing_for_projection(loaded, active_components(loaded))
+    all_inputs = load_inputs(_keep_all_years(loaded), project=False, only=component, is_tried=False)
+    ages = AgeGroups.regular(settings.step, settings.max_age) if is_projection else None
+    targets = build_observed_targets(all_inputs.history, ages)
+    variants = {CONFIGURED: {}, **_resolve_variants(models, list(all_inputs.specs))}
     cases = []
     for origin in sorted(set(origins)):
-        years = _held_out(targets, origin, horizon, settings.step)
-        span = max(targets[name].horizon(own[-1], origin) for name, own in years.items()) + 1
+        years = _select_held_out_years(targets, origin, horizon, settings.step)
+        span = (
+            max(
+                targets[name].horizon(target_years[-1], origin)
+                for name, target_years in years.items()
+            )
+            + 1
+        )
         dates = {"base_year": origin, "end_year": origin + span + -span % settings.step}
         for label, changes in variants.items():
-            own = load_config(config, {**(overrides or {}), **changes, **dates})
-            cases.append(_Case(label, load_inputs(own, project=is_whole, only=component), years))
-        cases.append(_Case(LAST_RATES, _with_last_rates(cases[-len(variants)].inputs), years))
+            case_config = load_config(config, {**(overrides or {}), **changes, **dates})
+            cases.append(
+                _BacktestCase(
+                    label, load_inputs(case_config, project=is_projection, only=component), years
+                )
+            )
+        cases.append(
+            _BacktestCase(LAST_RATES, _substitute_last_rates(cases[-len(variants)].inputs), years)
+        )
     warnings = list(cases[-1].inputs.warnings)
     if (
         loaded.scenarios
         or loaded.nowcasts
         or any(
-            own is not None
-            for own in (*vars(loaded.control).values(), *vars(loaded.drivers).values())
+            setting is not None
+            for setting in (*vars(loaded.control).values(), *vars(loaded.drivers).values())
         )
     ):
         warnings.append(
@@ -93,16 +115,16 @@ def backtest(
         )
     with writing(Path(out), ("held_out", "history", "run"), overwrite) as writer:
         with start_workers(settings.workers, writer.scratch) as workers:
-            scorer = _Scorer(everything.history, targets, workers, writer.scratch, warnings)
+            scorer = _Scorer(all_inputs.history, targets, workers, writer.scratch, warnings)
             for done, case in enumerate(cases):
                 progress("Backtesting", done, len(cases))
-                for frame in scorer.rows(case):
+                for frame in scorer.score_case(case):
                     writer.append("held_out", frame)
-        for frame in history_frames(everything):
+        for frame in history_frames(all_inputs):
             writer.append("history", frame)
         record = {"origins": sorted(set(origins)), "horizon": horizon, "component": component}
         record |= {"models": variants}
-        inputs = replace(everything, config=loaded)
+        inputs = replace(all_inputs, config=loaded)
         writer.append(
             "run",
             Provenance.of(
@@ -115,38 +137,48 @@ def backtest(
     return Results(out)
 
 
-def _uncut(config: Config) -> Config:
+def _keep_all_years(config: Config) -> Config:
+    """Move the base year far into the future, so that no year of the tables is cut off."""
     dates = replace(config.projection, base_year=_LAST_YEAR, end_year=_LAST_YEAR + 1, step=1)
     return replace(config, projection=dates)
 
 
-def _variants(models: Models, components: list[str]) -> dict[str, Mapping[str, Any]]:
+def _resolve_variants(models: Models, components: list[str]) -> dict[str, Mapping[str, Any]]:
+    """Map the label of each model to compare to its overrides of the configuration."""
     if not isinstance(models, Mapping):
-        models = {text: _overrides_for(text, components) for text in models}
+        models = {text: _parse_model_option(text, components) for text in models}
     if taken := sorted(models.keys() & {CONFIGURED, LAST_RATES, HAMILTON_PERRY}):
         raise refuse("the models", f"the label {taken[0]!r} is taken", "Choose another")
     return dict(models)
 
 
-def _overrides_for(text: str, components: list[str]) -> dict[str, Any]:
+def _parse_model_option(text: str, components: list[str]) -> dict[str, Any]:
+    """Turn `NAME` or `COMPONENT=NAME` into overrides that select that model."""
     component, _, name = text.rpartition("=")
     if component and component not in components:
         raise refuse("--model", f"{component!r} is not scored", suggestion(component, components))
-    installed = {own: model_names(own) for own in ([component] if component else components)}
-    if not (served := [own for own, names in installed.items() if name in names]):
-        remedy = suggestion(name, {own for names in installed.values() for own in names})
+    installed = {
+        candidate: model_names(candidate)
+        for candidate in ([component] if component else components)
+    }
+    if not (matching := [candidate for candidate, names in installed.items() if name in names]):
+        remedy = suggestion(name, {known for names in installed.values() for known in names})
         raise refuse("--model", f"no model of {listing(list(installed))} is {name!r}", remedy)
     # The whole section is replaced, since the configured model's options are not this one's.
-    return {own: {"model": name} for own in served}
+    return {candidate: {"model": name} for candidate in matching}
 
 
-def _held_out(
-    targets: Mapping[str, Target], origin: int, horizon: int, step: int
+def _select_held_out_years(
+    targets: Mapping[str, BacktestTarget], origin: int, horizon: int, step: int
 ) -> dict[str, tuple[int, ...]]:
+    """Select the years to score from one origin, for each target that has any.
+
+    A population is scored only at the end of a projection step.
+    """
     years = {
         name: tuple(
             year
-            for year in target.held_out(origin, horizon)
+            for year in target.held_out_years(origin, horizon)
             if not target.is_stock or (year - origin) % step == 0
         )
         for name, target in targets.items()
@@ -154,11 +186,11 @@ def _held_out(
     if not any(years.values()):
         fault = f"the tables have no year to score within {horizon} years of {origin}"
         raise refuse("--origin", fault, "Choose an earlier origin, or a longer --horizon")
-    return {name: own for name, own in years.items() if own}
+    return {name: target_years for name, target_years in years.items() if target_years}
 
 
-def _with_last_rates(inputs: Inputs) -> Inputs:
-    """A component with no table keeps its model."""
+def _substitute_last_rates(inputs: Inputs) -> Inputs:
+    """Replace each model by the last-rates baseline. A component with no table keeps its model."""
     specs = {
         component: ModelSpec(LastRates(), "the last rates")
         if inputs.history.tables.keys() & TABLES_OF[component]
@@ -169,7 +201,7 @@ def _with_last_rates(inputs: Inputs) -> Inputs:
 
 
 @dataclass(frozen=True)
-class _Case:
+class _BacktestCase:
     """One model from one origin, and the years of each target that it is scored on."""
 
     label: str
@@ -179,24 +211,33 @@ class _Case:
 
 @dataclass(frozen=True)
 class _Scorer:
+    """Fits, forecasts and scores the cases of a backtest.
+
+    `truth` is the history of all years. The warnings of each case are added to `warnings`.
+    """
+
     truth: History
-    targets: Mapping[str, Target]
+    targets: Mapping[str, BacktestTarget]
     workers: Workers
     scratch: Path
     warnings: list[str]
 
-    def rows(self, case: _Case) -> Iterator[pl.DataFrame]:
+    def score_case(self, case: _BacktestCase) -> Iterator[pl.DataFrame]:
+        """Yield a case's rows of `held_out`. The last-rates case adds Hamilton-Perry's too."""
         settings = case.inputs.config.projection
-        forecasts = [(case.label, name, draws) for name, draws in self._draws(case).items()]
+        forecasts = [
+            (case.label, name, draws) for name, draws in self._draw_forecasts(case).items()
+        ]
         if case.label == LAST_RATES and "population" in case.years:
-            forecasts += self._hamilton_perry(settings.base_year, case.years["population"])
+            forecasts += self._forecast_hamilton_perry(settings.base_year, case.years["population"])
         for label, name, draws in forecasts:
             rng = random_stream(settings.seed, "ties", name, settings.base_year)
             target, years = self.targets[name], case.years[name]
-            for frame in scored_rows(target, draws, settings.base_year, years, rng):
+            for frame in score_target(target, draws, settings.base_year, years, rng):
                 yield frame.with_columns(model=pl.lit(label), target=pl.lit(name))
 
-    def _draws(self, case: _Case) -> dict[str, Grid]:
+    def _draw_forecasts(self, case: _BacktestCase) -> dict[str, Grid]:
+        """Fit a case's models, and draw every trajectory of each target that is scored."""
         inputs, settings = case.inputs, case.inputs.config.projection
         self._check_same_cells(inputs.history)
         fits = fit_components(inputs, self.workers, self.scratch, quiet)
@@ -230,6 +271,7 @@ class _Scorer:
         }
 
     def _check_same_cells(self, history: History) -> None:
+        """Refuse a table in which a region or a sex first occurs after the origin."""
         for name, events in history.tables.items():
             for dimension, levels in self.truth.tables[name].labels.items():
                 if dimension not in ("year", "age") and levels != events.labels[dimension]:
@@ -237,7 +279,10 @@ class _Scorer:
                     fault = f"{dimension} {listing(new)} first occurs after {history.base_year}"
                     raise refuse(f"[data] {name}", fault, "Give every year the same ones")
 
-    def _hamilton_perry(self, origin: int, years: tuple[int, ...]) -> list[tuple[str, str, Grid]]:
+    def _forecast_hamilton_perry(
+        self, origin: int, years: tuple[int, ...]
+    ) -> list[tuple[str, str, Grid]]:
+        """Return Hamilton-Perry's (label, target, forecast), or warn and return an empty list."""
         if forecast := hamilton_perry(self.targets["population"].observed, origin, years):
             labels = {"trajectory": (1,), **forecast.labels}
             grid = Grid(labels, forecast.values.reshape(shape_of(labels)))

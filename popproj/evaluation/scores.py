@@ -1,4 +1,4 @@
-"""Proper scores of forecasts that are given as draws, [draw, figure]."""
+"""Proper scores of forecasts that are given as draws."""
 
 import numpy as np
 
@@ -7,7 +7,10 @@ from popproj.tables.result_schemas import INTERVALS, QUANTILES
 
 
 def score(draws: Floats, observed: Floats, rng: np.random.Generator) -> dict[str, Floats]:
-    """Quantiles and scores for each figure. A single draw is a point forecast."""
+    """Compute the quantiles and scores of each figure, from `draws` [draw, figure].
+
+    A single draw is a point forecast, which has only a median, a mean and a CRPS.
+    """
     ordered = np.sort(np.asarray(draws.T, dtype=float, order="C"))
     count = len(draws)
     quantiles = dict(
@@ -25,14 +28,17 @@ def score(draws: Floats, observed: Floats, rng: np.random.Generator) -> dict[str
         low, high = quantiles[lower], quantiles[upper]
         outside = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
         scores[f"interval_score_{level}"] = high - low + 2 / (1 - level / 100) * outside
-    # The truth takes a random place among the draws that equal it, so counts rank uniformly too.
+    # Ties with the observation are broken at random, so that the PIT of counts is uniform too.
     below, ties = ((test(ordered, observed[:, None])).sum(axis=1) for test in (np.less, np.equal))
     scores["pit"] = (below + rng.random(len(below)) * (ties + 1)) / (count + 1)
     return quantiles | scores
 
 
 def naive_error(history: Floats, years: Floats, interval: int) -> Floats:
-    """MASE's scale: the mean absolute change in one period, from [year, figure]. NaN if none."""
+    """Compute the scale of MASE: each figure's mean absolute change in one period.
+
+    `history` is [year, figure]. The scale is NaN where no change was observed.
+    """
     changes = np.abs(np.diff(history, axis=0)) * interval / np.diff(years)[:, None]
     total = np.nansum(changes, axis=0)
     return np.where(total > 0, total / np.maximum(np.isfinite(changes).sum(axis=0), 1), np.nan)

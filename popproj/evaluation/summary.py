@@ -1,4 +1,4 @@
-"""A backtest's scores as tables for people."""
+"""Formats a backtest's scores as tables, for the terminal and for `summary.md`."""
 
 from collections.abc import Iterator
 
@@ -24,6 +24,7 @@ _NOTE = (
 
 
 def score_table(results: Results, by: str | None = None, where: str = "true") -> pl.DataFrame:
+    """Query the rounded scores that meet the SQL condition `where`, split by `by` if given."""
     view, column = (f"scores_by_{by}", f"{by},") if by else ("scores", "")
     return results.sql(
         f"SELECT target, level, {column} model, {_MEASURES} FROM {view} WHERE {where} "
@@ -32,20 +33,26 @@ def score_table(results: Results, by: str | None = None, where: str = "true") ->
 
 
 def write_summary(results: Results) -> None:
-    lines = ["# Backtest", "", _NOTE, "", *(f"- {_text(own)}" for own in results.warnings)]
+    lines = [
+        "# Backtest",
+        "",
+        _NOTE,
+        "",
+        *(f"- {_escape(warning)}" for warning in results.warnings),
+    ]
     for title, frame in (
         ("All origins and horizons", score_table(results)),
         ("By origin", score_table(results, "base_year", "level IN ('cell', 'region')")),
         ("By horizon", score_table(results, "horizon", "level IN ('cell', 'total')")),
     ):
-        lines += ["", f"## {title}", "", *_markdown(frame)]
+        lines += ["", f"## {title}", "", *_to_markdown(frame)]
     results.path.with_name(FILE_NAME).write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
-def _markdown(frame: pl.DataFrame) -> Iterator[str]:
+def _to_markdown(frame: pl.DataFrame) -> Iterator[str]:
     for row in (frame.columns, ["---"] * frame.width, *frame.iter_rows()):
-        yield f"| {' | '.join('' if cell is None else _text(str(cell)) for cell in row)} |"
+        yield f"| {' | '.join('' if cell is None else _escape(str(cell)) for cell in row)} |"
 
 
-def _text(text: str) -> str:
-    return "".join(f"\\{letter}" if letter in "\\|<[`*" else letter for letter in text)
+def _escape(text: str) -> str:
+    return "".join(f"\\{char}" if char in "\\|<[`*" else char for char in text)

@@ -1,4 +1,4 @@
-"""What is scored, as it was observed and as each trajectory has it."""
+"""The quantities that a backtest scores: their observed values, and their forecast draws."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
 
-_OLDEST = 85
+_OPEN_AGE = 85
 _PROFILES = {
     "births": spreading.FERTILITY,
     "deaths": spreading.mortality_profile(np.zeros(AGE_LIMIT)),
@@ -28,8 +28,12 @@ _PROFILES = {
 
 
 @dataclass(frozen=True)
-class Target:
-    """`observed` has every year. Those from `base_year + lead` on can be held out."""
+class BacktestTarget:
+    """A quantity that a backtest scores, such as the population or deaths.
+
+    `observed` has every year, before and after the origins. `interval` is the length in years of a
+    period of events.
+    """
 
     observed: Grid
     interval: int = 1
@@ -39,54 +43,68 @@ class Target:
         """Years from the base date to the stock, or to the end of the period."""
         return year - base_year + (0 if self.is_stock else self.interval)
 
-    def held_out(self, base_year: int, horizon: int) -> tuple[int, ...]:
+    def held_out_years(self, base_year: int, horizon: int) -> tuple[int, ...]:
+        """List the observed years from `base_year` on that lie within `horizon` years of it."""
         values = self.observed.values.reshape(len(self.observed.values), -1)
         return tuple(
             year
-            for year, own in zip(self.observed.labels["year"], values, strict=True)
+            for year, year_values in zip(self.observed.labels["year"], values, strict=True)
             if year >= base_year
             and 0 < self.horizon(year, base_year) <= horizon
-            and np.isfinite(own).any()
+            and np.isfinite(year_values).any()
         )
 
 
-def five_year_groups(grid: Grid, edges: tuple[int, ...] | None = None) -> Grid:
-    """To 85+, as far as the grid's own groups and any further `edges` allow."""
+def to_five_year_groups(grid: Grid, edges: tuple[int, ...] | None = None) -> Grid:
+    """Sum ages to five-year groups, up to 85+.
+
+    A boundary is kept only if the grid has it, and `edges` too if they are given.
+    """
     if "age" not in grid.labels:
         return grid
-    own = AgeGroups.from_labels(grid.labels["age"])
-    inner = [age for age in own.edges[1:-1] if age % 5 == 0 and age <= _OLDEST]
-    kept = (own.edges[0], *(age for age in inner if edges is None or age in edges), own.edges[-1])
-    values = np.add.reduceat(grid.values, [own.edges.index(age) for age in kept[:-1]], axis=-1)
+    groups = AgeGroups.from_labels(grid.labels["age"])
+    inner = [age for age in groups.edges[1:-1] if age % 5 == 0 and age <= _OPEN_AGE]
+    kept = (
+        groups.edges[0],
+        *(age for age in inner if edges is None or age in edges),
+        groups.edges[-1],
+    )
+    values = np.add.reduceat(grid.values, [groups.edges.index(age) for age in kept[:-1]], axis=-1)
     return Grid({**grid.labels, "age": AgeGroups(kept).labels}, values)
 
 
-def observed_targets(truth: History, engine_ages: AgeGroups | None) -> dict[str, Target]:
-    """The population is among them if there is a projection, in `engine_ages`."""
+def build_observed_targets(
+    truth: History, engine_ages: AgeGroups | None
+) -> dict[str, BacktestTarget]:
+    """Build every target that the history allows, by name.
+
+    `engine_ages` are the projection's age groups. If they are None, nothing is projected, and the
+    population is not a target.
+    """
     targets = {}
     if engine_ages and truth.population:
-        stocks = five_year_groups(truth.population, engine_ages.edges)
-        targets["population"] = Target(stocks, is_stock=True)
+        stocks = to_five_year_groups(truth.population, engine_ages.edges)
+        targets["population"] = BacktestTarget(stocks, is_stock=True)
     for events in truth.tables.values():
         counts = np.where(_is_scored(events), events.counts, np.nan)
-        for name, grid in _margins(events.name, Grid(events.labels, counts)):
-            targets[name] = Target(five_year_groups(grid), events.interval)
+        for name, grid in _split_into_targets(events.name, Grid(events.labels, counts)):
+            targets[name] = BacktestTarget(to_five_year_groups(grid), events.interval)
     if truth.pair_doubt:
         del targets["internal_migration"]  # Its pairs are estimates, not observations.
     arriving, leaving = targets.get("immigration"), targets.get("emigration")
     if arriving and leaving and arriving.interval == leaving.interval:
-        net = _net(arriving.observed, leaving.observed)
+        net = _net_migration(arriving.observed, leaving.observed)
         targets |= {"net_migration": replace(arriving, observed=net)} if net else {}
     return targets
 
 
 def _is_scored(events: Events) -> Floats:
-    """A rate cannot be scored where its exposure is unknown."""
+    """Mark the cells with a known count and, if they have rates, a known exposure."""
     return np.isfinite(events.counts + (0 if events.exposure is None else events.exposure))
 
 
-def _margins(name: str, grid: Grid) -> Iterator[tuple[str, Grid]]:
-    """A table of flows is scored by its two margins, and by pair."""
+def _split_into_targets(name: str, grid: Grid) -> Iterator[tuple[str, Grid]]:
+    """Yield a table's targets: itself, or for flows the two margins and the totals by pair."""
     if name != "internal_migration":
         yield name, grid
         return
@@ -100,7 +118,8 @@ def _margins(name: str, grid: Grid) -> Iterator[tuple[str, Grid]]:
     yield name, grid.sum_to(grid.labels.keys() - {"sex", "age"}).rename(origin="region")
 
 
-def _net(arriving: Grid, leaving: Grid) -> Grid | None:
+def _net_migration(arriving: Grid, leaving: Grid) -> Grid | None:
+    """Subtract emigration from immigration, in the years that both have. None if there are none."""
     years = [year for year in arriving.labels["year"] if year in leaving.labels["year"]]
     if not years:
         return None
@@ -111,36 +130,45 @@ def _net(arriving: Grid, leaving: Grid) -> Grid | None:
 
 @dataclass(frozen=True)
 class DrawingJob:
-    """`tables` are the held-out periods. Only their labels and exposures are used."""
+    """What a worker needs to draw the targets of one model from one origin.
+
+    `tables` hold the held-out periods. Only their labels and exposures are used.
+    """
 
     fits: list[PooledFit]
     tables: dict[str, Events]
     projection: ProjectionJob | None
-    stocks: Target | None
+    stocks: BacktestTarget | None
 
 
 def draw_targets(job: DrawingJob, trajectories: range) -> dict[str, Grid]:
+    """Draw these trajectories of each target.
+
+    The population is projected. Events are Poisson draws around their expected counts.
+    """
     drawn = {}
     if job.projection and job.stocks:
         people = population_of(job.projection, trajectories)
         edges = AgeGroups.from_labels(job.stocks.observed.labels["age"]).edges
-        drawn["population"] = five_year_groups(people, edges)
+        drawn["population"] = to_five_year_groups(people, edges)
     for fitted in job.fits:
         if fitted.events and (table := job.tables.get(fitted.events.name)):
-            for name, means in _expected(fitted, table, trajectories):
+            for name, means in _expected_counts(fitted, table, trajectories):
                 counts = [
-                    random_stream(fitted.seed, "backtest", name, number).poisson(own)
-                    for number, own in zip(trajectories, means.values, strict=True)
+                    random_stream(fitted.seed, "backtest", name, trajectory).poisson(mean)
+                    for trajectory, mean in zip(trajectories, means.values, strict=True)
                 ]
-                drawn[name] = five_year_groups(Grid(means.labels, np.array(counts, dtype=float)))
+                drawn[name] = to_five_year_groups(Grid(means.labels, np.array(counts, dtype=float)))
     if {"immigration", "emigration"} <= drawn.keys():
-        net = _net(drawn["immigration"], drawn["emigration"])
+        net = _net_migration(drawn["immigration"], drawn["emigration"])
         drawn |= {"net_migration": net} if net else {}
-    return {name: Grid(own.labels, own.values.astype(np.float32)) for name, own in drawn.items()}
+    return {name: Grid(grid.labels, grid.values.astype(np.float32)) for name, grid in drawn.items()}
 
 
-def _expected(fitted: PooledFit, table: Events, trajectories: range) -> list[tuple[str, Grid]]:
-    """The forecast rates times the true exposure, by the target's name."""
+def _expected_counts(
+    fitted: PooledFit, table: Events, trajectories: range
+) -> list[tuple[str, Grid]]:
+    """Multiply the forecast rates by the true exposure, for each of the table's targets."""
     periods = table.labels["year"]
     years = tuple(range(periods[0], periods[-1] + table.interval))
     factors = fitted.forecast(trajectories, years, table.year_starts, by_cell=True)
@@ -152,25 +180,27 @@ def _expected(fitted: PooledFit, table: Events, trajectories: range) -> list[tup
         exposure = np.nan_to_num(table.exposure) / table.interval
     total: dict[str, Grid] = {}
     for offset in range(table.interval):
-        own = _in_table(factors, table, [year + offset for year in periods], fitted.label)
+        aligned = _align_to_table(factors, table, [year + offset for year in periods], fitted.label)
         if fitted.component == "internal_migration":
-            parts = _expected_moves(own, table, labels, exposure, fitted.history.regions)
+            parts = _expected_moves(aligned, table, labels, exposure, fitted.history.regions)
         else:
-            means = np.broadcast_to(product(own.grids).along(labels) * exposure, shape_of(labels))
+            means = np.broadcast_to(
+                product(aligned.grids).along(labels) * exposure, shape_of(labels)
+            )
             parts = [(table.name, Grid(labels, means))]
         for name, grid in parts:
             total[name] = Grid(grid.labels, grid.values + (total[name].values if offset else 0))
     return list(total.items())
 
 
-def _in_table(factors: Factors, table: Events, years: list[int], source: str) -> Factors:
-    """The factors of these years, under the table's labels for its periods and ages."""
+def _align_to_table(factors: Factors, table: Events, years: list[int], source: str) -> Factors:
+    """Select these years of the factors, and give them the table's periods and age groups."""
     if extra := [name for name in ("sex", "age") if name in factors.labels.keys() - table.labels]:
         fault = f"it forecasts by {listing(extra)}, which the {table.name} table lacks"
         raise refuse(source, fault, "Score it with a table that has the same dimensions")
-    whole = [name for name in table.labels if name not in (*factors.labels, "year")]
-    if factors.kind == "count" and whole:
-        raise refuse(source, f"its counts are not split by {listing(whole)}", "Split them")
+    unsplit = [name for name in table.labels if name not in (*factors.labels, "year")]
+    if factors.kind == "count" and unsplit:
+        raise refuse(source, f"its counts are not split by {listing(unsplit)}", "Split them")
     grids = []
     for grid in factors.grids:
         if "year" in grid.labels:
@@ -178,12 +208,12 @@ def _in_table(factors: Factors, table: Events, years: list[int], source: str) ->
             grid = Grid({**grid.labels, "year": table.labels["year"]}, grid.values)
         grids.append(grid)
     if "age" in table.labels and factors.labels.get("age") != table.labels["age"]:
-        grids = [_regrouped(product(grids), factors, table)]
+        grids = [_regroup_ages(product(grids), factors, table)]
     return replace(factors, grids=tuple(grids))
 
 
-def _regrouped(grid: Grid, factors: Factors, table: Events) -> Grid:
-    """For a model whose age groups are not the table's, such as given rates."""
+def _regroup_ages(grid: Grid, factors: Factors, table: Events) -> Grid:
+    """Convert a forecast to the table's age groups, as given rates may need."""
     profile = _PROFILES.get(table.name, spreading.MIGRATION)
     profile = spreading.ARRIVALS if factors.kind == "count" else profile
     labels = {**grid.labels, "age": table.labels["age"]}
@@ -206,26 +236,39 @@ def _expected_moves(
     exposure: Floats,
     regions: tuple[str, ...],
 ) -> list[tuple[str, Grid]]:
+    """Sum the expected moves by origin, by destination and, for a table of flows, by pair."""
     places = dict.fromkeys(("origin", "destination"), regions)
-    rest = {name: levels for name, levels in labels.items() if name in ("sex", "age")}
-    head = {name: labels[name] for name in ("trajectory", "year")}
-    full = head | places | rest
+    sex_and_age = {name: levels for name, levels in labels.items() if name in ("sex", "age")}
+    trajectory_and_year = {name: labels[name] for name in ("trajectory", "year")}
+    all_labels = trajectory_and_year | places | sex_and_age
     if table.name == "internal_out" and exposure.ndim:
         exposure = np.expand_dims(exposure, 2)
-    origin, pair, destination = (side.along(full) for side in factors.sides(regions))
+    origin, pair, destination = (side.along(all_labels) for side in factors.sides(regions))
     operands = (origin * exposure, pair, destination)
-    axes = list(range(len(full)))
+    axes = list(range(len(all_labels)))
 
-    def total(dimensions: dict[str, tuple[Any, ...]]) -> Grid:
-        kept = [axis for axis, name in enumerate(full) if name in dimensions]
+    def sum_moves_to(dimensions: dict[str, tuple[Any, ...]]) -> Grid:
+        kept = [axis for axis, name in enumerate(all_labels) if name in dimensions]
         terms: list[Any] = [part for operand in operands for part in (operand, axes)]
         values = np.einsum(*terms, kept, optimize=True)
         return Grid(dimensions, np.broadcast_to(values, shape_of(dimensions)))
 
     parts = [
-        ("internal_out", total(head | {"origin": regions} | rest).rename(origin="region")),
-        ("internal_in", total(head | {"destination": regions} | rest).rename(destination="region")),
+        (
+            "internal_out",
+            sum_moves_to(trajectory_and_year | {"origin": regions} | sex_and_age).rename(
+                origin="region"
+            ),
+        ),
+        (
+            "internal_in",
+            sum_moves_to(trajectory_and_year | {"destination": regions} | sex_and_age).rename(
+                destination="region"
+            ),
+        ),
     ]
     if table.name == "internal_migration":
-        parts.append((table.name, total(head | places).rename(origin="region")))
+        parts.append(
+            (table.name, sum_moves_to(trajectory_and_year | places).rename(origin="region"))
+        )
     return parts
