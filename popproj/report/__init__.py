@@ -1,6 +1,6 @@
-"""The report, and each of its charts alone.
+"""Writes the HTML report, and draws each of its charts alone.
 
-A chart is Altair's: it shows in a notebook, and `.save("chart.svg")` writes SVG or PNG.
+Each is an Altair chart: it shows in a notebook, and `.save("chart.svg")` writes SVG or PNG.
 """
 
 from popproj.report.gallery import (

@@ -1,19 +1,22 @@
-"""How each chart is drawn, from data that may be given later. Colours are Okabe and Ito's."""
+"""Builds each chart's Altair specification, from data that may be supplied later.
+
+The colours are Okabe and Ito's, which colour-blind readers can tell apart.
+"""
 
 from functools import partial
 from typing import Any
 
 import altair as alt
 
-from popproj.report.figures import REST, SOURCES
+from popproj.report.figures import SOURCES, UNEXPLAINED
 
-BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY, INK = (
+BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY, BLACK = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#222222",
 )  # fmt: skip
-_SERIES = [BLUE, ORANGE, GREEN, RED, PINK, SKY, INK, GREY]
+_SERIES_COLOURS = [BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK, GREY]
 _DASHES = [[1, 0], [6, 3], [2, 2], [8, 3, 2, 3]]
-_PARTS = dict(zip((*SOURCES, REST), (PINK, INK, ORANGE, BLUE, GREY), strict=True))
-_PARTS |= {"Births less deaths": GREEN, "Adjustment": GREY}
+_PART_COLOURS = dict(zip((*SOURCES, UNEXPLAINED), (PINK, BLACK, ORANGE, BLUE, GREY), strict=True))
+_PART_COLOURS |= {"Births less deaths": GREEN, "Adjustment": GREY}
 MEASURES = {
     "population": ("Population", "People"),
     "births": ("Births", "Births a year"),
@@ -26,12 +29,12 @@ MEASURES = {
     "e0_female": ("Life expectancy of women", "Years at birth"),
     "e0_male": ("Life expectancy of men", "Years at birth"),
 }
-_SHORT = "abs(datum.value) >= 1000 ? format(datum.value, '~s') : format(datum.value, '~g')"
+_SHORT_NUMBER = "abs(datum.value) >= 1000 ? format(datum.value, '~s') : format(datum.value, '~g')"
 _LEGEND = alt.Legend(orient="bottom", title=None, columns=2, labelLimit=200, symbolOpacity=1)
-_SEXES = alt.Scale(domain=["female", "male", "all"], range=[RED, BLUE, GREEN])
+_SEX_COLOURS = alt.Scale(domain=["female", "male", "all"], range=[RED, BLUE, GREEN])
 
 
-def styled(chart: Any) -> Any:
+def apply_style(chart: Any) -> Any:
     return (
         chart.configure(font="system-ui, Arial, sans-serif")
         .configure_view(stroke=None)
@@ -42,69 +45,71 @@ def styled(chart: Any) -> Any:
     )
 
 
-def _years(field: str = "year") -> Any:
+def _year_axis(field: str = "year") -> Any:
     axis = alt.Axis(format="d", tickMinStep=1, tickCount=6, grid=False)
     return alt.X(f"{field}:Q", title="Year", axis=axis, scale=alt.Scale(zero=False, nice=False))
 
 
-def _amount(field: str, unit: str | None, **scale: Any) -> Any:
-    axis = alt.Axis(labelExpr=_SHORT, tickCount=5)
+def _value_axis(field: str, unit: str | None, **scale: Any) -> Any:
+    axis = alt.Axis(labelExpr=_SHORT_NUMBER, tickCount=5)
     if scale.get("type") == "log":
         axis = alt.Axis(format="~g", values=[10.0**power for power in range(-6, 2)])
     scale.setdefault("zero", False)
     return alt.Y(f"{field}:Q", title=unit, scale=alt.Scale(**scale), axis=axis)
 
 
-def _tips(*fields: str) -> list[Any]:
+def _tooltips(*fields: str) -> list[Any]:
     names = {"q10": "10%", "q90": "90%"}
     return [
         alt.Tooltip(
-            f"{own}:Q",
-            title=names.get(own, own),
-            format="~g" if own in ("year", "age") else ",.4~r",
+            f"{field}:Q",
+            title=names.get(field, field),
+            format="~g" if field in ("year", "age") else ",.4~r",
         )
-        for own in fields
+        for field in fields
     ]
 
 
-def _bands(base: Any, unit: str | None, **scale: Any) -> list[Any]:
-    """95% and 80% intervals, the median and the observations."""
+def _fan_layers(base: Any, unit: str | None, **scale: Any) -> list[Any]:
+    """Build the layers of a fan: 95% and 80% intervals, the median and the observations."""
     future, past = (
-        base.transform_filter(f"isValid(datum.{own})") for own in ("median", "observed")
+        base.transform_filter(f"isValid(datum.{field})") for field in ("median", "observed")
     )
     return [
         future.mark_area(color=BLUE, opacity=0.15).encode(
-            _amount("q025", unit, **scale), y2="q975:Q"
+            _value_axis("q025", unit, **scale), y2="q975:Q"
         ),
         future.mark_area(color=BLUE, opacity=0.25).encode(
-            _amount("q10", unit, **scale), y2="q90:Q"
+            _value_axis("q10", unit, **scale), y2="q90:Q"
         ),
-        future.mark_line(color=BLUE).encode(_amount("median", unit, **scale)),
-        past.mark_circle(color=INK, size=14, opacity=0.9).encode(
-            _amount("observed", unit, **scale), tooltip=_tips("observed")
+        future.mark_line(color=BLUE).encode(_value_axis("median", unit, **scale)),
+        past.mark_circle(color=BLACK, size=14, opacity=0.9).encode(
+            _value_axis("observed", unit, **scale), tooltip=_tooltips("observed")
         ),
     ]
 
 
-def fan(data: Any, measure: str) -> Any:
+def draw_fan(data: Any, measure: str) -> Any:
     title, unit = MEASURES[measure]
-    base = alt.Chart(data).encode(_years())
+    base = alt.Chart(data).encode(_year_axis())
     hover = base.transform_filter("isValid(datum.median)").mark_circle(size=60, opacity=0.01)
-    hover = hover.encode(_amount("median", unit), tooltip=_tips("year", "median", "q10", "q90"))
-    return alt.layer(*_bands(base, unit), hover, title=title, height=210)
+    hover = hover.encode(
+        _value_axis("median", unit), tooltip=_tooltips("year", "median", "q10", "q90")
+    )
+    return alt.layer(*_fan_layers(base, unit), hover, title=title, height=210)
 
 
-def pyramid(data: Any, base_year: int, end_year: int) -> Any:
+def draw_pyramid(data: Any, base_year: int, end_year: int) -> Any:
     signed = {
-        own: f"(datum.sex == 'male' ? -1 : 1) * datum.{own}"
-        for own in ("median", "q10", "q90", "observed")
+        field: f"(datum.sex == 'male' ? -1 : 1) * datum.{field}"
+        for field in ("median", "q10", "q90", "observed")
     }
     base = alt.Chart(data).transform_calculate(
         **signed, top="datum.age + 4.6", middle="datum.age + 2.3"
     )
     axis = alt.Axis(labelExpr="format(abs(datum.value), '~s')", tickCount=7)
 
-    def people(field: str) -> Any:
+    def people_axis(field: str) -> Any:
         return alt.X(
             f"{field}:Q", title="People in a five-year group: men left, women right", axis=axis
         )
@@ -114,16 +119,16 @@ def pyramid(data: Any, base_year: int, end_year: int) -> Any:
         base.transform_calculate(zero="0")
         .mark_rect(opacity=0.45)
         .encode(
-            people("median"),
+            people_axis("median"),
             alt.Y("age:Q", title="Age in years"),
-            alt.Color("sex:N", scale=_SEXES, legend=None),
+            alt.Color("sex:N", scale=_SEX_COLOURS, legend=None),
             x2="zero:Q",
             y2="top:Q",
         )
     )
-    whiskers = base.mark_rule(color=INK).encode(people("q10"), middle, x2="q90:Q")
-    outline = base.mark_line(color=INK, strokeDash=[4, 3], strokeWidth=1.3).encode(
-        people("observed"), middle, detail="sex:N", order="age:Q"
+    whiskers = base.mark_rule(color=BLACK).encode(people_axis("q10"), middle, x2="q90:Q")
+    outline = base.mark_line(color=BLACK, strokeDash=[4, 3], strokeWidth=1.3).encode(
+        people_axis("observed"), middle, detail="sex:N", order="age:Q"
     )
     return alt.layer(
         bars,
@@ -134,12 +139,12 @@ def pyramid(data: Any, base_year: int, end_year: int) -> Any:
     )
 
 
-def _parts(names: list[str]) -> Any:
-    scale = alt.Scale(domain=names, range=[_PARTS[own] for own in names])
+def _colour_by_part(names: list[str]) -> Any:
+    scale = alt.Scale(domain=names, range=[_PART_COLOURS[name] for name in names])
     return alt.Color("part:N", scale=scale, legend=_LEGEND)
 
 
-def growth(data: Any, parts: list[str]) -> Any:
+def draw_growth(data: Any, parts: list[str]) -> Any:
     base = alt.Chart(data).encode(
         alt.X(
             "year:O",
@@ -148,15 +153,15 @@ def growth(data: Any, parts: list[str]) -> Any:
         )
     )
     bars = base.mark_bar().encode(
-        _amount("value", "People a year", zero=True),
-        _parts(parts),
-        tooltip=["part:N", *_tips("year", "value")],
+        _value_axis("value", "People a year", zero=True),
+        _colour_by_part(parts),
+        tooltip=["part:N", *_tooltips("year", "value")],
     )
-    total = base.mark_line(color=INK).encode(_amount("total", "People a year", zero=True))
+    total = base.mark_line(color=BLACK).encode(_value_axis("total", "People a year", zero=True))
     return alt.layer(bars, total, title="Mean growth (line) and its components", height=300)
 
 
-def uncertainty(data: Any) -> Any:
+def draw_uncertainty(data: Any) -> Any:
     share = alt.X(
         "value:Q",
         title="Share of the variance of the population",
@@ -166,35 +171,35 @@ def uncertainty(data: Any) -> Any:
     tips = ["part:N", alt.Tooltip("value:Q", format=".0%", title="share")]
     chart = alt.Chart(data, title="Where the uncertainty comes from", height=130).mark_bar()
     return chart.encode(
-        share, alt.Y("year:O", title="Year"), _parts([*SOURCES, REST]), tooltip=tips
+        share, alt.Y("year:O", title="Year"), _colour_by_part([*SOURCES, UNEXPLAINED]), tooltip=tips
     )
 
 
-def _lines(field: str) -> list[Any]:
-    """Dashes tell the series apart where colours do not."""
+def _line_encodings(field: str) -> list[Any]:
+    """Encode a field by both colour and dashes, so that lines differ without colour too."""
     legend = alt.Legend(
         orient="bottom", title=None, columns=3, symbolType="stroke", symbolOpacity=1, symbolSize=400
     )
     return [
-        alt.Color(f"{field}:N", scale=alt.Scale(range=_SERIES), legend=legend),
+        alt.Color(f"{field}:N", scale=alt.Scale(range=_SERIES_COLOURS), legend=legend),
         alt.StrokeDash(f"{field}:N", scale=alt.Scale(range=_DASHES), legend=legend),
     ]
 
 
-def scenarios(data: Any) -> Any:
-    base = alt.Chart(data).encode(_years())
-    shades = alt.Fill("scenario:N", scale=alt.Scale(range=_SERIES), legend=None)
-    bands = base.mark_area(opacity=0.12).encode(_amount("q10", "People"), shades, y2="q90:Q")
-    lines = base.mark_line().encode(_amount("median", "People"), *_lines("scenario"))
+def draw_scenarios(data: Any) -> Any:
+    base = alt.Chart(data).encode(_year_axis())
+    shades = alt.Fill("scenario:N", scale=alt.Scale(range=_SERIES_COLOURS), legend=None)
+    bands = base.mark_area(opacity=0.12).encode(_value_axis("q10", "People"), shades, y2="q90:Q")
+    lines = base.mark_line().encode(_value_axis("median", "People"), *_line_encodings("scenario"))
     title = "Population by scenario: medians and 80% intervals"
     return alt.layer(bands, lines, title=title, height=300).resolve_scale(fill="independent")
 
 
-def rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> Any:
+def draw_rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> Any:
     unit = "Events per person-year" if kind == "rate" else "People a year in the age group"
     scale = {"type": "log"} if component == "mortality" else {"zero": True}
     colours = alt.Scale(
-        domain=sexes, range=[_SEXES.range[_SEXES.domain.index(own)] for own in sexes]
+        domain=sexes, range=[_SEX_COLOURS.range[_SEX_COLOURS.domain.index(sex)] for sex in sexes]
     )
     colour = alt.Color("sex:N", scale=colours, legend=None if sexes == ["all"] else _LEGEND)
     base = alt.Chart(data).encode(
@@ -210,17 +215,20 @@ def rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> 
         "datum.direct > 0" if component == "mortality" else "isValid(datum.direct)"
     )
     return alt.layer(
-        base.mark_area(opacity=0.2).encode(_amount("q10", unit, **scale).stack(None), y2="q90:Q"),
-        base.mark_line().encode(_amount("median", unit, **scale)),
+        base.mark_area(opacity=0.2).encode(
+            _value_axis("q10", unit, **scale).stack(None), y2="q90:Q"
+        ),
+        base.mark_line().encode(_value_axis("median", unit, **scale)),
         direct.mark_circle(size=16, opacity=0.8).encode(
-            _amount("direct", unit, **scale), tooltip=_tips("age", "direct", "median")
+            _value_axis("direct", unit, **scale), tooltip=_tooltips("age", "direct", "median")
         ),
         title=f"{component.replace('internal_migration', 'moves out').capitalize()}, {year}",
         height=210,
     )
 
 
-def flows(data: Any, regions: int) -> Any:
+def draw_flows(data: Any, regions: int) -> Any:
+    """Draw a matrix of age profiles, origins by destinations. `regions` is their number."""
     base = alt.Chart(data).encode(
         alt.X(
             "age:Q",
@@ -229,10 +237,10 @@ def flows(data: Any, regions: int) -> Any:
             scale=alt.Scale(domain=[0, 85]),
         )
     )
-    words = "split(replace(datum.value, regexp('(.{6,}?) ', 'g'), '$1|'), '|')"
-    header = partial(alt.Header, labelExpr=words, labelLimit=120, labelFontSize=11)
+    wrapped_label = "split(replace(datum.value, regexp('(.{6,}?) ', 'g'), '$1|'), '|')"
+    header = partial(alt.Header, labelExpr=wrapped_label, labelLimit=120, labelFontSize=11)
     matrix = alt.layer(
-        *_bands(base, None, zero=True), width=min(112, 940 // regions - 44), height=76
+        *_fan_layers(base, None, zero=True), width=min(112, 940 // regions - 44), height=76
     ).facet(
         row=alt.Row("origin:N", title="From", header=header(labelAngle=0, labelAlign="left")),
         column=alt.Column(
@@ -245,18 +253,20 @@ def flows(data: Any, regions: int) -> Any:
     return matrix.resolve_scale(y="independent")
 
 
-def backtest(data: Any, target: str) -> Any:
-    ahead = alt.X(
+def draw_backtest(data: Any, target: str) -> Any:
+    horizon_axis = alt.X(
         "horizon:Q",
         title="Years ahead",
         axis=alt.Axis(tickMinStep=1, grid=False),
         scale=alt.Scale(zero=False),
     )
-    base = alt.Chart(data).encode(ahead, _amount("error", "Error of the median, %", zero=True))
-    colour, dash = _lines("model")
+    base = alt.Chart(data).encode(
+        horizon_axis, _value_axis("error", "Error of the median, %", zero=True)
+    )
+    colour, dash = _line_encodings("model")
     dots = base.mark_circle(opacity=1).encode(
-        alt.Fill("model:N", scale=alt.Scale(range=_SERIES), legend=None),
-        tooltip=["model:N", *_tips("error", "crps", "coverage")],
+        alt.Fill("model:N", scale=alt.Scale(range=_SERIES_COLOURS), legend=None),
+        tooltip=["model:N", *_tooltips("error", "crps", "coverage")],
     )
     title = MEASURES.get(target, (target.replace("_", " ").capitalize(),))[0]
     return alt.layer(
@@ -264,27 +274,27 @@ def backtest(data: Any, target: str) -> Any:
     ).resolve_scale(fill="independent")
 
 
-def nowcast(data: Any, component: str) -> Any:
-    base, unit = alt.Chart(data).encode(_years("time")), "Events in the month or quarter"
+def draw_nowcast(data: Any, component: str) -> Any:
+    base, unit = alt.Chart(data).encode(_year_axis("time")), "Events in the month or quarter"
     trend = (
         base.transform_filter("isValid(datum.trend)")
         .mark_line(color=RED)
-        .encode(_amount("trend", unit))
+        .encode(_value_axis("trend", unit))
     )
-    turns = base.transform_filter("isValid(datum.turning_point)").mark_point(
+    turning_points = base.transform_filter("isValid(datum.turning_point)").mark_point(
         color=RED, size=90, shape="diamond"
     )
     layers = (
-        *_bands(base, unit),
+        *_fan_layers(base, unit),
         trend,
-        turns.encode(_amount("trend", unit), tooltip="turning_point:N"),
+        turning_points.encode(_value_axis("trend", unit), tooltip="turning_point:N"),
     )
     return alt.layer(
         *layers, title=f"{component.replace('_', ' ').capitalize()}: counts and trend", height=260
     )
 
 
-def convergence(data: Any) -> Any:
+def draw_convergence(data: Any) -> Any:
     rhat = alt.X(
         "rhat:Q",
         title="R-hat of each parameter",
@@ -297,7 +307,7 @@ def convergence(data: Any) -> Any:
     dots = (
         alt.Chart(data)
         .mark_circle(color=BLUE, size=45)
-        .encode(rhat, names, tooltip=["parameter:N", *_tips("rhat", "ess_bulk")])
+        .encode(rhat, names, tooltip=["parameter:N", *_tooltips("rhat", "ess_bulk")])
     )
     limit = alt.Chart(data).transform_aggregate(rows="count()").transform_calculate(rhat="1.05")
     return alt.layer(

@@ -1,4 +1,4 @@
-"""The figures behind the charts: summaries of a results file, never its trajectories."""
+"""Computes the numbers behind the charts, as summaries of a results file."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from popproj.report.past import interval_of, observed_counts, observed_indicators
+from popproj.report.past import compute_observed_indicators, interval_of, read_observed_counts
 from popproj.store.results import Results
 from popproj.store.views import EVERYWHERE
 
 SOURCES = ("Fertility", "Mortality", "Moves between regions", "International migration")
-REST = "Chance and interplay"
+UNEXPLAINED = "Chance and interplay"
 _EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
 _AREAS = f"(SELECT area, region FROM areas WHERE area IN (region, '{EVERYWHERE}'))"
 _QUANTILES = ("q025", "q10", "median", "q90", "q975")
@@ -19,7 +19,11 @@ _QUANTILES = ("q025", "q10", "median", "q90", "q975")
 
 @dataclass(frozen=True)
 class Figures:
-    """A frame is empty if the results lack what it needs. Most have `area`."""
+    """The data of each chart, computed from the results when first needed.
+
+    Most frames have the column `area`. A frame for an optional part of the results is empty if they
+    lack that part.
+    """
 
     results: Results
 
@@ -33,6 +37,7 @@ class Figures:
 
     @cached_property
     def areas(self) -> list[str]:
+        """The whole country and its regions, or for a single fit the areas that have rates."""
         if "accounts" in self.tables:
             regions = self.results.sql("SELECT DISTINCT region FROM areas ORDER BY 1")
             return [EVERYWHERE, *regions.to_series()]
@@ -40,6 +45,7 @@ class Figures:
 
     @cached_property
     def accounts(self) -> pl.DataFrame:
+        """The baseline's demographic accounts, by area, trajectory and year."""
         sums = (
             "sum(COLUMNS('population_|births|deaths|internal_|migration|adjustment|person_years'))"
         )
@@ -50,41 +56,50 @@ class Figures:
 
     @cached_property
     def indicators(self) -> pl.DataFrame:
-        chosen = "WHERE indicator IN ('tfr', 'e0_female', 'e0_male')"
+        """Total fertility and life expectancy, by area, trajectory and year."""
+        where = "WHERE indicator IN ('tfr', 'e0_female', 'e0_male')"
         return self.results.sql(
             f"""SELECT region AS area, trajectory, year, indicator AS measure, value
-                FROM indicators {chosen}
+                FROM indicators {where}
                 UNION ALL SELECT '{EVERYWHERE}', trajectory, year, indicator, value
-                FROM national_indicators {chosen}"""
+                FROM national_indicators {where}"""
         )
 
     @cached_property
     def fans(self) -> pl.DataFrame:
-        """measure, area and year, with `observed` or the quantiles. Events are a year's."""
+        """Observed values and projected quantiles, by measure, area and year.
+
+        A row has either `observed` or the quantiles. Events are counted per year.
+        """
         step, year = self.settings["step"], pl.col("year")
         first = self.accounts.filter(year=self.settings["base_year"])
         parts: list[tuple[pl.DataFrame, str | pl.Expr, pl.Expr, pl.Expr]] = [
             (first, "population", year, pl.col("population_start")),
             (self.accounts, "population", year + step, pl.col("population_end")),
-            *((self.accounts, own, year + (step - 1) / 2, pl.col(own) / step) for own in _EVENTS),
+            *(
+                (self.accounts, event, year + (step - 1) / 2, pl.col(event) / step)
+                for event in _EVENTS
+            ),
             (self.indicators, pl.col("measure"), year + (step - 1) / 2, pl.col("value")),
         ]
         future = pl.concat(
-            _fan(
+            _quantiles_by(
                 frame.select(
                     "area",
                     measure=pl.lit(name) if isinstance(name, str) else name,
-                    year=when * 1.0,
+                    year=time * 1.0,
                     value=value,
                 ),
                 "measure",
                 "area",
                 "year",
             )
-            for frame, name, when, value in parts
+            for frame, name, time, value in parts
         )
         active = future.filter(pl.col("q975") > 0)["measure"].unique().to_list()
-        past = pl.concat([observed_counts(self.results), observed_indicators(self.results)])
+        past = pl.concat(
+            [read_observed_counts(self.results), compute_observed_indicators(self.results)]
+        )
         return (
             pl.concat([past, future], how="diagonal")
             .filter(pl.col("measure").is_in(active))
@@ -93,7 +108,10 @@ class Figures:
 
     @cached_property
     def pyramids(self) -> pl.DataFrame:
-        """Five-year groups in the end year, with the base year as `observed`."""
+        """Quantiles of the end year's population by area, sex and five-year age group.
+
+        `observed` is the base year's population.
+        """
         # Without a limit, DuckDB would keep the whole table in memory as it scans it.
         people = self.results.sql(
             f"""SET memory_limit = '600MB'; SET threads = 2;
@@ -106,11 +124,11 @@ class Figures:
         )
         keys, is_base = ("area", "sex", "age"), pl.col("year") == self.settings["base_year"]
         base = people.filter(is_base).select(*keys, observed="value")
-        return _fan(people.filter(~is_base), *keys).join(base, on=keys).sort(keys)
+        return _quantiles_by(people.filter(~is_base), *keys).join(base, on=keys).sort(keys)
 
     @cached_property
     def growth(self) -> pl.DataFrame:
-        """Means, which add up as medians do not."""
+        """Mean yearly growth by component. Means add up to the total, and medians would not."""
         parts = {
             "Births less deaths": pl.col("births") - pl.col("deaths"),
             SOURCES[2]: pl.col("internal_in") - pl.col("internal_out"),
@@ -118,7 +136,7 @@ class Figures:
             "Adjustment": pl.col("adjustment"),
         }
         means = self.accounts.group_by("area", "year").agg(
-            **{name: own.mean() / self.settings["step"] for name, own in parts.items()}
+            **{name: change.mean() / self.settings["step"] for name, change in parts.items()}
         )
         long = means.unpivot(index=["area", "year"], variable_name="part")
         long = long.filter((pl.col("value").abs() > 1e-6).any().over("area", "part"))
@@ -131,36 +149,41 @@ class Figures:
         """Each source's share of the variance of the population, by a regression on its rates."""
         step, years = self.settings["step"], self.accounts["year"].unique().sort()
         exposure = pl.col("person_years") + 1e-9
-        others = (exposure.max().over("trajectory", "year") - exposure).clip(0)
-        levels = self.indicators.group_by("area", "trajectory", "year").agg(
+        exposure_elsewhere = (exposure.max().over("trajectory", "year") - exposure).clip(0)
+        indicators_by_year = self.indicators.group_by("area", "trajectory", "year").agg(
             tfr=pl.col("value").filter(measure="tfr").mean(),
             e0=pl.col("value").filter(pl.col("measure") != "tfr").mean(),
         )
         is_region = pl.col("area") != EVERYWHERE
-        drivers = self.accounts.join(levels, on=["area", "trajectory", "year"]).select(
+        drivers = self.accounts.join(indicators_by_year, on=["area", "trajectory", "year"]).select(
             "area", "trajectory", "year", "population_end", "tfr", "e0",
-            coming=is_region * pl.col("internal_in") / (others + 1e-9),
+            coming=is_region * pl.col("internal_in") / (exposure_elsewhere + 1e-9),
             going=is_region * pl.col("internal_out") / exposure,
             arrivals="immigration", departures=pl.col("emigration") / exposure,
         )  # fmt: skip
         rows = []
-        for last in years.gather([min(4 // step, len(years) - 1), len(years) // 2, -1]).unique():
+        for last_year in years.gather(
+            [min(4 // step, len(years) - 1), len(years) // 2, -1]
+        ).unique():
             means = (
-                drivers.filter(pl.col("year") <= last)
+                drivers.filter(pl.col("year") <= last_year)
                 .group_by("area", "trajectory")
                 .agg(
-                    pl.col("population_end").filter(year=last).first(),
+                    pl.col("population_end").filter(year=last_year).first(),
                     pl.exclude("year", "population_end").mean(),
                 )
             )
-            for (area,), own in means.sort("area", "trajectory").group_by("area"):
-                shares = _variance_shares(own.drop("area", "trajectory").fill_null(0).to_numpy())
-                rows += [(area, last + step, name, share) for name, share in shares.items()]
+            for (area,), area_means in means.sort("area", "trajectory").group_by("area"):
+                shares = _variance_shares(
+                    area_means.drop("area", "trajectory").fill_null(0).to_numpy()
+                )
+                rows += [(area, last_year + step, name, share) for name, share in shares.items()]
         schema = {"area": pl.String, "year": pl.Int32, "part": pl.String, "value": pl.Float64}
         return pl.DataFrame(rows, schema, orient="row").sort("area", "year", maintain_order=True)
 
     @cached_property
     def scenarios(self) -> pl.DataFrame:
+        """Quantiles of the population by scenario, area and year, if there are scenarios."""
         if "accounts" not in self.tables or self.results.sql("FROM scenarios").height < 2:
             return pl.DataFrame()
         people = self.results.sql(
@@ -169,11 +192,14 @@ class Figures:
                 GROUP BY scenario, area, year, trajectory""",
             {"step": self.settings["step"]},
         )
-        return _fan(people, "scenario", "area", "year").sort("area", "scenario", "year")
+        return _quantiles_by(people, "scenario", "area", "year").sort("area", "scenario", "year")
 
     @cached_property
     def rates(self) -> pl.DataFrame:
-        """The last fitted year by age. The country has none, since models are fitted by region."""
+        """Direct and fitted rates by age, in each component's last observed year.
+
+        There are none for the whole country if the models are fitted by region.
+        """
         return self.results.sql(
             f"""SELECT component, kind, coalesce(region, '{EVERYWHERE}') AS area, year,
                        coalesce(sex, 'all') AS sex, coalesce(age, 0) AS age,
@@ -185,7 +211,7 @@ class Figures:
 
     @cached_property
     def flows(self) -> pl.DataFrame:
-        """Moves a year for each single year of age, between the largest regions."""
+        """Observed and projected moves between the largest regions, per year and year of age."""
         if "flow_profiles" not in self.tables:
             return pl.DataFrame()
         future = self.results.sql("FROM flow_profiles")
@@ -214,6 +240,7 @@ class Figures:
 
     @cached_property
     def convergence(self) -> pl.DataFrame:
+        """The R-hat, capped at 9, and the bulk effective sample size of each parameter."""
         if "diagnostics" not in self.tables:
             return pl.DataFrame()
         return self.results.sql(
@@ -224,6 +251,7 @@ class Figures:
 
     @cached_property
     def scores(self) -> pl.DataFrame:
+        """A backtest's scores by target, model and horizon, at each target's finest level."""
         if "held_out" not in self.tables:
             return pl.DataFrame()
         return self.results.sql(
@@ -238,6 +266,7 @@ class Figures:
 
     @cached_property
     def nowcasts(self) -> pl.DataFrame:
+        """Each monthly or quarterly series with its trend, and any forecast's quantiles."""
         if "trend" not in self.tables:
             return pl.DataFrame()
         time = "year + (month - 0.5) / 12 AS time"
@@ -250,26 +279,33 @@ class Figures:
         paths = self.results.sql(
             f"SELECT 'series' AS component, {time}, count AS value FROM forecast"
         )
-        return pl.concat([series, _fan(paths, "component", "time")], how="diagonal").sort("time")
+        return pl.concat([series, _quantiles_by(paths, "component", "time")], how="diagonal").sort(
+            "time"
+        )
 
 
-def _fan(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
+def _quantiles_by(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
+    """Compute the quantiles of `value` within each group of `keys`."""
     levels = dict(zip(_QUANTILES, (0.025, 0.1, 0.5, 0.9, 0.975), strict=True))
     return frame.group_by(keys).agg(
-        **{name: pl.col("value").quantile(own, "linear") for name, own in levels.items()}
+        **{name: pl.col("value").quantile(level, "linear") for name, level in levels.items()}
     )
 
 
 def _variance_shares(table: np.ndarray) -> dict[str, float]:
-    """Pratt's shares, from [trajectory, outcome and then drivers]. None if little varies."""
+    """Split the variance of an outcome among its sources, by Pratt's measure.
+
+    `table` is [trajectory, variable], with the outcome first and then the drivers. The result is
+    empty if there are under 30 trajectories, or if the outcome hardly varies.
+    """
     relative = (table - table.mean(axis=0)) / (np.abs(table).mean(axis=0) + 1e-300)
     covariance = relative.T @ relative / len(table)
     if len(table) < 30 or covariance[0, 0] < 1e-18:
         return {}
-    # The ridge keeps a rate that only echoes the age structure from taking the credit.
+    # The ridge penalty gives little share to a rate that varies only with the age structure.
     ridge = 3e-4**2 * np.eye(len(covariance) - 1)
     slopes = np.linalg.solve(covariance[1:, 1:] + ridge, covariance[1:, 0])
     shares = slopes * covariance[1:, 0] / covariance[0, 0]
     # A source that offsets another has a negative share, which a bar cannot show.
     parts = np.maximum([*np.add.reduceat(shares, [0, 1, 2, 4]), 1 - shares.sum()], 0)
-    return dict(zip((*SOURCES, REST), parts / parts.sum(), strict=True))
+    return dict(zip((*SOURCES, UNEXPLAINED), parts / parts.sum(), strict=True))

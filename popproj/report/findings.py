@@ -1,50 +1,53 @@
-"""The findings in plain words."""
+"""Describes a projection's main findings in sentences."""
 
 import polars as pl
 
-from popproj.report.figures import REST, Figures
+from popproj.report.figures import UNEXPLAINED, Figures
 
 
-def findings(figures: Figures) -> dict[str, list[str]]:
-    """A few sentences for each area."""
+def describe_findings(figures: Figures) -> dict[str, list[str]]:
+    """Return a few sentences for each area."""
     base, end = figures.settings["base_year"], figures.settings["end_year"]
     fans = figures.fans.drop_nulls("median").partition_by("area", as_dict=True)
     growth = (
         figures.growth.group_by("area", "part").agg(pl.col("value").mean()).sort("area", "part")
     )
-    ends = (
+    outcomes = (
         figures.accounts.sort("year")
         .group_by("area", "trajectory")
         .agg(grows=pl.col("population_end").last() > pl.col("population_start").first())
     )
-    chances = dict(ends.group_by("area").agg(pl.col("grows").mean()).iter_rows())
+    growth_probabilities = dict(outcomes.group_by("area").agg(pl.col("grows").mean()).iter_rows())
     is_old = pl.col("age") >= 65
-    old = figures.pyramids.group_by("area").agg(
-        pl.col(own).filter(is_old).sum() / pl.col(own).sum() for own in ("observed", "median")
+    old_shares = figures.pyramids.group_by("area").agg(
+        pl.col(column).filter(is_old).sum() / pl.col(column).sum()
+        for column in ("observed", "median")
     )
     sentences = {}
-    for area, before, after in old.fill_nan(None).iter_rows():
-        own = fans[area,]
-        first, last = own.filter(measure="population")[[0, -1]].to_dicts()
+    for area, base_share, end_share in old_shares.fill_nan(None).iter_rows():
+        area_fans = fans[area,]
+        first, last = area_fans.filter(measure="population")[[0, -1]].to_dicts()
         lines = [
             f"The population goes from {first['median']:,.0f} in {base} "
-            f"to about {_people(last['median'])} in {end}."
-            + _interval(last, " There is an 80% chance that it will be between {} and {}."),
+            f"to about {_format_people(last['median'])} in {end}."
+            + _format_interval(last, " There is an 80% chance that it will be between {} and {}."),
         ]
         if last["q10"] < last["q90"]:
             lines.append(
-                f"The chance that it will be larger than in {base} is {_chance(chances[area])}."
+                f"The chance that it will be larger than in {base} is "
+                f"{_format_probability(growth_probabilities[area])}."
             )
         if parts := [
-            f"{_signed(value)} from {part.lower()}"
+            f"{_format_signed(value)} from {part.lower()}"
             for _, part, value in growth.filter(area=area).iter_rows()
         ]:
-            lines.append(f"The mean change in a year is {_listed(parts)}.")
-        if before is not None and after is not None:
+            lines.append(f"The mean change in a year is {_join_with_and(parts)}.")
+        if base_share is not None and end_share is not None:
             lines.append(
-                f"People of 65 and over are {before:.0%} in {base}, and about {after:.0%} in {end}."
+                f"People of 65 and over are {base_share:.0%} in {base}, "
+                f"and about {end_share:.0%} in {end}."
             )
-        for row in own.filter(measure="tfr").tail(1).to_dicts():
+        for row in area_fans.filter(measure="tfr").tail(1).to_dicts():
             bounds = f" (80% interval {row['q10']:.2f} to {row['q90']:.2f})" * (
                 row["q10"] < row["q90"]
             )
@@ -52,7 +55,7 @@ def findings(figures: Figures) -> dict[str, list[str]]:
                 f"By then, total fertility is about {row['median']:.2f} children per woman{bounds}."
             )
         sources = figures.uncertainty.filter(
-            pl.col("part") != REST, pl.col("value") > 0.2, area=area, year=end
+            pl.col("part") != UNEXPLAINED, pl.col("value") > 0.2, area=area, year=end
         )
         for _, _, part, share in sources.top_k(1, by="value").iter_rows():
             lines.append(
@@ -63,21 +66,27 @@ def findings(figures: Figures) -> dict[str, list[str]]:
     return sentences
 
 
-def _people(count: float) -> str:
+def _format_people(count: float) -> str:
+    """Format a count to three significant figures."""
     return f"{float(f'{count:.3g}'):,.0f}"
 
 
-def _signed(count: float) -> str:
-    return ("+" if count >= 0 else "\u2212") + _people(abs(count))
+def _format_signed(count: float) -> str:
+    return ("+" if count >= 0 else "\u2212") + _format_people(abs(count))
 
 
-def _interval(row: dict[str, float], text: str) -> str:
-    return text.format(_people(row["q10"]), _people(row["q90"])) if row["q10"] < row["q90"] else ""
+def _format_interval(row: dict[str, float], text: str) -> str:
+    """Fill `text` with the 80% interval, or return "" if the interval has no width."""
+    return (
+        text.format(_format_people(row["q10"]), _format_people(row["q90"]))
+        if row["q10"] < row["q90"]
+        else ""
+    )
 
 
-def _chance(share: float) -> str:
+def _format_probability(share: float) -> str:
     return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
-def _listed(parts: list[str]) -> str:
+def _join_with_and(parts: list[str]) -> str:
     return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))

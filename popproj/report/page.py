@@ -1,4 +1,4 @@
-"""`report.html`: one file, with its scripts and figures inside."""
+"""Writes `report.html`, a single file that contains its scripts and data."""
 
 import json
 import re
@@ -14,13 +14,13 @@ from jinja2 import Environment, PackageLoader
 
 from popproj.report import designs, gallery
 from popproj.report.figures import Figures
-from popproj.report.findings import findings
+from popproj.report.findings import describe_findings
 from popproj.store.layout import CAVEATS, FILE_NAME, REPORT_NAME
 from popproj.store.views import EVERYWHERE
 from popproj.tables.saving import saving
 from popproj.tables.schemas import COMPONENTS
 
-# A warning starts with its file, whose folder is no business of a reader.
+# A warning starts with a file's path, whose folder should not appear in a shared report.
 _FOLDER = re.compile(r"^(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
 _TITLES = {
     "run": "Population projection",
@@ -30,39 +30,41 @@ _TITLES = {
 }
 
 
-class _Section(NamedTuple):
+class _ReportSection(NamedTuple):
+    """A section of the page. `layout` is a CSS class of the template."""
+
     panels: Callable[[Figures], Iterator[gallery.Panel]]
     title: str
     text: str
     layout: str = "grid"
 
 
-_OF_A_RUN = (
-    _Section(
+_RUN_SECTIONS = (
+    _ReportSection(
         gallery.fans,
         "Past and future",
         "Dots are observations, or for life expectancy the model's estimates. The line is the "
         "median of the possible futures; the darker band holds 80% of them, and the lighter 95%.",
     ),
-    _Section(
+    _ReportSection(
         gallery.structure,
         "Ages and growth",
         "The thin lines across the bars are 80% intervals.",
         "halves",
     ),
-    _Section(
+    _ReportSection(
         gallery.uncertainty,
         "Uncertainty",
         "How much of the spread between futures goes with each component's own rates.",
         "whole",
     ),
-    _Section(
+    _ReportSection(
         gallery.scenarios,
         "Scenarios",
         "All use the same random numbers, so only their assumptions differ.",
         "whole",
     ),
-    _Section(
+    _ReportSection(
         gallery.flows,
         "Moves between regions, by age",
         "Moves a year at each single age, between the largest regions. Lines and bands are for the "
@@ -71,28 +73,28 @@ _OF_A_RUN = (
         "scroll",
     ),
 )
-_OF_ANY = (
-    _Section(
+_COMMON_SECTIONS = (
+    _ReportSection(
         gallery.rates,
         "Modelled and observed rates",
         "Dots are counts over people at risk. Lines and bands are the model's median and 80% "
         "interval, which smooth over chance where counts are small. Mortality has a log scale, "
         "on which ages without deaths have no dot.",
     ),
-    _Section(
+    _ReportSection(
         gallery.nowcasts,
         "Nowcast",
         "The red line is the smoothed trend, and diamonds are its turning points.",
         "whole",
     ),
-    _Section(
+    _ReportSection(
         gallery.convergence,
         "Convergence",
         "R-hat is near 1 where the sampler's chains agree.",
         "whole",
     ),
 )
-_BACKTEST = _Section(
+_BACKTEST_SECTION = _ReportSection(
     gallery.backtests,
     "Backtest",
     "Forecasts from earlier years against what happened: absolute errors over the observed "
@@ -106,49 +108,56 @@ def write_report(
     *,
     backtest: gallery.ResultsSource | None = None,
 ) -> Path:
-    """By default beside the results. A backtest in their folder `backtest` is shown too."""
+    """Write the HTML report, by default beside the results, and return its path.
+
+    It also shows the results of `backtest`, or else a backtest in the subfolder `backtest`.
+    """
     figures = Figures(gallery.as_results(results))
     record, folder = figures.results.record, figures.results.path.parent
-    is_run, scored = record["command"] == "run", figures
+    is_run, backtest_figures = record["command"] == "run", figures
     if backtest is not None or (folder / "backtest" / FILE_NAME).is_file():
-        scored = Figures(gallery.as_results(backtest or folder / "backtest"))
-        scored.results.require("backtest")
+        backtest_figures = Figures(gallery.as_results(backtest or folder / "backtest"))
+        backtest_figures.results.require("backtest")
     sections = []
     charts: list[dict[str, Any]] = []
-    for section in (*(_OF_A_RUN if is_run else ()), _BACKTEST, *_OF_ANY):
+    for section in (*(_RUN_SECTIONS if is_run else ()), _BACKTEST_SECTION, *_COMMON_SECTIONS):
         panels = [
-            own
-            for own in section.panels(scored if section is _BACKTEST else figures)
-            if own.figures.height
+            panel
+            for panel in section.panels(
+                backtest_figures if section is _BACKTEST_SECTION else figures
+            )
+            if panel.figures.height
         ]
         numbers = range(len(charts), len(charts) + len(panels))
-        charts += [_embedded(own, figures.areas) for own in panels]
+        charts += [_embed_panel(panel, figures.areas) for panel in panels]
         if panels:
             sections.append(
                 {
                     **section._asdict(),
                     "charts": numbers,
-                    "table": _scores(scored) if section is _BACKTEST else None,
+                    "table": _tabulate_scores(backtest_figures)
+                    if section is _BACKTEST_SECTION
+                    else None,
                 }
             )
-    said = findings(figures) if is_run else {}
-    page = _template().render(
+    sentences = describe_findings(figures) if is_run else {}
+    page = _load_template().render(
         title=_TITLES[record["command"]],
         settings=figures.results.configuration.get("projection") if is_run else None,
         record=record,
-        caveats=[own for own in figures.results.warnings if own.startswith(CAVEATS)],
-        warnings=[_FOLDER.sub("", own) for own in figures.results.warnings],
-        findings=said.get(EVERYWHERE, []),
+        caveats=[warning for warning in figures.results.warnings if warning.startswith(CAVEATS)],
+        warnings=[_FOLDER.sub("", warning) for warning in figures.results.warnings],
+        findings=sentences.get(EVERYWHERE, []),
         areas=figures.areas,
         sections=sections,
-        assumptions=_assumptions(figures.results.configuration),
+        assumptions=_list_assumptions(figures.results.configuration),
         versions=json.loads(record["versions"]),
         hashes=json.loads(record["input_hashes"]),
         content={
             "charts": charts,
             "areas": figures.areas,
-            "findings": [said.get(own, []) for own in figures.areas],
-            "largest": _largest(figures),
+            "findings": [sentences.get(area, []) for area in figures.areas],
+            "largest": _largest_region_index(figures),
         },
         library=vl_convert.javascript_bundle(
             "window.vegaEmbed = vegaEmbed;", vl_version=".".join(alt.SCHEMA_VERSION.split(".")[:2])
@@ -160,14 +169,17 @@ def write_report(
     return out
 
 
-def _template() -> Any:
+def _load_template() -> Any:
     templates = Environment(loader=PackageLoader("popproj.report", ""), autoescape=True)
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
     return templates.get_template("page.html.jinja")
 
 
-def _embedded(panel: gallery.Panel, areas: list[str]) -> dict[str, Any]:
-    """The specification, and the figures as columns: for each area in turn, or once for all."""
+def _embed_panel(panel: gallery.Panel, areas: list[str]) -> dict[str, Any]:
+    """Return a chart's specification and its data by column, for the page's script.
+
+    The data are given for each of `areas` in turn, or once if they have no area.
+    """
     chart = panel.design(alt.NamedData("figures"))
     if not isinstance(chart, alt.FacetChart):
         chart = chart.properties(
@@ -175,19 +187,19 @@ def _embedded(panel: gallery.Panel, areas: list[str]) -> dict[str, Any]:
         )
     amounts = pl.selectors.float() - pl.selectors.by_name("year", "time", require_all=False)
     frame = panel.figures.fill_nan(None).with_columns(amounts.round_sig_figs(5))
-    embedded = {"spec": designs.styled(chart).to_dict(validate=False)}
+    embedded = {"spec": designs.apply_style(chart).to_dict(validate=False)}
     if "area" not in frame.columns:
         return embedded | {"columns": frame.to_dict(as_series=False)}
     parts = frame.partition_by("area", as_dict=True, include_key=False)
     return embedded | {
         "byArea": [
-            parts[own,].to_dict(as_series=False) if (own,) in parts else None for own in areas
+            parts[area,].to_dict(as_series=False) if (area,) in parts else None for area in areas
         ]
     }
 
 
-def _largest(figures: Figures) -> int:
-    """The region that stands in where a chart has no figures for the country."""
+def _largest_region_index(figures: Figures) -> int:
+    """Find the largest region, which a chart shows if it has no data for the whole country."""
     if "accounts" not in figures.tables:
         return 0
     sizes = (
@@ -198,38 +210,39 @@ def _largest(figures: Figures) -> int:
     return figures.areas.index(sizes.sort("observed", "area")["area"][-1])
 
 
-def _scores(figures: Figures) -> list[tuple[str, ...]]:
+def _tabulate_scores(figures: Figures) -> list[tuple[str, ...]]:
+    """Tabulate each model's scores, averaged over horizons. The first row is the header."""
     means = figures.scores.group_by("target", "model", maintain_order=True).agg(
         pl.col("error", "crps", "coverage").mean()
     )
     rows = [
-        (target, model, *("" if own is None else f"{own:,.1f}" for own in values))
+        (target, model, *("" if value is None else f"{value:,.1f}" for value in values))
         for target, model, *values in means.iter_rows()
     ]
     return [("Figure", "Model", "Error, %", "CRPS, people", "Inside the 80% interval, %"), *rows]
 
 
-def _assumptions(configuration: dict[str, Any]) -> dict[str, list[str]]:
-    """Every setting that says something, as `key = value`."""
+def _list_assumptions(configuration: dict[str, Any]) -> dict[str, list[str]]:
+    """List each section's settings as `key = value`, without empty ones and routine defaults."""
 
-    def lines(value: Any, key: str) -> Iterator[str]:
+    def flatten(value: Any, key: str) -> Iterator[str]:
         if isinstance(value, dict) or (
             isinstance(value, list) and value and isinstance(value[0], dict)
         ):
-            for name, own in (
+            for name, member in (
                 value.items() if isinstance(value, dict) else enumerate(value, start=1)
             ):
-                if not (key and _UNREMARKABLE.get(str(name), ...) == own):
-                    yield from lines(own, f"{key}.{name}" if key else str(name))
+                if not (key and _DEFAULTS_NOT_SHOWN.get(str(name), ...) == member):
+                    yield from flatten(member, f"{key}.{name}" if key else str(name))
         elif value not in (None, []):
             is_file = isinstance(value, str) and Path(value).is_absolute()
             yield f"{key} = {Path(value).name if is_file else value}"
 
     ordered = sorted(configuration, key=lambda name: name not in COMPONENTS)
-    return {name: own for name in ordered if (own := list(lines(configuration[name], "")))}
+    return {name: lines for name in ordered if (lines := list(flatten(configuration[name], "")))}
 
 
-_UNREMARKABLE = {
+_DEFAULTS_NOT_SHOWN = {
     "age_at": "event", "kind": "moves", "interval": 1, "rounding": 1, "is_mixed": False,
     "net": False, "turnover": 0.03, "from_year": 1000, "to_year": 2999, "control": True,
 }  # fmt: skip

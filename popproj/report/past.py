@@ -1,4 +1,7 @@
-"""What was observed, in the terms of the charts. Frames have `area`, with the country as one."""
+"""Reads observed counts and indicators from the results, for the charts.
+
+Each frame has the column `area`, which is a region or the whole country.
+"""
 
 import numpy as np
 import polars as pl
@@ -9,7 +12,7 @@ from popproj.store.views import EVERYWHERE
 from popproj.tables.ages import AgeGroups
 
 _COUNTS = f"""
-WITH own AS (
+WITH regional AS (
     SELECT table_name AS measure, region, year, count FROM history
     WHERE table_name NOT IN ('exposure', 'internal_migration')
     UNION ALL
@@ -19,11 +22,12 @@ WITH own AS (
 )
 SELECT measure, CASE WHEN grouping(region) THEN '{EVERYWHERE}' ELSE region END AS area, year,
        CASE WHEN count(count) = count(*) THEN sum(count) END AS observed
-FROM own GROUP BY GROUPING SETS ((measure, region, year), (measure, year))
+FROM regional GROUP BY GROUPING SETS ((measure, region, year), (measure, year))
 """
 
 
 def interval_of(results: Results, table: str) -> int:
+    """Return the length in years of an input table's periods."""
     data = results.configuration["data"]
     return int(
         data.get(table, data.get("internal_migration", {}) if "internal" in table else {}).get(
@@ -32,18 +36,24 @@ def interval_of(results: Results, table: str) -> int:
     )
 
 
-def observed_counts(results: Results) -> pl.DataFrame:
-    """measure, area, year and observed. Longer periods give their yearly mean, at their middle."""
+def read_observed_counts(results: Results) -> pl.DataFrame:
+    """Read the observed populations and events, as measure, area, year and observed.
+
+    A period of several years gives its yearly mean, dated at its middle.
+    """
     has_flows = "internal_out" not in results.configuration["data"]
     counts = results.sql(_COUNTS, {"has_flows": has_flows}).drop_nulls()
-    intervals = {own: interval_of(results, own) for own in counts["measure"].unique()}
+    intervals = {measure: interval_of(results, measure) for measure in counts["measure"].unique()}
     interval = pl.col("measure").replace_strict(intervals, default=1)
     return counts.with_columns(pl.col("observed") / interval, pl.col("year") + (interval - 1) / 2)
 
 
-def observed_indicators(results: Results) -> pl.DataFrame:
-    """Total fertility from the direct rates. Life expectancy is from the fitted ones, since a
-    small region may have no deaths at some ages."""
+def compute_observed_indicators(results: Results) -> pl.DataFrame:
+    """Compute past total fertility and life expectancy, as measure, area, year and observed.
+
+    Total fertility is from the direct rates. Life expectancy is from the fitted ones, since a small
+    region may have no deaths at some ages.
+    """
     rates = results.sql(
         """FROM rates WHERE stage = 'fitted' AND kind = 'rate'
            AND component IN ('fertility', 'mortality')"""
@@ -53,7 +63,7 @@ def observed_indicators(results: Results) -> pl.DataFrame:
     )
     keys = ["component", "sex", "year", "age", "age_group"]
     if "exposure" in rates.columns:
-        # Where nobody is of an age, the regions count equally.
+        # At an age with no exposure anywhere, the regions have equal weights.
         weight = (pl.col("exposure").fill_null(0) + 1e-9) * pl.col("rate").is_not_null()
         nation = rates.group_by(keys).agg(
             rate=(pl.col("rate") * weight).sum() / weight.sum(), area=pl.lit(EVERYWHERE)
@@ -69,14 +79,16 @@ def observed_indicators(results: Results) -> pl.DataFrame:
             }
         )
     ]
-    for (component, sex), own in rates.sort("area", "year", "age").group_by("component", "sex"):
-        ages = AgeGroups.from_labels(own["age_group"].fill_null("25").unique())
-        values = own["rate"].to_numpy().reshape(-1, len(ages))
+    for (component, sex), schedules in rates.sort("area", "year", "age").group_by(
+        "component", "sex"
+    ):
+        ages = AgeGroups.from_labels(schedules["age_group"].fill_null("25").unique())
+        values = schedules["rate"].to_numpy().reshape(-1, len(ages))
         if component == "fertility":
             measure, observed = "tfr", indicators.total_fertility(np.nan_to_num(values), ages)
         else:
             measure, observed = f"e0_{sex}", indicators.life_expectancy(np.nan_to_num(values), ages)
-        cells = own.gather_every(len(ages)).select(
+        cells = schedules.gather_every(len(ages)).select(
             measure=pl.lit(measure), area="area", year=pl.col("year") * 1.0
         )
         frames.append(cells.with_columns(observed=observed).filter(np.isfinite(values).any(axis=1)))
