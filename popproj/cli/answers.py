@@ -11,11 +11,12 @@ from popproj.tables.saving import csv_safe, saving
 
 
 def write(answer: pl.DataFrame, out: Path) -> None:
-    """As Parquet if the name says so, and otherwise as CSV."""
+    """Write a table as Parquet if the file's name ends in .parquet, and otherwise as CSV."""
     (write_parquet if out.suffix == ".parquet" else write_csv)(answer, out)
 
 
 def write_csv(answer: pl.DataFrame, out: Path | None) -> None:
+    """Write a table as CSV, to standard output if `out` is None."""
     for column in answer:
         if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Duration):
             fault = f"CSV cannot hold column {column.name!r}, a {column.dtype}"

@@ -1,4 +1,7 @@
-"""The commands and their options. Each imports what it needs when called, to keep --help quick."""
+"""The main commands, and the program's entry point.
+
+Each command imports what it needs when it is called, to keep --help quick.
+"""
 
 import signal
 import sys
@@ -18,7 +21,7 @@ from popproj.cli.options import (
     Seed,
     Settings,
     Trajectories,
-    overrides_from,
+    parse_overrides,
 )
 from popproj.errors import InputError, refuse
 
@@ -33,8 +36,8 @@ app.add_typer(result_commands.app)
 app.add_typer(flow_commands.app, name="flows")
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         from importlib.metadata import version
 
         typer.echo(f"popproj {version('popproj')}")
@@ -61,10 +64,10 @@ def demo(
     from popproj.cli import display
 
     display.note("The demo country is synthetic: its data are drawn from known rates.")
-    overrides = overrides_from(settings, trajectories=trajectories)
+    overrides = parse_overrides(settings, trajectories=trajectories)
     with display.progress_bars() as progress:
         results = popproj.demo(out, overrides=overrides, overwrite=overwrite, progress=progress)
-    display.run_summary(results, "Synthetic country")
+    display.show_run_summary(results, "Synthetic country")
     display.note(f"To use your own data, copy {out / 'projection.toml'} and the tables beside it.")
 
 
@@ -73,7 +76,7 @@ def check(config: ConfigFile, settings: Settings = None) -> None:
     """Validate a configuration and its tables, and show how well the history balances."""
     from popproj.cli import display
 
-    display.check_report(popproj.check(config, overrides=overrides_from(settings)))
+    display.show_check_report(popproj.check(config, overrides=parse_overrides(settings)))
 
 
 @app.command()
@@ -94,7 +97,7 @@ def run(
     """Fit every component, project the population and store the trajectories."""
     from popproj.cli import display
 
-    overrides = overrides_from(
+    overrides = parse_overrides(
         settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
     )
     with display.progress_bars() as progress:
@@ -107,7 +110,7 @@ def run(
             resume=resume,
             scheduler=scheduler,
         )
-    display.run_summary(results, "Projection")
+    display.show_run_summary(results, "Projection")
 
 
 @app.command()
@@ -128,14 +131,14 @@ def fit(
     """Fit and forecast one component alone."""
     from popproj.cli import display
 
-    overrides = overrides_from(
+    overrides = parse_overrides(
         settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
     )
     with display.progress_bars() as progress:
         results = popproj.fit(
             config, component, out, overrides=overrides, overwrite=overwrite, progress=progress
         )
-    display.fit_summary(results)
+    display.show_fit_summary(results)
 
 
 @app.command(context_settings={"allow_extra_args": True})
@@ -158,8 +161,8 @@ def backtest(
     """Forecast from earlier base years, and score the years that were held out."""
     from popproj.cli import display
 
-    if strays := [word for word in context.args if not word.isdecimal()]:
-        raise refuse("the command", f"{strays[0]!r} is not a year", "Write --origin 2006 2011")
+    if non_years := [word for word in context.args if not word.isdecimal()]:
+        raise refuse("the command", f"{non_years[0]!r} is not a year", "Write --origin 2006 2011")
     with display.progress_bars() as progress:
         results = popproj.backtest(
             config,
@@ -168,11 +171,11 @@ def backtest(
             component=component,
             horizon=horizon,
             models=model or (),
-            overrides=overrides_from(settings, trajectories=trajectories, seed=seed),
+            overrides=parse_overrides(settings, trajectories=trajectories, seed=seed),
             overwrite=overwrite,
             progress=progress,
         )
-    display.backtest_summary(results)
+    display.show_backtest_summary(results)
 
 
 @app.command()
@@ -206,7 +209,7 @@ def nowcast(
         seed=seed,
         overwrite=overwrite,
     )
-    display.nowcast_summary(results)
+    display.show_nowcast_summary(results)
 
 
 @app.command("import")
@@ -229,10 +232,10 @@ def import_table(
     if out and out.resolve() == file.resolve():
         raise refuse(str(out), "the tidy table would replace the export", "Choose another file")
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-    for key, value in overrides_from(settings).items():
+    for key, value in parse_overrides(settings).items():
         options = with_value(options, key.split(".", 2 if key.startswith("labels") else 1), value)
     result = popproj.import_table(file, keep_totals=keep_totals, **options)
-    display.imported(result)
+    display.show_import(result)
     if out:
         answers.write(result.table, out)
     else:
@@ -259,16 +262,17 @@ def plugins() -> None:
     """List the installed models and their options."""
     from popproj.cli import display
 
-    display.models(popproj.installed_models())
+    display.show_models(popproj.installed_models())
 
 
 def main() -> None:
-    # Leaving by an exception stops the workers and removes unfinished files.
+    """Run the command line. Invalid input is reported without a traceback, with exit code 2."""
+    # SIGTERM becomes an exception, which stops the workers and removes unfinished files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="popproj")
     except InputError as error:
         from popproj.cli import display
 
-        display.problems(error)
+        display.show_problems(error)
         sys.exit(2)

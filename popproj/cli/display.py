@@ -1,4 +1,4 @@
-"""What the terminal shows. Answers go to standard output, and all else to standard error."""
+"""Prints to the terminal: answers to standard output, and all else to standard error."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 1000
 _REGIONS_SHOWN = 25
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_MEASURES = {
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_MEASURE_TITLES = {
     "population": "Population",
     "tfr": "Total fertility",
     "e0_female": "Life expectancy, women",
@@ -31,39 +31,41 @@ _MEASURES = {
 }
 
 
-def _console(*, stderr: bool = False) -> Console:
-    # Users' text is never markup, and a file or a pipe has no edge at which to cut it.
+def _make_console(*, stderr: bool = False) -> Console:
+    # Users' text must not be read as markup, and output to a file or a pipe must not be wrapped.
     console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 100_000
     return console
 
 
-def _visible(text: str) -> str:
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+def _escape_controls(text: str) -> str:
+    """Escape control characters, so that text from a file cannot control the terminal."""
+    return _CONTROL_CHARACTER.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def note(text: str, style: str | None = None) -> None:
-    _console(stderr=True).print(_visible(text), style=style, soft_wrap=True)
+    """Print a message to standard error."""
+    _make_console(stderr=True).print(_escape_controls(text), style=style, soft_wrap=True)
 
 
 def warn(text: str) -> None:
     note(f"Warning: {text}", "bold red" if text.startswith(CAVEATS) else "yellow")
 
 
-def caveats(results: "Results") -> None:
-    """The warnings that must go wherever the figures do."""
+def show_caveats(results: "Results") -> None:
+    """Print the warnings that must accompany any use of the results."""
     for warning in results.warnings:
         if warning.startswith(CAVEATS):
             warn(warning)
 
 
-def _titled(title: str, results: "Results") -> str:
+def _mark_if_approximate(title: str, results: "Results") -> str:
     is_approximate = any(warning.startswith("APPROXIMATE") for warning in results.warnings)
     return f"{title} (approximate)" if is_approximate else title
 
 
-def problems(error: InputError) -> None:
+def show_problems(error: InputError) -> None:
     count = len(error.problems)
     note(f"{count} problem{'s' if count > 1 else ''} with the input:", "bold red")
     for problem in error.problems:
@@ -72,8 +74,11 @@ def problems(error: InputError) -> None:
 
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """Bars in a terminal; elsewhere, a line at the start and end of each stage."""
-    console = _console(stderr=True)
+    """Yield a progress callback, which takes a stage, the tasks done and their total.
+
+    In a terminal it draws bars. Elsewhere it prints a line at the start and end of each stage.
+    """
+    console = _make_console(stderr=True)
     if not console.is_terminal:
 
         def log(stage: str, done: int, total: int) -> None:
@@ -94,38 +99,43 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
         yield advance
 
 
-def _table(
-    headers: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[bool], title: str = ""
+def _print_table(
+    headers: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    is_numeric: Sequence[bool],
+    title: str = "",
 ) -> None:
     table = Table(title=title or None, title_justify="left", box=box.SIMPLE_HEAD, show_edge=False)
-    for header, is_number in zip(headers, numbers, strict=True):
+    for header, is_number in zip(headers, is_numeric, strict=True):
         table.add_column(
-            _visible(header), justify="right" if is_number else "left", overflow="fold"
+            _escape_controls(header), justify="right" if is_number else "left", overflow="fold"
         )
     for row in rows:
-        table.add_row(*map(_visible, row))
-    _console().print(table)
+        table.add_row(*map(_escape_controls, row))
+    _make_console().print(table)
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if abs(value) >= 1e7 else f"{value:.7g}"
     return "NULL" if value is None else str(value)
 
 
-def answer(frame: pl.DataFrame, title: str = "") -> None:
-    rows = ([_cell(value) for value in row] for row in frame.head(_ROWS_SHOWN).iter_rows())
-    _table(frame.columns, rows, [dtype.is_numeric() for dtype in frame.dtypes], title)
+def show_frame(frame: pl.DataFrame, title: str = "") -> None:
+    """Print a frame as a table, up to `_ROWS_SHOWN` rows."""
+    rows = ([_format_cell(value) for value in row] for row in frame.head(_ROWS_SHOWN).iter_rows())
+    _print_table(frame.columns, rows, [dtype.is_numeric() for dtype in frame.dtypes], title)
     if frame.height > _ROWS_SHOWN:
         note(f"These are {_ROWS_SHOWN:,} of {frame.height:,} rows. --format csv gives all.")
 
 
-def models(installed: pl.DataFrame) -> None:
+def show_models(installed: pl.DataFrame) -> None:
     package = pl.concat_str("package", "version", separator=" ").alias("package")
-    answer(installed.select("component", "model", package, "options", "summary"))
+    show_frame(installed.select("component", "model", package, "options", "summary"))
 
 
-def imported(result: "Imported") -> None:
+def show_import(result: "Imported") -> None:
+    """Print the notes and warnings of an import, the labels of each column and the total."""
     for line in result.notes:
         note(line)
     for warning in result.warnings:
@@ -139,10 +149,11 @@ def imported(result: "Imported") -> None:
     note(f"{table.height:,} rows add up to {counts.sum():,.12g}, and {blanks:,} are blank.")
 
 
-def check_report(report: "CheckReport") -> None:
+def show_check_report(report: "CheckReport") -> None:
+    """Print the input tables, each region's error of closure, and what a run will need."""
     for line in dict.fromkeys(report.notes):
         note(line)
-    answer(
+    show_frame(
         report.tables.with_columns(pl.col("total").round().cast(pl.Int64, strict=False)), "Tables"
     )
     if report.balance.is_empty():
@@ -155,8 +166,8 @@ def check_report(report: "CheckReport") -> None:
             share.mean().round(3).alias("mean absolute, %"),
             share.max().round(3).alias("largest, %"),
         )
-        _console().print()
-        answer(by_region, "Change in population that the events do not explain")
+        _make_console().print()
+        show_frame(by_region, "Change in population that the events do not explain")
     for warning in report.warnings:
         warn(warning)
     if report.memory_gb:
@@ -164,10 +175,11 @@ def check_report(report: "CheckReport") -> None:
             f"A run needs about {report.memory_gb:.1f} GB of memory "
             f"and {report.disk_gb:.2f} GB of disk."
         )
-    _console().print("No problems found.", style="green")
+    _make_console().print("No problems found.", style="green")
 
 
-def run_summary(results: "Results", title: str) -> None:
+def show_run_summary(results: "Results", title: str) -> None:
+    """Print the headline figures of a run. Regions are left out if there are many."""
     summary = results.summary()
     if summary["region"].count() > _REGIONS_SHOWN:
         summary = summary.filter(pl.col("region").is_null())
@@ -175,37 +187,39 @@ def run_summary(results: "Results", title: str) -> None:
     for measure, region, year, *values in summary.iter_rows():
         digits = {"population": 0, "tfr": 2}.get(measure, 1)
         median, *bounds = ("n/a" if value is None else f"{value:,.{digits}f}" for value in values)
-        name = _MEASURES[measure] if region is None else f"  {region}"
+        name = _MEASURE_TITLES[measure] if region is None else f"  {region}"
         rows.append((name, str(year), median, " to ".join(bounds[:2]), " to ".join(bounds[2:])))
-    _table(
+    _print_table(
         ("", "Year", "Median", "80% interval", "95% interval"),
         rows,
         (False, *[True] * 4),
-        _titled(title, results),
+        _mark_if_approximate(title, results),
     )
-    _closing(results)
+    _show_warnings_and_paths(results)
 
 
-def fit_summary(results: "Results") -> None:
-    answer(
+def show_fit_summary(results: "Results") -> None:
+    show_frame(
         results.sql(
             "SELECT parameter, round(mean, 4) AS mean, round(sd, 4) AS sd, round(rhat, 3) AS rhat, "
             "round(ess_bulk) AS ess_bulk, round(ess_tail) AS ess_tail FROM diagnostics"
         ),
-        _titled("Posterior", results),
+        _mark_if_approximate("Posterior", results),
     )
-    _closing(results)
+    _show_warnings_and_paths(results)
 
 
-def backtest_summary(results: "Results") -> None:
+def show_backtest_summary(results: "Results") -> None:
     from popproj.evaluation.summary import FILE_NAME, score_table
 
-    answer(score_table(results, where="level <> 'age'"), _titled("Scores", results))
-    _closing(results)
+    show_frame(
+        score_table(results, where="level <> 'age'"), _mark_if_approximate("Scores", results)
+    )
+    _show_warnings_and_paths(results)
     note(f"Scores by origin and horizon are in {results.path.with_name(FILE_NAME)}")
 
 
-def nowcast_summary(results: "Results") -> None:
+def show_nowcast_summary(results: "Results") -> None:
     queries = {
         "Annual totals": """
             SELECT year, any_value(months_observed) AS "months observed",
@@ -221,11 +235,11 @@ def nowcast_summary(results: "Results") -> None:
     }
     for title, query in queries.items():
         if not (frame := results.sql(query)).is_empty():
-            answer(frame, title)
-    _closing(results)
+            show_frame(frame, title)
+    _show_warnings_and_paths(results)
 
 
-def _closing(results: "Results") -> None:
+def _show_warnings_and_paths(results: "Results") -> None:
     for warning in results.warnings:
         warn(warning)
     note(f"The results are in {results.path}")

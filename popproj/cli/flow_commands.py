@@ -1,4 +1,4 @@
-"""`popproj flows`: origin-destination tables that are unreliable, incomplete or absent."""
+"""The `popproj flows` commands, which test and estimate origin-destination tables."""
 
 import json
 from pathlib import Path
@@ -34,12 +34,12 @@ def qi(
     """Fit quasi-independence, by default off the diagonal."""
     from popproj import flows
 
-    fit = flows.quasi_independence(file, diagonal=diagonal, zeros=_pairs(zero))
-    figures = {"deviance": fit.deviance, "df": fit.df, "p_value": fit.p_value}
-    _answer(fit.cells, fit.warnings, as_json, out, figures)
+    fit = flows.quasi_independence(file, diagonal=diagonal, zeros=_parse_pairs(zero))
+    statistics = {"deviance": fit.deviance, "df": fit.df, "p_value": fit.p_value}
+    _write_answer(fit.cells, fit.warnings, as_json, out, statistics)
     if not as_json:
-        chance = "" if fit.p_value is None else f", p = {fit.p_value:.3f}"
-        typer.echo(f"Deviance {fit.deviance:.3f} on {fit.df} degrees of freedom{chance}")
+        p_value_text = "" if fit.p_value is None else f", p = {fit.p_value:.3f}"
+        typer.echo(f"Deviance {fit.deviance:.3f} on {fit.df} degrees of freedom{p_value_text}")
 
 
 @app.command()
@@ -54,8 +54,8 @@ def ipf(
     """Fit a table to its margins proportionally."""
     from popproj import flows
 
-    fit = flows.from_margins(margins, seed_table, diagonal=diagonal, zeros=_pairs(zero))
-    _answer(fit.cells, fit.warnings, as_json, out, {})
+    fit = flows.from_margins(margins, seed_table, diagonal=diagonal, zeros=_parse_pairs(zero))
+    _write_answer(fit.cells, fit.warnings, as_json, out, {})
 
 
 @app.command()
@@ -92,7 +92,7 @@ def estimate(
         if values and len(values) != len(files):
             fault = f"there are {len(values)} of {option} for {len(files)} reports"
             raise refuse("the command", fault, "Give one for each report, or none")
-    known: dict[str, Any] = {} if interaction is None else {"interaction": interaction}
+    interaction_option: dict[str, Any] = {} if interaction is None else {"interaction": interaction}
     fit = flows.estimate(
         [
             flows.Report(
@@ -104,16 +104,19 @@ def estimate(
         margin_error=margin_error,
         covariates=covariates,
         diagonal=diagonal,
-        zeros=_pairs(zero),
+        zeros=_parse_pairs(zero),
         sampling=Sampling(seed),
-        **known,
+        **interaction_option,
     )
     if draws:
         answers.write(fit.draws, draws)
-    _answer(fit.cells, fit.warnings, as_json, out, {"diagnostics": fit.diagnostics.to_dicts()})
+    _write_answer(
+        fit.cells, fit.warnings, as_json, out, {"diagnostics": fit.diagnostics.to_dicts()}
+    )
 
 
-def _pairs(texts: list[str] | None) -> list[tuple[str, str]]:
+def _parse_pairs(texts: list[str] | None) -> list[tuple[str, str]]:
+    """Parse each ORIGIN->DESTINATION of `--zero`."""
     pairs = []
     for text in texts or []:
         origin, arrow, destination = text.partition("->")
@@ -123,13 +126,17 @@ def _pairs(texts: list[str] | None) -> list[tuple[str, str]]:
     return pairs
 
 
-def _answer(
+def _write_answer(
     cells: "pl.DataFrame",
     warnings: list[str],
     as_json: bool,
     out: Path | None,
-    figures: dict[str, Any],
+    statistics: dict[str, Any],
 ) -> None:
+    """Show the warnings, and write the cells to a file, as JSON or as a table on the screen.
+
+    `statistics` appear only in the JSON.
+    """
     from popproj.cli import answers, display
 
     for warning in warnings:
@@ -137,6 +144,6 @@ def _answer(
     if out:
         answers.write(cells, out)
     if as_json:
-        typer.echo(json.dumps({**figures, "cells": cells.to_dicts(), "warnings": warnings}))
+        typer.echo(json.dumps({**statistics, "cells": cells.to_dicts(), "warnings": warnings}))
     elif not out:
-        display.answer(cells)
+        display.show_frame(cells)

@@ -1,4 +1,4 @@
-"""Arguments and options that several commands have."""
+"""Arguments and options that several commands share."""
 
 import tomllib
 from pathlib import Path
@@ -23,7 +23,12 @@ Settings = Annotated[
 ]
 
 
-def overrides_from(settings: list[str] | None, **flags: int | None) -> dict[str, Any]:
+def parse_overrides(settings: list[str] | None, **flags: int | None) -> dict[str, Any]:
+    """Turn `--set KEY=VALUE` options and flags into overrides of the configuration.
+
+    A value is read as TOML, or else kept as text. `flags` are keys of `[projection]`, and take
+    precedence over `--set`.
+    """
     overrides: dict[str, Any] = {}
     for setting in settings or []:
         key, equals, text = (part.strip() for part in setting.partition("="))

@@ -7,13 +7,15 @@ from typing import Annotated, Literal
 import typer
 
 import popproj
-from popproj.cli.options import overrides_from
+from popproj.cli.options import parse_overrides
 from popproj.errors import refuse
 
 app = typer.Typer()
 
 
 class Format(StrEnum):
+    """How `popproj sql` writes its answer."""
+
     TABLE = "table"
     CSV = "csv"
     PARQUET = "parquet"
@@ -41,9 +43,9 @@ def sql(
     if out is not None and out.resolve() == results.path:
         raise refuse(str(out), "the answer would replace the results", "Choose another file")
     answer = results.sql(query)
-    display.caveats(results)
+    display.show_caveats(results)
     if form is Format.TABLE:
-        display.answer(answer)
+        display.show_frame(answer)
     elif form is Format.CSV:
         answers.write_csv(answer, out)
     elif out is not None:
@@ -71,7 +73,7 @@ def export(
 
     if form == "bayespop" or form == "propop":
         out = out or (folder if folder.is_dir() else folder.parent) / form
-        overrides = overrides_from(None, trajectories=trajectories)
+        overrides = parse_overrides(None, trajectories=trajectories)
         with display.progress_bars() as progress:
             warnings = popproj.hand_over(
                 folder, form, out, overrides=overrides, overwrite=overwrite, progress=progress
@@ -83,7 +85,7 @@ def export(
     form = form or ("xlsx" if out and out.suffix == ".xlsx" else "csv")
     for path in popproj.export(folder, out, form=form, round_to=round_to, overwrite=overwrite):
         display.note(f"Wrote {path}")
-    display.caveats(popproj.Results(folder))
+    display.show_caveats(popproj.Results(folder))
 
 
 @app.command()
