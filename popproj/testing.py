@@ -55,7 +55,7 @@ class Trial:
             data[name] = change(name, table.filter(*inside))
         settings = {"base_year": BASE_YEAR, "end_year": _YEARS[-1]}
         config = load_config({"projection": settings, "data": data})
-        return load_inputs(config, project=False, only=self.component, is_tried=False).history
+        return load_inputs(config, project=False, only=self.component, check_models=False).history
 
     def fit(self, history: History, sampling: Sampling = _SAMPLING) -> Fit:
         return self.forecaster.fit(history, self.component, sampling)

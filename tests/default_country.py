@@ -11,7 +11,12 @@ from scipy.linalg import block_diag
 
 from helpers import SEXES, table
 from popproj.bayes.model.design import Design
-from popproj.bayes.predictive.persistent_noise import _PERSISTENCES, _SHARES, LastingNoise, _split
+from popproj.bayes.predictive.persistent_noise import (
+    _PERSISTENCES,
+    _SHARES,
+    LastingNoise,
+    _split_noise,
+)
 from popproj.bayes.predictive.posterior import Posterior, SharedShocks
 from popproj.config.loading import load_config
 from popproj.inputs.loading import load_inputs
@@ -53,7 +58,7 @@ def country(seed):
     history, models = inputs.history, {}
     for component, spec in inputs.specs.items():
         if component == "internal_migration":
-            parts = spec.forecaster._parts(history, component).values()
+            parts = spec.forecaster._build_parts(history, component).values()
         else:
             events = spec.forecaster.events(history, component)
             parts = [(spec.forecaster.model(events), events)]
@@ -130,12 +135,12 @@ def _draw(design, events, normals, rng):
     for term in ("region", "age"):
         own = coefficients[_places(design, term)]
         coefficients[_places(design, term)] = own * 0.3 / max(np.abs(own).max(), 0.3)
-    split = _split(rng.choice(_SHARES), rng.choice(_PERSISTENCES), events.times)
+    split = _split_noise(rng.choice(_SHARES), rng.choice(_PERSISTENCES), events.times)
     lasting = rng.normal(0, split.lasting**0.5, events.counts.shape)
     for year in range(1, len(lasting)):
         kept = split.persistence
         lasting[year] = kept * lasting[year - 1] + np.sqrt(1 - kept**2) * lasting[year]
-    noise = values["sd_cell"] * (lasting + rng.normal(0, split.passing**0.5, lasting.shape))
+    noise = values["sd_cell"] * (lasting + rng.normal(0, split.transient**0.5, lasting.shape))
     state = LastingNoise(split, lasting[-1], np.zeros_like(lasting[-1]), np.ones_like(lasting[-1]))
     truth = Posterior(events, design, scores[None], coefficients[None], None, lasting=state)
     return truth, np.exp(design.predict(*design.split(coefficients)) + noise)

@@ -150,11 +150,11 @@ def test_a_backtest_that_cannot_be_made_says_why(tmp_path, options, words):
 def test_hamilton_perry_has_its_known_errors(country, origin, published):
     from popproj.config.loading import load_config
     from popproj.evaluation.baselines import hamilton_perry
-    from popproj.evaluation.targets import five_year_groups
+    from popproj.evaluation.targets import to_five_year_groups
     from popproj.inputs.loading import load_inputs
 
     config = load_config(DATA / country / "projection.toml")
-    stocks = five_year_groups(
+    stocks = to_five_year_groups(
         load_inputs(config, project=False, only="mortality").history.population
     )
     for horizon, error in published.items():

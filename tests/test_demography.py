@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from popproj import life_table
 from popproj.demography import spreading, standards
-from popproj.demography.graduation import drawn_people, graduate
+from popproj.demography.graduation import draw_whole_people, graduate
 from popproj.demography.transitions import moves_per_person, quasi_independent, transition_shares
 from popproj.tables.ages import AgeGroups, overlap
 
@@ -43,7 +43,7 @@ def test_a_sharp_peak_graduates_to_single_ages_that_are_not_negative():
 @given(people=st.lists(st.integers(0, 10**7), min_size=18, max_size=18))
 def test_graduation_and_rounding_keep_every_groups_total(people):
     singles = graduate(np.array(people, dtype=float), FIVE_YEAR) @ overlap(SINGLE.edges).T
-    whole = drawn_people(singles, SINGLE, FIVE_YEAR, np.random.default_rng(0))
+    whole = draw_whole_people(singles, SINGLE, FIVE_YEAR, np.random.default_rng(0))
     assert singles.min() >= 0
     assert (np.abs(whole - singles) <= 0.2 * singles + 5 * np.sqrt(singles) + 1).all()
     assert np.add.reduceat(whole, FIVE_YEAR.lower).tolist() == people
@@ -52,7 +52,7 @@ def test_graduation_and_rounding_keep_every_groups_total(people):
 def test_drawn_single_ages_average_to_the_graduated_ones():
     singles = graduate(np.linspace(9000, 500, 18), FIVE_YEAR) @ overlap(SINGLE.edges).T
     rng = np.random.default_rng(0)
-    draws = np.array([drawn_people(singles, SINGLE, FIVE_YEAR, rng) for _ in range(400)])
+    draws = np.array([draw_whole_people(singles, SINGLE, FIVE_YEAR, rng) for _ in range(400)])
     assert (np.abs(draws.mean(axis=0) - singles) < 4 * draws.std(axis=0) / 20 + 0.01).all()
 
 

@@ -6,7 +6,7 @@ import pytest
 import popproj
 from helpers import FIVE_YEAR, SEXES, table
 from popproj.bayes import HalfNormal, Model, Term, correlated, independent, random_walk, sample
-from popproj.bayes.model.dispersion import dispersion_of
+from popproj.bayes.model.dispersion import estimate_dispersion
 from popproj.bayes.predictive.persistent_noise import LastingNoise
 from popproj.plugin import Events, Sampling
 
@@ -60,9 +60,9 @@ def test_noise_is_carried_on_only_as_far_as_it_has_lasted(persistence):
     for year in range(1, 16):
         noise[year] = persistence * noise[year - 1] + np.sqrt(1 - persistence**2) * noise[year]
     counts = rng.poisson(1e6 * np.exp(0.1 * noise[:15])).astype(float)
-    lasting = LastingNoise.of(counts, np.full(counts.shape, 1e6), np.arange(15.0), 0.1)
+    lasting = LastingNoise.estimate(counts, np.full(counts.shape, 1e6), np.arange(15.0), 0.1)
     draws = np.sum(
-        [own[:, -1] for own in lasting.continued(rng.normal(size=(300, 2, 40, 10)), np.ones(1))], 0
+        [own[:, -1] for own in lasting.simulate(rng.normal(size=(300, 2, 40, 10)), np.ones(1))], 0
     )
     best = np.mean((noise[15] - persistence * noise[14]) ** 2)
     assert np.mean((draws.mean(axis=0) - noise[15]) ** 2) < 1.1 * best
@@ -72,7 +72,7 @@ def test_noise_is_carried_on_only_as_far_as_it_has_lasted(persistence):
 def test_one_rounded_count_in_an_empty_cell_does_not_become_a_flood():
     counts, expected = np.zeros((20, 4, 6)), np.full((20, 4, 6), 0.02)
     counts[-3::2, 0, 0] = 10
-    lasting = LastingNoise.of(counts, expected, np.arange(20.0), 0.3)
+    lasting = LastingNoise.estimate(counts, expected, np.arange(20.0), 0.3)
     assert (expected[-1] * np.exp(0.3 * lasting.size * lasting.mean)).max() < 10
 
 
@@ -124,7 +124,7 @@ def sampled_moves(weight, noise, seed=0):
 @pytest.mark.parametrize("noise", [0.0, 0.15])
 @pytest.mark.parametrize("weight", [1, 5, 40])
 def test_the_dispersion_is_a_samples_weight_whatever_the_cell_noise(weight, noise):
-    assert 0.7 * weight <= dispersion_of(sampled_moves(weight, noise)) <= 1.05 * weight
+    assert 0.7 * weight <= estimate_dispersion(sampled_moves(weight, noise)) <= 1.05 * weight
 
 
 def test_a_weighted_sample_does_not_inflate_the_forecast():

@@ -11,7 +11,7 @@ from popproj.bayes import Model, Normal, sample
 from popproj.config.loading import load_config
 from popproj.inputs.loading import load_inputs
 from popproj.plugin import Sampling
-from popproj_internal_migration.margins import split
+from popproj_internal_migration.margins import split_margins
 
 
 def inputs_of(component, base_year=2020, regions=(), project=False, **data):
@@ -69,7 +69,9 @@ def test_suppressed_flows_are_not_taken_at_the_middle_of_their_range():
     hidden = flows.with_columns(count=pl.when(count < 5).then(pl.lit("<5")).otherwise(count))
     history = inputs_of("internal_migration", internal_migration=hidden).history
     assert np.nansum(history.events("internal_migration").counts) > 1.4 * flows["count"].sum()
-    assert split(history).leaving.counts.sum() == pytest.approx(flows["count"].sum(), rel=0.05)
+    assert split_margins(history).leaving.counts.sum() == pytest.approx(
+        flows["count"].sum(), rel=0.05
+    )
 
 
 def links(*rows):

@@ -16,7 +16,7 @@ from polars.testing import assert_frame_equal
 import popproj
 from helpers import command, configuration, full_only, project
 from popproj.bayes import inference
-from popproj.store.folder import working_in
+from popproj.store.folder import open_scratch_folder
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
 
 pytestmark = pytest.mark.xdist_group("production")
@@ -172,7 +172,7 @@ def test_a_full_disk_leaves_the_earlier_results_and_can_be_resumed(config, unbro
 
 
 def test_two_runs_cannot_write_one_folder(config, tmp_path):
-    with working_in(tmp_path, False, None, False):
+    with open_scratch_folder(tmp_path, False, None, False):
         done = command("run", config, "--out", tmp_path)
     assert (done.returncode, "another run" in done.stderr) == (2, True)
 

@@ -20,7 +20,7 @@ from forms import FORMS, KEYS
 from helpers import DATA, SEXES, command, needs_data, table
 from popproj.errors import ValidationLog
 from popproj.reading import sheets, sources
-from popproj.reading.age_labels import age_labels
+from popproj.reading.age_labels import parse_age_labels
 from popproj.reading.checking import read_table
 from popproj.reading.settings import Dating, File
 from popproj.tables.schemas import INPUTS
@@ -110,7 +110,7 @@ def test_a_damaged_file_gives_a_table_or_our_own_error(tmp_path, form):
     ],
 )
 def test_ages_in_many_languages(labels):
-    ours = age_labels(labels)
+    ours = parse_age_labels(labels)
     assert [ours.get(label) for label in labels] == ["0", "1-4", "5+"]
 
 
@@ -278,8 +278,8 @@ def test_files_past_the_limits_are_refused(tmp_path, monkeypatch):
         archive.writestr("xl/sharedStrings.xml", " " * 200_000)
     many = {"category": {"index": [*map(str, range(1000))]}}
     cube = json.dumps({"id": list("abc"), "dimension": dict.fromkeys("abc", many), "value": {}})
-    monkeypatch.setattr(sheets, "MOST_WORKBOOK_BYTES", 100_000)
-    monkeypatch.setattr(sources, "MOST_BYTES", 100_000)
+    monkeypatch.setattr(sheets, "MAX_WORKBOOK_BYTES", 100_000)
+    monkeypatch.setattr(sources, "MAX_BYTES", 100_000)
     for content in (
         stray.getvalue(),
         bomb.getvalue(),

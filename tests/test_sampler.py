@@ -22,7 +22,7 @@ from popproj.bayes import (
 )
 from popproj.bayes.gaussian.linearisation import Linearisation
 from popproj.bayes.model.design import Design
-from popproj.bayes.predictive.cell_noise import cell_noise
+from popproj.bayes.predictive.cell_noise import draw_cell_noise
 from popproj.bayes.samplers import hmc
 from popproj.plugin import Events, Sampling
 
@@ -248,7 +248,7 @@ def test_a_cells_noise_is_drawn_from_its_posterior_by_quadrature(sd, count, expe
     heights = sd * count * grid - expected * np.exp(sd * grid) - grid**2 / 2
     cumulative = np.exp(heights - heights.max()).cumsum()
     cells = (np.full(100_000, float(own)) for own in (count, expected))
-    quantiles = np.quantile(cell_noise(*cells, sd, np.random.default_rng(0)), levels)
+    quantiles = np.quantile(draw_cell_noise(*cells, sd, np.random.default_rng(0)), levels)
     assert np.interp(quantiles, grid, cumulative / cumulative[-1]) == pytest.approx(
         levels, abs=0.006
     )

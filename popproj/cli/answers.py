@@ -7,7 +7,7 @@ import polars as pl
 
 from popproj.cli import display
 from popproj.errors import refuse
-from popproj.tables.saving import csv_safe, saving
+from popproj.tables.saving import escape_formulas, saving
 
 
 def write(answer: pl.DataFrame, out: Path) -> None:
@@ -21,7 +21,7 @@ def write_csv(answer: pl.DataFrame, out: Path | None) -> None:
         if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Duration):
             fault = f"CSV cannot hold column {column.name!r}, a {column.dtype}"
             raise refuse("the query", fault, "Cast it to VARCHAR, or write Parquet")
-    answer, notes = csv_safe(answer)
+    answer, notes = escape_formulas(answer)
     for note in notes:
         display.warn(note)
     if out is None:

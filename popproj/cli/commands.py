@@ -227,13 +227,15 @@ def import_table(
 ) -> None:
     """Turn an office's export into a long table with our column names."""
     from popproj.cli import answers, display
-    from popproj.reading.options import with_value
+    from popproj.reading.options import replace_nested_value
 
     if out and out.resolve() == file.resolve():
         raise refuse(str(out), "the tidy table would replace the export", "Choose another file")
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     for key, value in parse_overrides(settings).items():
-        options = with_value(options, key.split(".", 2 if key.startswith("labels") else 1), value)
+        options = replace_nested_value(
+            options, key.split(".", 2 if key.startswith("labels") else 1), value
+        )
     result = popproj.import_table(file, keep_totals=keep_totals, **options)
     display.show_import(result)
     if out:

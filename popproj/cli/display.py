@@ -15,7 +15,7 @@ from popproj.errors import InputError, listing
 from popproj.store.layout import CAVEATS, REPORT_NAME
 
 if TYPE_CHECKING:
-    from popproj.reading.importing import Imported
+    from popproj.reading.importing import ImportedTable
     from popproj.store.results import Results
     from popproj.workflow.check import CheckReport
 
@@ -134,7 +134,7 @@ def show_models(installed: pl.DataFrame) -> None:
     show_frame(installed.select("component", "model", package, "options", "summary"))
 
 
-def show_import(result: "Imported") -> None:
+def show_import(result: "ImportedTable") -> None:
     """Print the notes and warnings of an import, the labels of each column and the total."""
     for line in result.notes:
         note(line)

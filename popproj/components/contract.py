@@ -97,7 +97,7 @@ class CheckableForecaster(Protocol):
 
 
 @runtime_checkable
-class Sampled(Protocol):
+class SampledFit(Protocol):
     """A fit that can say how well it converged."""
 
     @property
@@ -109,7 +109,7 @@ class Sampled(Protocol):
 
 
 @runtime_checkable
-class Joins(Protocol):
+class JoinableFit(Protocol):
     """A fit whose forecasts depend on those of other components."""
 
     def joined(self, others: Mapping[str, Fit]) -> Fit:
@@ -117,7 +117,7 @@ class Joins(Protocol):
 
 
 @runtime_checkable
-class Retrospective(Protocol):
+class RetrospectiveFit(Protocol):
     """A fit that also estimates the years of its table."""
 
     def fitted(self, request: Request, *, replicate: bool) -> Forecast:

@@ -11,7 +11,7 @@ import polars as pl
 
 from popproj.components.contract import CONTRACT_VERSION, Forecaster
 from popproj.errors import InputError, listing, refuse, suggestion
-from popproj.reading.options import validated
+from popproj.reading.options import validate_options
 from popproj.tables.schemas import COMPONENTS
 
 
@@ -57,11 +57,11 @@ def build_forecaster(
     """Load a model's class, check the options, and create the forecaster."""
     model = _load_model(entry_point)
     if dataclasses.is_dataclass(model):
-        forecaster: Forecaster = validated(
+        forecaster: Forecaster = validate_options(
             model, options, [option.name for option in _option_fields(model)], section, folder
         )
         return forecaster
-    validated(dict, options, (), section, folder)
+    validate_options(dict, options, (), section, folder)
     return model()
 
 

@@ -43,7 +43,7 @@ class Factors:
     def times(self, grid: Grid) -> "Factors":
         return replace(self, grids=(*self.grids, grid))
 
-    def sides(self, regions: tuple[str, ...]) -> tuple[Grid, Grid, Grid]:
+    def migration_factors(self, regions: tuple[str, ...]) -> tuple[Grid, Grid, Grid]:
         """Group the factors of internal migration into three: origin, pair and destination."""
         origin = [Grid({"origin": regions}, np.ones(len(regions)))]
         pair = [Grid({"origin": regions, "destination": regions}, 1 - np.eye(len(regions)))]
@@ -55,11 +55,11 @@ class Factors:
                 (pair if "origin" in grid.labels else destination).append(grid)
         return product(origin), product(pair), product(destination)
 
-    def by_region(self, component: str, regions: tuple[str, ...]) -> Grid:
+    def product_by_region(self, component: str, regions: tuple[str, ...]) -> Grid:
         """The product of the factors. For internal migration it is summed over destinations."""
         if component != "internal_migration":
             return product(self.grids)
-        origin, pair, destination = self.sides(regions)
+        origin, pair, destination = self.migration_factors(regions)
         return product([origin, _sum_over_destinations(pair, destination)]).rename(origin="region")
 
 

@@ -27,7 +27,7 @@ from popproj.config.steering_sections import (
 )
 from popproj.demography.assembly import STOCKS
 from popproj.errors import ValidationLog, refuse, suggestion
-from popproj.reading.options import as_entry, validated, with_value
+from popproj.reading.options import as_entry, replace_nested_value, validate_options
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
 from popproj.tables.schemas import COMPONENTS, INPUTS
@@ -71,7 +71,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
     for key, value in (overrides or {}).items():
         path = key if "." in key or key in _SECTIONS else f"projection.{key}"
-        sections = with_value(sections, path.split("."), value)
+        sections = replace_nested_value(sections, path.split("."), value)
 
     log = ValidationLog()
     sections = _check_sections(sections, source, log)
@@ -79,7 +79,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
     def validate_section(kind: type[T], options: Mapping[str, Any], name: str) -> Any:
         with log.catching():
             known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-            return validated(kind, options, known, f"{source} [{name}]", folder)
+            return validate_options(kind, options, known, f"{source} [{name}]", folder)
         return None
 
     projection = validate_section(ProjectionSettings, sections.get("projection", {}), "projection")

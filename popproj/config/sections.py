@@ -16,7 +16,7 @@ from popproj.config.steering_sections import (
     Year,
 )
 from popproj.demography.base_population import BasePopulation
-from popproj.demography.recording import MOST_ROUNDING, Timing
+from popproj.demography.recording import MAX_ROUNDING, Timing
 from popproj.numerics.sampling import Method, Sampling
 from popproj.reading.settings import File, Source, resolve_source
 from popproj.tables.grid import DIMENSIONS
@@ -128,7 +128,7 @@ class EventsEntry(StockEntry):
     impute_by: tuple[str, ...] = ()
     exceptional_years: tuple[Year, ...] = ()
     breaks: tuple[Year, ...] = ()
-    rounding: Annotated[int, Field(ge=1, le=MOST_ROUNDING)] = 1
+    rounding: Annotated[int, Field(ge=1, le=MAX_ROUNDING)] = 1
     schedule: Annotated[Literal["standard"] | Source, Field(union_mode="left_to_right")] = None
     is_mixed: StrictBool = False
     net: StrictBool = False

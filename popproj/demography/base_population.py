@@ -26,7 +26,7 @@ class BasePopulation:
     sex_shares: Floats  # [sex], of births
     given_ages: AgeGroups
 
-    def drawn(self, seed: int, trajectory: int) -> Floats:
+    def draw_people(self, seed: int, trajectory: int) -> Floats:
         """Draw whole people for one trajectory, splitting the given age groups at random."""
         rng = random_stream(seed, "base", trajectory)
         return draw_whole_people(self.people, self.ages, self.given_ages, rng)

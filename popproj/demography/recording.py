@@ -14,7 +14,7 @@ from popproj.tables.grid import Grid, dimensions_of
 from popproj.tables.table import SUPPRESSION_VARIANCE, Table
 
 MAX_GRID_CELLS = 200_000_000
-MOST_ROUNDING = 20
+MAX_ROUNDING = 20
 # Fewer distinct counts than this could share a divisor by chance, without being rounded.
 _MIN_DISTINCT_COUNTS = 15
 
@@ -110,7 +110,7 @@ def _warn_of_multiples(source: str, counts: pl.Series, log: ValidationLog) -> No
         return
     unit = int(np.gcd.reduce(values.astype(np.int64)))
     if unit > 2 and values.min() <= unit:
-        remedy = f"set rounding = {unit}" if unit <= MOST_ROUNDING else "use wider groups"
+        remedy = f"set rounding = {unit}" if unit <= MAX_ROUNDING else "use wider groups"
         message = f"every count is a multiple of {unit}. If they were rounded, small ones are lost"
         log.warn(source, f"{message}: {remedy}. A weighted sample needs no setting")
 

@@ -39,7 +39,7 @@ def moves_per_person(shares: Floats) -> Floats:
     return moves
 
 
-def attraction_for(leaving: Floats, arriving: Floats) -> Floats:
+def fit_attraction(leaving: Floats, arriving: Floats) -> Floats:
     """The weights, [..., region], by which movers choose among the other regions."""
     elsewhere = 1 - np.eye(leaving.shape[-1])
     attraction = arriving
@@ -51,7 +51,7 @@ def attraction_for(leaving: Floats, arriving: Floats) -> Floats:
 
 def quasi_independent(leaving: Floats, arriving: Floats) -> Floats:
     """The flows with these totals, [..., region], in which origin does not affect destination."""
-    elsewhere, attraction = 1 - np.eye(leaving.shape[-1]), attraction_for(leaving, arriving)
+    elsewhere, attraction = 1 - np.eye(leaving.shape[-1]), fit_attraction(leaving, arriving)
     return ratio(leaving, attraction @ elsewhere)[..., None] * attraction[..., None, :] * elsewhere
 
 

@@ -18,9 +18,9 @@ from popproj.numerics.jit import compiled, compiled_helper
 
 _TOLERANCE = 1e-10
 # Longer spans are cut into pieces, since exp(-jumps) would underflow.
-_MOST_JUMPS = 30.0
+_MAX_JUMPS = 30.0
 _FEW_REGIONS = 100  # Beyond this, BLAS is the quicker.
-_MOST_TERMS = 256  # So many jumps need at most 160.
+_MAX_TERMS = 256  # So many jumps need at most 160.
 
 
 def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
@@ -50,7 +50,7 @@ def _evolve(
 ) -> None:
     """In place. Cells are [trajectory, region, column]; the pair's last axis may have length 1."""
     trajectories, regions, columns = people.shape
-    weights = np.empty((2, _MOST_TERMS))
+    weights = np.empty((2, _MAX_TERMS))
     bands = (columns - 1) // WIDTH + 1
     for trajectory in range(trajectories):
         for band in range(bands):
@@ -103,7 +103,7 @@ def _evolve_band(
             destination[cell] * unit,
             0.0,
         )
-    pieces = int(ceiling * years / _MOST_JUMPS) + 1
+    pieces = int(ceiling * years / _MAX_JUMPS) + 1
     jumps = ceiling * years / pieces
     # Admissions make later terms larger, as if jumps came more often.
     terms = _fill_poisson_weights(jumps, jumps * (1 + most_gain * unit), weights[0], weights[1])

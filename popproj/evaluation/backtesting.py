@@ -30,12 +30,12 @@ from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Inputs, ModelSpec, active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
 from popproj.numerics.sampling import random_stream
-from popproj.projection.loop import ProjectionJob
+from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, chunks_of
 from popproj.steering.loading import Steering
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
-from popproj.store.writing import writing
+from popproj.store.writing import open_writer
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
 from popproj.workflow.provenance import Provenance, history_frames
@@ -76,7 +76,9 @@ def backtest(
     if not origins or horizon < 1:
         raise refuse("the command", "no year is held out", "Give an origin and a positive horizon")
     is_projection = not component and not missing_for_projection(loaded, active_components(loaded))
-    all_inputs = load_inputs(_keep_all_years(loaded), project=False, only=component, is_tried=False)
+    all_inputs = load_inputs(
+        _keep_all_years(loaded), project=False, only=component, check_models=False
+    )
     ages = AgeGroups.regular(settings.step, settings.max_age) if is_projection else None
     targets = build_observed_targets(all_inputs.history, ages)
     variants = {CONFIGURED: {}, **_resolve_variants(models, list(all_inputs.specs))}
@@ -113,7 +115,7 @@ def backtest(
         warnings.append(
             "Scenarios, nowcasts, drivers and controls may know the future, so are left out."
         )
-    with writing(Path(out), ("held_out", "history", "run"), overwrite) as writer:
+    with open_writer(Path(out), ("held_out", "history", "run"), overwrite) as writer:
         with start_workers(settings.workers, writer.scratch) as workers:
             scorer = _Scorer(all_inputs.history, targets, workers, writer.scratch, warnings)
             for done, case in enumerate(cases):

@@ -7,7 +7,7 @@ import polars as pl
 
 from popproj.components.contract import Forecast, Request
 from popproj.demography.history import TABLES_OF, History
-from popproj.demography.transitions import attraction_for
+from popproj.demography.transitions import fit_attraction
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sampling import Sampling
 from popproj.tables.ages import AgeGroups
@@ -60,7 +60,7 @@ def _split_by_destination(rates: Grid, leaving: Events, arriving: Events) -> lis
     """
     # Adding half a move to every cell gives every origin a possible destination.
     totals = (np.moveaxis(_last_known(table.counts), 0, -1) + 0.5 for table in (leaving, arriving))
-    attraction = np.moveaxis(attraction_for(*totals), -1, 0)
+    attraction = np.moveaxis(fit_attraction(*totals), -1, 0)
     others = attraction.sum(axis=0) - attraction
     return [
         Grid(rates.labels, ratio(rates.values, others)).rename(region="origin").to_frame(),

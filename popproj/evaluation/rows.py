@@ -7,7 +7,7 @@ import polars as pl
 
 from popproj.evaluation.scores import naive_error, score
 from popproj.evaluation.targets import BacktestTarget
-from popproj.forecasting.rate_quantiles import with_age_bounds
+from popproj.forecasting.rate_quantiles import add_age_bounds
 from popproj.numerics.arrays import Floats
 from popproj.tables.grid import Grid, key_frame
 
@@ -60,7 +60,7 @@ def score_target(
             naive_error=pl.Series(np.tile(scale, len(years))).fill_nan(None),
             **scores,
         )
-        yield with_age_bounds(frame.filter(has_cells))
+        yield add_age_bounds(frame.filter(has_cells))
 
 
 def _aggregation_levels(observed: Grid) -> list[tuple[str, tuple[str, ...]]]:

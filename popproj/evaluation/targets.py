@@ -14,7 +14,7 @@ from popproj.errors import listing, refuse
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
-from popproj.projection.loop import ProjectionJob
+from popproj.projection.job import ProjectionJob
 from popproj.projection.outputs import population_of
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
@@ -243,7 +243,9 @@ def _expected_moves(
     all_labels = trajectory_and_year | places | sex_and_age
     if table.name == "internal_out" and exposure.ndim:
         exposure = np.expand_dims(exposure, 2)
-    origin, pair, destination = (side.along(all_labels) for side in factors.sides(regions))
+    origin, pair, destination = (
+        side.along(all_labels) for side in factors.migration_factors(regions)
+    )
     operands = (origin * exposure, pair, destination)
     axes = list(range(len(all_labels)))
 

@@ -26,7 +26,7 @@ from popproj.execution.cache import cache_folder
 
 T = TypeVar("T")
 
-_MOST_BY_DEFAULT = 8
+_MAX_DEFAULT_WORKERS = 8
 _ONE_THREAD = dict.fromkeys(
     (
         "OMP_NUM_THREADS",
@@ -121,7 +121,7 @@ def _save(value: Any, scratch: Path) -> Path:
 
 
 def worker_count(wanted: int | None) -> int:
-    return min(int(loky.cpu_count()), _MOST_BY_DEFAULT) if wanted is None else wanted
+    return min(int(loky.cpu_count()), _MAX_DEFAULT_WORKERS) if wanted is None else wanted
 
 
 @contextmanager

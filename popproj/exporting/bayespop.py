@@ -32,7 +32,7 @@ FILES = (*_INPUTS.values(), "locations.txt", "run.R")
 _FIRST_CODE = 10_001
 # bayesPop takes the settings that no file gives from a country of the UN's list. This is Canada.
 _COUNTRY = 124
-_MOTHERS, _MOST_DRAWS, _MOST_YEARS_BACK = (10, 55), 100, 30
+_MOTHERS, _MAX_DRAWS, _MAX_YEARS_BACK = (10, 55), 100, 30
 _SCRIPT = """\
 projection <- bayesPop::pop.predict.subnat(
   start.year = {start}, present.year = {present}, end.year = {end}, annual = {annual},
@@ -98,7 +98,7 @@ def _trajectories(base: BasePopulation, chunk: CohortEvents, net: Floats) -> Ite
 def _starts(job: ProjectionJob) -> range:
     """The first years of the past and future periods. bayesPop fits a Lee-Carter to the past."""
     base, deaths = job.base, job.history.tables.get("deaths")
-    years = min(base.years[0] - deaths.labels["year"][0], _MOST_YEARS_BACK) if deaths else 0
+    years = min(base.years[0] - deaths.labels["year"][0], _MAX_YEARS_BACK) if deaths else 0
     return range(
         base.years[0] - max(years // base.step, 3) * base.step, base.years[-1] + 1, base.step
     )
@@ -154,7 +154,7 @@ def _mean_rates(job: ProjectionJob, fit: PooledFit, ages: AgeGroups, starts: ran
 
     They are fitted in the past and forecast after it. Years with neither are interpolated.
     """
-    base, trajectories = job.base, range(1, min(job.settings.trajectories, _MOST_DRAWS) + 1)
+    base, trajectories = job.base, range(1, min(job.settings.trajectories, _MAX_DRAWS) + 1)
     stages: list[tuple[Factors, tuple[int, ...]]] = []
     if past := fit.fitted(trajectories, replicate=False):
         stages.append((past, fit.events_of(past).labels["year"]))

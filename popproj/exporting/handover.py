@@ -15,7 +15,7 @@ from popproj.exporting.cohort_events import CohortEvents, cohort_events
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import cell_years, chunks_of
-from popproj.tables.saving import check_free
+from popproj.tables.saving import check_no_overwrite
 from popproj.workflow.preparation import PreparedProjection
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}
@@ -39,7 +39,7 @@ def hand_over(
     if system not in _SYSTEMS:
         raise refuse("--format", f"{system!r} is not known", "Use bayespop or propop")
     progress, folder, target = progress or quiet, Path(out), _SYSTEMS[system]
-    check_free([folder / name for name in target.FILES], overwrite)
+    check_no_overwrite([folder / name for name in target.FILES], overwrite)
     required = _REQUIRED | ({"step": 1} if system == "propop" else {})
     prepared = PreparedProjection.of(
         load_inputs(load_config(config, {**(overrides or {}), **required}), project=True)

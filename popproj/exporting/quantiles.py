@@ -8,9 +8,9 @@ import polars as pl
 
 from popproj.errors import refuse
 from popproj.store.results import Results
-from popproj.store.views import EVERYWHERE
+from popproj.store.views import ALL_REGIONS
 from popproj.tables.result_schemas import QUANTILES
-from popproj.tables.saving import check_free, csv_safe, saving
+from popproj.tables.saving import check_no_overwrite, escape_formulas, saving
 
 Format = Literal["csv", "parquet", "xlsx"]
 _EXCEL_ROWS = 1_048_575
@@ -35,7 +35,7 @@ _SUMS = {
     "indicators": f"""
         SELECT scenario, region AS area, year, indicator, trajectory, value AS figure
         FROM scenario_indicators UNION ALL
-        SELECT scenario, '{EVERYWHERE}', year, indicator, trajectory, value
+        SELECT scenario, '{ALL_REGIONS}', year, indicator, trajectory, value
         FROM scenario_national_indicators""",
 }
 
@@ -81,11 +81,11 @@ def export(
     workbook = out if out.suffix == ".xlsx" else out / "projection.xlsx"
     paths = {name: out / f"{name}.{form}" for name in _SUMS} | {"notes": out / f"notes.{form}"}
     files = [workbook] if form == "xlsx" else list(paths.values())
-    check_free(files, overwrite)
+    check_no_overwrite(files, overwrite)
     tables, notes = quantile_tables(results, round_to), [_NOTE, *results.warnings]
     if form == "csv":
         for name, frame in tables.items():
-            tables[name], changes = csv_safe(frame)
+            tables[name], changes = escape_formulas(frame)
             notes += [f"{name}: {change}" for change in changes]
     tables["notes"] = pl.DataFrame({"note": notes})
     if form == "xlsx":
@@ -93,7 +93,7 @@ def export(
     for name, frame in tables.items() if form != "xlsx" else ():
         with saving(paths[name]) as path:
             if form == "csv":
-                csv_safe(frame)[0].write_csv(path)
+                escape_formulas(frame)[0].write_csv(path)
             else:
                 frame.write_parquet(path)
     return files

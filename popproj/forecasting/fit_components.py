@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from popproj.bayes.diagnostics import convergence_warning
-from popproj.components.contract import Fit, Forecaster, Joins
+from popproj.components.contract import Fit, Forecaster, JoinableFit
 from popproj.demography.history import History
 from popproj.errors import attributed_to, refuse
 from popproj.execution.progress import Progress
@@ -118,13 +118,13 @@ def _join_fits(component: str, outcomes: dict[str, list[_FitOutcome]]) -> Iterat
     Trajectories take imputations in turn, so a component without them is repeated to match.
     """
     component_fits = [outcome.fit for outcome in outcomes[component]]
-    if not isinstance(component_fits[0], Joins):
+    if not isinstance(component_fits[0], JoinableFit):
         yield from component_fits
         return
     for index in range(max(map(len, outcomes.values()))):
         fits = {name: results[index % len(results)].fit for name, results in outcomes.items()}
         fit = fits.pop(component)
-        yield fit.joined(fits) if isinstance(fit, Joins) else fit
+        yield fit.joined(fits) if isinstance(fit, JoinableFit) else fit
 
 
 def fit_warnings(fit: PooledFit) -> Iterator[str]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from popproj.components.contract import Fit, Forecast, Request, Retrospective, Sampled
+from popproj.components.contract import Fit, Forecast, Request, RetrospectiveFit, SampledFit
 from popproj.components.factors import Factors, parts_of, read_factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import attributed_to, listing, refuse
@@ -58,7 +58,7 @@ class PooledFit:
         methods = [
             partial(fit.fitted, replicate=replicate)
             for fit in self.fits
-            if isinstance(fit, Retrospective)
+            if isinstance(fit, RetrospectiveFit)
         ]
         if self.events is None or not methods:
             return None
@@ -80,7 +80,7 @@ class PooledFit:
 
         Means and sds are of the pooled draws. R-hat and ESS are the worst of any fit.
         """
-        given = [fit.diagnostics for fit in self.fits if isinstance(fit, Sampled)]
+        given = [fit.diagnostics for fit in self.fits if isinstance(fit, SampledFit)]
         frames = [frame for frame in given if frame is not None]
         needed = [name for name in _DIAGNOSTICS if name not in ("component", "method")]
         if any(

@@ -13,7 +13,7 @@ from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.rate_quantiles import (
-    MOST_TRAJECTORIES,
+    MAX_TRAJECTORIES,
     RateSample,
     sample_rates,
 )
@@ -72,7 +72,7 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
     forecast = fit.forecast(trajectories, job.years, year_starts, by_cell=True)
     has_indicators = fit.component != "internal_migration"
     estimates = None
-    if has_indicators or trajectories.start <= MOST_TRAJECTORIES:
+    if has_indicators or trajectories.start <= MAX_TRAJECTORIES:
         estimates = fit.fitted(trajectories, replicate=False)
     counts: list[Grid] = []
     measures: list[Grid] = []
@@ -109,9 +109,9 @@ def _draw_counts(
         return []
     else:
         exposure = np.expand_dims(table.exposure, 2) if is_total else table.exposure
-    rates = product(factors.sides(labels["origin"]) if "origin" in labels else factors.grids).along(
-        labels
-    )
+    rates = product(
+        factors.migration_factors(labels["origin"]) if "origin" in labels else factors.grids
+    ).along(labels)
     if as_transitions and factors.kind == "rate":
         rates = _as_transitions(rates, years_at_risk(table))
 

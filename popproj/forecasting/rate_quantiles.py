@@ -18,7 +18,7 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid, Labels, key_frame, shape_of
 from popproj.tables.result_schemas import QUANTILES
 
-MOST_TRAJECTORIES = 500
+MAX_TRAJECTORIES = 500
 PROFILES = "flow_profiles"
 _CELLS_AT_ONCE = 10_000
 
@@ -45,14 +45,14 @@ def sample_rates(
     years: tuple[int, ...],
 ) -> list[RateSample]:
     """Take the rates of those trajectories that count towards the quantiles."""
-    wanted = range(trajectories.start, min(trajectories.stop, MOST_TRAJECTORIES + 1))
+    wanted = range(trajectories.start, min(trajectories.stop, MAX_TRAJECTORIES + 1))
     if not wanted:
         return []
     samples = []
     for stage, factors in (("fitted", estimates), ("forecast", forecast)):
         if factors is None:
             continue
-        grid = factors.by_region(fit.component, fit.history.regions)
+        grid = factors.product_by_region(fit.component, fit.history.regions)
         stage_years = fit.events_of(factors).labels["year"] if stage == "fitted" else years
         labels = {
             "year": stage_years,

@@ -9,10 +9,10 @@ import polars as pl
 
 from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.reading.checking import read_table
-from popproj.reading.totals import set_aside
+from popproj.reading.totals import check_and_remove_total
 from popproj.tables.grid import PLACES
 from popproj.tables.schemas import CONCORDANCE
-from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, keys_of, sum_counts
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Concordance:
             table.source,
             f"{listing([*map(repr, linked_regions)])} is merged or split as {self.source} says",
         )
-        return replace(table, frame=added_up(frame, keys_of(frame)))
+        return replace(table, frame=sum_counts(frame, keys_of(frame)))
 
     def _links_by_year(self, years: pl.Series) -> pl.DataFrame:
         """The links in force in each year, with weights that add up to exactly one."""
@@ -163,7 +163,7 @@ def drop_national_totals(tables: dict[str, Table], log: ValidationLog) -> dict[s
         for place in (column for column in PLACES if column in table.frame.columns):
             regions = table.frame[place].unique().to_list()
             if nation in regions:
-                table = set_aside(
+                table = check_and_remove_total(
                     table, place, nation, [region for region in regions if region != nation], log
                 )
         kept[name] = table

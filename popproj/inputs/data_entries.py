@@ -24,7 +24,7 @@ from popproj.tables.ages import AgeGroups, age_label, parse_age
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 from popproj.tables.schemas import FACTOR, INPUTS, LEXIS, NET
-from popproj.tables.table import ROW, Table, added_up, keys_of
+from popproj.tables.table import ROW, Table, keys_of, sum_counts
 
 _TRIANGLES = {"lower": 0, "l": 0, "tl": 0, "upper": 1, "u": 1, "tu": 1}
 _MAX_YEAR_GAP = 50
@@ -102,7 +102,7 @@ def _sum_lexis_triangles(table: Table, age_at: str, log: ValidationLog) -> Table
         labels |= {groups.lower[-1]: groups.labels[-1]}
         frame = frame.with_columns(age=age.replace_strict(labels))
     log.note(table.source, f"Lexis triangles are added up by age at the {age_at}")
-    return replace(table, frame=added_up(frame, keys_of(frame, "triangle", "cohort")))
+    return replace(table, frame=sum_counts(frame, keys_of(frame, "triangle", "cohort")))
 
 
 def complete_table(

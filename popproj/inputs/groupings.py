@@ -11,14 +11,14 @@ from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.inputs.loading import Inputs
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
-from popproj.store.views import EVERYWHERE
+from popproj.store.views import ALL_REGIONS
 from popproj.tables.ages import AgeGroups, parse_age
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.schemas import AREA, FACTOR, HIERARCHY
 from popproj.tables.table import ROW
 
 
-def grouping_tables(
+def build_grouping_tables(
     inputs: Inputs, base: BasePopulation, log: ValidationLog
 ) -> dict[str, pl.DataFrame]:
     """Build the tables `areas`, `age_groups` and, if rates are given, `headship`."""
@@ -54,7 +54,7 @@ def _build_areas(
             log.warn(table.source, f"{listing(unassigned)} is in no area")
     pairs = []
     for region in regions:
-        found, waiting = {region, EVERYWHERE}, [region]
+        found, waiting = {region, ALL_REGIONS}, [region]
         while waiting:
             new = parents.get(waiting.pop(), set()) - found
             found, waiting = found | new, [*waiting, *new]

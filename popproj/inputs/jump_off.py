@@ -37,7 +37,7 @@ def base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
         groups,
     )
     if settings.chance and (fractions := np.count_nonzero(given.values % 1)):
-        change = base.drawn(settings.seed, 1).sum() - given.values.sum()
+        change = base.draw_people(settings.seed, 1).sum() - given.values.sum()
         warnings.append(
             f"{inputs.tables['population'].source}: {fractions:,} counts of the base year are "
             f"rounded to whole people, which changes the total by {change:+.1f}. "

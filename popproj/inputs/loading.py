@@ -19,10 +19,10 @@ from popproj.inputs.data_entries import complete_table, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
 from popproj.inputs.requirements import check_projectable, check_usable
 from popproj.inputs.unstated_regions import (
-    by_dimensions,
     impute_histories,
     mean_history,
     read_incomplete,
+    sum_extra_columns,
 )
 from popproj.numerics.sampling import Method
 from popproj.reading.regions import check_regions
@@ -82,11 +82,12 @@ def active_components(config: Config) -> list[str]:
 
 
 def load_inputs(
-    config: Config, *, project: bool, only: str | None = None, is_tried: bool = True
+    config: Config, *, project: bool, only: str | None = None, check_models: bool = True
 ) -> Inputs:
     """Read and check the inputs of all components, or of `only` one.
 
-    With `project`, they must suffice for a projection and not just for fitting. With `is_tried`,
+    With `project`, they must suffice for a projection and not just for fitting. With
+    `check_models`,
     each forecaster checks them too. Raises an InputError that holds every problem.
     """
     if only is not None and only not in COMPONENTS:
@@ -105,7 +106,7 @@ def load_inputs(
             with log.catching():
                 if isinstance(entry, EventsEntry) and entry.is_incomplete:
                     incomplete[name] = read_incomplete(name, entry, config, log)
-                    tables[name] = by_dimensions(incomplete[name].stated)
+                    tables[name] = sum_extra_columns(incomplete[name].stated)
                 else:
                     tables[name] = read_entry(name, entry, config, log)
     # A table with faulty rows left out would show those faults again, as gaps.
@@ -144,7 +145,7 @@ def load_inputs(
         compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
         tables["internal_migration"] = replace(flows, frame=compact)
     masked = mask_exceptional_years(history, config, log)
-    for component, spec in specs.items() if is_tried else ():
+    for component, spec in specs.items() if check_models else ():
         with log.catching():
             _check_model(spec, component, config, masked, project)
     log.raise_problems()

@@ -17,7 +17,7 @@ from popproj.reading.settings import as_file
 from popproj.tables.events import Events
 from popproj.tables.grid import PLACES, Grid, dimensions_of
 from popproj.tables.schemas import INPUTS
-from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, sum_counts
 
 
 def read_incomplete(
@@ -67,9 +67,9 @@ def read_incomplete(
     return IncompleteTable(replace(parts[0], frame=parts[0].frame.filter(~is_unstated)), unstated)
 
 
-def by_dimensions(table: Table) -> Table:
+def sum_extra_columns(table: Table) -> Table:
     """Add up a table over any columns that are not dimensions, such as those of `impute_by`."""
-    return replace(table, frame=added_up(table.frame, dimensions_of(table.frame)))
+    return replace(table, frame=sum_counts(table.frame, dimensions_of(table.frame)))
 
 
 def impute_histories(
@@ -96,7 +96,9 @@ def impute_histories(
         for version, frame in zip(
             versions, impute_regions(table, impossible, generators), strict=True
         ):
-            version[name] = by_dimensions(replace(tables[name], frame=frame.with_row_index(ROW)))
+            version[name] = sum_extra_columns(
+                replace(tables[name], frame=frame.with_row_index(ROW))
+            )
         share = table.records / max(table.records + float(table.stated.frame["count"].sum()), 1e-9)
         message = f"{table.records:,.0f} records ({share:.1%}) have no region"
         log.warn(table.stated.source, f"{message}, and are imputed {count} times")

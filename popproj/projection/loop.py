@@ -20,7 +20,7 @@ from popproj.projection.schedules import check_possible
 from popproj.steering.protocols import RateChange, StepContext, Stocks
 
 # Larger counts are no longer exact.
-_MOST_PEOPLE = 1e15
+_MAX_PEOPLE = 1e15
 
 
 class ScenarioStep(NamedTuple):
@@ -85,7 +85,9 @@ def _jump_off(job: ProjectionJob, trajectories: range) -> Stocks:
     special = job.steering.base_special
     ordinary = replace(job.base, people=job.base.people - special)
     if job.settings.chance:
-        people = np.array([ordinary.drawn(job.settings.seed, number) for number in trajectories])
+        people = np.array(
+            [ordinary.draw_people(job.settings.seed, number) for number in trajectories]
+        )
     else:
         people = np.repeat(ordinary.people[None].clip(0), len(trajectories), axis=0)
     return Stocks(people, special)
@@ -126,11 +128,11 @@ def _record_adjustment(account: StepAccount, projected: Stocks, closing: Stocks)
 
 
 def _check_countable(people: Floats, step: StepContext) -> None:
-    if not people.max() < _MOST_PEOPLE:
+    if not people.max() < _MAX_PEOPLE:
         trajectory, region = np.unravel_index(people.argmax(), people.shape)[:2]
         fault = (
             f"in {step.year}, trajectory {step.trajectories[trajectory]} gives region "
-            f"{step.base.regions[region]!r} over {_MOST_PEOPLE:.0e} people"
+            f"{step.base.regions[region]!r} over {_MAX_PEOPLE:.0e} people"
         )
         remedy = "Give rates per person, not in percent; or use the default models"
         raise refuse("[immigration] or [fertility]", fault, remedy)

@@ -11,7 +11,7 @@ from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import Rates
-from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES, PROFILES, RateSample, sample_rates
+from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
@@ -67,9 +67,9 @@ def project_chunk(
         if step.scenario == BASELINE:
             last = step
     samples = []
-    if "internal_migration" in forecasts and trajectories.start <= MOST_TRAJECTORIES:
+    if "internal_migration" in forecasts and trajectories.start <= MAX_TRAJECTORIES:
         samples.append(_flow_profiles(last.expected, job.base, trajectories))
-    for fit in job.fits if trajectories.start <= MOST_TRAJECTORIES else ():
+    for fit in job.fits if trajectories.start <= MAX_TRAJECTORIES else ():
         factors = forecasts[fit.component]
         if multipliers := records[BASELINE].multipliers.get(fit.component):
             labels = {"trajectory": tuple(trajectories), "year": job.base.years}
@@ -98,7 +98,7 @@ def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: r
         ("origin", "destination"), tuple(base.regions[region] for region in kept)
     )
     labels = {"year": base.years[-1:], **places, "age": groups.labels}
-    values = flows[: MOST_TRAJECTORIES + 1 - trajectories.start].astype(np.float32)
+    values = flows[: MAX_TRAJECTORIES + 1 - trajectories.start].astype(np.float32)
     return RateSample("internal_migration", PROFILES, "count", labels, trajectories, values)
 
 

@@ -11,7 +11,7 @@ from popproj.config.sections import Config
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import refuse
 from popproj.execution.workers import worker_count
-from popproj.forecasting.rate_quantiles import MOST_TRAJECTORIES
+from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES
 from popproj.inputs.loading import Inputs
 
 _GB = 1e9
@@ -74,7 +74,7 @@ def estimate_resources(
         * (len(events.times) + len(settings.years))
         for events in tables
     )
-    samples = rates * (4 * min(settings.trajectories, MOST_TRAJECTORIES) + 70)
+    samples = rates * (4 * min(settings.trajectories, MAX_TRAJECTORIES) + 70)
     return ResourceEstimate(
         memory / _GB,
         (trajectory * scenarios * settings.trajectories + samples + 6 * cells + 1e7) / _GB,

@@ -95,7 +95,7 @@ class Schedules:
         if "internal_migration" not in self._forecasts:
             return None
         factors = self._forecasts["internal_migration"]
-        sides = factors.sides(self._base.regions)
+        sides = factors.migration_factors(self._base.regions)
         places = (("origin",), ("origin", "destination"), ("destination",))
         schedules = [
             _build_schedule(grid, side_places, factors.age_shift, spreading.MIGRATION, self._base)

@@ -13,7 +13,7 @@ from popproj.projection.loop import project_steps
 from popproj.projection.step_indicators import step_indicators
 from popproj.steering.scenarios import ResolvedScenario
 
-MOST_TRAJECTORIES = 1000
+MAX_TRAJECTORIES = 1000
 _PILOT_TRAJECTORIES, _ROUNDS = 15, 40
 # About how much a measure changes with its shift; total fertility is measured in logs.
 _SLOPES = {"tfr": 1.0, "e0_female": -11.0, "e0_male": -11.0, "net_migration": 1.0}
@@ -30,7 +30,7 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
     if not any(scenario.targets for scenario in job.steering.scenarios):
         return job
     shared = workers.share(job)
-    count = min(job.settings.trajectories, MOST_TRAJECTORIES)
+    count = min(job.settings.trajectories, MAX_TRAJECTORIES)
 
     def medians(scenario: ResolvedScenario, stop: int) -> Measures:
         size = min(len(chunks[0]), -(-stop // max(workers.count, 1)))

@@ -21,7 +21,7 @@ from popproj.reading.totals import (
 from popproj.reading.translating import SUMMED, TOTAL, UNKNOWN, Translator
 from popproj.tables.ages import gaps_and_overlaps, parse_age
 from popproj.tables.schemas import RANGE
-from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, keys_of, sum_counts
 
 _MAX_VALUES_LISTED = 10
 _LABEL = pa.Column(pl.String, nullable=True, metadata={"remedy": "Give a label"})
@@ -188,7 +188,7 @@ def _sum_over_marked_columns(table: Table) -> Table:
     """Add up the counts over the columns that the `columns` setting marks as "sum"."""
     summed = [name for name in table.frame.columns if name.startswith(SUMMED)]
     return (
-        replace(table, frame=added_up(table.frame, keys_of(table.frame, *summed)))
+        replace(table, frame=sum_counts(table.frame, keys_of(table.frame, *summed)))
         if summed
         else table
     )

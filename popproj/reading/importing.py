@@ -8,7 +8,7 @@ import polars as pl
 
 from popproj.errors import ValidationLog
 from popproj.reading.checking import read_tidy
-from popproj.reading.options import validated
+from popproj.reading.options import validate_options
 from popproj.reading.settings import File
 from popproj.tables.schemas import ANY_COUNTS
 from popproj.tables.table import ROW, SUPPRESSION_VARIANCE
@@ -17,7 +17,7 @@ _COLUMN_ORDER = ("region", "origin", "destination", "sex", "age", "year", "quart
 
 
 @dataclass(frozen=True)
-class Imported:
+class ImportedTable:
     """An imported table, with the messages from reading it.
 
     `notes` say what was understood, and `warnings` what was assumed or left out.
@@ -28,13 +28,13 @@ class Imported:
     warnings: list[str]
 
 
-def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> Imported:
+def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> ImportedTable:
     """Import a file or frame as a long table with standard column names and labels.
 
     The values are in `count`, and every column that tells rows apart is kept. `settings` are those
     of a file in `[data]`. Totals are checked and removed, unless `keep_totals`.
     """
-    file = validated(
+    file = validate_options(
         File,
         {"path": source, **settings},
         [field.name for field in fields(File)],
@@ -66,4 +66,4 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
     table = frame.select(
         *first, *(frame[name] for name in frame.columns if name not in first + last), *last
     )
-    return Imported(table, list(dict.fromkeys(log.notes)), log.warnings)
+    return ImportedTable(table, list(dict.fromkeys(log.notes)), log.warnings)

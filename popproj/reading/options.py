@@ -11,7 +11,7 @@ from popproj.errors import Problem, ValidationLog, suggestion
 T = TypeVar("T")
 
 
-def validated(
+def validate_options(
     kind: type[T], options: Mapping[str, Any], known: Iterable[str], section: str, folder: Path
 ) -> T:
     """Build a `kind` from options, or raise an InputError that lists every fault.
@@ -48,10 +48,10 @@ def as_entry(entry: Any) -> dict[str, Any]:
     return dict(entry) if isinstance(entry, dict) else {"path": entry}
 
 
-def with_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[str, Any]:
+def replace_nested_value(table: Mapping[str, Any], keys: list[str], value: Any) -> dict[str, Any]:
     """Return a copy of nested settings in which the path `keys` leads to `value`."""
     key, *rest = keys
     return {
         **table,
-        key: with_value(as_entry(table.get(key, {})), rest, value) if rest else value,
+        key: replace_nested_value(as_entry(table.get(key, {})), rest, value) if rest else value,
     }

@@ -10,7 +10,7 @@ from popproj.reading import vocabulary as words
 from popproj.reading.translating import UNKNOWN
 from popproj.tables.ages import parse_age
 from popproj.tables.schemas import RANGE
-from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, added_up, keys_of
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, keys_of, sum_counts
 
 # A total may hold a few people whom no part does. More than this share means a fault.
 _MAX_UNEXPLAINED_SHARE = 0.02
@@ -33,7 +33,7 @@ def remove_totals(table: Table, log: ValidationLog, *, is_lenient: bool = False)
         for label in totals:
             parts = [label for label in labels if label not in totals]
             parts = _finest_age_groups(parts) if column == "age" else parts
-            table = set_aside(table, column, label, parts, log, is_lenient=is_lenient)
+            table = check_and_remove_total(table, column, label, parts, log, is_lenient=is_lenient)
         if column == "age":
             table = _remove_age_subtotals(
                 table, [label for label in labels if label not in totals], log, is_lenient
@@ -71,10 +71,12 @@ def check_grand_totals(
     )
     parts = table.frame.select(numbers.columns).with_columns(row=pl.lit("part"))
     both = pl.concat([parts, numbers.with_columns(row=pl.lit("Total"))])
-    set_aside(replace(table, frame=both), "row", "Total", ["part"], log, is_lenient=is_lenient)
+    check_and_remove_total(
+        replace(table, frame=both), "row", "Total", ["part"], log, is_lenient=is_lenient
+    )
 
 
-def set_aside(
+def check_and_remove_total(
     table: Table,
     column: str,
     label: str,
@@ -195,12 +197,12 @@ def _remove_age_subtotals(
             mask.any().over(keys) if keys else mask.any() for mask in (is_part, is_whole)
         )
         if parts and table.frame.select((is_whole & has_parts).any()).item():
-            table = set_aside(table, "age", label, parts, log, is_lenient=is_lenient)
+            table = check_and_remove_total(table, "age", label, parts, log, is_lenient=is_lenient)
         elif parts and not is_lenient:
             merged = table.frame.with_columns(
                 age=pl.when(is_part & ~has_whole).then(pl.lit(label)).otherwise("age")
             )
-            table = replace(table, frame=added_up(merged, keys_of(merged)))
+            table = replace(table, frame=sum_counts(merged, keys_of(merged)))
             log.warn(
                 table.source,
                 f"ages {listing(parts)} are added up, since some rows have only {label}",
@@ -247,5 +249,5 @@ def share_out_unknowns(table: Table, log: ValidationLog) -> Table:
         if not unknown.is_empty():
             fault = f"no count of known {column} shows how to share these out"
             log.problem(table.source, fault, f"Give their {column}", unknown[ROW])
-        frame = added_up(pl.concat(parts), keys_of(frame))
+        frame = sum_counts(pl.concat(parts), keys_of(frame))
     return replace(table, frame=frame)

@@ -8,12 +8,12 @@ import polars as pl
 
 from popproj.report.past import compute_observed_indicators, interval_of, read_observed_counts
 from popproj.store.results import Results
-from popproj.store.views import EVERYWHERE
+from popproj.store.views import ALL_REGIONS
 
 SOURCES = ("Fertility", "Mortality", "Moves between regions", "International migration")
 UNEXPLAINED = "Chance and interplay"
 _EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
-_AREAS = f"(SELECT area, region FROM areas WHERE area IN (region, '{EVERYWHERE}'))"
+_AREAS = f"(SELECT area, region FROM areas WHERE area IN (region, '{ALL_REGIONS}'))"
 _QUANTILES = ("q025", "q10", "median", "q90", "q975")
 
 
@@ -40,7 +40,7 @@ class Figures:
         """The whole country and its regions, or for a single fit the areas that have rates."""
         if "accounts" in self.tables:
             regions = self.results.sql("SELECT DISTINCT region FROM areas ORDER BY 1")
-            return [EVERYWHERE, *regions.to_series()]
+            return [ALL_REGIONS, *regions.to_series()]
         return self.rates["area"].unique().sort().to_list() if "rates" in self.tables else []
 
     @cached_property
@@ -61,7 +61,7 @@ class Figures:
         return self.results.sql(
             f"""SELECT region AS area, trajectory, year, indicator AS measure, value
                 FROM indicators {where}
-                UNION ALL SELECT '{EVERYWHERE}', trajectory, year, indicator, value
+                UNION ALL SELECT '{ALL_REGIONS}', trajectory, year, indicator, value
                 FROM national_indicators {where}"""
         )
 
@@ -154,7 +154,7 @@ class Figures:
             tfr=pl.col("value").filter(measure="tfr").mean(),
             e0=pl.col("value").filter(pl.col("measure") != "tfr").mean(),
         )
-        is_region = pl.col("area") != EVERYWHERE
+        is_region = pl.col("area") != ALL_REGIONS
         drivers = self.accounts.join(indicators_by_year, on=["area", "trajectory", "year"]).select(
             "area", "trajectory", "year", "population_end", "tfr", "e0",
             coming=is_region * pl.col("internal_in") / (exposure_elsewhere + 1e-9),
@@ -201,7 +201,7 @@ class Figures:
         There are none for the whole country if the models are fitted by region.
         """
         return self.results.sql(
-            f"""SELECT component, kind, coalesce(region, '{EVERYWHERE}') AS area, year,
+            f"""SELECT component, kind, coalesce(region, '{ALL_REGIONS}') AS area, year,
                        coalesce(sex, 'all') AS sex, coalesce(age, 0) AS age,
                        direct, q10, median, q90
                 FROM rates WHERE stage = 'fitted' AND age IS NOT NULL

@@ -13,7 +13,7 @@ from popproj.errors import refuse, suggestion
 from popproj.report import designs
 from popproj.report.figures import Figures
 from popproj.store.results import Results
-from popproj.store.views import EVERYWHERE
+from popproj.store.views import ALL_REGIONS
 
 ResultsSource = Results | str | PathLike[str]
 
@@ -105,7 +105,7 @@ def _draw_chart(
     source: ResultsSource,
     panels_of: Callable[[Figures], Iterator[Panel]],
     key: str | None,
-    area: str = EVERYWHERE,
+    area: str = ALL_REGIONS,
 ) -> Any:
     """Draw the panel named `key`, or else the first panel, for one area."""
     results = as_results(source)
@@ -133,7 +133,7 @@ def _draw_chart(
     )
 
 
-def fan_chart(results: ResultsSource, measure: str = "population", area: str = EVERYWHERE) -> Any:
+def fan_chart(results: ResultsSource, measure: str = "population", area: str = ALL_REGIONS) -> Any:
     """Draw a measure's history, and then its median with 80% and 95% intervals.
 
     `measure` is population, an event of `accounts`, tfr, e0_female or e0_male.
@@ -141,22 +141,22 @@ def fan_chart(results: ResultsSource, measure: str = "population", area: str = E
     return _draw_chart(results, fans, measure, area)
 
 
-def pyramid_chart(results: ResultsSource, area: str = EVERYWHERE) -> Any:
+def pyramid_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
     """Draw the end year's population pyramid with 80% intervals, and the base year's outline."""
     return _draw_chart(results, structure, "pyramid", area)
 
 
-def growth_chart(results: ResultsSource, area: str = EVERYWHERE) -> Any:
+def growth_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
     """Draw mean growth, split into its components."""
     return _draw_chart(results, structure, "growth", area)
 
 
-def uncertainty_chart(results: ResultsSource, area: str = EVERYWHERE) -> Any:
+def uncertainty_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
     """Draw each component's share of the variance of the population."""
     return _draw_chart(results, uncertainty, None, area)
 
 
-def scenario_chart(results: ResultsSource, area: str = EVERYWHERE) -> Any:
+def scenario_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
     """Draw the population under each scenario."""
     return _draw_chart(results, scenarios, None, area)
 
@@ -166,7 +166,7 @@ def flow_chart(results: ResultsSource) -> Any:
     return _draw_chart(results, flows, None)
 
 
-def rate_chart(results: ResultsSource, component: str, area: str = EVERYWHERE) -> Any:
+def rate_chart(results: ResultsSource, component: str, area: str = ALL_REGIONS) -> Any:
     """Draw a region's modelled and direct rates by age, in the last fitted year."""
     return _draw_chart(results, rates, component, area)
 

@@ -16,7 +16,7 @@ from popproj.report import designs, gallery
 from popproj.report.figures import Figures
 from popproj.report.findings import describe_findings
 from popproj.store.layout import CAVEATS, FILE_NAME, REPORT_NAME
-from popproj.store.views import EVERYWHERE
+from popproj.store.views import ALL_REGIONS
 from popproj.tables.saving import saving
 from popproj.tables.schemas import COMPONENTS
 
@@ -147,7 +147,7 @@ def write_report(
         record=record,
         caveats=[warning for warning in figures.results.warnings if warning.startswith(CAVEATS)],
         warnings=[_FOLDER.sub("", warning) for warning in figures.results.warnings],
-        findings=sentences.get(EVERYWHERE, []),
+        findings=sentences.get(ALL_REGIONS, []),
         areas=figures.areas,
         sections=sections,
         assumptions=_list_assumptions(figures.results.configuration),
@@ -203,7 +203,7 @@ def _largest_region_index(figures: Figures) -> int:
     if "accounts" not in figures.tables:
         return 0
     sizes = (
-        figures.pyramids.filter(pl.col("area") != EVERYWHERE)
+        figures.pyramids.filter(pl.col("area") != ALL_REGIONS)
         .group_by("area")
         .agg(pl.col("observed").sum())
     )

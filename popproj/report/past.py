@@ -8,7 +8,7 @@ import polars as pl
 
 from popproj.demography import indicators
 from popproj.store.results import Results
-from popproj.store.views import EVERYWHERE
+from popproj.store.views import ALL_REGIONS
 from popproj.tables.ages import AgeGroups
 
 _COUNTS = f"""
@@ -20,7 +20,7 @@ WITH regional AS (
     FROM history WHERE table_name = 'internal_migration' AND origin <> destination AND $has_flows
     GROUP BY origin, destination, year
 )
-SELECT measure, CASE WHEN grouping(region) THEN '{EVERYWHERE}' ELSE region END AS area, year,
+SELECT measure, CASE WHEN grouping(region) THEN '{ALL_REGIONS}' ELSE region END AS area, year,
        CASE WHEN count(count) = count(*) THEN sum(count) END AS observed
 FROM regional GROUP BY GROUPING SETS ((measure, region, year), (measure, year))
 """
@@ -66,7 +66,7 @@ def compute_observed_indicators(results: Results) -> pl.DataFrame:
         # At an age with no exposure anywhere, the regions have equal weights.
         weight = (pl.col("exposure").fill_null(0) + 1e-9) * pl.col("rate").is_not_null()
         nation = rates.group_by(keys).agg(
-            rate=(pl.col("rate") * weight).sum() / weight.sum(), area=pl.lit(EVERYWHERE)
+            rate=(pl.col("rate") * weight).sum() / weight.sum(), area=pl.lit(ALL_REGIONS)
         )
         rates = pl.concat([rates.select(nation.columns), nation])
     frames = [

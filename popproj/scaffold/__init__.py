@@ -7,7 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from popproj.components.discovery import model_names
 from popproj.errors import refuse, suggestion
-from popproj.tables.saving import check_free, saving
+from popproj.tables.saving import check_no_overwrite, saving
 from popproj.tables.schemas import COMPONENTS
 
 
@@ -31,7 +31,7 @@ def new_plugin(name: str, component: str, folder: Path) -> list[Path]:
         "model.py": folder / module / "__init__.py",
         "test_contract.py": folder / "tests" / "test_contract.py",
     }
-    check_free(files.values(), overwrite=False, remedy="Choose an empty folder")
+    check_no_overwrite(files.values(), overwrite=False, remedy="Choose an empty folder")
     templates = Environment(
         loader=PackageLoader(__name__, ""),
         undefined=StrictUndefined,

@@ -25,7 +25,7 @@ class ComponentCounts:
     def __init__(self, component: str, factors: Factors, base: BasePopulation) -> None:
         self.component, self._base = component, base
         is_moves = component == "internal_migration"
-        grid = product(factors.sides(base.regions) if is_moves else factors.grids)
+        grid = product(factors.migration_factors(base.regions) if is_moves else factors.grids)
         places = ("origin", "destination") if is_moves else ("region", "nowhere")
         self._counts = grid.along(("trajectory", "year", *places, "sex", "age"))
         groups = AgeGroups.from_labels(

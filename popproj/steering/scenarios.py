@@ -15,7 +15,7 @@ from popproj.tables.ages import parse_age
 
 MEASURES = ("tfr", "e0_female", "e0_male", "net_migration")
 # A fall in net migration comes out of immigration up to this share, and is emigration beyond it.
-_MOST_OF_ARRIVALS = 0.8
+_MAX_SHARE_OF_ARRIVALS = 0.8
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def _shift_net_migration(rates: Rates, people: Floats, change: float) -> Rates:
     """Add the same number of net migrants to every trajectory, which keeps their spread."""
     arrivals = (rates.arrivals + rates.admission * people).sum(axis=(1, 2, 3), keepdims=True)
     departures = (rates.emigration * people).sum(axis=(1, 2, 3), keepdims=True)
-    gained = np.maximum(change, -_MOST_OF_ARRIVALS * arrivals)
+    gained = np.maximum(change, -_MAX_SHARE_OF_ARRIVALS * arrivals)
     rates = rates.scaled("immigration", 1 + ratio(gained, arrivals))
     return rates.scaled("emigration", 1 + ratio(gained - change, departures))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from popproj.tables.result_schemas import QUANTILES
 
-EVERYWHERE = "All regions"
+ALL_REGIONS = "All regions"
 BY_SCENARIO = ("population", "accounts", "flows", "indicators", "national_indicators")
 
 
@@ -41,7 +41,7 @@ class View(NamedTuple):
 
 
 _FILTER_DEFAULTS = {
-    "in_area": f"'{EVERYWHERE}'",
+    "in_area": f"'{ALL_REGIONS}'",
     "of_sex": "NULL",
     "from_age": "0",
     "to_age": "NULL",
@@ -179,7 +179,7 @@ FORMAT_1_VIEWS = [
     View(
         "areas",
         "",
-        f"""SELECT DISTINCT unnest([region, '{EVERYWHERE}']) AS area, region
+        f"""SELECT DISTINCT unnest([region, '{ALL_REGIONS}']) AS area, region
         FROM _population_cells""",
     ),
     View(

@@ -135,7 +135,7 @@ class Writer:
             )
         self.add_views(views)
 
-    def caution(self, name: str, preface: str) -> None:
+    def prefix_description(self, name: str, preface: str) -> None:
         """Put `preface` before the stored description of a table."""
         kind = "VIEW" if name in (*BY_SCENARIO, "predicted_counts") else "TABLE"
         self._comment(kind, name, f"{preface}{RESULTS[name].description}")
@@ -179,7 +179,7 @@ class Writer:
         )
 
     @property
-    def is_due(self) -> bool:
+    def is_commit_due(self) -> bool:
         """Whether enough rows are queued, or enough time has passed, for a commit."""
         return self._is_full or time.monotonic() > self._last_commit + _SECONDS_BETWEEN_COMMITS
 
@@ -254,7 +254,7 @@ class Writer:
 
 
 @contextmanager
-def writing(
+def open_writer(
     folder: Path,
     tables: Iterable[str],
     overwrite: bool,

@@ -11,7 +11,7 @@ from popproj.errors import refuse
 _FORMULA = r"^[=@+\-\t\r]"
 
 
-def check_free(
+def check_no_overwrite(
     paths: Iterable[Path], overwrite: bool, remedy: str = "Choose another, or add --overwrite"
 ) -> None:
     """Refuse any path that already exists, unless `overwrite`."""
@@ -38,7 +38,7 @@ def saving(out: Path) -> Iterator[Path]:
                 partial.unlink()
 
 
-def csv_safe(frame: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+def escape_formulas(frame: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     """Put an apostrophe before text that a spreadsheet would run as a formula.
 
     Returns the frame, and a note for each column that was changed.

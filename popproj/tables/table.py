@@ -30,7 +30,7 @@ def keys_of(frame: pl.DataFrame, *besides: str) -> list[str]:
     return [name for name in frame.columns if name not in (ROW, *AMOUNTS, *besides)]
 
 
-def added_up(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+def sum_counts(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     """Add up the counts, and any suppression variances, of the rows that have the same keys.
 
     A sum with an unknown part is unknown. Each sum takes the lowest row number of its parts.

@@ -17,7 +17,7 @@ from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import chunks_of
 from popproj.store import views
 from popproj.store.results import Results
-from popproj.store.writing import ResultBlock, writing
+from popproj.store.writing import ResultBlock, open_writer
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
 
@@ -39,7 +39,7 @@ def fit(
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
         return add_age_bounds(cells).with_columns(component=pl.lit(component))
 
-    with writing(Path(out), (*tables, *COMMON_TABLES), overwrite, is_whole=True) as writer:
+    with open_writer(Path(out), (*tables, *COMMON_TABLES), overwrite, is_whole=True) as writer:
         rates = RateQuantiles(writer.scratch)
         with workers_for(inputs, writer, None) as workers:
             fits = fit_components(inputs, workers, writer.scratch, progress)

@@ -13,10 +13,10 @@ from popproj.dlm.series import Series
 from popproj.errors import ValidationLog, refuse
 from popproj.numerics.sampling import Sampling
 from popproj.store.results import Results
-from popproj.store.writing import writing
+from popproj.store.writing import open_writer
 from popproj.workflow.provenance import Provenance
 
-_MOST_MONTHS = 600
+_MAX_MONTHS = 600
 
 
 def nowcast(
@@ -36,13 +36,13 @@ def nowcast(
 
     `evaluate` names the first and last origin of a rolling evaluation.
     """
-    if not (0 < months <= _MOST_MONTHS and trajectories > 0):
+    if not (0 < months <= _MAX_MONTHS and trajectories > 0):
         fault = f"{months} months of {trajectories} trajectories cannot be drawn"
-        raise refuse("the options", fault, f"Give 1 to {_MOST_MONTHS} months, and 1 or more")
+        raise refuse("the options", fault, f"Give 1 to {_MAX_MONTHS} months, and 1 or more")
     whole = Series.read(series)
     periods = -(-months * whole.frequency // 12)
     tables = ("forecast", "annual_totals", "trend", "diagnostics", "evaluation", "run")
-    with writing(Path(out), tables, overwrite) as writer:
+    with open_writer(Path(out), tables, overwrite) as writer:
         fitted = dlm.fit(whole, model, until=until, method=method, sampling=Sampling(seed))
         writer.append("forecast", fitted.simulate(periods, trajectories, seed))
         writer.append("annual_totals", fitted.annual_totals(periods, trajectories, seed))

@@ -10,7 +10,7 @@ from popproj.errors import ValidationLog
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
 from popproj.forecasting.fit_components import fit_components
-from popproj.inputs.groupings import grouping_tables
+from popproj.inputs.groupings import build_grouping_tables
 from popproj.inputs.jump_off import base_population
 from popproj.inputs.loading import Inputs
 from popproj.projection.job import ProjectionJob
@@ -34,7 +34,7 @@ class PreparedProjection:
         base, warnings = base_population(inputs)
         log = ValidationLog(warnings=[*inputs.warnings, *warnings])
         steering = load_steering(inputs, base, log)
-        return cls(inputs, base, steering, grouping_tables(inputs, base, log), log)
+        return cls(inputs, base, steering, build_grouping_tables(inputs, base, log), log)
 
     def build_job(
         self, workers: Workers, scratch: Path, progress: Progress

@@ -17,7 +17,7 @@ from popproj.execution.code_version import core_code
 from popproj.forecasting.rate_quantiles import add_age_bounds
 from popproj.forecasting.saved_fits import model_code
 from popproj.inputs.loading import Inputs
-from popproj.inputs.unstated_regions import by_dimensions
+from popproj.inputs.unstated_regions import sum_extra_columns
 from popproj.reading.sources import fingerprint
 from popproj.store.digests import digest
 from popproj.store.layout import FORMAT_VERSION
@@ -44,7 +44,7 @@ def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
     """The input tables, as rows of `history`."""
     for name, table in inputs.tables.items():
         unstated = inputs.incomplete[name].unstated if name in inputs.incomplete else []
-        for part in (table, *map(by_dimensions, unstated)):
+        for part in (table, *map(sum_extra_columns, unstated)):
             columns = [
                 column for column in part.frame.columns if column in RESULTS["history"].columns
             ]

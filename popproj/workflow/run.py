@@ -17,7 +17,7 @@ from popproj.store import views
 from popproj.store.folder import unfinished_bytes, unfinished_job
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
-from popproj.store.writing import writing
+from popproj.store.writing import open_writer
 from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
@@ -77,7 +77,7 @@ def _project(
         *COMMON_TABLES,
     )
     is_whole = loaded.projection.chance
-    with writing(
+    with open_writer(
         folder, tables, overwrite, is_whole=is_whole, job=provenance.job, resume=resume
     ) as writer:
         rates = RateQuantiles(writer.scratch, writer.done)

@@ -39,7 +39,7 @@ def store_chunks(
     progress(stage, 0, total)
     for trajectories, result in zip(chunks, results, strict=True):
         yield result
-        if writer.is_due and trajectories[-1] < total:
+        if writer.is_commit_due and trajectories[-1] < total:
             writer.commit(trajectories[-1])
         progress(stage, trajectories[-1], total)
 
@@ -60,7 +60,7 @@ def store_fits(
         provenance.log.warnings.extend(fit_warnings(fit))
     if any(fit.method == "approximate" for fit in fits):
         for name in (*tables, "rates"):
-            writer.caution(name, "APPROXIMATE fit: see diagnostics.method. ")
+            writer.prefix_description(name, "APPROXIMATE fit: see diagnostics.method. ")
     for name, frame in rates.frames(fits):
         writer.append(name, frame)
     for frame in history_frames(inputs):

@@ -11,7 +11,7 @@ from importlib.metadata import entry_points
 import typer
 
 from popproj.cli.commands import app
-from popproj.config.loading import _STAND_INS
+from popproj.config.loading import _TABLE_ALIASES
 from popproj.config.sections import Config, EventsEntry, StockEntry
 from popproj.demography.assembly import STOCKS
 from popproj.tables.schemas import COMPONENTS, INPUTS
@@ -105,7 +105,7 @@ def configuration_keys():
         "data.STOCKS": StockEntry,
         "data.EVENTS": EventsEntry,
     }
-    tables = [*INPUTS, *_STAND_INS]
+    tables = [*INPUTS, *_TABLE_ALIASES]
     return {name: keys_of(kind) for name, kind in sections.items()} | {
         "STOCKS": [name for name in tables if name in STOCKS],
         "EVENTS": [name for name in tables if name not in STOCKS],

@@ -15,8 +15,8 @@ from popproj.numerics.sampling import Arrays, Sampling, random_stream
 
 LogDensity = Callable[[dict[str, Any]], Any]
 _WINDOWS, _BURN_IN = (12, 15, 25, 70, 50), 15
-_ACCEPTANCE, _MOST_DOUBLINGS = 0.85, 8
-_MOST_FOR_DENSE_MASS = 20
+_ACCEPTANCE, _MAX_DOUBLINGS = 0.85, 8
+_MAX_SIZE_FOR_DENSE_MASS = 20
 _ROWS_A_PARAMETER = 12
 
 
@@ -91,7 +91,7 @@ def _compiled(density: Any, report: Any, rng: np.random.Generator) -> Step:
 
     @jax.jit
     def transition(key: Any, position: Any, size: Any, mass: Any) -> _State:
-        kernel = blackjax.nuts(density, size, mass, max_num_doublings=_MOST_DOUBLINGS)
+        kernel = blackjax.nuts(density, size, mass, max_num_doublings=_MAX_DOUBLINGS)
         state, info = kernel.step(jax.random.key(key), kernel.init(position))
         return _State(
             state.position,
@@ -111,7 +111,7 @@ def _compiled(density: Any, report: Any, rng: np.random.Generator) -> Step:
 
 def _warm_up(step: Step, start: Floats) -> tuple[list[_State], float, Floats]:
     """The last window's states, the step size and the inverse mass matrix."""
-    is_dense = len(start) <= _MOST_FOR_DENSE_MASS
+    is_dense = len(start) <= _MAX_SIZE_FOR_DENSE_MASS
     position, size, mass = start, 0.05, np.eye(len(start)) if is_dense else np.ones(len(start))
     for window, length in enumerate(_WINDOWS):
         states, sizes = [], []
