@@ -20,10 +20,10 @@ def visited(report, width=1200):
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
         page = browser.new_page(offline=True, viewport={"width": width, "height": 900})
         page.set_default_timeout(120_000)
-        page.on("console", lambda own: own.type == "error" and faults.append(own.text))
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", faults.append)
-        page.on("dialog", lambda own: (faults.append(own.message), own.dismiss()))
-        page.on("request", lambda own: own.url != address and faults.append(own.url))
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: request.url != address and faults.append(request.url))
         page.goto(address)
         page.wait_for_selector("body[data-shown]")
         yield page

@@ -8,7 +8,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def own_cache(tmp_path_factory):
+def private_cache(tmp_path_factory):
     """Tests share saved fits and compiled samplers with each other, and not with the user."""
     folder = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:

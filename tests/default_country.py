@@ -70,7 +70,7 @@ def country(seed):
         truth, rates = _draw(design, events, normals[name], rng)
         truths[name] = replace(truth, shared=shared.get(name))
         means[name] = rates if name == "internal_in" else rates * events.exposure
-    counts = {name: rng.poisson(own) for name, own in means.items()}
+    counts = {name: rng.poisson(mean) for name, mean in means.items()}
     shares = np.moveaxis(means["internal_in"], 1, -1)[:, None] * (1 - np.eye(3))[:, None, None]
     moves = rng.multinomial(counts["internal_out"], shares / shares.sum(axis=-1, keepdims=True))
     counts["internal_in"] = np.moveaxis(moves.sum(axis=1), -1, 1)
@@ -104,15 +104,17 @@ def _correlate(pair, models, normals, rng):
     correlations = {term: 2 * rng.beta(2, 2) - 1 for term in PAIRS[pair]}
     for term, correlation in correlations.items():
         first, second = (_places(models[name][0], term) for name in pair)
-        own = normals[pair[1]][second] * np.sqrt(1 - correlation**2)
-        normals[pair[1]][second] = correlation * normals[pair[0]][first] + own
+        independent = normals[pair[1]][second] * np.sqrt(1 - correlation**2)
+        normals[pair[1]][second] = correlation * normals[pair[0]][first] + independent
     return {
         name: SharedShocks(
             str(pair),
             YEARS[-1],
             {
-                term: np.array([abs(own) ** 0.5 * (np.sign(own) if name == pair[1] else 1)])
-                for term, own in correlations.items()
+                term: np.array(
+                    [abs(correlation) ** 0.5 * (np.sign(correlation) if name == pair[1] else 1)]
+                )
+                for term, correlation in correlations.items()
             },
         )
         for name in pair
@@ -120,7 +122,7 @@ def _correlate(pair, models, normals, rng):
 
 
 def _places(design, term):
-    index = [own.name for own in design.terms].index(term)
+    index = [candidate.name for candidate in design.terms].index(term)
     return design.by_term(np.arange(design.size))[index].ravel()
 
 
@@ -133,8 +135,8 @@ def _draw(design, events, normals, rng):
     coefficients = np.linalg.cholesky(covariance) @ normals
     coefficients[0] = LEVELS[events.name]
     for term in ("region", "age"):
-        own = coefficients[_places(design, term)]
-        coefficients[_places(design, term)] = own * 0.3 / max(np.abs(own).max(), 0.3)
+        effects = coefficients[_places(design, term)]
+        coefficients[_places(design, term)] = effects * 0.3 / max(np.abs(effects).max(), 0.3)
     split = _split_noise(rng.choice(_SHARES), rng.choice(_PERSISTENCES), events.times)
     lasting = rng.normal(0, split.lasting**0.5, events.counts.shape)
     for year in range(1, len(lasting)):

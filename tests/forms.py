@@ -29,13 +29,15 @@ def with_blank_repeats(frame):
 
 
 def german(frame):
-    counts = [f"{own:,.2f}".translate(str.maketrans(",.", ".,")) for own in frame["count"]]
-    own = frame.with_columns(
+    counts = [f"{count:,.2f}".translate(str.maketrans(",.", ".,")) for count in frame["count"]]
+    translated = frame.with_columns(
         pl.col("sex").replace(SEXES, ["weiblich", "männlich"]), count=pl.Series(counts)
     )
-    own.columns = ["Kreis", "Geschlecht", "Alter", "Jahr", "Anzahl"]
-    return f"Bevölkerung;;;;\n\n{own.write_csv(separator=';')}____\nQuelle: Amt, 2023\n".encode(
-        "cp1252"
+    translated.columns = ["Kreis", "Geschlecht", "Alter", "Jahr", "Anzahl"]
+    return (
+        f"Bevölkerung;;;;\n\n{translated.write_csv(separator=';')}____\nQuelle: Amt, 2023\n".encode(
+            "cp1252"
+        )
     )
 
 
@@ -45,15 +47,15 @@ def levels(frame):
 
 def pc_axis(frame):
     values = "".join(
-        f'VALUES("{key}")={json.dumps(own, ensure_ascii=False)[1:-1]};\n'
-        for key, own in levels(frame).items()
+        f'VALUES("{key}")={json.dumps(names, ensure_ascii=False)[1:-1]};\n'
+        for key, names in levels(frame).items()
     )
     data = " ".join(map(str, frame["count"]))
     return f'CHARSET="ANSI";\nSTUB="region","sex";\nHEADING="age","year";\n{values}DATA=\n{data};'
 
 
 def json_stat(frame):
-    dimensions = {key: {"category": {"index": own}} for key, own in levels(frame).items()}
+    dimensions = {key: {"category": {"index": names}} for key, names in levels(frame).items()}
     return json.dumps({"id": KEYS, "dimension": dimensions, "value": frame["count"].to_list()})
 
 
@@ -67,15 +69,15 @@ def eurostat(frame):
     )
     lines = ["\t".join(["unit,geo,sex,age\\TIME_PERIOD", *rows.columns[3:]])]
     lines += [
-        "\t".join([",".join(["NR", *row[:3]]), *(f"{own} p" for own in row[3:])])
+        "\t".join([",".join(["NR", *row[:3]]), *(f"{count} p" for count in row[3:])])
         for row in rows.rows()
     ]
     return "\n".join(lines)
 
 
 def sdmx(frame):
-    own = frame.rename({"region": "REF_AREA", "year": "TIME_PERIOD", "count": "OBS_VALUE"})
-    return own.with_columns(DATAFLOW=pl.lit("X:POP(1.0)"), OBS_STATUS=pl.lit("A")).write_csv()
+    renamed = frame.rename({"region": "REF_AREA", "year": "TIME_PERIOD", "count": "OBS_VALUE"})
+    return renamed.with_columns(DATAFLOW=pl.lit("X:POP(1.0)"), OBS_STATUS=pl.lit("A")).write_csv()
 
 
 def workbook(frame):
@@ -87,20 +89,20 @@ def workbook(frame):
         years, sexes = zip(*(name.split() for name in rows.columns[2:]), strict=True)
         order = sorted(range(len(years)), key=years.__getitem__)
         sheet.write_row(
-            3, 2, [None if place % 2 else int(years[own]) for place, own in enumerate(order)]
+            3, 2, [None if place % 2 else int(years[column]) for place, column in enumerate(order)]
         )
-        sheet.write_row(4, 0, ["Region", "Age", *(sexes[own] for own in order)])
+        sheet.write_row(4, 0, ["Region", "Age", *(sexes[column] for column in order)])
         for number, row in enumerate(rows.rows()):
-            sheet.write_row(5 + number, 0, [*row[:2], *(row[2 + own] for own in order)])
+            sheet.write_row(5 + number, 0, [*row[:2], *(row[2 + column] for column in order)])
     return content.getvalue()
 
 
 def coded(frame):
-    own = frame.with_columns(
+    labelled = frame.with_columns(
         pl.col("sex").replace(SEXES, ["2: Females", "1: Males"]), age=pl.format("{} <A1>", "age")
     )
-    own.columns = ["REGION: Region", "SEX: Sex", "AGE: Age", "TIME_PERIOD: Time", "OBS_VALUE"]
-    return own.write_csv()
+    labelled.columns = ["REGION: Region", "SEX: Sex", "AGE: Age", "TIME_PERIOD: Time", "OBS_VALUE"]
+    return labelled.write_csv()
 
 
 def sdmx_with_labels(frame):
@@ -110,7 +112,7 @@ def sdmx_with_labels(frame):
     ).write_csv()
 
 
-def stairs(frame):
+def nested_labels(frame):
     lines, last = [], (None, None)
     rows = wide(frame, ["year"]).sort("sex", "age")
     for region, sex, age, *counts in rows.rows():
@@ -143,7 +145,10 @@ FORMS = {
         ["age"],
         "age_{}".format,
     ).write_csv(),
-    **{own.__name__: own for own in (coded, sdmx_with_labels, stairs, with_descriptions_of_ages)},
+    **{
+        form.__name__: form
+        for form in (coded, sdmx_with_labels, nested_labels, with_descriptions_of_ages)
+    },
     "years across": lambda frame: wide(frame, ["year"]).write_csv(),
     "ages across": lambda frame: wide(frame, ["age"]).write_csv(separator="\t"),
     "two in a header": lambda frame: wide(frame, ["sex", "year"], "{}_{}".format).write_csv(),
@@ -155,7 +160,7 @@ FORMS = {
     ),
     "gzip": lambda frame: gzip.compress(frame.write_csv().encode()),
     **{
-        own.__name__: own
-        for own in (with_blank_repeats, german, pc_axis, json_stat, eurostat, sdmx, workbook)
+        form.__name__: form
+        for form in (with_blank_repeats, german, pc_axis, json_stat, eurostat, sdmx, workbook)
     },
 }

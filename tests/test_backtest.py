@@ -68,7 +68,7 @@ def results(tables, tmp_path_factory):
 
 def test_later_events_reach_no_forecast(tables, results, tmp_path):
     changed = backtest(tables, tmp_path, tables.keys() - {"population"})
-    assert_frame_equal(*(own.sql(FORECAST.format("true")) for own in (results, changed)))
+    assert_frame_equal(*(run.sql(FORECAST.format("true")) for run in (results, changed)))
     observed = "SELECT sum(observed) FROM held_out WHERE target = 'deaths'"
     assert changed.sql(observed).item() == 2 * results.sql(observed).item()
 

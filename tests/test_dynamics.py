@@ -38,7 +38,8 @@ def test_the_correlation_of_shocks_is_recovered_and_carried_on(truth, size):
     estimate = joined[1].diagnostics.filter(parameter="correlation_region_time")["mean"].item()
     assert estimate == pytest.approx(truth, abs=0.12)
     steps = [
-        np.diff(np.log(own.forecast(range(200), [25, 26], 1).values), axis=1) for own in joined
+        np.diff(np.log(posterior.forecast(range(200), [25, 26], 1).values), axis=1)
+        for posterior in joined
     ]
     assert np.corrcoef(steps[0].ravel(), steps[1].ravel())[0, 1] == pytest.approx(
         estimate, abs=0.05
@@ -62,7 +63,7 @@ def test_noise_is_carried_on_only_as_far_as_it_has_lasted(persistence):
     counts = rng.poisson(1e6 * np.exp(0.1 * noise[:15])).astype(float)
     lasting = LastingNoise.estimate(counts, np.full(counts.shape, 1e6), np.arange(15.0), 0.1)
     draws = np.sum(
-        [own[:, -1] for own in lasting.simulate(rng.normal(size=(300, 2, 40, 10)), np.ones(1))], 0
+        [part[:, -1] for part in lasting.simulate(rng.normal(size=(300, 2, 40, 10)), np.ones(1))], 0
     )
     best = np.mean((noise[15] - persistence * noise[14]) ** 2)
     assert np.mean((draws.mean(axis=0) - noise[15]) ** 2) < 1.1 * best

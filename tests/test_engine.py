@@ -101,7 +101,7 @@ def test_the_mean_of_chance_is_the_expected_value(scale, years, size):
     expected = follow_cohorts(people, rates, SHARES, years).account()
     course = follow_cohorts(
         np.repeat(people, copies, axis=0),
-        rates.map(lambda own: repeated(own, copies)),
+        rates.map(lambda half: repeated(half, copies)),
         SHARES,
         years,
     )

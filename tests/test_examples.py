@@ -90,7 +90,7 @@ def test_the_documented_settings_and_options_exist():
             assert load_config(least | sections).projection.base_year
     commands = typer.main.get_command(app).commands
     for name, rest in re.findall(r"^popproj (\S+)(.*)", "".join(blocks("console", *PAGES)), re.M):
-        options = {option for own in commands[name].params for option in own.opts}
+        options = {option for parameter in commands[name].params for option in parameter.opts}
         assert set(re.findall(r" (--[\w-]+)", rest)) <= options
 
 

@@ -16,7 +16,7 @@ MCDONALD = DATA / "mcdonald"
 
 
 def long(matrix, diagonal=False):
-    names = [f"R{own:02}" for own in range(len(matrix))]
+    names = [f"R{number:02}" for number in range(len(matrix))]
     frame = table(0, origin=names, destination=names).with_columns(
         count=np.ravel(matrix).astype(float)
     )
@@ -168,8 +168,8 @@ def test_intervals_are_calibrated_with_every_extension(margin_error):
 
     def stacked(values):
         return pl.concat(
-            long(np.exp(own)).with_columns(health=pl.lit(f"h{place}"))
-            for place, own in enumerate(values)
+            long(np.exp(logs)).with_columns(health=pl.lit(f"h{place}"))
+            for place, logs in enumerate(values)
         )
 
     def report(error, missing):
@@ -219,10 +219,10 @@ def test_koreas_hidden_table_from_its_margins_and_an_earlier_one():
         "qi": flows.from_margins(margins).cells,
     }
     errors = {
-        name: hidden.join(own, on=keys)
+        name: hidden.join(guess, on=keys)
         .select((pl.col("count") - pl.col("count_right")).abs().sum() / pl.col("count").sum())
         .item()
-        for name, own in guesses.items()
+        for name, guess in guesses.items()
     }
     coverage = (
         hidden.join(fit.cells, on=keys)
@@ -264,7 +264,10 @@ def test_an_old_census_and_annual_totals_give_uncertain_annual_flows(tmp_path):
             data=totals | {"internal_migration": entry},
         )
         results = popproj.run(config, tmp_path, overwrite=True)
-        assert any("arrivals are scaled" in own and "%) in all" in own for own in results.warnings)
+        assert any(
+            "arrivals are scaled" in warning and "%) in all" in warning
+            for warning in results.warnings
+        )
         return (
             results.sql("""SELECT median(count), stddev(ln(count)) FROM flows WHERE origin = 'A'
                               GROUP BY destination ORDER BY destination""")

@@ -21,7 +21,7 @@ def inputs_of(component, base_year=2020, regions=(), project=False, **data):
 
 
 def posterior_rate(deaths, **entry):
-    exposure = table(1.0, region=[str(own) for own in range(len(deaths))], year=[2019])
+    exposure = table(1.0, region=[str(number) for number in range(len(deaths))], year=[2019])
     entry["path"] = exposure.with_columns(count=pl.Series(deaths))
     events = inputs_of("mortality", exposure=exposure, deaths=entry).history.events("deaths")
     fit = sample(Model([], sd_cell=0, intercept=Normal(0, 2)), events, Sampling(target_ess=1500))
@@ -119,8 +119,8 @@ def test_auckland_as_published_becomes_the_tidy_table():
     }
     regions = {"concordance": links(*((name, "Auckland", 1.0) for name in old))}
     merged, tidy = (
-        inputs_of("emigration", 2016, regions, emigration=own).history.events("emigration")
-        for own in (entry, folder / "emigration.csv")
+        inputs_of("emigration", 2016, regions, emigration=source).history.events("emigration")
+        for source in (entry, folder / "emigration.csv")
     )
     assert merged.labels == tidy.labels
     np.testing.assert_array_equal(merged.counts, tidy.counts)
@@ -130,8 +130,8 @@ def test_auckland_as_published_becomes_the_tidy_table():
 def test_koreas_late_regions_are_unknown_before_they_start():
     flows = DATA / "korea" / "internal_migration.csv"
     assert any(
-        "'Sejong' (2012)" in own
-        for own in inputs_of("internal_migration", internal_migration=flows).warnings
+        "'Sejong' (2012)" in warning
+        for warning in inputs_of("internal_migration", internal_migration=flows).warnings
     )
     inputs = inputs_of(
         "internal_migration", regions={"starts": {"Sejong": 2012}}, internal_migration=flows
@@ -244,14 +244,14 @@ def test_net_migration_alone_is_projected_at_its_level(tmp_path):
         "ORDER BY area"
     )
     np.testing.assert_allclose(found.to_series(), [-300, 900], atol=60)
-    assert any("made up from net migration" in own for own in results.warnings)
+    assert any("made up from net migration" in warning for warning in results.warnings)
 
 
 def test_flows_that_mix_internal_and_international_moves_say_so():
     flows = table(5, region="AB", sex=SEXES, age=FIVE_YEAR, year=[2019])
     report = popproj.check(configuration(PEOPLE, data={"total_in": flows, "total_out": flows}))
     assert {"immigration", "emigration"} <= set(report.tables["table"])
-    assert any("include moves between regions" in own for own in report.warnings)
+    assert any("include moves between regions" in warning for warning in report.warnings)
 
 
 def test_a_nation_among_its_regions_is_set_aside():
@@ -268,7 +268,7 @@ def test_a_nation_among_its_regions_is_set_aside():
 
 
 def test_a_grid_past_the_limit_is_refused_before_it_is_made():
-    flows = pl.DataFrame({"origin": [f"R{own}" for own in range(20_000)]}).with_columns(
+    flows = pl.DataFrame({"origin": [f"R{number}" for number in range(20_000)]}).with_columns(
         destination=pl.lit("R0"), year=2019, count=1
     )
     with pytest.raises(popproj.InputError, match="the limit is"):

@@ -139,8 +139,8 @@ def test_the_papers_rolling_evaluation(model, tolerance):
         ours.filter(model=model)["mean"], theirs.filter(model=model.upper())["mean"], atol=tolerance
     )
     naive = [
-        own.filter(model=name).drop("model").to_numpy()
-        for own, name in ((ours, "seasonal_naive"), (theirs, "Naïve"))
+        scores.filter(model=name).drop("model").to_numpy()
+        for scores, name in ((ours, "seasonal_naive"), (theirs, "Naïve"))
     ]
     np.testing.assert_allclose(*naive, atol=5.1e-5)
 

@@ -72,11 +72,14 @@ def test_propops_bookkeeping_on_our_tables_gives_our_mean(tmp_path):
     popproj.hand_over(country(), "propop", tmp_path)
     people = pl.read_csv(tmp_path / "population.csv")["n"].to_numpy().reshape(2, 2, 101)
     for frame in pl.read_csv(tmp_path / "parameters.csv").partition_by("year"):
-        own = {name: frame[name].to_numpy().reshape(2, 2, 101) for name in frame.columns}
-        kept, gained = 1 - own["mor"] - own["emi_int"], own["imm_int_n"] + own["mig_sub"]
+        columns = {name: frame[name].to_numpy().reshape(2, 2, 101) for name in frame.columns}
+        kept, gained = (
+            1 - columns["mor"] - columns["emi_int"],
+            columns["imm_int_n"] + columns["mig_sub"],
+        )
         opening = np.concatenate([0 * people[..., :1], people[..., :-1]], axis=-1)
         opening[..., -1] += people[..., -1]
-        births = (own["birthrate"] * (opening + opening * kept + gained) / 2).sum(axis=(1, 2))
+        births = (columns["birthrate"] * (opening + opening * kept + gained) / 2).sum(axis=(1, 2))
         opening[..., 0] = np.outer(births, [1, 1.05]) / 2.05
         people = opening * kept + gained
     expected = popproj.run(country(), tmp_path / "run").sql(

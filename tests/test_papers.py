@@ -110,7 +110,7 @@ def test_unstated_departures_are_all_imputed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "variant", [*(pytest.param(own, marks=full_only) for own in ("M1", "M2")), "M3"]
+    "variant", [*(pytest.param(name, marks=full_only) for name in ("M1", "M2")), "M3"]
 )
 def test_italys_coverages_match_the_papers_table(tmp_path, variant):
     overrides = {"internal_migration.variant": variant}

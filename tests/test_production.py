@@ -64,7 +64,7 @@ def unbroken(config):
 
 
 def assert_same(first, second):
-    digest = "SELECT count(*), bit_xor(hash(own))::VARCHAR FROM scenario_population own"
+    digest = "SELECT count(*), bit_xor(hash(cell))::VARCHAR FROM scenario_population cell"
     for query in (digest, *(f"FROM {name} ORDER BY ALL" for name in TABLES)):
         assert_frame_equal(first.sql(query), second.sql(query), check_exact=True)
 
@@ -103,10 +103,10 @@ def test_a_run_killed_at_ten_moments_resumes_to_the_same_tables(config, unbroken
         assert not (tmp_path / "results.duckdb").exists()
         psutil.wait_procs(workers, timeout=3)
         assert all(
-            not own.is_running()
-            or own.status() == psutil.STATUS_ZOMBIE
-            or "tracker" in " ".join(own.cmdline())
-            for own in workers
+            not worker.is_running()
+            or worker.status() == psutil.STATUS_ZOMBIE
+            or "tracker" in " ".join(worker.cmdline())
+            for worker in workers
         )
     assert kills == 10
     with pytest.raises(popproj.InputError, match="other settings"):
@@ -117,7 +117,7 @@ def test_a_run_killed_at_ten_moments_resumes_to_the_same_tables(config, unbroken
         tmp_path,
         resume=True,
         overrides={"chunk_size": 7},
-        progress=lambda *own: done.append(own),
+        progress=lambda *arguments: done.append(arguments),
     )
     assert next(count for stage, count, _ in done if stage == "Projecting" and count) > 300
     assert_same(resumed, unbroken)
@@ -187,7 +187,9 @@ def test_a_users_own_folder_called_unfinished_is_left_alone(tmp_path):
 
 def test_fits_are_reused_until_the_data_or_the_model_changes(config, tmp_path, monkeypatch):
     fits, original = [], inference._fit
-    monkeypatch.setattr(inference, "_fit", lambda *own: fits.append(1) or original(*own))
+    monkeypatch.setattr(
+        inference, "_fit", lambda *arguments: fits.append(1) or original(*arguments)
+    )
     common = {
         "workers": 0,
         "trajectories": 5,

@@ -81,12 +81,12 @@ def test_a_damaged_file_gives_a_table_or_our_own_error(tmp_path, form):
         b"^.*$",
     ]
     for _ in range(60):
-        own = bytearray(content)
+        damaged = bytearray(content)
         for _ in range(rng.integers(1, 5)):
-            start = int(rng.integers(len(own) + 1) * rng.choice([0.2, 1]))
-            own[start : start + rng.choice([0, 1, 8, 200])] = pieces[rng.integers(len(pieces))]
+            start = int(rng.integers(len(damaged) + 1) * rng.choice([0.2, 1]))
+            damaged[start : start + rng.choice([0, 1, 8, 200])] = pieces[rng.integers(len(pieces))]
         try:
-            assert "count" in imported(tmp_path, bytes(own)).table.columns
+            assert "count" in imported(tmp_path, bytes(damaged)).table.columns
         except popproj.InputError:
             refusals += 1
     assert refusals
@@ -153,7 +153,7 @@ def test_a_date_gives_the_year_that_the_table_means(tmp_path, label, dating, yea
     ],
 )
 def test_numbers(tmp_path, cells, settings, counts):
-    text = "year;count\n" + "".join(f"{2000 + place};{own}\n" for place, own in enumerate(cells))
+    text = "year;count\n" + "".join(f"{2000 + place};{cell}\n" for place, cell in enumerate(cells))
     assert as_data(tmp_path, text, **settings)[0]["count"].to_list() == counts
 
 
@@ -347,7 +347,7 @@ def test_stocks_of_the_end_of_the_year_are_not_taken_silently_for_its_start(
 ):
     text = "Population 31 December by year\n\nregion,2020,2021\nA,1,2\nB,3,4\n"
     _, log = as_data(tmp_path, text, Dating(True, fraction))
-    assert sum("12-31" in own for own in log.warnings) == warnings
+    assert sum("12-31" in warning for warning in log.warnings) == warnings
 
 
 @pytest.mark.parametrize(

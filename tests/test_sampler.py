@@ -247,7 +247,7 @@ def test_a_cells_noise_is_drawn_from_its_posterior_by_quadrature(sd, count, expe
     grid, levels = np.linspace(-12, 12, 20_001), [0.025, 0.1, 0.5, 0.9, 0.975]
     heights = sd * count * grid - expected * np.exp(sd * grid) - grid**2 / 2
     cumulative = np.exp(heights - heights.max()).cumsum()
-    cells = (np.full(100_000, float(own)) for own in (count, expected))
+    cells = (np.full(100_000, float(value)) for value in (count, expected))
     quantiles = np.quantile(draw_cell_noise(*cells, sd, np.random.default_rng(0)), levels)
     assert np.interp(quantiles, grid, cumulative / cumulative[-1]) == pytest.approx(
         levels, abs=0.006

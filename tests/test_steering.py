@@ -61,8 +61,8 @@ def test_a_change_touches_only_its_own_regions_ages_and_years(tmp_path):
         },
     )
     rows = results.sql(
-        """SELECT own.scenario, year, region, sex, own.emigration - base.emigration AS more
-           FROM scenario_accounts own JOIN accounts base USING (trajectory, year, region, sex)
+        """SELECT steered.scenario, year, region, sex, steered.emigration - base.emigration AS more
+           FROM scenario_accounts steered JOIN accounts base USING (trajectory, year, region, sex)
            WHERE abs(more) > 1e-6 ORDER BY ALL"""
     )
     assert rows.select("year", "region", "sex").unique().sort("year").rows() == [
@@ -107,13 +107,15 @@ def test_medians_follow_an_experts_paths_and_keep_their_spread(tmp_path):
                WHERE scenario = ? AND indicator = ? AND year = ?"""
     for name, year, value in (("tfr", 2023, 1.4), ("tfr", 2025, 1.3), ("e0_male", 2024, 90)):
         steered, plain = (
-            results.sql(query, [own, name, year]).row(0) for own in ("expert", "baseline")
+            results.sql(query, [scenario, name, year]).row(0) for scenario in ("expert", "baseline")
         )
         assert steered[0] == pytest.approx(value, rel=1e-3)
         assert steered[1] == pytest.approx(plain[1], rel=0.15)
     query = """SELECT median(net_international), stddev(net_international) FROM growth
                WHERE scenario = ? AND area = 'All regions' AND year = ?"""
-    steered, plain = (results.sql(query, [own, 2021]).row(0) for own in ("expert", "baseline"))
+    steered, plain = (
+        results.sql(query, [scenario, 2021]).row(0) for scenario in ("expert", "baseline")
+    )
     assert steered == pytest.approx((2000, plain[1]), rel=0.01)
     assert results.sql(query, ["expert", 2024]).row(0) == pytest.approx((-1000, plain[1]), rel=0.02)
 
@@ -201,7 +203,7 @@ def test_students_do_not_age(tmp_path, chance):
 
 
 def changed(**change):
-    return {"scenarios": {"own": {"changes": [{"component": "mortality", "scale": 2} | change]}}}
+    return {"scenarios": {"mine": {"changes": [{"component": "mortality", "scale": 2} | change]}}}
 
 
 @pytest.mark.parametrize(
@@ -212,7 +214,7 @@ def changed(**change):
         (changed(set=1), "either scale or set"),
         (changed(from_year=2050), "no step starts"),
         (changed(component="emigration"), "no forecast to scale"),
-        ({"scenarios": {"own": {"tfr": {2090: 1.5}}}}, "no step of the projection"),
+        ({"scenarios": {"mine": {"tfr": {2090: 1.5}}}}, "no step of the projection"),
         ({"control": {"population": table(1, year=[1999])}}, "no projected year"),
         (
             {"control": {"special_population": table(5000, region="A", sex=SEXES, age=["20"])}},

@@ -61,5 +61,5 @@ def test_what_is_certain_or_impossible(state):
 
 @pytest.mark.parametrize(("trials", "chance"), [(9, 0.5), (48, 0.5), (72, 1 / 3), (1000, 0.5)])
 def test_the_last_bit_of_a_round_chance_changes_no_draw(state, trials, chance):
-    below, above = (binomials(state.copy(), trials, chance + own) for own in (-1e-15, 1e-15))
+    below, above = (binomials(state.copy(), trials, chance + nudge) for nudge in (-1e-15, 1e-15))
     assert (below == above).all()

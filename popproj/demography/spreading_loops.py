@@ -48,9 +48,9 @@ def spread_rows(
         for start in range(0, count, WIDTH):
             width = min(WIDTH, count - start)
             for row in range(WIDTH):
-                own = values[start + min(row, width - 1), sex]
+                given_row = values[start + min(row, width - 1), sex]
                 for group in range(groups):
-                    work[4, group, row], root[group, row] = own[group], 1.0
+                    work[4, group, row], root[group, row] = given_row[group], 1.0
             for cell in range(len(shapes)):
                 curves[cell] = shapes[cell]
             for done in range(rounds + 1):
@@ -69,9 +69,9 @@ def spread_rows(
                 levels[cell] *= curves[cell]
             _multiply(level, regrouping, sex, curve)
             for row in range(width):
-                own = out[start + row, sex]
-                for group in range(len(own)):
-                    own[group] = curve[group, row]
+                out_row = out[start + row, sex]
+                for group in range(len(out_row)):
+                    out_row[group] = curve[group, row]
 
 
 @compiled_helper
