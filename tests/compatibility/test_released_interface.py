@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import interface
 import popproj
-from compatibility import interface
 from popproj.config.loading import load_config
 
 FILES = sorted((Path(__file__).parent / "releases").glob("interface-*.json"))

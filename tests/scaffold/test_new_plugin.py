@@ -1,0 +1,31 @@
+"""The package that `new-plugin` writes."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from helpers import IS_FULL, command
+from popproj.tables.schemas import COMPONENTS
+from popproj.testing import CHECKS
+
+
+@pytest.mark.parametrize("component", COMPONENTS if IS_FULL else ["internal_migration"])
+def test_a_new_plugin_is_short_and_passes_its_own_tests(tmp_path, component):
+    made = command("new-plugin", "my-model", "--component", component, "--out", tmp_path)
+    assert made.returncode == 0, made.stderr
+    assert len(next(tmp_path.glob("*/__init__.py")).read_text().splitlines()) < 40
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith("PYTEST")
+    }
+    tested = subprocess.run(
+        [sys.executable, "-m", "pytest"],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        check=False,
+    )
+    assert f"{len(CHECKS)} passed".encode() in tested.stdout, tested.stdout.decode()
+    again = command("new-plugin", "my-model", "--component", component, "--out", tmp_path)
+    assert again.returncode == 2

@@ -1,0 +1,100 @@
+"""The part of past change that no event explains, and how it widens migration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+import pytest
+
+import popproj
+from helpers import SEXES, SINGLE, configuration, given, table
+from popproj.config.loading import load_config
+from popproj.demography.balance import cohort_residuals
+from popproj.inputs.loading import load_inputs
+from popproj.plugin import Forecast
+from popproj.synthetic.country import BASE_YEAR, synthetic_country
+
+SHARES = np.array([1, 1.05]) / 2.05
+
+
+def residuals_of(tables):
+    config = {"projection": {"base_year": BASE_YEAR, "end_year": BASE_YEAR + 1}, "data": tables}
+    return cohort_residuals(load_inputs(load_config(config), project=True).history, SHARES)
+
+
+def test_people_who_appear_in_one_cohort_are_its_residual():
+    tables = synthetic_country().tables
+    before = residuals_of(tables)
+    assert np.abs(before.residual).sum() < 0.01 * before.people.sum()
+    is_raised = (
+        (pl.col("year") == BASE_YEAR) & (pl.col("age") == "30-34") & (pl.col("sex") == "male")
+    )
+    raised = tables["population"].with_columns(pl.col("count") + 500 * is_raised)
+    expected = np.zeros(before.residual.shape)
+    expected[0, :, 1, 6] = 500
+    after = residuals_of(tables | {"population": raised})
+    np.testing.assert_allclose(after.residual - before.residual, expected, atol=1e-6)
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """A rate of 5% that passes for an estimate."""
+
+    def fit(self, history, component, sampling):
+        return self
+
+    def forecast(self, request):
+        return Forecast([pl.DataFrame({"value": [0.05]})])
+
+    @property
+    def diagnostics(self):
+        figures = {"mean": 0.05, "sd": 0.0, "rhat": 1.0, "ess_bulk": 1e3, "ess_tail": 1e3}
+        return pl.DataFrame({"parameter": ["rate"], **figures})
+
+
+def growth(folder, surplus, projection=(), **sections):
+    """Of each trajectory, where the stocks of 2020 have `surplus` more than events explain."""
+    cells = {"region": "A", "sex": SEXES, "age": SINGLE}
+
+    def people(age, year, **_):
+        return 1000 * (1 + surplus * (year == 2020)) * (1 + 5 * (age == "100+" and year == 2020))
+
+    years = range(2015, 2020)
+    data = {name: table(50, **cells, year=years) for name in ("immigration", "emigration")}
+    data["deaths"] = table(0, **cells, year=years)
+    data["births"] = table(2000, region="A", age=["25"], year=years)
+    settings = {"trajectories": 400, "end_year": 2025, "sex_ratio_at_birth": 1, **dict(projection)}
+    models = {name: {"model": Estimated()} for name in ("immigration", "emigration")}
+    config = configuration(
+        table(people, **cells, year=[2015, 2020]),
+        projection=settings,
+        data=data,
+        **models | sections,
+    )
+    query = """SELECT sum(population_end) FILTER (year = 2024)
+                      / sum(population_start) FILTER (year = 2020) - 1, sum(abs(adjustment))
+               FROM accounts GROUP BY trajectory ORDER BY trajectory"""
+    change, adjustment = popproj.run(config, folder, overwrite=True).sql(query).to_numpy().T
+    assert not adjustment.any()
+    return change
+
+
+def test_the_future_is_as_doubtful_as_the_past_was_unexplained(tmp_path):
+    change = growth(tmp_path, 0.02)
+    assert change.std() == pytest.approx(0.02, rel=0.12)
+    assert abs(change.mean()) < 3 * 0.02 / 400**0.5
+    np.testing.assert_array_equal(
+        growth(tmp_path, 0.02, {"trajectories": 7, "chunk_size": 3}), change[:7]
+    )
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"surplus": 0},
+        {"surplus": 0.02, "projection": {"residual_doubt": False}},
+        {"surplus": 0.02, "emigration": given(0.05)},
+    ],
+)
+def test_exact_accounts_and_given_rates_get_no_doubt(tmp_path, case):
+    assert growth(tmp_path, **case).std() < 1e-9
