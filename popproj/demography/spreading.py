@@ -26,7 +26,7 @@ class AgeProfile:
     extends: bool
 
     def averaging(self, membership: Floats) -> Floats:
-        """[..., single age, group]: turns single ages into the groups' means or totals."""
+        """The matrix, [..., single age, group], that gives the groups' means or totals."""
         if self.weights is None:
             return membership.T
         weighted = self.weights[..., None] * membership.T
@@ -40,13 +40,13 @@ ARRIVALS = AgeProfile(standards.SURVIVORS, None, extends=False)
 
 
 def mortality_profile(people: Floats) -> AgeProfile:
-    """Death rates that rise with age and give `people`, [sex, single age], each group's deaths."""
-    # The stationary population stands in at ages where nobody lives yet.
+    """The profile of death rates, which keeps each group's deaths among `people`, [sex, age]."""
+    # The stationary population gives the weights at ages where nobody lives yet.
     return AgeProfile(standards.MORTALITY, people + standards.SURVIVORS, extends=True)
 
 
 def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[[Floats], Floats]:
-    """Takes [..., sex, group] to [..., sex, target group].
+    """Make the function that takes values [..., sex, group] to [..., sex, target group].
 
     The curve is the shape times an interpolated level, adjusted until its group means are nearly
     right, and then scaled to make them exact. The level is interpolated as a fourth root: close to
@@ -54,8 +54,8 @@ def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[
     """
     if np.array_equal(edges, target.edges):
         return lambda values: values
-    from popproj.demography.spreading_loops import sparse, spread_rows
-    from popproj.numerics.bands import aligned_bands  # Numba is slow to import.
+    # Numba is slow to import.
+    from popproj.demography.spreading_loops import as_sparse, spread_rows
 
     membership = overlap(edges)
     averaging = profile.averaging(membership)
@@ -69,14 +69,14 @@ def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[
     interpolation = np.array([np.interp(age, centres, unit) for unit in np.eye(len(edges) - 1)])
     regrouping = profile.averaging(overlap(target.edges))
     matrices = tuple(
-        sparse(matrix) for matrix in (averaging, interpolation, membership, regrouping)
+        as_sparse(matrix) for matrix in (averaging, interpolation, membership, regrouping)
     )
 
     def spread(values: Floats) -> Floats:
         shape = np.broadcast_shapes(values.shape, (*averaging.shape[:-2], 1))
         rows = np.array(np.broadcast_to(values, shape), order="C").reshape(-1, *shape[-2:])
         out = np.empty((*rows.shape[:2], len(target)))
-        spread_rows(rows, profile.shape, rounds, matrices, aligned_bands(6, AGE_LIMIT), out)
+        spread_rows(rows, profile.shape, rounds, matrices, out)
         return out.reshape(*shape[:-1], -1)
 
     return spread

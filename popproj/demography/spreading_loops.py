@@ -1,18 +1,19 @@
-"""The loops of `spreading`, compiled by Numba. They take a band of curves at a time."""
+"""The loops of `spreading`, compiled by Numba. They work on a band of curves side by side."""
 
 import math
 
 import numpy as np
 
 from popproj.numerics.arrays import Floats, Integers
-from popproj.numerics.bands import WIDTH, weighted_sum
 from popproj.numerics.jit import compiled, compiled_helper
 
+_BAND_WIDTH = 32
+
 Sparse = tuple[Integers, Floats]
-"""Where each column of a matrix is not zero, and the columns, [sex or 1, column, row]."""
+"""A matrix: the span of rows in which each column is not zero, and [sex or 1, column, row]."""
 
 
-def sparse(matrix: Floats) -> Sparse:
+def as_sparse(matrix: Floats) -> Sparse:
     columns = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]).swapaxes(1, 2))
     is_used = columns.any(axis=0)
     stops = (is_used * np.arange(1, is_used.shape[1] + 1)).max(axis=1)
@@ -25,29 +26,23 @@ def spread_rows(
     shape: Floats,
     rounds: int,
     matrices: tuple[Sparse, ...],
-    work: Floats,
     out: Floats,
 ) -> None:
-    """[row, sex, group] -> `out`, [row, sex, target group]. `work` has six bands of all ages."""
+    """Spread `values`, [row, sex, group], into `out`, [row, sex, target group]."""
     averaging, interpolation, membership, regrouping = matrices
     count, sexes, groups = values.shape
+    work = np.empty((6, len(shape), _BAND_WIDTH))
     root, means, curve, level = work[0], work[1], work[2], work[3]
     # Loops over a whole band are vectorised, and those along one of its rows are not.
     flat = work.reshape(len(work), -1)
-    roots, ratios, curves, levels, given, shapes = (
-        flat[0],
-        flat[1],
-        flat[2],
-        flat[3],
-        flat[4],
-        flat[5],
-    )
+    roots, ratios, curves, levels = flat[0], flat[1], flat[2], flat[3]
+    given, shapes = flat[4], flat[5]
     for cell in range(len(shapes)):
-        shapes[cell] = shape[cell // WIDTH]
+        shapes[cell] = shape[cell // _BAND_WIDTH]
     for sex in range(sexes):
-        for start in range(0, count, WIDTH):
-            width = min(WIDTH, count - start)
-            for row in range(WIDTH):
+        for start in range(0, count, _BAND_WIDTH):
+            width = min(_BAND_WIDTH, count - start)
+            for row in range(_BAND_WIDTH):
                 given_row = values[start + min(row, width - 1), sex]
                 for group in range(groups):
                     work[4, group, row], root[group, row] = given_row[group], 1.0
@@ -55,10 +50,10 @@ def spread_rows(
                 curves[cell] = shapes[cell]
             for done in range(rounds + 1):
                 _multiply(curve, averaging, sex, means)
-                for cell in range(groups * WIDTH):
+                for cell in range(groups * _BAND_WIDTH):
                     ratios[cell] = given[cell] / ratios[cell] if ratios[cell] > 0 else 0.0
                 if done < rounds:
-                    for cell in range(groups * WIDTH):
+                    for cell in range(groups * _BAND_WIDTH):
                         roots[cell] *= math.sqrt(math.sqrt(ratios[cell]))
                     _multiply(root, interpolation, sex, curve)
                     for cell in range(len(shapes)):
@@ -76,7 +71,13 @@ def spread_rows(
 
 @compiled_helper
 def _multiply(source: Floats, matrix: Sparse, sex: int, target: Floats) -> None:
+    """Multiply every curve of a band, [age or group, curve], by a sparse matrix."""
     spans, columns = matrix[0], matrix[1][min(sex, len(matrix[1]) - 1)]
     for column in range(len(spans)):
-        start, stop = spans[column, 0], spans[column, 1]
-        weighted_sum(columns[column][start:stop], source[start:stop], target[column])
+        total = target[column]
+        for curve in range(len(total)):
+            total[curve] = 0.0
+        for row in range(spans[column, 0], spans[column, 1]):
+            weight, terms = columns[column, row], source[row]
+            for curve in range(len(total)):
+                total[curve] += weight * terms[curve]

@@ -13,14 +13,13 @@ import numpy as np
 
 from popproj.engine.rates import Rates
 from popproj.numerics.arrays import Floats
-from popproj.numerics.bands import WIDTH, aligned_bands, weighted_sum
 from popproj.numerics.jit import compiled, compiled_helper
 
 _TOLERANCE = 1e-10
 # Longer spans are cut into pieces, since exp(-jumps) would underflow.
 _MAX_JUMPS = 30.0
-_FEW_REGIONS = 100  # Beyond this, BLAS is the quicker.
-_MAX_TERMS = 256  # So many jumps need at most 160.
+_BAND_WIDTH = 32
+_MAX_TERMS = 256  # _MAX_JUMPS needs at most 160.
 
 
 def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
@@ -34,7 +33,6 @@ def evolve(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
         tuple(array.reshape(flat) for array in cells),
         moves.reverse_pair.reshape(*moves.pair.shape[:3], -1),
         float(years),
-        aligned_bands(11, people.shape[1]),
     )
     return final, exposure
 
@@ -46,12 +44,15 @@ def _evolve(
     cells: tuple[Floats, ...],
     reverse_pair: Floats,
     years: float,
-    work: Floats,
 ) -> None:
-    """In place. Cells are [trajectory, region, column]; the pair's last axis may have length 1."""
+    """Evolve `people` in place, and fill in `exposure`.
+
+    Cells are [trajectory, region, column], with a column for each sex and age. The last axis of
+    `reverse_pair` has those columns too, or length 1.
+    """
     trajectories, regions, columns = people.shape
-    weights = np.empty((2, _MAX_TERMS))
-    bands = (columns - 1) // WIDTH + 1
+    work, weights = np.empty((11, regions, _BAND_WIDTH)), np.empty((2, _MAX_TERMS))
+    bands = (columns - 1) // _BAND_WIDTH + 1
     for trajectory in range(trajectories):
         for band in range(bands):
             start, stop = columns * band // bands, columns * (band + 1) // bands
@@ -69,11 +70,12 @@ def _evolve(
 
 @compiled_helper
 def _load(cells: Floats, start: int, stop: int, band: Floats) -> None:
+    """Copy some columns into a band, and pad it with zeros."""
     for region in range(len(cells)):
-        arrivals, target = cells[region, start:stop], band[region]
+        source, target = cells[region, start:stop], band[region]
         for column in range(stop - start):
-            target[column] = arrivals[column]
-        for column in range(stop - start, WIDTH):
+            target[column] = source[column]
+        for column in range(stop - start, _BAND_WIDTH):
             target[column] = 0.0
 
 
@@ -87,35 +89,37 @@ def _evolve_band(
     stop: int,
     years: float,
 ) -> None:
-    """The rows of `work` are the people, their person-years, the five rates, and spare ones."""
+    """Sum the series for one band of columns.
+
+    The rows of `work` are the people, their person-years, the five rates, and spare ones. `flat` is
+    the same memory with one axis for all cells, over which loops are vectorised.
+    """
     final, lived, losses, gains = flat[0], flat[1], flat[2], flat[3]
     arrivals, origin, destination, staying, term = flat[4], flat[5], flat[6], flat[7], flat[8]
     senders, arriving, size = flat[9], flat[10], flat.shape[1]
     sending, gathered = work[9], work[10]
-    most_gain = _highest(gains)
-    ceiling = max(_highest(losses), most_gain) + 1e-3
+    highest_gain = _highest(gains)
+    ceiling = max(_highest(losses), highest_gain) + 1e-3
     unit = 1 / ceiling
     for cell in range(size):
         staying[cell] = max(1 + (gains[cell] - losses[cell]) * unit, 0.0)
     for cell in range(size):
-        arrivals[cell], destination[cell], lived[cell] = (
-            arrivals[cell] * unit,
-            destination[cell] * unit,
-            0.0,
-        )
+        arrivals[cell] *= unit
+        destination[cell] *= unit
+        lived[cell] = 0.0
     pieces = int(ceiling * years / _MAX_JUMPS) + 1
     jumps = ceiling * years / pieces
     # Admissions make later terms larger, as if jumps came more often.
-    terms = _fill_poisson_weights(jumps, jumps * (1 + most_gain * unit), weights[0], weights[1])
+    terms = _fill_poisson_weights(jumps, jumps * (1 + highest_gain * unit), weights[0], weights[1])
     for _ in range(pieces):
         for cell in range(size):
             term[cell], final[cell] = final[cell], 0.0
         for order in range(terms):
             if order:
-                if reverse_pair.shape[2] == 1 and len(reverse_pair) > _FEW_REGIONS:
+                if reverse_pair.shape[2] == 1:
                     np.dot(reverse_pair.reshape(len(reverse_pair), -1), sending, gathered)
                 else:
-                    _gather(reverse_pair, start, stop, sending, gathered)
+                    _gather_by_age(reverse_pair, start, stop, sending, gathered)
                 for cell in range(size):
                     moved = arrivals[cell] + destination[cell] * arriving[cell]
                     term[cell] = staying[cell] * term[cell] + moved
@@ -128,7 +132,10 @@ def _evolve_band(
 
 @compiled_helper
 def _highest(rates: Floats) -> float:
-    """The bits of numbers that are not negative have their order, and integers compare in bulk."""
+    """The largest of some numbers that are not negative.
+
+    Their bits, read as integers, are in the same order, and a maximum of integers is vectorised.
+    """
     highest: Any = 0
     for cell in range(len(rates)):
         highest = max(highest, np.float64(rates[cell]).view(np.int64))
@@ -137,7 +144,7 @@ def _highest(rates: Floats) -> float:
 
 @compiled_helper
 def _fill_poisson_weights(jumps: float, bound: float, chances: Floats, tails: Floats) -> int:
-    """Fills in the chance of each number of jumps, and of more than it. Gives how many matter."""
+    """Fill in the chance of each number of jumps and of more, and return how many terms matter."""
     count, size = 2, bound * math.exp(-jumps)
     while count < bound + 1 or size * bound / count > _TOLERANCE * min(bound, 1.0):
         size *= bound / count
@@ -156,13 +163,13 @@ def _fill_poisson_weights(jumps: float, bound: float, chances: Floats, tails: Fl
 
 
 @compiled_helper
-def _gather(reverse_pair: Floats, start: int, stop: int, senders: Floats, arriving: Floats) -> None:
+def _gather_by_age(
+    reverse_pair: Floats, start: int, stop: int, senders: Floats, arriving: Floats
+) -> None:
+    """Add up the moves into each region, where the pairs' rates differ by sex and age."""
     regions = len(senders)
     for region in range(regions):
-        if reverse_pair.shape[2] == 1:
-            weighted_sum(reverse_pair[region], senders, arriving[region])
-            continue
-        for column in range(WIDTH):
+        for column in range(_BAND_WIDTH):
             arriving[region, column] = 0.0
         for other in range(regions):
             affinities = reverse_pair[region, other, start:stop]

@@ -27,8 +27,21 @@ def compiled(function: F, **options: Any) -> F:
 
 
 def compiled_helper(function: F) -> F:
-    """For one that makes no arrays. Counting references to its arguments would double its time."""
-    return compiled(function, _nrt=False)
+    """Compile a function that makes no arrays, and is called from the inside of a loop.
+
+    Counting references to its arguments would double its time. The option that turns this off is
+    private to Numba, so where a version lacks it, the function is compiled as any other.
+    """
+    return compiled(function, _nrt=False) if _numba_has_option("_nrt") else compiled(function)
+
+
+def _numba_has_option(name: str) -> bool:
+    # Numba would report an unknown option only when the function is first called.
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return hasattr(CPUTargetOptions, name)
 
 
 def loop_sources() -> list[Path]:

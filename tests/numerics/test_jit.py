@@ -6,6 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+from numba.core.cpu import CPUTargetOptions
+
 import popproj
 from popproj.numerics import jit
 
@@ -26,6 +30,7 @@ print(outer(), len(outer.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_changed_helper_in_another_package_is_compiled_again(tmp_path):
     copy = tmp_path / "popproj"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
@@ -50,3 +55,15 @@ def test_every_file_with_a_compiled_loop_is_watched():
     with_loops = set(filter(has_loop, PACKAGE.rglob("*.py")))
     assert PACKAGE / "engine" / "chance.py" in with_loops
     assert with_loops <= set(jit.loop_sources())
+
+
+def test_a_helper_is_compiled_where_numba_lacks_its_private_option(monkeypatch):
+    def double(number):
+        return 2 * number
+
+    for kind in CPUTargetOptions.__mro__:
+        if "_nrt" in vars(kind):
+            monkeypatch.delattr(kind, "_nrt")
+    with pytest.raises(KeyError, match="_nrt"):
+        numba.njit(double, _nrt=False)(21)
+    assert jit.compiled_helper(double)(21) == 42
