@@ -119,7 +119,7 @@ class FlowPosterior:
             log_jacobian
             - sum(
                 (point[name] ** 2).sum()
-                for name in point.keys() - {"cells", "margins", "covariates"}
+                for name in sorted(point.keys() - {"cells", "margins", "covariates"})
             )
             / 2
         )

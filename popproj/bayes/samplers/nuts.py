@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +15,21 @@ from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Arrays, Sampling, random_stream
 
 LogDensity = Callable[[dict[str, Any]], Any]
-_WINDOWS, _BURN_IN = (12, 15, 25, 70, 50), 15
-_ACCEPTANCE, _MAX_DOUBLINGS = 0.85, 8
+_WARM_UP_STEPS, _TARGET_ACCEPTANCE, _MAX_DOUBLINGS = 150, 0.85, 8
+# Shorter than Stan's, because the steps before the first mass matrix cost the most.
+_WINDOWS = {"initial_buffer_size": 15, "first_window_size": 15, "final_buffer_size": 30}
 _MAX_SIZE_FOR_DENSE_MASS = 20
-_ROWS_A_PARAMETER = 12
+# A chain starts within the first of these distances at which the density is finite.
+_START_RADII = (1.0, 0.3, 0.1, 0.01, 1e-4, 0.0)
+_MAX_ROWS_PER_PARAMETER = 12
 
 
 @dataclass(frozen=True)
 class Samples:
-    """`values` has each parameter's draws, [draw, ...], chain after chain."""
+    """Draws from a posterior.
+
+    `values` has each parameter's draws, [draw, ...], chain after chain.
+    """
 
     values: dict[str, Floats]
     diagnostics: pl.DataFrame
@@ -42,10 +49,12 @@ def sample_density(
     *,
     reported: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Samples:
-    """`log_density` takes a dictionary like `start`, of unconstrained arrays, in 64-bit floats.
+    """Sample a JAX log density by NUTS.
 
-    `reported` turns such a dictionary into what is to be kept and diagnosed. Hold the data in
-    NumPy arrays: a JAX array made beforehand has only 32 bits.
+    `log_density` takes a dictionary like `start`, of unconstrained arrays, in 64-bit floats. Hold
+    its data in NumPy arrays: a JAX array made beforehand has only 32 bits. Each chain warms up by
+    itself, from a random point within 1 of `start` in every element. `sampling` sets the chains
+    and when they stop. `reported` turns a dictionary like `start` into what is kept and diagnosed.
     """
     import jax  # Slow to import.
     import scipy.linalg  # noqa: F401  JAX uses its LAPACK, which must be loaded to be limited.
@@ -53,7 +62,9 @@ def sample_density(
 
     # Threads only slow down the small matrices of a single chain.
     with jax.enable_x64(True), threadpool_limits(1):
-        flat, unravel = ravel_pytree({name: np.asarray(own, float) for name, own in start.items()})
+        flat, unravel = ravel_pytree(
+            {name: np.asarray(value, float) for name, value in start.items()}
+        )
 
         def density(position: Any) -> Any:
             return log_density(unravel(position))
@@ -63,114 +74,110 @@ def sample_density(
 
         programs = [jax.make_jaxpr(function)(flat) for function in (density, report)]
         saved = sampling.keep(
-            lambda: _run(density, report, np.asarray(flat), sampling),
-            [(str(own), [np.asarray(value) for value in own.consts]) for own in programs],
+            lambda: _run_chains(density, report, np.asarray(flat), sampling),
+            [
+                (str(program), [np.asarray(constant) for constant in program.consts])
+                for program in programs
+            ],
             np.asarray(flat),
         )
-    values = {name[1:]: own for name, own in saved.items() if name.startswith(".")}
+    values = {name[1:]: draws for name, draws in saved.items() if name.startswith(".")}
     return Samples(values, from_arrays(saved, "exact"), int(saved["divergences"]))
 
 
-class _State(NamedTuple):
-    position: Floats
-    height: float
-    gradient: Floats
-    acceptance: float
-    is_divergent: bool
-    reported: dict[str, Floats]
+class _Kernels(NamedTuple):
+    """The compiled warm-up and transition. All chains share them, as compiling takes longest."""
+
+    warm_up: Callable[..., Any]
+    step: Callable[..., Any]
 
 
-Step = Callable[[Floats, float, Floats], _State]
-"""From a position, a step size and an inverse mass matrix."""
+class _NutsChain:
+    """One chain. It warms up when it is made, and keeps its own step size and mass matrix."""
+
+    def __init__(self, kernels: _Kernels, start: Floats, rng: np.random.Generator) -> None:
+        self._step, self._rng = kernels.step, rng
+        self.draws: list[dict[str, Floats]] = []
+        self.divergences = 0
+        for radius in _START_RADII:
+            position = start + rng.uniform(-radius, radius, start.shape)
+            self._state, self._tuning = kernels.warm_up(rng.integers(2**31), position)
+            if np.isfinite(
+                [self._state.logdensity, *np.asarray(self._state.logdensity_grad)]
+            ).all():
+                return
+        raise ValueError("the log density is not finite at the start")
+
+    def extend_to(self, length: int) -> None:
+        while len(self.draws) < length:
+            seed = self._rng.integers(2**31)
+            self._state, is_divergent, draw = self._step(seed, self._state, self._tuning)
+            self.divergences += bool(is_divergent)
+            self.draws.append({name: np.asarray(value) for name, value in draw.items()})
 
 
-def _compiled(density: Any, report: Any, rng: np.random.Generator) -> Step:
-    """Warm-up and all chains share this one compilation, which often takes longer than they do."""
+def _compile(density: Any, report: Any, size: int) -> _Kernels:
     import blackjax
     import jax
+    from blackjax.adaptation.staged_adaptation import build_schedule
 
-    @jax.jit
-    def transition(key: Any, position: Any, size: Any, mass: Any) -> _State:
-        kernel = blackjax.nuts(density, size, mass, max_num_doublings=_MAX_DOUBLINGS)
-        state, info = kernel.step(jax.random.key(key), kernel.init(position))
-        return _State(
-            state.position,
-            state.logdensity,
-            state.logdensity_grad,
-            info.acceptance_rate,
-            info.is_divergent,
-            report(state.position),
-        )
+    adaptation = blackjax.staged_adaptation(
+        blackjax.nuts,
+        density,
+        # Fisher's diagonal also uses the gradients, and so needs far fewer draws than variances do.
+        metric="welford_dense" if size <= _MAX_SIZE_FOR_DENSE_MASS else "fisher_diag",
+        target_acceptance_rate=_TARGET_ACCEPTANCE,
+        schedule_fn=partial(build_schedule, **_WINDOWS),
+        adaptation_info_fn=lambda *_: None,
+        max_num_doublings=_MAX_DOUBLINGS,
+    )
 
-    def step(position: Floats, size: float, mass: Floats) -> _State:
-        state: _State = jax.device_get(transition(rng.integers(2**31), position, size, mass))
-        return state
+    def warm_up(seed: Any, position: Any) -> tuple[Any, tuple[Any, Any]]:
+        (state, tuning), _ = adaptation.run(jax.random.key(seed), position, _WARM_UP_STEPS)
+        return state, (tuning["step_size"], tuning["inverse_mass_matrix"])
 
-    return step
+    def step(seed: Any, state: Any, tuning: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+        kernel = blackjax.nuts(density, *tuning, max_num_doublings=_MAX_DOUBLINGS)
+        state, info = kernel.step(jax.random.key(seed), state)
+        return state, info.is_divergent, report(state.position)
 
-
-def _warm_up(step: Step, start: Floats) -> tuple[list[_State], float, Floats]:
-    """The last window's states, the step size and the inverse mass matrix."""
-    is_dense = len(start) <= _MAX_SIZE_FOR_DENSE_MASS
-    position, size, mass = start, 0.05, np.eye(len(start)) if is_dense else np.ones(len(start))
-    for window, length in enumerate(_WINDOWS):
-        states, sizes = [], []
-        for index in range(length):
-            states.append(step(position, size, mass))
-            if not np.isfinite(states[-1].height):
-                raise ValueError("the log density is not finite at the start")
-            position = states[-1].position
-            size *= math.exp(
-                3 * (np.nan_to_num(states[-1].acceptance) - _ACCEPTANCE) / math.sqrt(index + 2)
-            )
-            sizes.append(size)
-        if window < len(_WINDOWS) - 1:
-            mass = _mass(states, is_dense)
-    return states, float(np.median(sizes[len(sizes) // 3 :])), mass
+    return _Kernels(jax.jit(warm_up), jax.jit(step))
 
 
-def _mass(states: list[_State], is_dense: bool) -> Floats:
-    """For a normal, the draws' sd over their gradients' is its variance, even in a few draws."""
-    positions, gradients = (np.array([own[part] for own in states]) for part in (0, 2))
-    variances = (positions.std(axis=0) + 1e-12) / (gradients.std(axis=0) + 1e-12)
-    if not is_dense:
-        return np.asarray(variances)
-    trust = len(states) / (len(states) + 5 * len(variances))
-    return np.asarray(trust * np.cov(positions.T) + (1 - trust) * np.diag(variances))
-
-
-def _run(density: Any, report: Any, start: Floats, sampling: Sampling) -> Arrays:
-    step = _compiled(density, report, random_stream(sampling.seed, "nuts"))
-    warm, size, mass = _warm_up(step, start)
-    chains = [[warm[-1 - index * len(warm) // sampling.chains]] for index in range(sampling.chains)]
+def _run_chains(density: Any, report: Any, start: Floats, sampling: Sampling) -> Arrays:
+    kernels = _compile(density, report, len(start))
+    chains = [
+        _NutsChain(kernels, start, random_stream(sampling.seed, "nuts", index))
+        for index in range(sampling.chains)
+    ]
     length = min(sampling.min_draws, sampling.max_draws)
     while True:
         for chain in chains:
-            while len(chain) < length + _BURN_IN:
-                chain.append(step(chain[-1].position, size, mass))
-        kept = [chain[_BURN_IN:] for chain in chains]
+            chain.extend_to(length)
         draws = {
-            name: np.array([[own.reported[name] for own in chain] for chain in kept])
-            for name in kept[0][0].reported
+            name: np.array([[draw[name] for draw in chain.draws] for chain in chains])
+            for name in chains[0].draws[0]
         }
-        diagnostics = diagnose(_watched(draws))
+        diagnostics = diagnose(_select_monitored(draws))
         factor = shortfall(diagnostics, sampling)
         if factor <= 1 or length >= sampling.max_draws:
-            divergences = np.array(sum(bool(own.is_divergent) for chain in kept for own in chain))
-            values = {f".{name}": np.concatenate(own) for name, own in draws.items()}
+            divergences = np.array(sum(chain.divergences for chain in chains))
+            values = {f".{name}": np.concatenate(by_chain) for name, by_chain in draws.items()}
             return {**values, **as_arrays(diagnostics), "divergences": divergences}
         length = min(math.ceil(length * min(max(factor, 1.25), 2)), sampling.max_draws)
 
 
-def _watched(draws: dict[str, Floats]) -> dict[str, Floats]:
-    """Every element of a small parameter, and the least converged of a large one."""
-    watched = {}
-    for name, own in draws.items():
-        flat = own.reshape(*own.shape[:2], -1)
+def _select_monitored(draws: dict[str, Floats]) -> dict[str, Floats]:
+    """Select what is diagnosed: every element of a small parameter, the worst of a large one."""
+    monitored = {}
+    for name, values in draws.items():
+        flat = values.reshape(*values.shape[:2], -1)
         moving = np.flatnonzero(np.ptp(flat, axis=(0, 1)) > 1e-9 * np.abs(flat).max(axis=(0, 1)))
-        if len(moving) > _ROWS_A_PARAMETER:
+        if len(moving) > _MAX_ROWS_PER_PARAMETER:
             moving = moving[[least_converged(flat[..., moving])]]
         for index in moving:
-            watched[f"{name}[{index}]" if own.ndim > 2 else name] = flat[..., index]
+            monitored[f"{name}[{index}]" if values.ndim > 2 else name] = flat[..., index]
     # If nothing moved at all, that must show.
-    return watched or {name: own.reshape(*own.shape[:2], -1)[..., 0] for name, own in draws.items()}
+    return monitored or {
+        name: values.reshape(*values.shape[:2], -1)[..., 0] for name, values in draws.items()
+    }

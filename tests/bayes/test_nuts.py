@@ -1,0 +1,47 @@
+"""NUTS on densities whose answers are known."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from popproj.bayes import sample_density
+from popproj.plugin import Sampling
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("size", [4, 40], ids=["dense", "diagonal"])
+def test_the_warm_up_finds_scales_that_differ_a_thousandfold(size):
+    sds, traces = np.geomspace(0.01, 10, size), []
+
+    def log_density(point):
+        traces.append(1)
+        return -(((point["x"] - 2) / sds) ** 2).sum() / 2
+
+    samples = sample_density(log_density, {"x": np.zeros(size)}, Sampling(chains=8))
+    standardised = (samples.values["x"] - 2) / sds
+    np.testing.assert_allclose(standardised.mean(axis=0), 0, atol=0.15)
+    np.testing.assert_allclose(standardised.std(axis=0), 1, atol=0.15)
+    assert (samples.divergences, samples.diagnostics["rhat"].max() <= 1.01) == (0, True)
+    # Fewer than there are chains, which therefore share their compilations.
+    assert len(traces) < 8
+
+
+def test_dispersed_starts_reveal_a_second_mode():
+    def log_density(point):
+        return jnp.logaddexp(*(-(((point["x"] - mode) / 0.02) ** 2) / 2 for mode in (-1, 1)))
+
+    samples = sample_density(log_density, {"x": 0.05}, Sampling(chains=12, max_draws=100))
+    assert set(np.sign(samples.values["x"])) == {-1, 1}
+    assert samples.diagnostics["rhat"].item() > 1.2
+
+
+def test_chains_start_where_the_density_is_finite():
+    def log_density(point):
+        return jnp.log(0.05**2 - point["x"] ** 2)
+
+    draws = sample_density(log_density, {"x": 0.0}, Sampling()).values["x"]
+    # The Epanechnikov density has a variance of a fifth of its squared radius.
+    assert draws.std() == pytest.approx(0.05 / np.sqrt(5), rel=0.1)
+    with pytest.raises(ValueError, match="not finite at the start"):
+        sample_density(log_density, {"x": 5.0}, Sampling())
