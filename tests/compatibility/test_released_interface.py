@@ -2,6 +2,7 @@
 
 import ast
 import json
+from itertools import zip_longest
 from pathlib import Path
 
 import pytest
@@ -65,44 +66,43 @@ def test_every_command_and_flag_remains(released):
         assert set(then) <= set(now[command]), command
 
 
-def is_refused(section, entry):
-    """Whether the loader does not know the section or the key, or rejects a value that is given."""
-    key, _, value = entry.partition("=")
-    settings = {key: ast.literal_eval(value) if value else None}
-    if section.endswith(".changes"):
-        overrides = {section: [settings]}
-    else:
-        overrides = {f"{section}.{key}": settings[key]}
+def refusals(section, entries):
+    """The loader's complaints of unknown sections and keys, and of the values that are given."""
+    choices = {}
+    for entry in entries:
+        key, _, value = entry.partition("=")
+        choices.setdefault(key, []).append(ast.literal_eval(value) if value else None)
     least = {"projection": {"base_year": 2020, "end_year": 2025}, "data": {"population": "a.csv"}}
-    try:
-        load_config(least, overrides)
-    except popproj.InputError as error:
-        faults = [problem.fault for problem in error.problems]
-        return any(
-            " is not a " in fault or (value and fault.startswith(key) and "not valid" in fault)
-            for fault in faults
-        )
-    return False
+    faults = []
+    for values in zip_longest(*choices.values()):
+        settings = dict(zip(choices, values, strict=True))
+        given = tuple(key for key, value in settings.items() if value is not None)
+        try:
+            load_config(least, {section: [settings] if section.endswith(".changes") else settings})
+        except popproj.InputError as error:
+            faults += [
+                problem.fault
+                for problem in error.problems
+                if " is not a " in problem.fault or problem.fault.startswith(given)
+            ]
+    return faults
 
 
 def test_every_configuration_key_remains(released):
-    keys = released["keys"]
-    settings = [
-        (section.replace(placeholder, name), entry)
-        for section, entries in keys.items()
-        if not section.isupper()
-        for placeholder in [section.rpartition(".")[2]]
-        for name in (
-            keys.get(placeholder, [placeholder]) if placeholder.isupper() else [placeholder]
-        )
-        for entry in entries
-    ]
-    assert ("data.net_migration", "turnover") in settings
-    assert [setting for setting in settings if is_refused(*setting)] == []
+    keys, sections = released["keys"], {}
+    for section, entries in keys.items():
+        # In `data.EVENTS`, EVENTS stands for each of the names that are listed under it.
+        parent, _, placeholder = section.rpartition(".")
+        if parent and placeholder in keys:
+            sections |= {f"{parent}.{name}": entries for name in keys[placeholder]}
+        elif not section.isupper():
+            sections[section] = entries
+    assert "turnover" in sections["data.net_migration"]
+    assert [fault for section in sections.items() for fault in refusals(*section)] == []
 
 
 @pytest.mark.parametrize(
-    "setting",
+    ("section", "entry"),
     [
         ("projection", "horizon"),
         ("projection", "formula='cubic'"),
@@ -111,5 +111,5 @@ def test_every_configuration_key_remains(released):
         ("scenarios.NAME.changes", "shift"),
     ],
 )
-def test_a_lost_key_is_noticed(setting):
-    assert is_refused(*setting)
+def test_a_lost_key_is_noticed(section, entry):
+    assert refusals(section, [entry])
