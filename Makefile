@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint schemas
+.PHONY: demo test test-fast test-full lint schemas
 
 demo: $(VENV)/.installed
 	$(BIN)/popproj demo --out popproj-demo --overwrite
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 $(PYTEST_ARGS)
+
+test-fast: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 -m "not slow" --hypothesis-profile quick $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

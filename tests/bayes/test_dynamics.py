@@ -29,6 +29,7 @@ def walking(name, shocks, size, rng, interval=1):
     return sample(WALKS, events, APPROXIMATE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("truth", "size"), [(0.7, 1e4), (-0.5, 1e4), (0.7, 150)])
 def test_the_correlation_of_shocks_is_recovered_and_carried_on(truth, size):
     rng = np.random.default_rng(3)
@@ -48,6 +49,7 @@ def test_the_correlation_of_shocks_is_recovered_and_carried_on(truth, size):
     assert steps[0].std() == pytest.approx(apart.std(), rel=0.04)
 
 
+@pytest.mark.slow
 def test_five_year_totals_give_the_size_of_a_single_years_shock():
     rng = np.random.default_rng(0)
     posterior = walking("a", rng.standard_normal((30, 100)), 1e5, rng, interval=5)
@@ -95,6 +97,7 @@ def forecast_total(folder, factor, **entry):
     return np.quantile(results.sql(query).to_series(), [0.1, 0.5, 0.9]), results
 
 
+@pytest.mark.slow
 def test_an_exceptional_year_sets_neither_the_level_nor_the_spread(tmp_path):
     def pandemic(year):
         return 0.4 if year == 2019 else 1
@@ -108,6 +111,7 @@ def test_an_exceptional_year_sets_neither_the_level_nor_the_spread(tmp_path):
     assert direct == pytest.approx(0.004, rel=0.05)
 
 
+@pytest.mark.slow
 def test_after_a_break_the_new_level_holds(tmp_path):
     marked, _ = forecast_total(tmp_path, lambda year: 1 if year >= 2016 else 2, breaks=[2016])
     np.testing.assert_allclose(marked, 1, atol=0.05)
@@ -128,6 +132,7 @@ def test_the_dispersion_is_a_samples_weight_whatever_the_cell_noise(weight, nois
     assert 0.7 * weight <= estimate_dispersion(sampled_moves(weight, noise)) <= 1.05 * weight
 
 
+@pytest.mark.slow
 def test_a_weighted_sample_does_not_inflate_the_forecast():
     events = sampled_moves(40, 0.0)
 

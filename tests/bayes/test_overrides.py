@@ -25,6 +25,7 @@ def departures(**options):
     }
 
 
+@pytest.mark.slow
 def test_an_added_interaction_carries_a_local_trend_into_the_forecast(tmp_path):
     def first_forecast(**options):
         results = popproj.fit(departures(**options), "emigration", tmp_path, overwrite=True)
@@ -37,6 +38,7 @@ def test_an_added_interaction_carries_a_local_trend_into_the_forecast(tmp_path):
     assert first_forecast(terms={"age_region_time": True}) == pytest.approx(last, rel=0.08)
 
 
+@pytest.mark.slow
 def test_priors_can_be_fixed_or_replaced_and_terms_dropped_or_rewritten(tmp_path):
     config = departures(
         priors={
@@ -90,6 +92,7 @@ def test_a_bad_option_is_refused_before_fitting(options, words):
     assert words in str(problems_of(departures(**options))[0])
 
 
+@pytest.mark.slow
 def test_approximate_results_say_so_everywhere(tmp_path):
     results = popproj.fit(departures(), "emigration", tmp_path)
     assert results.warnings[0].startswith("APPROXIMATE")
@@ -100,6 +103,7 @@ def test_approximate_results_say_so_everywhere(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "index"), [("M1", "random_walk"), ("M2", "drift"), ("M3", "ar1")]
 )
@@ -128,6 +132,7 @@ def test_the_published_models_drive_the_engine_from_the_latest_level(tmp_path, v
             )
 
 
+@pytest.mark.slow
 def test_factors_give_the_mean_of_the_cell_noise_that_they_leave_out(tmp_path):
     flows = table(0, origin="ABC", destination="ABC", age=FIVE_YEAR, year=range(2016, 2020)).filter(
         pl.col("origin") != pl.col("destination")

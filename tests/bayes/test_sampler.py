@@ -37,6 +37,7 @@ def events_of(counts, exposure, **labels):
     )
 
 
+@pytest.mark.slow
 def test_three_sparse_cells_agree_with_numerical_integration():
     counts, exposure = np.array([0, 0, 1]), np.array([40, 0, 12])
     model = Model([], sd_cell=HalfNormal(1), intercept=Normal(-4, 2))
@@ -62,6 +63,7 @@ def test_three_sparse_cells_agree_with_numerical_integration():
     )
 
 
+@pytest.mark.slow
 def test_a_bilinear_model_agrees_with_plain_nuts():
     """The reference spells the model out afresh, in non-centred form."""
     rng, shape = np.random.default_rng(0), (6, 3, 4)
@@ -173,6 +175,7 @@ def future(posterior, years):
     return np.log(posterior.forecast(range(4000), years, seed=1).values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior", [random_walk(0.1), random_walk(0.1).centred("equal"), random_walk(0.1).at(3)]
 )
@@ -182,6 +185,7 @@ def test_a_random_walk_goes_on_from_its_last_value(prior):
     np.testing.assert_allclose(paths.std(axis=0), 0.1 * np.sqrt([1, 22]), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_an_autoregression_returns_to_its_mean():
     posterior = exact_series(
         autoregressive(0.1, 0.8), [2000, 2001], np.array([-3.0, -2.5]), intercept=Normal(-3, 1e-4)
@@ -193,6 +197,7 @@ def test_an_autoregression_returns_to_its_mean():
     )
 
 
+@pytest.mark.slow
 def test_a_damped_trend_levels_off_and_a_drift_does_not():
     years, line = range(2000, 2010), -3 - 0.02 * np.arange(10)
     damped = future(exact_series(damped_trend(0.02, 0.8), years, line), [2060]).mean()
@@ -203,6 +208,7 @@ def test_a_damped_trend_levels_off_and_a_drift_does_not():
     )
 
 
+@pytest.mark.slow
 def test_a_year_asked_for_alone_has_the_same_draws_as_among_all_years():
     posterior = exact_series(random_walk(0.1), range(2005, 2009), np.full(4, -3.0))
     np.testing.assert_allclose(
@@ -210,6 +216,7 @@ def test_a_year_asked_for_alone_has_the_same_draws_as_among_all_years():
     )
 
 
+@pytest.mark.slow
 def test_time_runs_by_the_calendar_when_years_are_absent():
     years = np.array([2001, 2002, 2003, 2006, 2007])
     posterior = exact_series(
@@ -218,6 +225,7 @@ def test_time_runs_by_the_calendar_when_years_are_absent():
     assert future(posterior, [2011]).mean() == pytest.approx(-4, abs=0.005)
 
 
+@pytest.mark.slow
 def test_chains_and_rounds_share_one_compilation_and_leave_jax_as_it_was(monkeypatch):
     traces, log_density = [], hmc._log_density
     monkeypatch.setattr(hmc, "_log_density", lambda *parts: traces.append(1) or log_density(*parts))
@@ -228,6 +236,7 @@ def test_chains_and_rounds_share_one_compilation_and_leave_jax_as_it_was(monkeyp
     assert jnp.zeros(1).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_redistributing_term_leaves_the_total_alone():
     counts = np.random.default_rng(2).lognormal(14, 0.5, (6, 4))
     table = events_of(counts, [1e8, 2e8, 3e8, 4e8], year=range(6), age=["0", "1", "2", "3"])

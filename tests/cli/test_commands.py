@@ -33,7 +33,7 @@ model = "given"
 values = 0.05
 """
 
-pytestmark = pytest.mark.xdist_group("results")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("results")]
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from popproj.dlm.fitting import centred_logs
 from popproj.plugin import Sampling
 from small_runs import simulated_series
 
-pytestmark = pytest.mark.xdist_group("nowcast")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("nowcast")]
 MOVES = DATA / "netherlands_monthly" / "moves_as_in_paper.csv"
 VALUES = {"sd_level": 0.01, "sd_harmonic_2": 0.003, "sd_ar": 0.03, "sd_noise": 0.01}
 VALUES |= {"phi_1": -0.4, "phi_2": -0.2, "phi_7": -0.2, "phi_12": 0.4}
@@ -108,7 +108,7 @@ def test_the_papers_variances_and_peak_from_any_start():
     year, month = fit.smoothed().filter(turning_point="peak").select("year", "month").row(-1)
     assert abs(12 * (year - 2017) + month - 3) <= 2
     poor = np.array([0.2, 0.05, 0.002, 0.2, 0.2, 0.2, -0.2, 0.1])
-    height = estimation.maximise(fit.model, 12, centred_logs(fit.simulated_series), first=poor)[1]
+    height = estimation.maximise(fit.model, 12, centred_logs(fit.series), first=poor)[1]
     assert height == pytest.approx(fit.log_likelihood, abs=0.01)
 
 

@@ -95,23 +95,25 @@ def streams(count, seed=0):
     return [np.random.default_rng([seed, index]) for index in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "years", "size"), [(0.1, 1, 200), (0.9, 1, 3), (0.4, 5, 10)])
 def test_the_mean_of_chance_is_the_expected_value(scale, years, size):
     rng, copies = np.random.default_rng(2), 6000
     people = rng.integers(0, size, (1, 3, 2, 4)).astype(float)
     rates = by_cohort(rng, people.shape, scale)
     expected = follow_cohorts(people, rates, SHARES, years).account()
-    course = follow_cohorts(
+    expected_step = follow_cohorts(
         np.repeat(people, copies, axis=0),
         rates.map(lambda half: repeated(half, copies)),
         SHARES,
         years,
     )
-    for drawn, mean in zip(draw_step(course, streams(copies)), expected, strict=True):
+    for drawn, mean in zip(draw_step(expected_step, streams(copies)), expected, strict=True):
         error = drawn.std(axis=0) / np.sqrt(copies)
         assert (np.abs(drawn.mean(axis=0) - mean[0]) <= 4 * error).all()
 
 
+@pytest.mark.slow
 def test_survivors_vary_as_a_binomial():
     copies, shape = 4000, (4000, 1, 2, 3)
     zero = np.zeros(shape)
@@ -121,6 +123,7 @@ def test_survivors_vary_as_a_binomial():
     assert step.population[..., 1].var() == pytest.approx(100 * survival * (1 - survival), rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("movers", [1, 30, 5000])
 def test_movers_choose_as_a_multinomial(movers):
     copies, regions = 2000, 37
@@ -129,8 +132,8 @@ def test_movers_choose_as_a_multinomial(movers):
     people = zero.copy()
     people[:, 0, 0, 0] = 15 * movers
     rates = Rates(zero, zero, zero, zero, zero, Moves(zero + 1, pair, zero + 1))
-    course = follow_cohorts(people, steady(rates), np.ones(1), 1)
-    flows, total = draw_step(course, streams(copies)).flows[:, 0, 1:], pair[0].sum()
+    expected_step = follow_cohorts(people, steady(rates), np.ones(1), 1)
+    flows, total = draw_step(expected_step, streams(copies)).flows[:, 0, 1:], pair[0].sum()
     chances = -np.expm1(-total) * pair[0, 0, 1:] / total
     scores = (flows - 15 * movers * chances) / np.sqrt(15 * movers * chances * (1 - chances))
     assert np.abs(scores.mean(axis=0)).max() < 4 / np.sqrt(copies)
@@ -141,17 +144,23 @@ def take_step(mode, people, rates, years):
     rates = steady(rates)
     if mode == "rogers":
         return rogers_step(people, rates, SHARES, years)[1]
-    course = follow_cohorts(people, rates, SHARES, years)
-    return draw_step(course, streams(len(people))) if mode == "chance" else course.account()
+    expected_step = follow_cohorts(people, rates, SHARES, years)
+    return (
+        draw_step(expected_step, streams(len(people)))
+        if mode == "chance"
+        else expected_step.account()
+    )
 
 
+@pytest.mark.parametrize(
+    "mode", ["expected", "rogers", pytest.param("chance", marks=pytest.mark.slow)]
+)
 @given(
     seed=st.integers(0, 10**6),
     regions=st.integers(1, 5),
     scale=st.sampled_from([1e-9, 0.01, 0.7, 8.0]),
     years=st.sampled_from([1, 5]),
     size=st.sampled_from([1, 3, 10**6]),
-    mode=st.sampled_from(["expected", "chance", "rogers"]),
 )
 def test_accounts_balance_and_nothing_is_negative(seed, regions, scale, years, size, mode):
     rng = np.random.default_rng(seed)

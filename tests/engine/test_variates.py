@@ -7,6 +7,8 @@ from scipy import stats
 
 from popproj.engine.variates import binomial, bits, poisson, state_of
 
+pytestmark = pytest.mark.slow
+
 DRAWS = 1_000_000
 
 

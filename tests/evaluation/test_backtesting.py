@@ -39,6 +39,7 @@ def results(tables, tmp_path_factory):
     return backtest(tables, tmp_path_factory.mktemp("backtest"))
 
 
+@pytest.mark.slow
 def test_later_events_reach_no_forecast(tables, results, tmp_path):
     changed = backtest(tables, tmp_path, tables.keys() - {"population"})
     assert_frame_equal(*(run.sql(FORECAST.format("true")) for run in (results, changed)))
@@ -46,6 +47,7 @@ def test_later_events_reach_no_forecast(tables, results, tmp_path):
     assert changed.sql(observed).item() == 2 * results.sql(observed).item()
 
 
+@pytest.mark.slow
 def test_later_stocks_reach_events_only_as_their_true_exposure(tables, results, tmp_path):
     changed = backtest(tables, tmp_path, tables)
     query = FORECAST.format("target = 'population'")
@@ -55,6 +57,7 @@ def test_later_stocks_reach_events_only_as_their_true_exposure(tables, results, 
     assert changed.sql(deaths).item() == pytest.approx(2 * results.sql(deaths).item(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_every_target_is_scored_at_every_level_and_is_near_the_truth(results):
     scores = results.sql("FROM scores WHERE model <> 'hamilton_perry'")
     assert set(scores["target"]) == {
@@ -93,6 +96,7 @@ def test_any_models_are_compared_with_the_last_rates_by_hand(tmp_path):
     assert set(bias) == {"configured", "last_rates", "stranger"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "words"),
     [

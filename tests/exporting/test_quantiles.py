@@ -25,6 +25,7 @@ def test_an_export_by_age_shows_each_ages_own_count(results, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_text_stays_text_and_counts_are_rounded(results, tmp_path):
     [path] = popproj.export(results.path, tmp_path, form="xlsx", round_to=10)
     rows = list(openpyxl.load_workbook(path)["population"].iter_rows(min_row=2))

@@ -69,6 +69,7 @@ def test_the_slides_deviances_and_residuals(name, keeps_diagonal, deviance, df, 
     np.testing.assert_allclose(fit.cells["adjusted_residual"], residuals, atol=0.011)
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_command_prints_json():
     answer = json.loads(command("flows", "qi", MCDONALD / "britain_1966_1971.csv", "--json").stdout)
@@ -102,6 +103,7 @@ def test_a_blank_cell_of_an_independent_table_is_predicted():
     )
 
 
+@pytest.mark.slow
 def test_margins_that_disagree_are_reconciled_and_impossible_ones_refused():
     margins = pl.DataFrame(
         {"region": list("ABC"), "internal_out": [30, 30, 40], "internal_in": [40, 40, 30]}
@@ -119,6 +121,7 @@ def assert_keeps(estimate, margins, *strata):
         np.testing.assert_allclose(drawn[side], drawn[f"{side}_right"], rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_three_by_three_posterior_agrees_with_numerical_integration():
     reported = np.array([[0, 18, 5], [11, 0, 9], [2, 6, 0]])
     start = np.array([[0, 14.0, 9], [8, 0, 10], [6, 9, 0]])
@@ -143,6 +146,7 @@ def test_the_three_by_three_posterior_agrees_with_numerical_integration():
         assert np.interp(first[name], tables[:, 0], below) == pytest.approx(level, abs=0.025)
 
 
+@pytest.mark.slow
 @needs_data
 def test_posteriors_move_from_independence_to_the_reports_as_the_prior_widens():
     path = MCDONALD / "britain_1966_1971.csv"
@@ -156,6 +160,7 @@ def test_posteriors_move_from_independence_to_the_reports_as_the_prior_widens():
     np.testing.assert_allclose(medians, cells["count"], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margin_error", [0.0, 0.03])
 def test_intervals_are_calibrated_with_every_extension(margin_error):
     """Each stratum is a simulated table, with two sources, blanks and a contiguity effect."""
@@ -203,6 +208,7 @@ def test_intervals_are_calibrated_with_every_extension(margin_error):
         assert_keeps(fit, margins, "health")
 
 
+@pytest.mark.slow
 @needs_data
 def test_koreas_hidden_table_from_its_margins_and_an_earlier_one():
     tables = pl.read_csv(DATA / "korea" / "internal_migration.csv")
@@ -238,6 +244,7 @@ def test_koreas_hidden_table_from_its_margins_and_an_earlier_one():
     assert coverage == pytest.approx((0.8, 0.95), abs=0.08)
 
 
+@pytest.mark.slow
 def test_an_old_census_and_annual_totals_give_uncertain_annual_flows(tmp_path):
     regions = list("ABCD")
     cells = {"region": regions, "sex": SEXES, "age": FIVE_YEAR}

@@ -35,6 +35,7 @@ def exact_posterior(likelihood):
     return mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_published_zero_may_be_0_1_or_2():
     def likelihood(rate):
         chance = [stats.poisson.pmf(count, rate) for count in range(6)]
@@ -46,6 +47,7 @@ def test_a_published_zero_may_be_0_1_or_2():
     assert sd > 1.3 * exact_posterior(lambda rate: rate**3 * np.exp(-6 * rate))[1]
 
 
+@pytest.mark.slow
 def test_a_suppressed_count_is_somewhere_in_its_range():
     def likelihood(rate):
         hidden = stats.poisson.cdf(9, rate) - stats.poisson.cdf(0, rate)
@@ -212,6 +214,7 @@ def test_counts_that_look_rounded_are_pointed_out(unit, entry, advice):
     assert [advice in text for text in warnings if "multiple" in text] == [True] * bool(advice)
 
 
+@pytest.mark.slow
 def test_a_short_history_is_pointed_out_and_a_fit_has_its_fan(tmp_path):
     config = configuration(
         PEOPLE,
@@ -225,6 +228,7 @@ def test_a_short_history_is_pointed_out_and_a_fit_has_its_fan(tmp_path):
     assert median.item() == pytest.approx(50, rel=0.2)
 
 
+@pytest.mark.slow
 def test_net_migration_alone_is_projected_at_its_level(tmp_path):
     rng = np.random.default_rng(0)
     net = table(

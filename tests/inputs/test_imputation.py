@@ -97,6 +97,7 @@ def test_records_that_cannot_be_placed_are_refused(unstated, words):
     assert words in str(problems_of(config_of("deaths", entry))[0])
 
 
+@pytest.mark.slow
 def test_pooled_draws_are_wider_than_one_imputations_at_any_chunk_size(tmp_path):
     """Ten stated records say little about where 10,000 others belong."""
     entry = {"path": table(5, region="AB", year=[2019]), "unstated": table(10_000, year=[2019])}

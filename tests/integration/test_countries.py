@@ -9,7 +9,7 @@ import popproj
 from browsing import visited
 from helpers import DATA, IS_FULL, SHARED, full_only, needs_data
 
-pytestmark = [needs_data, pytest.mark.xdist_group("countries")]
+pytestmark = [pytest.mark.slow, needs_data, pytest.mark.xdist_group("countries")]
 FEWER = {"trajectories": 200, "sampling": {"chains": 2, "target_rhat": 1.04, "target_ess": 150}}
 
 

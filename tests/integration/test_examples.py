@@ -40,6 +40,7 @@ def folder(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_the_demo_converges_and_its_template_is_valid(folder):
     assert popproj.Results(folder / "popproj-demo").warnings == []
     report = popproj.check(folder / "popproj-demo" / "projection.toml")
@@ -61,6 +62,7 @@ def tutorial(folder):
     return popproj.Results(folder / "projection")
 
 
+@pytest.mark.slow
 def test_the_tutorial_ends_in_a_report_with_its_backtest(tutorial):
     with visited(tutorial.path.with_name("report.html"), width=390) as page:
         assert {"Scenarios", "Backtest"} <= set(page.locator("h2").all_text_contents())
@@ -68,6 +70,7 @@ def test_the_tutorial_ends_in_a_report_with_its_backtest(tutorial):
         assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
+@pytest.mark.slow
 def test_the_documented_queries_have_answers(tutorial):
     queries = blocks("sql", *PAGES)
     assert len(queries) > 12
@@ -75,6 +78,7 @@ def test_the_documented_queries_have_answers(tutorial):
         assert not tutorial.sql(query).is_empty(), query
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("python", *PAGES), ids=itertools.count())
 def test_the_documented_python_runs(folder, code):
     done = python("-c", code, folder=folder)
@@ -94,9 +98,11 @@ def test_the_documented_settings_and_options_exist():
         assert set(re.findall(r" (--[\w-]+)", rest)) <= options
 
 
+@pytest.mark.slow
 def test_the_example_of_given_rates(tmp_path):
     assert "Town" in python(ROOT / "examples" / "given_rates.py", "out", folder=tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_the_example_of_a_density_of_ones_own(tmp_path):
     assert "slope" in python(ROOT / "examples" / "own_density.py", folder=tmp_path).stdout

@@ -19,7 +19,7 @@ from popproj.bayes import inference
 from popproj.store.folder import open_scratch_folder
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
 
-pytestmark = pytest.mark.xdist_group("production")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("production")]
 TABLES = ("scenario_accounts", "flows", "indicators", "rates", "diagnostics", "history")
 CONFIG = f"""
 [projection]

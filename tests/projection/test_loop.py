@@ -90,6 +90,7 @@ def test_immigrants_die_and_bear_children_after_they_arrive(tmp_path):
     assert totals == pytest.approx((200, 100 * 0.5 * 0.1, 200 * 0.5 * 0.01), rel=0.01)
 
 
+@pytest.mark.slow
 def test_only_men_emigrate_and_in_one_year_only(tmp_path):
     rates = factor(
         lambda sex, year: 0.1 * (sex == "male" and year == 2021), sex=SEXES, year=range(2020, 2023)
@@ -200,6 +201,7 @@ def test_national_fertility_is_weighted_by_women(tmp_path):
     ) == pytest.approx(1.2)
 
 
+@pytest.mark.slow
 def test_fractions_of_people_are_rounded_with_a_warning(tmp_path):
     results = project(tmp_path, population=people(10.4, FIVE_YEAR), projection={"chance": True})
     assert count(results, "year = 2020") == 360
@@ -208,6 +210,7 @@ def test_fractions_of_people_are_rounded_with_a_warning(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_order_of_rows_and_regions_changes_no_draw(tmp_path, seed):
     population = people(lambda region, age, **_: 50 + ord(region) + len(age), FIVE_YEAR, "ABC")
@@ -240,7 +243,7 @@ def test_rates_per_thousand_are_refused(tmp_path):
         project(tmp_path, fertility=given(pl.DataFrame({"age": ["25-29"], "value": [110.0]})))
 
 
-@pytest.mark.parametrize("chance", [True, False])
+@pytest.mark.parametrize("chance", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize("rate", [5, 150])
 def test_growth_beyond_counting_is_refused(tmp_path, chance, rate):
     with pytest.raises(popproj.InputError, match=r"gives region '.' over 1e\+15 people"):

@@ -6,6 +6,7 @@ import popproj
 from helpers import configuration
 
 
+@pytest.mark.slow
 def test_a_job_past_the_limits_is_refused_with_a_setting_that_fits(tmp_path):
     settings = {"trajectories": 200, "end_year": 2050}
     config = configuration(projection=settings, limits={"disk_gb": 0.025})

@@ -21,6 +21,7 @@ def test_a_cohort_meets_the_probabilities_of_both_its_ages_at_the_event(tmp_path
     assert 1000 - survivors(results, 41) == pytest.approx(40.5, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("age_at", "label"), [("start", "40"), ("end", "41")])
 @pytest.mark.parametrize(
     ("component", "kind", "value", "change"),

@@ -61,6 +61,7 @@ def test_a_table_reads_back_equal_from_any_form(tmp_path_factory, form, regions,
     assert_frame_equal(found.sort(KEYS), frame.sort(KEYS), check_dtypes=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", sorted(FORMS.keys() - {"gzip"}))
 def test_a_damaged_file_gives_a_table_or_our_own_error(tmp_path, form):
     frame = table(1234.5, region="AB", sex=SEXES, age=["0-4", "5-9", "10+"], year=[2019, 2020])
@@ -291,6 +292,7 @@ def test_files_past_the_limits_are_refused(tmp_path, monkeypatch):
             imported(tmp_path, content)
 
 
+@pytest.mark.slow
 def test_the_command_says_what_it_understood(tmp_path):
     (tmp_path / "in.csv").write_text("Kommun;2019;2020\nA;1,234;2,000\n")
     done = command("import", tmp_path / "in.csv", "--out", tmp_path / "out.csv", "--decimal", ".")
@@ -298,6 +300,7 @@ def test_the_command_says_what_it_understood(tmp_path):
     assert (tmp_path / "out.csv").read_text() == "region,year,count\nA,2019,1234\nA,2020,2000\n"
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("name", "where", "figure"),

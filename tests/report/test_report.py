@@ -34,12 +34,12 @@ def results(tmp_path_factory):
         emigration=given(draws(0.01, 0.3, 1)),
         internal_migration=given(0.01),
         scenarios={"<b>high</b>": {"changes": [{"component": "fertility", "scale": 1.2}]}},
-        results={"report": True},
     )
 
 
+@pytest.mark.slow
 def test_every_chart_is_drawn_and_follows_the_chosen_region(results):
-    with visited(results.path.with_name("report.html")) as page:
+    with visited(report.write_report(results)) as page:
         charts = page.locator(".chart svg")
         assert charts.count() == page.locator(".chart").count() >= 12
         assert page.locator("option").all_text_contents()[1:] == NAMES
@@ -52,6 +52,7 @@ def test_every_chart_is_drawn_and_follows_the_chosen_region(results):
             assert charts.first.inner_html() != before
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_sql_and_exports(results, tmp_path):
     assert (
         results.sql("SELECT DISTINCT region FROM population ORDER BY 1")["region"].to_list()
@@ -84,6 +85,7 @@ def test_the_uncertainty_goes_to_the_component_that_has_it(results):
     assert shares["value"].min() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fan", "pyramid", "growth", "uncertainty", "scenario", "flow"])
 def test_a_chart_is_saved_alone(results, name, tmp_path):
     chart = getattr(report, f"{name}_chart")(results)

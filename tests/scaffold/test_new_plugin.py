@@ -1,16 +1,29 @@
 """The package that `new-plugin` writes."""
 
 import os
+import runpy
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
 from helpers import IS_FULL, command
+from popproj.plugin import Forecaster
+from popproj.scaffold import new_plugin
 from popproj.tables.schemas import COMPONENTS
 from popproj.testing import CHECKS
 
 
+@pytest.mark.parametrize("component", COMPONENTS)
+def test_a_new_plugin_registers_a_forecaster_for_its_component(tmp_path, component):
+    new_plugin("my-model", component, tmp_path)
+    points = tomllib.loads((tmp_path / "pyproject.toml").read_text())["project"]["entry-points"]
+    module, name = points[f"popproj.{component}"]["my-model"].split(":")
+    assert isinstance(runpy.run_path(tmp_path / module / "__init__.py")[name](), Forecaster)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("component", COMPONENTS if IS_FULL else ["internal_migration"])
 def test_a_new_plugin_is_short_and_passes_its_own_tests(tmp_path, component):
     made = command("new-plugin", "my-model", "--component", component, "--out", tmp_path)

@@ -79,7 +79,8 @@ def growth(folder, surplus, projection=(), **sections):
     return change
 
 
-def test_the_future_is_as_doubtful_as_the_past_was_unexplained(tmp_path):
+@pytest.mark.slow
+def test_the_future_is_as_uncertain_as_the_past_was_unexplained(tmp_path):
     change = growth(tmp_path, 0.02)
     assert change.std() == pytest.approx(0.02, rel=0.12)
     assert abs(change.mean()) < 3 * 0.02 / 400**0.5
@@ -88,6 +89,7 @@ def test_the_future_is_as_doubtful_as_the_past_was_unexplained(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -96,5 +98,5 @@ def test_the_future_is_as_doubtful_as_the_past_was_unexplained(tmp_path):
         {"surplus": 0.02, "emigration": given(0.05)},
     ],
 )
-def test_exact_accounts_and_given_rates_get_no_doubt(tmp_path, case):
+def test_exact_accounts_and_given_rates_are_not_widened(tmp_path, case):
     assert growth(tmp_path, **case).std() < 1e-9

@@ -19,6 +19,7 @@ BALANCE = """SELECT max(abs(population_start + births - deaths + internal_in - i
              + immigration - emigration + adjustment - population_end)) FROM scenario_accounts"""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chance", [False, True])
 def test_regions_add_up_to_each_national_trajectory(tmp_path, chance):
     national = table(
@@ -68,7 +69,7 @@ def test_five_deaths_where_two_people_live_stop_the_run(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("chance", [False, True])
+@pytest.mark.parametrize("chance", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_students_do_not_age(tmp_path, chance):
     people = table(
         lambda age, **_: 1000 + 500 * (age in ("19", "20")),

@@ -8,6 +8,8 @@ import popproj
 from helpers import problems_of, scalar, table
 from small_runs import two_regions
 
+pytestmark = pytest.mark.slow
+
 
 def drivers(folder):
     names = {"tfr": "tfr.csv", "e0_female": "e0F.csv", "e0_male": "e0M.csv"}

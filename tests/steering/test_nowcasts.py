@@ -9,6 +9,7 @@ from popproj import dlm
 from small_runs import simulated_series
 
 
+@pytest.mark.slow
 def test_a_nowcast_sets_the_first_year_trajectory_by_trajectory_and_fades(tmp_path):
     monthly = simulated_series(126, level=0.003, noise=0.005)
     config = configuration(

@@ -52,6 +52,7 @@ def test_moves_to_one_destination_can_be_scaled(tmp_path):
     ).rows() == [("A",), ("B",)]
 
 
+@pytest.mark.slow
 def test_scenarios_share_random_numbers(tmp_path):
     scenarios = {"same": {}, "more": {"changes": [{"component": "fertility", "scale": 1.1}]}}
     results = project_uncertain(tmp_path, chance=True, scenarios=scenarios)
@@ -63,6 +64,7 @@ def test_scenarios_share_random_numbers(tmp_path):
     assert spread < total / 5
 
 
+@pytest.mark.slow
 def test_medians_follow_an_experts_paths_and_keep_their_spread(tmp_path):
     paths = {
         "tfr": {2022: 1.5, 2024: 1.3},

@@ -7,6 +7,7 @@ import popproj
 from helpers import configuration, given, project
 
 
+@pytest.mark.slow
 def test_a_failed_run_leaves_the_earlier_results_as_they_were(tmp_path):
     before = project(tmp_path).path.read_bytes()
     with pytest.raises(popproj.InputError, match="impossible"):

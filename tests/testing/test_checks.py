@@ -26,6 +26,7 @@ BUILT_IN = [
 FITS = itertools.count(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("component", "point"), BUILT_IN)
 def test_a_built_in_model_passes(component, point):
     check_forecaster(point.load()(*[0.01] * (point.name == "given")), component)

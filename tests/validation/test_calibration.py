@@ -47,6 +47,7 @@ def summaries(log_rates):
     return np.stack([log_rates[..., 0, 0, 0], level, contrast, forecast], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("exposure", "is_bilinear"),
     [

@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import popproj
@@ -49,6 +50,7 @@ def ranks(seed, folder):
     return (below.sum(axis=0) + 0.5) / 200
 
 
+@pytest.mark.slow
 def test_the_true_population_ranks_uniformly(tmp_path):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         found = np.array(list(pool.map(ranks, range(COUNTRIES), [tmp_path] * COUNTRIES)))

@@ -6,6 +6,7 @@ import pytest
 from helpers import DATA, needs_data
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("country", "origin", "published"),

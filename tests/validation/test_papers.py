@@ -7,7 +7,7 @@ import pytest
 import popproj
 from helpers import DATA, full_only, needs_data
 
-pytestmark = needs_data
+pytestmark = [pytest.mark.slow, needs_data]
 
 NEW_ZEALAND = DATA / "nz_ta" / "emigration.toml"
 # Posterior means and standard deviations from an independent implementation.

@@ -9,7 +9,7 @@ from helpers import DATA, given, needs_data
 from popproj.demography.indicators import total_fertility
 from popproj.tables.ages import AgeGroups
 
-pytestmark = needs_data
+pytestmark = [pytest.mark.slow, needs_data]
 
 
 def yugoslavia(folder, formula):

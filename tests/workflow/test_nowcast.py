@@ -1,12 +1,14 @@
 """The command `nowcast`."""
 
 import polars as pl
+import pytest
 
 import popproj
 from helpers import command
 from small_runs import simulated_series
 
 
+@pytest.mark.slow
 def test_the_command_sees_nothing_after_until(tmp_path):
     frame = simulated_series()
     frame.with_columns(count=pl.when(pl.col("year") > 2018).then(1e9).otherwise("count")).write_csv(

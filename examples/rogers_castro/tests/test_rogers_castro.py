@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from popproj_rogers_castro import AGES, PRIORS, RogersCastro, schedule
 
 from popproj.plugin import Events, History, Sampling
 from popproj.testing import parametrize_with_checks
+
+pytestmark = pytest.mark.slow
 
 
 @parametrize_with_checks(RogersCastro(), "internal_migration")
