@@ -7,7 +7,7 @@ import polars as pl
 
 from popproj.cli import display
 from popproj.errors import refuse
-from popproj.tables.saving import escape_formulas, saving
+from popproj.tables.saving import escape_formulas, write_atomically
 
 
 def write(answer: pl.DataFrame, out: Path) -> None:
@@ -27,10 +27,10 @@ def write_csv(answer: pl.DataFrame, out: Path | None) -> None:
     if out is None:
         sys.stdout.buffer.write(answer.write_csv().encode())
     else:
-        with saving(out) as path:
+        with write_atomically(out) as path:
             answer.write_csv(path)
 
 
 def write_parquet(answer: pl.DataFrame, out: Path) -> None:
-    with saving(out) as path:
+    with write_atomically(out) as path:
         answer.write_parquet(path)

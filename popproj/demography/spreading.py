@@ -45,7 +45,9 @@ def mortality_profile(people: Floats) -> AgeProfile:
     return AgeProfile(standards.MORTALITY, people + standards.SURVIVORS, extends=True)
 
 
-def spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Callable[[Floats], Floats]:
+def make_spreader(
+    edges: Floats, profile: AgeProfile, target: AgeGroups
+) -> Callable[[Floats], Floats]:
     """Make the function that takes values [..., sex, group] to [..., sex, target group].
 
     The curve is the shape times an interpolated level, adjusted until its group means are nearly

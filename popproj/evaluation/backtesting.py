@@ -26,12 +26,12 @@ from popproj.evaluation.targets import (
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_components, fit_warnings
-from popproj.inputs.jump_off import base_population
+from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import Inputs, ModelSpec, active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection
 from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
-from popproj.projection.resources import cell_years, chunks_of
+from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.steering.loading import Steering
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
@@ -243,7 +243,7 @@ class _Scorer:
         inputs, settings = case.inputs, case.inputs.config.projection
         self._check_same_cells(inputs.history)
         fits = fit_components(inputs, self.workers, self.scratch, quiet)
-        for warning in (text for fitted in fits for text in fit_warnings(fitted)):
+        for warning in (text for fit in fits for text in fit_warnings(fit)):
             if warning.startswith("NOT CONVERGED"):
                 warning += f" This is model {case.label!r} from {settings.base_year}."
             self.warnings.extend({warning} - set(self.warnings))
@@ -254,10 +254,12 @@ class _Scorer:
         }
         projection = None
         if "population" in case.years:
-            projection = ProjectionJob.of(inputs, base_population(inputs)[0], fits, Steering())
+            projection = ProjectionJob.of(
+                inputs, build_base_population(inputs)[0], fits, Steering()
+            )
         job = DrawingJob(fits, tables, projection, self.targets.get("population"))
         cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
-        chunks = chunks_of(
+        chunks = split_into_chunks(
             inputs.config,
             max(cells, cell_years(inputs.config, projection.base) if projection else 1),
         )

@@ -15,7 +15,7 @@ from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
-from popproj.projection.outputs import population_of
+from popproj.projection.outputs import project_population
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
@@ -148,14 +148,14 @@ def draw_targets(job: DrawingJob, trajectories: range) -> dict[str, Grid]:
     """
     drawn = {}
     if job.projection and job.stocks:
-        people = population_of(job.projection, trajectories)
+        people = project_population(job.projection, trajectories)
         edges = AgeGroups.from_labels(job.stocks.observed.labels["age"]).edges
         drawn["population"] = to_five_year_groups(people, edges)
-    for fitted in job.fits:
-        if fitted.events and (table := job.tables.get(fitted.events.name)):
-            for name, means in _expected_counts(fitted, table, trajectories):
+    for fit in job.fits:
+        if fit.events and (table := job.tables.get(fit.events.name)):
+            for name, means in _expected_counts(fit, table, trajectories):
                 counts = [
-                    random_stream(fitted.seed, "backtest", name, trajectory).poisson(mean)
+                    random_stream(fit.seed, "backtest", name, trajectory).poisson(mean)
                     for trajectory, mean in zip(trajectories, means.values, strict=True)
                 ]
                 drawn[name] = to_five_year_groups(Grid(means.labels, np.array(counts, dtype=float)))
@@ -165,24 +165,22 @@ def draw_targets(job: DrawingJob, trajectories: range) -> dict[str, Grid]:
     return {name: Grid(grid.labels, grid.values.astype(np.float32)) for name, grid in drawn.items()}
 
 
-def _expected_counts(
-    fitted: PooledFit, table: Events, trajectories: range
-) -> list[tuple[str, Grid]]:
+def _expected_counts(fit: PooledFit, table: Events, trajectories: range) -> list[tuple[str, Grid]]:
     """Multiply the forecast rates by the true exposure, for each of the table's targets."""
     periods = table.labels["year"]
     years = tuple(range(periods[0], periods[-1] + table.interval))
-    factors = fitted.forecast(trajectories, years, table.year_starts, by_cell=True)
+    factors = fit.forecast(trajectories, years, table.year_starts, by_cell=True)
     labels = {"trajectory": tuple(trajectories), **table.labels}
     exposure = np.array(1.0)
     if factors.kind == "rate":
         if table.exposure is None:
-            raise refuse(fitted.label, "its rates have no exposure", "Add a population to [data]")
+            raise refuse(fit.label, "its rates have no exposure", "Add a population to [data]")
         exposure = np.nan_to_num(table.exposure) / table.interval
     total: dict[str, Grid] = {}
     for offset in range(table.interval):
-        aligned = _align_to_table(factors, table, [year + offset for year in periods], fitted.label)
-        if fitted.component == "internal_migration":
-            parts = _expected_moves(aligned, table, labels, exposure, fitted.history.regions)
+        aligned = _align_to_table(factors, table, [year + offset for year in periods], fit.label)
+        if fit.component == "internal_migration":
+            parts = _expected_moves(aligned, table, labels, exposure, fit.history.regions)
         else:
             means = np.broadcast_to(
                 product(aligned.grids).along(labels) * exposure, shape_of(labels)
@@ -226,7 +224,7 @@ def _regroup_ages(grid: Grid, factors: Factors, table: Events) -> Grid:
     groups = groups.of_mothers() if table.name == "births" else groups
     edges = groups.at_event(factors.age_shift - table.age_shift)
     rows = grid.values[..., None, :]
-    return Grid(labels, spreading.spreader(edges, profile, table.ages)(rows)[..., 0, :])
+    return Grid(labels, spreading.make_spreader(edges, profile, table.ages)(rows)[..., 0, :])
 
 
 def _expected_moves(

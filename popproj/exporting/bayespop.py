@@ -21,7 +21,7 @@ from popproj.projection.job import ProjectionJob
 from popproj.projection.schedules import component_schedule
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
-from popproj.tables.saving import saving
+from popproj.tables.saving import write_atomically
 
 _TABLES = ("popF", "popM", "mxF", "mxM", "srb", "pasfr", "patterns", "migF", "migM")
 _TRAJECTORIES = ("tfr.file", "e0F.file", "e0M.file", "migFtraj", "migMtraj")
@@ -48,7 +48,9 @@ projection <- bayesPop::pop.predict.subnat(
 def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> None:
     base, total = job.base, np.zeros(())
     with ExitStack() as stack:
-        paths = [stack.enter_context(saving(folder / _INPUTS[name])) for name in _TRAJECTORIES]
+        paths = [
+            stack.enter_context(write_atomically(folder / _INPUTS[name])) for name in _TRAJECTORIES
+        ]
         files = [stack.enter_context(path.open("wb")) for path in paths]
         for chunk in chunks:
             net = (
@@ -61,7 +63,7 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
                 )
     starts = _starts(job)
     for name, frame in _tables(job, starts, total / job.settings.trajectories):
-        with saving(folder / f"{name}.txt") as path:
+        with write_atomically(folder / f"{name}.txt") as path:
             frame.write_csv(path, separator="\t", quote_style="non_numeric")
     shift = int(base.step == 1)
     script = _SCRIPT.format(
@@ -72,7 +74,7 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
         count=job.settings.trajectories,
         inputs=",\n    ".join(f'{name} = "{file}"' for name, file in _INPUTS.items()),
     )
-    with saving(folder / "run.R") as path:
+    with write_atomically(folder / "run.R") as path:
         path.write_text(script)
 
 

@@ -23,7 +23,7 @@ class CohortEvents(NamedTuple):
     measures: dict[str, Floats]
 
 
-def cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
+def project_cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
     cells, measures = [], []
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
         cells.append(_by_cohort(step.expected))

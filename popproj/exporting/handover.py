@@ -11,10 +11,10 @@ from popproj.errors import refuse
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import start_workers
 from popproj.exporting import bayespop, propop
-from popproj.exporting.cohort_events import CohortEvents, cohort_events
+from popproj.exporting.cohort_events import CohortEvents, project_cohort_events
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
-from popproj.projection.resources import cell_years, chunks_of
+from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.tables.saving import check_no_overwrite
 from popproj.workflow.preparation import PreparedProjection
 
@@ -55,11 +55,11 @@ def hand_over(
         start_workers(loaded.projection.workers, Path(scratch)) as workers,
     ):
         job, _ = prepared.build_job(workers, Path(scratch), progress)
-        chunks = chunks_of(loaded, 4 * cell_years(loaded, base))
+        chunks = split_into_chunks(loaded, 4 * cell_years(loaded, base))
 
         def events() -> Iterator[CohortEvents]:
             progress("Projecting", 0, chunks[-1][-1])
-            for chunk in workers.map_with(cohort_events, workers.share(job), chunks):
+            for chunk in workers.map_with(project_cohort_events, workers.share(job), chunks):
                 yield chunk
                 progress("Projecting", chunk.trajectories[-1], chunks[-1][-1])
 

@@ -10,7 +10,7 @@ from popproj.errors import refuse
 from popproj.store.results import Results
 from popproj.store.views import ALL_REGIONS
 from popproj.tables.result_schemas import QUANTILES
-from popproj.tables.saving import check_no_overwrite, escape_formulas, saving
+from popproj.tables.saving import check_no_overwrite, escape_formulas, write_atomically
 
 Format = Literal["csv", "parquet", "xlsx"]
 _EXCEL_ROWS = 1_048_575
@@ -40,7 +40,9 @@ _SUMS = {
 }
 
 
-def quantile_tables(results: Results, round_to: float | None = None) -> dict[str, pl.DataFrame]:
+def compute_quantile_tables(
+    results: Results, round_to: float | None = None
+) -> dict[str, pl.DataFrame]:
     """The quantiles of population, components and indicators, for every area and scenario.
 
     `round_to` rounds counts of people and events to a multiple of it.
@@ -82,7 +84,7 @@ def export(
     paths = {name: out / f"{name}.{form}" for name in _SUMS} | {"notes": out / f"notes.{form}"}
     files = [workbook] if form == "xlsx" else list(paths.values())
     check_no_overwrite(files, overwrite)
-    tables, notes = quantile_tables(results, round_to), [_NOTE, *results.warnings]
+    tables, notes = compute_quantile_tables(results, round_to), [_NOTE, *results.warnings]
     if form == "csv":
         for name, frame in tables.items():
             tables[name], changes = escape_formulas(frame)
@@ -91,7 +93,7 @@ def export(
     if form == "xlsx":
         _write_workbook(tables, workbook)
     for name, frame in tables.items() if form != "xlsx" else ():
-        with saving(paths[name]) as path:
+        with write_atomically(paths[name]) as path:
             if form == "csv":
                 escape_formulas(frame)[0].write_csv(path)
             else:
@@ -107,7 +109,7 @@ def _write_workbook(tables: dict[str, pl.DataFrame], out: Path) -> None:
             fault = f"{name} has {frame.height:,} rows, which is more than a sheet holds"
             raise refuse(str(out), fault, "Export it as CSV or Parquet")
     options = {"strings_to_formulas": False, "strings_to_urls": False, "constant_memory": True}
-    with saving(out) as path, Workbook(path, options) as workbook:
+    with write_atomically(out) as path, Workbook(path, options) as workbook:
         bold = workbook.add_format({"bold": True})
         for name, frame in tables.items():
             sheet = workbook.add_worksheet(name)

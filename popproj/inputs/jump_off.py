@@ -13,7 +13,7 @@ from popproj.tables.ages import AgeGroups, overlap
 _PRIOR_BIRTHS = 10_000
 
 
-def base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
+def build_base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
     """Build the base population, with warnings about any counts that had to be rounded."""
     settings, history = inputs.config.projection, inputs.history
     assert history.population is not None

@@ -39,7 +39,7 @@ class ProjectedChunk(NamedTuple):
     rates: list[RateSample]
 
 
-def population_of(job: ProjectionJob, trajectories: range) -> Grid:
+def project_population(job: ProjectionJob, trajectories: range) -> Grid:
     """Project the baseline, and give its population at the end of each step."""
     steps = project_steps(job, trajectories, job.draw_forecasts(trajectories))
     populations = [step.account.population for step in steps]

@@ -29,7 +29,7 @@ class ResourceEstimate:
     disk: float
 
 
-def chunks_of(config: Config, cell_years: int, first: int = 1) -> list[range]:
+def split_into_chunks(config: Config, cell_years: int, first: int = 1) -> list[range]:
     """Split the trajectories from `first` on, so that memory does not grow with their number.
 
     `cell_years` is the size of one trajectory.
@@ -54,7 +54,7 @@ def estimate_resources(
     settings, stored, regions = config.projection, config.results, len(base.regions)
     tables = inputs.history.tables.values()
     cells = sum(events.counts.size for events in tables)
-    chunk = len(chunks_of(config, cell_years(config, base))[0]) * cell_years(config, base)
+    chunk = len(split_into_chunks(config, cell_years(config, base))[0]) * cell_years(config, base)
     worker = _WORKER_BYTES + 40 * cells + _BYTES_A_CHUNK_CELL * chunk
     memory = (
         _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + max(worker_count(settings.workers), 1) * worker

@@ -150,7 +150,7 @@ def _build_schedule(
         is_annual = base.step == 1 and abs(age_shift) == 0.5
         is_by_cohort = is_annual and {*np.diff(groups.edges)[1:-1]} == {1}
         edges = groups.at_event(0 if is_by_cohort else age_shift)
-        spread = spreading.spreader(edges, profile, base.ages)
+        spread = spreading.make_spreader(edges, profile, base.ages)
 
     def schedule(year: int) -> list[Floats]:
         in_year = spread(values[:, year]) if spread else values[:, year]

@@ -17,7 +17,7 @@ from popproj.report.figures import Figures
 from popproj.report.findings import describe_findings
 from popproj.store.layout import CAVEATS, FILE_NAME, REPORT_NAME
 from popproj.store.views import ALL_REGIONS
-from popproj.tables.saving import saving
+from popproj.tables.saving import write_atomically
 from popproj.tables.schemas import COMPONENTS
 
 # A warning starts with a file's path, whose folder should not appear in a shared report.
@@ -164,7 +164,7 @@ def write_report(
         ).replace("</script", "<\\/script"),
     )
     out = folder / REPORT_NAME if out is None else Path(out)
-    with saving(out) as path:
+    with write_atomically(out) as path:
         path.write_text(page, encoding="utf-8")
     return out
 

@@ -7,7 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from popproj.components.discovery import model_names
 from popproj.errors import refuse, suggestion
-from popproj.tables.saving import check_no_overwrite, saving
+from popproj.tables.saving import check_no_overwrite, write_atomically
 from popproj.tables.schemas import COMPONENTS
 
 
@@ -39,7 +39,7 @@ def new_plugin(name: str, component: str, folder: Path) -> list[Path]:
         trim_blocks=True,
     )
     for template, out in files.items():
-        with saving(out) as path:
+        with write_atomically(out) as path:
             path.write_text(
                 templates.get_template(f"{template}.jinja").render(context), encoding="utf-8"
             )

@@ -27,7 +27,8 @@ class StepContext:
 
     A change is shared by all scenarios and chunks, so it holds no state itself. What it needs in
     later steps goes in `memory`, under a key that is its alone. To have the table `rates` show its
-    effect, it puts a multiplier for each trajectory in `reported_multipliers`, by component.
+    effect, it puts each trajectory's multiplier in `reported_multipliers`, under the component's
+    name, in every step.
     """
 
     base: BasePopulation

@@ -21,7 +21,7 @@ def check_no_overwrite(
 
 
 @contextmanager
-def saving(out: Path) -> Iterator[Path]:
+def write_atomically(out: Path) -> Iterator[Path]:
     """Yield a temporary path to write to, which is renamed to `out` if the block succeeds."""
     # A device or a pipe cannot be replaced.
     partial = out if out.exists() and not out.is_file() else out.with_name(f".{out.name}.partial")

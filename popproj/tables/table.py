@@ -7,7 +7,7 @@ import polars as pl
 
 ROW = "__row__"
 """The column that holds each row's number in its source, for messages."""
-SUPPRESSION_VARIANCE = "__doubt__"
+SUPPRESSION_VARIANCE = "__suppression_variance__"
 """The variance of a count that is only known to lie in a range. The count is its midpoint."""
 AMOUNTS = ("count", "value", "at_least", "at_most", SUPPRESSION_VARIANCE)
 

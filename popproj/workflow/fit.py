@@ -14,12 +14,12 @@ from popproj.forecasting.fit_components import fit_components
 from popproj.forecasting.predicted_counts import PredictionJob, predict_chunk
 from popproj.forecasting.rate_quantiles import RateQuantiles, add_age_bounds
 from popproj.inputs.loading import load_inputs
-from popproj.projection.resources import chunks_of
+from popproj.projection.resources import split_into_chunks
 from popproj.store import views
 from popproj.store.results import Results
 from popproj.store.writing import ResultBlock, open_writer
 from popproj.workflow.provenance import Provenance
-from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
+from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, store_fits
 
 
 def fit(
@@ -41,10 +41,10 @@ def fit(
 
     with open_writer(Path(out), (*tables, *COMMON_TABLES), overwrite, is_whole=True) as writer:
         rates = RateQuantiles(writer.scratch)
-        with workers_for(inputs, writer, None) as workers:
+        with open_workers(inputs, writer, None) as workers:
             fits = fit_components(inputs, workers, writer.scratch, progress)
             job = PredictionJob.of(fits[0], inputs)
-            chunks = chunks_of(inputs.config, 3 * job.cell_years)
+            chunks = split_into_chunks(inputs.config, 3 * job.cell_years)
             predicted = workers.map_with(predict_chunk, workers.share(job), chunks)
             for chunk in store_chunks(chunks, predicted, writer, "Forecasting", progress):
                 for counts in chunk.counts:

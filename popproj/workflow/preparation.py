@@ -11,10 +11,10 @@ from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
 from popproj.forecasting.fit_components import fit_components
 from popproj.inputs.groupings import build_grouping_tables
-from popproj.inputs.jump_off import base_population
+from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import Inputs
 from popproj.projection.job import ProjectionJob
-from popproj.projection.resources import cell_years, chunks_of
+from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.projection.target_paths import solve_target_paths
 from popproj.steering.loading import Steering, fit_nowcasts, load_steering
 
@@ -31,7 +31,7 @@ class PreparedProjection:
 
     @classmethod
     def of(cls, inputs: Inputs) -> "PreparedProjection":
-        base, warnings = base_population(inputs)
+        base, warnings = build_base_population(inputs)
         log = ValidationLog(warnings=[*inputs.warnings, *warnings])
         steering = load_steering(inputs, base, log)
         return cls(inputs, base, steering, build_grouping_tables(inputs, base, log), log)
@@ -48,5 +48,5 @@ class PreparedProjection:
         steering, trends = fit_nowcasts(self.steering, inputs, self.log)
         job = ProjectionJob.of(inputs, self.base, fits, steering)
         return solve_target_paths(
-            job, workers, chunks_of(config, cell_years(config, self.base))
+            job, workers, split_into_chunks(config, cell_years(config, self.base))
         ), trends

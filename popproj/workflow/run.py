@@ -12,7 +12,7 @@ from popproj.execution.progress import Progress, quiet
 from popproj.forecasting.rate_quantiles import RateQuantiles
 from popproj.inputs.loading import load_inputs
 from popproj.projection.outputs import project_chunk
-from popproj.projection.resources import cell_years, check_limits, chunks_of
+from popproj.projection.resources import cell_years, check_limits, split_into_chunks
 from popproj.store import views
 from popproj.store.folder import unfinished_bytes, unfinished_job
 from popproj.store.layout import FILE_NAME
@@ -20,7 +20,7 @@ from popproj.store.results import Results
 from popproj.store.writing import open_writer
 from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
-from popproj.workflow.storing import COMMON_TABLES, store_chunks, store_fits, workers_for
+from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, store_fits
 
 
 def run(
@@ -81,9 +81,9 @@ def _project(
         folder, tables, overwrite, is_whole=is_whole, job=provenance.job, resume=resume
     ) as writer:
         rates = RateQuantiles(writer.scratch, writer.done)
-        with workers_for(inputs, writer, scheduler) as workers:
+        with open_workers(inputs, writer, scheduler) as workers:
             job, trends = prepared.build_job(workers, writer.scratch, progress)
-            chunks = chunks_of(loaded, cell_years(loaded, job.base), writer.done + 1)
+            chunks = split_into_chunks(loaded, cell_years(loaded, job.base), writer.done + 1)
             projected = workers.map_with(
                 project_chunk, workers.share((job, loaded.results)), chunks
             )

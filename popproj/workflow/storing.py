@@ -17,7 +17,7 @@ T = TypeVar("T")
 COMMON_TABLES = ("diagnostics", "rates", "history", "run")
 
 
-def workers_for(
+def open_workers(
     inputs: Inputs, writer: Writer, scheduler: str | None
 ) -> AbstractContextManager[Workers]:
     """Local processes, or the Dask cluster at `scheduler`."""

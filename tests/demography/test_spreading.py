@@ -14,7 +14,7 @@ FIVE_YEAR = AgeGroups.regular(5, 85)
 
 
 def spread(values, edges, profile):
-    return spreading.spreader(np.array(edges, dtype=float), profile, SINGLE)(
+    return spreading.make_spreader(np.array(edges, dtype=float), profile, SINGLE)(
         np.array([values], dtype=float)
     )[0]
 
