@@ -12,10 +12,9 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("size", [4, 40], ids=["dense", "diagonal"])
 def test_the_warm_up_finds_scales_that_differ_a_thousandfold(size):
-    sds, traces = np.geomspace(0.01, 10, size), []
+    sds = np.geomspace(0.01, 10, size)
 
     def log_density(point):
-        traces.append(1)
         return -(((point["x"] - 2) / sds) ** 2).sum() / 2
 
     samples = sample_density(log_density, {"x": np.zeros(size)}, Sampling(chains=8))
@@ -23,8 +22,16 @@ def test_the_warm_up_finds_scales_that_differ_a_thousandfold(size):
     np.testing.assert_allclose(standardised.mean(axis=0), 0, atol=0.15)
     np.testing.assert_allclose(standardised.std(axis=0), 1, atol=0.15)
     assert (samples.divergences, samples.diagnostics["rhat"].max() <= 1.01) == (0, True)
-    # Fewer than there are chains, which therefore share their compilations.
-    assert len(traces) < 8
+
+
+def test_more_chains_and_rounds_compile_nothing_more():
+    def traces(sampling):
+        calls = []
+        sample_density(lambda point: calls.append(1) or -(point["x"] ** 2), {"x": 0.0}, sampling)
+        return len(calls)
+
+    many = Sampling(chains=5, min_draws=20, max_draws=80, target_ess=10**6)
+    assert traces(many) == traces(Sampling(chains=2, max_draws=20))
 
 
 def test_dispersed_starts_reveal_a_second_mode():
