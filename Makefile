@@ -13,6 +13,9 @@ test: $(VENV)/.installed-dev
 test-fast: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 -m "not slow" --hypothesis-profile quick $(PYTEST_ARGS)
 
+test-full: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 -m full $(PYTEST_ARGS)
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

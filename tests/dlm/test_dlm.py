@@ -7,7 +7,7 @@ import pytest
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-from helpers import DATA, full_only, needs_data
+from helpers import DATA, needs_data
 from popproj import dlm
 from popproj.dlm import estimation, kalman
 from popproj.dlm.fitting import centred_logs
@@ -113,9 +113,7 @@ def test_the_papers_variances_and_peak_from_any_start():
 
 
 @needs_data
-@pytest.mark.parametrize(
-    ("model", "tolerance"), [("dlm2", 0.002), pytest.param("dlm1", 0.005, marks=full_only)]
-)
+@pytest.mark.parametrize(("model", "tolerance"), [("dlm2", 0.002), ("dlm1", 0.005)])
 def test_the_papers_rolling_evaluation(model, tolerance):
     scores = dlm.evaluate(MOVES, model, "2016-03", "2018-03")
     mape = pl.col("mape")

@@ -7,22 +7,19 @@ import pytest
 
 import popproj
 from browsing import visited
-from helpers import DATA, IS_FULL, SHARED, full_only, needs_data
+from helpers import DATA, SHARED, needs_data
 
 pytestmark = [pytest.mark.slow, needs_data, pytest.mark.xdist_group("countries")]
-FEWER = {"trajectories": 200, "sampling": {"chains": 2, "target_rhat": 1.04, "target_ess": 150}}
 
 
 @pytest.fixture(
     scope="module",
-    params=["greenland", "australia", pytest.param("england_wales", marks=full_only)],
+    params=["greenland", "australia", pytest.param("england_wales", marks=pytest.mark.full)],
 )
 def results(request, tmp_path_factory):
-    is_full = request.param == "greenland" or IS_FULL
     return popproj.run(
         DATA / request.param / "projection.toml",
         tmp_path_factory.mktemp(request.param),
-        overrides=None if is_full else FEWER,
     )
 
 

@@ -14,7 +14,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import popproj
-from helpers import command, full_only, project
+from helpers import command, project
 from popproj.bayes import inference
 from popproj.store.folder import open_scratch_folder
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
@@ -154,7 +154,6 @@ def test_a_dask_worker_killed_midway_changes_nothing(config, unbroken, tmp_path)
     assert_same(results, unbroken)
 
 
-@full_only
 def test_a_full_disk_leaves_the_earlier_results_and_can_be_resumed(config, unbroken, tmp_path):
     before = project(tmp_path).path.read_bytes()
 

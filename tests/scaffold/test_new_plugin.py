@@ -8,7 +8,7 @@ import tomllib
 
 import pytest
 
-from helpers import IS_FULL, command
+from helpers import command
 from popproj.plugin import Forecaster
 from popproj.scaffold import new_plugin
 from popproj.tables.schemas import COMPONENTS
@@ -24,7 +24,7 @@ def test_a_new_plugin_registers_a_forecaster_for_its_component(tmp_path, compone
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("component", COMPONENTS if IS_FULL else ["internal_migration"])
+@pytest.mark.parametrize("component", COMPONENTS)
 def test_a_new_plugin_is_short_and_passes_its_own_tests(tmp_path, component):
     made = command("new-plugin", "my-model", "--component", component, "--out", tmp_path)
     assert made.returncode == 0, made.stderr

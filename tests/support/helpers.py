@@ -19,9 +19,6 @@ ROOT = Path(__file__).parents[2]
 SHARED = Path(os.environ.get("POPPROJ_SHARED", ROOT.parent / "shared"))
 DATA = SHARED / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data are not here")
-# CI has 25 minutes, so it leaves further cases of a slow test to the full suite.
-IS_FULL = "POPPROJ_FULL" in os.environ
-full_only = pytest.mark.skipif(not IS_FULL, reason="set POPPROJ_FULL=1 for this")
 
 SEXES = ["female", "male"]
 FIVE_YEAR = [f"{age}-{age + 4}" for age in range(0, 85, 5)] + ["85+"]

@@ -9,24 +9,25 @@ import numpy as np
 import polars as pl
 import pytest
 
-from helpers import factor, full_only
+from helpers import factor
 from popproj.plugin import Forecast
 from popproj.tables.schemas import COMPONENTS
 from popproj.testing import CHECKS, check_forecaster
 
-FURTHER = ("emigration-default", "immigration-bryant_nissen", "fertility-lee_carter")
-FURTHER += ("internal_migration-bilinear", "internal_migration-default")
 BUILT_IN = [
-    pytest.param(component, point, id=name, marks=[full_only] * (name in FURTHER))
+    pytest.param(
+        component,
+        point,
+        id=f"{component}-{point.name}",
+        marks=[pytest.mark.slow] * (point.name != "given"),
+    )
     for component in COMPONENTS
     for point in entry_points(group=f"popproj.{component}")
-    for name in [f"{component}-{point.name}"]
     if point.dist.name == "popproj"
 ]
 FITS = itertools.count(1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("component", "point"), BUILT_IN)
 def test_a_built_in_model_passes(component, point):
     check_forecaster(point.load()(*[0.01] * (point.name == "given")), component)

@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from helpers import IS_FULL, full_only
 from popproj.bayes import HalfNormal, Model, Normal, Term, independent, random_walk, sample
 from popproj.plugin import Events, Sampling
 
-TABLES = int(os.environ.get("POPPROJ_SBC", 50 if IS_FULL else 25))
+TABLES = int(os.environ.get("POPPROJ_SBC", 50))
 SHAPE = (5, 3, 4)
 LABELS = {"year": tuple(range(5)), "region": tuple("ABC"), "age": ("0", "1", "2", "3")}
 SCALES = {"sd_cell": 0.3, "sd_region": 0.5, "sd_time": 0.3}
@@ -52,8 +51,8 @@ def summaries(log_rates):
     ("exposure", "is_bilinear"),
     [
         pytest.param(0.5, False, id="sparse-linear"),
-        pytest.param(0.5, True, id="sparse-bilinear", marks=full_only),
-        pytest.param(200.0, False, id="dense-linear", marks=full_only),
+        pytest.param(0.5, True, id="sparse-bilinear"),
+        pytest.param(200.0, False, id="dense-linear"),
         pytest.param(200.0, True, id="dense-bilinear"),
     ],
 )

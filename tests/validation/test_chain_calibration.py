@@ -1,6 +1,6 @@
 """On countries drawn from the default models, the true population ranks uniformly in its forecast.
 
-POPPROJ_COUNTRIES sets the number of countries, for a longer run than CI's.
+CI draws four countries, and `make test-full` thirty, or as many as POPPROJ_COUNTRIES says.
 """
 
 import os
@@ -13,9 +13,8 @@ from scipy import stats
 
 import popproj
 from default_country import END_YEAR, country
-from helpers import IS_FULL
 
-COUNTRIES = int(os.environ.get("POPPROJ_COUNTRIES", 30 if IS_FULL else 4))
+COUNTRIES = int(os.environ.get("POPPROJ_COUNTRIES", 30))
 FIGURES = {
     "nation": "true",
     "region": "region = 'A'",
@@ -51,9 +50,10 @@ def ranks(seed, folder):
 
 
 @pytest.mark.slow
-def test_the_true_population_ranks_uniformly(tmp_path):
+@pytest.mark.parametrize("countries", [4, pytest.param(COUNTRIES, marks=pytest.mark.full)])
+def test_the_true_population_ranks_uniformly(tmp_path, countries):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        found = np.array(list(pool.map(ranks, range(COUNTRIES), [tmp_path] * COUNTRIES)))
+        found = np.array(list(pool.map(ranks, range(countries), [tmp_path] * countries)))
     folded = np.abs(2 * found - 1)
     # A country's figures are nearly independent, so pooling them gives a few countries some power.
     columns = [*found.T, *folded.T, folded[:, 2:].ravel()]

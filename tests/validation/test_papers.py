@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import popproj
-from helpers import DATA, full_only, needs_data
+from helpers import DATA, needs_data
 
 pytestmark = [pytest.mark.slow, needs_data]
 
@@ -64,7 +64,6 @@ class TestBryantNissen:
         changes = np.abs(np.diff(rates["level"].to_numpy().reshape(67, -1)))
         assert (changes[:, -1] < changes[:, :-1].mean(axis=1) * 1.25).all()
 
-    @full_only
     def test_approximate_intervals_are_as_wide_as_exact_ones(self, departures, tmp_path):
         settings = {"emigration.method": "approximate", "trajectories": 500}
         approximate = popproj.fit(NEW_ZEALAND, "emigration", tmp_path, overrides=settings)
@@ -86,7 +85,6 @@ class TestBryantNissen:
         )
 
 
-@full_only
 def test_unstated_departures_are_all_imputed(tmp_path):
     settings = {
         "data.emigration.unstated": "emigration_region_not_stated.csv",
@@ -109,9 +107,7 @@ def test_unstated_departures_are_all_imputed(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "variant", [*(pytest.param(name, marks=full_only) for name in ("M1", "M2")), "M3"]
-)
+@pytest.mark.parametrize("variant", ["M1", "M2", "M3"])
 def test_italys_coverages_match_the_papers_table(tmp_path, variant):
     overrides = {"internal_migration.variant": variant}
     results = popproj.fit(
