@@ -23,6 +23,11 @@ def tree(path):
     return ast.parse(path.read_bytes())
 
 
+@cache
+def nodes(path):
+    return list(ast.walk(tree(path)))
+
+
 def test_no_folder_has_more_than_twenty_modules():
     counts = Counter(path.parent for path in SOURCES)
     assert [folder for folder, count in counts.items() if count > 20] == []
@@ -34,14 +39,14 @@ def test_every_module_and_package_states_its_job():
 
 
 def test_no_class_name_is_used_twice():
-    nodes = (node for path in SOURCES for node in ast.walk(tree(path)))
-    counts = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    classes = (node for path in SOURCES for node in nodes(path) if isinstance(node, ast.ClassDef))
+    counts = Counter(node.name.lstrip("_") for node in classes)
     assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_no_variable_is_called_own():
     def names(path):
-        return {getattr(node, "id", getattr(node, "arg", None)) for node in ast.walk(tree(path))}
+        return {getattr(node, "id", getattr(node, "arg", None)) for node in nodes(path)}
 
     assert [path for path in SOURCES if "own" in names(path)] == []
 
@@ -83,7 +88,7 @@ def test_the_files_that_the_docs_name_exist():
 def test_the_modules_that_scripts_import_exist():
     """CI runs no benchmark, so nothing else would notice."""
     for script in (*(ROOT / "benchmarks").glob("*.py"), *(ROOT / "examples").glob("*.py")):
-        for node in ast.walk(tree(script)):
+        for node in nodes(script):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("popproj"):
                 for alias in node.names:
                     module = __import__(node.module, fromlist=[alias.name])

@@ -6,6 +6,7 @@ import json
 import platform
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -103,8 +104,7 @@ class Provenance:
 
     @property
     def versions(self) -> dict[str, str]:
-        libraries = {name: version(name) for name in _LIBRARIES}
-        return {"python": platform.python_version(), **libraries, **self.packages}
+        return {"python": platform.python_version(), **_library_versions(), **self.packages}
 
     @property
     def job(self) -> str:
@@ -142,6 +142,11 @@ class Provenance:
             if self.versions.get(name, earlier_version) != earlier_version:
                 message = f"that run had {name} {earlier_version}, not {self.versions[name]}"
                 self.log.warn(source, f"{message}, so figures may differ")
+
+
+@cache
+def _library_versions() -> dict[str, str]:
+    return {name: version(name) for name in _LIBRARIES}
 
 
 def _drop_incidental(settings: Any) -> Any:

@@ -64,6 +64,7 @@ def test_results_of_format_2_open_whole(released, command):
         assert found[table] == pytest.approx(figures, rel=1e-9), table
 
 
+@pytest.mark.slow
 def test_a_run_of_format_2_is_summarised_and_exported(released):
     results = released(2)
     totals = results.sql("SELECT sum(count) FROM population WHERE year = 2023 GROUP BY trajectory")

@@ -22,6 +22,7 @@ class Answers:
         return Forecast([self.frame])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "words"),
     [

@@ -8,6 +8,8 @@ import popproj
 from helpers import scalar
 from small_runs import two_regions
 
+pytestmark = pytest.mark.slow
+
 
 def test_bayespops_files_have_its_layout_and_our_net_migration(tmp_path):
     popproj.hand_over(two_regions(5), "bayespop", tmp_path)
@@ -24,7 +26,6 @@ def test_bayespops_files_have_its_layout_and_our_net_migration(tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_propops_bookkeeping_on_our_tables_gives_our_mean(tmp_path):
     popproj.hand_over(two_regions(), "propop", tmp_path)
     people = pl.read_csv(tmp_path / "population.csv")["n"].to_numpy().reshape(2, 2, 101)

@@ -110,6 +110,7 @@ def test_moves_between_the_halves_of_a_split_region_are_unknown():
     )
 
 
+@pytest.mark.slow
 @needs_data
 def test_auckland_as_published_becomes_the_tidy_table():
     old = ["Rodney District", "North Shore City", "Waitakere City", "Auckland City"]
@@ -128,6 +129,7 @@ def test_auckland_as_published_becomes_the_tidy_table():
     np.testing.assert_array_equal(merged.counts, tidy.counts)
 
 
+@pytest.mark.slow
 @needs_data
 def test_koreas_late_regions_are_unknown_before_they_start():
     flows = DATA / "korea" / "internal_migration.csv"

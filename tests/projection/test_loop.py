@@ -243,7 +243,8 @@ def test_rates_per_thousand_are_refused(tmp_path):
         project(tmp_path, fertility=given(pl.DataFrame({"age": ["25-29"], "value": [110.0]})))
 
 
-@pytest.mark.parametrize("chance", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("chance", [True, False])
 @pytest.mark.parametrize("rate", [5, 150])
 def test_growth_beyond_counting_is_refused(tmp_path, chance, rate):
     with pytest.raises(popproj.InputError, match=r"gives region '.' over 1e\+15 people"):

@@ -50,6 +50,7 @@ def test_a_cohorts_own_value_reaches_it_alone(
     assert results.sql(query).to_series().to_list() == pytest.approx([0, change, 0], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("age_at", ["start", "end"])
 def test_every_immigrant_given_by_cohort_arrives(tmp_path, age_at):
     arrivals = factor(lambda age, **_: 1 + len(age) ** 2, region="AB", sex=SEXES, age=SINGLE)

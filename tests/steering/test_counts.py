@@ -6,6 +6,7 @@ import popproj
 from helpers import factor, given, project
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("component", "column"),
     [

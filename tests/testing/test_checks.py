@@ -15,12 +15,7 @@ from popproj.tables.schemas import COMPONENTS
 from popproj.testing import CHECKS, check_forecaster
 
 BUILT_IN = [
-    pytest.param(
-        component,
-        point,
-        id=f"{component}-{point.name}",
-        marks=[pytest.mark.slow] * (point.name != "given"),
-    )
+    pytest.param(component, point, id=f"{component}-{point.name}")
     for component in COMPONENTS
     for point in entry_points(group=f"popproj.{component}")
     if point.dist.name == "popproj"
@@ -28,6 +23,7 @@ BUILT_IN = [
 FITS = itertools.count(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("component", "point"), BUILT_IN)
 def test_a_built_in_model_passes(component, point):
     check_forecaster(point.load()(*[0.01] * (point.name == "given")), component)
