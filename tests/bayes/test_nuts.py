@@ -10,7 +10,7 @@ from popproj.plugin import Sampling
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("size", [4, 40], ids=["dense", "diagonal"])
+@pytest.mark.parametrize("size", [4, 40], ids=["low-rank", "diagonal"])
 def test_the_warm_up_finds_scales_that_differ_a_thousandfold(size):
     sds = np.geomspace(0.01, 10, size)
 
@@ -32,6 +32,23 @@ def test_more_chains_and_rounds_compile_nothing_more():
 
     many = Sampling(chains=5, min_draws=20, max_draws=80, target_ess=10**6)
     assert traces(many) == traces(Sampling(chains=2, max_draws=20))
+
+
+@pytest.mark.parametrize("exposure", [2e4, 2e7])
+def test_a_narrow_and_correlated_posterior_agrees_with_its_normal_approximation(exposure):
+    """Gompertz's law on ages that are neither centred nor scaled. A slope off by 1 overflows."""
+    design = np.column_stack([np.ones(45), np.arange(50, 95)])
+    deaths = exposure * np.exp(design @ [-11, 0.1])
+
+    def log_density(point):
+        log_rates = design @ point["x"]
+        return jnp.sum(deaths * log_rates - exposure * jnp.exp(log_rates))
+
+    samples = sample_density(log_density, {"x": np.array([-10, 0.09])}, Sampling(max_draws=600))
+    sds = np.sqrt(np.linalg.inv(design.T * deaths @ design).diagonal())
+    standardised = (samples.values["x"] - [-11, 0.1]) / sds
+    np.testing.assert_allclose(standardised.mean(axis=0), 0, atol=0.15)
+    np.testing.assert_allclose(standardised.std(axis=0), 1, atol=0.15)
 
 
 def test_dispersed_starts_reveal_a_second_mode():

@@ -18,9 +18,9 @@ LogDensity = Callable[[dict[str, Any]], Any]
 _WARM_UP_STEPS, _TARGET_ACCEPTANCE, _MAX_DOUBLINGS = 150, 0.85, 8
 # Shorter than Stan's, because the steps before the first mass matrix cost the most.
 _WINDOWS = {"initial_buffer_size": 15, "first_window_size": 15, "final_buffer_size": 30}
-_MAX_SIZE_FOR_DENSE_MASS = 20
-# A chain starts within the first of these distances at which the density is finite.
-_START_RADII = (1.0, 0.3, 0.1, 0.01, 1e-4, 0.0)
+_MAX_SIZE_FOR_CORRELATIONS = 20
+# In a normal posterior, this loss of log density for each element is ten sds from the mode.
+_MAX_START_LOSS = 50.0
 _MAX_ROWS_PER_PARAMETER = 12
 
 
@@ -86,8 +86,9 @@ def sample_density(
 
 
 class _Kernels(NamedTuple):
-    """The compiled warm-up and transition. All chains share them, as compiling takes longest."""
+    """The compiled functions. All chains share them, since compiling often takes longest."""
 
+    density: Callable[..., Any]
     warm_up: Callable[..., Any]
     step: Callable[..., Any]
 
@@ -99,14 +100,8 @@ class _NutsChain:
         self._step, self._rng = kernels.step, rng
         self.draws: list[dict[str, Floats]] = []
         self.divergences = 0
-        for radius in _START_RADII:
-            position = start + rng.uniform(-radius, radius, start.shape)
-            self._state, self._tuning = kernels.warm_up(rng.integers(2**31), position)
-            if np.isfinite(
-                [self._state.logdensity, *np.asarray(self._state.logdensity_grad)]
-            ).all():
-                return
-        raise ValueError("the log density is not finite at the start")
+        position = _disperse(kernels.density, start, rng)
+        self._state, self._tuning = kernels.warm_up(rng.integers(2**31), position)
 
     def extend_to(self, length: int) -> None:
         while len(self.draws) < length:
@@ -116,16 +111,35 @@ class _NutsChain:
             self.draws.append({name: np.asarray(value) for name, value in draw.items()})
 
 
+def _disperse(density: Callable[[Floats], Any], start: Floats, rng: np.random.Generator) -> Floats:
+    """Draw a point near `start`, and move it closer until its density is not far below.
+
+    The posterior may be narrower than 1 by any factor, or have bounds.
+    """
+    lowest = float(density(start)) - _MAX_START_LOSS * len(start)
+    if not math.isfinite(lowest):
+        raise ValueError("the log density is not finite at the start")
+    offset = rng.uniform(-1, 1, len(start))
+    while not density(start + offset) >= lowest:
+        offset /= 2
+    return start + offset
+
+
 def _compile(density: Any, report: Any, size: int) -> _Kernels:
     import blackjax
     import jax
+    from blackjax.adaptation.metric_recipes import lookup_recipe
     from blackjax.adaptation.staged_adaptation import build_schedule
 
+    # Fisher's metrics use the gradients too, so they need few draws. Unlike Stan's, they are not
+    # shrunk towards a fixed scale, which would ruin a narrow posterior.
+    metric: Any = "fisher_diag"
+    if size <= _MAX_SIZE_FOR_CORRELATIONS:
+        metric = lookup_recipe("fisher_low_rank").build_core(buffer_size=_WARM_UP_STEPS)
     adaptation = blackjax.staged_adaptation(
         blackjax.nuts,
         density,
-        # Fisher's diagonal also uses the gradients, and so needs far fewer draws than variances do.
-        metric="welford_dense" if size <= _MAX_SIZE_FOR_DENSE_MASS else "fisher_diag",
+        metric=metric,
         target_acceptance_rate=_TARGET_ACCEPTANCE,
         schedule_fn=partial(build_schedule, **_WINDOWS),
         adaptation_info_fn=lambda *_: None,
@@ -141,7 +155,7 @@ def _compile(density: Any, report: Any, size: int) -> _Kernels:
         state, info = kernel.step(jax.random.key(seed), state)
         return state, info.is_divergent, report(state.position)
 
-    return _Kernels(jax.jit(warm_up), jax.jit(step))
+    return _Kernels(jax.jit(density), jax.jit(warm_up), jax.jit(step))
 
 
 def _run_chains(density: Any, report: Any, start: Floats, sampling: Sampling) -> Arrays:
