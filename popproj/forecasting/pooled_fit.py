@@ -82,7 +82,7 @@ class PooledFit:
         """
         given = [fit.diagnostics for fit in self.fits if isinstance(fit, SampledFit)]
         frames = [frame for frame in given if frame is not None]
-        needed = [name for name in _DIAGNOSTICS if name not in ("component", "method")]
+        needed = ["parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail"]
         if any(
             not isinstance(frame, pl.DataFrame) or {*needed} - {*frame.columns} for frame in frames
         ):
@@ -97,6 +97,7 @@ class PooledFit:
             pl.col("ess_bulk", "ess_tail").min(),
             component=pl.lit(self.component),
             method=pl.col("method").first() if "method" in rows.columns else pl.lit("exact"),
+            **dict.fromkeys(("divergences", "draws", "dispersion"), pl.lit(None)),
         )
         return pooled.select(pl.col(name).cast(dtype) for name, dtype in _DIAGNOSTICS.items())
 

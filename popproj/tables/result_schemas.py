@@ -144,6 +144,17 @@ RESULTS = by_name(
             "ess_bulk": _number("Effective sample size for the centre of the posterior"),
             "ess_tail": _number("Effective sample size for its 5% and 95% quantiles"),
             "method": _METHOD,
+            "divergences": pa.Column(
+                pl.Int32,
+                nullable=True,
+                description="Divergent transitions after warm-up, in the whole fit",
+            ),
+            "draws": pa.Column(
+                pl.Int32, nullable=True, description="Transitions after warm-up, in the whole fit"
+            ),
+            "dispersion": _number(
+                "The variance of the table's counts over a Poisson's, as the fit allowed for it"
+            ),
         },
     ),
     table(

@@ -81,7 +81,7 @@ def test_every_table_meets_its_schema_and_is_commented_after_a_move(finished, tm
 
 def test_the_run_table_records_how_the_results_were_made(finished):
     run = popproj.Results(finished[0]).sql("FROM run").row(0, named=True)
-    assert (run["format_version"], run["seed"]) == (2, 7)
+    assert (run["format_version"], run["seed"]) == (3, 7)
     assert json.loads(run["configuration"])["mortality"]["values"] == 0.01
     assert len(json.loads(run["input_hashes"])["population"]) == 64
 
