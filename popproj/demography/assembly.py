@@ -134,6 +134,12 @@ def _add_exposures(
     """Give each table its exposure, and convert census transitions to moves."""
     exposed = {}
     for name, events in tables.items():
+        if timings[name].kind == "transitions" and events.interval > 1 and name != "internal_in":
+            message = (
+                f"transitions over {events.interval} years miss most return and repeat moves. Net "
+                "migration is right, but a register may count twice the gross moves in the results"
+            )
+            log.warn(sources[name], message)
         with log.catching():
             events = risk.match_denominator(events, denominator, sources[name], log)
             if timings[name].kind == "moves":
