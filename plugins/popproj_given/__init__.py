@@ -27,12 +27,14 @@ class Given:
 
     `values` is a number, or a table with a `value` column. `times` holds more of either, by which
     it is multiplied. With `age_at` of start or end, the ages are those of cohorts.
+    `life_table` says whether death rates are a life table's, or were observed in the population.
     """
 
     values: Source
     times: tuple[Source, ...] = ()
     kind: Kind = "rate"
     age_at: Literal["event", "start", "end"] = "event"
+    life_table: bool | None = None
 
     def check(self, history: History, request: Request) -> Forecast:
         return self.fit(history, request.component, Sampling()).forecast(request)
@@ -47,7 +49,7 @@ class Given:
                 problems.extend(error.problems)
         if problems:
             raise InputError(*problems)
-        return GivenFit(factors, self.kind, _AGE_SHIFTS[self.age_at])
+        return GivenFit(factors, self.kind, _AGE_SHIFTS[self.age_at], self.life_table)
 
 
 def _read_factor(source: Any, history: History, component: str) -> FactorTable:
@@ -66,8 +68,12 @@ class GivenFit:
     factors: list[FactorTable]
     kind: Kind
     age_shift: float = 0.0
+    life_table: bool | None = None
 
     def forecast(self, request: Request) -> Forecast:
         return Forecast(
-            [factor.select(request) for factor in self.factors], self.kind, self.age_shift
+            [factor.select(request) for factor in self.factors],
+            self.kind,
+            self.age_shift,
+            self.life_table,
         )

@@ -60,11 +60,15 @@ class Forecast:
     Each of `factors` is a frame with `value` and any of the dimensions. By its `kind`, the product
     is a rate per person-year, a count per year, or a year's probability. People are `age_shift`
     years older at the event than the age labels say. Fertility without ages is total fertility.
+
+    A group's rate is taken to hold among the region's own people. `from_life_table` says that death
+    rates hold among a life table's survivors instead. None means that the user has not said which.
     """
 
     factors: Sequence[pl.DataFrame]
     kind: Literal["rate", "count", "probability"] = "rate"
     age_shift: float = 0.0
+    from_life_table: bool | None = False
 
     def times(self, factor: pl.DataFrame | Grid) -> "Forecast":
         """This forecast multiplied by one more factor."""

@@ -35,6 +35,7 @@ class Factors:
     grids: tuple[Grid, ...]
     kind: str
     age_shift: float
+    from_life_table: bool | None = False
 
     @property
     def labels(self) -> dict[str, tuple[Any, ...]]:
@@ -88,13 +89,15 @@ def read_factors(forecast: Forecast, request: Request, history: History, source:
         raise refuse(
             source, f"its kind is {forecast.kind!r}", 'Use "rate", "count" or "probability"'
         )
+    if forecast.from_life_table and (request.component != "mortality" or forecast.kind == "count"):
+        raise refuse(source, "only death rates can be from a life table", "Remove life_table")
     grids = tuple(factor_grid(part, request, history, source) for part in parts_of(forecast))
     if len({grid.labels["age"] for grid in grids if "age" in grid.labels}) > 1:
         raise refuse(source, "its factors have different age groups", "Give them the same ones")
     if forecast.kind == "probability":
         rates = as_rates(grids, forecast.age_shift, request.component, history.regions, source)
-        return Factors((rates,), "rate", forecast.age_shift)
-    return Factors(grids, forecast.kind, forecast.age_shift)
+        return Factors((rates,), "rate", forecast.age_shift, forecast.from_life_table)
+    return Factors(grids, forecast.kind, forecast.age_shift, forecast.from_life_table)
 
 
 def parts_of(forecast: Forecast) -> Sequence[pl.DataFrame | Grid]:

@@ -10,7 +10,8 @@ from popproj.reading.settings import Source
 BASELINE = "baseline"
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Year = Annotated[int, Field(ge=1000, le=2999)]
+FIRST_YEAR, LAST_YEAR = 1000, 2999
+Year = Annotated[int, Field(ge=FIRST_YEAR, le=LAST_YEAR)]
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,8 @@ class Change:
     destinations: tuple[str, ...] = ()
     sex: Literal["female", "male"] | None = None
     ages: str | int | None = None
-    from_year: Year = 1000
-    to_year: Year = 2999
+    from_year: Year = FIRST_YEAR
+    to_year: Year = LAST_YEAR
 
     def __post_init__(self) -> None:
         if (self.scale is None) == (self.set is None) or {} in (self.scale, self.set):
@@ -39,6 +40,7 @@ class Scenario:
     """A section [scenarios.NAME].
 
     `tfr`, `e0_female`, `e0_male` and `net_migration` each give the national median in some years.
+    `from_year` and `to_year` bound these paths and the changes.
     """
 
     changes: tuple[Change, ...] = ()
@@ -49,6 +51,8 @@ class Scenario:
         default_factory=dict
     )
     control: StrictBool = True
+    from_year: Year = FIRST_YEAR
+    to_year: Year = LAST_YEAR
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,10 @@ class NowcastSettings:
 
 @dataclass(frozen=True)
 class ControlSettings:
-    """The section [control]: national totals to be met, and any special population."""
+    """The section [control]: national totals to be met, and any special population.
+
+    `special_events` are the events that the special population has too.
+    """
 
     population: Source = None
     births: Source = None
@@ -73,6 +80,11 @@ class ControlSettings:
     immigration: Source = None
     emigration: Source = None
     special_population: Source = None
+    special_events: tuple[Literal["births", "deaths"], ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.special_events and self.special_population is None:
+            raise ValueError("Give special_population, or remove special_events")
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,17 @@
 """The population from which a projection starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from popproj.demography.graduation import draw_whole_people
+import numpy as np
+
+from popproj.demography.graduation import graduate
+from popproj.demography.open_group import OpenGroup
 from popproj.numerics.arrays import Floats
-from popproj.numerics.sampling import random_stream
-from popproj.tables.ages import AgeGroups
+from popproj.tables.ages import AgeGroups, overlap
+
+MIN_OPEN_AGE = 100
+"""The engine and the life tables follow people at least to this age, whatever is stored."""
 
 
 @dataclass(frozen=True)
@@ -13,20 +19,39 @@ class BasePopulation:
     """The jump-off population, with the cells and steps of the projection.
 
     `years` are those in which a step starts. `ages` are the engine's age groups, and `given_ages`
-    those of the input.
+    those of the input. Results have an open group from `max_age`. If there is an `open_group`, its
+    ages in `singles` are a first guess, which each trajectory replaces.
     """
 
     regions: tuple[str, ...]
     sexes: tuple[str, ...]
     ages: AgeGroups
+    max_age: int
     years: tuple[int, ...]
     step: int
-    people: Floats  # [region, sex, age]
-    national: Floats  # [sex, single age], to the oldest age there is
+    singles: Floats  # [region, sex, single age], to the oldest age there is
     sex_shares: Floats  # [sex], of births
     given_ages: AgeGroups
+    open_group: OpenGroup | None
 
-    def draw_people(self, seed: int, trajectory: int) -> Floats:
-        """Draw whole people for one trajectory, splitting the given age groups at random."""
-        rng = random_stream(seed, "base", trajectory)
-        return draw_whole_people(self.people, self.ages, self.given_ages, rng)
+    @cached_property
+    def people(self) -> Floats:
+        """The people in the engine's cells, [region, sex, age]."""
+        return np.asarray(self.singles @ overlap(self.ages.edges).T)
+
+    @property
+    def forecast_years(self) -> Floats:
+        """The calendar years of the forecast, [step, year of the step]."""
+        return np.array(self.years)[:, None] + np.arange(self.step, dtype=float)
+
+    def stored_ages(self, width: int = 1) -> AgeGroups:
+        """The age groups of results, at least `width` years wide."""
+        return AgeGroups.regular(self.step, self.max_age).coarsened(width)
+
+    def without(self, people: Floats) -> "BasePopulation":
+        """The population less some people, [region, sex, single age].
+
+        The rest are graduated anew, so that a bulge of students leaves no trace in other ages.
+        """
+        groups = (self.singles - people) @ overlap(self.given_ages.edges).T
+        return replace(self, singles=graduate(groups.clip(0), self.given_ages))

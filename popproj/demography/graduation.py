@@ -7,6 +7,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from popproj.demography.standards import SURVIVORS
 from popproj.numerics.arrays import Floats
+from popproj.numerics.rounding import round_systematically
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
 # Roughly the relative sd of single ages around the smooth curve, as seen in England and Wales,
@@ -62,19 +63,21 @@ def _split_open_group(people: Floats, groups: AgeGroups) -> Floats:
 def draw_whole_people(
     people: Floats, groups: AgeGroups, source: AgeGroups, rng: np.random.Generator
 ) -> Floats:
-    """Draw whole people, [..., group], who add up to the rounded total of each group of `source`.
+    """Draw whole people, [region, sex, group], who add up to each group of `source`.
 
-    A smooth curve misses the differences between birth cohorts, so each draw adds random ones.
+    A total with a fraction is rounded at random, so that each region keeps its people. A smooth
+    curve misses the differences between birth cohorts, so each draw adds random ones.
     """
     weights = people * np.exp(_COHORT_SD * rng.standard_normal(len(groups)))
     whole = np.empty_like(people)
     starts = [index for index, age in enumerate(groups.lower) if age in source.lower or index == 0]
-    for start, stop in pairwise([*starts, len(groups)]):
-        totals = np.rint(people[..., start:stop].sum(axis=-1)).clip(0)
+    totals = np.add.reduceat(people, starts, axis=-1)
+    totals = round_systematically(totals.ravel(), rng.random()).reshape(totals.shape)
+    for index, (start, stop) in enumerate(pairwise([*starts, len(groups)])):
         if stop - start == 1:
-            whole[..., start] = totals
+            whole[..., start] = totals[..., index]
         else:
             group_weights = np.maximum(weights[..., start:stop], 1e-300)
             shares = group_weights / group_weights.sum(axis=-1, keepdims=True)
-            whole[..., start:stop] = rng.multinomial(totals.astype(np.int64), shares)
+            whole[..., start:stop] = rng.multinomial(totals[..., index].astype(np.int64), shares)
     return whole

@@ -1,12 +1,14 @@
 """Period life tables from death rates. The last age group is open."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from popproj.numerics.arrays import Floats
+from popproj.tables.ages import AgeGroups
 
 # Reed and Merrell's allowance for mortality that rises within a group: a slope of 0.096 / 12.
 _RISE = 0.008
@@ -67,3 +69,47 @@ def _years_lived_in_childhood(mx: Floats, lower: Sequence[int]) -> list[tuple[in
     if tuple(lower[:2]) == (0, 1):
         return [(0, infant)]
     return [(0, np.array(0.7))] if tuple(lower[:2]) == (0, 5) else []
+
+
+@dataclass(frozen=True)
+class MortalityPattern:
+    """How deaths fall within the engine's age `groups`.
+
+    `relative` is the death rate of each of the finer `ages` over that of its group, or None if the
+    ages are the groups. It stays as it is when steering scales a group's rate.
+    """
+
+    groups: AgeGroups
+    ages: AgeGroups
+    relative: Floats | None
+    infants_die_early: bool
+
+    def by_age(self, rates: Floats) -> Floats:
+        """The groups' death rates in the finer ages."""
+        if self.relative is None:
+            return rates
+        return np.asarray(rates[..., self.groups.containing(self.ages)] * self.relative)
+
+    def pool_regions(self, rates: Floats, exposure: Floats) -> Floats:
+        """The country's rates in the finer ages. Both arrays are [trajectory, region, ...]."""
+        weights = exposure[..., self.groups.containing(self.ages)]
+        return np.asarray(np.average(self.by_age(rates), axis=1, weights=weights, keepdims=True))
+
+    def split_first_group(self, rates: Floats) -> tuple[Floats, Floats]:
+        """Split the first group's mortality into a chance of dying at birth and a steady rate.
+
+        The two give the life table's survivors, both within the group and at its end.
+        """
+        width = self.groups.lower[1]
+        count = self.ages.lower.index(width)
+        youngest = rates[..., : count + 1]
+        if self.relative is not None:
+            youngest = rates[..., :1] * self.relative[..., : count + 1]
+        lower = self.ages.lower[: count + 1]
+        table = life_table(youngest, lower)
+        with np.errstate(divide="ignore"):
+            hazard = np.minimum(-np.log(table.lx[..., -1]), youngest[..., :-1] @ np.diff(lower))
+        # The engine has the newborn live half the group's width before they are counted.
+        surviving = table.person_years[..., :-1].sum(axis=-1) / width
+        steady = np.clip(2 * (hazard + np.log(surviving)), 0, hazard)
+        return -np.expm1(steady - hazard), steady / width

@@ -10,69 +10,70 @@ from popproj.numerics.jit import compiled, compiled_helper
 _BAND_WIDTH = 32
 
 Sparse = tuple[Integers, Floats]
-"""A matrix: the span of rows in which each column is not zero, and [sex or 1, column, row]."""
+"""A matrix: the span of rows in which each column is not zero, and its values [column, row]."""
 
 
 def as_sparse(matrix: Floats) -> Sparse:
-    columns = np.ascontiguousarray(matrix.reshape(-1, *matrix.shape[-2:]).swapaxes(1, 2))
-    is_used = columns.any(axis=0)
-    stops = (is_used * np.arange(1, is_used.shape[1] + 1)).max(axis=1)
-    return np.column_stack([is_used.argmax(axis=1), stops]), columns
+    is_used = matrix.T != 0
+    stops = (is_used * np.arange(1, len(matrix) + 1)).max(axis=1)
+    return np.column_stack([is_used.argmax(axis=1), stops]), np.array(matrix.T, order="C")
+
+
+def as_bands(curves: Floats) -> Floats:
+    """Lay out curves [..., age] as [band, age and curve]. The last curve fills the last band."""
+    rows = curves.reshape(-1, curves.shape[-1])
+    rows = np.pad(rows, ((0, -len(rows) % _BAND_WIDTH), (0, 0)), mode="edge")
+    bands = rows.reshape(-1, _BAND_WIDTH, rows.shape[1]).swapaxes(1, 2)
+    return np.array(bands.reshape(len(bands), -1), order="C")
 
 
 @compiled
 def spread_rows(
-    values: Floats,
-    shape: Floats,
-    rounds: int,
-    matrices: tuple[Sparse, ...],
-    out: Floats,
+    counts: Floats, bands: Floats, rounds: int, matrices: tuple[Sparse, ...], out: Floats
 ) -> None:
-    """Spread `values`, [row, sex, group], into `out`, [row, sex, target group]."""
-    averaging, interpolation, membership, regrouping = matrices
-    count, sexes, groups = values.shape
-    work = np.empty((6, len(shape), _BAND_WIDTH))
-    root, means, curve, level = work[0], work[1], work[2], work[3]
+    """Spread `counts`, [row, group], along their shapes in `bands`, into [row, target group]."""
+    grouping, interpolation, membership, regrouping = matrices
+    count, groups = counts.shape
+    # The row of `root` after the last group stays at one: it is the level of the shape itself.
+    work = np.ones((5, bands.shape[1] // _BAND_WIDTH + 1, _BAND_WIDTH))
+    root, totals, curve, level = work[0], work[1], work[2], work[3]
     # Loops over a whole band are vectorised, and those along one of its rows are not.
     flat = work.reshape(len(work), -1)
-    roots, ratios, curves, levels = flat[0], flat[1], flat[2], flat[3]
-    given, shapes = flat[4], flat[5]
-    for cell in range(len(shapes)):
-        shapes[cell] = shape[cell // _BAND_WIDTH]
-    for sex in range(sexes):
-        for start in range(0, count, _BAND_WIDTH):
-            width = min(_BAND_WIDTH, count - start)
-            for row in range(_BAND_WIDTH):
-                given_row = values[start + min(row, width - 1), sex]
-                for group in range(groups):
-                    work[4, group, row], root[group, row] = given_row[group], 1.0
-            for cell in range(len(shapes)):
-                curves[cell] = shapes[cell]
-            for done in range(rounds + 1):
-                _multiply(curve, averaging, sex, means)
+    roots, ratios, curves, levels, given = flat[0], flat[1], flat[2], flat[3], flat[4]
+    for band in range(len(bands)):
+        shapes, start = bands[band], band * _BAND_WIDTH
+        width = min(_BAND_WIDTH, count - start)
+        for row in range(_BAND_WIDTH):
+            given_row = counts[start + min(row, width - 1)]
+            for group in range(groups):
+                work[4, group, row], root[group, row] = given_row[group], 1.0
+        for cell in range(len(shapes)):
+            curves[cell] = shapes[cell]
+        for done in range(rounds + 1):
+            _multiply(curve, grouping, totals)
+            for cell in range(groups * _BAND_WIDTH):
+                ratios[cell] = given[cell] / ratios[cell] if ratios[cell] > 0 else 0.0
+            if done < rounds:
                 for cell in range(groups * _BAND_WIDTH):
-                    ratios[cell] = given[cell] / ratios[cell] if ratios[cell] > 0 else 0.0
-                if done < rounds:
-                    for cell in range(groups * _BAND_WIDTH):
-                        roots[cell] *= math.sqrt(math.sqrt(ratios[cell]))
-                    _multiply(root, interpolation, sex, curve)
-                    for cell in range(len(shapes)):
-                        square = curves[cell] * curves[cell]
-                        curves[cell] = shapes[cell] * square * square
-            _multiply(means, membership, sex, level)
-            for cell in range(len(shapes)):
-                levels[cell] *= curves[cell]
-            _multiply(level, regrouping, sex, curve)
-            for row in range(width):
-                out_row = out[start + row, sex]
-                for group in range(len(out_row)):
-                    out_row[group] = curve[group, row]
+                    roots[cell] *= math.sqrt(math.sqrt(ratios[cell]))
+                _multiply(root, interpolation, curve)
+                for cell in range(len(shapes)):
+                    square = curves[cell] * curves[cell]
+                    curves[cell] = shapes[cell] * square * square
+        _multiply(totals, membership, level)
+        for cell in range(len(shapes)):
+            levels[cell] *= curves[cell]
+        _multiply(level, regrouping, curve)
+        for row in range(width):
+            out_row = out[start + row]
+            for group in range(len(out_row)):
+                out_row[group] = curve[group, row]
 
 
 @compiled_helper
-def _multiply(source: Floats, matrix: Sparse, sex: int, target: Floats) -> None:
+def _multiply(source: Floats, matrix: Sparse, target: Floats) -> None:
     """Multiply every curve of a band, [age or group, curve], by a sparse matrix."""
-    spans, columns = matrix[0], matrix[1][min(sex, len(matrix[1]) - 1)]
+    spans, columns = matrix
     for column in range(len(spans)):
         total = target[column]
         for curve in range(len(total)):

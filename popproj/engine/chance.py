@@ -33,13 +33,19 @@ def draw_step(expected: ExpectedStep, generators: Sequence[np.random.Generator])
     ]
     pairs = [half_rates.moves.pair for half_rates in (rates.early, rates.late)]
     pairs = [pair if pair.ndim > 3 else pair[..., None, None] for pair in pairs]
-    births = np.array(
-        [rng.poisson(mean) for rng, mean in zip(generators, expected.births, strict=True)]
-    )
-    trajectories, regions, sexes = births.shape
+    trajectories, regions, sexes = expected.births.shape
+    births, newborn_deaths, held_deaths = np.zeros((3, trajectories, regions, sexes), np.int64)
+    dying_at_birth = np.broadcast_to(expected.dying_at_birth, births.shape)
+    held_means = expected.held_deaths
     population, events = np.zeros(expected.start.shape), np.zeros((trajectories, 5, regions, sexes))
     flows = np.zeros((trajectories, sexes, regions, regions), np.int64)
     for trajectory, rng in enumerate(generators):
+        # This comes first, so that scenarios with other births still share it.
+        state = state_of(rng)
+        births[trajectory] = rng.poisson(expected.births[trajectory])
+        newborn_deaths[trajectory] = rng.binomial(births[trajectory], dying_at_birth[trajectory])
+        if expected.held:
+            held_deaths[trajectory] = rng.poisson(held_means[trajectory])
         # Cohorts are drawn one at a time, so their regions are laid side by side.
         cells, *by_half = (
             np.array([row[trajectory].transpose(1, 2, 0) for row in rows], order="C")
@@ -49,18 +55,18 @@ def draw_step(expected: ExpectedStep, generators: Sequence[np.random.Generator])
             cells,
             (by_half[0], by_half[-1]),
             (pairs[0][trajectory], pairs[1][trajectory]),
-            births[trajectory],
+            births[trajectory] - newborn_deaths[trajectory],
         )
-        _draw(state_of(rng), *given, population[trajectory], events[trajectory], flows[trajectory])
+        _draw(state, *given, population[trajectory], events[trajectory], flows[trajectory])
     return StepAccount(
         population=population,
         births=births.astype(float),
-        deaths=events[:, _DIES],
+        deaths=events[:, _DIES] + newborn_deaths + held_deaths,
         internal_in=flows.sum(axis=2, dtype=float).swapaxes(1, 2),
         internal_out=events[:, _MOVES],
         immigration=events[:, _IMMIGRATES],
         emigration=events[:, _EMIGRATES],
-        adjustment=np.zeros(births.shape),
+        adjustment=held_deaths.astype(float),
         flows=flows.sum(axis=1, dtype=float),
     )
 

@@ -4,8 +4,8 @@ Cell arrays are [trajectory, region, sex, age]. Everyone moves up one group at t
 step, and the children born in the step enter then.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,7 +40,8 @@ class StepAccount(NamedTuple):
 class ExpectedStep:
     """The expected stocks and person-years of one step.
 
-    `early` and `late` are the person-years of each half. `births` has no age.
+    `early` and `late` are the person-years of each half. `births` has no age, nor has
+    `dying_at_birth`, the share of them who die at once. `held` is as for `follow_cohorts`.
     """
 
     years: float
@@ -50,6 +51,8 @@ class ExpectedStep:
     births: Floats
     early: Floats
     late: Floats
+    dying_at_birth: Floats | float = 0.0
+    held: Mapping[str, Floats] = field(default_factory=dict)
 
     @cached_property
     def exposure(self) -> Floats:
@@ -66,7 +69,23 @@ class ExpectedStep:
         counts = self.sum_over_halves(lambda rates, lived: np.vecdot(rates.of(component), lived))
         if component == "immigration":
             return counts + self.rates.mean(lambda half: half.arrivals.sum(axis=-1)) * self.years
-        return counts
+        if component == "mortality":
+            counts = counts + self.births * self.dying_at_birth
+        return counts + _count_held_events(component, self.rates, self.held, self.years)
+
+    def events_by_half(self, component: str) -> Floats:
+        """The events that come of a component's rate, [half, trajectory, region, sex, age]."""
+        held = self.held.get(component, 0) * self.years / 2
+        halves = ((self.rates.early, self.early), (self.rates.late, self.late))
+        events = np.array([rates.of(component) * (lived + held) for rates, lived in halves])
+        if component == "mortality":
+            events[1, ..., 0] += self.births * self.dying_at_birth
+        return events
+
+    @property
+    def held_deaths(self) -> Floats:
+        """The deaths of those who are held, [trajectory, region, sex]."""
+        return _count_held_events("mortality", self.rates, self.held, self.years)
 
     def account(self) -> StepAccount:
         """The account of the step without chance."""
@@ -79,7 +98,7 @@ class ExpectedStep:
             internal_out=flows.sum(axis=3).swapaxes(1, 2),
             immigration=self.events("immigration"),
             emigration=self.events("emigration"),
-            adjustment=np.zeros_like(self.births),
+            adjustment=self.held_deaths,
             flows=flows.sum(axis=1),
         )
 
@@ -90,21 +109,38 @@ def follow_cohorts(
     sex_shares: Floats,
     years: float,
     solvers: tuple[Solver, Solver] = (evolve, evolve),
+    *,
+    dying_at_birth: Floats | float = 0.0,
+    held: Mapping[str, Floats] | None = None,
 ) -> ExpectedStep:
     """Project `people` through one step of `years`, in expectation.
 
     `sex_shares` is each sex's share of births. `solvers` project the first and the second half.
+    `held` has further people, by cell, who are at risk of fertility or of mortality. They do not
+    age or move, and any who die are replaced, which the account shows as an adjustment.
     """
+    held = held or {}
     middle, early = solvers[0](people, rates.early, years / 2)
     end, late = solvers[1](one_group_older(middle), rates.late, years / 2)
     children = np.vecdot(rates.early.fertility, early) + np.vecdot(rates.late.fertility, late)
+    children += _count_held_events("fertility", rates, held, years)
     births = children.sum(axis=2, keepdims=True) * sex_shares
     infants = rates.late.map_ages(lambda cells: np.ascontiguousarray(cells[..., :1]))
     infants = replace(infants, arrivals=np.zeros_like(infants.arrivals))
-    survivors, infant_exposure = solvers[1](births[..., None], infants, years / 2)
+    survivors, infant_exposure = solvers[1](
+        (births * (1 - dying_at_birth))[..., None], infants, years / 2
+    )
     end[..., :1] += survivors
     late[..., :1] += infant_exposure
-    return ExpectedStep(years, rates, people, end, births, early, late)
+    return ExpectedStep(years, rates, people, end, births, early, late, dying_at_birth, held)
+
+
+def _count_held_events(
+    component: str, rates: HalfStepRates, held: Mapping[str, Floats], years: float
+) -> Floats:
+    if component not in held:
+        return np.zeros(rates.early.mortality.shape[:-1])
+    return np.asarray(np.vecdot(rates.of(component), held[component]) * years)
 
 
 def one_group_older(people: Floats) -> Floats:

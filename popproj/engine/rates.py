@@ -87,6 +87,22 @@ class Rates:
         values: dict[str, Any] = {component: rate}
         return replace(self, **values)
 
+    def with_first_group_mortality(self, rate: Floats) -> "Rates":
+        mortality = self.mortality.copy()
+        mortality[..., 0] = rate
+        return replace(self, mortality=mortality)
+
+    def blended(self, other: "Rates", share: float) -> "Rates":
+        """The mean with other rates that have the same `pair` and `destination`, and this share."""
+
+        def blend(first: Floats, second: Floats) -> Floats:
+            return first if first is second else first + share * (second - first)
+
+        names = ("fertility", "mortality", "emigration", "admission", "arrivals")
+        cells = {name: blend(getattr(self, name), getattr(other, name)) for name in names}
+        origin = blend(self.moves.origin, other.moves.origin)
+        return Rates(**cells, moves=replace(self.moves, origin=origin))
+
     def scaled(self, component: str, factor: Floats) -> "Rates":
         if component == "internal_migration":
             return replace(self, moves=replace(self.moves, origin=self.moves.origin * factor))

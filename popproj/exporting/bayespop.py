@@ -5,7 +5,6 @@ An annual stock is dated by the year that has just ended, and a five-year period
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,8 @@ from popproj.demography.base_population import BasePopulation
 from popproj.exporting.cohort_events import CohortEvents
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import Floats, ratio
+from popproj.projection.age_schedules import component_schedule
 from popproj.projection.job import ProjectionJob
-from popproj.projection.schedules import component_schedule
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.tables.saving import write_atomically
@@ -46,7 +45,7 @@ projection <- bayesPop::pop.predict.subnat(
 
 
 def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> None:
-    base, total = job.base, np.zeros(())
+    base, total, people = job.base, np.zeros(()), np.zeros(())
     with ExitStack() as stack:
         paths = [
             stack.enter_context(write_atomically(folder / _INPUTS[name])) for name in _TRAJECTORIES
@@ -57,12 +56,15 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
                 chunk.cells["immigration"] - chunk.cells["emigration"] + chunk.cells["net_internal"]
             )
             total = total + net.sum(axis=0)
+            people = people + chunk.cells["start"][:, 0].sum(axis=0)
             for file, frame in zip(files, _trajectories(base, chunk, net), strict=True):
                 frame.write_csv(
                     file, include_header=chunk.trajectories.start == 1, float_precision=6
                 )
     starts = _starts(job)
-    for name, frame in _tables(job, starts, total / job.settings.trajectories):
+    for name, frame in _tables(
+        job, starts, *(sums / job.settings.trajectories for sums in (people, total))
+    ):
         with write_atomically(folder / f"{name}.txt") as path:
             frame.write_csv(path, separator="\t", quote_style="non_numeric")
     shift = int(base.step == 1)
@@ -106,7 +108,9 @@ def _starts(job: ProjectionJob) -> range:
     )
 
 
-def _tables(job: ProjectionJob, starts: range, net: Floats) -> Iterator[tuple[str, pl.DataFrame]]:
+def _tables(
+    job: ProjectionJob, starts: range, people: Floats, net: Floats
+) -> Iterator[tuple[str, pl.DataFrame]]:
     base, codes, step = job.base, _codes(job.base), job.base.step
     periods = [str(year) if step == 1 else f"{year}-{year + step}" for year in starts]
     names = pl.DataFrame({"reg_code": codes, "name": base.regions}).cast({"reg_code": pl.Int32})
@@ -140,7 +144,7 @@ def _tables(job: ProjectionJob, starts: range, net: Floats) -> Iterator[tuple[st
     migration = np.concatenate([np.zeros((len(starts) - len(net), *net.shape[1:])), net])
     for sex, letter in enumerate("FM"):
         present = [str(base.years[0] - (step == 1))]
-        yield f"pop{letter}", wide(base.people[None, :, sex], _ages(base.ages, step), present)
+        yield f"pop{letter}", wide(people[None, :, sex], _ages(base.ages, step), present)
         yield f"mx{letter}", wide(mortality[:, :, sex], abridged.lower)
         yield f"mig{letter}", wide(migration[:, :, sex], _ages(base.ages, step))
     mothers = AgeGroups(tuple(range(_MOTHERS[0], _MOTHERS[1] + 1, step)))
@@ -166,10 +170,11 @@ def _mean_rates(job: ProjectionJob, fit: PooledFit, ages: AgeGroups, starts: ran
             job.settings.years,
         )
     )
+    singles = job.draw_start(job.draw_forecasts(trajectories), trajectories).singles
     years: list[int] = []
     rates = []
     for factors, stage_years in stages:
-        schedule = component_schedule(fit.component, factors, replace(base, ages=ages))
+        schedule = component_schedule(fit.component, factors, base, singles, ages)
         years += stage_years
         rates += [
             np.broadcast_to(

@@ -15,7 +15,7 @@ class CohortEvents(NamedTuple):
     """The expected events and the indicators of a chunk of trajectories.
 
     `cells` are [trajectory, step, region, sex, age], and `measures` [trajectory, step, region].
-    The opening population of the youngest cohort is its births.
+    The opening population of the youngest cohort is its births. `start` is by age at the start.
     """
 
     trajectories: range
@@ -26,7 +26,7 @@ class CohortEvents(NamedTuple):
 def project_cohort_events(job: ProjectionJob, trajectories: range) -> CohortEvents:
     cells, measures = [], []
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
-        cells.append(_by_cohort(step.expected))
+        cells.append(_by_cohort(step.expected) | {"start": step.start})
         measures.append(
             {name: values[:, :-1] for name, values in step_indicators(step, job.base).items()}
         )
@@ -34,22 +34,18 @@ def project_cohort_events(job: ProjectionJob, trajectories: range) -> CohortEven
 
 
 def _by_cohort(expected: ExpectedStep) -> dict[str, Floats]:
-    early, late = (
-        {
-            "births": rates.fertility * lived,
-            "deaths": rates.mortality * lived,
-            "emigration": rates.emigration * lived,
-            "immigration": rates.admission * lived + rates.arrivals * expected.years / 2,
-            "net_internal": rates.moves.arriving(lived) - rates.moves.leaving * lived,
-        }
-        for rates, lived in (
-            (expected.rates.early, expected.early),
-            (expected.rates.late, expected.late),
-        )
+    components = {"births": "fertility", "deaths": "mortality", "emigration": "emigration"}
+    by_half = {name: expected.events_by_half(component) for name, component in components.items()}
+    halves = ((expected.rates.early, expected.early), (expected.rates.late, expected.late))
+    by_half["immigration"] = np.array(
+        [rates.admission * lived + rates.arrivals * expected.years / 2 for rates, lived in halves]
+    )
+    by_half["net_internal"] = np.array(
+        [rates.moves.arriving(lived) - rates.moves.leaving * lived for rates, lived in halves]
     )
     opening = one_group_older(expected.start)
     opening[..., 0] = expected.births
-    events = {name: one_group_older(early[name]) + late[name] for name in early}
+    events = {name: one_group_older(early) + late for name, (early, late) in by_half.items()}
     return events | {"opening": opening, "closing": expected.end}
 
 

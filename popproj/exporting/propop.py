@@ -50,7 +50,9 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
         2, pl.lit("reference").alias("scen")
     )
     tables = (
-        key_frame({"year": (base.years[0] - 1,), **cells}).with_columns(n=base.people.ravel()),
+        key_frame({"year": (base.years[0] - 1,), **cells}).with_columns(
+            n=means["start"][0].ravel()
+        ),
         parameters.with_columns(**{name: values.ravel() for name, values in columns.items()}),
     )
     for name, frame in zip(FILES, tables, strict=False):

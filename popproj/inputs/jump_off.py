@@ -4,10 +4,11 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import standards
-from popproj.demography.base_population import BasePopulation
+from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
 from popproj.demography.graduation import graduate
+from popproj.demography.open_group import OpenGroup
 from popproj.inputs.loading import Inputs
-from popproj.tables.ages import AgeGroups, overlap
+from popproj.tables.ages import AgeGroups
 
 # The prior ratio counts as this many births, so that a small country's is not all chance.
 _PRIOR_BIRTHS = 10_000
@@ -19,28 +20,28 @@ def build_base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
     assert history.population is not None
     given = history.population.select("year", [settings.base_year])
     groups = AgeGroups.from_labels(given.labels["age"])
-    ages = AgeGroups.regular(settings.step, settings.max_age)
-    singles = graduate(given.values[0], groups)
-    people = singles @ overlap(ages.edges).T
+    # Rogers's treatment of the open group is part of his formula.
+    open_age = max(settings.max_age, 0 if settings.formula == "rogers" else MIN_OPEN_AGE)
+    has_wide_open_group = groups.lower[-1] < max(open_age, MIN_OPEN_AGE)
     girls = _girls_share(inputs)
     shares = np.array([girls if sex == "female" else 1 - girls for sex in history.sexes])
     warnings = []
     base = BasePopulation(
         history.regions,
         history.sexes,
-        ages,
+        AgeGroups.regular(settings.step, open_age),
+        settings.max_age,
         settings.years[:: settings.step],
         settings.step,
-        people,
-        singles.sum(axis=0),
+        graduate(given.values[0], groups),
         shares,
         groups,
+        OpenGroup.of(history.population) if has_wide_open_group else None,
     )
     if settings.chance and (fractions := np.count_nonzero(given.values % 1)):
-        change = base.draw_people(settings.seed, 1).sum() - given.values.sum()
         warnings.append(
             f"{inputs.tables['population'].source}: {fractions:,} counts of the base year are "
-            f"rounded to whole people, which changes the total by {change:+.1f}. "
+            "rounded to whole people at random, which keeps each region's total to within one. "
             "Set chance = false to keep fractions."
         )
     return base, warnings

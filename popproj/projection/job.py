@@ -10,7 +10,7 @@ from popproj.demography.history import History
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
-from popproj.projection.schedules import Schedules
+from popproj.projection.starting_population import StartingPopulation, draw_starting_population
 from popproj.steering.closure_error import ClosureErrorModel
 from popproj.steering.counts import ComponentCounts, GivenCounts
 from popproj.steering.loading import Steering
@@ -19,7 +19,10 @@ from popproj.steering.protocols import RateChange
 
 @dataclass(frozen=True)
 class ProjectionJob:
-    """The base population, the fits and the steering of one projection."""
+    """The base population, the fits and the steering of one projection.
+
+    `base` has the ordinary people alone.
+    """
 
     settings: ProjectionSettings
     history: History
@@ -38,6 +41,8 @@ class ProjectionJob:
         if settings.residual_doubt and {"immigration", "emigration"} <= estimated:
             residuals = cohort_residuals(inputs.history, base.sex_shares)
         closure_error = ClosureErrorModel.of(residuals, base) if residuals else None
+        if steering.special:
+            base = base.without(steering.special.in_year(base.years[0]))
         return cls(settings, inputs.history, base, fits, steering, closure_error)
 
     def draw_forecasts(self, trajectories: range) -> dict[str, Factors]:
@@ -49,21 +54,18 @@ class ProjectionJob:
             forecasts[fit.component] = factors
         return forecasts
 
-    def prepare_rates(
-        self, forecasts: dict[str, Factors], trajectories: range
-    ) -> tuple[Schedules, list[RateChange]]:
-        """Return the forecasts as the engine's rates, and the changes that complete those rates.
+    def draw_start(self, forecasts: dict[str, Factors], trajectories: range) -> StartingPopulation:
+        seed, chance = self.settings.seed, self.settings.chance
+        return draw_starting_population(
+            self.base, forecasts["mortality"], trajectories, seed, chance
+        )
 
-        The engine takes immigrants as counts. Other counts become rates only in the step, when the
-        people at risk are known.
-        """
-        counts = {
-            component: ComponentCounts(component, factors, self.base)
+    def forecast_changes(self, forecasts: dict[str, Factors]) -> list[RateChange]:
+        """The changes that complete the forecasts' rates: the error of closure, and counts."""
+        counts = tuple(
+            ComponentCounts(component, factors, self.base)
             for component, factors in forecasts.items()
             if factors.kind == "count" and component != "immigration"
-        }
-        rates = {name: factors for name, factors in forecasts.items() if name not in counts}
+        )
         changes: list[RateChange] = [self.closure_error] if self.closure_error else []
-        if counts:
-            changes.append(GivenCounts(tuple(counts.values())))
-        return Schedules(rates, self.base, len(trajectories)), changes
+        return [*changes, GivenCounts(counts)] if counts else changes

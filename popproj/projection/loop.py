@@ -1,7 +1,7 @@
 """The projection loop: takes a chunk of trajectories through every step of every scenario."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +9,15 @@ import numpy as np
 from popproj.components.factors import Factors
 from popproj.config.sections import ProjectionSettings
 from popproj.engine.chance import draw_step
-from popproj.engine.cohorts import ExpectedStep, StepAccount, follow_cohorts
+from popproj.engine.cohorts import ExpectedStep, StepAccount
 from popproj.engine.rates import HalfStepRates
 from popproj.engine.rogers import rogers_step
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
-from popproj.projection.schedules import check_possible
-from popproj.steering.protocols import RateChange, StepContext, Stocks
+from popproj.projection.schedules import Schedules, check_possible
+from popproj.steering.protocols import RateChange, StepContext, StockChange, Stocks
 
 # Larger counts are no longer exact.
 _MAX_PEOPLE = 1e15
@@ -27,16 +27,17 @@ class ScenarioStep(NamedTuple):
     """One step of one scenario.
 
     `start` and `account` include the special population, and `expected` does not.
-    `special_population` is that at the start. `reported_multipliers` are the step context's.
+    `special_population` is that at the start. `rates` are those after steering, and `context` is
+    what the steering saw.
     """
 
     scenario: str
-    step_index: int
+    context: StepContext
     start: Floats
+    rates: HalfStepRates
     expected: ExpectedStep
     account: StepAccount
     special_population: Floats
-    reported_multipliers: dict[str, Floats]
 
 
 def project_steps(
@@ -44,22 +45,31 @@ def project_steps(
 ) -> Iterator[ScenarioStep]:
     """Project step by step, and within a step scenario by scenario."""
     base, settings, scenarios = job.base, job.settings, job.steering.by_scenario()
-    schedules, forecast_changes = job.prepare_rates(forecasts, trajectories)
-    stocks = dict.fromkeys((scenario.name for scenario in scenarios), _jump_off(job, trajectories))
+    start = job.draw_start(forecasts, trajectories)
+    schedules = Schedules(forecasts, base, start.singles, len(trajectories))
+    forecast_changes = job.forecast_changes(forecasts)
+    stocks = {scenario.name: Stocks(start.people, np.zeros((1, 1, 1))) for scenario in scenarios}
     memories: dict[str, dict[str, Any]] = {scenario.name: {} for scenario in scenarios}
     for index in range(len(base.years)):
-        scheduled = schedules.rates(range(index * base.step, (index + 1) * base.step))
+        years = range(index * base.step, (index + 1) * base.step)
+        scheduled = schedules.rates(years)
+        pattern = schedules.mortality_pattern(years, scheduled)
         for name, rate_changes, stock_changes in scenarios:
-            opening = stocks[name]
-            step = StepContext(
+            context = partial(
+                StepContext,
                 base,
                 trajectories,
                 settings.seed,
                 settings.chance,
-                index,
-                opening.ordinary,
-                memories[name],
+                mortality_pattern=pattern,
+                memory=memories[name],
             )
+            opening = stocks[name]
+            if not index:
+                before = context(index=-1, people=opening.ordinary, held={})
+                opening = _change_stocks(opening, stock_changes, before)
+            held = dict.fromkeys(job.steering.special_components, opening.special)
+            step = context(index=index, people=opening.ordinary, held=held)
 
             forecast_rates = _change_rates(scheduled, forecast_changes, step)
             rates = _change_rates(forecast_rates, rate_changes, step)
@@ -68,29 +78,19 @@ def project_steps(
 
             expected, account = _run_engine(rates, step, settings)
 
-            closing = projected = opening._replace(ordinary=account.population)
-            for change in stock_changes:
-                closing = change.change_stocks(closing, step)
-            stocks[name], start = closing, opening.ordinary
+            projected = opening._replace(ordinary=account.population)
+            stocks[name] = closing = _change_stocks(projected, stock_changes, step)
+            everyone = opening.ordinary
             if closing is not projected or opening.special.any():
-                start = opening.ordinary + opening.special
+                everyone = opening.ordinary + opening.special
                 account = _record_adjustment(account, projected, closing)
-            yield ScenarioStep(
-                name, index, start, expected, account, opening.special, step.reported_multipliers
-            )
+            yield ScenarioStep(name, step, everyone, rates, expected, account, opening.special)
 
 
-def _jump_off(job: ProjectionJob, trajectories: range) -> Stocks:
-    """The stocks of the base date. With chance, each trajectory draws its own whole people."""
-    special = job.steering.base_special
-    ordinary = replace(job.base, people=job.base.people - special)
-    if job.settings.chance:
-        people = np.array(
-            [ordinary.draw_people(job.settings.seed, number) for number in trajectories]
-        )
-    else:
-        people = np.repeat(ordinary.people[None].clip(0), len(trajectories), axis=0)
-    return Stocks(people, special)
+def _change_stocks(stocks: Stocks, changes: Iterable[StockChange], step: StepContext) -> Stocks:
+    for change in changes:
+        stocks = change.change_stocks(stocks, step)
+    return stocks
 
 
 def _change_rates(
@@ -107,7 +107,7 @@ def _run_engine(
     base = step.base
     if settings.formula == "rogers":
         return rogers_step(step.people, rates, base.sex_shares, base.step)
-    expected = follow_cohorts(step.people, rates, base.sex_shares, base.step)
+    expected = step.project(rates)
     _check_countable(expected.end, step)
     if not settings.chance:
         return expected, expected.account()

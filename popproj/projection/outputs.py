@@ -84,7 +84,7 @@ def project_chunk(
 def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: range) -> RateSample:
     """Expected moves a year in the last step, by age group, between the largest regions."""
     kept = np.sort(np.argsort(-base.people.sum(axis=(1, 2)), kind="stable")[:_PROFILED_REGIONS])
-    groups = AgeGroups.regular(5, min(base.ages.lower[-1] // 5 * 5, 85))
+    groups = AgeGroups.regular(5, min(base.max_age // 5 * 5, 85))
 
     def between_kept(rates: Rates, lived: Floats) -> Floats:
         pair = rates.moves.pair[:, kept][:, :, kept]
@@ -116,7 +116,7 @@ class _ScenarioRecord:
     def __post_init__(self) -> None:
         base, count = self.job.base, len(self.trajectories)
         self._years = self.stored.years(base)
-        self._ages = base.ages.coarsened(self.stored.age_width)
+        self._ages = base.stored_ages(self.stored.age_width)
         regions = len(base.regions)
         self._stocks = np.empty(
             (count, len(self._years), regions, len(base.sexes), len(self._ages))
@@ -127,8 +127,8 @@ class _ScenarioRecord:
 
     def add(self, step: ScenarioStep) -> None:
         base, account = self.job.base, step.account
-        year = base.years[step.step_index]
-        if not step.step_index:
+        year = step.context.year
+        if not step.context.index:
             self._keep_stocks(year, step.start)
         self._keep_stocks(year + base.step, account.population)
         ends = self.accounts.get("population_end")
@@ -142,12 +142,12 @@ class _ScenarioRecord:
         for lists, values in (
             (self.accounts, columns),
             (self.indicators, step_indicators(step, base)),
-            (self.multipliers, step.reported_multipliers),
+            (self.multipliers, step.context.reported_multipliers),
         ):
             for name, value in values.items():
                 lists.setdefault(name, []).append(value)
         if self.stored.flows:
-            self._flows[:, step.step_index] = account.flows[
+            self._flows[:, step.context.index] = account.flows[
                 :, ~np.eye(len(base.regions), dtype=bool)
             ]
 

@@ -63,7 +63,7 @@ def estimate_resources(
         len(stored.years(base))
         * regions
         * len(base.sexes)
-        * len(base.ages.coarsened(stored.age_width))
+        * len(base.stored_ages(stored.age_width))
     )
     counts = stocks + len(base.years) * regions * (regions - 1) * stored.flows
     trajectory = (3.5 if settings.chance else 9) * counts + 280 * len(base.years) * (regions + 1)

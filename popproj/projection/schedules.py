@@ -1,42 +1,53 @@
 """Turns forecasts, in each model's own age groups, into the engine's rates for every step."""
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Mapping
 
 import numpy as np
 
 from popproj.components.factors import Factors
-from popproj.demography import spreading, standards
-from popproj.demography.base_population import BasePopulation
-from popproj.engine.cohorts import one_group_older
+from popproj.demography import spreading
+from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
+from popproj.demography.life_table import MortalityPattern
 from popproj.engine.rates import HalfStepRates, Moves, Rates
 from popproj.errors import refuse
-from popproj.numerics.arrays import Floats
-from popproj.tables.ages import AgeGroups, overlap
-from popproj.tables.grid import Grid, product
+from popproj.numerics.arrays import Floats, ratio
+from popproj.projection.age_schedules import (
+    Schedule,
+    build_schedule,
+    component_schedule,
+    is_by_cohort,
+    keeps_open_group,
+)
+from popproj.tables.ages import AgeGroups
 
 # More than this many events a person-year is a fault of units, and would stall the engine.
 _HIGHEST_RATES = {"fertility": 3.0} | dict.fromkeys(
     ("mortality", "emigration", "immigration", "internal_migration"), 200.0
 )
 
-Schedule = Callable[[int], list[Floats]]
-"""Gives the forecast's nth year in the engine's ages, with length one along what it lacks.
-
-That is one array, or one for each half of the step if the forecast is by cohort.
-"""
-
 
 class Schedules:
     """The engine's rates, step by step.
 
-    Ages are spread a year at a time, which keeps the arrays small.
+    Ages are spread a year at a time, which keeps the arrays small. `singles` are the starting
+    population by single age. Forecasts that are counts, but for immigration, are left out: they
+    become rates only in the step, when the people at risk are known.
     """
 
     def __init__(
-        self, forecasts: Mapping[str, Factors], base: BasePopulation, trajectories: int
+        self,
+        forecasts: Mapping[str, Factors],
+        base: BasePopulation,
+        singles: Floats,
+        trajectories: int,
     ) -> None:
-        self._forecasts, self._base = forecasts, base
+        self._mortality = mortality = forecasts["mortality"]
+        forecasts = {
+            name: factors
+            for name, factors in forecasts.items()
+            if factors.kind == "rate" or name == "immigration"
+        }
+        self._forecasts, self._base, self._singles = forecasts, base, singles
         self._shape = (trajectories, *base.people.shape)
         self._zeros = np.zeros(self._shape)
         self._by_cell: dict[str, Schedule | None] = dict.fromkeys(
@@ -45,9 +56,18 @@ class Schedules:
         for name in forecasts.keys() - {"internal_migration"}:
             field = {"rate": "admission", "count": "arrivals"}[forecasts[name].kind]
             self._by_cell[field if name == "immigration" else name] = component_schedule(
-                name, forecasts[name], base
+                name, forecasts[name], base, singles
             )
         self._moves = self._internal_migration()
+        self._life_table_ages = AgeGroups.regular(1, max(base.max_age, MIN_OPEN_AGE))
+        self._single_age_mortality = None
+        is_coarser = base.ages != self._life_table_ages or (
+            keeps_open_group(mortality, base) and base.max_age < MIN_OPEN_AGE
+        )
+        if is_coarser and mortality.kind == "rate" and "age" in mortality.labels:
+            self._single_age_mortality = component_schedule(
+                "mortality", mortality, base, singles, self._life_table_ages
+            )
 
     def rates(self, years: range) -> HalfStepRates:
         """The mean rates of these years of the forecast."""
@@ -63,10 +83,23 @@ class Schedules:
             moves = self._as_moves(*(halves[index] for halves in sides))
             return Rates(**{name: halves[index] for name, halves in cells.items()}, moves=moves)
 
-        early, is_by_cohort = half(0), max(map(len, (*cells.values(), *sides))) > 1
-        rates = HalfStepRates(early, half(-1) if is_by_cohort else early)
+        early, has_cohorts = half(0), max(map(len, (*cells.values(), *sides))) > 1
+        rates = HalfStepRates(early, half(-1) if has_cohorts else early)
         check_possible(rates, self._base)
         return rates
+
+    def mortality_pattern(self, years: range, rates: HalfStepRates) -> MortalityPattern:
+        """How deaths fall within the engine's age groups. `rates` are those of the same years."""
+        base, mortality = self._base, self._mortality
+        # A rate for all ages is meant as it stands, and a cohort's rate has the timing in it.
+        has_ages = "age" in mortality.labels or mortality.kind == "count"
+        infants_die_early = has_ages and not is_by_cohort(mortality, base.step)
+        if self._single_age_mortality is None:
+            return MortalityPattern(base.ages, base.ages, None, infants_die_early)
+        singles = np.mean(_mean(self._single_age_mortality, years), axis=0)
+        groups = rates.of("mortality")[..., base.ages.containing(self._life_table_ages)]
+        relative = ratio(singles, groups, 1.0)
+        return MortalityPattern(base.ages, self._life_table_ages, relative, infants_die_early)
 
     def _move_factors(self, years: range) -> list[list[Floats]]:
         """The factors of origin, pair and destination, each for one or both halves of the step."""
@@ -98,87 +131,12 @@ class Schedules:
         sides = factors.migration_factors(self._base.regions)
         places = (("origin",), ("origin", "destination"), ("destination",))
         schedules = [
-            _build_schedule(grid, side_places, factors.age_shift, spreading.MIGRATION, self._base)
+            build_schedule(
+                grid, side_places, factors, spreading.MIGRATION, self._base, self._singles
+            )
             for grid, side_places in zip(sides, places, strict=True)
         ]
         return schedules, sum("year" in grid.labels for grid in sides)
-
-
-def component_schedule(component: str, factors: Factors, base: BasePopulation) -> Schedule:
-    """The schedule of any component but internal migration."""
-    profiles = {
-        "fertility": spreading.FERTILITY,
-        "mortality": spreading.mortality_profile(base.national),
-    }
-    profile = (
-        spreading.ARRIVALS
-        if factors.kind == "count"
-        else profiles.get(component, spreading.MIGRATION)
-    )
-    schedule = _build_schedule(
-        product(factors.grids), ("region",), factors.age_shift, profile, base
-    )
-    if component != "fertility":
-        return schedule
-    ages, weights = base.ages, (np.array(base.sexes) == "female")[:, None] * 1.0
-    if "age" not in factors.labels:
-        weights = weights * (overlap(ages.edges) @ standards.FERTILITY / np.diff(ages.edges))
-
-    def for_women(year: int) -> list[Floats]:
-        halves = [rates * weights for rates in schedule(year)]
-        if ages.lower[0] == 0 and any(rates[..., 0].any() for rates in halves):
-            raise refuse(
-                "[fertility]", f"girls aged {ages.labels[0]} have children", "Give ages of mothers"
-            )
-        return halves
-
-    return for_women
-
-
-def _build_schedule(
-    grid: Grid,
-    places: tuple[str, ...],
-    age_shift: float,
-    profile: spreading.AgeProfile,
-    base: BasePopulation,
-) -> Schedule:
-    values = grid.along(("trajectory", "year", *places, "sex", "age"))
-    spread, is_by_cohort = None, False
-    if "age" in grid.labels:
-        groups = AgeGroups.from_labels(grid.labels["age"])
-        groups = groups.of_mothers() if profile is spreading.FERTILITY else groups
-        is_annual = base.step == 1 and abs(age_shift) == 0.5
-        is_by_cohort = is_annual and {*np.diff(groups.edges)[1:-1]} == {1}
-        edges = groups.at_event(0 if is_by_cohort else age_shift)
-        spread = spreading.make_spreader(edges, profile, base.ages)
-
-    def schedule(year: int) -> list[Floats]:
-        in_year = spread(values[:, year]) if spread else values[:, year]
-        return (
-            _split_into_halves(in_year, age_shift > 0, profile.weights is None)
-            if is_by_cohort
-            else [in_year]
-        )
-
-    constant = cache(schedule)
-    return schedule if "year" in grid.labels else lambda _: constant(0)
-
-
-def _split_into_halves(cohorts: Floats, is_by_start: bool, are_counts: bool) -> list[Floats]:
-    """Turn values by age at the start or the end of the step into values for its two halves.
-
-    Ages at the start have no value for the newborn, who take the youngest's rates.
-    """
-    if is_by_start and are_counts:
-        return [cohorts, one_group_older(cohorts)]
-    ages = np.arange(cohorts.shape[-1])
-    if is_by_start:
-        return [cohorts, cohorts[..., [0, *ages[:-2], ages[-1]]]]
-    early, late = cohorts[..., [*ages[1:], ages[-1]]], cohorts.copy()
-    if are_counts:
-        # The open group is counted once, and the newborn have only the second half to arrive in.
-        early[..., -1], late[..., 0] = 0, 2 * cohorts[..., 0]
-    return [early, late]
 
 
 def check_possible(rates: HalfStepRates, base: BasePopulation) -> None:

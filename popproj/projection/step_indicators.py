@@ -1,7 +1,5 @@
 """The indicators of one step. Each is [trajectory, region], with the country as one more region."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from popproj.demography import indicators
@@ -9,7 +7,6 @@ from popproj.demography.base_population import BasePopulation
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled
 from popproj.projection.loop import ScenarioStep
-from popproj.tables.ages import AgeGroups
 
 # Added to all person-years, so that where nobody lives, the cells count equally.
 _TINY_EXPOSURE = 1e-12
@@ -17,7 +14,7 @@ _TINY_EXPOSURE = 1e-12
 
 def step_indicators(step: ScenarioStep, base: BasePopulation) -> dict[str, Floats]:
     """Total fertility, life expectancy, the age structure and total migration rates, by name."""
-    expected, rates, ages = step.expected, step.expected.rates, base.ages
+    expected, rates, ages = step.expected, step.rates, base.ages
     mortality, fertility = rates.of("mortality"), rates.of("fertility")
     # A single age may have nobody in it, so rates of migration are those of five-year groups.
     groups = ages.coarsened(5)
@@ -29,16 +26,19 @@ def step_indicators(step: ScenarioStep, base: BasePopulation) -> dict[str, Float
         np.searchsorted(ages.edges, groups.edges),
     )
 
-    def measure_with_nation(
-        measure: Callable[[Floats, AgeGroups], Floats], rate: Floats, events: Floats
-    ) -> Floats:
-        return np.concatenate([measure(rate, ages), measure(events / by_age[0], ages)], axis=1)
-
     everyone = _append_nation(step.start.sum(axis=2))
     young, old = indicators.dependency_ratios(everyone, ages)
-    expectancy = measure_with_nation(indicators.life_expectancy, mortality, by_age[1])
+    national_mortality, national_fertility = by_age[1:] / by_age[0]
+    pattern = step.context.mortality_pattern
+    if pattern.relative is not None:
+        national_mortality = pattern.pool_regions(mortality, expected.exposure + _TINY_EXPOSURE)
+    death_rates = (pattern.by_age(mortality), national_mortality)
+    expectancy = np.hstack([indicators.life_expectancy(part, pattern.ages) for part in death_rates])
+    total_fertility = np.hstack(
+        [indicators.total_fertility(part, ages) for part in (fertility, national_fertility)]
+    )
     measures = {
-        "tfr": measure_with_nation(indicators.total_fertility, fertility, by_age[2]).sum(axis=2),
+        "tfr": total_fertility.sum(axis=2),
         **indicators.by_sex("e0", expectancy, base.sexes),
         "median_age": indicators.median_age(everyone, ages),
         "child_dependency_ratio": young,

@@ -11,7 +11,7 @@ from popproj.numerics.arrays import Floats
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import project_steps
 from popproj.projection.step_indicators import step_indicators
-from popproj.steering.scenarios import ResolvedScenario
+from popproj.steering.scenarios import ResolvedScenario, Target
 
 MAX_TRAJECTORIES = 1000
 _PILOT_TRAJECTORIES, _ROUNDS = 15, 40
@@ -30,6 +30,7 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
     if not any(scenario.targets for scenario in job.steering.scenarios):
         return job
     shared = workers.share(job)
+    scenarios: list[ResolvedScenario] = []
     count = min(job.settings.trajectories, MAX_TRAJECTORIES)
 
     def medians(scenario: ResolvedScenario, stop: int) -> Measures:
@@ -42,6 +43,10 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
             measure: np.median(np.hstack([part[measure] for part in parts]), axis=1)
             for measure in scenario.targets
         }
+
+    def outside(scenario: ResolvedScenario, measure: str) -> Floats | float:
+        """The shifts that hold outside a target's bounds."""
+        return scenarios[0].shifts[measure] if scenario.targets[measure].replaces_baseline else 0.0
 
     def solve(scenario: ResolvedScenario, goals: Measures) -> ResolvedScenario:
         for _ in range(_ROUNDS):
@@ -56,7 +61,12 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
             }
             scenario = replace(
                 scenario,
-                shifts={measure: _extend_shifts(shift) for measure, shift in shifts.items()},
+                shifts={
+                    measure: _extend_shifts(
+                        shift, scenario.targets[measure], outside(scenario, measure)
+                    )
+                    for measure, shift in shifts.items()
+                },
             )
         unmet = next(
             measure for measure in gaps if not _is_met(measure, gaps[measure], found[measure])
@@ -66,11 +76,10 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
             f"[scenarios.{scenario.name}]", f"the path of {unmet} cannot be reached", remedy
         )
 
-    scenarios = []
     for scenario in job.steering.scenarios:
         goals = {
-            measure: np.log(path) if measure == "tfr" else path
-            for measure, path in scenario.targets.items()
+            measure: np.log(target.medians) if measure == "tfr" else target.medians
+            for measure, target in scenario.targets.items()
         }
         scenario = solve(scenario, goals) if goals else scenario
         if goals and count > _PILOT_TRAJECTORIES:
@@ -78,7 +87,13 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
             scenario = solve(
                 scenario, {measure: 2 * goals[measure] - many[measure] for measure in goals}
             )
-        scenarios.append(scenario)
+        # A step that a bound cuts through was solved as a whole, and gets its share of the shift.
+        shifts = {
+            measure: target.path.shares * scenario.shifts.get(measure, 0)
+            + (1 - target.path.shares) * outside(scenario, measure)
+            for measure, target in scenario.targets.items()
+        }
+        scenarios.append(replace(scenario, shifts=shifts))
     return replace(job, steering=replace(job.steering, scenarios=scenarios))
 
 
@@ -100,10 +115,11 @@ def _shift_update(measure: str, gaps: Floats, found: Floats, scenario: ResolvedS
     return np.asarray(steps if measure == "net_migration" else np.clip(steps, -1, 1))
 
 
-def _extend_shifts(shifts: Floats) -> Floats:
+def _extend_shifts(shifts: Floats, target: Target, outside: Floats | float) -> Floats:
     """Fill in the steps outside a path: the shift grows from zero before it, and holds after."""
-    known = np.flatnonzero(np.isfinite(shifts))
-    return np.asarray(np.interp(range(len(shifts)), [-1, *known], [0, *shifts[known]]))
+    known, is_active = np.flatnonzero(np.isfinite(shifts)), target.path.shares > 0
+    extended = np.interp(range(len(shifts)), [is_active.argmax() - 1, *known], [0, *shifts[known]])
+    return np.where(is_active, extended, outside)
 
 
 def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) -> Measures:

@@ -42,8 +42,7 @@ class ClosureErrorModel:
         ]
         turnover = ratio(migrants.sum(axis=0), people.sum(axis=0)) * _LASTING_YEARS / past.years
         turnover = np.maximum(turnover, np.sqrt(sum(sd**2 for sd in sds)) / _LARGEST_SD)
-        groups = np.searchsorted(past.ages.lower, base.ages.lower, side="right") - 1
-        return cls(tuple(ratio(sd, turnover) for sd in sds), groups)
+        return cls(tuple(ratio(sd, turnover) for sd in sds), past.ages.containing(base.ages))
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
         elapsed = step.index * step.base.step

@@ -7,27 +7,34 @@ import numpy as np
 from popproj.components.factors import Factors
 from popproj.demography import standards
 from popproj.demography.base_population import BasePopulation
-from popproj.engine.cohorts import follow_cohorts, one_group_older
+from popproj.engine.cohorts import ExpectedStep, one_group_older
 from popproj.engine.rates import HalfStepRates, Moves, Rates
-from popproj.errors import refuse
+from popproj.errors import InputError, refuse
 from popproj.numerics.arrays import Floats, ratio
+from popproj.steering.matching import find_worst_miss, match_counts
 from popproj.steering.protocols import StepContext
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
-from popproj.tables.grid import product
+from popproj.tables.grid import describe_cell, product
 
-_ROUNDS, _TOLERANCE, _HIGHEST_RATE = 100, 1e-8, 100.0
+# At this rate, nobody is left after half a year.
+_HIGHEST_RATE = 100.0
 _SHAPES = {"fertility": np.maximum(standards.FERTILITY, 1e-9), "mortality": standards.MORTALITY}
 
 
 class ComponentCounts:
-    """One component's counts. Within each of their cells, the rate follows a standard shape."""
+    """One component's counts. Within each of their cells, the rate follows a standard shape.
+
+    Counts and their rates' levels are [trajectory, region, destination or 1, sex or 1, group].
+    """
 
     def __init__(self, component: str, factors: Factors, base: BasePopulation) -> None:
         self.component, self._base = component, base
         is_moves = component == "internal_migration"
         grid = product(factors.migration_factors(base.regions) if is_moves else factors.grids)
         places = ("origin", "destination") if is_moves else ("region", "nowhere")
-        self._counts = grid.along(("trajectory", "year", *places, "sex", "age"))
+        dimensions = (*places, "sex", "age")
+        self.labels = {name: grid.labels[name] for name in dimensions if name in grid.labels}
+        self._counts = grid.along(("trajectory", "year", *dimensions))
         groups = AgeGroups.from_labels(
             grid.labels.get("age", ["10-59" if component == "fertility" else "0+"])
         )
@@ -39,6 +46,8 @@ class ComponentCounts:
         weights = singles * standards.SURVIVORS
         shape = weights @ _SHAPES.get(component, np.ones(AGE_LIMIT)) / weights.sum(axis=1)
         self._membership = np.array([overlap(half) @ singles.T / widths * shape for half in edges])
+        lowest = np.where(self._membership > 0, self._membership, 1).min(axis=(0, 2))
+        self.highest_levels = _HIGHEST_RATE / lowest
         is_counted = (
             np.array(base.sexes) == "female"
             if component == "fertility"
@@ -46,26 +55,26 @@ class ComponentCounts:
         )
         self._sexes = is_counted[:, None] * 1.0
 
-    def levels(self, exposure: Floats, step: int) -> Floats:
-        """The level of the rates that gives the counts at this exposure, which has each half step.
+    def in_step(self, step: StepContext) -> Floats:
+        """The counts of all the step's years together."""
+        years = slice(step.index * self._base.step, (step.index + 1) * self._base.step)
+        counts = self._counts[:, years if self._counts.shape[1] > 1 else slice(None)]
+        counts = counts.mean(axis=1) * self._base.step
+        return np.broadcast_to(counts, (len(step.people), *counts.shape[1:]))
 
-        The result is [trajectory, region, destination or 1, sex or 1, group]. It is infinite where
-        there are events and nobody is at risk.
-        """
-        years = slice(step * self._base.step, (step + 1) * self._base.step)
-        counts = (
-            self._counts[:, years if self._counts.shape[1] > 1 else slice(None)].mean(axis=1)
-            * self._base.step
-        )
+    def at_risk(self, exposure: Floats) -> Floats:
+        """The events for each unit of the levels. `exposure` has an axis for the half steps."""
         at_risk = ((exposure * self._sexes) @ self._membership.mT[:, None, None]).sum(axis=0)
-        at_risk = at_risk.sum(axis=2, keepdims=True) if counts.shape[3] == 1 else at_risk
-        return np.where(counts > 0, ratio(counts, at_risk[:, :, None], np.inf), 0)
+        at_risk = at_risk.sum(axis=2, keepdims=True) if self._counts.shape[4] == 1 else at_risk
+        return np.asarray(at_risk[:, :, None])
 
     def set_rates(self, rates: HalfStepRates, levels: Floats) -> HalfStepRates:
         """Replace the component's rates by the standard shape at these levels."""
 
         def set_half(half_rates: Rates, membership: Floats) -> Rates:
-            values = np.minimum(np.minimum(levels, 1e30) @ membership * self._sexes, _HIGHEST_RATE)
+            values = levels @ membership * self._sexes
+            total = values.sum(axis=2, keepdims=True)
+            values *= _HIGHEST_RATE / np.maximum(total, _HIGHEST_RATE)
             if self.component == "internal_migration":
                 ones = np.ones(half_rates.mortality.shape)
                 return replace(half_rates, moves=Moves(ones, values, ones))
@@ -73,39 +82,68 @@ class ComponentCounts:
 
         return HalfStepRates(*map(set_half, (rates.early, rates.late), self._membership))
 
+    def count_events(self, expected: ExpectedStep, levels: Floats) -> Floats:
+        """Share the step's events among the cells, in proportion to the rates that each sets."""
+        rates = levels.sum(axis=2) @ self._membership[:, None, None]
+        return levels * self.at_risk(ratio(expected.events_by_half(self.component), rates))
+
 
 @dataclass(frozen=True)
 class GivenCounts:
     """Sets the rates of all components whose forecasts are counts.
 
-    Rates and exposure depend on each other, so they are iterated. A trajectory stops changing once
-    they agree. If a region has too few people for its events, the run stops and names it.
+    They share their people at risk, so they are solved together. If a cell has too few people for
+    its events, the run stops and names it.
     """
 
     components: tuple[ComponentCounts, ...]
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
-        base, people = step.base, step.people
-        exposure = (np.array([people, one_group_older(people)]) + 1e-3) * base.step / 2
-        for _ in range(_ROUNDS):
-            levels = [counts.levels(exposure, step.index) for counts in self.components]
-            for counts, level in zip(self.components, levels, strict=True):
-                rates = counts.set_rates(rates, level)
-            expected = follow_cohorts(people, rates, base.sex_shares, base.step)
-            lived = np.array([expected.early, expected.late])
-            has_changed = np.abs(lived - exposure) > _TOLERANCE * (exposure + 1e-3)
-            is_unmet = has_changed.any(axis=(0, 2, 3, 4), keepdims=True)
-            if not is_unmet.any():
-                break
-            exposure = np.where(is_unmet, lived, exposure)
-        for counts, level in zip(self.components, levels, strict=True):
-            highest = np.maximum(rates.early.of(counts.component), rates.late.of(counts.component))
-            by_region = highest.max(axis=(0, 2, 3))
-            by_region[np.isinf(level).any(axis=(0, 2, 3, 4))] = np.inf
-            is_last = counts is self.components[-1]
-            if by_region.max() >= _HIGHEST_RATE or (is_unmet.any() and is_last):
-                region = base.regions[by_region.argmax()]
-                fault = f"in {step.year}, {region!r} has too few people for the counts"
-                remedy = "Give smaller counts, wider age groups, or rates"
-                raise refuse(f"[{counts.component}]", fault, remedy)
-        return rates
+        counts = [component.in_step(step) for component in self.components]
+        stops = np.cumsum([cells[0].size for cells in counts])
+
+        def join(parts: list[Floats]) -> Floats:
+            whole = map(np.broadcast_to, parts, (cells.shape for cells in counts))
+            return np.hstack([part.reshape(len(part), -1) for part in whole])
+
+        def split(levels: Floats) -> list[tuple[ComponentCounts, Floats]]:
+            parts = map(
+                np.reshape, np.hsplit(levels, stops[:-1]), (cells.shape for cells in counts)
+            )
+            return list(zip(self.components, parts, strict=True))
+
+        def set_rates(levels: Floats) -> HalfStepRates:
+            changed = rates
+            for component, part in split(levels):
+                changed = component.set_rates(changed, part)
+            return changed
+
+        def count_events(levels: Floats) -> Floats:
+            expected = step.project(set_rates(levels))
+            return join(
+                [component.count_events(expected, part) for component, part in split(levels)]
+            )
+
+        people = np.array([step.people, one_group_older(step.people)])
+        # Where nobody lives yet, people may be born or arrive.
+        exposure, wanted = np.maximum(people, 1) * step.base.step / 2, join(counts)
+        at_risk = join([component.at_risk(exposure) for component in self.components])
+        highest = join([component.highest_levels for component in self.components])
+        levels, found = match_counts(count_events, wanted, ratio(wanted, at_risk), highest)
+        if miss := find_worst_miss(wanted, found):
+            index = int(np.searchsorted(stops, miss[1], side="right"))
+            cell = miss[1] - stops[index] + counts[index][0].size
+            raise self._refuse(self.components[index], cell, wanted[miss], found[miss], step)
+        return set_rates(levels)
+
+    def _refuse(
+        self, counts: ComponentCounts, cell: int, wanted: float, found: float, step: StepContext
+    ) -> InputError:
+        fault = (
+            f"in {step.year}, {describe_cell(counts.labels, cell)} has too few people for a count "
+            f"of {wanted:,.6g}: they give at most {found:,.6g}"
+        )
+        if len(self.components) > 1:
+            fault += ", beside the other given counts"
+        remedy = "Give smaller counts, wider age groups, or rates"
+        return refuse(f"[{counts.component}]", fault, remedy)

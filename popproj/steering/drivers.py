@@ -12,12 +12,13 @@ import polars as pl
 
 from popproj.demography import indicators
 from popproj.demography.base_population import BasePopulation
-from popproj.engine.cohorts import follow_cohorts
+from popproj.demography.life_table import MortalityPattern
 from popproj.engine.rates import HalfStepRates
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
 from popproj.steering.protocols import StepContext
+from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.schemas import AREA, DRIVERS, LOCATIONS
 
@@ -73,53 +74,56 @@ class Driver:
             fault = f"there is no row for {describe_cell(labels, int(np.isnan(values).argmax()))}"
             raise refuse(table.source, fault, "Give every trajectory, year and place")
         is_annual = len(years) > 1 and years[1] - years[0] == 1
-        wanted = np.array(base.years) + (base.step // 2 if is_annual else (base.step + 1) / 2)
+        wanted = base.forecast_years
+        if not is_annual:
+            wanted = wanted.mean(axis=1, keepdims=True) + 1
         slack = 1 if is_annual else _YEARS_FROM_MIDDLE
-        if wanted[0] < years[0] - slack or wanted[-1] > years[-1] + slack:
+        if wanted[0].mean() < years[0] - slack or wanted[-1].mean() > years[-1] + slack:
             fault = f"it covers {years[0]} to {years[-1]}, and not all steps from {base.years[0]}"
             raise refuse(table.source, fault, f"Give years up to {base.years[-1]}, or end sooner")
         weights = np.array([np.interp(wanted, years, unit) for unit in np.eye(len(years))])
-        return cls(table.source, measure, weights.T @ values)
+        return cls(table.source, measure, weights.mean(axis=-1).T @ values)
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
-        base, people = step.base, step.people
+        base = step.base
         wanted = self.values[np.array(step.trajectories) - 1, step.index]
         component = "fertility" if self.measure == "tfr" else "mortality"
         is_driven_sex = np.array(base.sexes) == ("male" if self.measure == "e0_male" else "female")
         is_national = wanted.shape[1] < len(base.regions)
+        pattern = step.mortality_pattern
+        if self.measure == "tfr":
+            pattern = MortalityPattern(base.ages, base.ages, None, False)
         # National rates are weighted by exposure, which itself changes a little with them.
         for _ in range(1 + 2 * is_national):
-            schedule = rates.of(component)[:, :, is_driven_sex][:, :, 0]
+            schedule = pattern.by_age(rates.of(component))
             if is_national:
-                exposure = follow_cohorts(people, rates, base.sex_shares, base.step).exposure
-                weights = exposure[:, :, is_driven_sex][:, :, 0] + 1e-12
-                schedule = np.average(schedule, axis=1, weights=weights, keepdims=True)
-            factor = self._solve_multiplier(schedule, wanted, base)
+                exposure = step.project(rates).exposure
+                schedule = pattern.pool_regions(rates.of(component), exposure + 1e-12)
+            factor = self._solve_multiplier(
+                schedule[:, :, is_driven_sex][:, :, 0], wanted, pattern.ages
+            )
             rates = rates.scaled(
                 component, np.where(is_driven_sex[:, None], factor[..., None, None], 1)
             )
         return rates
 
-    def _solve_multiplier(self, rates: Floats, wanted: Floats, base: BasePopulation) -> Floats:
+    def _solve_multiplier(self, rates: Floats, wanted: Floats, ages: AgeGroups) -> Floats:
         """Find the multiplier of `rates` that gives the wanted value, by Newton's method for e0."""
         measure = (
             indicators.total_fertility if self.measure == "tfr" else indicators.life_expectancy
         )
         with np.errstate(all="ignore"):
             factor = (
-                ratio(wanted, measure(rates, base.ages))
-                if self.measure == "tfr"
-                else wanted * 0 + 1
+                ratio(wanted, measure(rates, ages)) if self.measure == "tfr" else wanted * 0 + 1
             )
             for _ in range(0 if self.measure == "tfr" else _NEWTON_STEPS):
                 current, nudged = (
-                    measure(rates * factor[..., None] * nudge, base.ages)
-                    for nudge in (1, np.exp(1e-4))
+                    measure(rates * factor[..., None] * nudge, ages) for nudge in (1, np.exp(1e-4))
                 )
                 factor = factor * np.exp(
                     np.clip(1e-4 * (wanted - current) / (nudged - current), -1, 1)
                 )
-            errors = np.abs(measure(np.nan_to_num(rates * factor[..., None]), base.ages) - wanted)
+            errors = np.abs(measure(np.nan_to_num(rates * factor[..., None]), ages) - wanted)
         if not (errors < 1e-5).all():
             value = wanted[~(errors < 1e-5)][0]
             fault = f"no multiple of the model's rates gives {self.measure} = {value:g}"

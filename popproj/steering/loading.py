@@ -1,22 +1,23 @@
 """Reads and checks all that steers a projection, and puts it in the order in which it applies."""
 
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import polars as pl
 
+from popproj.config.sections import Config
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
-from popproj.errors import ValidationLog
+from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.loading import Inputs
-from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.steering.controls import ControlTotals, EventControls, PopulationControl
 from popproj.steering.drivers import Driver, read_location_codes
 from popproj.steering.nowcasts import NowcastSteering, NowcastWindow, fit_nowcast
 from popproj.steering.protocols import RateChange, ScenarioChanges, StockChange
-from popproj.steering.scenarios import ResolvedScenario, resolve_scenarios
-from popproj.steering.special_population import read_special_population
+from popproj.steering.scenarios import MEASURES, ResolvedScenario, resolve_scenarios
+from popproj.steering.special_history import SpecialHistory
+from popproj.steering.special_population import SpecialPopulation, read_special_population
 
 _COMPONENT_OF_EVENTS = {"births": "fertility", "deaths": "mortality"}
 
@@ -26,8 +27,9 @@ class Steering:
     """The steering of a run.
 
     `rate_changes` and `stock_changes` apply in every scenario. The controls apply last, unless a
-    scenario has `control = false`. `base_special` is the special population of the base year.
-    `nowcast_windows` go by component, and become a rate change once they are fitted.
+    scenario has `control = false`. `special` is the special population, which is at risk of the
+    `special_components`. `nowcast_windows` go by component, and become a rate change once they are
+    fitted.
     """
 
     scenarios: list[ResolvedScenario] = field(default_factory=lambda: [ResolvedScenario(BASELINE)])
@@ -35,7 +37,8 @@ class Steering:
     rate_controls: list[RateChange] = field(default_factory=list)
     stock_changes: list[StockChange] = field(default_factory=list)
     stock_controls: list[StockChange] = field(default_factory=list)
-    base_special: Floats = field(default_factory=lambda: np.zeros((1, 1, 1)))
+    special: SpecialPopulation | None = None
+    special_components: tuple[str, ...] = ()
     nowcast_windows: dict[str, NowcastWindow] = field(default_factory=dict)
 
     def by_scenario(self) -> list[ScenarioChanges]:
@@ -50,11 +53,19 @@ class Steering:
         ]
 
 
-def load_steering(inputs: Inputs, base: BasePopulation, log: ValidationLog) -> Steering:
-    """Read the steering before anything is fitted. Raises an InputError with every problem."""
+def load_steering(
+    inputs: Inputs, base: BasePopulation, log: ValidationLog
+) -> tuple[Steering, Inputs]:
+    """Read the steering before anything is fitted. Raises an InputError with every problem.
+
+    Also returns the inputs without any special population, which are those to fit models to.
+    """
     config, steering = inputs.config, Steering()
+    if config.control.special_population is not None:
+        with log.catching():
+            inputs = _add_special_population(steering, inputs, base, log)
     with log.catching():
-        steering.scenarios = resolve_scenarios(config.scenarios, base, config.source)
+        steering.scenarios = resolve_scenarios(config.scenarios, base, config.source, log)
     controlled = _add_controls(steering, inputs, base, log)
     with log.catching():
         table_log, count = ValidationLog(warnings=log.warnings), config.projection.trajectories
@@ -73,7 +84,30 @@ def load_steering(inputs: Inputs, base: BasePopulation, log: ValidationLog) -> S
         fault = f"{component} is steered, but has no forecast to scale"
         log.problem(config.source, fault, 'Give it a table, or model = "given"')
     log.raise_problems()
-    return steering
+    return steering, inputs
+
+
+def _add_special_population(
+    steering: Steering, inputs: Inputs, base: BasePopulation, log: ValidationLog
+) -> Inputs:
+    """Add the special population, and return the inputs of everyone else."""
+    settings, control = inputs.config.projection, inputs.config.control
+    if control.special_events and settings.formula == "rogers":
+        fault = "Rogers's formula has no special_events"
+        raise refuse(inputs.config.source, fault, 'Use formula = "exponential"')
+    table_log = ValidationLog(warnings=log.warnings)
+    special = read_special_population(control.special_population, base, settings.chance, table_log)
+    past = SpecialHistory.of(special, inputs.history, log)
+    steering.special = replace(special, sources=past.sources, destinations=past.destinations)
+    steering.special_components = tuple(
+        map(_COMPONENT_OF_EVENTS.__getitem__, control.special_events)
+    )
+    steering.stock_changes.append(steering.special)
+    history, *imputations = (
+        past.remove_from(history, control.special_events)
+        for history in (inputs.history, *inputs.imputations)
+    )
+    return replace(inputs, history=history, imputations=imputations)
 
 
 def _add_controls(
@@ -82,24 +116,40 @@ def _add_controls(
     """Add the tables of [control], and return the components whose events they control."""
     settings, events = inputs.config.projection, {}
     for name, data in vars(inputs.config.control).items():
-        if data is None:
+        if data is None or name.startswith("special"):
             continue
         with log.catching():
             # With a log of its own, a table is not stopped by the problems of those before it.
             table_log = ValidationLog(warnings=log.warnings)
-            if name == "special_population":
-                special = read_special_population(data, base, settings.chance, table_log)
-                steering.stock_changes.append(special)
-                steering.base_special = special.people[0]
-                continue
             totals = ControlTotals.read(data, name, base, settings.trajectories, table_log)
             if name == "population":
-                steering.stock_controls.append(PopulationControl(totals))
+                control = PopulationControl(totals)
+                control.warn_of_changed_base(base, log)
+                steering.stock_controls.append(control)
             else:
                 events[_COMPONENT_OF_EVENTS.get(name, name)] = totals
     if events:
         steering.rate_controls.append(EventControls(events))
+    _warn_of_undone_scenarios(inputs.config, bool(steering.stock_controls), events.keys(), log)
     return list(events)
+
+
+def _warn_of_undone_scenarios(
+    config: Config, has_population_totals: bool, controlled: Set[str], log: ValidationLog
+) -> None:
+    """Warn of each scenario that changes what a control total then fixes."""
+    for name, scenario in config.scenarios.items():
+        changed: set[str] = {change.component for change in scenario.changes}
+        changed.update(*(MEASURES[measure] for measure in MEASURES if getattr(scenario, measure)))
+        # Moves between regions leave national totals as they are.
+        undone = changed - {"internal_migration"} if has_population_totals else changed & controlled
+        if scenario.control and undone:
+            message = (
+                f"the control totals undo the national effect of its change to "
+                f"{listing(sorted(undone))}, and other ages or regions make up for it. "
+                "Set control = false to free the scenario"
+            )
+            log.warn(f"{config.source} [scenarios.{name}]", message)
 
 
 def fit_nowcasts(

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from popproj.demography.base_population import BasePopulation
+from popproj.demography.life_table import MortalityPattern
+from popproj.engine.cohorts import ExpectedStep, follow_cohorts
 from popproj.engine.rates import HalfStepRates
 from popproj.numerics.arrays import Floats
 
@@ -24,6 +26,7 @@ class StepContext:
     """What a change may know of the step, for one scenario and one chunk of trajectories.
 
     `index` counts steps from 0. `people` is the ordinary population at the start of the step.
+    `held` are the special people who bear children or die, by component.
 
     A change is shared by all scenarios and chunks, so it holds no state itself. What it needs in
     later steps goes in `memory`, under a key that is its alone. To have the table `rates` show its
@@ -37,13 +40,30 @@ class StepContext:
     has_whole_people: bool
     index: int
     people: Floats
+    mortality_pattern: MortalityPattern
+    held: dict[str, Floats]
     memory: dict[str, Any]
     reported_multipliers: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def year(self) -> int:
         """The year in which the step starts."""
-        return self.base.years[self.index]
+        return self.base.years[0] + self.index * self.base.step
+
+    def project(self, rates: HalfStepRates) -> ExpectedStep:
+        """Project the people through the step at these rates, in expectation."""
+        dying_at_birth: Floats | float = 0.0
+        if self.mortality_pattern.infants_die_early:
+            dying_at_birth, steady = self.mortality_pattern.split_first_group(rates.of("mortality"))
+            rates = rates.map(lambda half: half.with_first_group_mortality(steady))
+        return follow_cohorts(
+            self.people,
+            rates,
+            self.base.sex_shares,
+            self.base.step,
+            dying_at_birth=dying_at_birth,
+            held=self.held,
+        )
 
 
 class RateChange(Protocol):
@@ -54,7 +74,10 @@ class RateChange(Protocol):
 
 
 class StockChange(Protocol):
-    """A change to the population at the end of a step. The accounts show it as `adjustment`."""
+    """A change to the population at the end of a step. The accounts show it as `adjustment`.
+
+    It is also offered the population of the base date, as the end of a step with the index -1.
+    """
 
     def change_stocks(self, stocks: Stocks, step: StepContext) -> Stocks:
         """Return new stocks, or `stocks` itself if nothing changes. Never write to its arrays."""

@@ -2,18 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from popproj.config.steering_sections import BASELINE, Change, Scenario
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.rates import HalfStepRates, Rates
-from popproj.errors import listing, refuse, suggestion
+from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.numerics.arrays import Floats, ratio
+from popproj.steering.paths import YearPath, describe_years
 from popproj.steering.protocols import StepContext
 from popproj.tables.ages import parse_age
 
-MEASURES = ("tfr", "e0_female", "e0_male", "net_migration")
+MEASURES = {
+    "tfr": ("fertility",),
+    "e0_female": ("mortality",),
+    "e0_male": ("mortality",),
+    "net_migration": ("immigration", "emigration"),
+}
+"""The measures that can be given a path, with the components that each changes."""
 # A fall in net migration comes out of immigration up to this share, and is emigration beyond it.
 _MAX_SHARE_OF_ARRIVALS = 0.8
 
@@ -22,19 +30,44 @@ _MAX_SHARE_OF_ARRIVALS = 0.8
 class RateAdjustment:
     """One change of a scenario, as arrays.
 
-    `amounts` goes by step, and is NaN in the steps that it leaves alone. `cells` is one where it
-    applies, [region, sex, age].
+    `cells` is one where it applies, [region, sex, age].
     """
 
     change: Change
-    amounts: Floats
+    path: YearPath
     cells: Floats
     destinations: Floats | None
 
+    @cached_property
+    def amounts(self) -> Floats:
+        """The multiplier or the rate of each step, or NaN for a step that it leaves alone."""
+        means = self.path.means(self.path.is_active)
+        if self.change.scale is None:
+            return means
+        return np.where(self.path.shares < 1, 1 + self.path.shares * (means - 1), means)
+
     def apply(self, rates: Rates, step: int) -> Rates:
-        amount, component, moves = self.amounts[step], self.change.component, rates.moves
-        if np.isnan(amount):
+        if np.isnan(amount := self.amounts[step]):
             return rates
+        changed, share = self._apply(rates, amount), self.path.shares[step]
+        return rates.blended(changed, share) if self.change.scale is None and share < 1 else changed
+
+    def describe(self) -> str:
+        texts = [
+            "no change"
+            if np.isnan(amount)
+            else f"{amount:,.6g}"
+            + (f" for {share:.0%} of the time" if self.change.scale is None and share < 1 else "")
+            for amount, share in zip(self.amounts, self.path.shares, strict=True)
+        ]
+        return f"{self.name} is {self.path.describe(texts)}"
+
+    @property
+    def name(self) -> str:
+        return f"the {'set' if self.change.scale is None else 'scale'} of {self.change.component}"
+
+    def _apply(self, rates: Rates, amount: float) -> Rates:
+        component, moves = self.change.component, rates.moves
         if self.destinations is not None:
             origins = self.cells.any(axis=(1, 2))
             if self.change.sex is None and self.change.ages is None:
@@ -67,16 +100,45 @@ class RateAdjustment:
 
 
 @dataclass(frozen=True)
+class Target:
+    """An expert's path for a national measure.
+
+    Outside its bounds, a path that `replaces_baseline` leaves the baseline's in force.
+    """
+
+    measure: str
+    path: YearPath
+    replaces_baseline: bool
+
+    @cached_property
+    def medians(self) -> Floats:
+        """The wanted median of each step, or NaN for one outside the path's years."""
+        years, points = self.path.years, self.path.points
+        # The end year has no rates of its own, so a path that starts there means the year before.
+        is_inside = (years >= min(*points, years[-1, -1])) & (years <= max(points))
+        return self.path.means(is_inside & self.path.is_active)
+
+    def describe(self) -> str:
+        first, texts = np.isfinite(self.medians).argmax(), []
+        for step, (median, share) in enumerate(zip(self.medians, self.path.shares, strict=True)):
+            text = "moving towards the path" if step < first else "as far from the forecast as last"
+            text = text if np.isnan(median) else f"{median:,.6g}"
+            text += f" for {share:.0%} of the time" if share < 1 else ""
+            texts.append(text if share else "not steered")
+        return f"{self.measure} is {self.path.describe(texts)}"
+
+
+@dataclass(frozen=True)
 class ResolvedScenario:
     """A scenario's changes and expert paths, as arrays by step.
 
-    `targets` has each measure's wanted median, or NaN. `shifts` are what meets them: the log of a
+    `targets` and `shifts` go by measure. The shifts are what meets the targets: the log of a
     multiplier, or for net migration people a year.
     """
 
     name: str
     changes: tuple[RateAdjustment, ...] = ()
-    targets: Mapping[str, Floats] = field(default_factory=dict)
+    targets: Mapping[str, Target] = field(default_factory=dict)
     is_controlled: bool = True
     shifts: Mapping[str, Floats] = field(default_factory=dict)
 
@@ -116,60 +178,71 @@ def _shift_net_migration(rates: Rates, people: Floats, change: float) -> Rates:
 
 
 def resolve_scenarios(
-    scenarios: Mapping[str, Scenario], base: BasePopulation, source: str
+    scenarios: Mapping[str, Scenario], base: BasePopulation, source: str, log: ValidationLog
 ) -> list[ResolvedScenario]:
-    """Turn the configured scenarios into arrays.
+    """Turn the configured scenarios into arrays, and note how each path will be used.
 
     The baseline comes first. Every other scenario starts from its changes and paths.
     """
-    common = scenarios.get(BASELINE, Scenario())
-    resolved = []
-    for name, scenario in {BASELINE: common, **scenarios}.items():
-        section = f"{source} [scenarios.{name}]"
-        changes = common.changes + (scenario.changes if name != BASELINE else ())
-        paths = {
-            measure: getattr(scenario, measure) or getattr(common, measure) for measure in MEASURES
+    resolved: list[ResolvedScenario] = []
+    for name, scenario in {BASELINE: Scenario(), **scenarios}.items():
+        section, common = f"{source} [scenarios.{name}]", next(iter(resolved), ResolvedScenario(""))
+        bounds = (scenario.from_year, scenario.to_year)
+        changes = [_resolve_change(change, bounds, base, section) for change in scenario.changes]
+        targets = {
+            measure: _resolve_target(
+                measure, path, bounds, measure in common.targets, base, section
+            )
+            for measure in MEASURES
+            if (path := getattr(scenario, measure))
         }
+        for change in changes:
+            log.note(section, change.describe())
+            neutral = None if change.change.scale is None else 1
+            _warn_of_years_beyond(change.name, change.path.years_beyond(neutral), section, log)
+        for measure, target in targets.items():
+            log.note(section, target.describe())
+            _warn_of_years_beyond(
+                f"the path of {measure}", target.path.years_beyond(), section, log
+            )
         resolved.append(
             ResolvedScenario(
-                name,
-                tuple(_resolve_change(change, base, section) for change in changes),
-                {
-                    measure: _resolve_target(measure, path, base, section)
-                    for measure, path in paths.items()
-                    if path
-                },
-                scenario.control,
+                name, (*common.changes, *changes), {**common.targets, **targets}, scenario.control
             )
         )
     return resolved
 
 
-def _interpolate(path: float | Mapping[int, float], years: Floats) -> Floats:
-    points = sorted(path.items()) if isinstance(path, Mapping) else [(0, path)]
-    return np.asarray(np.interp(years, *np.transpose(points)))
+def _warn_of_years_beyond(name: str, spans: list[str], section: str, log: ValidationLog) -> None:
+    if spans:
+        message = f"{name} also acts in {' and '.join(spans)}, outside the years that it names"
+        log.warn(section, f"{message}. Give from_year and to_year to say when it acts")
 
 
 def _resolve_target(
-    measure: str, path: Mapping[int, float], base: BasePopulation, section: str
-) -> Floats:
-    years = np.array(base.years, dtype=float)
-    # The end year has no rates of its own, so a path that starts there means the last step.
-    is_inside = (years >= min(*path, years[-1])) & (years <= max(path))
-    if not is_inside.any() or min(path) > years[-1] + base.step:
-        fault = f"no step of the projection starts within the years of {measure}"
-        raise refuse(section, fault, f"Give years from {listing(base.years)}")
-    return np.where(is_inside, _interpolate(path, years), np.nan)
+    measure: str,
+    path: Mapping[int, float],
+    bounds: tuple[int, int],
+    replaces_baseline: bool,
+    base: BasePopulation,
+    section: str,
+) -> Target:
+    target = Target(measure, YearPath.of(path, bounds, base, section), replaces_baseline)
+    if np.isnan(target.medians).all() or min(path) > base.years[-1] + base.step:
+        years = describe_years(target.path.years[target.path.is_active])
+        raise refuse(section, f"no year of {measure} is steered", f"Give years from {years}")
+    return target
 
 
-def _resolve_change(change: Change, base: BasePopulation, section: str) -> RateAdjustment:
+def _resolve_change(
+    change: Change, outer: tuple[int, int], base: BasePopulation, section: str
+) -> RateAdjustment:
     for name in set(change.regions + change.destinations) - set(base.regions):
         raise refuse(section, f"there is no region {name!r}", suggestion(name, base.regions))
-    years = np.array(base.years, dtype=float)
-    is_inside = (years >= change.from_year) & (years <= change.to_year)
-    if not is_inside.any():
-        fault = f"no step starts from {change.from_year} to {change.to_year}"
-        raise refuse(section, fault, f"Give years from {listing(base.years)}")
+    amount = change.scale if change.scale is not None else change.set
+    assert amount is not None
+    years = (max(change.from_year, outer[0]), min(change.to_year, outer[1]))
+    path = YearPath.of(amount, years, base, section)
     bounds = parse_age("0+" if change.ages is None else str(change.ages))
     if bounds is None or not set(bounds) <= set(base.ages.edges):
         remedy = (
@@ -188,11 +261,7 @@ def _resolve_change(change: Change, base: BasePopulation, section: str) -> RateA
         np.isin(base.sexes, sex or base.sexes),
         np.isin(base.ages.lower, range(*bounds)),
     )
-    amount = change.scale if change.scale is not None else change.set
-    assert amount is not None
     destinations = (
         np.isin(base.regions, change.destinations).astype(float) if change.destinations else None
     )
-    return RateAdjustment(
-        change, np.where(is_inside, _interpolate(amount, years), np.nan), cells, destinations
-    )
+    return RateAdjustment(change, path, cells, destinations)

@@ -1,72 +1,121 @@
-"""A special population, such as students: people who neither age, die nor move."""
+"""A special population, such as students: people whose numbers by age are given."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 
+from popproj.config.sections import ResultsSettings
 from popproj.demography.base_population import BasePopulation
-from popproj.errors import ValidationLog, listing, refuse
-from popproj.numerics.arrays import Floats
+from popproj.demography.standards import SURVIVORS
+from popproj.engine.cohorts import one_group_older
+from popproj.errors import ValidationLog, refuse
+from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.rounding import round_systematically
+from popproj.numerics.sampling import random_stream
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
-from popproj.steering.apportionment import apportion
 from popproj.steering.protocols import StepContext, Stocks
 from popproj.tables.ages import AgeGroups, overlap
-from popproj.tables.grid import describe_cell
+from popproj.tables.grid import Grid, describe_cell, shape_of
 from popproj.tables.schemas import SPECIAL
-from popproj.tables.table import ROW, Table
+
+MAX_MOVING_AGE = 65
+"""From this age, special people are taken to come from their own region, as in care homes."""
 
 
 @dataclass(frozen=True)
 class SpecialPopulation:
     """Replaces the special population after each step by the one that was given for that date.
 
-    `people` is [date, region, sex, age], for the base year and the end of each step.
+    `singles` is [year of `years`, region, sex, single age]. Each year holds until the next.
+
+    `sources[region, other]` is the share of a region's entrants who come from the other's ordinary
+    people, and `destinations` is the same for its leavers. Without past moves they are None.
     """
 
-    people: Floats
+    source: str
+    years: tuple[int, ...]
+    singles: Floats
+    sources: Floats | None = None
+    destinations: Floats | None = None
+
+    def in_year(self, year: int, ages: AgeGroups | None = None) -> Floats:
+        """The people, [region, sex, age], by single age or in these groups."""
+        index = int(np.searchsorted(self.years, year, side="right")) - 1
+        people = self.singles[index] if index >= 0 else np.zeros(self.singles.shape[1:])
+        return people if ages is None else np.add.reduceat(people, ages.lower, axis=-1)
 
     def change_stocks(self, stocks: Stocks, step: StepContext) -> Stocks:
-        return stocks._replace(special=self.people[step.index + 1])
+        special = self.in_year(step.year + step.base.step, step.base.ages)
+        if step.index < 0 or self.sources is None or self.destinations is None:
+            return stocks._replace(special=special)
+        can_move = np.array(step.base.ages.lower) < MAX_MOVING_AGE
+        gains = (special - one_group_older(stocks.special)) * can_move
+        change = np.tensordot(self.destinations.T, np.maximum(-gains, 0), 1) - np.tensordot(
+            self.sources.T, np.maximum(gains, 0), 1
+        )
+        # A region cannot send more people than it has.
+        ordinary = np.maximum(stocks.ordinary + change, 0)
+        if step.has_whole_people:
+            offsets = [
+                random_stream(step.seed, "special", number, step.year).random()
+                for number in step.trajectories
+            ]
+            rows = ordinary.reshape(len(ordinary), -1)
+            ordinary = round_systematically(rows, np.array(offsets)).reshape(ordinary.shape)
+        return Stocks(ordinary, special)
 
 
 def read_special_population(
     data: Any, base: BasePopulation, whole: bool, log: ValidationLog
 ) -> SpecialPopulation:
-    """Read the table. Each year that it has holds until the next one that it has."""
+    """Read the table. One without years is of the base year."""
     table = read_table(data, "special_population", SPECIAL, log, strict=True, has_gaps=True)
     check_regions_are_known(table, base.regions, "the population", log)
+    if rows := table.rows_where(~pl.col("sex").is_in(base.sexes)):
+        log.problem(table.source, "the population has nobody of this sex", "Remove them", rows)
     log.raise_problems()
-    frame = table.frame if "year" in table.frame.columns else table.frame.with_columns(year=0)
-    stocks = np.zeros((len(base.years) + 1, *base.people.shape))
-    dates = np.array([*base.years, base.years[-1] + base.step])
-    for (year,), rows in frame.sort("year").group_by("year", maintain_order=True):
-        stocks[dates >= year] = _split_into_cells(Table(table.source, rows, ""), base, whole)
-    excess = stocks[0] - base.people
-    # A whole person may stand in a cell to which graduation gave a part of one.
-    if excess.max() >= (1 if whole else 1e-6):
-        labels = {"region": base.regions, "sex": base.sexes, "age": base.ages.labels}
-        place = int(excess.argmax())
+    frame = table.frame
+    if "year" not in frame.columns:
+        frame = frame.with_columns(year=base.years[0])
+    by_year = dict(frame.sort("year").group_by("year", maintain_order=True))
+    singles = np.array([_split_into_ages(rows, base, whole) for rows in by_year.values()])
+    special = SpecialPopulation(table.source, tuple(year for (year,) in by_year), singles)
+
+    groups = overlap(base.given_ages.edges).T
+    people, everyone = special.in_year(base.years[0]) @ groups, base.singles @ groups
+    # A whole person may stand in a cell that has a part of one.
+    if (people - everyone).max() >= (1 if whole else 1e-6):
+        labels = {"region": base.regions, "sex": base.sexes, "age": base.given_ages.labels}
+        place = int((people - everyone).argmax())
         fault = (
-            f"{describe_cell(labels, place)} has {stocks[0].flat[place]:,.0f} special people "
-            f"among {base.people.flat[place]:,.0f}"
+            f"{describe_cell(labels, place)} has {people.flat[place]:,.0f} special people "
+            f"among {everyone.flat[place]:,.0f}"
         )
         raise refuse(table.source, fault, "Give only people who are in the base population")
-    return SpecialPopulation(stocks)
+    return special
 
 
-def _split_into_cells(table: Table, base: BasePopulation, whole: bool) -> Floats:
-    """Split each row over the engine's ages, in proportion to the base population."""
-    people = np.zeros(base.people.shape)
-    for row, region, sex, age, count in table.frame.select(
-        ROW, "region", "sex", "age", "count"
-    ).iter_rows():
-        bounds = AgeGroups.from_labels([age]).edges
-        if not set(bounds) <= set(base.ages.edges) or sex not in base.sexes:
-            fault = f"{sex} {age} is not made of the projection's groups"
-            raise refuse(table.source, fault, f"Use {listing(base.ages.labels)}", [row])
+def tabulate_special_population(
+    special: SpecialPopulation | None, settings: ResultsSettings, base: BasePopulation
+) -> pl.DataFrame:
+    """The rows of the results table: the stored cells that have special people."""
+    years, ages = settings.years(base), base.stored_ages(settings.age_width)
+    labels = {"year": years, "region": base.regions, "sex": base.sexes, "age": ages.lower}
+    people = np.zeros(shape_of(labels))
+    if special:
+        people = np.array([special.in_year(year, ages) for year in years])
+    return Grid(labels, people).to_frame("count").filter(pl.col("count") > 0)
+
+
+def _split_into_ages(rows: pl.DataFrame, base: BasePopulation, whole: bool) -> Floats:
+    """Split each row over single ages, in proportion to the base population."""
+    people = np.zeros(base.singles.shape)
+    for region, sex, age, count in rows.select("region", "sex", "age", "count").iter_rows():
         cell = (base.regions.index(region), base.sexes.index(sex))
-        weights = (base.people[cell] + 1e-9) * overlap(bounds)[0, list(base.ages.lower)]
-        people[cell] += apportion(np.array([count]), weights[None], whole)[0]
-    return people
+        in_row = overlap(AgeGroups.from_labels([age]).edges)[0]
+        weights = (base.singles[cell] + 1e-9 * SURVIVORS) * in_row
+        people[cell] += count * ratio(weights, weights.sum())
+    return round_systematically(people.ravel(), 0.5).reshape(people.shape) if whole else people

@@ -59,6 +59,15 @@ _RATES = (
     "emigration_rate",
 )
 _KEYS = "scenario, trajectory, year, area"
+_GROWTH = {
+    "population_start": "population_start",
+    "natural_change": "births - deaths",
+    "net_internal": "internal_in - internal_out",
+    "net_international": "immigration - emigration",
+    "adjustment": "adjustment",
+    "growth": "population_end - population_start",
+    "population_end": "population_end",
+}
 
 FAN = View(
     "fan",
@@ -78,8 +87,9 @@ RUN_VIEWS = [
         "people",
         "The people of an area, a sex and an age range, in each trajectory and year",
         # A mistaken argument must raise an error, not give an empty or partial answer.
-        """SELECT trajectory, year, sum(count) AS people FROM scenario_population
-        WHERE scenario = in_scenario AND region IN (SELECT region FROM areas WHERE area = in_area)
+        """SELECT trajectory, year, sum(count * weight) AS people
+        FROM scenario_population JOIN areas USING (region)
+        WHERE scenario = in_scenario AND area = in_area
           AND sex = coalesce(of_sex, sex) AND age BETWEEN from_age AND coalesce(to_age, 999)
         GROUP BY trajectory, year
         UNION ALL
@@ -110,11 +120,9 @@ RUN_VIEWS = [
     View(
         "growth",
         "Each area's growth in each step, split into its components",
-        f"""SELECT {_KEYS}, sum(population_start) AS population_start,
-            sum(births - deaths) AS natural_change, sum(internal_in - internal_out) AS net_internal,
-            sum(immigration - emigration) AS net_international, sum(adjustment) AS adjustment,
-            sum(population_end - population_start) AS growth, sum(population_end) AS population_end
-        FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL""",
+        f"""SELECT {_KEYS}, """
+        + ", ".join(f"sum(weight * ({figure})) AS {name}" for name, figure in _GROWTH.items())
+        + " FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL",
         {
             "natural_change": "Births less deaths",
             "net_internal": "Moves from other regions less moves to them",
@@ -127,7 +135,7 @@ RUN_VIEWS = [
         "Each area's events over its person-years. Internal moves cross a region's border",
         f"""SELECT {_KEYS}, """
         + ", ".join(
-            f"sum({events}) / nullif(sum(person_years), 0) AS {rate}"
+            f"sum(weight * {events}) / nullif(sum(weight * person_years), 0) AS {rate}"
             for events, rate in zip(_EVENTS, _RATES, strict=True)
         )
         + " FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL",
@@ -157,9 +165,11 @@ AGES = View("_ages", "The stored ages", "SELECT DISTINCT age FROM _population_ce
 
 HOUSEHOLDS = View(
     "households",
-    "People times their headship rates",
-    """SELECT scenario, trajectory, year, region, sum(count * value) AS households
-    FROM scenario_population JOIN headship USING (year, region, sex, age) GROUP BY ALL""",
+    "People, but for the special population, times their headship rates",
+    """SELECT scenario, trajectory, year, region,
+        sum((people.count - coalesce(special.count, 0)) * value) AS households
+    FROM scenario_population people JOIN headship USING (year, region, sex, age)
+    LEFT JOIN special_population special USING (year, region, sex, age) GROUP BY ALL""",
     {"households": "Households"},
 )
 
@@ -179,7 +189,7 @@ FORMAT_1_VIEWS = [
     View(
         "areas",
         "",
-        f"""SELECT DISTINCT unnest([region, '{ALL_REGIONS}']) AS area, region
+        f"""SELECT DISTINCT unnest([region, '{ALL_REGIONS}']) AS area, region, 1::DOUBLE AS weight
         FROM _population_cells""",
     ),
     View(

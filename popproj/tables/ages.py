@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, Integers
 
 AGE_LIMIT = 131
 """One more than the oldest age that a label may name. An open group ends here."""
@@ -92,6 +92,10 @@ class AgeGroups:
         """Merge groups, by keeping only the inner edges that are multiples of `width`."""
         inner = (age for age in self.edges[1:-1] if age % width == 0)
         return AgeGroups((self.edges[0], *inner, self.edges[-1]))
+
+    def containing(self, finer: "AgeGroups") -> Integers:
+        """The index of the group that holds each of the `finer` groups."""
+        return np.searchsorted(self.lower, finer.lower, side="right") - 1
 
     def older_by(self, years: float) -> Floats:
         """The edges of the same cohorts `years` later.

@@ -119,7 +119,9 @@ RESULTS = by_name(
     table(
         "areas",
         "Each area with each of its regions once. Every region is an area, and so is All regions",
-        {"area": _text("Name of the area")} | keys("region"),
+        {"area": _text("Name of the area")}
+        | keys("region")
+        | {"weight": amount("The share of the region that lies in the area")},
     ),
     table(
         "age_groups",
@@ -131,6 +133,12 @@ RESULTS = by_name(
         "Heads of households per person",
         keys("year region sex")
         | {"age": _integer("Lower bound of a stored age"), "value": amount("The rate")},
+    ),
+    table(
+        "special_population",
+        "The part of the population that is special, in the cells that have any",
+        keys("year region sex")
+        | {"age": _integer("Lower bound of a stored age"), "count": amount("People")},
     ),
     table(
         "diagnostics",

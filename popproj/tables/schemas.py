@@ -146,18 +146,30 @@ CONTROL = table(
 )
 EVENT_TOTALS = table(
     "control_events",
-    "The national count of a component's events in each step",
+    "The national count of a component's events in each year, or in each step",
     keys("year")
     | {"trajectory": _dimension("trajectory", required=False), "count": amount("Events")},
 )
 SPECIAL = table(
     "special_population",
-    "People in the base population who are held out of ageing and of every event",
+    "People in the base population whose numbers by age are given, not projected",
     keys("region sex age")
     | {"year": _dimension("year", required=False), "count": amount("People")},
 )
 HIERARCHY = table(
-    "hierarchy", "Each further column names an area that holds the region", keys("region")
+    "hierarchy",
+    "Each further column names an area that holds the region",
+    keys("region")
+    | {
+        "weight": pa.Column(
+            pl.Float64,
+            pa.Check.in_range(0, 1),
+            required=False,
+            nullable=True,
+            description="The share of the region that lies in the row's areas; 1 if blank",
+            metadata={"remedy": "Give a share from 0 to 1"},
+        )
+    },
 )
 _CODE = pa.Column(pl.String, description="Code of the place", metadata={"remedy": "Give a code"})
 LOCATIONS = table("locations", "bayesPop's places", {"reg_code": _CODE, "name": _CODE})

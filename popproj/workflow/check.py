@@ -60,5 +60,5 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         prepared.log.warnings,
         wanted.memory,
         wanted.disk,
-        inputs.notes,
+        prepared.log.notes,
     )

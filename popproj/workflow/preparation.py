@@ -14,16 +14,22 @@ from popproj.inputs.groupings import build_grouping_tables
 from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import Inputs
 from popproj.projection.job import ProjectionJob
+from popproj.projection.life_table_warning import warn_of_unstated_rates
 from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.projection.target_paths import solve_target_paths
 from popproj.steering.loading import Steering, fit_nowcasts, load_steering
+from popproj.steering.special_population import tabulate_special_population
 
 
 @dataclass(frozen=True)
 class PreparedProjection:
-    """All of a projection that needs no fitting, read and checked."""
+    """All of a projection that needs no fitting, read and checked.
+
+    `ordinary` are the inputs without any special population.
+    """
 
     inputs: Inputs
+    ordinary: Inputs
     base: BasePopulation
     steering: Steering
     groupings: dict[str, pl.DataFrame]
@@ -32,9 +38,15 @@ class PreparedProjection:
     @classmethod
     def of(cls, inputs: Inputs) -> "PreparedProjection":
         base, warnings = build_base_population(inputs)
-        log = ValidationLog(warnings=[*inputs.warnings, *warnings])
-        steering = load_steering(inputs, base, log)
-        return cls(inputs, base, steering, build_grouping_tables(inputs, base, log), log)
+        log = ValidationLog(warnings=[*inputs.warnings, *warnings], notes=[*inputs.notes])
+        steering, ordinary = load_steering(inputs, base, log)
+        groupings = build_grouping_tables(inputs, base, log)
+        if steering.special or "headship" in groupings:
+            groupings["special_population"] = tabulate_special_population(
+                steering.special, inputs.config.results, base
+            )
+        warn_of_unstated_rates(inputs, base, log)
+        return cls(inputs, ordinary, base, steering, groupings, log)
 
     def build_job(
         self, workers: Workers, scratch: Path, progress: Progress
@@ -44,7 +56,7 @@ class PreparedProjection:
         Returns the job, and the nowcasts' rows of the table `trend`.
         """
         inputs, config = self.inputs, self.inputs.config
-        fits = fit_components(inputs, workers, scratch, progress)
+        fits = fit_components(self.ordinary, workers, scratch, progress)
         steering, trends = fit_nowcasts(self.steering, inputs, self.log)
         job = ProjectionJob.of(inputs, self.base, fits, steering)
         return solve_target_paths(

@@ -1,5 +1,7 @@
 """Spreading the rates of age groups over single ages."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -25,7 +27,7 @@ def test_grouped_death_rates_fall_at_age_0_and_rise_within_the_open_group():
     people = np.exp(truth / 2 - np.cumsum(truth))
     weights = overlap(FIVE_YEAR.edges) * people
     grouped = weights @ truth / weights.sum(axis=1)
-    singles = spread(grouped, FIVE_YEAR.edges, spreading.mortality_profile(1e6 * people))
+    singles = spread(grouped, FIVE_YEAR.edges, replace(spreading.MORTALITY, weights=people))
     assert singles[0] > 10 * singles[1]
     assert (np.diff(singles[30:]) > 0).all()
     np.testing.assert_allclose(singles[20:100], truth[20:100], rtol=0.08)

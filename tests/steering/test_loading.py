@@ -20,9 +20,9 @@ def changed(**change):
         (changed(regions=["Aa"]), "nearest match is 'A'"),
         (changed(region="A"), "nearest match is 'regions'"),
         (changed(set=1), "either scale or set"),
-        (changed(from_year=2050), "no step starts"),
+        (changed(from_year=2050), "no year from 2050"),
         (changed(component="emigration"), "no forecast to scale"),
-        ({"scenarios": {"mine": {"tfr": {2090: 1.5}}}}, "no step of the projection"),
+        ({"scenarios": {"mine": {"tfr": {2090: 1.5}}}}, "no year of tfr"),
         ({"control": {"population": table(1, year=[1999])}}, "no projected year"),
         (
             {"control": {"special_population": table(5000, region="A", sex=SEXES, age=["20"])}},

@@ -25,7 +25,7 @@ class DoublingMortality:
 
 class OneMoreInEachCell:
     def change_stocks(self, stocks, step):
-        return stocks._replace(ordinary=stocks.ordinary + 1)
+        return stocks._replace(ordinary=stocks.ordinary + (step.index >= 0))
 
 
 def accounts(folder, mortality, **changes):

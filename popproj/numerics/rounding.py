@@ -1,0 +1,20 @@
+"""Rounds to whole numbers without bias, and keeps the totals."""
+
+import numpy as np
+
+from popproj.numerics.arrays import Floats
+
+# Running sums are cut to this many decimals, so that one that should be whole is.
+_DECIMALS = 6
+
+
+def round_systematically(values: Floats, offsets: Floats | float) -> Floats:
+    """Round each value up or down, so that every run of them along the last axis keeps its sum.
+
+    A whole sum is kept exactly, and any other to within one. `offsets` has a number from 0 to 1 for
+    each row. If they are uniformly random, each value's mean is the value itself.
+    """
+    whole, fractions = np.divmod(values, 1)
+    sums = np.round(fractions.cumsum(axis=-1), _DECIMALS)
+    reached = np.floor(sums + np.expand_dims(offsets, -1))
+    return np.asarray(whole + np.diff(reached, axis=-1, prepend=0))
