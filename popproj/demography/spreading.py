@@ -139,6 +139,13 @@ def _interpolate_levels(edges: Floats, profile: AgeProfile) -> Floats:
     if profile.weights is not None:
         events *= standards.SURVIVORS
     centres = np.maximum.accumulate(ratio(events @ age, events.sum(axis=1)))
-    if profile.converges:
-        centres = np.append(centres, max(_CONVERGENCE_AGE, centres[-1] + 10))
-    return np.array([np.interp(age, centres, unit) for unit in np.eye(len(centres))])
+    levels = np.array([np.interp(age, centres, unit) for unit in np.eye(len(centres))])
+    if not profile.converges:
+        return levels
+    beyond = np.maximum(age - centres[-1], 0)
+    if len(centres) > 1:
+        # The last line goes on at half its slope, for as far again.
+        further = np.minimum(beyond / max(centres[-1] - centres[-2], 1), 1) / 2
+        levels[-2:] += [-further, further]
+    converged = np.minimum(beyond / max(_CONVERGENCE_AGE - centres[-1], 10), 1)
+    return np.vstack([levels * (1 - converged), converged])

@@ -7,7 +7,7 @@ import numpy as np
 
 from popproj.components.factors import Factors
 from popproj.demography import spreading, standards
-from popproj.demography.base_population import BasePopulation
+from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
 from popproj.engine.cohorts import one_group_older
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
@@ -63,10 +63,14 @@ def is_by_cohort(factors: Factors, step: int) -> bool:
     return {*np.diff(AgeGroups.from_labels(factors.labels["age"]).edges)[1:-1]} == {1}
 
 
-def keeps_open_group(factors: Factors, base: BasePopulation) -> bool:
-    """Whether the rates end at `max_age`, so that everyone older has the one rate as it stands."""
-    is_plain_rate = factors.kind == "rate" and not factors.from_life_table
-    return is_plain_rate and factors.labels.get("age", [""])[-1] == f"{base.max_age}+"
+def is_used_as_given(factors: Factors, base: BasePopulation) -> bool:
+    """Whether the user has set `max_age` to the open age of their own rates, and said no more.
+
+    That asks for the textbook's projection, in which a group's rate holds for everyone in it.
+    """
+    is_unstated = factors.kind == "rate" and factors.from_life_table is None
+    ends_there = factors.labels.get("age", [""])[-1] == f"{base.max_age}+"
+    return is_unstated and ends_there and base.max_age < MIN_OPEN_AGE
 
 
 def build_schedule(
@@ -87,7 +91,7 @@ def build_schedule(
     has_cohorts = is_by_cohort(factors, base.step)
     edges = groups.at_event(0 if has_cohorts else factors.age_shift)
     target = ages or base.ages
-    if ages is None and keeps_open_group(factors, base):
+    if ages is None and is_used_as_given(factors, base):
         target = AgeGroups((*(age for age in target.lower if age <= base.max_age), AGE_LIMIT))
     repeated = len(ages or base.ages) - len(target)
 

@@ -10,7 +10,7 @@ from popproj.demography.base_population import BasePopulation
 from popproj.demography.spreading import SINGLE_AGES
 from popproj.errors import ValidationLog
 from popproj.inputs.loading import Inputs
-from popproj.projection.age_schedules import component_schedule
+from popproj.projection.age_schedules import component_schedule, is_used_as_given
 from popproj.projection.starting_population import draw_starting_population
 from popproj.tables.ages import AgeGroups
 
@@ -30,6 +30,14 @@ def warn_of_unstated_rates(inputs: Inputs, base: BasePopulation, log: Validation
     ages = AgeGroups.from_labels(factors.labels.get("age", ["0+"]))
     if len(ages) == 1 or (ages.lower[-1] >= 95 and np.diff(ages.lower).max() <= 5):
         return
+    source, remedy = f"{inputs.config.source} [mortality]", "life_table = true or false"
+    if is_used_as_given(factors, base) and settings.formula != "rogers":
+        message = (
+            "the death rates end at max_age, so each holds for everyone in its group, as in the "
+            f"textbook. To let mortality differ by age within groups, set {remedy}"
+        )
+        log.warn(source, message)
+        return
     deaths = []
     singles = draw_starting_population(base, factors, request.trajectories, 0, False).singles
     for from_life_table in (False, True):
@@ -40,6 +48,6 @@ def warn_of_unstated_rates(inputs: Inputs, base: BasePopulation, log: Validation
         message = (
             f"the death rates are taken as observed in this population, and give {deaths[0]:,.0f} "
             f"deaths a year. As a life table's they would give {deaths[1]:,.0f}. "
-            "Say which they are by life_table = true or false"
+            f"Say which they are by {remedy}"
         )
-        log.warn(f"{inputs.config.source} [mortality]", message)
+        log.warn(source, message)

@@ -16,7 +16,7 @@ from popproj.projection.age_schedules import (
     build_schedule,
     component_schedule,
     is_by_cohort,
-    keeps_open_group,
+    is_used_as_given,
 )
 from popproj.tables.ages import AgeGroups
 
@@ -61,9 +61,7 @@ class Schedules:
         self._moves = self._internal_migration()
         self._life_table_ages = AgeGroups.regular(1, max(base.max_age, MIN_OPEN_AGE))
         self._single_age_mortality = None
-        is_coarser = base.ages != self._life_table_ages or (
-            keeps_open_group(mortality, base) and base.max_age < MIN_OPEN_AGE
-        )
+        is_coarser = base.ages != self._life_table_ages or is_used_as_given(mortality, base)
         if is_coarser and mortality.kind == "rate" and "age" in mortality.labels:
             self._single_age_mortality = component_schedule(
                 "mortality", mortality, base, singles, self._life_table_ages
@@ -94,6 +92,8 @@ class Schedules:
         # A rate for all ages is meant as it stands, and a cohort's rate has the timing in it.
         has_ages = "age" in mortality.labels or mortality.kind == "count"
         infants_die_early = has_ages and not is_by_cohort(mortality, base.step)
+        if is_used_as_given(mortality, base) and mortality.labels["age"][0] == "0-4":
+            infants_die_early = base.step == 1
         if self._single_age_mortality is None:
             return MortalityPattern(base.ages, base.ages, None, infants_die_early)
         singles = np.mean(_mean(self._single_age_mortality, years), axis=0)

@@ -18,6 +18,8 @@ from popproj.tables.grid import describe_cell, product
 
 # At this rate, nobody is left after half a year.
 _HIGHEST_RATE = 100.0
+# Levels go far beyond that, since their ratios still decide who has which event.
+_HIGHEST_LEVEL = 1e12
 _SHAPES = {"fertility": np.maximum(standards.FERTILITY, 1e-9), "mortality": standards.MORTALITY}
 
 
@@ -46,8 +48,6 @@ class ComponentCounts:
         weights = singles * standards.SURVIVORS
         shape = weights @ _SHAPES.get(component, np.ones(AGE_LIMIT)) / weights.sum(axis=1)
         self._membership = np.array([overlap(half) @ singles.T / widths * shape for half in edges])
-        lowest = np.where(self._membership > 0, self._membership, 1).min(axis=(0, 2))
-        self.highest_levels = _HIGHEST_RATE / lowest
         is_counted = (
             np.array(base.sexes) == "female"
             if component == "fertility"
@@ -68,19 +68,15 @@ class ComponentCounts:
         at_risk = at_risk.sum(axis=2, keepdims=True) if self._counts.shape[4] == 1 else at_risk
         return np.asarray(at_risk[:, :, None])
 
-    def set_rates(self, rates: HalfStepRates, levels: Floats) -> HalfStepRates:
-        """Replace the component's rates by the standard shape at these levels."""
+    def spread(self, levels: Floats) -> Floats:
+        """The rates at these levels, [half, trajectory, region, destination or 1, sex, age]."""
+        return np.asarray(levels @ self._membership[:, None, None, None] * self._sexes)
 
-        def set_half(half_rates: Rates, membership: Floats) -> Rates:
-            values = levels @ membership * self._sexes
-            total = values.sum(axis=2, keepdims=True)
-            values *= _HIGHEST_RATE / np.maximum(total, _HIGHEST_RATE)
-            if self.component == "internal_migration":
-                ones = np.ones(half_rates.mortality.shape)
-                return replace(half_rates, moves=Moves(ones, values, ones))
-            return half_rates.with_rate(self.component, np.ascontiguousarray(values[:, :, 0]))
-
-        return HalfStepRates(*map(set_half, (rates.early, rates.late), self._membership))
+    def set_rates(self, rates: Rates, values: Floats) -> Rates:
+        if self.component == "internal_migration":
+            ones = np.ones(rates.mortality.shape)
+            return replace(rates, moves=Moves(ones, values, ones))
+        return rates.with_rate(self.component, np.ascontiguousarray(values[:, :, 0]))
 
     def count_events(self, expected: ExpectedStep, levels: Floats) -> Floats:
         """Share the step's events among the cells, in proportion to the rates that each sets."""
@@ -113,10 +109,15 @@ class GivenCounts:
             return list(zip(self.components, parts, strict=True))
 
         def set_rates(levels: Floats) -> HalfStepRates:
-            changed = rates
-            for component, part in split(levels):
-                changed = component.set_rates(changed, part)
-            return changed
+            spread = {component: component.spread(part) for component, part in split(levels)}
+            exits = [each for key, each in spread.items() if key.component != "fertility"]
+            limits = _limit_exits(exits, step.base.step) if exits else 1
+            halves = [rates.early, rates.late]
+            for component, values in spread.items():
+                is_exit = component.component != "fertility"
+                values = values * limits if is_exit else np.minimum(values, _HIGHEST_RATE)
+                halves = list(map(component.set_rates, halves, values))
+            return HalfStepRates(*halves)
 
         def count_events(levels: Floats) -> Floats:
             expected = step.project(set_rates(levels))
@@ -128,8 +129,7 @@ class GivenCounts:
         # Where nobody lives yet, people may be born or arrive.
         exposure, wanted = np.maximum(people, 1) * step.base.step / 2, join(counts)
         at_risk = join([component.at_risk(exposure) for component in self.components])
-        highest = join([component.highest_levels for component in self.components])
-        levels, found = match_counts(count_events, wanted, ratio(wanted, at_risk), highest)
+        levels, found = match_counts(count_events, wanted, ratio(wanted, at_risk), _HIGHEST_LEVEL)
         if miss := find_worst_miss(wanted, found):
             index = int(np.searchsorted(stops, miss[1], side="right"))
             cell = miss[1] - stops[index] + counts[index][0].size
@@ -147,3 +147,18 @@ class GivenCounts:
             fault += ", beside the other given counts"
         remedy = "Give smaller counts, wider age groups, or rates"
         return refuse(f"[{counts.component}]", fault, remedy)
+
+
+def _limit_exits(exits: list[Floats], years: float) -> Floats:
+    """The multipliers that bound the rates of leaving a cell. Arrays are as `spread` gives.
+
+    A high rate at one age must not take all of a cohort that has events to come at its next age.
+    So in the first half, a cohort has only the share of its events that its two rates give it.
+    """
+    totals = np.asarray(sum(rates.sum(axis=3, keepdims=True) for rates in exits))
+    early, late = totals
+    both = early + np.concatenate([late[..., 1:], late[..., -1:]], axis=-1)
+    leaving_early = -np.expm1(-both * years / 2) * ratio(early, both)
+    with np.errstate(divide="ignore"):
+        limited = np.array([-np.log1p(-leaving_early) * 2 / years, late])
+    return ratio(np.minimum(limited, _HIGHEST_RATE), totals)

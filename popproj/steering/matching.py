@@ -6,43 +6,57 @@ import numpy as np
 
 from popproj.numerics.arrays import Floats, ratio
 
-_ROUNDS, _TOLERANCE = 400, 1e-8
-# Rounding errors slow the last digits where hardly anyone is left, so this is close enough.
-_FINAL_TOLERANCE = 1e-5
-_PLAIN_ROUNDS, _MAX_EXTRAPOLATION = 3, 0.5
+_ROUNDS, _TOLERANCE = 600, 1e-8
+# The last digits come slowly where hardly anyone is left, so this many events are close enough,
+# or this share of them.
+_MAX_MISS, _MAX_RELATIVE_MISS = 1e-3, 1e-5
+_MEMORY, _MAX_EXTRAPOLATION = 20, 0.5
 
 
 def match_counts(
-    count_events: Callable[[Floats], Floats], wanted: Floats, levels: Floats, highest: Floats
+    count_events: Callable[[Floats], Floats], wanted: Floats, levels: Floats, highest: float
 ) -> tuple[Floats, Floats]:
     """Adjust `levels`, up to `highest`, until `count_events` gives the `wanted` counts.
 
-    All arrays are [trajectory, count]. Returns the levels, and the events at them. A trajectory
+    Arrays are [trajectory, count]. Returns the levels, and the events at them. A trajectory
     stops changing once it has converged, which keeps it the same in any chunk.
 
-    Each level is scaled by its shortfall. That is slow where the events use up the people at risk,
-    so every few rounds the remaining steps are added up as a geometric series, after Aitken.
+    Each level is scaled by its shortfall. That alone is slow where the events use up the people at
+    risk, so it is sped up by Anderson's method.
     """
-    levels, earlier = np.where(wanted > 0, np.minimum(levels, highest), 0), np.zeros(wanted.shape)
+    levels = np.where(wanted > 0, np.minimum(levels, highest), 0)
     found = count_events(levels)
-    for done in range(1, _ROUNDS):
+    histories: list[list[Floats]] = [[] for _ in wanted]
+    for _ in range(_ROUNDS):
         steps = np.log(ratio(np.where(wanted > 0, wanted, found), found, 1.0))
         steps[(steps > 0) & (levels >= highest)] = 0
-        is_open = (np.abs(steps) > _TOLERANCE).any(axis=1, keepdims=True)
-        if not is_open.any():
+        unmet = np.flatnonzero((np.abs(steps) > _TOLERANCE).any(axis=1))
+        if not len(unmet):
             break
-        change = steps
-        if not done % _PLAIN_ROUNDS:
-            shrinking = np.clip(ratio(steps * np.sign(earlier), np.abs(earlier)), 0, 1 - 1e-9)
-            remaining = steps * shrinking / (1 - shrinking)
-            change = steps + np.clip(remaining, -_MAX_EXTRAPOLATION, _MAX_EXTRAPOLATION)
-        levels, earlier = np.minimum(levels * np.exp(change * is_open), highest), steps
+        levels = levels.copy()
+        for row in unmet:
+            change = _accelerate(histories[row], np.log(levels[row] + 1e-300), steps[row])
+            levels[row] = np.minimum(levels[row] * np.exp(change), highest)
         found = count_events(levels)
     return levels, found
 
 
+def _accelerate(history: list[Floats], logs: Floats, steps: Floats) -> Floats:
+    """The change to the log levels that the latest rounds suggest. This round joins `history`."""
+    if history and steps @ steps > 4 * min(past @ past for _, past in history):
+        history.clear()
+    history[:] = [*history[-_MEMORY:], np.array([logs + steps, steps])]
+    if len(history) < 2:
+        return steps
+    results, residuals = np.diff(history, axis=0).swapaxes(0, 1)
+    further = -np.linalg.lstsq(residuals.T, steps, rcond=1e-10)[0] @ results
+    return np.asarray(steps + further / max(np.abs(further).max() / _MAX_EXTRAPOLATION, 1))
+
+
 def find_worst_miss(wanted: Floats, found: Floats) -> tuple[int, int] | None:
-    """The trajectory and the count that are furthest from being met, or None if all are met."""
-    misses = ratio(np.abs(wanted - found), wanted)
-    trajectory, count = np.unravel_index(misses.argmax(), misses.shape)
-    return (int(trajectory), int(count)) if misses.max() > _FINAL_TOLERANCE else None
+    """The trajectory and the count that fall furthest short, or None if all are met."""
+    is_missed = np.abs(wanted - found) > np.maximum(_MAX_MISS, _MAX_RELATIVE_MISS * wanted)
+    if not is_missed.any():
+        return None
+    worst = np.unravel_index(np.where(is_missed, wanted - found, -np.inf).argmax(), wanted.shape)
+    return int(worst[0]), int(worst[1])

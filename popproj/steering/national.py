@@ -33,8 +33,9 @@ def solve_multipliers(
         return np.column_stack([expected.events(name).sum(axis=(1, 2)) for name in totals])
 
     wanted = np.column_stack(list(totals.values()))
-    ones = np.ones(wanted.shape)
-    multipliers, found = match_counts(count_events, wanted, ones, _LARGEST_MULTIPLIER * ones)
+    multipliers, found = match_counts(
+        count_events, wanted, np.ones(wanted.shape), _LARGEST_MULTIPLIER
+    )
     if miss := find_worst_miss(wanted, found):
         fault = (
             f"{list(totals)[miss[1]]} cannot give {wanted[miss]:,.0f} events in {step.year}: "

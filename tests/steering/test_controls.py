@@ -1,4 +1,4 @@
-"""Control totals and special populations."""
+"""Control totals."""
 
 import numpy as np
 import pytest
@@ -8,15 +8,14 @@ from helpers import (
     FIVE_YEAR,
     SEXES,
     SINGLE,
+    configuration,
     given,
     project,
     scalar,
     table,
 )
-from small_runs import project_uncertain
-
-BALANCE = """SELECT max(abs(population_start + births - deaths + internal_in - internal_out
-             + immigration - emigration + adjustment - population_end)) FROM scenario_accounts"""
+from small_runs import BALANCE, project_uncertain
+from smooth_country import people_by_age, project_smooth
 
 
 @pytest.mark.slow
@@ -69,34 +68,87 @@ def test_five_deaths_where_two_people_live_stop_the_run(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+FIVE_BY_FIVE = {"step": 5, "end_year": 2030}
+
+
+def births_by_step(folder, **control):
+    results = project_smooth(folder, projection=FIVE_BY_FIVE, control=control)
+    query = "SELECT sum(births) FROM accounts GROUP BY year ORDER BY year"
+    return results.sql(query).to_series().to_list(), " ".join(results.warnings)
+
+
+@pytest.mark.slow
+def test_annual_totals_are_added_up_over_a_five_year_step(tmp_path):
+    annual = table(lambda year: year - 1000, year=range(2015, 2035))
+    assert births_by_step(tmp_path, births=annual)[0] == pytest.approx([5110, 5135])
+
+
+@pytest.mark.slow
+def test_a_total_for_each_step_keeps_its_meaning_and_says_so(tmp_path):
+    births, warnings = births_by_step(tmp_path, births=table(8000, year=[2020, 2025]))
+    assert births == pytest.approx([8000, 8000])
+    assert "for the 5 years from its year" in warnings
+
+
+@pytest.mark.slow
+def test_years_of_a_step_without_a_total_stay_free(tmp_path):
+    free, _ = births_by_step(tmp_path)
+    births, warnings = births_by_step(tmp_path, births=table(1000, year=[2020, 2021]))
+    assert births[0] == pytest.approx(2000 + 0.6 * free[0])
+    assert "no totals for 2022, 2023" in warnings
+
+
 @pytest.mark.parametrize("chance", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_students_do_not_age(tmp_path, chance):
-    people = table(
-        lambda age, **_: 1000 + 500 * (age in ("19", "20")),
-        region="A",
-        sex=SEXES,
-        age=SINGLE,
-        year=[2020],
+def test_a_total_for_the_base_year_is_met(tmp_path, chance):
+    results = project(
+        tmp_path,
+        projection={"chance": chance},
+        control={"population": table(808_000, year=[2020])},
+        scenarios={"free": {"control": False}},
     )
-    students = table(
-        lambda year, **_: 1000 if year == 2020 else 1200,
-        region="A",
-        sex=SEXES,
-        age=["19-20"],
-        year=[2020, 2023],
-    )
+    query = """SELECT sum(count) FROM scenario_population
+               GROUP BY scenario, year ORDER BY scenario, year"""
+    assert results.sql(query).to_series().to_list() == pytest.approx([808_000] * 2 + [404_000] * 2)
+    assert any("moves its total by +404,000" in warning for warning in results.warnings)
+
+
+@pytest.mark.slow
+def test_small_regions_get_their_share_of_a_control_in_whole_people(tmp_path):
+    sizes = {"City": 5000, **dict.fromkeys(("T1", "T2", "T3"), 20)}
+    people = people_by_age(**{name: np.full(101, size) for name, size in sizes.items()})
+    # Each town's cell should gain 0.2 people, which rounding to the nearest would never give it.
+    totals = table(5060 * 1.01, year=[2020], sex=SEXES, age=SINGLE)
     results = project(
         tmp_path,
         population=people,
-        projection={"end_year": 2024, "chance": chance},
-        control={"special_population": students},
+        projection={"chance": True, "trajectories": 50},
+        control={"population": totals},
     )
-    ages = results.sql(
-        "SELECT count FROM population WHERE year = 2024 AND sex = 'male' AND age BETWEEN 18 AND "
-        "24 ORDER BY age"
+    stocks = results.sql(
+        """SELECT sum(count) AS nation, sum(count) FILTER (region = 'T1') AS town,
+           max(count % 1) AS fraction FROM population WHERE year = 2020 GROUP BY trajectory"""
     )
-    assert ages.to_series().to_list() == pytest.approx([1000, 1600, 1600, 1000, 1000, 1000, 1000])
-    assert results.sql(
-        "SELECT year, sum(adjustment) FROM accounts WHERE abs(adjustment) > 1e-9 GROUP BY 1"
-    ).rows() == [(2022, pytest.approx(400))]
-    assert scalar(results, BALANCE) < 1e-6
+    assert (stocks["nation"] - totals["count"].sum()).abs().max() < 1
+    assert stocks["fraction"].max() == 0
+    # The town's 202 cells are rounded independently.
+    sd = np.sqrt(202 * 0.2 * 0.8)
+    assert stocks["town"].mean() == pytest.approx(202 * 20.2, abs=4 * sd / np.sqrt(50))
+    assert stocks["town"].std() < 1.5 * sd
+
+
+@pytest.mark.parametrize(
+    ("control", "scenario", "is_undone"),
+    [
+        ("population", {"tfr": {2020: 2.5}}, True),
+        ("population", {"tfr": {2020: 2.5}, "control": False}, False),
+        ("births", {"changes": [{"component": "fertility", "scale": 1.2}]}, True),
+        ("births", {"changes": [{"component": "mortality", "scale": 1.2}]}, False),
+    ],
+)
+def test_a_warning_says_when_a_control_undoes_a_scenario(control, scenario, is_undone):
+    totals = table(5000, year=[2020 + (control == "population")])
+    config = configuration(control={control: totals}, scenarios={"high": scenario})
+    warnings = popproj.check(config).warnings
+    assert (
+        any("[scenarios.high]: the control totals undo" in text for text in warnings) == is_undone
+    )

@@ -36,3 +36,12 @@ def test_a_national_driver_is_met_and_too_few_trajectories_are_refused(tmp_path)
     assert scalar(results, f"{misses} WHERE indicator = 'tfr'") < 1e-4
     [problem] = problems_of(two_regions(drivers={"tfr": paths.filter(pl.col("Trajectory") < 6)}))
     assert "trajectories = 5" in problem.remedy
+
+
+def test_an_annual_driver_is_averaged_over_a_five_year_step(tmp_path):
+    paths = table(lambda Year, **_: 1.5 + (Year == 2020), "TF",  # noqa: N803
+                  LocID=[528], Year=range(2020, 2030), Trajectory=range(1, 13))  # fmt: skip
+    results = popproj.run(two_regions(5, drivers={"tfr": paths}), tmp_path)
+    query = """SELECT avg(value) FROM national_indicators WHERE indicator = 'tfr'
+               GROUP BY year ORDER BY year"""
+    assert results.sql(query).to_series().to_list() == pytest.approx([1.7, 1.5], abs=1e-4)

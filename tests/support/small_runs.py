@@ -14,6 +14,8 @@ from helpers import (
     table,
 )
 
+BALANCE = """SELECT max(abs(population_start + births - deaths + internal_in - internal_out
+             + immigration - emigration + adjustment - population_end)) FROM scenario_accounts"""
 AREA_REGIONS = ["=1+1", "{=A1}", "C"]
 
 
