@@ -38,10 +38,9 @@ class Country:
         mortality[:5] += rng.uniform(0, 0.1) * np.array([1, 0.1, 0.04, 0.02, 0.01])
         lived = popproj.life_table(mortality, AGE).person_years
         moving = 0.003 + rng.uniform(0.01, 0.03) * np.exp(-(((AGE - 26) / 10) ** 2))
+        waves = 0.1 * np.sin(AGE / 5 + rng.uniform(0, 2 * np.pi))
         people = {
-            name: (
-                1e5 * lived * np.exp(-rng.uniform(-0.01, 0.03) * AGE + 0.1 * np.sin(AGE / 5))
-            ).round()
+            name: (1e5 * lived * np.exp(-rng.uniform(-0.01, 0.03) * AGE + waves)).round()
             for name in "AB"
         }
         arrivals = {name: rng.uniform(0.1, 0.5) * moving * each for name, each in people.items()}

@@ -10,7 +10,8 @@ ARRIVALS = given(factor(1, region="AB", sex=SEXES, age=SINGLE), kind="count")
 
 
 def by_step(results, figure, scenario="mine"):
-    query = f"SELECT sum({figure}) FROM scenario_accounts WHERE scenario = ? GROUP BY year ORDER BY year"
+    query = f"""SELECT sum({figure}) FROM scenario_accounts WHERE scenario = ?
+                GROUP BY year ORDER BY year"""
     return results.sql(query, [scenario]).to_series().to_numpy()
 
 
