@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -21,9 +22,39 @@ def compiled(function: F, **options: Any) -> F:
     # Numba sees a change only in the function's own file, and would keep an old helper's code.
     function.__qualname__ += f"_{_digest_of_loops()}"
     try:
-        return cast(F, njit(function, cache=True, error_model="numpy", **options))
-    except RuntimeError:
+        dispatcher = njit(function, cache=True, error_model="numpy", **options)
+    except (RuntimeError, OSError):
         return cast(F, njit(function, error_model="numpy", **options))
+    # The attribute is private to Numba, so where a version lacks it, the cache is left as it is.
+    if hasattr(dispatcher, "_cache"):
+        dispatcher._cache = _OptionalCache(dispatcher._cache)
+    return cast(F, dispatcher)
+
+
+class _OptionalCache:
+    """Numba's cache of one function, whose failures cost a compilation and not the run.
+
+    Numba raises on a damaged file, a full disk, or a path that is too long for Windows.
+    """
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:
+            # An empty index lets the next save replace what is damaged.
+            with suppress(OSError):
+                self._cache.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            self._cache.save_overload(*arguments)
 
 
 def compiled_helper(function: F) -> F:
