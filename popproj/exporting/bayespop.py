@@ -20,7 +20,7 @@ from popproj.projection.age_schedules import component_schedule
 from popproj.projection.job import ProjectionJob
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
-from popproj.tables.saving import write_atomically
+from popproj.tables.saving import save_csv
 
 _TABLES = ("popF", "popM", "mxF", "mxM", "srb", "pasfr", "patterns", "migF", "migM")
 _TRAJECTORIES = ("tfr.file", "e0F.file", "e0M.file", "migFtraj", "migMtraj")
@@ -47,9 +47,7 @@ projection <- bayesPop::pop.predict.subnat(
 def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> None:
     base, total, people = job.base, np.zeros(()), np.zeros(())
     with ExitStack() as stack:
-        paths = [
-            stack.enter_context(write_atomically(folder / _INPUTS[name])) for name in _TRAJECTORIES
-        ]
+        paths = [folder / _INPUTS[name] for name in _TRAJECTORIES]
         files = [stack.enter_context(path.open("wb")) for path in paths]
         for chunk in chunks:
             net = (
@@ -62,22 +60,19 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
                     file, include_header=chunk.trajectories.start == 1, float_precision=6
                 )
     starts = _starts(job)
-    for name, frame in _tables(
-        job, starts, *(sums / job.settings.trajectories for sums in (people, total))
-    ):
-        with write_atomically(folder / f"{name}.txt") as path:
-            frame.write_csv(path, separator="\t", quote_style="non_numeric")
+    count = job.settings.trajectories
+    for name, frame in _tables(job, starts, people / count, total / count):
+        save_csv(frame, folder / f"{name}.txt", separator="\t", quote_style="non_numeric")
     shift = int(base.step == 1)
     script = _SCRIPT.format(
         start=starts[0],
         present=base.years[0] - shift,
         end=base.years[-1] + base.step - shift,
         annual=str(bool(shift)).upper(),
-        count=job.settings.trajectories,
+        count=count,
         inputs=",\n    ".join(f'{name} = "{file}"' for name, file in _INPUTS.items()),
     )
-    with write_atomically(folder / "run.R") as path:
-        path.write_text(script)
+    (folder / "run.R").write_text(script, encoding="utf-8")
 
 
 def _codes(base: BasePopulation) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """Writes forecasts as the inputs of another projection system."""
 
-import tempfile
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -15,7 +14,9 @@ from popproj.exporting.cohort_events import CohortEvents, project_cohort_events
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import cell_years, split_into_chunks
-from popproj.tables.saving import check_no_overwrite
+from popproj.store.failures import explain_failures
+from popproj.tables.file_operations import private_folder
+from popproj.tables.saving import check_no_overwrite, write_together
 from popproj.workflow.preparation import PreparedProjection
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}
@@ -51,10 +52,12 @@ def hand_over(
     if steering.stock_changes or steering.stock_controls:
         prepared.log.warn(loaded.source, "controls of the population are not handed over")
     with (
-        tempfile.TemporaryDirectory() as scratch,
-        start_workers(loaded.projection.workers, Path(scratch)) as workers,
+        write_together(folder) as partial,
+        explain_failures(folder, can_resume=False),
+        private_folder() as scratch,
+        start_workers(loaded.projection.workers, scratch) as workers,
     ):
-        job, _ = prepared.build_job(workers, Path(scratch), progress)
+        job, _ = prepared.build_job(workers, scratch, progress)
         chunks = split_into_chunks(loaded, 4 * cell_years(loaded, base))
 
         def events() -> Iterator[CohortEvents]:
@@ -63,5 +66,5 @@ def hand_over(
                 yield chunk
                 progress("Projecting", chunk.trajectories[-1], chunks[-1][-1])
 
-        target.write(job, events(), folder)
+        target.write(job, events(), partial)
     return [*prepared.log.warnings, *(warning for fit in job.fits for warning in fit_warnings(fit))]

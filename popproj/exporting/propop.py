@@ -10,7 +10,7 @@ from popproj.exporting.cohort_events import CohortEvents
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.job import ProjectionJob
 from popproj.tables.grid import key_frame
-from popproj.tables.saving import write_atomically
+from popproj.tables.saving import save_csv
 
 FILES = ("population.csv", "parameters.csv", "run.R")
 _SCRIPT = """\
@@ -56,9 +56,8 @@ def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> N
         parameters.with_columns(**{name: values.ravel() for name, values in columns.items()}),
     )
     for name, frame in zip(FILES, tables, strict=False):
-        with write_atomically(folder / name) as path:
-            frame.write_csv(path)
+        save_csv(frame, folder / name)
     mothers = np.flatnonzero(means["births"].sum(axis=(0, 1, 2)) > 0).tolist() or [15, 49]
     figures = {"first": base.years[0], "last": base.years[-1], "girls": base.sex_shares[0]}
-    with write_atomically(folder / "run.R") as path:
-        path.write_text(_SCRIPT.format(youngest=mothers[0], oldest=mothers[-1], **figures))
+    script = _SCRIPT.format(youngest=mothers[0], oldest=mothers[-1], **figures)
+    (folder / "run.R").write_text(script, encoding="utf-8")

@@ -1,8 +1,9 @@
 """Quantile tables as CSV, Parquet or Excel."""
 
+import io
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import polars as pl
 
@@ -10,7 +11,14 @@ from popproj.errors import refuse
 from popproj.store.results import Results
 from popproj.store.views import ALL_REGIONS
 from popproj.tables.result_schemas import QUANTILES
-from popproj.tables.saving import check_no_overwrite, escape_formulas, write_atomically
+from popproj.tables.saving import (
+    check_no_overwrite,
+    escape_formulas,
+    save_csv,
+    save_parquet,
+    write_atomically,
+    write_together,
+)
 
 Format = Literal["csv", "parquet", "xlsx"]
 _EXCEL_ROWS = 1_048_575
@@ -92,31 +100,43 @@ def export(
     tables["notes"] = pl.DataFrame({"note": notes})
     if form == "xlsx":
         _write_workbook(tables, workbook)
-    for name, frame in tables.items() if form != "xlsx" else ():
-        with write_atomically(paths[name]) as path:
+        return files
+    with write_together(out) as partial:
+        for name, frame in tables.items():
+            path = partial / paths[name].name
             if form == "csv":
-                escape_formulas(frame)[0].write_csv(path)
+                save_csv(escape_formulas(frame)[0], path)
             else:
-                frame.write_parquet(path)
+                save_parquet(frame, path)
     return files
 
 
 def _write_workbook(tables: dict[str, pl.DataFrame], out: Path) -> None:
-    from xlsxwriter import Workbook
+    import xlsxwriter
 
     for name, frame in tables.items():
         if frame.height > _EXCEL_ROWS:
             fault = f"{name} has {frame.height:,} rows, which is more than a sheet holds"
             raise refuse(str(out), fault, "Export it as CSV or Parquet")
     options = {"strings_to_formulas": False, "strings_to_urls": False, "constant_memory": True}
-    with write_atomically(out) as path, Workbook(path, options) as workbook:
-        bold = workbook.add_format({"bold": True})
-        for name, frame in tables.items():
-            sheet = workbook.add_worksheet(name)
-            # XlsxWriter would take text in {=braces} for a formula, whatever its options say.
-            sheet.add_write_handler(str, lambda worksheet, *cell: worksheet.write_string(*cell))
-            sheet.set_column(0, frame.width, 14)
-            sheet.freeze_panes(1, 0)
-            sheet.write_row(0, 0, frame.columns, bold)
-            for number, row in enumerate(frame.iter_rows(), start=1):
-                sheet.write_row(number, 0, row)
+    # XlsxWriter would leave a file open if it could not be finished.
+    content = io.BytesIO()
+    with write_atomically(out) as path:
+        try:
+            with xlsxwriter.Workbook(content, options) as workbook:
+                for name, frame in tables.items():
+                    _write_sheet(workbook, name, frame)
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise error.args[0] from None  # The system's own error.
+        path.write_bytes(content.getbuffer())
+
+
+def _write_sheet(workbook: Any, name: str, frame: pl.DataFrame) -> None:
+    sheet = workbook.add_worksheet(name)
+    # XlsxWriter would take text in {=braces} for a formula, whatever its options say.
+    sheet.add_write_handler(str, lambda worksheet, *cell: worksheet.write_string(*cell))
+    sheet.set_column(0, frame.width, 14)
+    sheet.freeze_panes(1, 0)
+    sheet.write_row(0, 0, frame.columns, workbook.add_format({"bold": True}))
+    for number, row in enumerate(frame.iter_rows(), start=1):
+        sheet.write_row(number, 0, row)

@@ -15,6 +15,7 @@ from popproj.forecasting.pooled_fit import PooledFit
 from popproj.numerics.arrays import ratio, sorted_quantiles
 from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
+from popproj.tables.file_operations import retry
 from popproj.tables.grid import Grid, Labels, key_frame, shape_of
 from popproj.tables.result_schemas import QUANTILES
 
@@ -80,22 +81,26 @@ class RateQuantiles:
     def __init__(self, scratch: Path, done: int = 0) -> None:
         self._folder = scratch / "rates"
         self._folder.mkdir(exist_ok=True)
-        for path in self._folder.iterdir():
+        for path in self._list_files("*"):
             if int(path.name.partition("-")[0]) > done:
-                path.unlink()
+                retry(path.unlink)
+
+    def _list_files(self, ending: str) -> list[Path]:
+        """The samples' files, without those that a file manager adds, such as Thumbs.db."""
+        return sorted(self._folder.glob(f"{'[0-9]' * 7}-{ending}"))
 
     def add(self, samples: list[RateSample]) -> None:
         for sample in samples:
             name = f"{sample.trajectories.start:07}-{sample.component}-{sample.stage}"
             if sample.trajectories.start == 1:
-                (self._folder / f"{name}.json").write_text(json.dumps(sample[:4]))
+                (self._folder / f"{name}.json").write_text(json.dumps(sample[:4]), encoding="utf-8")
             (self._folder / f"{name}.float32").write_bytes(sample.values.tobytes())
 
     def frames(self, fits: list[PooledFit]) -> Iterator[tuple[str, pl.DataFrame]]:
         """Give the quantiles as frames, each with the name of its table."""
         by_component = {fit.component: fit for fit in fits}
-        for path in sorted(self._folder.glob("*.json")):
-            component, stage, kind, labels = json.loads(path.read_text())
+        for path in self._list_files("*.json"):
+            component, stage, kind, labels = json.loads(retry(path.read_bytes))
             labels = {name: tuple(levels) for name, levels in labels.items()}
             sample = RateSample(component, stage, kind, labels, range(0), np.zeros(0, np.float32))
             if stage == PROFILES:
@@ -120,19 +125,22 @@ class RateQuantiles:
 
     def _quantiles(self, sample: RateSample) -> dict[str, Any]:
         cells = math.prod(shape_of(sample.labels))
-        paths = sorted(self._folder.glob(f"*-{sample.component}-{sample.stage}.float32"))
+        paths = self._list_files(f"{sample.component}-{sample.stage}.float32")
         blocks = []
         # A span of cells at a time, since the samples of a large country do not fit in memory.
         for start in range(0, cells, _CELLS_AT_ONCE):
             span = slice(start, start + _CELLS_AT_ONCE)
-            parts = [
-                np.memmap(path, np.float32, "r").reshape(-1, cells)[:, span].copy()
-                for path in paths
-            ]
+            parts = [_read_cells(path, cells, span) for path in paths]
             ordered = np.ascontiguousarray(np.concatenate(parts).T)
             ordered.sort()
             blocks.append(sorted_quantiles(ordered, list(QUANTILES.values())))
         return dict(zip(QUANTILES, np.hstack(blocks), strict=True))
+
+
+def _read_cells(path: Path, cells: int, span: slice) -> NDArray[np.float32]:
+    """Copy some columns of a sample. No map stays open, since Windows could not delete its file."""
+    mapped = retry(lambda: np.memmap(path, np.float32, "r"))
+    return np.array(mapped.reshape(-1, cells)[:, span])
 
 
 def _direct_estimates(events: Events, sample: RateSample) -> dict[str, pl.Series]:
