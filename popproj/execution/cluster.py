@@ -4,14 +4,16 @@ import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from popproj.errors import refuse
+from popproj.execution.cache import mend_compiled, prune_cache, tidy_cache
 from popproj.execution.code_version import core_code
-from popproj.execution.workers import Workers, worker_environment
+from popproj.execution.workers import WORKER_KILLED, Workers, worker_environment
 
 _SECONDS_TO_CONNECT, _SECONDS_FOR_A_WORKER = 15, 600
 
@@ -46,15 +48,22 @@ def _run(code: str, call: bytes, shared: Any) -> Any:
     if core_code() != code:
         remedy = "Install the same versions of popproj and its libraries on every machine"
         raise refuse("--scheduler", "a worker would compute other numbers", remedy)
+    _tidy_cache_once()
     function, task = pickle.loads(call)
     threadpool_limits(1)
     return function(task) if shared is None else function(shared, task)
 
 
+@cache
+def _tidy_cache_once() -> None:
+    mend_compiled()
+    prune_cache()
+
+
 @contextmanager
 def connect(address: str) -> Iterator[Workers]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise refuse(
             "--scheduler", "Dask is not installed", 'Install popproj as ".[dask]"'
@@ -64,10 +73,13 @@ def connect(address: str) -> Iterator[Workers]:
     except (OSError, ValueError) as error:
         fault = f"no scheduler answers at {address} ({error})"
         raise refuse("--scheduler", fault, "Start one with `dask scheduler`") from None
-    with client, threadpool_limits(1):
+    with client, threadpool_limits(1), tidy_cache():
         try:
             client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
         except TimeoutError:
             remedy = f"Start some with `dask worker {address} --nthreads 1`"
             raise refuse("--scheduler", "the scheduler has no workers", remedy) from None
-        yield _ClusterWorkers(client)
+        try:
+            yield _ClusterWorkers(client)
+        except KilledWorker:
+            raise ChildProcessError(WORKER_KILLED) from None

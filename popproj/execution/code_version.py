@@ -21,6 +21,12 @@ def core_code() -> str:
     return digest([version(name) for name in _LIBRARIES], sampler_sources())
 
 
+@cache
+def package_code() -> str:
+    """The digest of all of popproj's source, any of which may change a run's results."""
+    return digest(core_code(), sorted(_PACKAGE_ROOT.rglob("*.py")))
+
+
 def sampler_sources() -> list[Path]:
     folders = (_PACKAGE_ROOT / name for name in _SAMPLER_PACKAGES)
     return sorted(path for folder in folders for path in folder.rglob("*.py"))

@@ -6,6 +6,7 @@ the number of cores.
 
 import os
 import pickle
+import secrets
 import tempfile
 import threading
 import time
@@ -20,12 +21,16 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 import loky
 import psutil
+from loky.process_executor import TerminatedWorkerError
 from threadpoolctl import threadpool_limits
 
-from popproj.execution.cache import cache_folder
+from popproj.errors import refuse
+from popproj.execution.cache import cache_folder, compiled_folder, tidy_cache
+from popproj.tables.file_operations import private_folder, retry
 
 T = TypeVar("T")
 
+WORKER_KILLED = "a worker was killed, most likely for want of memory"
 _MAX_DEFAULT_WORKERS = 8
 _ONE_THREAD = dict.fromkeys(
     (
@@ -86,12 +91,30 @@ class _ProcessWorkers(Workers):
     def count(self) -> int:
         return self._count
 
-    def share(self, value: Any) -> Path:
+    def share(self, value: Any) -> "_Pickled":
         return _save(value, self._scratch)
 
     def _submit(self, function: Callable[..., Any], task: Any, shared: Any) -> Any:
         call = function if shared is None else partial(_call_with, function, shared)
         return _FutureFile(self._executor.submit(_run_to_file, call, task, self._scratch))
+
+
+class _Pickled(NamedTuple):
+    """A value in a file that starts with a secret `token`.
+
+    Whoever can write to the output folder could put another folder in place of the private one, but
+    could not know the token.
+    """
+
+    path: Path
+    token: bytes
+
+    def load(self) -> Any:
+        with retry(lambda: self.path.open("rb")) as file:
+            if file.read(len(self.token)) != self.token:
+                fault = "another program has replaced this file"
+                raise refuse(str(self.path), fault, "Run again in a folder of your own")
+            return pickle.load(file)
 
 
 class _FutureFile(NamedTuple):
@@ -100,24 +123,27 @@ class _FutureFile(NamedTuple):
     A pipe takes three times as long as a file to pass on a chunk's arrays.
     """
 
-    path: Future[Path]
+    future: Future[_Pickled]
 
     def result(self) -> Any:
-        path = self.path.result()
-        with path.open("rb") as file:
-            result = pickle.load(file)
-        path.unlink()
+        pickled = self.future.result()
+        result = pickled.load()
+        # A file that a virus scanner holds goes later, with its folder.
+        with suppress(OSError):
+            pickled.path.unlink()
         return result
 
 
-def _run_to_file(function: Callable[[Any], Any], task: Any, scratch: Path) -> Path:
+def _run_to_file(function: Callable[[Any], Any], task: Any, scratch: Path) -> _Pickled:
     return _save(function(task), scratch)
 
 
-def _save(value: Any, scratch: Path) -> Path:
+def _save(value: Any, scratch: Path) -> _Pickled:
+    token = secrets.token_bytes(16)
     with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as file:
+        file.write(token)
         cloudpickle.dump(value, file, protocol=5)
-    return Path(file.name)
+    return _Pickled(Path(file.name), token)
 
 
 def worker_count(wanted: int | None) -> int:
@@ -131,7 +157,7 @@ def start_workers(wanted: int | None, scratch: Path) -> Iterator[Workers]:
     Workers unpickle what is shared with them, so it goes in a private folder in `scratch`.
     """
     count = worker_count(wanted)
-    with threadpool_limits(1), tempfile.TemporaryDirectory(dir=scratch) as private:
+    with threadpool_limits(1), tidy_cache(), private_folder(scratch) as private:
         if not count:
             yield Workers()
             return
@@ -139,7 +165,9 @@ def start_workers(wanted: int | None, scratch: Path) -> Iterator[Workers]:
             count, env=worker_environment(), initializer=_exit_with_parent, initargs=(os.getpid(),)
         )
         try:
-            yield _ProcessWorkers(executor, count, Path(private))
+            yield _ProcessWorkers(executor, count, private)
+        except TerminatedWorkerError:
+            raise ChildProcessError(WORKER_KILLED) from None
         finally:
             executor.shutdown(kill_workers=True)
 
@@ -171,14 +199,14 @@ def worker_environment() -> dict[str, str]:
             cache = cache_folder()
             cache.mkdir(parents=True, exist_ok=True)
             if os.access(cache, os.W_OK):
-                environment["JAX_COMPILATION_CACHE_DIR"] = str(cache / "compiled")
+                environment["JAX_COMPILATION_CACHE_DIR"] = str(compiled_folder())
     return {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3"} | environment
 
 
-def _call_with(function: Callable[[Any, Any], T], path: Path, task: Any) -> T:
-    return function(_load(path), task)
+def _call_with(function: Callable[[Any, Any], T], shared: _Pickled, task: Any) -> T:
+    return function(_load_once(shared), task)
 
 
 @lru_cache(maxsize=1)
-def _load(path: Path) -> Any:
-    return pickle.loads(path.read_bytes())
+def _load_once(shared: _Pickled) -> Any:
+    return shared.load()

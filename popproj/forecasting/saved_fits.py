@@ -4,17 +4,16 @@ import inspect
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
-from popproj.execution.cache import cache_folder
+from popproj.execution.cache import fits_folder, prune_cache
 from popproj.execution.code_version import core_code
 from popproj.inputs.loading import ModelSpec
 from popproj.numerics.sampling import Sampling
-from popproj.store.digests import digest
+from popproj.store.digests import digest, digest_any
 from popproj.store.fits import FitCache
-
-_CACHE_BYTES = 3e9
 
 
 def fit_cache_for(
@@ -39,18 +38,21 @@ def fit_cache_for(
         return None
     wanted = config.sampling.saved_fits
     if wanted is True:
-        return FitCache(cache_folder() / "fits", scope, _CACHE_BYTES)
-    return FitCache(wanted.resolve() if wanted else scratch / "fits", scope)
+        return FitCache(fits_folder(), scope, is_optional=True, prune=prune_cache)
+    if wanted is False:
+        return FitCache(scratch / "fits", scope, is_optional=True)
+    return FitCache(wanted.resolve(), scope)
 
 
 def model_code(spec: ModelSpec) -> str:
     """The digest of a model's code. One under development changes more often than its version."""
-    kind = type(spec.forecaster)
-    methods = [member for member in vars(kind).values() if inspect.isfunction(member)]
-    source = getattr(sys.modules.get(kind.__module__), "__file__", None)
-    return digest(
-        kind.__qualname__,
-        spec.package,
-        [method.__code__ for method in methods if not method.__name__.startswith("__")],
-        source and Path(source),
-    )
+    return digest(spec.package, [_class_code(kind) for kind in type(spec.forecaster).__mro__])
+
+
+def _class_code(kind: type) -> list[Any]:
+    members = {name: member for name, member in vars(kind).items() if not name.startswith("__")}
+    methods = [member.__code__ for member in members.values() if inspect.isfunction(member)]
+    if source := getattr(sys.modules.get(kind.__module__), "__file__", None):
+        return [kind.__qualname__, methods, Path(source)]
+    # A class from a notebook has no file in which its constants could be seen to change.
+    return [kind.__qualname__, digest_any(members)]

@@ -10,9 +10,11 @@ import psutil
 from popproj.config.sections import Config
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import refuse
+from popproj.execution.memory import imposed_memory_limit
 from popproj.execution.workers import worker_count
 from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES
 from popproj.inputs.loading import Inputs
+from popproj.tables.saving import writing_to
 
 _GB = 1e9
 # Measured, and rounded up: see benchmarks/production.py.
@@ -87,10 +89,13 @@ def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: fl
     `written` is the gigabytes that an unfinished run already holds.
     """
     config, wanted = inputs.config, estimate_resources(inputs, base)
-    existing = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
-    free = shutil.disk_usage(existing).free / _GB + written
+    with writing_to(folder):
+        places = (folder.resolve(), *folder.resolve().parents)
+        existing = next((path for path in places if path.exists()), folder)
+        free = shutil.disk_usage(existing).free / _GB + written
+    imposed = imposed_memory_limit() / _GB
     limits = {
-        "memory": config.limits.memory_gb or psutil.virtual_memory().total / _GB,
+        "memory": min(config.limits.memory_gb or psutil.virtual_memory().total / _GB, imposed),
         "disk": min(config.limits.disk_gb or free, free),
     }
     for resource, limit in limits.items():
@@ -103,9 +108,10 @@ def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: fl
             size = getattr(wanted, resource)
             fault = f"the run needs about {size:.3g} GB of {resource}, and has {limit:.3g}"
             remedy = f"Set {', or '.join(fitting)}" if fitting else "Give fewer regions or years"
-            raise refuse(
-                f"{config.source} [limits]", fault, f"{remedy}; or allow more by {resource}_gb"
-            )
+            more = f"allow more by {resource}_gb"
+            if (resource, limit) == ("memory", imposed):
+                more = "give the container or the SLURM job more memory"
+            raise refuse(f"{config.source} [limits]", fault, f"{remedy}; or {more}")
 
 
 def _smaller_settings(

@@ -1,36 +1,42 @@
-"""Saves fits as NumPy archives, each named by the digest of everything that it depends on."""
+"""Saves fits as NumPy archives, each named by the digest of everything that it depends on.
 
+An archive's comment, which ends the file, is the SHA-256 of its name and of all bytes before it.
+"""
+
+import hashlib
 import os
-import tempfile
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from popproj.errors import refuse
+from popproj.errors import InputError, refuse
 from popproj.numerics.sampling import Arrays
 from popproj.store.digests import digest
+from popproj.tables.saving import write_atomically
 
 FIT_FORMAT = 1
 _FORMAT_KEY = "popproj_format"
+_CHECKSUM_BYTES, _BLOCK_BYTES = 64, 2**20
 
 
 @dataclass
 class FitCache:
     """A folder of saved fits, as seen by one model.
 
-    `scope` is the digest of the model, its options, its tables and the versions. With `max_bytes`,
-    the least recently used fits are deleted to stay within that size, and a failure to save is not
-    an error. `used` maps the key of each requested fit to whether it was already saved.
+    `scope` is the digest of the model, its options, its tables and the versions. If saving
+    `is_optional`, a failure to save is not an error. `prune` makes room after each save.
+    `used` maps the key of each requested fit to whether it was already saved.
     """
 
     folder: Path
     scope: str
-    max_bytes: float | None = None
+    is_optional: bool = False
+    prune: Callable[[], None] | None = None
     used: dict[str, bool] = field(default_factory=dict)
 
     def keep(self, compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
@@ -49,51 +55,50 @@ class FitCache:
         if arrays is None:
             arrays = {name: np.array(values, order="C") for name, values in compute().items()}
             try:
-                self._save(path, arrays)
-            except OSError as error:
-                if self.max_bytes is None:
-                    fault = f"a fit cannot be saved here ({error.strerror})"
-                    raise refuse(
-                        str(self.folder), fault, "Set saved_fits to another folder"
-                    ) from None
+                _save(path, arrays)
+            except InputError as error:
+                # Another run may have saved the same fit, and have it open.
+                if not self.is_optional and _load(path) is None:
+                    fault = f"a fit cannot be saved here: {error.problems[0].fault}"
+                    remedy = "Set saved_fits to another folder"
+                    raise refuse(str(self.folder), fault, remedy) from None
+            if self.prune:
+                self.prune()
         return arrays
 
-    def _save(self, path: Path, arrays: Arrays) -> None:
-        """Write to a temporary file and rename it, so that no reader sees part of a fit."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        handle, name = tempfile.mkstemp(dir=self.folder, suffix=".partial")
-        try:
-            with os.fdopen(handle, "wb") as file:
-                np.savez(file, allow_pickle=False, **arrays, **{_FORMAT_KEY: np.array(FIT_FORMAT)})
-            Path(name).replace(path)
-        finally:
-            Path(name).unlink(missing_ok=True)
-        if self.max_bytes is not None:
-            _prune(self.folder, self.max_bytes)
+
+def _save(path: Path, arrays: Arrays) -> None:
+    with write_atomically(path) as partial, partial.open("w+b") as file:
+        np.savez(file, allow_pickle=False, **arrays, **{_FORMAT_KEY: np.array(FIT_FORMAT)})
+        with zipfile.ZipFile(file, "a") as archive:
+            archive.comment = bytes(_CHECKSUM_BYTES)
+        file.write(_checksum(file, path.name))
 
 
 def _load(path: Path) -> Arrays | None:
     """Load a fit and mark it as recently used.
 
-    Returns None if it is absent, has another format, or fails its checksums.
+    Returns None if it is absent, fails its checksum or has another format.
     """
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        with path.open("rb") as file:
+            # The archive's own checksums leave out its directory, and are tested too late.
+            if _checksum(file, path.name) != file.read():
+                return None
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+    except (OSError, ValueError):
         return None
     with suppress(OSError):
-        path.touch()
+        os.utime(path)
     return arrays if arrays.pop(_FORMAT_KEY, None) == FIT_FORMAT else None
 
 
-def _prune(folder: Path, max_bytes: float) -> None:
-    """Delete the least recently used files beyond `max_bytes`. The newest is always kept."""
-    files = [
-        (path.stat(), path) for pattern in ("*.npz", "*.partial") for path in folder.glob(pattern)
-    ]
-    newer_bytes = 0
-    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-        if newer_bytes and newer_bytes + status.st_size > max_bytes:
-            path.unlink(missing_ok=True)
-        newer_bytes += status.st_size
+def _checksum(file: BinaryIO, name: str) -> bytes:
+    """Compute a file's checksum, and leave its position where that is stored."""
+    hasher, size = hashlib.sha256(name.encode()), file.seek(0, os.SEEK_END) - _CHECKSUM_BYTES
+    file.seek(0)
+    for start in range(0, size, _BLOCK_BYTES):
+        hasher.update(file.read(min(_BLOCK_BYTES, size - start)))
+    return hasher.hexdigest().encode()
