@@ -3,6 +3,7 @@
 Each command imports what it needs when it is called, to keep --help quick.
 """
 
+import io
 import signal
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ from popproj.cli.options import (
     EndYear,
     Out,
     Overwrite,
+    Resume,
     Seed,
     Settings,
     Trajectories,
@@ -59,6 +61,7 @@ def demo(
     trajectories: Trajectories = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Project a synthetic country, and write its inputs out as a template."""
     from popproj.cli import display
@@ -66,7 +69,9 @@ def demo(
     display.note("The demo country is synthetic: its data are drawn from known rates.")
     overrides = parse_overrides(settings, trajectories=trajectories)
     with display.progress_bars() as progress:
-        results = popproj.demo(out, overrides=overrides, overwrite=overwrite, progress=progress)
+        results = popproj.demo(
+            out, overrides=overrides, overwrite=overwrite, progress=progress, resume=resume
+        )
     display.show_run_summary(results, "Synthetic country")
     display.note(f"To use your own data, copy {out / 'projection.toml'} and the tables beside it.")
 
@@ -89,7 +94,7 @@ def run(
     seed: Seed = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Take up a stopped run.")] = False,
+    resume: Resume = False,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")
     ] = None,
@@ -127,6 +132,7 @@ def fit(
     seed: Seed = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Fit and forecast one component alone."""
     from popproj.cli import display
@@ -136,7 +142,13 @@ def fit(
     )
     with display.progress_bars() as progress:
         results = popproj.fit(
-            config, component, out, overrides=overrides, overwrite=overwrite, progress=progress
+            config,
+            component,
+            out,
+            overrides=overrides,
+            overwrite=overwrite,
+            progress=progress,
+            resume=resume,
         )
     display.show_fit_summary(results)
 
@@ -157,6 +169,7 @@ def backtest(
     seed: Seed = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Forecast from earlier base years, and score the years that were held out."""
     from popproj.cli import display
@@ -174,6 +187,7 @@ def backtest(
             overrides=parse_overrides(settings, trajectories=trajectories, seed=seed),
             overwrite=overwrite,
             progress=progress,
+            resume=resume,
         )
     display.show_backtest_summary(results)
 
@@ -224,6 +238,7 @@ def import_table(
         typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as filter.unit=Number."),
     ] = None,
     keep_totals: Annotated[bool, typer.Option("--keep-totals", help="Keep their rows.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Turn an office's export into a long table with our column names."""
     from popproj.cli import answers, display
@@ -239,9 +254,9 @@ def import_table(
     result = popproj.import_table(file, keep_totals=keep_totals, **options)
     display.show_import(result)
     if out:
-        answers.write(result.table, out)
+        answers.write(result.table, out, overwrite)
     else:
-        answers.write_csv(result.table, None)
+        answers.write_csv(result.table, None, overwrite)
 
 
 @app.command()
@@ -271,6 +286,10 @@ def main() -> None:
     """Run the command line. Invalid input is reported without a traceback, with exit code 2."""
     # SIGTERM becomes an exception, which stops the workers and removes unfinished files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A name that the console's encoding lacks is shown with escapes. Files are always in UTF-8.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="popproj")
     except InputError as error:

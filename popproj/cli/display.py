@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeE
 from rich.table import Table
 
 from popproj.errors import InputError, listing
-from popproj.store.layout import CAVEATS, REPORT_NAME
+from popproj.store.layout import CAVEATS, REPORT_NAME, SUMMARY_NAME
 
 if TYPE_CHECKING:
     from popproj.reading.importing import ImportedTable
@@ -106,13 +106,18 @@ def _print_table(
     title: str = "",
 ) -> None:
     table = Table(title=title or None, title_justify="left", box=box.SIMPLE_HEAD, show_edge=False)
+    console = _make_console()
+
+    def escape(text: str) -> str:
+        # Here and not in the stream, so that the columns stay aligned.
+        encoded = _escape_controls(text).encode(console.encoding, "backslashreplace")
+        return encoded.decode(console.encoding)
+
     for header, is_number in zip(headers, is_numeric, strict=True):
-        table.add_column(
-            _escape_controls(header), justify="right" if is_number else "left", overflow="fold"
-        )
+        table.add_column(escape(header), justify="right" if is_number else "left", overflow="fold")
     for row in rows:
-        table.add_row(*map(_escape_controls, row))
-    _make_console().print(table)
+        table.add_row(*map(escape, row))
+    console.print(table)
 
 
 def _format_cell(value: Any) -> str:
@@ -210,13 +215,13 @@ def show_fit_summary(results: "Results") -> None:
 
 
 def show_backtest_summary(results: "Results") -> None:
-    from popproj.evaluation.summary import FILE_NAME, score_table
+    from popproj.evaluation.summary import score_table
 
     show_frame(
         score_table(results, where="level <> 'age'"), _mark_if_approximate("Scores", results)
     )
     _show_warnings_and_paths(results)
-    note(f"Scores by origin and horizon are in {results.path.with_name(FILE_NAME)}")
+    note(f"Scores by origin and horizon are in {results.path.with_name(SUMMARY_NAME)}")
 
 
 def show_nowcast_summary(results: "Results") -> None:
@@ -240,8 +245,10 @@ def show_nowcast_summary(results: "Results") -> None:
 
 
 def _show_warnings_and_paths(results: "Results") -> None:
+    from popproj.store.destination import is_generated
+
     for warning in results.warnings:
         warn(warning)
     note(f"The results are in {results.path}")
-    if (report := results.path.with_name(REPORT_NAME)).exists():
+    if is_generated(report := results.path.with_name(REPORT_NAME), REPORT_NAME):
         note(f"The report is {report}")

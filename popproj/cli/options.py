@@ -10,7 +10,8 @@ from popproj.errors import refuse
 
 ConfigFile = Annotated[Path, typer.Argument(help="The configuration, a TOML file.")]
 Out = Annotated[Path, typer.Option(help="The folder for results.duckdb.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results there.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier files there.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Take up the work where it stopped.")]
 BaseYear = Annotated[int | None, typer.Option(help="The year of the starting population.")]
 EndYear = Annotated[int | None, typer.Option(help="The year of the last population.")]
 Trajectories = Annotated[int | None, typer.Option(help="How many futures to draw.")]
@@ -23,6 +24,11 @@ Settings = Annotated[
 ]
 
 
+def decode_argument(text: str) -> str:
+    """Take as UTF-8 the bytes of an argument that the locale could not decode."""
+    return text.encode(errors="surrogateescape").decode(errors="replace")
+
+
 def parse_overrides(settings: list[str] | None, **flags: int | None) -> dict[str, Any]:
     """Turn `--set KEY=VALUE` options and flags into overrides of the configuration.
 
@@ -31,7 +37,7 @@ def parse_overrides(settings: list[str] | None, **flags: int | None) -> dict[str
     """
     overrides: dict[str, Any] = {}
     for setting in settings or []:
-        key, equals, text = (part.strip() for part in setting.partition("="))
+        key, equals, text = (part.strip() for part in decode_argument(setting).partition("="))
         if not (key and equals):
             raise refuse("--set", f"{setting!r} is not KEY=VALUE", "Write --set projection.seed=2")
         try:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 import popproj
-from popproj.cli.options import parse_overrides
+from popproj.cli.options import Overwrite, decode_argument, parse_overrides
 from popproj.errors import refuse
 
 app = typer.Typer()
@@ -29,6 +29,7 @@ def sql(
         Format | None, typer.Option("--format", help="By default a table, or what --out ends with.")
     ] = None,
     out: Annotated[Path | None, typer.Option(help="A file for the answer.")] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Query the results, as a table, CSV or Parquet."""
     from popproj.cli import answers, display
@@ -42,14 +43,14 @@ def sql(
     results = popproj.Results(folder)
     if out is not None and out.resolve() == results.path:
         raise refuse(str(out), "the answer would replace the results", "Choose another file")
-    answer = results.sql(query)
+    answer = results.sql(decode_argument(query))
     display.show_caveats(results)
     if form is Format.TABLE:
         display.show_frame(answer)
     elif form is Format.CSV:
-        answers.write_csv(answer, out)
+        answers.write_csv(answer, out, overwrite)
     elif out is not None:
-        answers.write_parquet(answer, out)
+        answers.write_parquet(answer, out, overwrite)
 
 
 @app.command()
@@ -66,7 +67,7 @@ def export(
         float | None, typer.Option("--round", help="Round counts to a multiple of this.")
     ] = None,
     trajectories: Annotated[int | None, typer.Option(help="How many, for another system.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files there.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write quantiles as CSV, Parquet or Excel, or the inputs of bayesPop or propop."""
     from popproj.cli import display
@@ -93,6 +94,7 @@ def report(
     folder: Annotated[Path, typer.Argument(help="The folder of finished results.")],
     out: Annotated[Path | None, typer.Option(help="By default DIR/report.html.")] = None,
     backtest: Annotated[Path | None, typer.Option(help="The folder of a backtest to show.")] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write one HTML file of findings and charts, which works offline."""
     from popproj.cli import display
@@ -100,4 +102,4 @@ def report(
 
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise refuse("--out", f"{out.name} is not an HTML file", "End its name with .html")
-    display.note(f"Wrote {write_report(folder, out, backtest=backtest)}")
+    display.note(f"Wrote {write_report(folder, out, backtest=backtest, overwrite=overwrite)}")

@@ -33,9 +33,10 @@ from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.steering.loading import Steering
+from popproj.store.layout import SUMMARY_NAME
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
-from popproj.store.writing import open_writer
+from popproj.store.writing import finish_job, open_writer
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
 from popproj.workflow.provenance import Provenance, history_frames
@@ -58,12 +59,13 @@ def backtest(
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    resume: bool = False,
 ) -> Results:
     """Forecast from each origin as the base year, and score up to `horizon` years after it.
 
     `models` are compared with the configured model and the baselines. Each is either a model's
     name, which applies to every component that has such a model, or `COMPONENT=NAME`. `models` may
-    instead map labels to overrides of the configuration.
+    instead map labels to overrides of the configuration. `resume` takes up a stopped backtest.
     """
     progress = progress or quiet
     loaded = load_config(config, overrides)
@@ -115,28 +117,33 @@ def backtest(
         warnings.append(
             "Scenarios, nowcasts, drivers and controls may know the future, so are left out."
         )
-    with open_writer(Path(out), ("held_out", "history", "run"), overwrite) as writer:
-        with start_workers(settings.workers, writer.scratch) as workers:
-            scorer = _Scorer(all_inputs.history, targets, workers, writer.scratch, warnings)
-            for done, case in enumerate(cases):
-                progress("Backtesting", done, len(cases))
-                for frame in scorer.score_case(case):
-                    writer.append("held_out", frame)
-        for frame in history_frames(all_inputs):
-            writer.append("history", frame)
-        record = {"origins": sorted(set(origins)), "horizon": horizon, "component": component}
-        record |= {"models": variants}
-        inputs = replace(all_inputs, config=loaded)
-        writer.append(
-            "run",
-            Provenance.of(
-                inputs, "backtest", ValidationLog(warnings=warnings), backtest=record
-            ).row(),
-        )
-        writer.add_views(SCORE_VIEWS)
-    progress("Backtesting", len(cases), len(cases))
-    write_summary(Results(out))
-    return Results(out)
+    record = {"origins": sorted(set(origins)), "horizon": horizon, "component": component}
+    provenance = Provenance.of(
+        replace(all_inputs, config=loaded),
+        "backtest",
+        ValidationLog(warnings=warnings),
+        backtest=record | {"models": variants},
+    ).including(case.inputs for case in cases)
+    folder, job, companions = Path(out), provenance.job, (SUMMARY_NAME,)
+    if not (resume and finish_job(folder, overwrite, job, companions)):
+        tables = ("held_out", "history", "run")
+        with open_writer(
+            folder, tables, overwrite, job=job, resume=resume, companions=companions
+        ) as writer:
+            with start_workers(settings.workers, writer.scratch) as workers:
+                scorer = _Scorer(all_inputs.history, targets, workers, writer.scratch, warnings)
+                for done, case in enumerate(cases):
+                    progress("Backtesting", done, len(cases))
+                    for frame in scorer.score_case(case):
+                        writer.append("held_out", frame)
+            for frame in history_frames(all_inputs):
+                writer.append("history", frame)
+            writer.append("run", provenance.row())
+            writer.add_views(SCORE_VIEWS)
+        progress("Backtesting", len(cases), len(cases))
+    results = Results(out)
+    write_summary(results, overwrite)
+    return results
 
 
 def _keep_all_years(config: Config) -> Config:

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from popproj.store.destination import check_replaceable
+from popproj.store.layout import SUMMARY_NAME
 from popproj.store.results import Results
+from popproj.tables.saving import write_atomically
 
-FILE_NAME = "summary.md"
 _MEASURES = """
     round(100 * wape, 2) AS "error, %", round(100 * mape, 2) AS "MAPE, %", round(mase, 2) AS "MASE",
     round(100 * bias, 2) AS "bias, %", round(crps, 3) AS "CRPS",
@@ -32,7 +34,9 @@ def score_table(results: Results, by: str | None = None, where: str = "true") ->
     )
 
 
-def write_summary(results: Results) -> None:
+def write_summary(results: Results, overwrite: bool) -> None:
+    out = results.path.with_name(SUMMARY_NAME)
+    check_replaceable(out, SUMMARY_NAME, overwrite)
     lines = [
         "# Backtest",
         "",
@@ -46,7 +50,8 @@ def write_summary(results: Results) -> None:
         ("By horizon", score_table(results, "horizon", "level IN ('cell', 'total')")),
     ):
         lines += ["", f"## {title}", "", *_to_markdown(frame)]
-    results.path.with_name(FILE_NAME).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    with write_atomically(out) as path:
+        path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def _to_markdown(frame: pl.DataFrame) -> Iterator[str]:

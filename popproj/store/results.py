@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import duckdb
 import polars as pl
@@ -12,6 +14,7 @@ import polars as pl
 from popproj.errors import refuse
 from popproj.store.layout import FILE_NAME, FORMAT_VERSION
 from popproj.store.views import FORMAT_1_VIEWS
+from popproj.tables.duckdb_files import connect_read_only
 
 _SUMMARY = """
 WITH stocks AS (
@@ -42,27 +45,34 @@ FROM figures GROUP BY place, measure, region, year ORDER BY place, measure, regi
 class Results:
     """The results of a finished command, which can be queried in SQL.
 
-    The file is opened, read-only, for each query. `record` is the single row of the table `run`.
+    The file is opened, read-only, for each query. If a later command replaces it, every answer is
+    from the new file, and a warning says so.
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         path = Path(folder)
-        self.path = (path if path.is_file() else path / FILE_NAME).resolve()
-        if not self.path.is_file():
-            raise refuse(
-                str(folder), f"there is no {FILE_NAME}", "Give the --out folder of a finished run"
-            )
         try:
-            with duckdb.connect(self.path, read_only=True) as connection:
-                self.record = connection.sql("SELECT * FROM run").pl().row(0, named=True)
-        except duckdb.Error as error:
-            fault = f"it cannot be opened as popproj results ({str(error).splitlines()[0]})"
-            raise refuse(str(self.path), fault, "Close any program that is writing to it") from None
-        if (version := self.record["format_version"]) > FORMAT_VERSION:
-            raise refuse(str(self.path), f"its format {version} is too new", "Upgrade popproj")
+            self.path = (path if path.is_file() else path / FILE_NAME).resolve()
+            self._stamp = _stamp_of(self.path)
+        except OSError as error:
+            fault = f"there is no {FILE_NAME} to read ({error.strerror})"
+            raise refuse(str(folder), fault, "Give the --out folder of a finished run") from None
+        self._record = _read_record(self.path)
 
     def __repr__(self) -> str:
         return f"Results({str(self.path.parent)!r})"
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The single row of the table `run`."""
+        with suppress(OSError):
+            if (stamp := _stamp_of(self.path)) != self._stamp:
+                earlier_job = self._record.get("job")
+                self._stamp, self._record = stamp, _read_record(self.path)
+                if self._record.get("job") != earlier_job:
+                    message = f"{self.path} has been replaced, and this answer is from the new one"
+                    warn(message, stacklevel=3)
+        return self._record
 
     @property
     def warnings(self) -> list[str]:
@@ -85,10 +95,10 @@ class Results:
 
         `parameters` fill the query's `?` or `$name` placeholders.
         """
+        record = self.record
         try:
-            with duckdb.connect(self.path, read_only=True) as connection:
-                connection.execute("SET enable_progress_bar = false")
-                if (self.record["format_version"], self.record["command"]) == (1, "run"):
+            with connect_read_only(self.path) as connection:
+                if (record["format_version"], record["command"]) == (1, "run"):
                     for view in FORMAT_1_VIEWS:
                         connection.execute(view.statement(temporary=True))
                 answer = connection.sql(query, params=parameters)
@@ -109,3 +119,23 @@ class Results:
         return self.sql(
             _SUMMARY, {"base_year": base, "middle_year": middle, "end_year": end, "step": step}
         )
+
+
+def _stamp_of(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    try:
+        with connect_read_only(path) as connection:
+            rows = connection.sql("SELECT * FROM run").pl()
+    except duckdb.Error as error:
+        fault = f"it cannot be opened as popproj results ({str(error).splitlines()[0]})"
+        raise refuse(str(path), fault, "Close any program that is writing to it") from None
+    if rows.is_empty():
+        raise refuse(str(path), "these results are unfinished", "Finish the run with --resume")
+    record: dict[str, Any] = rows.row(0, named=True)
+    if (version := record["format_version"]) > FORMAT_VERSION:
+        raise refuse(str(path), f"its format {version} is too new", "Upgrade popproj")
+    return record

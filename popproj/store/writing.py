@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +12,24 @@ import numpy as np
 import pandera.polars as pa
 import polars as pl
 
+from popproj.errors import InputError
 from popproj.numerics.arrays import Floats
-from popproj.store.folder import open_scratch_folder
-from popproj.store.layout import FILE_NAME, REPORT_NAME
+from popproj.store.destination import log_of
+from popproj.store.failures import explain_failures
+from popproj.store.folder import (
+    PARTIAL_NAME,
+    UNFINISHED,
+    clear_scratch,
+    lock_folder,
+    open_scratch_folder,
+    put_in_place,
+    unfinished_job,
+)
+from popproj.store.layout import FILE_NAME
+from popproj.store.results import Results
 from popproj.store.views import BY_SCENARIO, View
+from popproj.tables.duckdb_files import duckdb_name, open_when_free
+from popproj.tables.file_operations import retry
 from popproj.tables.grid import Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
 
@@ -30,6 +45,7 @@ _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
 # DuckDB writes a whole row group straight to its file; less than that goes through its log too.
 _ROWS_PER_FLUSH = 3_000_000
 _SECONDS_BETWEEN_COMMITS = 2
+_DAMAGE = ("not a valid DuckDB", "Could not read enough bytes", "Corrupt database")
 
 
 class ResultBlock(NamedTuple):
@@ -262,15 +278,21 @@ def open_writer(
     is_whole: bool = False,
     job: str | None = None,
     resume: bool = False,
+    companions: tuple[str, ...] = (),
 ) -> Iterator[Writer]:
     """Yield a `Writer`, and put its file in place once the `with` block succeeds.
 
     If the block fails, any earlier results are left as they were. With `resume`, writing goes on
-    from the last commit of the same `job`.
+    from the last commit of the same `job`. `companions` are the names of the files that the caller
+    will write beside the results.
     """
-    with open_scratch_folder(folder, overwrite, job, resume) as scratch:
-        path = scratch / "partial.duckdb"
-        connection = _open_database(path)
+    with open_scratch_folder(folder, overwrite, job, resume, companions) as scratch:
+        path = scratch / PARTIAL_NAME
+        # A run that is killed at its very start leaves a file with no record of progress.
+        if "_progress" not in _list_tables(path):
+            for leftover in (path, log_of(path)):
+                retry(partial(leftover.unlink, missing_ok=True))
+        connection = _connect(path)
         try:
             connection.execute("SET enable_progress_bar = false")
             writer = Writer(connection, scratch)
@@ -281,25 +303,48 @@ def open_writer(
         finally:
             with suppress(duckdb.Error):
                 connection.close()
-        # A report of earlier results must not stand beside these.
-        if (folder / FILE_NAME).exists():
-            (folder / REPORT_NAME).unlink(missing_ok=True)
-        path.replace(folder / FILE_NAME)
+        # If someone has deleted the file meanwhile, the old results must not pass for the new.
+        path.stat()
 
 
-def _open_database(path: Path) -> duckdb.DuckDBPyConnection:
-    """Open the unfinished file, or start a new one if it has no record of progress.
+def finish_job(folder: Path, overwrite: bool, job: str, companions: tuple[str, ...] = ()) -> bool:
+    """Put a job's results in place if they are complete. Returns whether they are there now."""
+    earlier_job, path = unfinished_job(folder), folder / UNFINISHED / PARTIAL_NAME
+    if earlier_job == job:
+        with lock_folder(folder), explain_failures(folder, can_resume=True):
+            if unfinished_job(folder) != job:
+                return False
+            if not path.exists():
+                is_in_place = _holds_job(folder, job)
+            # The last commit fills `run` and drops `_progress`.
+            elif is_in_place := _list_tables(path) & {"run", "_progress"} == {"run"}:
+                put_in_place(folder, overwrite, companions, can_resume=True)
+            if is_in_place:
+                clear_scratch(folder)
+            return is_in_place
+    return earlier_job is None and _holds_job(folder, job)
 
-    A run that is killed at its very start or end leaves a file without that record.
-    """
-    if path.exists():
-        with (
-            suppress(duckdb.CatalogException, duckdb.IOException),
-            duckdb.connect(path, config=_SETTINGS) as earlier,
-        ):
-            earlier.sql("SELECT done FROM _progress").fetchall()
-            return duckdb.connect(path, config=_SETTINGS)
-    for leftover in path.parent.glob(f"{path.name}*"):
-        if leftover.is_file():
-            leftover.unlink()
-    return duckdb.connect(path, config=_SETTINGS)
+
+def _holds_job(folder: Path, job: str) -> bool:
+    with suppress(InputError):
+        return Results(folder / FILE_NAME).record.get("job") == job
+    return False
+
+
+def _connect(path: Path) -> duckdb.DuckDBPyConnection:
+    return open_when_free(lambda: duckdb.connect(duckdb_name(path), config=_SETTINGS))
+
+
+def _list_tables(path: Path) -> set[str]:
+    """The tables of an unfinished file, whose log is merged into it. A damaged file has none."""
+    if not path.exists():
+        return set()
+    try:
+        with _connect(path) as connection:
+            connection.execute("CHECKPOINT")
+            return {name for (name,) in connection.sql("SHOW TABLES").fetchall()}
+    except duckdb.Error as error:
+        # A file that is only out of reach for now must not be taken for a lost one.
+        if any(phrase in str(error) for phrase in _DAMAGE):
+            return set()
+        raise

@@ -7,9 +7,10 @@ from typing import Any
 
 from popproj.errors import refuse
 from popproj.execution.progress import Progress
-from popproj.store.folder import check_destination
+from popproj.store.destination import check_destination
 from popproj.store.results import Results
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
+from popproj.tables.saving import write_together, writing_to
 from popproj.workflow.run import run
 
 _CONFIG = f"""\
@@ -52,28 +53,29 @@ def demo(
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    resume: bool = False,
 ) -> Results:
     """Project a synthetic country. Its tables and `projection.toml` are written to `out` too."""
     folder = Path(out)
-    check_destination(folder, overwrite)
+    check_destination(folder, overwrite or resume)
     files = {f"{name}.csv": table.write_csv() for name, table in synthetic_country().tables.items()}
     files["projection.toml"] = _CONFIG
-    try:
+    with writing_to(folder):
+        absent = [name for name in files if not (folder / name).exists()]
         for name, text in files.items():
             # The template invites editing, so --overwrite covers the results alone.
-            if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
+            if name not in absent and (folder / name).read_bytes() != text.encode():
                 fault = "the demo would replace this file, which differs from its own"
                 raise refuse(str(folder / name), fault, "Choose another folder with --out")
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
-            (folder / name).write_bytes(text.encode())
-    except OSError as error:
-        fault = f"the demo cannot be written here ({error.strerror})"
-        raise refuse(str(folder), fault, "Choose another folder with --out") from None
+    if absent:
+        with write_together(folder) as partial:
+            for name in absent:
+                (partial / name).write_bytes(files[name].encode())
     return run(
         folder / "projection.toml",
         folder,
         overrides=overrides,
         overwrite=overwrite,
         progress=progress,
+        resume=resume,
     )

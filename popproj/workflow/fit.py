@@ -17,7 +17,7 @@ from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import split_into_chunks
 from popproj.store import views
 from popproj.store.results import Results
-from popproj.store.writing import ResultBlock, open_writer
+from popproj.store.writing import ResultBlock, finish_job, open_writer
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, store_fits
 
@@ -30,21 +30,34 @@ def fit(
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    resume: bool = False,
 ) -> Results:
-    """Fit and forecast one component alone, and store its rates and predicted counts."""
+    """Fit and forecast one component alone, and store its rates and predicted counts.
+
+    `resume` takes up a fit that was stopped.
+    """
     progress, tables = progress or quiet, ("predicted_counts", "indicators")
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
     provenance = Provenance.of(inputs, "fit", ValidationLog(warnings=list(inputs.warnings)))
+    if resume and finish_job(Path(out), overwrite, provenance.job):
+        return Results(out)
 
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
         return add_age_bounds(cells).with_columns(component=pl.lit(component))
 
-    with open_writer(Path(out), (*tables, *COMMON_TABLES), overwrite, is_whole=True) as writer:
-        rates = RateQuantiles(writer.scratch)
+    with open_writer(
+        Path(out),
+        (*tables, *COMMON_TABLES),
+        overwrite,
+        is_whole=True,
+        job=provenance.job,
+        resume=resume,
+    ) as writer:
+        rates = RateQuantiles(writer.scratch, writer.done)
         with open_workers(inputs, writer, None) as workers:
             fits = fit_components(inputs, workers, writer.scratch, progress)
             job = PredictionJob.of(fits[0], inputs)
-            chunks = split_into_chunks(inputs.config, 3 * job.cell_years)
+            chunks = split_into_chunks(inputs.config, 3 * job.cell_years, writer.done + 1)
             predicted = workers.map_with(predict_chunk, workers.share(job), chunks)
             for chunk in store_chunks(chunks, predicted, writer, "Forecasting", progress):
                 for counts in chunk.counts:

@@ -4,8 +4,8 @@ import dataclasses
 import datetime
 import json
 import platform
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,14 +13,15 @@ from typing import Any
 
 import polars as pl
 
+from popproj.config.sections import Limits
 from popproj.errors import ValidationLog, refuse
-from popproj.execution.code_version import core_code
+from popproj.execution.code_version import package_code
 from popproj.forecasting.rate_quantiles import add_age_bounds
 from popproj.forecasting.saved_fits import model_code
 from popproj.inputs.loading import Inputs
 from popproj.inputs.unstated_regions import sum_extra_columns
 from popproj.reading.sources import fingerprint
-from popproj.store.digests import digest
+from popproj.store.digests import digest, digest_any
 from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.result_schemas import RESULTS
 
@@ -38,7 +39,11 @@ _SECTIONS = (
 )
 _ROWS_AT_ONCE = 1_000_000
 # These decide how a run is carried out, and never what it gives.
-_INCIDENTAL = ("workers", "chunk_size", "saved_fits", "limits")
+_INCIDENTAL = {
+    "projection": ("workers", "chunk_size"),
+    "sampling": ("saved_fits",),
+    "limits": tuple(entry.name for entry in dataclasses.fields(Limits)),
+}
 
 
 def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
@@ -58,7 +63,8 @@ def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
 class Provenance:
     """The record of a run: its configuration, the hashes of its inputs, and its code.
 
-    The warnings in `log` may grow until the row is written.
+    The warnings in `log` may grow until the row is written. `digests` identify what the
+    configuration cannot show as JSON: the models' code, and objects such as arrays.
     """
 
     command: str
@@ -67,7 +73,7 @@ class Provenance:
     hashes: dict[str, str]
     log: ValidationLog
     packages: dict[str, str] = field(default_factory=dict)
-    code: list[str] = field(default_factory=list)
+    digests: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, inputs: Inputs, command: str, log: ValidationLog, **settings: Any) -> "Provenance":
@@ -94,13 +100,31 @@ class Provenance:
                 "method": spec.method or config.sampling.method,
             }
         packages = dict(spec.package for spec in inputs.specs.values() if spec.package)
-        code = [model_code(spec) for spec in inputs.specs.values()]
+        digests = [model_code(spec) for spec in inputs.specs.values()]
+        digests += [digest_any(spec.forecaster) for spec in inputs.specs.values()]
+        digests += [
+            digest_any(section)
+            for name, section in sections.items()
+            if name not in ("data", *_INCIDENTAL)
+        ]
         provenance = cls(
-            command, config.projection.seed, configuration, hashes, log, packages, code
+            command, config.projection.seed, configuration, hashes, log, packages, digests
         )
         if config.repeats:
             provenance._compare_with(config.repeats, config.source)
         return provenance
+
+    def including(self, others: Iterable[Inputs]) -> "Provenance":
+        """The same record, for a job that also depends on other inputs."""
+        jobs = [
+            self.of(
+                replace(inputs, config=replace(inputs.config, repeats=None)),
+                self.command,
+                ValidationLog(),
+            ).job
+            for inputs in others
+        ]
+        return replace(self, digests=[*self.digests, *jobs])
 
     @property
     def versions(self) -> dict[str, str]:
@@ -109,8 +133,9 @@ class Provenance:
     @property
     def job(self) -> str:
         """The digest of all that decides the results."""
+        settings = _drop_incidental(self.configuration)
         return digest(
-            _drop_incidental(self.configuration), self.hashes, self.versions, self.code, core_code()
+            self.command, settings, self.hashes, self.versions, self.digests, package_code()
         )
 
     def row(self, fits: Mapping[str, list[str]] | None = None) -> pl.DataFrame:
@@ -128,9 +153,7 @@ class Provenance:
             "warnings": self.log.warnings,
             "saved_fits": fits or {},
         }
-        return pl.DataFrame(
-            [row | {name: json.dumps(value, ensure_ascii=False) for name, value in texts.items()}]
-        )
+        return pl.DataFrame([row | {name: _dump_json(value) for name, value in texts.items()}])
 
     def _compare_with(self, earlier: Mapping[str, Any], source: str) -> None:
         """Refuse to repeat an earlier run whose inputs have changed, and warn of other versions."""
@@ -149,12 +172,18 @@ def _library_versions() -> dict[str, str]:
     return {name: version(name) for name in _LIBRARIES}
 
 
-def _drop_incidental(settings: Any) -> Any:
-    if not isinstance(settings, dict):
-        return settings
-    return {
-        key: _drop_incidental(value) for key, value in settings.items() if key not in _INCIDENTAL
+def _drop_incidental(configuration: dict[str, Any]) -> dict[str, Any]:
+    return configuration | {
+        name: {key: value for key, value in configuration[name].items() if key not in keys}
+        for name, keys in _INCIDENTAL.items()
+        if name in configuration
     }
+
+
+def _dump_json(value: Any) -> str:
+    """JSON text. The bytes of a path that the locale could not decode are taken as UTF-8."""
+    text = json.dumps(value, ensure_ascii=False)
+    return text.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def _to_json(value: Any, key: str, hashes: dict[str, str]) -> Any:

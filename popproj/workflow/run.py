@@ -14,10 +14,10 @@ from popproj.inputs.loading import load_inputs
 from popproj.projection.outputs import project_chunk
 from popproj.projection.resources import cell_years, check_limits, split_into_chunks
 from popproj.store import views
-from popproj.store.folder import unfinished_bytes, unfinished_job
-from popproj.store.layout import FILE_NAME
+from popproj.store.folder import unfinished_bytes
+from popproj.store.layout import REPORT_NAME
 from popproj.store.results import Results
-from popproj.store.writing import open_writer
+from popproj.store.writing import finish_job, open_writer
 from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, store_fits
@@ -45,7 +45,7 @@ def run(
         from popproj.report import write_report  # Slow to import.
 
         progress("Reporting", 0, 1)
-        write_report(results)
+        write_report(results, overwrite=overwrite)
         progress("Reporting", 1, 1)
     return results
 
@@ -64,8 +64,8 @@ def _project(
     inputs = load_inputs(load_config(config, overrides), project=True)
     prepared, loaded = PreparedProjection.of(inputs), inputs.config
     provenance = Provenance.of(inputs, "run", prepared.log)
-    is_finished = resume and (folder / FILE_NAME).exists() and not unfinished_job(folder)
-    if is_finished and Results(folder).record.get("job") == provenance.job:
+    companions = (REPORT_NAME,) if loaded.results.report else ()
+    if resume and finish_job(folder, overwrite, provenance.job, companions):
         return Results(folder)
     check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
     tables = (
@@ -78,7 +78,13 @@ def _project(
     )
     is_whole = loaded.projection.chance
     with open_writer(
-        folder, tables, overwrite, is_whole=is_whole, job=provenance.job, resume=resume
+        folder,
+        tables,
+        overwrite,
+        is_whole=is_whole,
+        job=provenance.job,
+        resume=resume,
+        companions=companions,
     ) as writer:
         rates = RateQuantiles(writer.scratch, writer.done)
         with open_workers(inputs, writer, scheduler) as workers:
