@@ -66,8 +66,11 @@ def _mark_if_approximate(title: str, results: "Results") -> str:
 
 
 def show_problems(error: InputError) -> None:
+    from popproj.store.failures import StoppedError
+
     count = len(error.problems)
-    note(f"{count} problem{'s' if count > 1 else ''} with the input:", "bold red")
+    heading = f"{count} problem{'s' if count > 1 else ''} with the input:"
+    note("The work has stopped:" if isinstance(error, StoppedError) else heading, "bold red")
     for problem in error.problems:
         note(f"- {problem}")
 
