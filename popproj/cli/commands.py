@@ -238,7 +238,6 @@ def import_table(
         typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as filter.unit=Number."),
     ] = None,
     keep_totals: Annotated[bool, typer.Option("--keep-totals", help="Keep their rows.")] = False,
-    overwrite: Overwrite = False,
 ) -> None:
     """Turn an office's export into a long table with our column names."""
     from popproj.cli import answers, display
@@ -254,9 +253,9 @@ def import_table(
     result = popproj.import_table(file, keep_totals=keep_totals, **options)
     display.show_import(result)
     if out:
-        answers.write(result.table, out, overwrite)
+        answers.write(result.table, out)
     else:
-        answers.write_csv(result.table, None, overwrite)
+        answers.write_csv(result.table, None)
 
 
 @app.command()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from popproj.cli.options import Overwrite, decode_argument
+from popproj.cli.options import decode_argument
 from popproj.errors import refuse
 
 if TYPE_CHECKING:
@@ -31,14 +31,13 @@ def qi(
     zero: Zeros = None,
     as_json: Json = False,
     out: OutFile = None,
-    overwrite: Overwrite = False,
 ) -> None:
     """Fit quasi-independence, by default off the diagonal."""
     from popproj import flows
 
     fit = flows.quasi_independence(file, diagonal=diagonal, zeros=_parse_pairs(zero))
     statistics = {"deviance": fit.deviance, "df": fit.df, "p_value": fit.p_value}
-    _write_answer(fit.cells, fit.warnings, as_json, out, overwrite, statistics)
+    _write_answer(fit.cells, fit.warnings, as_json, out, statistics)
     if not as_json:
         p_value_text = "" if fit.p_value is None else f", p = {fit.p_value:.3f}"
         typer.echo(f"Deviance {fit.deviance:.3f} on {fit.df} degrees of freedom{p_value_text}")
@@ -52,13 +51,12 @@ def ipf(
     zero: Zeros = None,
     as_json: Json = False,
     out: OutFile = None,
-    overwrite: Overwrite = False,
 ) -> None:
     """Fit a table to its margins proportionally."""
     from popproj import flows
 
     fit = flows.from_margins(margins, seed_table, diagonal=diagonal, zeros=_parse_pairs(zero))
-    _write_answer(fit.cells, fit.warnings, as_json, out, overwrite, {})
+    _write_answer(fit.cells, fit.warnings, as_json, out, {})
 
 
 @app.command()
@@ -84,7 +82,6 @@ def estimate(
     as_json: Json = False,
     out: OutFile = None,
     draws: Annotated[Path | None, typer.Option(help="A file for every draw.")] = None,
-    overwrite: Overwrite = False,
 ) -> None:
     """Estimate the true flows, with intervals, from reported ones and their margins."""
     from popproj import flows
@@ -113,14 +110,9 @@ def estimate(
         **interaction_option,
     )
     if draws:
-        answers.write(fit.draws, draws, overwrite)
+        answers.write(fit.draws, draws)
     _write_answer(
-        fit.cells,
-        fit.warnings,
-        as_json,
-        out,
-        overwrite,
-        {"diagnostics": fit.diagnostics.to_dicts()},
+        fit.cells, fit.warnings, as_json, out, {"diagnostics": fit.diagnostics.to_dicts()}
     )
 
 
@@ -140,7 +132,6 @@ def _write_answer(
     warnings: list[str],
     as_json: bool,
     out: Path | None,
-    overwrite: bool,
     statistics: dict[str, Any],
 ) -> None:
     """Show the warnings, and write the cells to a file, as JSON or as a table on the screen.
@@ -152,7 +143,7 @@ def _write_answer(
     for warning in warnings:
         display.warn(warning)
     if out:
-        answers.write(cells, out, overwrite)
+        answers.write(cells, out)
     if as_json:
         typer.echo(json.dumps({**statistics, "cells": cells.to_dicts(), "warnings": warnings}))
     elif not out:

@@ -29,7 +29,6 @@ def sql(
         Format | None, typer.Option("--format", help="By default a table, or what --out ends with.")
     ] = None,
     out: Annotated[Path | None, typer.Option(help="A file for the answer.")] = None,
-    overwrite: Overwrite = False,
 ) -> None:
     """Query the results, as a table, CSV or Parquet."""
     from popproj.cli import answers, display
@@ -48,9 +47,9 @@ def sql(
     if form is Format.TABLE:
         display.show_frame(answer)
     elif form is Format.CSV:
-        answers.write_csv(answer, out, overwrite)
+        answers.write_csv(answer, out)
     elif out is not None:
-        answers.write_parquet(answer, out, overwrite)
+        answers.write_parquet(answer, out)
 
 
 @app.command()

@@ -25,19 +25,19 @@ _EXCEL_ROWS = 1_048_575
 _NOTE = "Each quantile is of a sum within trajectories, so quantiles do not add up."
 _SUMS = {
     "population": """
-        SELECT scenario, area, year, trajectory, sum(people) AS figure
+        SELECT scenario, area, year, trajectory, sum(weight * people) AS figure
         FROM (SELECT scenario, region, year, trajectory, sum(count) AS people
-              FROM scenario_population GROUP BY ALL) JOIN areas USING (region) GROUP BY ALL""",
+              FROM scenario_population GROUP BY ALL) JOIN {areas} USING (region) GROUP BY ALL""",
     "population_by_age": """
-        SELECT scenario, area, year, sex, age, age_group, trajectory, sum(people) AS figure
+        SELECT scenario, area, year, sex, age, age_group, trajectory, sum(weight * people) AS figure
         FROM (SELECT scenario, region, year, sex, age_group, trajectory, sum(count) AS people
               FROM scenario_population JOIN age_groups USING (age) WHERE year = $year GROUP BY ALL)
         JOIN (SELECT age_group, min(age) AS age FROM age_groups GROUP BY ALL) USING (age_group)
-        JOIN areas USING (region) GROUP BY ALL""",
+        JOIN {areas} USING (region) GROUP BY ALL""",
     "components": """
         UNPIVOT (SELECT scenario, area, year, trajectory,
-                        sum(COLUMNS('births|deaths|internal_|migration|adjustment'))
-                 FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL)
+                        sum(weight * COLUMNS('births|deaths|internal_|migration|adjustment'))
+                 FROM scenario_accounts JOIN {areas} USING (region) GROUP BY ALL)
         ON COLUMNS(* EXCLUDE (scenario, area, year, trajectory))
         INTO NAME component VALUE figure""",
     "indicators": f"""
@@ -59,11 +59,13 @@ def compute_quantile_tables(
     if round_to is not None and not round_to > 0:
         raise refuse("--round", f"{round_to} is not positive", "Give 1, 10 or 100")
     years = results.sql("SELECT DISTINCT year FROM _population_cells ORDER BY 1").to_series()
+    has_weights = results.record["format_version"] > 2
+    areas = "areas" if has_weights else "(SELECT area, region, 1 AS weight FROM areas)"
     tables = {}
     for name, sums in _SUMS.items():
         query = f"""SELECT * EXCLUDE (quantiles), unnest(quantiles) FROM (
             SELECT * EXCLUDE (trajectory, figure), fan(figure) AS quantiles
-            FROM ({sums}) GROUP BY ALL)"""
+            FROM ({sums.format(areas=areas)}) GROUP BY ALL)"""
         # A year at a time, so that memory stays small.
         parameters = [{"year": year} for year in years] if "$year" in sums else [None]
         frame = pl.concat(results.sql(query, values) for values in parameters)

@@ -90,16 +90,11 @@ def test_no_text_file_is_opened_in_the_locales_encoding():
 
 
 @pytest.mark.parametrize("name", ["answer.csv", "~$answer.csv", "answer.parquet"])
-def test_an_answer_replaces_an_earlier_one_but_no_other_file(tmp_path, monkeypatch, name):
+def test_an_answer_replaces_the_file_that_was_named_for_it(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     out = (tmp_path / name).relative_to(tmp_path)
-    for mine in (b"My notes\n", b"\xff\x00PAR1", b"PAR1 cut short"):
-        out.write_bytes(mine)
-        with pytest.raises(popproj.InputError, match="--overwrite"):
-            answers.write(pl.DataFrame({"count": [1]}), out, False)
-        assert contents(tmp_path) == {name: mine}
-    answers.write(pl.DataFrame({"count": [1]}), out, True)
-    answers.write(pl.DataFrame({"count": [2]}), out, False)
+    for count in (1, 2):
+        answers.write(pl.DataFrame({"count": [count]}), out)
     read = pl.read_parquet if name.endswith("parquet") else pl.read_csv
     assert read(out.read_bytes()).item() == 2
 

@@ -137,9 +137,10 @@ CENSUS = {"kind": "transitions", "interval": 5, "age_at": "end"}
 
 def test_census_transitions_give_back_the_rates_that_made_them():
     population, flows = census(RATES)
-    history, _ = history_of(
+    history, warnings = history_of(
         "internal_migration", population=population, internal_migration={"path": flows, **CENSUS}
     )
+    assert any("miss most return and repeat moves" in warning for warning in warnings)
     moves = history.events("internal_migration")
     np.testing.assert_allclose(
         np.nan_to_num(moves.counts / moves.exposure)[0, :, :, 0, 3], RATES, atol=1e-6

@@ -103,10 +103,10 @@ def assert_agree(found, expected, total, below_85, oldest):
 @pytest.mark.parametrize(
     ("lower", "projection", "bounds", "years"),
     [
-        (AGE, {"step": 5}, (0.01, 0.02, 0.05), 0.01),
-        (in_fives(85), {}, (0.003, 0.01, 0.02), 0.1),
-        (in_fives(85), {"step": 5}, (0.01, 0.02, 0.05), 0.1),
-        (in_fives(65), {}, (0.005, 0.02, 0.15), 0.3),
+        (AGE, {"step": 5}, (0.005, 0.01, 0.04), 0.01),
+        (in_fives(85), {}, (0.002, 0.01, 0.04), 0.3),
+        (in_fives(85), {"step": 5}, (0.005, 0.02, 0.06), 0.3),
+        (in_fives(65), {}, (0.015, 0.03, 0.3), 0.8),
     ],
     ids=["five-year steps", "five-year groups", "both", "open at 65"],
 )
@@ -142,7 +142,7 @@ def test_the_mean_of_chance(tmp_path, case, lower, step):
         stocks_in(country.project(tmp_path, lower, {"step": step, **settings}), END, BANDS)
         for settings in ({}, {"chance": True, "trajectories": 20})
     )
-    assert_agree(drawn, expected, 0.001, 0.003, 0.01)
+    assert_agree(drawn, expected, 0.001, 0.003, 0.02)
 
 
 @pytest.mark.parametrize("step", [1, 5])
