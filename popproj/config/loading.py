@@ -3,6 +3,7 @@
 import json
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
@@ -83,7 +84,8 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         return None
 
     projection = validate_section(ProjectionSettings, sections.get("projection", {}), "projection")
-    sampling = validate_section(SamplingOptions, sections.get("sampling", {}), "sampling")
+    draws = _cap_min_draws(sections.get("sampling", {}), overrides or {}, repeats is not None)
+    sampling = validate_section(SamplingOptions, draws, "sampling")
     entries = _expand_aliases(sections.get("data", {}), f"{source} [data]", log)
     if not entries:
         log.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
@@ -160,6 +162,21 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         remedy = "Put text in quotation marks, and write paths with forward slashes"
         raise refuse(str(path), f"this is not valid TOML ({error})", remedy) from None
+
+
+def _cap_min_draws(
+    sampling: Mapping[str, Any], overrides: Mapping[str, Any], is_repeat: bool
+) -> Mapping[str, Any]:
+    """Lower `min_draws` to `max_draws` where the user did not write the two together.
+
+    That is so if `max_draws` alone is overridden, and in stored results, which list defaults too.
+    """
+    is_overridden = {"sampling", "sampling.min_draws"} & overrides.keys()
+    if not is_overridden and (is_repeat or "sampling.max_draws" in overrides):
+        with suppress(KeyError, TypeError):
+            if sampling["min_draws"] > sampling["max_draws"] > 1:
+                return {**sampling, "min_draws": sampling["max_draws"]}
+    return sampling
 
 
 def _expand_aliases(entries: Mapping[str, Any], source: str, log: ValidationLog) -> dict[str, Any]:

@@ -3,13 +3,19 @@
 import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from numbers import Real
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
+from popproj.errors import ValidationLog
+from popproj.numerics.setting_checks import find_faults
+
 Method = Literal["exact", "approximate"]
 Arrays = dict[str, NDArray[Any]]
+_COUNTS = ("chains", "min_draws", "max_draws")
+_LEAST = dict.fromkeys(_COUNTS, 1) | {"target_rhat": 1, "target_ess": 0}
 
 
 def _compute_without_saving(compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
@@ -20,7 +26,8 @@ def _compute_without_saving(compute: Callable[[], Arrays], *inputs: Any) -> Arra
 class Sampling:
     """How a model is to be sampled.
 
-    Chains run until they meet both targets, or until each has `max_draws`.
+    Chains run until they meet both targets, or until each has `max_draws`. That may be below the
+    default `min_draws`, but not below another.
 
     `map` runs independent tasks, such as chains, and gives their results in order. The
     approximate method runs no chains.
@@ -39,6 +46,25 @@ class Sampling:
     method: Method = "exact"
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
     keep: Callable[..., Arrays] = _compute_without_saving
+
+    def __post_init__(self) -> None:
+        log, settings = ValidationLog(), dict(vars(self))
+        if self.min_draws == Sampling.min_draws:
+            del settings["min_draws"]
+        for _, fault, remedy in find_faults(Sampling, settings):
+            log.problem("Sampling", fault, remedy)
+        log.raise_problems()
+        for name, least in _LEAST.items():
+            value, is_count = getattr(self, name), name in _COUNTS
+            if not isinstance(value, Real) or value < least or (is_count and value % 1):
+                remedy = f"Give a {'whole ' * is_count}number of at least {least}"
+                log.problem("Sampling", f"{name} = {value!r} is not valid", remedy)
+            elif is_count:
+                object.__setattr__(self, name, int(float(value)))
+        if self.method not in get_args(Method):
+            remedy = 'Use "exact" or "approximate"'
+            log.problem("Sampling", f"method = {self.method!r} is not valid", remedy)
+        log.raise_problems()
 
 
 def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from popproj.errors import Problem, ValidationLog, suggestion
+from popproj.numerics.setting_checks import find_faults
 
 T = TypeVar("T")
 
@@ -23,11 +24,19 @@ def validate_options(
     for key in options:
         if key not in names:
             log.problem(section, f"{key!r} is not a known key", suggestion(key, names))
+    usable = {key: value for key, value in options.items() if key in names}
+    faults = list(find_faults(kind, usable))
+    log.problems += [Problem(section, fault, remedy) for _, fault, remedy in faults]
     try:
-        usable = {key: value for key, value in options.items() if key in names}
         result = TypeAdapter(kind).validate_python(usable, context={"folder": folder})
     except ValidationError as error:
-        log.problems += [_as_problem(section, detail) for detail in error.errors()]
+        # A key that is already at fault needs no second message, nor one about its consequences.
+        reported = {(key.partition(".")[0],) for key, *_ in faults} | ({()} if faults else set())
+        log.problems += [
+            _as_problem(section, detail)
+            for detail in error.errors()
+            if detail["loc"][:1] not in reported
+        ]
     log.raise_problems()
     return result
 

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationInfo
 
+from popproj.numerics.setting_checks import find_faults
+
 MAX_BYTES = 4_000_000_000
 MAX_WORKBOOK_BYTES = 1_000_000_000
 MAX_CELLS = 100_000_000
@@ -20,11 +22,15 @@ def resolve_source(data: Any, info: ValidationInfo) -> Any:
 
     Anything else, such as a frame, is returned as it is.
     """
+    if isinstance(data, bool):
+        raise ValueError("Give a path, or remove the key")
     if isinstance(data, str | Path):
         return Path((info.context or {}).get("folder", ""), Path(data).expanduser())
     if isinstance(data, dict) and "path" in data:
         if unknown := data.keys() - File.__dataclass_fields__:
             raise ValueError(f"Remove {unknown.pop()!r}, which is not a setting of a file")
+        for _, fault, remedy in find_faults(File, data):
+            raise ValueError(f"Its {fault}. {remedy}")
         return TypeAdapter(File).validate_python(data, context=info.context)
     return data
 
