@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 
 from popproj.errors import refuse
-from popproj.reading.settings import MAX_CELLS
+from popproj.reading.settings import MAX_CELLS, SizeLimit
 from popproj.reading.sheets import tidy_cells
 from popproj.tables.table import ROW
 
+_MAX_DIMENSIONS = 100
 _STATEMENT = re.compile(r'((?:[^";=]|"[^"]*+")++)=((?:[^";]|"[^"]*+")*+);')
 _KEY = re.compile(r'\s*([A-Z-]+)(\[\w+\])?(?:\(\s*"([^"]*)"\s*\))?\s*')
 
@@ -43,11 +44,12 @@ def pc_axis_encoding(content: bytes) -> str | None:
     return None
 
 
-def read_pc_axis(text: str, source: str) -> tuple[pl.DataFrame, str]:
+def read_pc_axis(text: str, limit: SizeLimit) -> tuple[pl.DataFrame, str]:
     """Read PC-Axis as a long table in the file's first language, and return it with its units.
 
     A row's number is the position of its value in the file.
     """
+    source = limit.source
     head, *body = re.split(r"(?m)(?:^|(?<=;))\s*DATA\s*=", text, maxsplit=1)
     if not body:
         raise refuse(source, "there is no DATA", "Export the PC-Axis file again")
@@ -63,12 +65,13 @@ def read_pc_axis(text: str, source: str) -> tuple[pl.DataFrame, str]:
     if any(key == "KEYS" for key, _ in entries):
         raise refuse(source, "it is sparse, with KEYS", "Export it without them, or as CSV")
     names = entries.get(("STUB", None), []) + entries.get(("HEADING", None), [])
-    values = [value.strip('"') for value in re.findall(r'"[^"]*"|[^\s,;]+', body[0])]
     labels = [entries.get(("VALUES", name), []) for name in names]
-    return _cube_to_frame(names, labels, values, source), " ".join(entries.get(("UNITS", None), []))
+    _count_cells(labels, limit)
+    values = [value.strip('"') for value in re.findall(r'"[^"]*"|[^\s,;]+', body[0])]
+    return _cube_to_frame(names, labels, values, limit), " ".join(entries.get(("UNITS", None), []))
 
 
-def read_json_stat(text: str, source: str) -> tuple[pl.DataFrame, str]:
+def read_json_stat(text: str, limit: SizeLimit) -> tuple[pl.DataFrame, str]:
     """Read JSON-stat 1 or 2, with one dataset, as a long table.
 
     The second result, which for PC-Axis is the units, is always empty.
@@ -79,11 +82,13 @@ def read_json_stat(text: str, source: str) -> tuple[pl.DataFrame, str]:
             [dataset] = dataset.values()
         dimensions = dataset["dimension"]
         ids = dataset.get("id") or dimensions["id"]
+        if len(set(ids)) < len(ids):
+            raise refuse(limit.source, "it lists a dimension twice", "Export it again, or as CSV")
         labels = [_category_labels(dimensions[key]["category"]) for key in ids]
         names = [str(dimensions[key].get("label") or key) for key in ids]
-        values = dataset["value"]
+        values, size = dataset["value"], _count_cells(labels, limit)
         if isinstance(values, dict):
-            sparse, values = values, [None] * _count_cells(labels, source)
+            sparse, values = values, [None] * size
             for position, value in sparse.items():
                 values[range(len(values)).index(int(position))] = value
         texts = [None if value is None else str(value) for value in values]
@@ -95,8 +100,8 @@ def read_json_stat(text: str, source: str) -> tuple[pl.DataFrame, str]:
         if hasattr(error, "problems"):
             raise
         fault = f"it is not JSON-stat with one dataset ({error!r})"
-        raise refuse(source, fault, "Export it again, or as CSV") from None
-    return _cube_to_frame(names, labels, texts, source), ""
+        raise refuse(limit.source, fault, "Export it again, or as CSV") from None
+    return _cube_to_frame(names, labels, texts, limit), ""
 
 
 def _category_labels(category: dict[str, Any]) -> list[str]:
@@ -106,21 +111,27 @@ def _category_labels(category: dict[str, Any]) -> list[str]:
     return [str(category.get("label", {}).get(code, code)) for code in codes]
 
 
-def _count_cells(labels: list[list[str]], source: str) -> int:
-    """Count the cells of a cube, and refuse one that is too large."""
-    if (size := math.prod(map(len, labels))) > MAX_CELLS:
-        fault = f"its dimensions make {size:,} cells, and the limit is {MAX_CELLS:,}"
-        raise refuse(source, fault, "Export a smaller table")
+def _count_cells(labels: list[list[str]], limit: SizeLimit) -> int:
+    """Count the cells of a cube, and refuse one that is too large as a long table."""
+    if len(labels) > _MAX_DIMENSIONS:
+        fault = f"it has {len(labels):,} dimensions, and the limit is {_MAX_DIMENSIONS}"
+        raise refuse(limit.source, fault, "Export a smaller table")
+    size, width = math.prod(map(len, labels)), len(labels) + 1
+    what = f"its dimensions make {size:,} rows, and so"
+    remedy = "Export a smaller table, or only the rows with values as CSV"
+    limit.check_cells(size * width, what, remedy, MAX_CELLS * width)
+    limit.check_text(sum(sum(map(len, levels)) * size // len(levels) for levels in labels if size))
     return size
 
 
 def _cube_to_frame(
-    names: list[str], labels: list[list[str]], values: list[Any], source: str
+    names: list[str], labels: list[list[str]], values: list[Any], limit: SizeLimit
 ) -> pl.DataFrame:
     """Build a long table from values that are listed with the last dimension changing fastest."""
+    source = limit.source
     if not names or len({*names, ROW, "count"}) < len(names) + 2:
         raise refuse(source, f"its dimensions are {names}", "Give each a name of its own")
-    if (size := _count_cells(labels, source)) != len(values) or not size:
+    if (size := math.prod(map(len, labels))) != len(values) or not size:
         fault = f"it has {len(values):,} values for {size:,} cells"
         raise refuse(source, fault, "It may be cut short: export it again")
     columns, run_length = {ROW: pl.int_range(1, size + 1, dtype=pl.UInt32, eager=True)}, size

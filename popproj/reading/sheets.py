@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import struct
 import zipfile
 import zlib
 from collections import Counter
@@ -12,12 +13,14 @@ from itertools import islice
 
 import polars as pl
 
-from popproj.errors import ValidationLog, listing, refuse, suggestion
-from popproj.reading.settings import MAX_CELLS, MAX_WORKBOOK_BYTES, File
+from popproj.errors import InputError, ValidationLog, listing, refuse, suggestion
+from popproj.reading.settings import MAX_CELLS, MAX_WORKBOOK_BYTES, File, SizeLimit
+from popproj.reading.workbook_sizes import measure_workbook
 from popproj.tables.table import ROW
 
 Row = tuple[str | None, ...]
 WIDTH = "__width__"
+_STRAY_CELLS = "Remove stray cells far from the table, or save it as Parquet"
 _SEPARATORS = ",;\t|"
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS, _LARGE = 300, 1_000_000, 500_000
 # Signs that text in another code page was decoded as Windows-1252: symbols inside words, and runs
@@ -66,7 +69,7 @@ def _split_eurostat_labels(column: pl.Series) -> list[pl.Series]:
     These files hold all of a row's labels in one cell, under a header such as `unit,geo\\time`.
     """
     top = column.head(_SAMPLE_ROWS)
-    headers = top.filter(top.str.contains(r"^\w+(,\w+)+ ?\\ ?\w+$"))
+    headers = top.filter(top.str.contains(r"^\w+(,\w+){1,20} ?\\ ?\w+$"))
     if headers.is_empty():
         return [column]
     parts = column.str.splitn(",", headers[0].count(",") + 1).struct.unnest()
@@ -105,12 +108,16 @@ def decode(content: bytes, encoding: str | None, source: str, log: ValidationLog
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
-def read_text_sheet(text: str, file: File, source: str) -> Sheet:
+def read_text_sheet(text: str, file: File, limit: SizeLimit) -> Sheet:
     """Split delimited or space-separated text into cells."""
+    source = limit.source
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = "\n" + text[declared.end() :] if declared else text
     separator = file.separator or (declared[1] if declared else None)
     separator = separator or _guess_separator(text[:_SAMPLE_CHARACTERS])
+    # A line takes as much memory as several cells.
+    cells = 5 * text.count("\n") + (text.count(separator) if separator else len(text) // 8)
+    limit.check_cells(cells, "its lines amount to", "Remove empty lines, or unpack it first")
     if separator is None or separator == " ":
         rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), start=1)]
         # HMD and HFD start with a title, whose words are not cells.
@@ -124,9 +131,9 @@ def read_text_sheet(text: str, file: File, source: str) -> Sheet:
             0,
         )
         return _sheet_from_rows(
-            [(number, [" ".join(row)]) for number, row in rows[:start]] + rows[start:], True, source
+            [(number, [" ".join(row)]) for number, row in rows[:start]] + rows[start:], True, limit
         )
-    if len(text) > _LARGE and (sheet := _read_with_polars(text, separator)):
+    if len(text) > _LARGE and (sheet := _read_with_polars(text, separator, limit)):
         return sheet
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, last = [], 0
@@ -146,7 +153,7 @@ def read_text_sheet(text: str, file: File, source: str) -> Sheet:
             and text.count('"') % 2
         ):
             raise refuse(source, "a quotation mark is not closed", "Close or remove it", [number])
-    return _sheet_from_rows(rows, separator == ",", source)
+    return _sheet_from_rows(rows, separator == ",", limit)
 
 
 def _sample_widths(sample: str, separator: str) -> list[int]:
@@ -186,12 +193,14 @@ def _guess_separator(sample: str) -> str | None:
     return None if spaced and spaced.most_common(1)[0][0] > 1 else best or ","
 
 
-def _read_with_polars(text: str, separator: str) -> Sheet | None:
+def _read_with_polars(text: str, separator: str, limit: SizeLimit) -> Sheet | None:
     """Read a file that has one line to a row, many times quicker than `csv` does.
 
     Returns None if Polars cannot be relied on to read the file.
     """
     width = max(_sample_widths(text[:_SAMPLE_CHARACTERS], separator), default=1)
+    limit.check_columns(width)
+    limit.check_cells(width * text.count("\n"), "it spans", _STRAY_CELLS)
     lines = pl.Series([text.removesuffix("\n")]).str.split("\n").explode()
     widths = lines.str.count_matches(separator, literal=True).clip(upper_bound=width - 1) + 1
     try:
@@ -212,11 +221,14 @@ def _read_with_polars(text: str, separator: str) -> Sheet | None:
     )
 
 
-def _sheet_from_rows(rows: list[tuple[int, list[str]]], trusts_point: bool, source: str) -> Sheet:
+def _sheet_from_rows(
+    rows: list[tuple[int, list[str]]], trusts_point: bool, limit: SizeLimit
+) -> Sheet:
     width = max((len(row) for _, row in rows), default=0)
     if not width:
-        raise refuse(source, "the file is empty", "Give it column names and rows")
-    _check_size(width * len(rows), source)
+        raise refuse(limit.source, "the file is empty", "Give it column names and rows")
+    limit.check_columns(width)
+    limit.check_cells(width * len(rows), "it spans", _STRAY_CELLS, MAX_CELLS)
     columns = zip(*(row + [""] * (width - len(row)) for _, row in rows), strict=True)
     frame = pl.DataFrame(
         [pl.Series(str(index), column, pl.String) for index, column in enumerate(columns)]
@@ -228,19 +240,13 @@ def _sheet_from_rows(rows: list[tuple[int, list[str]]], trusts_point: bool, sour
     return Sheet.from_columns(frame, numbers, widths, trusts_point)
 
 
-def _check_size(cells: int, source: str) -> None:
-    if cells > MAX_CELLS:
-        fault = f"it spans {cells:,} cells, and the limit is {MAX_CELLS:,}"
-        raise refuse(source, fault, "Remove stray cells far from the table, or save it as Parquet")
-
-
-def read_workbook_sheet(content: bytes, file: File, source: str, log: ValidationLog) -> Sheet:
+def read_workbook_sheet(content: bytes, file: File, limit: SizeLimit, log: ValidationLog) -> Sheet:
     """Read the sheet that the settings name, or else the only one that holds a table."""
     import fastexcel
 
+    source = limit.source
     try:
-        if content.startswith(b"PK"):
-            _check_archive(content, source)
+        _check_workbook(content, file.sheet, limit)
         book = fastexcel.read_excel(content)
         if file.sheet is not None and file.sheet not in book.sheet_names:
             raise refuse(
@@ -252,8 +258,13 @@ def read_workbook_sheet(content: bytes, file: File, source: str, log: Validation
             name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
             for name in ([file.sheet] if file.sheet else book.sheet_names)
         }
+    except InputError:
+        raise
     except (
         fastexcel.FastExcelError,
+        ValueError,
+        LookupError,
+        struct.error,
         zipfile.BadZipFile,
         zlib.error,
         EOFError,
@@ -282,22 +293,18 @@ def read_workbook_sheet(content: bytes, file: File, source: str, log: Validation
     return Sheet.from_columns(frame, rows, rows * 0 + frame.width, True)
 
 
-def _check_archive(content: bytes, source: str) -> None:
-    """Refuse a zipped workbook that would take too much memory to read.
-
-    A small workbook can unpack to any size, and a reader fills all of a sheet's rectangle.
-    """
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if (size := sum(member.file_size for member in archive.infolist())) > MAX_WORKBOOK_BYTES:
-            fault = f"it unpacks to {size:,} bytes, and the limit is {MAX_WORKBOOK_BYTES:,}"
-            raise refuse(source, fault, "Save the table as CSV or Parquet")
-        for name in archive.namelist():
-            if "worksheets/" in name and name.endswith(".xml"):
-                filled = re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', archive.read(name))
-                letters = max(
-                    (column for column, _ in filled),
-                    key=lambda column: (len(column), column),
-                    default=b"",
-                )
-                width = sum((code - 64) * 26**power for power, code in enumerate(letters[::-1]))
-                _check_size(width * max((int(row) for _, row in filled), default=0), source)
+def _check_workbook(content: bytes, sheet: str | None, limit: SizeLimit) -> None:
+    """Refuse a workbook that would take too much memory to read."""
+    if content.startswith(b"PK"):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > (most := min(limit.unpacked_bytes, MAX_WORKBOOK_BYTES)):
+            fault = f"it unpacks to {size:,} bytes, and the limit for it is {most:,}"
+            raise refuse(limit.source, fault, "Save the table as CSV or Parquet")
+    cells = text = 0
+    for extent in measure_workbook(content, sheet):
+        cells, text = cells + extent.rows * extent.columns, text + extent.text
+        what = f"{extent.name} reaches row {extent.rows:,} and column {extent.columns:,}"
+        limit.check_cells(cells, f"{what}, so the workbook spans", _STRAY_CELLS, MAX_CELLS)
+        limit.check_columns(extent.columns)
+        limit.check_text(text)

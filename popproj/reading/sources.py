@@ -4,7 +4,8 @@ import gzip
 import hashlib
 import io
 import zlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,12 @@ from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.reading import cubes, sheets
 from popproj.reading.headers import check_distinct
 from popproj.reading.layouts import TableFinder
-from popproj.reading.settings import MAX_BYTES, File
+from popproj.reading.settings import MAX_BYTES, File, SizeLimit
 from popproj.tables.table import ROW, Table
+
+# Parquet and DuckDB store a sorted column of labels in next to no space.
+_COLUMNAR_SLACK = 6
+_FEWER_ROWS = "Keep fewer rows, or give the table as a frame"
 
 
 @dataclass(frozen=True)
@@ -41,14 +46,16 @@ def read_cells(file: File, name: str, required: list[str], log: ValidationLog) -
         cells = _as_text(_as_polars(file.path, source), source)
         return RawTable(source, cells, _hash_frame(cells))
     source, content = str(file.path), _read_bytes(Path(file.path))
-    sha256, content = hashlib.sha256(content).hexdigest(), _decompress(content, source)
+    limit = SizeLimit(source, len(content))
+    columnar_limit = replace(limit, slack=_COLUMNAR_SLACK)
+    sha256, content = hashlib.sha256(content).hexdigest(), _decompress(content, limit)
     if content[8:12] == b"DUCK":
-        cells = _as_text(_from_duckdb(Path(file.path), file.table), source)
+        cells = _as_text(_from_duckdb(Path(file.path), file.table, columnar_limit), source)
         return RawTable(source, cells, _hash_frame(cells))
     if content.startswith(b"PAR1"):
-        return RawTable(source, _as_text(_from_parquet(content, source), source), sha256)
+        return RawTable(source, _as_text(_from_parquet(content, columnar_limit), source), sha256)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        sheet = sheets.read_workbook_sheet(content, file, source, log)
+        sheet = sheets.read_workbook_sheet(content, file, limit, log)
     else:
         is_pc_axis = cubes.is_pc_axis(content)
         encoding = file.encoding or (cubes.pc_axis_encoding(content) if is_pc_axis else None)
@@ -56,10 +63,10 @@ def read_cells(file: File, name: str, required: list[str], log: ValidationLog) -
         if is_pc_axis or text[:100].lstrip().startswith("{"):
             log.note(source, f"the format is {'PC-Axis' if is_pc_axis else 'JSON-stat'}")
             frame, caption = (cubes.read_pc_axis if is_pc_axis else cubes.read_json_stat)(
-                text, source
+                text, limit
             )
             return RawTable(source, frame, sha256, True, caption)
-        sheet = sheets.read_text_sheet(text, file, source)
+        sheet = sheets.read_text_sheet(text, file, limit)
     frame, caption = TableFinder(file, required, source, log).extract_table(sheet)
     return RawTable(source, frame, sha256, sheet.trusts_point, caption)
 
@@ -100,31 +107,62 @@ def _read_bytes(path: Path) -> bytes:
         raise refuse(str(path), fault, "Give the path of a readable file") from None
 
 
-def _decompress(content: bytes, source: str) -> bytes:
+def _decompress(content: bytes, limit: SizeLimit) -> bytes:
     """Decompress gzip, within the size limit. Other content is returned as it is."""
     if not content.startswith(b"\x1f\x8b"):
         return content
+    source, most = limit.source, min(limit.unpacked_bytes, MAX_BYTES)
     try:
         # A first pass keeps nothing, so that a file past the limit never fills the memory.
         with gzip.open(io.BytesIO(content)) as file:
             while file.read(2**24):
-                if file.tell() > MAX_BYTES:
-                    fault = f"it unpacks to more than the limit of {MAX_BYTES:,} bytes"
-                    raise refuse(source, fault, "Keep fewer years, or save it as Parquet")
+                if file.tell() > most:
+                    fault = f"it unpacks to more than its limit of {most:,} bytes"
+                    raise refuse(source, fault, "Unpack it first, or save it as Parquet")
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise refuse(source, f"the gzip file is damaged ({error})", "Write it again") from None
 
 
-def _from_parquet(content: bytes, source: str) -> pl.DataFrame:
+def _from_parquet(content: bytes, limit: SizeLimit) -> pl.DataFrame:
+    import pyarrow
+
     try:
+        _check_parquet(content, limit)
         return pl.read_parquet(io.BytesIO(content))
-    except (pl.exceptions.PolarsError, OSError) as error:
+    except (pl.exceptions.PolarsError, pyarrow.ArrowException, OSError) as error:
         fault = f"the Parquet file is damaged ({_first_line(error)})"
-        raise refuse(source, fault, "Write it again") from None
+        raise refuse(limit.source, fault, "Write it again") from None
 
 
-def _from_duckdb(path: Path, table: str | None) -> pl.DataFrame:
+def _check_parquet(content: bytes, limit: SizeLimit) -> None:
+    """Refuse a Parquet file that would take too much memory to read."""
+    import pyarrow.compute
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+    metadata, schema = file.metadata, pl.read_parquet_schema(io.BytesIO(content))
+    limit.check_columns(len(schema))
+    _check_column_types(schema, limit.source)
+    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+    rows = max(metadata.num_rows, sum(group.num_rows for group in groups))
+    limit.check_cells(rows * len(schema), f"it has {rows:,} rows and", _FEWER_ROWS)
+    # A label may be stored once for many rows, so text is measured in batches. These are small
+    # enough even if one label fills a whole chunk.
+    chunks = (group.column(index) for group in groups for index in range(group.num_columns))
+    sizes = [part.total_uncompressed_size for part in chunks if part.physical_type == "BYTE_ARRAY"]
+    limit.check_text(sum(sizes))
+    labels = [name for name in schema if schema[name] in (pl.String, pl.Categorical, pl.Enum)]
+    longest_row, text = max(sizes, default=0) * len(labels) + 1, 0
+    batch_size = min(limit.text // (4 * longest_row) + 1, 2**16)
+    for batch in file.iter_batches(batch_size, columns=labels) if labels else ():
+        for column in batch.columns:
+            lengths = pyarrow.compute.binary_length(column.cast(pyarrow.large_string()))
+            text += pyarrow.compute.sum(lengths, min_count=0).as_py()
+        limit.check_text(text)
+
+
+def _from_duckdb(path: Path, table: str | None, limit: SizeLimit) -> pl.DataFrame:
     try:
         # A view in an untrusted file must not reach other files.
         with duckdb.connect(
@@ -137,9 +175,17 @@ def _from_duckdb(path: Path, table: str | None) -> pl.DataFrame:
                 raise refuse(
                     str(path), fault, f'Set table = "NAME". {suggestion(table or "", names)}'
                 )
-            return pl.DataFrame(
-                connection.sql('FROM "{}"'.format(str(table).replace('"', '""'))).pl()
+            relation = connection.sql('FROM "{}"'.format(str(table).replace('"', '""')))
+            # A view may have any number of rows, so they are counted only as far as the limit.
+            width = len(relation.columns)
+            [(rows, *lengths)] = (
+                relation.limit(limit.cells // width + 1)
+                .aggregate("count(*), coalesce(sum(strlen(COLUMNS(*)::VARCHAR)), 0)")
+                .fetchall()
             )
+            limit.check_cells(rows * width, f"{table!r} has at least", _FEWER_ROWS)
+            limit.check_text(sum(lengths))
+            return pl.DataFrame(relation.pl())
     except duckdb.Error as error:
         fault = f"the database cannot be read ({_first_line(error)})"
         raise refuse(str(path), fault, "Close any program that is writing to it") from None
@@ -168,11 +214,9 @@ def _as_text(frame: pl.DataFrame, source: str) -> pl.DataFrame:
         name.strip() or f"(no name, column {index + 1})" for index, name in enumerate(frame.columns)
     ]
     check_distinct(names, source)
+    _check_column_types(dict(zip(names, frame.dtypes, strict=True)), source)
     columns = []
     for name, column in zip(names, frame, strict=True):
-        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
-            fault = f"column {name!r} holds {column.dtype}"
-            raise refuse(source, fault, "Keep only columns of text and numbers")
         values = column.fill_nan(None) if column.dtype.is_float() else column
         columns.append(
             (
@@ -182,6 +226,13 @@ def _as_text(frame: pl.DataFrame, source: str) -> pl.DataFrame:
     cells = pl.DataFrame(columns).with_row_index(ROW, offset=1)
     is_used = cells.select(pl.any_horizontal(pl.exclude(ROW).is_not_null())).to_series()
     return cells if is_used.all() else cells.filter(is_used)
+
+
+def _check_column_types(schema: Mapping[str, pl.DataType], source: str) -> None:
+    for name, dtype in schema.items():
+        if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration):
+            fault = f"column {name!r} holds {dtype}"
+            raise refuse(source, fault, "Keep only columns of text and numbers")
 
 
 def _first_line(error: Exception) -> str:
