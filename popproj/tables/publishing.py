@@ -24,22 +24,41 @@ from popproj.tables.schemas import (
 
 _TYPES = {"String": "string", "Int32": "integer", "Int64": "integer", "Float64": "number"}
 _CONSTRAINTS = {"min_value": "minimum", "max_value": "maximum", "allowed_values": "enum"}
+_INPUT_ORDER = ("region", "origin", "destination", "sex", "age", "year", "count")
+# These may have further columns. So may the results, whose views by scenario add one.
+_OPEN_INPUTS = by_name(FLOWS, MARGINS, HIERARCHY)
 
 
 def _describe_column(name: str, column: pa.Column) -> dict[str, Any]:
     """Describe a column as a field of a Table Schema."""
-    constraints: dict[str, Any] = {"required": not column.nullable}
+    constraints: dict[str, Any] = {"required": column.required and not column.nullable}
     for check in column.checks:
         statistics = check.statistics.items()
         constraints |= {
             _CONSTRAINTS[key]: value for key, value in statistics if key in _CONSTRAINTS
         }
-    return {
+    field: dict[str, Any] = {
         "name": name,
         "type": _TYPES[str(column.dtype)],
         "description": column.description,
-        "optionalColumn": not column.required,
-        "constraints": constraints,
+    }
+    if not (column.required or column.nullable):
+        # `required` would demand the column too. So a blank counts as a value, and a wrong one.
+        field["missingValues"] = []
+        constraints |= {"minLength": 1} if field["type"] == "string" else {}
+    return field | {"constraints": constraints}
+
+
+def _describe_table(schema: pa.DataFrameSchema, is_open: bool) -> dict[str, Any]:
+    """Describe a table whose columns are matched by name. If `is_open`, it may have more."""
+    columns = schema.columns
+    is_input = schema is INPUTS.get(str(schema.name))
+    names = sorted(columns, key=_INPUT_ORDER.index) if is_input else list(columns)
+    is_complete = all(column.required for column in columns.values())
+    return {
+        "description": schema.description,
+        "fieldsMatch": "subset" if is_open else "equal" if is_complete else "superset",
+        "fields": [_describe_column(name, columns[name]) for name in names],
     }
 
 
@@ -54,8 +73,8 @@ def schema_files() -> dict[str, str]:
     files = {}
     for group, schemas in groups.items():
         for name, schema in schemas.items():
-            fields = [_describe_column(*named_column) for named_column in schema.columns.items()]
-            content = {"name": name, "description": schema.description, "fields": fields}
+            is_open = group == "results" or name in _OPEN_INPUTS
+            content = {"name": name} | _describe_table(schema, is_open)
             files[f"{group}/{name}.json"] = json.dumps(content, indent=2) + "\n"
     return files
 
