@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST = $(VENV)/lowest
 
-.PHONY: demo test test-fast test-full lint schemas
+.PHONY: demo test test-fast test-full test-lowest lint schemas
 
 demo: $(VENV)/.installed
 	$(BIN)/popproj demo --out popproj-demo --overwrite
@@ -15,6 +16,21 @@ test-fast: $(VENV)/.installed-dev
 
 test-full: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 -m full $(PYTEST_ARGS)
+
+# The commands run before the test tools are installed, which might hide a missing dependency.
+test-lowest: export POPPROJ_CACHE = $(abspath $(LOWEST))/cache
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) tests/support/lowest_versions.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/pins.txt -e ".[dask]"
+	$(LOWEST)/bin/popproj demo --out $(LOWEST)/demo --trajectories 10
+	$(LOWEST)/bin/popproj export $(LOWEST)/demo --format xlsx
+	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/pins.txt \
+		frictionless hypothesis openpyxl playwright pytest pytest-xdist
+	$(LOWEST)/bin/pytest -m "not slow" --hypothesis-profile quick
+	$(LOWEST)/bin/pytest -m "slow and not full" --hypothesis-profile quick \
+		tests/reading tests/workflow/test_nowcast.py \
+		tests/integration/test_production.py::test_a_dask_worker_killed_midway_changes_nothing
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
