@@ -47,6 +47,8 @@ def _evaluate(node: ast.expr) -> Any:
         case ast.Call(function, arguments, keywords):
             named = {str(keyword.arg): _evaluate(keyword.value) for keyword in keywords}
             return _look_up_function(function)(*map(_evaluate, arguments), **named)
+        case ast.Constant(bool(value)):
+            raise ValueError(f"Replace {value} by a number or a call")
     try:
         return ast.literal_eval(node)
     except ValueError:
