@@ -4,9 +4,7 @@ import codecs
 import csv
 import io
 import re
-import struct
 import zipfile
-import zlib
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
@@ -49,7 +47,11 @@ class Sheet:
         parts = [
             part
             for column in columns.iter_columns()
-            for part in _split_eurostat_labels(tidy_cells(column))
+            for part in (
+                _split_eurostat_labels(tidy_cells(column))
+                if column.null_count() < len(column)
+                else [column.cast(pl.String)]
+            )
         ]
         cells = pl.DataFrame([part.alias(str(index)) for index, part in enumerate(parts)])
         widths = widths + (cells.width - columns.width)
@@ -258,23 +260,20 @@ def read_workbook_sheet(content: bytes, file: File, limit: SizeLimit, log: Valid
             name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
             for name in ([file.sheet] if file.sheet else book.sheet_names)
         }
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (
-        fastexcel.FastExcelError,
-        ValueError,
-        LookupError,
-        struct.error,
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        NotImplementedError,
-        RuntimeError,
-    ) as error:
+    except BaseException as error:
+        # Damage shows as many kinds of error, and as a panic of the reader, which is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         fault = f"it cannot be read as a workbook ({str(error).partition(chr(10))[0]})"
         raise refuse(source, fault, "Save it again, or as CSV; unpack an archive first") from None
     numeric_cells = {
-        name: sum(column.str.contains(r"^[\d.]+$").sum() for column in frame.cast(pl.String))
+        name: sum(
+            column.str.contains(r"^[\d.]+$").sum()
+            for column in frame.cast(pl.String)
+            if column.null_count() < len(column)
+        )
         for name, frame in frames.items()
     }
     tables = [

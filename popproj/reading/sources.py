@@ -130,7 +130,13 @@ def _from_parquet(content: bytes, limit: SizeLimit) -> pl.DataFrame:
     try:
         _check_parquet(content, limit)
         return pl.read_parquet(io.BytesIO(content))
-    except (pl.exceptions.PolarsError, pyarrow.ArrowException, OSError) as error:
+    except (
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+        pyarrow.ArrowException,
+        OSError,
+        UnicodeError,
+    ) as error:
         fault = f"the Parquet file is damaged ({_first_line(error)})"
         raise refuse(limit.source, fault, "Write it again") from None
 

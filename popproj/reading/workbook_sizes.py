@@ -2,7 +2,7 @@
 
 The workbook reader fills each sheet's whole rectangle, copies shared text into every cell that
 uses it, and reserves memory for the sizes that a file declares. If that fails, the process ends
-with no exception. Damage found here raises a ValueError, a LookupError or a struct.error.
+with no exception. Damage found here raises an exception.
 """
 
 import html
@@ -17,6 +17,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
+from xml.parsers import expat
 
 # An XML parser would refuse damage that the workbook reader accepts, so tags are only matched.
 _TAG = re.compile(
@@ -172,6 +173,11 @@ def _column_number(letters: bytes) -> int:
 
 def _measure_ods(xml: bytes) -> Iterator[Extent]:
     """Measure each table, whose rows, cells and spaces may each be marked as repeated."""
+    try:
+        # The workbook reader never returns from a table that is not closed.
+        expat.ParserCreate().Parse(xml, True)
+    except expat.ExpatError as error:
+        raise ValueError(f"content.xml is damaged: {error}") from None
     extent = Extent("")
     row, column, row_repeats, cell_repeats = 0, 0, 1, 1
     for tag in _TAG.finditer(xml):

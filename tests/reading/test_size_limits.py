@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import struct
+import zipfile
 
 import duckdb
 import fastexcel
@@ -16,7 +17,7 @@ import popproj
 from popproj.errors import ValidationLog
 from popproj.reading.settings import File
 from popproj.reading.sources import read_cells
-from workbooks import ods, xls, xlsb, xlsx
+from workbooks import ods, xls, xlsb, xlsx, zipped
 
 TEXTS = ["year", "count", "2020", "5"]
 CELLS = [(0, 0, 0), (0, 1, 1), (1, 0, 2), (1, 1, 3)]
@@ -134,11 +135,25 @@ def test_a_small_file_of_a_huge_table_is_refused(tmp_path, case):
 @pytest.mark.usefixtures("no_workbook_reader")
 @pytest.mark.parametrize(
     "build",
-    [understated, lambda: xls(CELLS, TEXTS, directory_link=1), lambda: xls(CELLS, TEXTS)[:5000]],
+    [
+        understated,
+        lambda: zipped({"content.xml": "<table:table>"}),
+        lambda: xls(CELLS, TEXTS, directory_link=1),
+        lambda: xls(CELLS, TEXTS)[:5000],
+    ],
 )
 def test_a_damaged_workbook_is_refused(tmp_path, build):
     with pytest.raises(popproj.InputError, match="cannot be read as a workbook"):
         read(tmp_path, build())
+
+
+def test_damage_that_makes_the_reader_panic_is_refused(tmp_path):
+    content = xlsb(CELLS, TEXTS)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    parts["xl/sharedStrings.bin"] = b"\x9f\x01\x00" + parts["xl/sharedStrings.bin"][11:]
+    with pytest.raises(popproj.InputError, match="cannot be read as a workbook"):
+        read(tmp_path, zipped(parts))
 
 
 @pytest.mark.slow
