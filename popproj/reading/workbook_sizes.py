@@ -325,6 +325,7 @@ def _measure_xls(stream: bytes) -> Iterator[Extent]:
         previous = previous if kind == 0x3C else kind
     if len(set(starts)) < len(starts):
         raise ValueError("its sheets overlap")
+    yield Extent("its shared text", int.from_bytes(b"".join(strings)[4:8], "little"), 1)
     lengths = _xls_string_lengths(strings)
     for number, start in enumerate(starts, start=1):
         extent = Extent(f"sheet {number}")

@@ -96,7 +96,7 @@ def xls(cells, strings, declared=(1, 1), directory_link=_END):
     """As `xlsb`. The sheet declares that it has `declared` rows and columns."""
     record = _xls_record
     start, end = record(0x809, struct.pack("<HH12x", 0x600, 5)), record(0xA)
-    shared = record(0xFC, bytes(8))
+    shared = record(0xFC, struct.pack("<II", len(cells), len(strings)))
     for text in strings:
         # Each string is cut in two, and changes width at the cut.
         shared += record(0x3C, struct.pack("<HB", len(text), 1) + text[:1].encode("utf-16-le"))
