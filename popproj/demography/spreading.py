@@ -71,10 +71,6 @@ MORTALITY = AgeProfile(standards.MORTALITY, standards.SURVIVORS, extends=True, c
 SINGLE_AGES = AgeGroups.regular(1, AGE_LIMIT - 1)
 
 
-def mortality_profile(people: Floats) -> AgeProfile:
-    return replace(MORTALITY, weights=people + standards.SURVIVORS)
-
-
 def make_spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Spreader:
     """Make the function that takes values [..., group] to [..., target group].
 

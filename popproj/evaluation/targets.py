@@ -16,14 +16,14 @@ from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
 from popproj.projection.outputs import project_population
-from popproj.tables.ages import AGE_LIMIT, AgeGroups
+from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
 
 _OPEN_AGE = 85
 _PROFILES = {
     "births": spreading.FERTILITY,
-    "deaths": spreading.mortality_profile(np.zeros(AGE_LIMIT)),
+    "deaths": spreading.MORTALITY,
 }
 
 
@@ -223,8 +223,7 @@ def _regroup_ages(grid: Grid, factors: Factors, table: Events) -> Grid:
     groups = AgeGroups.from_labels(grid.labels["age"])
     groups = groups.of_mothers() if table.name == "births" else groups
     edges = groups.at_event(factors.age_shift - table.age_shift)
-    rows = grid.values[..., None, :]
-    return Grid(labels, spreading.make_spreader(edges, profile, table.ages)(rows)[..., 0, :])
+    return Grid(labels, spreading.make_spreader(edges, profile, table.ages)(grid.values))
 
 
 def _expected_moves(

@@ -1,6 +1,7 @@
 """The settings for reading a file, and the limits on its size."""
 
 import codecs
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -30,7 +31,9 @@ def resolve_source(data: Any, info: ValidationInfo) -> Any:
     if isinstance(data, bool):
         raise ValueError("Give a path, or remove the key")
     if isinstance(data, str | Path):
-        return Path((info.context or {}).get("folder", ""), Path(data).expanduser())
+        # Path.expanduser raises on a name such as ~$book.xlsx.
+        expanded = os.path.expanduser(data)  # noqa: PTH111
+        return Path((info.context or {}).get("folder", ""), expanded)
     if isinstance(data, dict) and "path" in data:
         if unknown := data.keys() - File.__dataclass_fields__:
             raise ValueError(f"Remove {unknown.pop()!r}, which is not a setting of a file")

@@ -17,6 +17,7 @@ from popproj.reading import cubes, sheets
 from popproj.reading.headers import check_distinct
 from popproj.reading.layouts import TableFinder
 from popproj.reading.settings import MAX_BYTES, File, SizeLimit
+from popproj.tables.duckdb_files import connect_read_only
 from popproj.tables.table import ROW, Table
 
 # Parquet and DuckDB store a sorted column of labels in next to no space.
@@ -170,10 +171,9 @@ def _check_parquet(content: bytes, limit: SizeLimit) -> None:
 
 def _from_duckdb(path: Path, table: str | None, limit: SizeLimit) -> pl.DataFrame:
     try:
-        # A view in an untrusted file must not reach other files.
-        with duckdb.connect(
-            path, read_only=True, config={"enable_external_access": False}
-        ) as connection:
+        with connect_read_only(path) as connection:
+            # A view in an untrusted file must not reach other files.
+            connection.execute("SET enable_external_access = false")
             names = [name for (name,) in connection.sql("SHOW TABLES").fetchall()]
             table = names[0] if table is None and len(names) == 1 else table
             if table not in names:
