@@ -42,7 +42,7 @@ class BasePopulation:
     @property
     def forecast_years(self) -> Floats:
         """The calendar years of the forecast, [step, year of the step]."""
-        return np.array(self.years)[:, None] + np.arange(self.step, dtype=float)
+        return np.asarray(np.add.outer(self.years, range(self.step)), dtype=float)
 
     def stored_ages(self, width: int = 1) -> AgeGroups:
         """The age groups of results, at least `width` years wide."""

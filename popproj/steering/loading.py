@@ -103,10 +103,11 @@ def _add_special_population(
         map(_COMPONENT_OF_EVENTS.__getitem__, control.special_events)
     )
     steering.stock_changes.append(steering.special)
-    history, *imputations = (
-        past.remove_from(history, control.special_events)
-        for history in (inputs.history, *inputs.imputations)
-    )
+    history = past.remove_from(inputs.history, control.special_events, log)
+    imputations = [
+        past.remove_from(imputed, control.special_events, ValidationLog())
+        for imputed in inputs.imputations
+    ]
     return replace(inputs, history=history, imputations=imputations)
 
 

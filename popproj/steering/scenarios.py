@@ -46,10 +46,10 @@ class RateAdjustment:
             return means
         return np.where(self.path.shares < 1, 1 + self.path.shares * (means - 1), means)
 
-    def apply(self, rates: Rates, step: int) -> Rates:
+    def apply(self, rates: Rates, people: Floats, step: int) -> Rates:
         if np.isnan(amount := self.amounts[step]):
             return rates
-        changed, share = self._apply(rates, amount), self.path.shares[step]
+        changed, share = self._apply(rates, people, amount), self.path.shares[step]
         return rates.blended(changed, share) if self.change.scale is None and share < 1 else changed
 
     def describe(self) -> str:
@@ -66,7 +66,7 @@ class RateAdjustment:
     def name(self) -> str:
         return f"the {'set' if self.change.scale is None else 'scale'} of {self.change.component}"
 
-    def _apply(self, rates: Rates, amount: float) -> Rates:
+    def _apply(self, rates: Rates, people: Floats, amount: float) -> Rates:
         component, moves = self.change.component, rates.moves
         if self.destinations is not None:
             origins = self.cells.any(axis=(1, 2))
@@ -80,7 +80,7 @@ class RateAdjustment:
         if self.change.scale is not None:
             return rates.scaled(component, np.where(self.cells, amount, 1))
         if component == "immigration":
-            return self._set_arrivals(rates, amount)
+            return self._set_arrivals(rates, people, amount)
         if component == "internal_migration":
             factor = ratio(np.array(amount), moves.leaving, np.nan if amount else 0)
             if np.isnan(factor[:, self.cells > 0]).any():
@@ -88,10 +88,13 @@ class RateAdjustment:
             return rates.scaled(component, np.where(self.cells, factor, 1))
         return rates.with_rate(component, np.where(self.cells, amount, rates.of(component)))
 
-    def _set_arrivals(self, rates: Rates, people: float) -> Rates:
-        """Set the immigrants a year in all chosen cells together, keeping their proportions."""
-        pattern = (rates.arrivals + rates.admission + 1e-12) * self.cells
-        arrivals = people * pattern / pattern.sum(axis=(1, 2, 3), keepdims=True)
+    def _set_arrivals(self, rates: Rates, people: Floats, total: float) -> Rates:
+        """Set the immigrants a year in all chosen cells together, keeping their proportions.
+
+        Where no immigrants are forecast, they are shared in proportion to the people.
+        """
+        pattern = (rates.arrivals + (rates.admission + 1e-12) * (people + 1e-9)) * self.cells
+        arrivals = total * pattern / pattern.sum(axis=(1, 2, 3), keepdims=True)
         return replace(
             rates,
             arrivals=np.where(self.cells, arrivals, rates.arrivals),
@@ -156,7 +159,7 @@ class ResolvedScenario:
 
     def _apply(self, rates: Rates, people: Floats, step: int, sexes: tuple[str, ...]) -> Rates:
         for change in self.changes:
-            rates = change.apply(rates, step)
+            rates = change.apply(rates, people, step)
         for measure, shifts in self.shifts.items():
             if measure == "tfr":
                 rates = rates.scaled("fertility", np.exp(shifts[step]))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.demography.completing import filled_exposure
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import quasi_independent
@@ -91,25 +90,38 @@ class SpecialHistory:
         sources, destinations = partners if pairs.any() else (None, None)
         return cls(special.source, singles @ groups, kept, sources, destinations)
 
-    def remove_from(self, history: History, untouched: Collection[str]) -> History:
+    def remove_from(
+        self, history: History, untouched: Collection[str], log: ValidationLog
+    ) -> History:
         """The history of the ordinary people. The tables `untouched` stay everyone's."""
         everyone = history.population
         assert everyone is not None
         ordinary = Grid(everyone.labels, np.maximum(everyone.values - self.people, 0))
         denominators = [
-            Denominator(self.source, stocks, history.stock_date) for stocks in (ordinary, everyone)
+            Denominator(self.source, _extend_back(stocks), history.stock_date)
+            for stocks in (ordinary, everyone)
         ]
         tables = dict(history.tables)
-        for name in tables.keys() - untouched:
+        for name in sorted(tables.keys() - untouched):
             events = tables[name]
             counts, exposure = events.counts, events.exposure
             for share in self.kept.get(name, ()):
                 counts = counts * share.along(events.labels)
             if exposure is not None:
-                part, whole = (filled_exposure(events, each, self.source) for each in denominators)
+                part, whole = (denominator.exposure(events) for denominator in denominators)
                 exposure = exposure * np.minimum(ratio(part, whole, 1.0), 1)
+                lost = np.nansum(counts * ((part == 0) & (whole > 0)))
+                if lost and name in ("births", "deaths"):
+                    message = f"{lost:,.0f} {name} are of ages at which everyone is special"
+                    log.warn(self.source, f"{message}, and are left out. See special_events")
             tables[name] = replace(events, counts=counts, exposure=exposure)
         return replace(history, tables=tables, population=ordinary)
+
+
+def _extend_back(stocks: Grid) -> Grid:
+    """Repeat the first stocks far in the past, for events that have an exposure of their own."""
+    labels = {**stocks.labels, "year": (0, *stocks.labels["year"])}
+    return Grid(labels, np.concatenate([stocks.values[:1], stocks.values]))
 
 
 def _past_people(special: SpecialPopulation, stocks: Grid) -> Floats:

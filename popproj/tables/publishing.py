@@ -55,9 +55,11 @@ def _describe_table(schema: pa.DataFrameSchema, is_open: bool) -> dict[str, Any]
     is_input = schema is INPUTS.get(str(schema.name))
     names = sorted(columns, key=_INPUT_ORDER.index) if is_input else list(columns)
     is_complete = all(column.required for column in columns.values())
+    # A result always has its optional columns.
+    matches = ("partial", "subset") if is_open else ("superset", "equal")
     return {
         "description": schema.description,
-        "fieldsMatch": "subset" if is_open else "equal" if is_complete else "superset",
+        "fieldsMatch": matches[is_complete or schema is RESULTS.get(str(schema.name))],
         "fields": [_describe_column(name, columns[name]) for name in names],
     }
 

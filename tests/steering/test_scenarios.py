@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from helpers import (
+    SEXES,
+    SINGLE,
     given,
     project,
+    table,
 )
 from small_runs import project_uncertain
 
@@ -87,3 +90,23 @@ def test_medians_follow_an_experts_paths_and_keep_their_spread(tmp_path):
     )
     assert steered == pytest.approx((2000, plain[1]), rel=0.01)
     assert results.sql(query, ["expert", 2024]).row(0) == pytest.approx((-1000, plain[1]), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.01, 0])
+def test_a_set_number_of_immigrants_follows_the_size_of_each_region(tmp_path, rate):
+    people = table(
+        lambda region, **_: {"A": 900, "B": 100}[region],
+        region="AB",
+        sex=SEXES,
+        age=SINGLE,
+        year=[2020],
+    )
+    results = project(
+        tmp_path,
+        population=people,
+        immigration=given(rate),
+        scenarios={"baseline": {"changes": [{"component": "immigration", "set": 1000}]}},
+    )
+    arrivals = results.sql("SELECT sum(immigration) FROM accounts GROUP BY region ORDER BY region")
+    assert arrivals.to_series().to_list() == pytest.approx([900, 100])

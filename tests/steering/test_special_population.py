@@ -197,3 +197,10 @@ def test_a_warning_says_when_the_recorded_moves_cannot_hold_the_special_people()
     assert any(
         "need 500 arrivals a year to keep their ages, and 10 are" in text for text in warnings
     )
+
+
+@pytest.mark.slow
+def test_births_that_only_special_people_can_have_had_are_reported():
+    everyone = table(1000, region=["Town"], sex=["female"], age=["30"])
+    warnings = popproj.check(campus("flows", special_population=everyone)).warnings
+    assert any("200 births are of ages at which everyone is special" in text for text in warnings)
