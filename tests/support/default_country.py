@@ -1,35 +1,33 @@
-"""Synthetic countries whose past and future are one draw from the default models' priors.
+"""Synthetic countries whose past and future rates are one draw from the default models' priors.
 
 Only the overall, regional and age levels are set by hand, since their priors allow any number.
+The priors come from popproj, but none of its code for forecasts does: a fault there would cancel.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 from scipy.linalg import block_diag
 
 from helpers import SEXES, table
+from microsimulation import AnnualRates, simulate_population
 from popproj.bayes.model.design import Design
-from popproj.bayes.predictive.persistent_noise import (
-    _PERSISTENCES,
-    _SHARES,
-    LastingNoise,
-    _split_noise,
-)
-from popproj.bayes.predictive.posterior import Posterior, SharedShocks
+from popproj.bayes.predictive.persistent_noise import _PERSISTENCES, _SHARES, _split_noise
 from popproj.config.loading import load_config
 from popproj.inputs.loading import load_inputs
-from popproj.plugin import Grid, ModelFit
-from popproj_internal_migration.leave_and_choose import LeaveAndChooseFit
-from popproj_international_migration.mean_reverting import ArrivalsFit, _region_size
+from popproj.plugin import Grid
 
-BASE_YEAR, END_YEAR = 2020, 2025
-YEARS = range(2012, BASE_YEAR)
-AGES = ["0-14", "15-29", "30-44", "45-59", "60-74", "75+"]
-CELLS = {"region": "ABC", "sex": SEXES, "age": AGES}
-MOTHERS = {"region": "ABC", "age": AGES[1:3]}
-LEVELS = {"births": 0.0, "deaths": 0.0, "immigration": -2.3, "emigration": 0.0}
+BASE_YEAR, HORIZON, MAX_AGE = 2020, 5, 65
+YEARS = range(2014, BASE_YEAR)
+# Single ages leave nothing to be spread, which the truth would have to do in popproj's way.
+AGES = [*map(str, range(MAX_AGE)), f"{MAX_AGE}+"]
+CELLS = {"region": "ABCDEF", "sex": SEXES, "age": AGES}
+SHAPE = tuple(map(len, CELLS.values()))
+MOTHERS = slice(15, 45)
+# In a cell. With far fewer, chance would hide the models' share of the intervals.
+PEOPLE = 5000
+LEVELS = {"births": 0.0, "deaths": 0.0, "immigration": -4.8, "emigration": 0.0}
 LEVELS |= {"internal_out": 0.8, "internal_in": 0.0}
 PAIRS = {
     ("immigration", "emigration"): ("time", "region_time"),
@@ -37,112 +35,160 @@ PAIRS = {
 }
 
 
-@dataclass(frozen=True)
-class Known:
-    """A forecaster that knows the true state of its component."""
-
-    truth: object
-
-    def fit(self, history, component, sampling):
-        return self.truth
-
-
 def country(seed):
-    """The configuration with its history, and the sections that give its true future."""
-    rng = np.random.default_rng(seed)
+    """The configuration with its history, and the true population [year, region, sex, age]."""
     data = {name: table(20, **CELLS, year=YEARS) for name in LEVELS}
-    data["births"] = table(20, **MOTHERS, year=YEARS)
-    data["population"] = table(8000, **CELLS, year=[*YEARS, BASE_YEAR])
-    config = {"projection": {"base_year": BASE_YEAR, "end_year": END_YEAR}, "data": data}
+    data["births"] = table(20, region=CELLS["region"], age=AGES[MOTHERS], year=YEARS)
+    data["population"] = table(PEOPLE, **CELLS, year=[*YEARS, BASE_YEAR])
+    projection = {
+        "base_year": BASE_YEAR,
+        "end_year": BASE_YEAR + HORIZON,
+        "max_age": MAX_AGE,
+        "sex_ratio_at_birth": 1.0,
+        # The past stocks are fixed exposures, which no events lead to.
+        "residual_doubt": False,
+    }
+    config = {"projection": projection, "data": data}
+    # Terms are centred on the table's events, so the same draw is made again on its own counts.
+    for _ in range(2):
+        rng = np.random.default_rng(seed)
+        models = _default_models(config)
+        rates = _draw_rates(models, rng)
+        data |= _draw_tables(models, rates, rng)
+    future = {name: values[len(YEARS) :] for name, values in rates.items()}
+    fertility = np.zeros((HORIZON, *SHAPE))
+    fertility[:, :, SEXES.index("female"), MOTHERS] = future["births"]
+    years = map(
+        AnnualRates,
+        fertility,
+        future["deaths"],
+        future["emigration"],
+        future["immigration"] * models["immigration"][1].exposure[-1],
+        future["internal_out"][..., None] * _destination_shares(future["internal_in"]),
+    )
+    return config, simulate_population(np.full(SHAPE, PEOPLE), years, rng)
+
+
+def _default_models(config):
+    """Each table's design and events, by its name."""
     inputs = load_inputs(load_config(config), project=True)
-    history, models = inputs.history, {}
+    models = {}
     for component, spec in inputs.specs.items():
         if component == "internal_migration":
-            parts = spec.forecaster._build_parts(history, component).values()
+            parts = spec.forecaster._build_parts(inputs.history, component).values()
         else:
-            events = spec.forecaster.events(history, component)
+            events = spec.forecaster.events(inputs.history, component)
             parts = [(spec.forecaster.model(events), events)]
         models |= {events.name: (Design(model, events), events) for model, events in parts}
-    normals = {name: rng.standard_normal(design.size) for name, (design, _) in models.items()}
-    shared = dict(item for pair in PAIRS for item in _correlate(pair, models, normals, rng).items())
-    truths, means = {}, {}
-    for name, (design, events) in models.items():
-        truth, rates = _draw(design, events, normals[name], rng)
-        truths[name] = replace(truth, shared=shared.get(name))
-        means[name] = rates if name == "internal_in" else rates * events.exposure
-    counts = {name: rng.poisson(mean) for name, mean in means.items()}
-    shares = np.moveaxis(means["internal_in"], 1, -1)[:, None] * (1 - np.eye(3))[:, None, None]
-    moves = rng.multinomial(counts["internal_out"], shares / shares.sum(axis=-1, keepdims=True))
+    return models
+
+
+def _draw_tables(models, rates, rng):
+    past = {name: values[: len(YEARS)] for name, values in rates.items()}
+    shares = _destination_shares(past.pop("internal_in"))
+    counts = {name: rng.poisson(past[name] * models[name][1].exposure) for name in past}
+    moves = rng.multinomial(counts["internal_out"], shares)
     counts["internal_in"] = np.moveaxis(moves.sum(axis=1), -1, 1)
-    for name, (_, events) in models.items():
-        frame = Grid(events.labels, counts[name].astype(float)).to_frame("count")
-        data[name] = frame.with_columns(pl.col(pl.Enum).cast(pl.String))
-    size = _region_size(history.events("immigration"))
-    fits = {
-        "fertility": ModelFit(truths["births"]),
-        "mortality": ModelFit(truths["deaths"]),
-        "emigration": ModelFit(truths["emigration"]),
-        "immigration": ArrivalsFit(ModelFit(truths["immigration"]), size),
-        "internal_migration": LeaveAndChooseFit(
-            {"leaving": truths["internal_out"], "attraction": truths["internal_in"]}
-        ),
-    }
-    return config, {name: {"model": Known(_Alone(fit))} for name, fit in fits.items()}
-
-
-@dataclass(frozen=True)
-class _Alone:
-    """Offers the forecast and nothing else."""
-
-    fit: object
-
-    def forecast(self, request):
-        return self.fit.forecast(request)
-
-
-def _correlate(pair, models, normals, rng):
-    correlations = {term: 2 * rng.beta(2, 2) - 1 for term in PAIRS[pair]}
-    for term, correlation in correlations.items():
-        first, second = (_places(models[name][0], term) for name in pair)
-        independent = normals[pair[1]][second] * np.sqrt(1 - correlation**2)
-        normals[pair[1]][second] = correlation * normals[pair[0]][first] + independent
     return {
-        name: SharedShocks(
-            str(pair),
-            YEARS[-1],
-            {
-                term: np.array(
-                    [abs(correlation) ** 0.5 * (np.sign(correlation) if name == pair[1] else 1)]
-                )
-                for term, correlation in correlations.items()
-            },
-        )
-        for name in pair
+        name: Grid(events.labels, counts[name].astype(float))
+        .to_frame("count")
+        .with_columns(pl.col(pl.Enum).cast(pl.String))
+        for name, (_, events) in models.items()
     }
 
 
-def _places(design, term):
-    index = [candidate.name for candidate in design.terms].index(term)
-    return design.by_term(np.arange(design.size))[index].ravel()
+def _destination_shares(attraction):
+    """Each destination's share of movers, [year, origin, sex, age, destination]."""
+    weights = np.moveaxis(attraction, 1, -1)[:, None] * (1 - np.eye(SHAPE[0]))[:, None, None]
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _draw(design, events, normals, rng):
-    """The true state as a posterior of one draw, and the true rates of the past."""
-    scores = rng.standard_normal(len(design.unknowns))
-    values = design.values(scores)
-    prior = design.prior_precision(values)
-    covariance = np.linalg.inv(block_diag(prior.shared, *[prior.local] * design.blocks))
-    coefficients = np.linalg.cholesky(covariance) @ normals
-    coefficients[0] = LEVELS[events.name]
-    for term in ("region", "age"):
-        effects = coefficients[_places(design, term)]
-        coefficients[_places(design, term)] = effects * 0.3 / max(np.abs(effects).max(), 0.3)
+def _draw_rates(models, rng):
+    """Each table's rates [year, ...], in the years of its history and then of the projection."""
+    shocks = {
+        name: {term.name: rng.standard_normal(_shape(design, term)) for term in design.terms[1:]}
+        for name, (design, _) in models.items()
+    }
+    for (first, second), terms in PAIRS.items():
+        for term in terms:
+            correlation = 2 * rng.beta(2, 2) - 1
+            shocks[second][term] *= np.sqrt(1 - correlation**2)
+            shocks[second][term] += correlation * shocks[first][term]
+    return {name: _rates(*model, shocks[name], rng) for name, model in models.items()}
+
+
+def _rates(design, events, shocks, rng):
+    values = design.values(rng.standard_normal(len(design.unknowns)))
+    effects = {
+        index: _effects(design, term, values, shocks[term.name])
+        for index, term in enumerate(design.terms[1:], start=1)
+    }
+    lasting, transient = _draw_noise(events, values["sd_cell"], rng)
+    level = design.constants.offset + LEVELS[events.name]
+    rates = np.exp(level + _add_up(design, effects) + lasting)
+    # In the future, redistributing terms and lasting noise leave each region's total alone.
+    latest, future = len(YEARS) - 1, slice(len(YEARS), None)
+    held = effects | {index: effects[index][latest] for index in design.redistributing}
+    held_rates = np.exp(level + _add_up(design, held) + lasting[latest])
+    held_total, total = (
+        (cells[future] * events.exposure[latest]).sum(tuple(range(2, rates.ndim)), keepdims=True)
+        for cells in (held_rates, rates)
+    )
+    rates[future] *= held_total / total
+    return rates * np.exp(transient)
+
+
+def _later(axis):
+    """The years of the projection, on a time axis."""
+    return axis.levels[-1] + np.arange(1, HORIZON + 1) if axis.dimension == "year" else np.zeros(0)
+
+
+def _shape(design, term):
+    """The shape of a term's shocks: [region or 1, the points of each axis]."""
+    regions = design.blocks if _slot(design, term).is_local else 1
+    return (regions, *(len(axis.points) + len(_later(axis)) for axis in term.axes))
+
+
+def _slot(design, term):
+    return design.structure.slots[[other.name for other in design.terms].index(term.name)]
+
+
+def _effects(design, term, values, shocks):
+    """A term's effects, shaped to broadcast over [year, region, ...]."""
+    effects = shocks * term.scale(values)
+    for position, axis in enumerate(term.axes, start=1):
+        later = _later(axis)
+        root = np.linalg.cholesky(replace(axis, projection=None).covariance(values, later))
+        process = np.moveaxis(effects, position, -1) @ root.T
+        process += axis.mean(np.append(axis.points, later))
+        process -= process[..., : len(axis.points)] @ axis.weights[:, None]
+        knots = [np.interp(axis.levels, axis.points, unit) for unit in np.eye(len(axis.points))]
+        effects = np.moveaxis(process @ block_diag(knots, np.eye(len(later))), -1, position)
+    if term.name in ("region", "age"):
+        effects *= 0.3 / max(np.abs(effects).max(), 0.3)
+    dimensions = [axis.dimension for axis in term.axes]
+    if _slot(design, term).is_local:
+        dimensions.insert(0, "region")
+    else:
+        effects = effects[0]
+    places = [design.dimensions.index(dimension) for dimension in dimensions]
+    effects = effects.reshape(effects.shape + (1,) * (len(design.dimensions) - effects.ndim))
+    return np.moveaxis(effects, range(len(places)), places)
+
+
+def _add_up(design, effects):
+    return sum(
+        effects[index] * (1 if slot.loading is None else 1 + effects[slot.loading])
+        for index, slot in enumerate(design.structure.slots)
+        if index and not slot.is_loading
+    )
+
+
+def _draw_noise(events, sd, rng):
+    """Each cell's lasting and transient noise."""
     split = _split_noise(rng.choice(_SHARES), rng.choice(_PERSISTENCES), events.times)
-    lasting = rng.normal(0, split.lasting**0.5, events.counts.shape)
+    shape, kept = (len(YEARS) + HORIZON, *events.counts.shape[1:]), split.persistence
+    lasting = rng.normal(0, sd * split.lasting**0.5, shape)
     for year in range(1, len(lasting)):
-        kept = split.persistence
         lasting[year] = kept * lasting[year - 1] + np.sqrt(1 - kept**2) * lasting[year]
-    noise = values["sd_cell"] * (lasting + rng.normal(0, split.transient**0.5, lasting.shape))
-    state = LastingNoise(split, lasting[-1], np.zeros_like(lasting[-1]), np.ones_like(lasting[-1]))
-    truth = Posterior(events, design, scores[None], coefficients[None], None, lasting=state)
-    return truth, np.exp(design.predict(*design.split(coefficients)) + noise)
+    return lasting, rng.normal(0, sd * split.transient**0.5, shape)
