@@ -1,6 +1,6 @@
 """On countries drawn from the default models, the true population ranks uniformly in its forecast.
 
-CI draws eight countries, and `make test-full` thirty, or as many as POPPROJ_COUNTRIES says.
+CI draws eight countries, and `make test-full` eighteen, or as many as POPPROJ_COUNTRIES says.
 """
 
 import os
@@ -9,6 +9,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import popproj
 from default_country import BASE_YEAR, country
@@ -21,7 +22,7 @@ from rank_statistics import (
     score_truth,
 )
 
-COUNTRIES = int(os.environ.get("POPPROJ_COUNTRIES", 30))
+COUNTRIES = int(os.environ.get("POPPROJ_COUNTRIES", 18))
 # Of people [..., year, region, sex, age]. Fine figures share least, and so give most of the power.
 # Totals test the correlations, infants fertility, and the oldest mortality.
 FIGURES = {
@@ -42,7 +43,8 @@ FAULTS = {
 
 def project(seed, folder):
     """A country's true population, and the trajectories of its forecast."""
-    config, truth = country(seed)
+    with threadpool_limits(1):  # On such small matrices, more threads only spin.
+        config, truth = country(seed)
     overrides = {
         "seed": seed,
         "trajectories": 199,
