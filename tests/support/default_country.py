@@ -36,7 +36,10 @@ PAIRS = {
 
 
 def country(seed):
-    """The configuration with its history, and the true population [year, region, sex, age]."""
+    """The configuration with its history, and the true population [year, region, sex, age].
+
+    The truth stops short of the open group, whose future depends on ages that the models lack.
+    """
     data = {name: table(20, **CELLS, year=YEARS) for name in LEVELS}
     data["births"] = table(20, region=CELLS["region"], age=AGES[MOTHERS], year=YEARS)
     data["population"] = table(PEOPLE, **CELLS, year=[*YEARS, BASE_YEAR])
@@ -66,7 +69,7 @@ def country(seed):
         future["immigration"] * models["immigration"][1].exposure[-1],
         future["internal_out"][..., None] * _destination_shares(future["internal_in"]),
     )
-    return config, simulate_population(np.full(SHAPE, PEOPLE), years, rng)
+    return config, simulate_population(np.full(SHAPE, PEOPLE), years, rng)[..., :MAX_AGE]
 
 
 def _default_models(config):

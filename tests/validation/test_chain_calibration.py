@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import popproj
-from default_country import BASE_YEAR, country
+from default_country import BASE_YEAR, MAX_AGE, country
 from rank_statistics import (
     STATISTICS,
     is_rejected,
@@ -28,10 +28,10 @@ COUNTRIES = int(os.environ.get("POPPROJ_COUNTRIES", 18))
 FIGURES = {
     "nation": lambda people: people.sum(axis=(-3, -2, -1)),
     "regions": lambda people: people.sum(axis=(-2, -1)),
-    "age bands": lambda people: np.add.reduceat(people, [0, 5, 20, 35, 50, 65], axis=-1),
+    "age bands": lambda people: np.add.reduceat(people, [0, 5, 20, 35, 50], axis=-1),
     "single ages": lambda people: people[..., [0, -1], :, :, :],
     "infants": lambda people: people[..., 0].sum(axis=-1),
-    "oldest": lambda people: people[..., -1].sum(axis=-2),
+    "oldest": lambda people: people[..., 60:].sum(axis=(-3, -1)),
 }
 SCORES = [f"{statistic} of {name}" for name in FIGURES for statistic in STATISTICS]
 FAULTS = {
@@ -53,7 +53,7 @@ def project(seed, folder):
         "sampling.method": "approximate",
     }
     counts = popproj.run(config, folder / str(seed), overrides=overrides).sql(
-        f"SELECT count FROM population WHERE year > {BASE_YEAR} "
+        f"SELECT count FROM population WHERE year > {BASE_YEAR} AND age < {MAX_AGE} "
         "ORDER BY trajectory, year, region, sex, age"
     )
     return truth, counts.to_numpy().reshape(-1, *truth.shape)
