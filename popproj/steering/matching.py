@@ -3,14 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from popproj.numerics.arrays import Floats, ratio
 
 _ROUNDS, _TOLERANCE = 600, 1e-8
-# The last digits come slowly where hardly anyone is left, so this many events are close enough,
-# or this share of them.
-_MAX_MISS, _MAX_RELATIVE_MISS = 1e-3, 1e-5
-_MEMORY, _MAX_EXTRAPOLATION = 20, 0.5
+# The last digits may never come where hardly anyone is left. After some rounds, this many events
+# are close enough, or this share of them.
+_PATIENCE, _MAX_MISS, _MAX_RELATIVE_MISS = 30, 1e-4, 1e-6
+_MEMORY, _MAX_EXTRAPOLATION = 20, 2.0
 
 
 def match_counts(
@@ -27,10 +28,13 @@ def match_counts(
     levels = np.where(wanted > 0, np.minimum(levels, highest), 0)
     found = count_events(levels)
     histories: list[list[Floats]] = [[] for _ in wanted]
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         steps = np.log(ratio(np.where(wanted > 0, wanted, found), found, 1.0))
         steps[(steps > 0) & (levels >= highest)] = 0
-        unmet = np.flatnonzero((np.abs(steps) > _TOLERANCE).any(axis=1))
+        is_open = np.abs(steps) > _TOLERANCE
+        if done >= _PATIENCE:
+            is_open &= _is_missed(wanted, found)
+        unmet = np.flatnonzero(is_open.any(axis=1))
         if not len(unmet):
             break
         levels = levels.copy()
@@ -55,8 +59,12 @@ def _accelerate(history: list[Floats], logs: Floats, steps: Floats) -> Floats:
 
 def find_worst_miss(wanted: Floats, found: Floats) -> tuple[int, int] | None:
     """The trajectory and the count that fall furthest short, or None if all are met."""
-    is_missed = np.abs(wanted - found) > np.maximum(_MAX_MISS, _MAX_RELATIVE_MISS * wanted)
+    is_missed = _is_missed(wanted, found)
     if not is_missed.any():
         return None
     worst = np.unravel_index(np.where(is_missed, wanted - found, -np.inf).argmax(), wanted.shape)
     return int(worst[0]), int(worst[1])
+
+
+def _is_missed(wanted: Floats, found: Floats) -> NDArray[np.bool_]:
+    return np.abs(wanted - found) > np.maximum(_MAX_MISS, _MAX_RELATIVE_MISS * wanted)
