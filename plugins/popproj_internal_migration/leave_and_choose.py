@@ -138,7 +138,10 @@ class LeaveAndChooseFit:
     @property
     def diagnostics(self) -> pl.DataFrame:
         return pl.concat(
-            part.diagnostics.with_columns(parameter=f"{name}." + pl.col("parameter"))
+            part.diagnostics.with_columns(
+                parameter=f"{name}." + pl.col("parameter"),
+                dispersion=pl.lit(part.dispersion.factor),
+            )
             for name, part in self.parts.items()
         )
 

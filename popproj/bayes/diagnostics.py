@@ -1,6 +1,7 @@
-"""Convergence diagnostics: rank-normalised R-hat and effective sample sizes (ESS)."""
+"""Convergence diagnostics: rank-normalised R-hat, effective sample sizes (ESS), divergences."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,22 @@ from popproj.numerics.sampling import Arrays, Sampling
 _COLUMNS = ("parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail")
 _RHAT_LIMIT = 1.05
 _ESS_LIMIT = 100
+# Shares of divergent transitions: from the first they may matter, and from the second they do.
+NOTABLE_DIVERGENCES, _SEVERE_DIVERGENCES = 0.01, 0.1
+_REMEDY = "give its scales narrower priors, or choose a simpler model"
+
+
+class Transitions(NamedTuple):
+    """How many transitions diverged after warm-up, and how many there were, in all chains."""
+
+    divergences: int
+    draws: int
+
+    def add_to(self, diagnostics: pl.DataFrame) -> pl.DataFrame:
+        """Put both counts in every row of a table of diagnostics."""
+        return diagnostics.with_columns(
+            divergences=pl.lit(self.divergences, pl.Int32), draws=pl.lit(self.draws, pl.Int32)
+        )
 
 
 def describe(draws: Mapping[str, Floats]) -> pl.DataFrame:
@@ -58,8 +75,29 @@ def shortfall(diagnostics: pl.DataFrame, sampling: Sampling) -> float:
     )
 
 
-def convergence_warning(subject: str, rows: pl.DataFrame) -> list[str]:
-    """A list with one warning if any R-hat is too high or bulk ESS too low; otherwise empty."""
+def convergence_warning(subject: str, rows: pl.DataFrame, remedy: str = _REMEDY) -> list[str]:
+    """Warn of chains that disagree, and of any divergences, for which `remedy` is the advice."""
+    return [*_mixing_warning(subject, rows), *_divergence_warning(subject, rows, remedy)]
+
+
+def _divergence_warning(subject: str, rows: pl.DataFrame, remedy: str) -> list[str]:
+    if "divergences" not in rows.columns or not rows["divergences"].max():
+        return []
+    worst = rows.sort("divergences", nulls_last=True, descending=True).row(0, named=True)
+    count, draws = worst["divergences"], worst.get("draws")
+    finding = f"{subject} had {count:,} divergent transition{'s' * (count > 1)}"
+    finding += f" in {draws:,}" if draws else ""
+    if draws and count < NOTABLE_DIVERGENCES * draws:
+        return [f"{finding}. So few seldom matter: to be sure, compare a run with another seed."]
+    if draws and count >= _SEVERE_DIVERGENCES * draws:
+        return [
+            f"NOT CONVERGED: {finding}, so part of its posterior is probably missing. "
+            f"Do not publish these results: {remedy}."
+        ]
+    return [f"{finding}, so its intervals may be too narrow. To avoid them, {remedy}."]
+
+
+def _mixing_warning(subject: str, rows: pl.DataFrame) -> list[str]:
     rhat = rows["rhat"].fill_nan(np.inf).fill_null(0).to_numpy()
     ess = rows["ess_bulk"].fill_null(np.inf).to_numpy()
     if rhat.max(initial=0) <= _RHAT_LIMIT and ess.min(initial=np.inf) >= _ESS_LIMIT:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from popproj.bayes.diagnostics import (
+    Transitions,
     as_arrays,
     describe,
     diagnose,
@@ -21,7 +22,7 @@ from popproj.bayes.gaussian.variational_fit import (
 )
 from popproj.bayes.model.coarse_counts import CoarseCounts
 from popproj.bayes.model.design import Design
-from popproj.bayes.model.dispersion import as_independent
+from popproj.bayes.model.dispersion import Dispersion, find_dispersion
 from popproj.bayes.model.terms import Model
 from popproj.bayes.predictive.posterior import Posterior
 from popproj.bayes.samplers.approximate import draw_approximately
@@ -45,7 +46,8 @@ _MAX_PROPOSAL_REFITS = 2
 
 def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
     """Fit the model to a table. A blank count or an exposure of zero leaves its cell out."""
-    events = as_independent(events) if model.dispersed else events
+    dispersion = find_dispersion(events) if model.dispersed else Dispersion()
+    events = dispersion.as_independent(events)
     exposure = events.usable_exposure
     if not exposure.any():
         raise refuse(events.name, "no cell has both a count and an exposure", "Fill in some")
@@ -59,8 +61,15 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
         events,
         design.constants.offset,
     )
-    diagnostics = from_arrays(saved, sampling.method)
-    posterior = Posterior(events, design, saved["scores"], saved["coefficients"], diagnostics)
+    posterior = Posterior(
+        events,
+        design,
+        saved["scores"],
+        saved["coefficients"],
+        from_arrays(saved, sampling.method),
+        dispersion=dispersion,
+        transitions=Transitions(*saved["transitions"].tolist()) if "transitions" in saved else None,
+    )
     return posterior.with_lasting_noise() if model.noise_lasts else posterior
 
 
@@ -69,8 +78,10 @@ def _fit(design: Design, observations: Observations, name: str, sampling: Sampli
     [target] = sampling.map(
         prepare_target, [(design, observations, random_stream(sampling.seed, name, "preparation"))]
     )
+    counts: Arrays = {}
     if sampling.method == "exact":
-        draws, diagnostics = _run_chains(target, sampling, name)
+        draws, diagnostics, transitions = _run_chains(target, sampling, name)
+        counts["transitions"] = np.array(transitions)
     else:
         [draws] = sampling.map(
             draw_approximately, [(target, random_stream(sampling.seed, name, "draws"))]
@@ -83,6 +94,7 @@ def _fit(design: Design, observations: Observations, name: str, sampling: Sampli
         "scores": draws.unconstrained,
         "coefficients": draws.coefficients,
         **as_arrays(diagnostics),
+        **counts,
     }
 
 
@@ -102,7 +114,7 @@ def prepare_target(task: tuple[Design, Observations, np.random.Generator]) -> Sa
 
 def _run_chains(
     target: SamplingTarget, sampling: Sampling, name: str
-) -> tuple[PosteriorDraws, pl.DataFrame]:
+) -> tuple[PosteriorDraws, pl.DataFrame, Transitions]:
     """Lengthen the chains until they meet the convergence targets or reach `max_draws`.
 
     Long chains are thinned. If a chain sticks, the proposal is refitted and the draws start afresh.
@@ -135,9 +147,11 @@ def _run_chains(
         )
         factor = shortfall(diagnostics, sampling)
         if factor <= 1 or length >= sampling.max_draws:
-            return PosteriorDraws(
+            kept = PosteriorDraws(
                 np.concatenate(unconstrained[:, ::thinning]), np.concatenate(coefficients)
-            ), diagnostics
+            )
+            divergences = sum(chain.divergences for chain in chains)
+            return kept, diagnostics, Transitions(divergences, len(chains) * length)
         if (
             refits < _MAX_PROPOSAL_REFITS
             and length < sampling.max_draws
@@ -147,7 +161,7 @@ def _run_chains(
             [target] = sampling.map(_refit_proposal, [(target, np.concatenate(unconstrained), rng)])
             # Discard the draws so far: they over-represent the place where a chain stuck.
             unconstrained, coefficients = unconstrained[:, :0], coefficients[:, :0]
-            chains = [replace(chain, length=0) for chain in chains]
+            chains = [replace(chain, length=0, divergences=0) for chain in chains]
             length, thinning = sampling.min_draws, 1
             continue
         length = min(math.ceil(length * min(max(factor, 1.25), 2)), sampling.max_draws)

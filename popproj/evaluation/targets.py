@@ -144,7 +144,8 @@ class DrawingJob:
 def draw_targets(job: DrawingJob, trajectories: range) -> dict[str, Grid]:
     """Draw these trajectories of each target.
 
-    The population is projected. Events are Poisson draws around their expected counts.
+    The population is projected. Events are drawn around their expected counts, with the dispersion
+    that their fit divided out.
     """
     drawn = {}
     if job.projection and job.stocks:
@@ -155,10 +156,12 @@ def draw_targets(job: DrawingJob, trajectories: range) -> dict[str, Grid]:
         if fit.events and (table := job.tables.get(fit.events.name)):
             for name, means in _expected_counts(fit, table, trajectories):
                 counts = [
-                    random_stream(fit.seed, "backtest", name, trajectory).poisson(mean)
+                    fit.dispersion(name, trajectory).draw_counts(
+                        mean, random_stream(fit.seed, "backtest", name, trajectory)
+                    )
                     for trajectory, mean in zip(trajectories, means.values, strict=True)
                 ]
-                drawn[name] = to_five_year_groups(Grid(means.labels, np.array(counts, dtype=float)))
+                drawn[name] = to_five_year_groups(Grid(means.labels, np.array(counts)))
     if {"immigration", "emigration"} <= drawn.keys():
         net = _net_migration(drawn["immigration"], drawn["emigration"])
         drawn |= {"net_migration": net} if net else {}

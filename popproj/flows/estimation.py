@@ -189,9 +189,9 @@ def _sample_flows(
         reported=posterior.to_reported_values,
     )
     flows = samples.values["flow"]
-    warnings = [*log.warnings, *convergence_warning("the table", samples.diagnostics)]
-    if samples.divergences > 0.01 * len(flows):
-        warnings.append(f"{samples.divergences} of {len(flows)} draws diverged: tails may be cut.")
+    diagnostics = samples.transitions.add_to(samples.diagnostics)
+    remedy = "fix the sds of the reports' errors and of the interaction, or narrow their priors"
+    warnings = [*log.warnings, *convergence_warning("the table", diagnostics, remedy)]
     quantiles = dict(
         zip(QUANTILES, np.quantile(flows, list(QUANTILES.values()), axis=0), strict=True)
     )
@@ -199,4 +199,4 @@ def _sample_flows(
     numbers = pl.DataFrame({"trajectory": np.arange(1, len(flows) + 1, dtype=np.int32)})
     draws = numbers.join(layout.to_frame(), how="cross", maintain_order="left_right")
     draws = draws.with_columns(count=flows[..., layout.is_possible > 0].ravel())
-    return Estimate(cells, draws, samples.diagnostics, warnings)
+    return Estimate(cells, draws, diagnostics, warnings)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import asdict, replace
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
 from popproj.bayes.diagnostics import convergence_warning
@@ -12,6 +13,7 @@ from popproj.demography.history import History
 from popproj.errors import attributed_to, refuse
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
+from popproj.forecasting.fit_summary import FitSummary
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.saved_fits import fit_cache_for
 from popproj.inputs.loading import Inputs
@@ -60,6 +62,7 @@ def fit_components(
                 for outcome in outcomes[component]
                 for key, was_reused in outcome.saved.items()
             },
+            tuple(FitSummary.of(outcome.fit) for outcome in outcomes[component]),
         )
         for component, spec in inputs.specs.items()
     ]
@@ -128,7 +131,7 @@ def _join_fits(component: str, outcomes: dict[str, list[_FitOutcome]]) -> Iterat
 
 
 def fit_warnings(fit: PooledFit) -> Iterator[str]:
-    """Warn of a fit that is approximate, rests on few periods or has not converged."""
+    """Warn of a fit that is approximate, rests on few periods, is dispersed or sampled badly."""
     if fit.method == "approximate":
         yield (
             f"APPROXIMATE: {fit.component} was fitted by the approximate method, for a quick "
@@ -140,4 +143,19 @@ def fit_warnings(fit: PooledFit) -> Iterator[str]:
             f"{fit.component} was fitted to only {periods} of the {_FEW_PERIODS} or more "
             "periods that show how fast it changes, so its intervals rest mostly on the priors."
         )
+    yield from _dispersion_warning(fit)
     yield from convergence_warning(fit.component, fit.diagnostics)
+
+
+def _dispersion_warning(fit: PooledFit) -> Iterator[str]:
+    tables = dict.fromkeys(name for summary in fit.summaries for name in summary.dispersions)
+    factors = {
+        name: fmean(fit.dispersion(name, index).factor for index in range(len(fit.summaries)))
+        for name in tables
+    }
+    if found := [f"{factor:.1f} in {name}" for name, factor in factors.items() if factor > 1]:
+        yield (
+            f"{fit.component} has dispersed counts, as a weighted sample does: their variance "
+            f"over a Poisson's is {', '.join(found)}. The fit and any predicted counts allow for "
+            "this dispersion. It is taken as error of recording, so is not added to a population."
+        )

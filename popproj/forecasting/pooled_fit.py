@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from popproj.bayes.model.dispersion import Dispersion
 from popproj.components.contract import Fit, Forecast, Request, RetrospectiveFit, SampledFit
 from popproj.components.factors import Factors, parts_of, read_factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import attributed_to, listing, refuse
+from popproj.forecasting.fit_summary import FitSummary
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.result_schemas import RESULTS
@@ -23,7 +25,8 @@ class PooledFit:
     """One component's fits, pooled over imputations.
 
     `fits` has one fit for each imputation, and trajectories take them in turn. `saved` says of
-    each saved fit, by its key, whether it was reused.
+    each saved fit, by its key, whether it was reused. `summaries` has one for each imputation,
+    made before its fit was joined to those of other components.
     """
 
     component: str
@@ -32,6 +35,7 @@ class PooledFit:
     history: History
     seed: int
     saved: dict[str, bool]
+    summaries: tuple[FitSummary, ...] = ()
 
     @property
     def events(self) -> Events | None:
@@ -74,32 +78,76 @@ class PooledFit:
         assert self.events is not None
         return self.events.in_years(fitted.labels.get("year", self.events.labels["year"]))
 
+    def dispersion(self, table: str, trajectory: int) -> Dispersion:
+        """How a table's counts vary around this trajectory's rates.
+
+        A table that was not fitted by itself, such as a margin of flows, takes that of the
+        component's main table.
+        """
+        if not self.summaries:
+            return Dispersion()
+        summary = self.summaries[trajectory % len(self.summaries)]
+        return summary.dispersion_of(table, self._main_table) or Dispersion()
+
+    @property
+    def _main_table(self) -> str:
+        is_internal = self.component == "internal_migration"
+        return "internal_out" if is_internal else TABLES_OF[self.component][0]
+
     @property
     def diagnostics(self) -> pl.DataFrame:
         """The diagnostics of all fits together.
 
-        Means and sds are of the pooled draws. R-hat and ESS are the worst of any fit.
+        Means and sds are of the pooled draws. R-hat and ESS are the worst of any fit. Transitions
+        are added up, and the dispersion is the mean.
         """
-        given = [fit.diagnostics for fit in self.fits if isinstance(fit, SampledFit)]
-        frames = [frame for frame in given if frame is not None]
-        needed = ["parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail"]
-        if any(
-            not isinstance(frame, pl.DataFrame) or {*needed} - {*frame.columns} for frame in frames
-        ):
-            raise refuse(self.label, "its diagnostics lack a column", f"Give {listing(needed)}")
-        if not frames:
+        # Joining repeats a fit to match another component's imputations, but it counts once.
+        summaries = self.summaries or [FitSummary.of(fit) for fit in self.fits]
+        frames = [
+            self._complete_diagnostics(fit, summary)
+            for fit, summary in zip(self.fits, summaries, strict=False)
+        ]
+        if not (found := [frame for frame in frames if frame is not None]):
             return pl.DataFrame(schema=_DIAGNOSTICS)
-        rows = pl.concat(frames)
-        pooled = rows.group_by("parameter", maintain_order=True).agg(
-            pl.col("mean").mean(),
-            (pl.col("sd").pow(2).mean() + pl.col("mean").var(ddof=0)).sqrt(),
-            pl.col("rhat").max(),
-            pl.col("ess_bulk", "ess_tail").min(),
-            component=pl.lit(self.component),
-            method=pl.col("method").first() if "method" in rows.columns else pl.lit("exact"),
-            **dict.fromkeys(("divergences", "draws", "dispersion"), pl.lit(None)),
+        pooled = (
+            pl.concat(found)
+            .group_by("parameter", maintain_order=True)
+            .agg(
+                pl.col("mean", "dispersion").mean(),
+                (pl.col("sd").pow(2).mean() + pl.col("mean").var(ddof=0)).sqrt(),
+                pl.col("rhat").max(),
+                pl.col("ess_bulk", "ess_tail").min(),
+                pl.col("method").first(),
+                *(
+                    pl.when(pl.col(name).count() > 0).then(pl.col(name).sum())
+                    for name in ("divergences", "draws")
+                ),
+                component=pl.lit(self.component),
+            )
         )
         return pooled.select(pl.col(name).cast(dtype) for name, dtype in _DIAGNOSTICS.items())
+
+    def _complete_diagnostics(self, fit: Fit, summary: FitSummary) -> pl.DataFrame | None:
+        """One fit's diagnostics, with the optional columns that it lacks taken from its summary."""
+        frame = fit.diagnostics if isinstance(fit, SampledFit) else None
+        if frame is None and (frame := summary.diagnostics) is None:
+            return None
+        needed = ["parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail"]
+        if not isinstance(frame, pl.DataFrame) or {*needed} - {*frame.columns}:
+            raise refuse(self.label, "its diagnostics lack a column", f"Give {listing(needed)}")
+        dispersion = summary.dispersion_of(self._main_table)
+        divergences, draws = summary.transitions or (None, None)
+        optional = {
+            "method": "exact",
+            "divergences": divergences,
+            "draws": draws,
+            "dispersion": dispersion.factor if dispersion else None,
+        }
+        return frame.with_columns(
+            pl.lit(value, _DIAGNOSTICS[name]).alias(name)
+            for name, value in optional.items()
+            if name not in frame.columns
+        )
 
     @property
     def method(self) -> str | None:

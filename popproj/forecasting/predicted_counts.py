@@ -96,7 +96,10 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
 def _draw_counts(
     job: PredictionJob, factors: Factors, table: Events, trajectories: range, as_transitions: bool
 ) -> list[Grid]:
-    """Draw Poisson counts. Of `table`, only the labels, exposure and interval are used."""
+    """Draw counts, with any dispersion that the fit divided out.
+
+    Of `table`, only the name, labels, exposure and interval are used.
+    """
     labels = {"trajectory": tuple(trajectories), **table.labels}
     if is_total := table.name == "internal_out":
         labels |= dict.fromkeys(("origin", "destination"), labels.pop("region"))
@@ -127,15 +130,31 @@ def _draw_counts(
     if not len(years):
         return []
     means = np.broadcast_to(rates * np.nan_to_num(exposure), shape_of(labels))[:, years]
+    labels["year"] = tuple(labels["year"][index] for index in years)
     stream = (job.fit.seed, job.fit.component, "counts", table.labels["year"][0])
-    for number, cells in zip(trajectories, means, strict=True):
-        cells[...] = np.where(
-            is_known[years], random_stream(*stream, number).poisson(cells), np.nan
-        )
-    grid = Grid({**labels, "year": tuple(labels["year"][index] for index in years)}, means)
+
+    def draw(name: str) -> Grid:
+        counts = np.empty(means.shape)
+        for number, cells, drawn in zip(trajectories, means, counts, strict=True):
+            dispersion, rng = job.fit.dispersion(name, number), random_stream(*stream, number)
+            drawn[...] = np.where(is_known[years], dispersion.draw_counts(cells, rng), np.nan)
+        return Grid(labels, counts)
+
+    # The cells of flows vary as their totals by origin do. Totals by pair may vary more.
+    grids = [draw("internal_out" if "origin" in labels else table.name)]
     if is_total:
-        return [grid.sum_to(labels.keys() - {other}) for other in ("destination", "origin")]
-    return [grid]
+        # The two totals add up alike, unless they were recorded with different dispersions.
+        is_alike = all(
+            job.fit.dispersion("internal_in", index) == job.fit.dispersion("internal_out", index)
+            for index in range(len(job.fit.fits))
+        )
+        arriving = grids[0] if is_alike else draw("internal_in")
+        grids = [
+            grids[0].sum_to(labels.keys() - {"destination"}),
+            arriving.sum_to(labels.keys() - {"origin"}),
+        ]
+    # They are stored as whole numbers, which a weight need not be.
+    return [Grid(grid.labels, np.rint(grid.values)) for grid in grids]
 
 
 def _as_transitions(rates: Floats, years: Floats) -> Floats:

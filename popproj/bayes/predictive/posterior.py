@@ -10,9 +10,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from popproj.bayes.diagnostics import Transitions
 from popproj.bayes.model.axes import Axis, Values
 from popproj.bayes.model.coarse_counts import CoarseCounts
 from popproj.bayes.model.design import Design, DesignTerm
+from popproj.bayes.model.dispersion import Dispersion
 from popproj.bayes.predictive.cell_noise import draw_cell_noise
 from popproj.bayes.predictive.persistent_noise import LastingNoise
 from popproj.numerics.arrays import Floats, Integers
@@ -21,6 +23,7 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
 
 _DRAWS_FOR_A_MEAN = 100
+_POISSON = Dispersion()
 
 
 class SharedShocks(NamedTuple):
@@ -59,6 +62,8 @@ class Posterior:
     `scores` are the draws of the hyperparameters on the unconstrained scale, where their prior is
     standard normal; `draws()` gives them on their natural scale. `shared` holds any shocks in
     common with another model, and `lasting` any cell noise that persists into forecasts.
+    `dispersion` was divided out of `events`, and is no part of the rates. `transitions` counts the
+    divergent ones, and is None for the approximate method.
 
     Each trajectory takes one draw and its own random numbers, from the seed and its number. Every
     matrix product here has the trajectory as a batch axis, so a trajectory is the same to the last
@@ -72,6 +77,8 @@ class Posterior:
     diagnostics: pl.DataFrame
     shared: SharedShocks | None = None
     lasting: LastingNoise | None = None
+    dispersion: Dispersion = _POISSON
+    transitions: Transitions | None = None
 
     def draws(self) -> pl.DataFrame:
         """The hyperparameters (sds and persistences), one row a draw."""

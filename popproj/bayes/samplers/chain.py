@@ -47,7 +47,7 @@ class Chain:
     """A chain's state between tasks.
 
     `unconstrained` holds the hyperparameters, and `position` the whitened coefficients and cell
-    noise. Both are None before warm-up.
+    noise. Both are None before warm-up. `divergences` are those among its `length` draws.
     """
 
     rng: np.random.Generator
@@ -55,6 +55,7 @@ class Chain:
     position: Floats | None = None
     tuning: Tuning = Tuning()
     length: int = 0
+    divergences: int = 0
 
 
 class ChainTask(NamedTuple):
@@ -82,6 +83,7 @@ class _ChainStep(NamedTuple):
     coefficients: Floats
     hmc_acceptance: float
     has_moved: bool
+    is_divergent: bool
 
 
 def advance_chain(task: ChainTask) -> tuple[Chain, PosteriorDraws]:
@@ -89,10 +91,11 @@ def advance_chain(task: ChainTask) -> tuple[Chain, PosteriorDraws]:
     sampler = _ChainSampler(task.target, task.chain)
     if task.chain.position is None:
         sampler.warm_up()
-    unconstrained, kept = [], []
+    unconstrained, kept, divergences = [], [], task.chain.divergences
     for index in range(task.chain.length, task.length):
         step = sampler.step(is_walk=task.chain.rng.random() < sampler.tuning.walk_share)
         unconstrained.append(sampler.conditional.unconstrained)
+        divergences += step.is_divergent
         if index % task.thinning == 0:
             kept.append(step.coefficients)
     chain = Chain(
@@ -101,6 +104,7 @@ def advance_chain(task: ChainTask) -> tuple[Chain, PosteriorDraws]:
         np.asarray(sampler.position),
         sampler.tuning,
         task.length,
+        divergences,
     )
     return chain, PosteriorDraws(np.array(unconstrained), np.array(kept))
 
@@ -197,7 +201,7 @@ class _ChainSampler:
         else:
             draw = self._hmc.draw(self.conditional, *hmc_arguments)
         self.position, self._logdensity = draw.position, draw.logdensity
-        return _ChainStep(draw.coefficients, draw.acceptance, has_moved)
+        return _ChainStep(draw.coefficients, draw.acceptance, has_moved, draw.is_divergent)
 
     def _propose(self, is_walk: bool) -> tuple[ConditionalGaussian | None, float, float]:
         """Propose hyperparameters, by a random walk or independently.

@@ -135,8 +135,8 @@ def _transition(
 ) -> tuple[Array, Array]:
     """Make one HMC transition, and return the new position and one packed array.
 
-    That holds the log densities at the start and the end, the acceptance probability, and then the
-    coefficients.
+    That holds the log densities at the start and the end, the acceptance probability, whether the
+    transition diverged, and then the coefficients.
     """
     noise_sd = jnp.sqrt(data.sites.shrinkage(whitening.sd_cell))
     density = partial(_log_density, structure, data, whitening, noise_sd)
@@ -156,6 +156,7 @@ def _transition(
             start.logdensity + noise_log_jacobian,
             state.logdensity + noise_log_jacobian,
             info.acceptance_rate,
+            info.is_divergent,
         ]
     )
     # One array, because each costs a transfer.
@@ -172,6 +173,7 @@ class HmcDraw(NamedTuple):
     start_logdensity: float
     logdensity: float
     acceptance: float
+    is_divergent: bool
     coefficients: Floats
 
 
@@ -207,6 +209,5 @@ class HmcSampler:
                 self._structure, self._data, whitening, position, key, angle, steps
             )
         outputs = np.asarray(packed)
-        return HmcDraw(
-            np.asarray(moved), float(outputs[0]), float(outputs[1]), float(outputs[2]), outputs[3:]
-        )
+        start, end, acceptance, is_divergent = outputs[:4].tolist()
+        return HmcDraw(np.asarray(moved), start, end, acceptance, bool(is_divergent), outputs[4:])

@@ -10,7 +10,15 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from popproj.bayes.diagnostics import as_arrays, diagnose, from_arrays, least_converged, shortfall
+from popproj.bayes.diagnostics import (
+    Transitions,
+    as_arrays,
+    convergence_warning,
+    diagnose,
+    from_arrays,
+    least_converged,
+    shortfall,
+)
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Arrays, Sampling, random_stream
 
@@ -35,9 +43,20 @@ class Samples:
     diagnostics: pl.DataFrame
     divergences: int
 
+    @property
+    def transitions(self) -> Transitions:
+        """The number of divergent transitions after warm-up, and of all of them."""
+        return Transitions(self.divergences, len(next(iter(self.values.values()))))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Any warnings of chains that disagree, and of divergent transitions."""
+        remedy = "reparameterise it, with non-centred effects and no bounds, or narrow its priors"
+        return convergence_warning("the density", self.transitions.add_to(self.diagnostics), remedy)
+
     def take(self, trajectory: int, seed: int) -> dict[str, Floats]:
         """The draw that belongs to a trajectory."""
-        count = len(next(iter(self.values.values())))
+        count = self.transitions.draws
         draw = random_stream(seed, "order").permutation(count)[trajectory % count]
         return {name: values[draw] for name, values in self.values.items()}
 
