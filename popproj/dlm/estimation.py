@@ -12,12 +12,14 @@ from scipy.optimize import minimize
 from popproj.bayes.samplers.nuts import sample_density
 from popproj.dlm import kalman
 from popproj.dlm.parts import Dlm
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.sampling import Sampling
 
 STARTS = 4
 # Series are padded to a multiple of this, so that those of similar length share a compilation.
 _PAD_MULTIPLE = 60
+# Roots of an autoregression are drawn in from about this far inside the unit circle.
+_ROOT_MARGIN = 0.01
 
 
 def pad_series(logs: Floats, length: int = 0) -> Floats:
@@ -123,20 +125,43 @@ def sample_posterior(
     names, typical = list(model.unknowns(frequency)), typical_values(model, frequency, logs)
     is_sd = np.array([_is_sd(name) for name in names])
 
-    def to_parameters(point: dict[str, Any]) -> Any:
+    lags = np.array([int(name[4:]) if name.startswith("phi_") else 0 for name in names])
+
+    def to_parameters(point: dict[str, Any]) -> tuple[Any, Any]:
         # The log of an sd near zero has a long left tail. Softplus shortens it.
-        return typical * jnp.where(is_sd, jax.nn.softplus(3 * point["x"]) / 3, point["x"])
+        free = typical * jnp.where(is_sd, jax.nn.softplus(3 * point["x"]) / 3, point["x"])
+        parameters, log_jacobian = make_stationary(free, lags)
+        return parameters, log_jacobian + (is_sd * jax.nn.log_sigmoid(3 * point["x"])).sum()
 
     def log_density(point: dict[str, Any]) -> Any:
-        parameters = to_parameters(point)
+        parameters, log_jacobian = to_parameters(point)
         log_prior = -((parameters / np.where(is_sd, 3 * typical, 0.5)) ** 2).sum() / 2
-        log_jacobian = (is_sd * jax.nn.log_sigmoid(3 * point["x"])).sum()
         return _loglik(model, frequency, parameters, logs) + log_prior + log_jacobian
 
     samples = sample_density(
         log_density,
         {"x": np.where(is_sd, np.maximum(mode / typical, 0.1), mode / typical)},
         sampling,
-        reported=lambda point: dict(zip(names, to_parameters(point), strict=True)),
+        reported=lambda point: dict(zip(names, to_parameters(point)[0], strict=True)),
     )
-    return np.transpose([samples.values[name] for name in names]), samples.diagnostics
+    draws = np.transpose([samples.values[name] for name in names])
+    return draws, samples.transitions.add_to(samples.diagnostics)
+
+
+def make_stationary(values: Any, lags: Integers) -> tuple[Any, Any]:
+    """Map any coefficients one to one onto stationary ones, and give the log Jacobian too.
+
+    `lags` are 0 for values that are no coefficients. NUTS diverges wherever it meets the edge of
+    the stationary region, and this map leaves it none to meet. Multiplying each coefficient by
+    `shrinkage ** lag` multiplies every root by `shrinkage`, and keeps absent lags absent.
+    """
+    if not (order := int(lags.max(initial=0))):
+        return values, 0.0
+    first_row = values @ (lags[:, None] == np.arange(1, order + 1)).astype(float)
+    companion = jnp.concatenate([first_row[None], np.eye(order)[:-1]])
+    # Far inside the circle nothing shrinks, and the floor keeps the ratio exact there.
+    radius = jnp.maximum(jnp.abs(jnp.linalg.eigvals(companion)).max(), 0.5)
+    room = (1 - radius) / _ROOT_MARGIN
+    shrinkage = (1 - _ROOT_MARGIN * jax.nn.softplus(room)) / radius
+    log_jacobian = (lags.sum() - 1) * jnp.log(shrinkage) + jax.nn.log_sigmoid(room)
+    return values * shrinkage**lags, log_jacobian

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from popproj.dlm.estimation import maximise
-from popproj.dlm.fitting import DlmFit, as_model, centred_logs
+from popproj.dlm.fitting import DlmFit, as_model, centred_logs, model_for
 from popproj.dlm.parts import Dlm
 from popproj.dlm.series import Series
 from popproj.errors import refuse
@@ -35,7 +35,9 @@ def evaluate(
     for origin in origins:
         known = full_series.before(origin + 1)
         # The last origin's estimate is one of the starts.
-        values, loglik = maximise(dlm, known.frequency, centred_logs(known), first=values)
+        values, loglik = maximise(
+            model_for(known, dlm), known.frequency, centred_logs(known), first=values
+        )
         fitted = DlmFit(known, dlm, values[None], pl.DataFrame(), loglik)
         forecasts = {
             model.lower() if isinstance(model, str) else "dlm": fitted.forecast(max(horizons)),
@@ -58,11 +60,14 @@ def evaluate(
 
 
 def _score_forecast(forecast: pl.DataFrame, truth: Floats, scale: float) -> dict[str, float | None]:
-    """Compute the MAPE, MASE and coverage over the observed periods. `scale` is that of MASE."""
+    """Compute the MAPE, MASE and coverage over the observed periods.
+
+    `scale` is that of MASE. The MAPE leaves out counts of zero.
+    """
     forecast, truth = forecast.filter(np.isfinite(truth)), truth[np.isfinite(truth)]
     errors = np.abs(forecast["median"].to_numpy() - truth)
     scores: dict[str, float | None] = {
-        "mape": float(np.mean(errors / truth)),
+        "mape": float(np.mean(errors[truth > 0] / truth[truth > 0])) if truth.any() else None,
         "mase": float(errors.mean() / scale) if scale > 0 else None,
     }
     for level in _LEVELS:
@@ -92,12 +97,18 @@ def _forecast_seasonal_naive(series: Series, periods: int) -> pl.DataFrame:
 
 
 def _forecast_ets(series: Series, periods: int) -> pl.DataFrame:
-    """Forecast by ETS(M, Ad, A), which automatic selection chose in Husby and Visser (2021)."""
+    """Forecast by ETS(M, Ad, A), which automatic selection chose in Husby and Visser (2021).
+
+    Errors cannot be multiplicative in a series with zeros, so there they are additive.
+    """
     from statsmodels.tsa.exponential_smoothing.ets import ETSModel  # Slow to import.
 
     counts = _fill_gaps(series)
+    if not counts.any():
+        return pl.DataFrame({"median": np.zeros(periods)})
+    error = "add" if series.has_zeros else "mul"
     model = ETSModel(
-        counts / counts.mean(), "mul", "add", True, "add", seasonal_periods=series.frequency
+        counts / counts.mean(), error, "add", True, "add", seasonal_periods=series.frequency
     )
     with warnings.catch_warnings(action="ignore"):
         fitted = model.fit(disp=False)
@@ -108,4 +119,5 @@ def _forecast_ets(series: Series, periods: int) -> pl.DataFrame:
         for level in _LEVELS
         for name, sign in zip(INTERVALS[level], (-1, 1), strict=True)
     }
-    return pl.DataFrame({"median": fitted.forecast(periods) * counts.mean(), **bounds})
+    forecast = pl.DataFrame({"median": fitted.forecast(periods) * counts.mean(), **bounds})
+    return forecast.select(pl.all().clip(0)) if series.has_zeros else forecast

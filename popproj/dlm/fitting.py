@@ -10,9 +10,11 @@ import polars as pl
 from scipy.signal import find_peaks
 from scipy.special import ndtri
 
+from popproj.bayes.diagnostics import convergence_warning
 from popproj.dlm import estimation, kalman
 from popproj.dlm.parts import MODELS, Dlm, Part
 from popproj.dlm.series import Series
+from popproj.dlm.square_roots import PoissonNoise, RootScale
 from popproj.errors import refuse, suggestion
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling, random_stream
@@ -32,6 +34,11 @@ def as_model(model: str | Part | Dlm) -> Dlm:
     return MODELS[model.lower()]
 
 
+def model_for(series: Series, model: Dlm) -> Dlm:
+    """The model as it is fitted to this series."""
+    return model + PoissonNoise() if series.has_zeros else model
+
+
 def fit(
     series: Any,
     model: str | Dlm = "dlm2",
@@ -45,7 +52,7 @@ def fit(
         raise refuse("the options", f"there is no method {method!r}", 'Use "ml" or "bayes"')
     full_series, dlm = Series.read(series), as_model(model)
     known = full_series.before(full_series.stop if until is None else full_series.period(until) + 1)
-    problem = (dlm, known.frequency, centred_logs(known))
+    problem = (model_for(known, dlm), known.frequency, centred_logs(known))
     mode, loglik = estimation.maximise(*problem)
     if method == "bayes":
         return DlmFit(
@@ -57,7 +64,9 @@ def fit(
 
 
 def centred_logs(series: Series) -> Floats:
-    """Return the log counts less their mean."""
+    """Return the log counts less their mean, or what stands in for them if there are zeros."""
+    if series.has_zeros:
+        return RootScale(series.counts).values
     return np.asarray(np.log(series.counts) - np.nanmean(np.log(series.counts)))
 
 
@@ -74,7 +83,7 @@ class DlmFit:
 
     `values` holds the posterior draws, or the maximum likelihood estimate as a single draw.
     `parameters` has the estimates with standard errors, or the posterior's diagnostics.
-    `log_likelihood` is the maximum, for the log counts.
+    `log_likelihood` is the maximum, for the log counts, or with zeros for the scaled square roots.
 
     Frames identify a period by year and month, and a quarter by its first month.
     """
@@ -84,6 +93,13 @@ class DlmFit:
     values: Floats  # [draw, parameter]
     parameters: pl.DataFrame
     log_likelihood: float
+
+    def sampling_warnings(self, subject: str = "the series") -> list[str]:
+        """Warn of chains that disagree, and of divergent transitions."""
+        if "rhat" not in self.parameters.columns:
+            return []
+        remedy = 'use the method "ml", a longer series or a model with fewer parts'
+        return convergence_warning(subject, self.parameters, remedy)
 
     def filtered(self) -> pl.DataFrame:
         """Return the quantiles of each period's count, given the periods before it."""
@@ -109,12 +125,20 @@ class DlmFit:
             turning_points[find_peaks(sign * mean, prominence=_PROMINENCE * np.median(sd))[0]] = (
                 name
             )
+        curves = mean + ndtri([[0.5], [0.1], [0.9]]) * sd
+        swing = (states @ season).mean(axis=0)
+        if series.has_zeros:
+            scale = RootScale(series.counts)
+            trends = scale.to_means(curves, mean)
+            seasonal = scale.to_means(mean + swing, mean + swing) / trends[0]
+        else:
+            trends, seasonal = self._exponentiate(curves), np.exp(swing)
         return series.calendar(series.first, series.stop).with_columns(
             count=pl.Series(series.counts).fill_nan(None),
-            trend=self._to_counts(mean),
-            trend_q10=self._to_counts(mean + ndtri(0.1) * sd),
-            trend_q90=self._to_counts(mean + ndtri(0.9) * sd),
-            seasonal=np.exp((states @ season).mean(axis=0)),
+            trend=trends[0],
+            trend_q10=trends[1],
+            trend_q90=trends[2],
+            seasonal=seasonal,
             turning_point=pl.Series(turning_points.tolist(), dtype=pl.String),
         )
 
@@ -162,7 +186,21 @@ class DlmFit:
             for trajectory in trajectories
         ]
         known = estimation.pad_series(self.series.counts, length)[:length]
-        return np.where(np.isnan(known), self._to_counts(np.array(logs)), known)
+        if not self.series.has_zeros:
+            return np.where(np.isnan(known), self._exponentiate(np.array(logs)), known)
+        # Each path keeps its rank in each period, and so the dependence between periods.
+        is_unknown, paths = np.isnan(known), np.tile(known, (len(logs), 1))
+        mean, sd = (moment[is_unknown] for moment in self._unknown_moments(length))
+        scores = (np.array(logs)[:, is_unknown] - mean) / sd
+        paths[:, is_unknown] = self._to_counts(scores, mean, sd)
+        return paths
+
+    def _unknown_moments(self, length: int) -> tuple[Floats, Floats]:
+        """The mean and sd of each period's value given the whole series, where it is unknown."""
+        runs = [
+            self._run_kalman(kalman.smooth_missing, draw, length) for draw in self._thin_draws()
+        ]
+        return _mixture_moments(*np.array(runs)[..., :length].swapaxes(0, 1))
 
     def _predict_quantiles(self, start: int, stop: int) -> pl.DataFrame:
         first = self.series.first
@@ -170,7 +208,7 @@ class DlmFit:
         moments = np.array([(run.means, run.variances) for run in runs])
         mean, sd = _mixture_moments(*moments[..., start - first : stop - first].swapaxes(0, 1))
         return self.series.calendar(start, stop).with_columns(
-            **{name: self._to_counts(mean + ndtri(level) * sd) for name, level in QUANTILES.items()}
+            **{name: self._to_counts(ndtri(level), mean, sd) for name, level in QUANTILES.items()}
         )
 
     def _run_kalman(self, function: Any, values: Floats, length: int, *arguments: Floats) -> Any:
@@ -178,7 +216,12 @@ class DlmFit:
         logs = estimation.pad_series(centred_logs(self.series), length)
         with jax.enable_x64(True):
             result = _apply_to_system(
-                function, self.model, self.series.frequency, values, logs, *arguments
+                function,
+                model_for(self.series, self.model),
+                self.series.frequency,
+                values,
+                logs,
+                *arguments,
             )
             return jax.device_get(result)
 
@@ -186,7 +229,13 @@ class DlmFit:
         """Select evenly spaced draws of the parameters, enough for means and variances."""
         return self.values[:: max(len(self.values) // _DRAWS_FOR_MOMENTS, 1)]
 
-    def _to_counts(self, logs: Floats) -> Floats:
+    def _to_counts(self, scores: Floats, mean: Floats, sd: Floats) -> Floats:
+        """The counts at these normal scores, given the mean and sd on the model's scale."""
+        if self.series.has_zeros:
+            return RootScale(self.series.counts).to_counts(scores, mean, sd)
+        return self._exponentiate(mean + scores * sd)
+
+    def _exponentiate(self, logs: Floats) -> Floats:
         return np.asarray(np.exp(logs + np.nanmean(np.log(self.series.counts))))
 
 

@@ -78,6 +78,13 @@ def smooth(system: System, observed: Any) -> tuple[Any, Any]:
     return moments
 
 
+def smooth_missing(system: System, observed: Any) -> tuple[Any, Any]:
+    """The mean and variance of each missing observation, given all the others."""
+    states, covariances = smooth(system, observed)
+    variances = jnp.maximum(covariances @ system.loading @ system.loading, 0)
+    return states @ system.loading, variances + system.noise_variance + _MIN_VARIANCE
+
+
 def simulate_missing(system: System, observed: Any, normals: Any) -> Any:
     """Fill each missing observation with a draw, by Durbin and Koopman's simulation smoother.
 

@@ -42,9 +42,6 @@ class Series:
         if len(units) != 1:
             remedy = "Give the columns year, count, and either month or quarter"
             raise refuse(table.source, "its periods are not clear", remedy)
-        if rows := table.rows_where(pl.col("count") == 0):
-            remedy = "Leave it blank if it is unknown, or add months up to quarters"
-            log.problem(table.source, "a count of 0 has no logarithm", remedy, rows)
         log.raise_problems()
         frequency = 12 if units == ["month"] else 4
         periods = (table.frame["year"] * frequency + table.frame[units[0]] - 1).to_numpy()
@@ -52,6 +49,9 @@ class Series:
         counts[periods - periods.min()] = table.frame["count"].to_numpy()
         if gaps := int(np.isnan(counts).sum()):
             log.warn(table.source, f"{gaps:,} {units[0]}s are blank or absent, so are unknown")
+        if zeros := int((counts == 0).sum()):
+            message = f"{zeros:,} {units[0]}s have a count of 0, which is taken as true"
+            log.warn(table.source, f"{message}. Leave a count blank if it is unknown")
         warnings = tuple(log.warnings)
         return cls(table.source, table.sha256, frequency, int(periods.min()), counts, warnings)
 
@@ -59,6 +59,11 @@ class Series:
     def stop(self) -> int:
         """The first period after the series."""
         return self.first + len(self.counts)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether any count is 0, so that the series is modelled by square roots and not logs."""
+        return bool((self.counts == 0).any())
 
     def period(self, text: str) -> int:
         """Return the number of the period that holds a date such as 2017-03 or 2017Q1."""

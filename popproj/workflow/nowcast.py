@@ -7,7 +7,6 @@ from typing import Any
 import polars as pl
 
 from popproj import dlm
-from popproj.bayes.diagnostics import convergence_warning
 from popproj.dlm.fitting import Method
 from popproj.dlm.series import Series
 from popproj.errors import ValidationLog, refuse
@@ -48,9 +47,7 @@ def nowcast(
         writer.append("annual_totals", fitted.annual_totals(periods, trajectories, seed))
         writer.append("trend", fitted.smoothed())
         writer.append("diagnostics", fitted.parameters)
-        warnings = list(whole.warnings)
-        if method == "bayes":
-            warnings += convergence_warning("the series", fitted.parameters)
+        warnings = [*whole.warnings, *fitted.sampling_warnings()]
         if evaluate:
             horizons = [ahead * whole.frequency // 12 for ahead in (6, 12, 18)]
             scores = dlm.evaluate(whole, model, *evaluate, horizons)
