@@ -155,16 +155,20 @@ def _warn_of_undone_scenarios(
 
 def fit_nowcasts(
     steering: Steering, inputs: Inputs, log: ValidationLog
-) -> tuple[Steering, list[pl.DataFrame]]:
-    """Return the steering with its nowcasts fitted, and the rows of the table `trend`."""
-    settings, nowcasts, trends = inputs.config.projection, {}, []
+) -> tuple[Steering, list[tuple[str, pl.DataFrame]]]:
+    """Return the steering with its nowcasts fitted, and their rows of `trend` and `diagnostics`."""
+    settings, nowcasts, rows = inputs.config.projection, {}, []
     for component, window in steering.nowcast_windows.items():
         seed = int(random_stream(settings.seed, "nowcast", component).integers(2**62))
         entry = inputs.config.nowcasts[component]
         nowcasts[component], model = fit_nowcast(window, entry, settings.trajectories, seed, log)
-        trends.append(model.smoothed().with_columns(component=pl.lit(component)))
+        label = pl.lit(component).alias("component")
+        rows.append(("trend", model.smoothed().with_columns(label)))
+        if entry.method == "bayes":
+            names = ("nowcast." + pl.col("parameter")).alias("parameter")
+            rows.append(("diagnostics", model.parameters.with_columns(label, names)))
     if nowcasts:
         steering = replace(
             steering, rate_changes=[*steering.rate_changes, NowcastSteering(nowcasts)]
         )
-    return steering, trends
+    return steering, rows

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popproj.bayes.diagnostics import convergence_warning
 from popproj.config.steering_sections import NowcastSettings
 from popproj.demography.history import TABLES_OF, History
 from popproj.engine.rates import HalfStepRates
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from popproj.dlm.series import Series
 
 _OLDEST_YEARS = 2
+_LEAST_TOTAL = 0.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,10 @@ class NowcastWindow:
 
 
 def _find_reference(series: "Series", events: Events) -> tuple[int, int, float]:
-    """Find the latest complete period of the table that the series covers."""
+    """Find the latest complete period of the table that the series covers.
+
+    If the series has zeros, both must have events in it, or their ratio would mean nothing.
+    """
     counts = events.counts
     if "destination" in events.labels:
         counts = counts[:, ~np.eye(counts.shape[1], dtype=bool)]
@@ -69,8 +72,11 @@ def _find_reference(series: "Series", events: Events) -> tuple[int, int, float]:
         start = round((year + events.year_starts) * series.frequency)
         stop = start + events.interval * series.frequency
         if series.first <= start and stop <= series.stop and np.isfinite(year_counts).all():
-            return start, stop, float(year_counts.sum())
+            seen = np.nansum(series.counts[start - series.first : stop - series.first])
+            if not series.has_zeros or (seen and year_counts.any()):
+                return start, stop, float(year_counts.sum())
     fault = f"it covers no period for which the {events.name} table is complete"
+    fault += " and both have events" * series.has_zeros
     raise refuse(series.source, fault, "Give one, so that the two can be put on the same scale")
 
 
@@ -125,12 +131,14 @@ def fit_nowcast(
 
     series = window.series
     model = fit(series, settings.model, method=settings.method, sampling=Sampling(seed))
-    if settings.method == "bayes":
-        log.warnings.extend(convergence_warning(series.source, model.parameters))
+    log.warnings.extend(model.sampling_warnings(series.source))
     stop = window.start + window.years * series.frequency
     paths = model.paths(max(stop, series.stop), range(1, trajectories + 1), seed)
     periods = paths[:, window.start - series.first : stop - series.first]
     totals = periods.reshape(trajectories, window.years, -1).sum(axis=-1)
+    if series.has_zeros:
+        # A multiplier of zero would never fade.
+        totals = np.maximum(totals, _LEAST_TOTAL)
     if window.reference:
         start, stop, count = window.reference
         totals *= count / paths[:, start - series.first : stop - series.first].sum(axis=1)[:, None]

@@ -50,15 +50,15 @@ class PreparedProjection:
 
     def build_job(
         self, workers: Workers, scratch: Path, progress: Progress
-    ) -> tuple[ProjectionJob, list[pl.DataFrame]]:
+    ) -> tuple[ProjectionJob, list[tuple[str, pl.DataFrame]]]:
         """Fit the components and nowcasts, and solve the scenarios' paths.
 
-        Returns the job, and the nowcasts' rows of the table `trend`.
+        Returns the job, and the nowcasts' rows by the name of their table.
         """
         inputs, config = self.inputs, self.inputs.config
         fits = fit_components(self.ordinary, workers, scratch, progress)
-        steering, trends = fit_nowcasts(self.steering, inputs, self.log)
+        steering, nowcast_rows = fit_nowcasts(self.steering, inputs, self.log)
         job = ProjectionJob.of(inputs, self.base, fits, steering)
         return solve_target_paths(
             job, workers, split_into_chunks(config, cell_years(config, self.base))
-        ), trends
+        ), nowcast_rows

@@ -88,7 +88,7 @@ def _project(
     ) as writer:
         rates = RateQuantiles(writer.scratch, writer.done)
         with open_workers(inputs, writer, scheduler) as workers:
-            job, trends = prepared.build_job(workers, writer.scratch, progress)
+            job, nowcast_rows = prepared.build_job(workers, writer.scratch, progress)
             chunks = split_into_chunks(loaded, cell_years(loaded, job.base), writer.done + 1)
             projected = workers.map_with(
                 project_chunk, workers.share((job, loaded.results)), chunks
@@ -97,7 +97,7 @@ def _project(
                 for block in chunk.blocks:
                     writer.append_block(block)
                 rates.add(chunk.rates)
-        for name, frame in (*prepared.groupings.items(), *(("trend", trend) for trend in trends)):
+        for name, frame in (*prepared.groupings.items(), *nowcast_rows):
             writer.append(name, frame)
         writer.append(
             "scenarios",
