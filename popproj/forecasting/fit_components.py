@@ -150,7 +150,11 @@ def fit_warnings(fit: PooledFit) -> Iterator[str]:
 def _dispersion_warning(fit: PooledFit) -> Iterator[str]:
     tables = dict.fromkeys(name for summary in fit.summaries for name in summary.dispersions)
     factors = {
-        name: fmean(fit.dispersion(name, index).factor for index in range(len(fit.summaries)))
+        name: fmean(
+            summary.dispersions[name].factor
+            for summary in fit.summaries
+            if name in summary.dispersions
+        )
         for name in tables
     }
     if found := [f"{factor:.1f} in {name}" for name, factor in factors.items() if factor > 1]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from popproj.bayes.diagnostics import Transitions
@@ -34,6 +35,7 @@ class FitSummary:
         posteriors = [part for part in parts if isinstance(part, Posterior)]
         # Of several posteriors of one table, the most dispersed comes last and so counts.
         posteriors.sort(key=lambda posterior: posterior.dispersion)
+        dispersions = {posterior.events.name: posterior.dispersion for posterior in posteriors}
         counted = [part.transitions for part in parts if part.transitions]
         frames = [
             part.diagnostics.with_columns(
@@ -42,15 +44,23 @@ class FitSummary:
             for number, part in enumerate(parts, start=1)
         ]
         return cls(
-            {posterior.events.name: posterior.dispersion for posterior in posteriors},
+            dispersions or _declared_dispersion(fit),
             Transitions(*map(sum, zip(*counted, strict=True))) if counted else None,
             pl.concat(frames, how="diagonal_relaxed") if frames else None,
         )
 
-    def dispersion_of(self, *tables: str) -> Dispersion | None:
-        """That of the first of these tables that was fitted, or else the largest of any."""
-        fitted = (self.dispersions[name] for name in tables if name in self.dispersions)
-        return next(fitted, max(self.dispersions.values(), default=None))
+    def dispersion_of(self, table: str) -> Dispersion | None:
+        """That of this table if it was fitted, or else the largest of any."""
+        return self.dispersions.get(table, max(self.dispersions.values(), default=None))
+
+
+def _declared_dispersion(fit: Any) -> dict[str, Dispersion]:
+    """The dispersion that a model of a plugin's own making gives in its diagnostics."""
+    frame = getattr(fit, "diagnostics", None)
+    if not isinstance(frame, pl.DataFrame) or "dispersion" not in frame.columns:
+        return {}
+    factor = frame["dispersion"].cast(pl.Float64).to_numpy()
+    return {"its table": Dispersion(float(factor[np.isfinite(factor)].max(initial=1)))}
 
 
 def _find_parts(value: Any, seen: set[int], depth: int) -> Iterator[Posterior | Samples]:

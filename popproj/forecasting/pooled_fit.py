@@ -81,13 +81,15 @@ class PooledFit:
     def dispersion(self, table: str, trajectory: int) -> Dispersion:
         """How a table's counts vary around this trajectory's rates.
 
-        A table that was not fitted by itself, such as a margin of flows, takes that of the
-        component's main table.
+        Arrivals and pairs vary at least as departures do. They are fitted given the departures, so
+        their own dispersion leaves out what they inherit from those.
         """
         if not self.summaries:
             return Dispersion()
         summary = self.summaries[trajectory % len(self.summaries)]
-        return summary.dispersion_of(table, self._main_table) or Dispersion()
+        return max(
+            summary.dispersion_of(name) or Dispersion() for name in (table, self._main_table)
+        )
 
     @property
     def _main_table(self) -> str:

@@ -143,7 +143,7 @@ def _draw_counts(
     # The cells of flows vary as their totals by origin do. Totals by pair may vary more.
     grids = [draw("internal_out" if "origin" in labels else table.name)]
     if is_total:
-        # The two totals add up alike, unless they were recorded with different dispersions.
+        # The two totals add up alike, unless arrivals are the more dispersed.
         is_alike = all(
             job.fit.dispersion("internal_in", index) == job.fit.dispersion("internal_out", index)
             for index in range(len(job.fit.fits))
