@@ -60,7 +60,8 @@ def main(data, out, *settings):
             overrides=overrides,
             overwrite=True,
         )
-        print(name, [text for text in results.warnings if text.startswith("NOT CONVERGED")])
+        words = ("NOT CONVERGED", "divergent", "dispersed")
+        print(name, *(text for text in results.warnings if any(w in text for w in words)), sep="\n")
         print(results.sql(EVENTS), flush=True)
         if name == "New Zealand":
             ours = results.sql("FROM scores_by_base_year WHERE model = 'configured'")
