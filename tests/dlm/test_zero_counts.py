@@ -52,7 +52,8 @@ def test_a_month_of_closure_leaves_a_large_series_at_its_level(tmp_path):
     )
     assert results.sql("SELECT avg(count) FROM forecast").item() == pytest.approx(1000, rel=0.1)
     assert results.sql("SELECT avg(trend) FROM trend").item() == pytest.approx(1000, rel=0.05)
-    assert results.sql("SELECT max(mape) FROM evaluation WHERE model = 'dlm'").item() < 0.3
+    # The zero is in February 2019, so the first two origins are scored on it.
+    assert results.sql("SELECT max(mape) FROM evaluation WHERE origin < '2019-02'").item() < 0.3
 
 
 @pytest.mark.slow
