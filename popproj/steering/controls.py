@@ -145,13 +145,12 @@ class PopulationControl:
         )
         # Where nobody is projected, newcomers go where people of all ages live.
         fallback = 1e-15 * (people.sum(axis=(2, 3), keepdims=True) + 1)
-        streams = [
-            random_stream(step.seed, "control", number, year)
-            for number in step.trajectories
-            if step.has_whole_people
-        ]
-        offsets = np.array([rng.random(1 + totals[0].size) for rng in streams]).T
         if step.has_whole_people:
+            # Each group has its own offset, or a small region would be rounded up in all at once.
+            streams = (
+                random_stream(step.seed, "control", each, year) for each in step.trajectories
+            )
+            offsets = np.array([rng.random(1 + totals[0].size) for rng in streams]).T
             rows = np.nan_to_num(totals).reshape(len(totals), -1)
             rounded = round_systematically(rows, offsets[-1]).reshape(totals.shape)
             totals = np.where(np.isnan(totals), np.nan, rounded)

@@ -50,7 +50,8 @@ def _accelerate(history: list[Floats], logs: Floats, steps: Floats) -> Floats:
     if history and steps @ steps > 4 * min(past @ past for _, past in history):
         history.clear()
     history[:] = [*history[-_MEMORY:], np.array([logs + steps, steps])]
-    if len(history) < 2:
+    # Where the steps shrink tenfold by themselves, least squares would only cost time.
+    if len(history) < 2 or 100 * steps @ steps < history[-2][1] @ history[-2][1]:
         return steps
     results, residuals = np.diff(history, axis=0).swapaxes(0, 1)
     further = -np.linalg.lstsq(residuals.T, steps, rcond=1e-10)[0] @ results

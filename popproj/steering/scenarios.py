@@ -53,18 +53,15 @@ class RateAdjustment:
         return rates.blended(changed, share) if self.change.scale is None and share < 1 else changed
 
     def describe(self) -> str:
-        texts = [
-            "no change"
-            if np.isnan(amount)
-            else f"{amount:,.6g}"
-            + (f" for {share:.0%} of the time" if self.change.scale is None and share < 1 else "")
-            for amount, share in zip(self.amounts, self.path.shares, strict=True)
-        ]
+        texts = []
+        for amount, share in zip(self.amounts, self.path.shares, strict=True):
+            part = _describe_share(share) if self.change.scale is None else ""
+            texts.append(f"{amount:,.6g}{part}" if share else "no change")
         return f"{self.name} is {self.path.describe(texts)}"
 
     @property
     def name(self) -> str:
-        return f"the {'set' if self.change.scale is None else 'scale'} of {self.change.component}"
+        return f"the {'level' if self.change.scale is None else 'scale'} of {self.change.component}"
 
     def _apply(self, rates: Rates, people: Floats, amount: float) -> Rates:
         component, moves = self.change.component, rates.moves
@@ -124,10 +121,13 @@ class Target:
     def describe(self) -> str:
         first, texts = np.isfinite(self.medians).argmax(), []
         for step, (median, share) in enumerate(zip(self.medians, self.path.shares, strict=True)):
-            text = "moving towards the path" if step < first else "as far from the forecast as last"
+            text = (
+                "moving towards the path"
+                if step < first
+                else "at its last distance from the forecast"
+            )
             text = text if np.isnan(median) else f"{median:,.6g}"
-            text += f" for {share:.0%} of the time" if share < 1 else ""
-            texts.append(text if share else "not steered")
+            texts.append(text + _describe_share(share) if share else "not steered")
         return f"{self.measure} is {self.path.describe(texts)}"
 
 
@@ -169,6 +169,10 @@ class ResolvedScenario:
                 is_steered_sex = np.array(sexes)[:, None] == measure.removeprefix("e0_")
                 rates = rates.scaled("mortality", np.exp(shifts[step] * is_steered_sex))
         return rates
+
+
+def _describe_share(share: float) -> str:
+    return f" for {share:.0%} of the time" if share < 1 else ""
 
 
 def _shift_net_migration(rates: Rates, people: Floats, change: float) -> Rates:

@@ -90,7 +90,7 @@ def test_check_prints_each_path_and_warns_of_the_years_outside_it():
         "the scale of mortality is 1 in 2020-2030, 1.1 in 2031, 1.2 in 2032-2033, "
         "no change in 2034-2039.",
     ]
-    assert "the path in 2020-2029, 5,000 in 2030-2031, as far from" in notes[2]
+    assert "the path in 2020-2029, 5,000 in 2030-2031, at its last" in notes[2]
     assert [text.partition(",")[0] for text in warnings] == [
         "the scale of fertility also acts in 2020-2027 and 2031-2039",
         "the path of net_migration also acts in 2020-2029 and 2032-2039",
