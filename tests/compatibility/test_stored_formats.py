@@ -90,5 +90,13 @@ def test_the_tables_columns_macros_and_settings_of_format_2_remain(released, tmp
     macros = dict(now.sql(MACROS).rows())
     for name, parameters in then.sql(MACROS).rows():
         assert macros[name][: len(parameters)] == parameters
-    for section, settings in then.configuration.items():
-        assert settings.items() <= now.configuration[section].items(), section
+    assert_kept(then.configuration, now.configuration)
+
+
+def assert_kept(then, now, key=""):
+    """Every setting has its value still. Keys may have been added, at any depth."""
+    if not isinstance(then, dict):
+        assert now == then, key
+        return
+    for name, value in then.items():
+        assert_kept(value, now[name], f"{key}.{name}")
