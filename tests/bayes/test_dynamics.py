@@ -72,6 +72,16 @@ def test_noise_is_carried_on_only_as_far_as_it_has_lasted(persistence):
     assert np.mean(np.abs(noise[15] - draws.mean(axis=0)) < 1.96 * draws.std(axis=0)) > 0.85
 
 
+@pytest.mark.parametrize("years", [5, 20])
+def test_the_noise_of_each_age_is_recovered_from_small_counts(years):
+    rng, sizes = np.random.default_rng(0), np.array([1.0, 1.0, 1.3, 1.6, 2.1])
+    noise = 0.1 * sizes * rng.standard_normal((years, 3000 // years, len(sizes)))
+    counts, expected = rng.poisson(100 * np.exp(noise)).astype(float), np.full(noise.shape, 100.0)
+    lasting = LastingNoise.estimate(counts, expected, np.arange(float(years)), 0.1)
+    # The sizes are estimated on a grid whose points are 28% apart.
+    assert lasting.size.mean(axis=0) == pytest.approx(sizes, rel=0.15)
+
+
 def test_one_rounded_count_in_an_empty_cell_does_not_become_a_flood():
     counts, expected = np.zeros((20, 4, 6)), np.full((20, 4, 6), 0.02)
     counts[-3::2, 0, 0] = 10

@@ -43,10 +43,14 @@ class _NoiseSites(NamedTuple):
     precision: Floats
     score: Floats
     times: Floats
+    mean_variance: Floats | float = _MEAN_VARIANCE
 
     def rescale(self, size: Floats) -> "_NoiseSites":
         """The likelihood for noise that is measured in units of `size`."""
-        return _NoiseSites(self.precision * size**2, self.score * size, self.times)
+        # A cell's mean is no less certain for being measured in other units.
+        return _NoiseSites(
+            self.precision * size**2, self.score * size, self.times, self.mean_variance / size**2
+        )
 
 
 @dataclass(frozen=True)
@@ -136,7 +140,7 @@ def _kalman_filter(sites: _NoiseSites, split: _NoiseSplit) -> tuple[Floats, Floa
     Returns each cell's restricted log likelihood, in which its constant mean is integrated out, and
     the mean and variance of its last state.
     """
-    precision, score, times = sites
+    precision, score, times, mean_variance = sites
     # `ones_mean` filters a series of ones, for the regression on each cell's constant mean.
     mean, ones_mean, variance, constant_score, constant_precision, misfit = np.zeros(
         (6, *precision.shape[1:])
@@ -158,9 +162,6 @@ def _kalman_filter(sites: _NoiseSites, split: _NoiseSplit) -> tuple[Floats, Floa
             ones_mean + gain * site_precision * (1 - ones_mean),
         )
         variance = variance * (1 - gain * site_precision)
-    constant_precision = constant_precision + 1 / _MEAN_VARIANCE
-    return (
-        (constant_score**2 / constant_precision - np.log(constant_precision) - misfit) / 2,
-        mean,
-        variance,
-    )
+    constant_precision = constant_precision + 1 / mean_variance
+    misfit = misfit + np.log(constant_precision * mean_variance)
+    return (constant_score**2 / constant_precision - misfit) / 2, mean, variance
