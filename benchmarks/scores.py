@@ -45,6 +45,11 @@ EVENTS = """
       AND level = CASE WHEN target = 'net_migration' THEN 'region' ELSE 'cell' END
     ORDER BY target
 """
+MISSES = """
+    SELECT target, avg((pit < 0.1)::INT) AS below_80, avg((pit > 0.9)::INT) AS above_80,
+           sum(observed) / sum(mean) AS observed_over_forecast
+    FROM held_out WHERE model = 'configured' AND level = 'cell' GROUP BY ALL
+"""
 
 
 def main(data, out, *settings):
@@ -62,7 +67,8 @@ def main(data, out, *settings):
         )
         words = ("NOT CONVERGED", "divergent", "dispersed")
         print(name, *(text for text in results.warnings if any(w in text for w in words)), sep="\n")
-        print(results.sql(EVENTS), flush=True)
+        misses = results.sql(MISSES)
+        print(results.sql(EVENTS).join(misses, "target", "left", maintain_order="left"), flush=True)
         if name == "New Zealand":
             ours = results.sql("FROM scores_by_base_year WHERE model = 'configured'")
             ours = BAGE.join(ours, on=["target", "base_year", "level"], maintain_order="left")
