@@ -69,8 +69,11 @@ class FitCache:
 
 def _save(path: Path, arrays: Arrays) -> None:
     with write_atomically(path) as partial, partial.open("w+b") as file:
-        np.savez(file, allow_pickle=False, **arrays, **{_FORMAT_KEY: np.array(FIT_FORMAT)})
-        with zipfile.ZipFile(file, "a") as archive:
+        # Before NumPy 2.2, `savez` cannot refuse to pickle.
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, values in {**arrays, _FORMAT_KEY: np.array(FIT_FORMAT)}.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, values, allow_pickle=False)
             archive.comment = bytes(_CHECKSUM_BYTES)
         file.write(_checksum(file, path.name))
 
