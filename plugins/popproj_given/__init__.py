@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import polars as pl
 
@@ -29,6 +29,8 @@ class Given:
     it is multiplied. With `age_at` of start or end, the ages are those of cohorts.
     `life_table` says whether death rates are a life table's, or were observed in the population.
     """
+
+    is_given: ClassVar[bool] = True
 
     values: Source
     times: tuple[Source, ...] = ()

@@ -48,8 +48,9 @@ Day = Annotated[str, AfterValidator(_validate_day)]
 class ProjectionSettings:
     """The section [projection].
 
-    `chance` draws events for whole people; without it, counts are expected values. `residual_doubt`
-    widens estimated immigration and emigration by the past error of closure.
+    `chance` draws events for whole people; without it, counts are expected values. `reconcile` fits
+    the past events to the stocks, and infers those that have no table; of migration, only with
+    `infer_migration`. `residual_doubt` widens the forecasts by what that leaves unexplained.
     """
 
     base_year: Year
@@ -66,6 +67,8 @@ class ProjectionSettings:
     workers: Annotated[int, Field(ge=0, le=256)] | None = None
     exceptional_years: tuple[Year, ...] = ()
     residual_doubt: StrictBool = True
+    reconcile: StrictBool = True
+    infer_migration: StrictBool = True
 
     def __post_init__(self) -> None:
         span = self.end_year - self.base_year

@@ -1,6 +1,6 @@
 """Builds the history from checked tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -29,10 +29,12 @@ def build_history(
     base_year: int,
     stock_date: float,
     log: ValidationLog,
+    complete: Callable[[Events, risk.Denominator | None], Events] = lambda events, _: events,
 ) -> History:
     """Turn checked tables into grids of events with their exposure, up to the base date.
 
-    Raises an InputError with every problem in `log`, if there are any.
+    `complete` may split a table before it gets its exposure. Raises an InputError with every
+    problem in `log`, if there are any.
     """
     population, denominator = None, None
     if "population" in tables:
@@ -63,6 +65,10 @@ def build_history(
 
     # Only an older table's pattern is used, so it needs no population at risk.
     older = events.pop("internal_migration", None) if "internal_out" in events else None
+    for name, table_events in events.items():
+        with log.catching():
+            events[name] = complete(table_events, denominator)
+    log.raise_problems()
     if denominator:
         sources = {name: table.source for name, table in tables.items()}
         events = _add_exposures(events, denominator, timings, sources, log)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from popproj.errors import ValidationLog, listing, refuse
+from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, age_label
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, dimensions_of
@@ -103,13 +104,18 @@ def build_events(
     )
 
 
+def common_unit(counts: Floats) -> int:
+    """The number of which all counts are multiples, if they are enough to show it, or else 1."""
+    values = np.unique(counts)
+    if len(values) < _MIN_DISTINCT_COUNTS or (values % 1).any():
+        return 1
+    return int(np.gcd.reduce(values.astype(np.int64)))
+
+
 def _warn_of_multiples(source: str, counts: pl.Series, log: ValidationLog) -> None:
     """Warn if the counts look rounded, because all are multiples of one number."""
     values = counts.drop_nulls().unique().to_numpy()
-    if len(values) < _MIN_DISTINCT_COUNTS or (values % 1).any():
-        return
-    unit = int(np.gcd.reduce(values.astype(np.int64)))
-    if unit > 2 and values.min() <= unit:
+    if (unit := common_unit(values)) > 2 and values.min() <= unit:
         remedy = f"set rounding = {unit}" if unit <= MAX_ROUNDING else "use wider groups"
         message = f"every count is a multiple of {unit}. If they were rounded, small ones are lost"
         log.warn(source, f"{message}: {remedy}. A weighted sample needs no setting")

@@ -8,12 +8,13 @@ import pandera.polars as pa
 import polars as pl
 
 from popproj.config.sections import Config, EventsEntry, year_fraction
-from popproj.demography.completing import (
+from popproj.accounts.schedules import (
     derive_gross_flow,
     split_by_schedule,
     standard_schedule,
     standard_sex_schedule,
 )
+from popproj.demography.history import TABLES_OF
 from popproj.demography.recording import build_events, labels_of, stock_grid
 from popproj.demography.risk import Denominator, match_denominator
 from popproj.errors import ValidationLog, refuse
@@ -105,51 +106,50 @@ def _sum_lexis_triangles(table: Table, age_at: str, log: ValidationLog) -> Table
     return replace(table, frame=sum_counts(frame, keys_of(frame, "triangle", "cohort")))
 
 
-def complete_table(
-    name: str, tables: Mapping[str, Table], config: Config, project: bool, log: ValidationLog
-) -> Table:
-    """Derive gross flows from net ones, and split totals by age or sex where that is needed.
-
-    Totals are split if the entry has a schedule, or if a projection needs ages that they lack.
-    """
+def derive_from_net(name: str, tables: Mapping[str, Table], config: Config, log: ValidationLog) -> Table:
+    """Turn a table of net migration into the gross flow of this name. Others stay as they are."""
     table, entry = tables[name], config.data[name]
-    stock = tables.get("exposure") or tables.get("population")
-    if not isinstance(entry, EventsEntry):
+    if not isinstance(entry, EventsEntry) or not entry.net:
         return table
-    is_older_table = name == "internal_migration" and "internal_out" in tables
-    needs_ages = "age" not in table.frame.columns and (
-        entry.schedule is not None or (project and name != "births" and not is_older_table)
-    )
-    needs_split = needs_ages or entry.schedule is not None
-    if needs_split and not needs_ages and (name == "births" or "sex" in table.frame.columns):
-        raise refuse(table.source, "it has ages, and a schedule too", "Remove the schedule")
-    if not (needs_split or entry.net):
-        return table
-    if stock is None:
+    if (stock := tables.get("exposure") or tables.get("population")) is None:
         raise refuse(table.source, "it needs a population at risk", "Add population to [data]")
     settings, has_exposure = config.projection, "exposure" in tables
     grid = stock_grid(stock, None if has_exposure else settings.base_year)
     denominator = Denominator(
         stock.source, grid, None if has_exposure else year_fraction(settings.stock_date)
     )
-    events = build_events(name, table, config.timing(name), np.inf, ValidationLog())
-    if name == "births" and "sex" in events.labels:
-        raise refuse(table.source, "it has the child's sex", 'Set columns = { sex = "sum" }')
-    if entry.net:
-        events = derive_gross_flow(events, entry.turnover, denominator, table.source)
-        message = f"{name} is made up from net migration, at a turnover of {entry.turnover:g}"
-        log.warn(table.source, f"{message}. Only its difference from the other flow is data")
-    if needs_split:
-        events = _split_totals(events, entry.schedule, denominator, table.source, log)
-    frame = (
-        Grid(events.labels, events.counts)
-        .to_frame("count")
-        .fill_nan(None)
-        .with_columns(pl.col(pl.Enum).cast(pl.String))
-    )
-    if "origin" in frame.columns:
-        frame = frame.filter(pl.col("origin") != pl.col("destination"))
+    net = build_events(name, table, config.timing(name), np.inf, ValidationLog())
+    events = derive_gross_flow(net, entry.turnover, denominator, table.source)
+    message = f"{name} is made up from net migration, at a turnover of {entry.turnover:g}"
+    log.warn(table.source, f"{message}. Only its difference from the other flow is data")
+    frame = Grid(events.labels, events.counts).to_frame("count").fill_nan(None)
+    frame = frame.with_columns(pl.col(pl.Enum).cast(pl.String))
     return replace(table, frame=frame.select(pl.lit(0, pl.UInt32).alias(ROW), pl.all()))
+
+
+def complete_table(
+    events: Events,
+    denominator: Denominator | None,
+    *,
+    config: Config,
+    tables: Mapping[str, Table],
+    project: bool,
+    log: ValidationLog,
+) -> Events:
+    """Split totals by age or sex, if their entry has a schedule or a projection needs it."""
+    name, entry, table = events.name, config.data[events.name], tables[events.name]
+    assert isinstance(entry, EventsEntry)
+    lacking = {"age"} if name == "births" else {"age", "sex"}
+    lacking -= events.labels.keys()
+    if entry.schedule is not None and not lacking:
+        raise refuse(table.source, "it has ages, and a schedule too", "Remove the schedule")
+    # The engine can do without the ages of mothers, and the sexes of movers between regions.
+    needed = {"births": set()} | {key: {"age"} for key in TABLES_OF["internal_migration"]}
+    if entry.schedule is None and not (project and lacking & needed.get(name, lacking)):
+        return events
+    if denominator is None:
+        raise refuse(table.source, "it needs a population at risk", "Add population to [data]")
+    return _split_totals(events, entry.schedule, denominator, table.source, log)
 
 
 def _split_totals(
@@ -170,11 +170,7 @@ def _split_totals(
     else:
         oldest = AgeGroups.from_labels(denominator.grid.labels.get("age", ["0+"])).lower[-1]
         schedule = standard_schedule(events.name, oldest)
-    lacking = "sexes" if "age" in events.labels else "ages"
-    which = "a standard" if is_standard else "the given"
-    message = f"there are no {lacking}, so {which} schedule is used, as if it were known"
-    log.warn(source, message)
-    if lacking == "sexes":
+    if "age" in events.labels:
         events = match_denominator(events, denominator, source, log)
     return split_by_schedule(events, schedule, denominator, source)
 

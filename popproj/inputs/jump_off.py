@@ -1,17 +1,12 @@
 """Puts the base year's population into the engine's ages."""
 
 import numpy as np
-import polars as pl
 
-from popproj.demography import standards
 from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
 from popproj.demography.graduation import graduate
 from popproj.demography.open_group import OpenGroup
 from popproj.inputs.loading import Inputs
 from popproj.tables.ages import AgeGroups
-
-# The prior ratio counts as this many births, so that a small country's is not all chance.
-_PRIOR_BIRTHS = 10_000
 
 
 def build_base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
@@ -23,7 +18,7 @@ def build_base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
     # Rogers's treatment of the open group is part of his formula.
     open_age = max(settings.max_age, 0 if settings.formula == "rogers" else MIN_OPEN_AGE)
     has_wide_open_group = groups.lower[-1] < max(open_age, MIN_OPEN_AGE)
-    girls = _girls_share(inputs)
+    girls = inputs.girls_share
     shares = np.array([girls if sex == "female" else 1 - girls for sex in history.sexes])
     warnings = []
     base = BasePopulation(
@@ -45,21 +40,3 @@ def build_base_population(inputs: Inputs) -> tuple[BasePopulation, list[str]]:
             "Set chance = false to keep fractions."
         )
     return base, warnings
-
-
-def _girls_share(inputs: Inputs) -> float:
-    """The share of girls among births: as configured, or else estimated from the births."""
-    if (boys_per_girl := inputs.config.projection.sex_ratio_at_birth) is not None:
-        return 1 / (1 + boys_per_girl)
-    table = inputs.tables.get("births")
-    if table is None or "sex" not in table.frame.columns:
-        return standards.GIRLS_SHARE
-    years = inputs.history.events("births").labels["year"]
-    births = table.frame.filter(pl.col("year").is_in(years))
-    if "male" not in births["sex"]:
-        return 1.0
-    girls, children = (
-        float(births.filter(sex="female")["count"].sum()),
-        float(births["count"].sum()),
-    )
-    return (girls + _PRIOR_BIRTHS * standards.GIRLS_SHARE) / (children + _PRIOR_BIRTHS)

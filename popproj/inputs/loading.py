@@ -15,7 +15,11 @@ from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import IncompleteTable
 from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.inputs.boundary_changes import drop_national_totals
-from popproj.inputs.data_entries import complete_table, read_entry
+from popproj.inputs.data_entries import complete_table, derive_from_net, read_entry
+from popproj.inputs.reconciling import reconcile_tables, recorded_girls_share
+from popproj.accounts.account import Account
+from popproj.demography.standards import GIRLS_SHARE
+from functools import partial
 from popproj.inputs.exceptional_years import mask_exceptional_years
 from popproj.inputs.requirements import check_projectable, check_usable
 from popproj.inputs.unstated_regions import (
@@ -43,6 +47,11 @@ class ModelSpec:
     method: Method | None = None
     package: tuple[str, str] | None = None
 
+    @property
+    def is_given(self) -> bool:
+        """Whether it states the user's assumptions, and learns nothing from the history."""
+        return bool(getattr(self.forecaster, "is_given", False))
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -60,6 +69,16 @@ class Inputs:
     incomplete: dict[str, IncompleteTable]
     imputations: list[History]
     notes: list[str]
+    recorded: History
+    account: Account | None = None
+
+    @property
+    def girls_share(self) -> float:
+        """The share of girls among births."""
+        if self.account and self.config.projection.reconcile and len(self.history.sexes) > 1:
+            return float(self.account.cohorts.sex_shares[0])
+        share = recorded_girls_share(self.config, self.tables, self.recorded)
+        return GIRLS_SHARE if share is None else share
 
     def histories_for(self, component: str) -> list[History]:
         """The histories to fit a component to, with exceptional years masked.
@@ -69,6 +88,7 @@ class Inputs:
         """
         is_imputed = self.incomplete.keys() & TABLES_OF[component]
         histories = self.imputations if is_imputed else [self.history]
+        histories = [self.recorded] if self.specs[component].is_given else histories
         return [mask_exceptional_years(history, self.config) for history in histories]
 
 
@@ -116,12 +136,12 @@ def load_inputs(
         check_regions(tables, log)
     for name in [name for name in tables if name not in incomplete and not log.problems]:
         with log.catching():
-            tables[name] = complete_table(name, tables, config, project, log)
+            tables[name] = derive_from_net(name, tables, config, log)
     if any(getattr(entry, "is_mixed", False) for entry in config.data.values()):
         message = "immigration and emigration include moves between regions, which need not cancel"
         log.warn(f"{config.source} [data]", message)
     if project:
-        check_projectable(config, components, tables, faulty, log)
+        check_projectable(config, tables, faulty, log)
     faulty = {problem.source for problem in log.problems}
     valid_tables = {name: table for name, table in tables.items() if table.source not in faulty}
     if not valid_tables or any(name in config.data and name not in valid_tables for name in STOCKS):
@@ -130,16 +150,33 @@ def load_inputs(
     settings = config.projection
     timings = {name: config.timing(name) for name in valid_tables if name not in STOCKS}
     stock_date = year_fraction(settings.stock_date)
-    history = build_history(valid_tables, timings, settings.base_year, stock_date, log)
+
+    def build(filled: Mapping[str, Table], messages: ValidationLog | None = None) -> History:
+        # An imputation's warnings would only repeat those about the stated records.
+        messages = messages or ValidationLog()
+        complete = partial(complete_table, config=config, tables=filled, project=project, log=messages)
+        return build_history(filled, timings, settings.base_year, stock_date, messages, complete)
+
+    recorded = build(valid_tables, log)
     imputations = []
     if incomplete:
-
-        def build(filled: Mapping[str, Table]) -> History:
-            # Its warnings would only repeat those about the stated records.
-            return build_history(filled, timings, settings.base_year, stock_date, ValidationLog())
-
-        imputations = impute_histories(config, history, tables, incomplete, build, log)
-        history = mean_history(imputations)
+        imputations = impute_histories(config, recorded, tables, incomplete, build, log)
+        recorded = mean_history(imputations)
+    history, account = recorded, None
+    given = {component for component, spec in specs.items() if spec.is_given}
+    if project and given != {*specs, "fertility", "mortality"}:
+        account = reconcile_tables(config, tables, recorded, given)
+    if account:
+        history = account.history
+        imputations = [
+            (reconcile_tables(config, tables, imputed, given) or account).history
+            for imputed in imputations
+        ]
+        specs = {
+            component: specs.get(component) or _choose_model(config, component)
+            for component in COMPONENTS
+            if component in specs or history.tables.keys() & TABLES_OF[component]
+        }
     if flows := tables.get("internal_migration"):
         # From here on its millions of rows are only stored, and categories take less memory.
         compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
@@ -149,7 +186,7 @@ def load_inputs(
         with log.catching():
             _check_model(spec, component, config, masked, project)
     log.raise_problems()
-    return Inputs(config, tables, history, specs, log.warnings, incomplete, imputations, log.notes)
+    return Inputs(config, tables, history, specs, log.warnings, incomplete, imputations, log.notes, recorded, account)
 
 
 def _choose_model(config: Config, component: str) -> ModelSpec:
@@ -168,10 +205,6 @@ def _choose_model(config: Config, component: str) -> ModelSpec:
             )
         return ModelSpec(model, f"the {component} model {type(model).__name__}", method)
     entry_point = find_model(component, str(model), section)
-    if model == "default" and not config.data.keys() & TABLES_OF[component]:
-        table = TABLES_OF[component][0]
-        remedy = f'Add {table} = "FILE" to [data], or give the rates with model = "given"'
-        raise refuse(section, f"there is no {table} table to fit", remedy)
     forecaster = build_forecaster(entry_point, options, section, config.folder)
     return ModelSpec(
         forecaster, f"the {component} model {model!r}", method, package_of(entry_point)

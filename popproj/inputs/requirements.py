@@ -27,7 +27,6 @@ def missing_for_projection(config: Config, components: Collection[str]) -> list[
 
 def check_projectable(
     config: Config,
-    components: Collection[str],
     tables: Mapping[str, Table],
     faulty: Collection[str],
     log: ValidationLog,
@@ -37,11 +36,8 @@ def check_projectable(
     `faulty` names the tables that lost rows to other problems. They are not checked.
     """
     source = f"{config.source} [data]"
-    for name in missing_for_projection(config, components):
-        remedy = f'Add {name} = "FILE"' + (
-            "" if name == "population" else ', or use model = "given"'
-        )
-        log.problem(source, f"a projection needs {name}", remedy)
+    if "population" not in config.data:
+        log.problem(source, "a projection needs population", 'Add population = "FILE"')
     valid_tables = {name: table for name, table in tables.items() if table.source not in faulty}
     if "population" not in valid_tables or not _has_columns(
         valid_tables["population"], "region sex age", log
@@ -54,11 +50,6 @@ def check_projectable(
         is_older_table = name == "internal_migration" and "internal_out" in tables
         if name not in ("population", "exposure") and not is_older_table:
             _check_events(name, table, sexes, log)
-    optional = ["immigration", "emigration"]
-    if population.frame["region"].n_unique() > 1:
-        optional.append("internal_migration")
-    if absent := [component for component in optional if component not in components]:
-        log.warn(source, f"the projection has no {listing(absent)}, for lack of a table or a model")
 
 
 def _has_columns(table: Table, needed: str, log: ValidationLog) -> bool:
@@ -100,23 +91,12 @@ def _check_base_population(table: Table, base_year: int, log: ValidationLog) -> 
 
 
 def _check_events(name: str, table: Table, sexes: set[str], log: ValidationLog) -> None:
-    needed = {
-        "births": "region",
-        "internal_migration": "age",
-        "internal_in": "region age",
-        "internal_out": "region age",
-    }
-    if name not in needed and {"sex", "age"} - {*table.frame.columns} == {"sex"}:
-        remedy = 'Add it, or set schedule = "standard" to share the counts between the sexes'
-        log.problem(table.source, "a projection needs the column sex", remedy)
-        return
-    if not _has_columns(table, needed.get(name, "region sex age"), log):
+    if name != "internal_migration" and not _has_columns(table, "region", log):
         return
     if "sex" in table.frame.columns and (absent := sexes - set(table.frame["sex"])):
         fault = f"there are no rows for sex {absent.pop()!r}"
         log.problem(table.source, fault, "Add rows with 0, or with a blank if they are unknown")
     if "age" not in table.frame.columns:
-        log.warn(table.source, "there is no age of mother, so a standard age schedule is used")
         return
     ages = AgeGroups.from_labels(table.frame["age"].unique())
     if name == "births":

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 from popproj.components.factors import Factors
 from popproj.config.sections import ProjectionSettings
-from popproj.demography.balance import cohort_residuals
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.history import History
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
 from popproj.projection.starting_population import StartingPopulation, draw_starting_population
-from popproj.steering.closure_error import ClosureErrorModel
+from popproj.steering.account_error import MigrationErrorModel
 from popproj.steering.counts import ComponentCounts, GivenCounts
 from popproj.steering.loading import Steering
 from popproj.steering.protocols import RateChange
@@ -29,21 +28,22 @@ class ProjectionJob:
     base: BasePopulation
     fits: list[PooledFit]
     steering: Steering
-    closure_error: ClosureErrorModel | None
+    account_errors: tuple[RateChange, ...]
 
     @classmethod
     def of(
         cls, inputs: Inputs, base: BasePopulation, fits: list[PooledFit], steering: Steering
     ) -> "ProjectionJob":
-        settings, residuals = inputs.config.projection, None
+        settings, account_errors = inputs.config.projection, []
         # Given assumptions are taken as they are.
         estimated = {fit.component for fit in fits if fit.method}
-        if settings.residual_doubt and {"immigration", "emigration"} <= estimated:
-            residuals = cohort_residuals(inputs.history, base.sex_shares)
-        closure_error = ClosureErrorModel.of(residuals, base) if residuals else None
+        errors = inputs.account.errors if inputs.account and settings.residual_doubt else None
+        if errors and {"immigration", "emigration"} <= estimated:
+            are_internal = errors.are_internal and "internal_migration" in estimated
+            account_errors.append(MigrationErrorModel(errors._replace(are_internal=are_internal)))
         if steering.special:
             base = base.without(steering.special.in_year(base.years[0]))
-        return cls(settings, inputs.history, base, fits, steering, closure_error)
+        return cls(settings, inputs.history, base, fits, steering, tuple(account_errors))
 
     def draw_forecasts(self, trajectories: range) -> dict[str, Factors]:
         """Draw each component's forecast, in its model's age groups."""
@@ -61,11 +61,11 @@ class ProjectionJob:
         )
 
     def forecast_changes(self, forecasts: dict[str, Factors]) -> list[RateChange]:
-        """The changes that complete the forecasts' rates: the error of closure, and counts."""
+        """The changes that complete the forecasts' rates: the account's errors, and counts."""
         counts = tuple(
             ComponentCounts(component, factors, self.base)
             for component, factors in forecasts.items()
             if factors.kind == "count" and component != "immigration"
         )
-        changes: list[RateChange] = [self.closure_error] if self.closure_error else []
+        changes: list[RateChange] = list(self.account_errors)
         return [*changes, GivenCounts(counts)] if counts else changes

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from popproj.config.loading import ConfigSource, load_config
-from popproj.demography.balance import residuals
+from popproj.accounts.balance import residuals
 from popproj.errors import listing
 from popproj.inputs.loading import active_components, load_inputs
 from popproj.inputs.requirements import missing_for_projection

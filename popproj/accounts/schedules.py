@@ -1,9 +1,11 @@
-"""Splits totals by age or sex with a schedule, and net migration into gross flows."""
+"""The account's first guess: totals split by a schedule, and gross flows for a net one."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from popproj.accounts.gross_flows import net_multiplier
+from popproj.accounts.natural_change import FEMALE_TO_MALE_MORTALITY
 from popproj.demography import standards
 from popproj.demography.risk import Denominator
 from popproj.errors import refuse
@@ -15,7 +17,6 @@ from popproj.tables.schemas import SEXES
 
 _AGES = AgeGroups.regular(5, 85)
 _MOTHERS_AGES = AgeGroups(tuple(range(15, 51, 5)))
-_FEMALE_TO_MALE_MORTALITY = 0.7
 
 
 def standard_schedule(table: str, oldest: int) -> Grid:
@@ -40,7 +41,7 @@ def standard_schedule(table: str, oldest: int) -> Grid:
 def standard_sex_schedule(table: str) -> Grid:
     """Typical relative rates by sex for a table."""
     return Grid(
-        {"sex": SEXES}, np.array([_FEMALE_TO_MALE_MORTALITY if table == "deaths" else 1.0, 1.0])
+        {"sex": SEXES}, np.array([FEMALE_TO_MALE_MORTALITY if table == "deaths" else 1.0, 1.0])
     )
 
 
@@ -79,10 +80,9 @@ def derive_gross_flow(
     typical_flow *= turnover * ratio(
         *(cells.reshape(len(cells), -1).sum(axis=1) for cells in (people, typical_flow))
     ).reshape(-1, *[1] * (typical_flow.ndim - 1))
-    sign = 1 if net.name == "immigration" else -1
-    return replace(
-        net, counts=(np.sqrt(net.counts**2 + 4 * typical_flow**2) + sign * net.counts) / 2
-    )
+    factors = net_multiplier(typical_flow + 1e-9, typical_flow + 1e-9, net.counts)
+    factors = factors if net.name == "immigration" else 1 / factors
+    return replace(net, counts=(typical_flow + 1e-9) * factors)
 
 
 def _filled_exposure(events: Events, denominator: Denominator, source: str) -> Floats:

@@ -1,0 +1,1 @@
+"""Reconciles stocks and events into one demographic account, and infers what no table gives."""

@@ -1,0 +1,82 @@
+"""Hands a configuration's tables to the account, and decides which components it adds."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import polars as pl
+
+from popproj.accounts.account import Account, build_account
+from popproj.accounts.evidence import Evidence
+from popproj.config.sections import Config, EventsEntry
+from popproj.demography import standards
+from popproj.demography.history import TABLES_OF, History
+from popproj.demography.stocks import recorded_stocks
+from popproj.tables.schemas import COMPONENTS
+from popproj.tables.table import Table
+
+_MIGRATION = ("internal_migration", "immigration", "emigration")
+# The prior ratio counts as this many births, so that a small country's is not all chance.
+_PRIOR_BIRTHS = 10_000
+
+
+def recorded_girls_share(
+    config: Config, tables: Mapping[str, Table], history: History
+) -> float | None:
+    """The share of girls among births, as configured or as the births give it, if at all."""
+    if (boys_per_girl := config.projection.sex_ratio_at_birth) is not None:
+        return 1 / (1 + boys_per_girl)
+    table = tables.get("births")
+    if table is None or "sex" not in table.frame.columns:
+        return None
+    births = table.frame.filter(pl.col("year").is_in(history.events("births").labels["year"]))
+    if "male" not in births["sex"]:
+        return 1.0
+    girls, children = (float(rows["count"].sum()) for rows in (births.filter(sex="female"), births))
+    return (girls + _PRIOR_BIRTHS * standards.GIRLS_SHARE) / (children + _PRIOR_BIRTHS)
+
+
+def reconcile_tables(
+    config: Config, tables: Mapping[str, Table], history: History, given: set[str]
+) -> Account | None:
+    """Reconcile the history with the stocks. None if there are no two stocks to compare.
+
+    `given` are the components whose future the user has stated.
+    """
+    entries = {name: entry for name, entry in config.data.items() if isinstance(entry, EventsEntry)}
+    moves = [entry for name, entry in entries.items() if name not in ("births", "deaths")]
+    evidence = Evidence(
+        history,
+        recorded_stocks(tables["population"], history.base_year),
+        None,
+        {name: _lacking(name, tables, history) for name in history.tables},
+        any(entry.is_mixed or entry.net for entry in moves),
+        recorded_girls_share(config, tables, history),
+        max((at for entry in moves for at in entry.breaks if at < history.base_year), default=0),
+    )
+    fixed_exposure = [
+        name
+        for name, entry in entries.items()
+        if "exposure" in tables or entry.kind == "transitions"
+    ]
+    account = build_account(
+        evidence, adjusts=config.projection.reconcile, fixed_exposure=fixed_exposure
+    )
+    if account is None:
+        return None
+    absent = [name for name in COMPONENTS if not entries.keys() & TABLES_OF[name]]
+    # An inferred flow has a made-up size, which only the other inferred flows make up for.
+    is_closed = not config.projection.infer_migration or given.intersection(absent, _MIGRATION)
+    unwanted = {
+        table
+        for name in absent
+        if name in given or (is_closed and name in _MIGRATION)
+        for table in TABLES_OF[name]
+    }
+    kept = {name: table for name, table in account.history.tables.items() if name not in unwanted}
+    return replace(account, history=replace(account.history, tables=kept))
+
+
+def _lacking(name: str, tables: Mapping[str, Table], history: History) -> set[str]:
+    """The dimensions that a schedule has given to a table of the history."""
+    recorded = tables["internal_out" if history.pair_doubt and name == "internal_migration" else name]
+    return {"sex", "age"} & history.tables[name].labels.keys() - {*recorded.frame.columns}
