@@ -19,7 +19,7 @@ from popproj.reading.totals import (
     split_off_grand_totals,
 )
 from popproj.reading.translating import SUMMED, TOTAL, UNKNOWN, Translator
-from popproj.tables.ages import gaps_and_overlaps, parse_age
+from popproj.tables.ages import any_overlap, gaps_and_overlaps, parse_age
 from popproj.tables.schemas import RANGE
 from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, keys_of, sum_counts
 
@@ -51,7 +51,7 @@ def read_table(
     `dating` says what the table's years mean.
     """
     file = as_file(data)
-    earlier_problems = len(log.problems)
+    earlier_problems, by_year = len(log.problems), bool(dating and dating.varies)
     table, grand_totals = split_off_grand_totals(
         _read_and_translate(file, name, schema, dating, log)
     )
@@ -61,7 +61,7 @@ def read_table(
     table = _parse_columns(table, file, schema, further or _LABEL, log)
     _check_keys_are_unique(table, log)
     if "count" in schema.columns and len(log.problems) == earlier_problems:
-        table = _sum_over_marked_columns(remove_totals(table, log))
+        table = _sum_over_marked_columns(remove_totals(table, log, ages_by_year=by_year))
         check_grand_totals(table, grand_totals, log)
         table = table if further else share_out_unknowns(table, log)
     # A label that could not be read would show a second time, as a gap.
@@ -71,7 +71,11 @@ def read_table(
         and not has_gaps
         and len(log.problems) == earlier_problems
     ):
-        _check_ages_adjoin(table, log)
+        if by_year and any_overlap(table.frame["age"].unique()):
+            for (year,), rows in table.frame.group_by("year", maintain_order=True):
+                _check_ages_adjoin(replace(table, frame=rows), log, f"in {year}, ")
+        else:
+            _check_ages_adjoin(table, log)
     return table
 
 
@@ -111,7 +115,8 @@ def _read_and_translate(
     cells = read_cells(file, name, required, log)
     # A separate list of problems, so that faults in other files do not stop this one being read.
     file_log = ValidationLog(warnings=log.warnings, notes=log.notes)
-    frame = Translator(file, wanted, numeric, dating, cells.source, file_log).translate(cells)
+    translator = Translator(file, wanted, numeric, dating, cells.source, file_log)
+    frame = translator.translate(cells)
     if missing := [key for key in required if key not in frame.columns]:
         fault = (
             f"there is no column {listing(missing)} among "
@@ -121,7 +126,7 @@ def _read_and_translate(
         raise refuse(cells.source, fault, remedy)
     if frame.is_empty():
         raise refuse(cells.source, "the table has no rows", "Add rows, or leave the table out")
-    return Table(cells.source, frame, cells.sha256)
+    return Table(cells.source, frame, cells.sha256, dates=translator.dates)
 
 
 def _extra_columns(table: Table, schema: pa.DataFrameSchema) -> list[str]:
@@ -344,10 +349,10 @@ def _check_keys_are_unique(table: Table, log: ValidationLog) -> None:
         log.problem(table.source, fault, remedy, rest[ROW].explode().sort())
 
 
-def _check_ages_adjoin(table: Table, log: ValidationLog) -> None:
+def _check_ages_adjoin(table: Table, log: ValidationLog, when: str = "") -> None:
     if table.frame.is_empty():
         return
     first_row = dict(table.frame.group_by("age").agg(pl.col(ROW).min()).iter_rows())
     for first, second, fault in gaps_and_overlaps(filter(None, map(parse_age, first_row))):
         remedy = "Use one set of age groups that covers each age once, with a 0 where none occurred"
-        log.problem(table.source, fault, remedy, [first_row[first], first_row[second]])
+        log.problem(table.source, when + fault, remedy, [first_row[first], first_row[second]])

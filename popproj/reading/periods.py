@@ -1,5 +1,6 @@
 """Parses years as statistical offices write them: 2019/20, 31.12.2000, mid-2013, 2017M03."""
 
+import calendar
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -39,6 +40,12 @@ class Period(NamedTuple):
     def fraction(self) -> float:
         """The fraction of the year that has passed by this day, to the half month."""
         return round(2 * ((self.month or 1) - 1 + ((self.day or 1) - 1) / 30)) / 24
+
+    @property
+    def month_and_day(self) -> str:
+        """The day as a setting gives it, MM-DD. That has no 29 February."""
+        month = self.month or 1
+        return f"{month:02}-{min(self.day or 1, calendar.monthrange(2001, month)[1]):02}"
 
 
 def parse_periods(labels: Iterable[str]) -> dict[str, Period]:

@@ -135,12 +135,13 @@ class Dating:
     """What the years of a table mean.
 
     Stocks are counted, or periods of `interval` years start, when `fraction` of the year has
-    passed.
+    passed. If the table `varies`, as censuses do, each year may have its own day and age groups.
     """
 
     is_stock: bool
     fraction: float
     interval: int = 1
+    varies: bool = False
 
 
 def as_file(data: Any) -> File:

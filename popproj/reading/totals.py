@@ -8,7 +8,7 @@ import polars as pl
 from popproj.errors import ValidationLog, listing
 from popproj.reading import vocabulary as words
 from popproj.reading.translating import UNKNOWN
-from popproj.tables.ages import parse_age
+from popproj.tables.ages import any_overlap, gaps_and_overlaps, parse_age
 from popproj.tables.schemas import RANGE
 from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, keys_of, sum_counts
 
@@ -17,10 +17,13 @@ _MAX_UNEXPLAINED_SHARE = 0.02
 _COUNT = pl.col("count")
 
 
-def remove_totals(table: Table, log: ValidationLog, *, is_lenient: bool = False) -> Table:
+def remove_totals(
+    table: Table, log: ValidationLog, *, is_lenient: bool = False, ages_by_year: bool = False
+) -> Table:
     """Check the totals of each dimension against their parts, and remove them.
 
-    If `is_lenient`, a total that differs from the sum of its parts is only a warning.
+    If `is_lenient`, a total that differs from the sum of its parts is only a warning. With
+    `ages_by_year`, each year keeps its own age groups.
     """
     for column in keys_of(table.frame, "year", "trajectory", "month", "quarter"):
         labels = table.frame[column].unique().drop_nulls().sort().to_list()
@@ -30,15 +33,45 @@ def remove_totals(table: Table, log: ValidationLog, *, is_lenient: bool = False)
                 log.note(table.source, f"the table is not split by {column}")
                 table = replace(table, frame=table.frame.drop(column))
             continue
+        if column == "age":
+            alike = _split_by_age_groups(table) if ages_by_year and any_overlap(labels) else [table]
+            frames = [_remove_age_totals(years, log, is_lenient).frame for years in alike]
+            table = replace(table, frame=pl.concat(frames, how="diagonal"))
+            continue
         for label in totals:
             parts = [label for label in labels if label not in totals]
-            parts = _finest_age_groups(parts) if column == "age" else parts
             table = check_and_remove_total(table, column, label, parts, log, is_lenient=is_lenient)
-        if column == "age":
-            table = _remove_age_subtotals(
-                table, [label for label in labels if label not in totals], log, is_lenient
-            )
     return table
+
+
+def _split_by_age_groups(table: Table) -> list[Table]:
+    """Split a table into the sets of years that have the same age groups.
+
+    A year whose ages do not adjoin goes with one that has its groups and more, if there is one.
+    """
+    by_year = table.frame.group_by("year").agg(pl.col("age").unique()).sort("year")
+    groups = {year: frozenset(filter(parse_age, ages)) for year, ages in by_year.iter_rows()}
+    distinct = list(dict.fromkeys(groups.values()))
+    years: dict[frozenset[str], list[int]] = {}
+    for ages in distinct:
+        finest = list(filter(None, map(parse_age, _finest_age_groups(sorted(ages)))))
+        is_whole = finest and not gaps_and_overlaps(finest)
+        home = ages if is_whole else max((other for other in distinct if other >= ages), key=len)
+        years.setdefault(home, []).extend(year for year in groups if groups[year] == ages)
+    return [
+        replace(table, frame=table.frame.filter(pl.col("year").is_in(alike)))
+        for alike in years.values()
+    ]
+
+
+def _remove_age_totals(table: Table, log: ValidationLog, is_lenient: bool) -> Table:
+    """Check and remove the totals of all ages, and then the subtotals."""
+    labels = table.frame["age"].unique().drop_nulls().sort().to_list()
+    ages = [label for label in labels if not words.is_total(label, "age")]
+    for total in (label for label in labels if label not in ages):
+        parts = _finest_age_groups(ages)
+        table = check_and_remove_total(table, "age", total, parts, log, is_lenient=is_lenient)
+    return _remove_age_subtotals(table, ages, log, is_lenient)
 
 
 def split_off_grand_totals(table: Table) -> tuple[Table, pl.DataFrame]:

@@ -1,7 +1,7 @@
 """Translates a file's column names and labels to the standard ones. The cells stay text."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
@@ -14,12 +14,14 @@ from popproj.reading.numbers import normalise_numbers
 from popproj.reading.periods import Period, month_number, parse_periods
 from popproj.reading.settings import Dating, File
 from popproj.reading.sources import RawTable
-from popproj.tables.table import ROW
+from popproj.tables.table import ROW, CountDate
 
 TOTAL, UNKNOWN = "total", "unknown"
 SUMMED = "__summed__"
 _PLACE_PREFIXES = {"origin": words.ORIGIN_PREFIX, "destination": words.DESTINATION_PREFIX}
 _MAX_LABELS = 5000
+# Days that are at most half a month apart count as the same.
+_SAME_DAY_YEARS = 0.05
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Translator:
     """Gives one table the standard names for its columns and labels.
 
     `wanted` are the standard columns that the table may have, and `numeric` those of them that hold
-    amounts.
+    amounts. `dates` is filled with the days of stocks that are not on the stock date, by year.
     """
 
     file: File
@@ -36,6 +38,7 @@ class Translator:
     dating: Dating | None
     source: str
     log: ValidationLog
+    dates: dict[int, CountDate] = field(default_factory=dict)
 
     def translate(self, cells: RawTable) -> pl.DataFrame:
         """Apply the file's settings, and standardise its column names, labels and numbers."""
@@ -266,8 +269,26 @@ class Translator:
             elif parts:
                 found = {label: period for label, period in found.items() if label not in parts}
         standard = {label: str(self._year_of(label, period)) for label, period in found.items()}
+        if self.dating and self.dating.varies:
+            self._record_dates(frame, found, self.dating)
         self._note_changes("years", standard)
         return _replace_labels(frame, "year", standard)
+
+    def _record_dates(
+        self, frame: pl.DataFrame, periods: Mapping[str, Period], dating: Dating
+    ) -> None:
+        """Keep the day of each stock that is not on the stock date. A year may have only one."""
+        by_year: dict[int, CountDate] = {}
+        for label, period in periods.items():
+            year, shift = self._year_of(label, period), period.fraction - dating.fraction
+            is_off = period.day and abs(shift - round(shift)) > _SAME_DAY_YEARS
+            date = CountDate(label, period.month_and_day, shift if is_off else 0.0)
+            if (first := by_year.setdefault(year, date)).offset != date.offset:
+                fault = f"{first.label!r} and {label!r} are two stocks of {year}"
+                remedy = f'Keep one, as by exclude = {{ year = "{label}" }}'
+                rows = frame.filter(pl.col("year") == label)[ROW].unique(maintain_order=True)
+                raise refuse(self.source, fault, remedy, rows)
+        self.dates.update({year: date for year, date in by_year.items() if date.offset})
 
     def _keep_new_territory(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Keep only the later figure for a year in which the territory changed.
@@ -304,7 +325,9 @@ class Translator:
         if dating is None:
             return period.year + (period.fraction == 1)
         shift = period.fraction - dating.fraction
-        if abs(shift - round(shift)) > 0.05:
+        if abs(shift - round(shift)) > _SAME_DAY_YEARS:
+            if dating.varies:
+                return period.year
             setting = "stock_date" if dating.is_stock else "year_starts"
             remedy = f'Set {setting} = "{period.month:02}-{period.day:02}"'
             raise refuse(self.source, f"{label!r} is not on the day that {setting} gives", remedy)

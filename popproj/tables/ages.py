@@ -51,6 +51,12 @@ def gaps_and_overlaps(groups: Iterable[tuple[int, int]]) -> list[tuple[str, str,
     return faults
 
 
+def any_overlap(labels: Iterable[str]) -> bool:
+    """Whether some age is in two of the groups. Labels that are no ages are passed over."""
+    groups = sorted(set(filter(None, map(parse_age, labels))))
+    return any(later[0] < earlier[1] for earlier, later in pairwise(groups))
+
+
 @dataclass(frozen=True)
 class AgeGroups:
     """Adjoining age groups: group i runs from exact age `edges[i]` to `edges[i + 1]`."""

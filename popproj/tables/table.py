@@ -1,7 +1,8 @@
 """A long table that remembers where its rows came from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import polars as pl
 
@@ -12,13 +13,29 @@ SUPPRESSION_VARIANCE = "__suppression_variance__"
 AMOUNTS = ("count", "value", "at_least", "at_most", SUPPRESSION_VARIANCE)
 
 
+class CountDate(NamedTuple):
+    """When a stock was counted: as written, as MM-DD, and in years after its year's stock date."""
+
+    label: str
+    day: str
+    offset: float
+
+
 @dataclass(frozen=True)
 class Table:
-    """A frame with a ROW column, the name by which the user knows it, and its SHA-256."""
+    """A frame with a ROW column, the name by which the user knows it, and its SHA-256.
+
+    `dates` go by year, and are those of the stocks that were not counted on the stock date.
+    """
 
     source: str
     frame: pl.DataFrame
     sha256: str
+    dates: Mapping[int, CountDate] = field(default_factory=dict, kw_only=True)
+
+    def time_of(self, year: int) -> float:
+        """The time of a year's stock, which is a whole number on the stock date."""
+        return year + (self.dates[year].offset if year in self.dates else 0.0)
 
     def rows_where(self, condition: pl.Expr) -> list[int]:
         """The source's row numbers for the rows that meet a condition."""
