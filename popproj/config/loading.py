@@ -145,6 +145,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         scenarios,
         nowcasts,
         repeats=repeats,
+        has_stock_date="stock_date" in sections["projection"],
         **other_sections,
     )
 

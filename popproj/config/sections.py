@@ -193,7 +193,7 @@ class Config:
 
     `source` is its name in messages, and its paths are relative to `folder`. `components` holds
     each component's section as it was written. If the configuration was taken from earlier results,
-    `repeats` is their `run` row.
+    `repeats` is their `run` row. Unless it `has_stock_date`, the base year's stock may set that.
     """
 
     source: str
@@ -210,6 +210,7 @@ class Config:
     results: ResultsSettings
     limits: Limits
     repeats: dict[str, Any] | None
+    has_stock_date: bool = True
 
     def timing(self, table: str) -> Timing:
         """How the periods, ages and counts of a table of events were recorded."""

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from popproj.demography.standards import SURVIVORS
 from popproj.numerics.arrays import Floats
 from popproj.numerics.rounding import round_systematically
-from popproj.tables.ages import AGE_LIMIT, AgeGroups
+from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 
 # Roughly the relative sd of single ages around the smooth curve, as seen in England and Wales,
 # Greenland and Iceland.
@@ -58,6 +58,28 @@ def _split_open_group(people: Floats, groups: AgeGroups) -> Floats:
         )
         low, high = np.where(too_flat, steepness, low), np.where(too_flat, high, steepness)
     return np.asarray(people[..., -1:] * tail / total)
+
+
+def regroup(people: Floats, groups: AgeGroups, wanted: AgeGroups, years: float = 0.0) -> Floats:
+    """Turn [..., group] into the `wanted` groups, as they would be `years` later or earlier.
+
+    Cohorts keep to standard survival, and births to their latest level. A group is NaN if it
+    draws on an unknown count, or on ages that `groups` lack.
+    """
+    start, stop = groups.edges[0], groups.edges[-1]
+    ages = np.arange(start, stop)
+    # [age when counted, age when wanted]. Beyond the ends, the nearest cohort's size is repeated.
+    ageing = np.zeros((AGE_LIMIT, AGE_LIMIT))
+    ageing[start:stop, start:stop] = [
+        np.interp(ages - years, ages, unit) for unit in np.eye(len(ages))
+    ]
+    weights = (ageing * SURVIVORS / SURVIVORS[:, None]) @ overlap(wanted.edges).T
+    is_unknown = np.isnan(people) @ (overlap(groups.edges) @ weights) > 0
+    lower, upper = np.array(wanted.lower), np.array(wanted.edges[1:])
+    # An open group needs only to be reached: nobody is older than a closed table's last age.
+    is_lacking = (lower < start) | (np.where(upper == AGE_LIMIT, lower + 1, upper) > stop)
+    regrouped = graduate(np.nan_to_num(people), groups) @ weights
+    return np.where(is_unknown | is_lacking, np.nan, regrouped)
 
 
 def draw_whole_people(

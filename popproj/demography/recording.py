@@ -1,17 +1,19 @@
 """Turns checked tables into complete grids that end at the base date."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 
+from popproj.demography.graduation import regroup
 from popproj.errors import ValidationLog, listing, refuse
-from popproj.numerics.arrays import Floats
-from popproj.tables.ages import AGE_LIMIT, AgeGroups, age_label
+from popproj.numerics.arrays import Floats, ratio
+from popproj.tables.ages import AGE_LIMIT, AgeGroups, age_label, any_overlap
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid, dimensions_of
+from popproj.tables.grid import Grid, Labels, dimensions_of
 from popproj.tables.table import SUPPRESSION_VARIANCE, Table
 
 MAX_GRID_CELLS = 200_000_000
@@ -55,11 +57,85 @@ def labels_of(frame: pl.DataFrame) -> dict[str, tuple[Any, ...]]:
     return labels
 
 
-def stock_grid(table: Table, last_year: int | None = None) -> Grid:
-    """A table of stocks or person-years as a grid, in which an absent row is unknown."""
+def stock_grid(table: Table, last_year: int | None = None, ages: AgeGroups | None = None) -> Grid:
+    """A table of stocks or person-years as a grid, in which an absent row is unknown.
+
+    Every year is on the stock date, and in the age groups of the latest stock or else in `ages`.
+    Nothing after `last_year` has any effect.
+    """
+    grids = stocks_by_year(table, last_year)
+    labels = {**latest_stock(grids).labels, **({"age": ages.labels} if ages else {})}
+    years, times = np.array(list(grids)), np.array([table.time_of(year) for year in grids])
+    stocks = list(grids.values())
+    values = np.array([_in_ages_of(labels, stock, 0) for stock in stocks])
+    if (times != years).any():
+        # Standard survival knows no migration, so each total follows its own growth instead.
+        axes = (-1,) if "age" in labels else ()
+        totals = move_totals(values.sum(axis=axes, keepdims=True), times, years, alone=np.nan)
+        for index in np.flatnonzero(times != years):
+            moved = _in_ages_of(labels, stocks[index], years[index] - times[index])
+            scale = ratio(totals[index], moved.sum(axis=axes, keepdims=True), 1.0)
+            values[index] = moved * np.nan_to_num(scale, nan=1.0)
+    return Grid({"year": tuple(grids), **labels}, values)
+
+
+def stocks_by_year(table: Table, last_year: int | None = None) -> dict[int, Grid]:
+    """Each year's stock as it was counted, in order. All have the same regions and sexes.
+
+    They have the same ages too, with absent ones unknown, unless the years' age groups overlap.
+    """
     frame = table.frame if last_year is None else _rows_up_to(table, last_year)
-    labels = _labels_in_use(table, frame)
-    return Grid.from_frame(frame, labels, "count", absent=np.nan)
+    if "age" not in frame.columns or not any_overlap(frame["age"].unique()):
+        whole = Grid.from_frame(frame, _labels_in_use(table, frame), "count", absent=np.nan)
+        labels = {name: levels for name, levels in whole.labels.items() if name != "year"}
+        return {
+            year: Grid(labels, np.asarray(values))
+            for year, values in zip(whole.labels["year"], whole.values, strict=True)
+        }
+    shared = _labels_in_use(table, frame.drop("age"))
+    # The years may end up in one grid of the finest groups, so that is what must not be too large.
+    finest = max((rows["age"].unique() for _, rows in frame.group_by("year")), key=len)
+    _check_size(table, shared | {"age": tuple(finest)})
+    del shared["year"]
+    return {
+        year: Grid.from_frame(
+            rows, shared | _labels_in_use(table, rows.select("age")), "count", absent=np.nan
+        )
+        for (year,), rows in frame.sort("year").group_by("year", maintain_order=True)
+    }
+
+
+def latest_stock(grids: Mapping[int, Grid]) -> Grid:
+    """The last of `stocks_by_year` that has any known count, or else the very last."""
+    return max(
+        reversed(list(grids.values())), key=lambda grid: bool(np.isfinite(grid.values).any())
+    )
+
+
+def _in_ages_of(labels: Labels, stock: Grid, years_later: float) -> Floats:
+    if "age" not in labels or (stock.labels == labels and not years_later):
+        return stock.values
+    groups, wanted = (AgeGroups.from_labels(each["age"]) for each in (stock.labels, labels))
+    return regroup(stock.values, groups, wanted, years_later)
+
+
+def move_totals(totals: Floats, times: Floats, years: Floats, alone: float = 1.0) -> Floats:
+    """Move each total, [time, ...], from its time to its year, along a line to another known one.
+
+    That is the nearest on the side of its year or, failing that, on the other side. A total with
+    no other is multiplied by `alone`.
+    """
+    moved = totals.copy()
+    for index in np.flatnonzero(times != years):
+        gaps, shift = times - times[index], years[index] - times[index]
+        change = np.full(totals.shape[1:], np.nan)
+        for other in np.lexsort((np.abs(gaps), gaps * shift < 0)):
+            if other != index:
+                along_line = (totals[other] - totals[index]) * shift / gaps[other]
+                change = np.where(np.isnan(change), along_line, change)
+        on_line = np.maximum(totals[index] + change, 0)
+        moved[index] = np.where(np.isnan(change), totals[index] * alone, on_line)
+    return moved
 
 
 def build_events(
@@ -137,11 +213,15 @@ def _labels_in_use(table: Table, frame: pl.DataFrame) -> dict[str, tuple[Any, ..
     except ValueError as error:
         fault = f"in the years up to the base date, {error}"
         raise refuse(table.source, fault, "Add rows for those ages, with 0 or a blank") from None
+    _check_size(table, labels)
+    return labels
+
+
+def _check_size(table: Table, labels: Labels) -> None:
     if (cells := math.prod(map(len, labels.values()))) > MAX_GRID_CELLS:
         sizes = " x ".join(f"{len(levels):,} of {name}" for name, levels in labels.items())
         fault = f"{sizes} make {cells:,} cells, and the limit is {MAX_GRID_CELLS:,}"
         raise refuse(table.source, fault, "Look for a column of stray labels, or use wider groups")
-    return labels
 
 
 def merge_oldest(events: Events, open_age: int, source: str, log: ValidationLog) -> Events:

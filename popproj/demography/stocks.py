@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.demography.recording import stock_grid
+from popproj.demography.recording import stocks_by_year
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups
 from popproj.tables.table import Table
@@ -22,11 +22,16 @@ class Stock(NamedTuple):
 
 
 def recorded_stocks(table: Table, last_year: int) -> list[Stock]:
-    """The stocks up to `last_year`, in order of time. One with no known count is left out."""
-    grid = stock_grid(table, last_year)
-    ages = AgeGroups.from_labels(grid.labels["age"])
+    """The stocks up to `last_year`, in order of time. One with no known count is left out.
+
+    A dimension that the table lacks has length one.
+    """
     return [
-        Stock(year, ages, people)
-        for year, people in zip(grid.labels["year"], grid.values, strict=True)
-        if np.isfinite(people).any()
+        Stock(
+            table.time_of(year),
+            AgeGroups.from_labels(grid.labels.get("age", ["0+"])),
+            grid.along(("region", "sex", "age")),
+        )
+        for year, grid in stocks_by_year(table, last_year).items()
+        if np.isfinite(grid.values).any()
     ]

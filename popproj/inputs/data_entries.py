@@ -43,7 +43,7 @@ def read_entry(
     `file` is the entry itself, or another file that is read with the entry's timing and regions.
     """
     entry, schema = config.data[name], schema or INPUTS[name]
-    dating = Dating(True, year_fraction(config.projection.stock_date))
+    dating = Dating(True, year_fraction(config.projection.stock_date), varies=name != "exposure")
     if isinstance(entry, EventsEntry):
         dating = Dating(False, config.timing(name).year_starts, entry.interval)
         schema = schema.add_columns(LEXIS | (NET if entry.net else {}))

@@ -22,6 +22,7 @@ from popproj.demography.standards import GIRLS_SHARE
 from functools import partial
 from popproj.inputs.exceptional_years import mask_exceptional_years
 from popproj.inputs.requirements import check_projectable, check_usable
+from popproj.inputs.stock_tables import settle_stocks
 from popproj.inputs.unstated_regions import (
     impute_histories,
     mean_history,
@@ -129,6 +130,7 @@ def load_inputs(
                     tables[name] = sum_extra_columns(incomplete[name].stated)
                 else:
                     tables[name] = read_entry(name, entry, config, log)
+    config, tables = settle_stocks(config, tables, log)
     # A table with faulty rows left out would show those faults again, as gaps.
     faulty = {problem.source for problem in log.problems}
     if not any(name in config.data and name not in tables for name in STOCKS):

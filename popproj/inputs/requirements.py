@@ -8,10 +8,10 @@ import polars as pl
 
 from popproj.components.factors import Factors
 from popproj.config.sections import Config
-from popproj.demography.recording import labels_of
-from popproj.errors import ValidationLog, listing, refuse
+from popproj.demography.recording import stocks_by_year
+from popproj.errors import InputError, ValidationLog, listing, refuse
 from popproj.tables.ages import AgeGroups
-from popproj.tables.grid import Grid, describe_cell
+from popproj.tables.grid import describe_cell
 from popproj.tables.table import Table
 
 
@@ -68,13 +68,10 @@ def _check_base_population(table: Table, base_year: int, log: ValidationLog) -> 
         log.problem(table.source, fault, f"Add it, or set base_year to one of {listing(years)}")
         return
     try:
-        labels = {
-            **labels_of(table.frame.filter(pl.col("year") <= base_year)),
-            "year": (base_year,),
-        }
-    except ValueError:
+        stock = stocks_by_year(table, base_year)[base_year]
+    except InputError:
         return  # Building the history reports ages that are missing up to the base year.
-    unknown = np.isnan(Grid.from_frame(base, labels, "count", absent=np.nan).values)
+    labels, unknown = {"year": (base_year,), **stock.labels}, np.isnan(stock.values)
     if unknown.any():
         first = describe_cell(labels, int(unknown.argmax()))
         fault = (
