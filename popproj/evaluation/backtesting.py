@@ -21,7 +21,9 @@ from popproj.evaluation.targets import (
     BacktestTarget,
     DrawingJob,
     build_observed_targets,
+    build_population_target,
     draw_targets,
+    to_five_year_groups,
 )
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import Workers, start_workers
@@ -234,18 +236,35 @@ class _Scorer:
     def score_case(self, case: _BacktestCase) -> Iterator[pl.DataFrame]:
         """Yield a case's rows of `held_out`. The last-rates case adds Hamilton-Perry's too."""
         settings = case.inputs.config.projection
-        forecasts = [
-            (case.label, name, draws) for name, draws in self._draw_forecasts(case).items()
-        ]
+        targets = {**self.targets, **self._observe_population(case)}
+        drawn = self._draw_forecasts(case, targets.get("population"))
+        forecasts = [(case.label, name, draws) for name, draws in drawn.items()]
         if case.label == LAST_RATES and "population" in case.years:
-            forecasts += self._forecast_hamilton_perry(settings.base_year, case.years["population"])
+            forecasts += self._forecast_hamilton_perry(case, targets["population"])
         for label, name, draws in forecasts:
             rng = random_stream(settings.seed, "ties", name, settings.base_year)
-            target, years = self.targets[name], case.years[name]
+            target, years = targets[name], case.years[name]
             for frame in score_target(target, draws, settings.base_year, years, rng):
                 yield frame.with_columns(model=pl.lit(label), target=pl.lit(name))
 
-    def _draw_forecasts(self, case: _BacktestCase) -> dict[str, Grid]:
+    def _observe_population(self, case: _BacktestCase) -> dict[str, BacktestTarget]:
+        """The population as a target, on the origin's stock date. Empty if it is not scored."""
+        settings, past = case.inputs.config.projection, case.inputs.history.population
+        if past is None or not (years := case.years.get("population")):
+            return {}
+        table = case.inputs.tables["population"]
+        if moved := [repr(table.dates[year].label) for year in years if year in table.dates]:
+            warning = (
+                f"{table.source}: to be scored from {settings.base_year}, the stocks of "
+                f"{listing(moved)} are moved along their cohorts to its stock date."
+            )
+            self.warnings.extend({warning} - set(self.warnings))
+        ages = AgeGroups.regular(settings.step, settings.max_age)
+        return {"population": build_population_target(table, past, years, ages)}
+
+    def _draw_forecasts(
+        self, case: _BacktestCase, stocks: BacktestTarget | None
+    ) -> dict[str, Grid]:
         """Fit a case's models, and draw every trajectory of each target that is scored."""
         inputs, settings = case.inputs, case.inputs.config.projection
         self._check_same_cells(inputs.history)
@@ -264,7 +283,7 @@ class _Scorer:
             projection = ProjectionJob.of(
                 inputs, build_base_population(inputs)[0], fits, Steering()
             )
-        job = DrawingJob(fits, tables, projection, self.targets.get("population"))
+        job = DrawingJob(fits, tables, projection, stocks)
         cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
         chunks = split_into_chunks(
             inputs.config,
@@ -291,10 +310,16 @@ class _Scorer:
                     raise refuse(f"[data] {name}", fault, "Give every year the same ones")
 
     def _forecast_hamilton_perry(
-        self, origin: int, years: tuple[int, ...]
+        self, case: _BacktestCase, target: BacktestTarget
     ) -> list[tuple[str, str, Grid]]:
         """Return Hamilton-Perry's (label, target, forecast), or warn and return an empty list."""
-        if forecast := hamilton_perry(self.targets["population"].observed, origin, years):
+        settings, past = case.inputs.config.projection, case.inputs.history.population
+        assert past is not None
+        origin, ages = settings.base_year, AgeGroups.regular(settings.step, settings.max_age)
+        past = to_five_year_groups(past, ages.edges)
+        if forecast := hamilton_perry(past, origin, case.years["population"]):
+            scored = AgeGroups.from_labels(target.observed.labels["age"])
+            forecast = to_five_year_groups(forecast, scored.edges)
             labels = {"trajectory": (1,), **forecast.labels}
             grid = Grid(labels, forecast.values.reshape(shape_of(labels)))
             return [(HAMILTON_PERRY, "population", grid)]

@@ -9,6 +9,7 @@ import numpy as np
 from popproj.components.factors import Factors
 from popproj.demography import spreading
 from popproj.demography.history import History
+from popproj.demography.recording import stock_grid, stocks_by_year
 from popproj.demography.standards import standard_fertility
 from popproj.errors import listing, refuse
 from popproj.forecasting.pooled_fit import PooledFit
@@ -19,6 +20,7 @@ from popproj.projection.outputs import project_population
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product, shape_of
+from popproj.tables.table import Table
 
 _OPEN_AGE = 85
 _PROFILES = {
@@ -96,6 +98,27 @@ def build_observed_targets(
         net = _net_migration(arriving.observed, leaving.observed)
         targets |= {"net_migration": replace(arriving, observed=net)} if net else {}
     return targets
+
+
+def build_population_target(
+    table: Table, past: Grid, years: tuple[int, ...], engine_ages: AgeGroups
+) -> BacktestTarget:
+    """Build the population that one origin is scored on, in its held-out `years`.
+
+    `table` is dated from the origin's stock date, and `past` holds the stocks that the origin sees.
+    Only boundaries of age that every scored year has are kept, so no graduated figure is scored.
+    """
+    counted, edges = stocks_by_year(table), set(engine_ages.edges)
+    for year in years:
+        edges &= set(AgeGroups.from_labels(counted[year].labels["age"]).edges)
+    past = to_five_year_groups(past, tuple(edges))
+    later = stock_grid(table, ages=AgeGroups.from_labels(past.labels["age"])).select("year", years)
+    for name in ("region", "sex"):
+        if new := [repr(level) for level in later.labels[name] if level not in past.labels[name]]:
+            fault = f"{name} {listing(new)} first occurs after {past.labels['year'][-1]}"
+            raise refuse(table.source, fault, "Give every year the same ones")
+    labels = {**past.labels, "year": (*past.labels["year"], *years)}
+    return BacktestTarget(Grid(labels, np.concatenate([past.values, later.values])), is_stock=True)
 
 
 def _is_scored(events: Events) -> Floats:
