@@ -19,7 +19,7 @@ from popproj.tables.grid import Grid
 from popproj.tables.schemas import SEXES
 from popproj.tables.table import Table
 
-STOCKS = ("population", "exposure")
+STOCKS = ("population", "exposure", "population_totals")
 _FERTILE_AGES = (10, 55)
 
 

@@ -1,6 +1,6 @@
 """Puts every table on the same regions, despite boundary changes and national totals."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,6 +76,26 @@ class Concordance:
             f"{listing([*map(repr, linked_regions)])} is merged or split as {self.source} says",
         )
         return replace(table, frame=sum_counts(frame, keys_of(frame)))
+
+    def add_absent(self, totals: Table, log: ValidationLog) -> Table:
+        """Add a blank for each absent part of a merged region, so that its total is unknown."""
+        frame, keys = totals.frame, ["region", "year"]
+        links = self._links_by_year(frame["year"].unique())
+        merging = links.filter(pl.col("region") != pl.col("new_region")).join(frame, keys, "semi")
+        absent = links.join(merging, ["new_region", "year"], "semi").join(frame, keys, "anti")
+        if absent.is_empty():
+            return totals
+        regions = [repr(region) for region in absent["region"].unique().sort()]
+        message = (
+            f"{listing(regions)} has no total in {listing(sorted(set(absent['year'])))}, so the "
+            f"regions that it joins have none. If it did not exist then, give to_year or "
+            f"from_year in {self.source}"
+        )
+        log.warn(totals.source, message)
+        blanks = (
+            absent.select(keys).unique().sort(keys).with_columns(pl.lit(0, pl.UInt32).alias(ROW))
+        )
+        return replace(totals, frame=pl.concat([frame, blanks], how="diagonal"))
 
     def _links_by_year(self, years: pl.Series) -> pl.DataFrame:
         """The links in force in each year, with weights that add up to exactly one."""
@@ -168,6 +188,24 @@ def drop_national_totals(tables: dict[str, Table], log: ValidationLog) -> dict[s
                 )
         kept[name] = table
     return kept
+
+
+def drop_sum_of_regions(totals: Table, regions: Collection[str], log: ValidationLog) -> Table:
+    """Drop from a table of totals a region that is not in `regions`, and is the sum of the rest."""
+    for name in sorted({*totals.frame["region"]} - {*regions}):
+        is_whole = pl.col("region") == name
+        sums = totals.frame.group_by("year").agg(
+            whole=pl.col("count").filter(is_whole).sum(),
+            parts=pl.col("count").filter(~is_whole).sum(),
+        )
+        parts = sorted({*totals.frame["region"]} - {name})
+        agrees = (sums["whole"] > 0) & (
+            (sums["whole"] - sums["parts"]).abs() < 0.002 * sums["whole"]
+        )
+        # Beside a single region of the same size, it is more likely a misspelling.
+        if len(parts) > 1 and agrees.any():
+            return check_and_remove_total(totals, "region", name, parts, log)
+    return totals
 
 
 def _find_national_total(frame: pl.DataFrame) -> str | None:

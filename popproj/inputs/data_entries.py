@@ -51,11 +51,16 @@ def read_entry(
     _check_no_stray_year(table, log)
     if isinstance(entry, EventsEntry):
         table = _sum_lexis_triangles(table, entry.age_at, log)
+    is_partial = name == "population_totals"  # It need not have every region.
     if (
         links := entry.concordance if entry.concordance is not None else config.regions.concordance
     ) is not None:
-        table = Concordance.read(links).apply(table, log)
-    table = blank_before_starts(table, config.regions.starts, log)
+        concordance = Concordance.read(links)
+        table = concordance.apply(concordance.add_absent(table, log) if is_partial else table, log)
+    starts = config.regions.starts
+    if is_partial:
+        starts = {region: starts[region] for region in starts.keys() & {*table.frame["region"]}}
+    table = blank_before_starts(table, starts, log)
     if isinstance(entry, EventsEntry) and file is entry:
         warn_of_late_regions(table, log)
     return table

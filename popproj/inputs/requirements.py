@@ -8,6 +8,7 @@ import polars as pl
 
 from popproj.components.factors import Factors
 from popproj.config.sections import Config
+from popproj.demography.assembly import STOCKS
 from popproj.demography.recording import stocks_by_year
 from popproj.errors import InputError, ValidationLog, listing, refuse
 from popproj.tables.ages import AgeGroups
@@ -48,7 +49,7 @@ def check_projectable(
     sexes = set(population.frame["sex"])
     for name, table in valid_tables.items():
         is_older_table = name == "internal_migration" and "internal_out" in tables
-        if name not in ("population", "exposure") and not is_older_table:
+        if name not in STOCKS and not is_older_table:
             _check_events(name, table, sexes, log)
 
 

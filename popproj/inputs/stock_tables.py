@@ -9,6 +9,7 @@ from popproj.config.sections import Config, EventsEntry
 from popproj.demography.assembly import STOCKS
 from popproj.demography.recording import latest_stock, stocks_by_year
 from popproj.errors import InputError, ValidationLog, listing
+from popproj.inputs.boundary_changes import drop_sum_of_regions
 from popproj.inputs.data_entries import read_entry
 from popproj.tables.table import Table
 
@@ -17,6 +18,8 @@ def settle_stocks(
     config: Config, tables: Mapping[str, Table], log: ValidationLog
 ) -> tuple[Config, dict[str, Table]]:
     """Return the configuration with its final stock date, and the tables as read with that date.
+
+    A national row that only the totals have is set aside.
 
     Call it once the tables are read, and before anything else uses their regions or dates.
     """
@@ -38,6 +41,11 @@ def settle_stocks(
                 again = ValidationLog(problems=log.problems)
                 tables[name] = read_entry(name, config.data[name], config, again)
     _warn_of_converted_stocks(tables["population"], base_year, log)
+    if (totals := tables.get("population_totals")) and "region" in population.frame.columns:
+        regions = population.frame["region"].unique().to_list()
+        tables["population_totals"] = drop_sum_of_regions(totals, regions, log)
+        if dates := [repr(date.label) for _, date in sorted(totals.dates.items())]:
+            log.warn(totals.source, f"the totals of {listing(dates)} are moved to the stock date")
     return config, tables
 
 

@@ -14,7 +14,14 @@ from popproj.tables.ages import AgeGroups
 _COUNTS = f"""
 WITH regional AS (
     SELECT table_name AS measure, region, year, count FROM history
-    WHERE table_name NOT IN ('exposure', 'internal_migration')
+    WHERE table_name NOT IN ('exposure', 'internal_migration', 'population_totals')
+    UNION ALL
+    -- Totals fill the years with no stock by age. A region that they lack makes the sum unknown.
+    SELECT 'population', region, year, count
+    FROM (SELECT DISTINCT region FROM history WHERE table_name = 'population')
+    CROSS JOIN (SELECT year FROM history WHERE table_name = 'population_totals'
+                EXCEPT SELECT year FROM history WHERE table_name = 'population')
+    LEFT JOIN (FROM history WHERE table_name = 'population_totals') USING (region, year)
     UNION ALL
     SELECT unnest(['internal_out', 'internal_in']), unnest([origin, destination]), year, sum(count)
     FROM history WHERE table_name = 'internal_migration' AND origin <> destination AND $has_flows

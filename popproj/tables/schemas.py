@@ -96,6 +96,12 @@ INPUTS = by_name(
     _input("internal_in", "Arrivals from all other regions"),
     _input("internal_out", "Departures to all other regions"),
     _input("internal_migration", "Moves or transitions between regions", "year origin destination"),
+    # Last, because the first table with regions defines them, and this one may lack some.
+    table(
+        "population_totals",
+        "People of all ages and both sexes on the stock date of each year",
+        keys("year region") | {"count": amount("Blank if unknown", nullable=True)},
+    ),
 )
 
 FACTOR = table(
