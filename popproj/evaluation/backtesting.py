@@ -119,6 +119,8 @@ def backtest(
         warnings.append(
             "Scenarios, nowcasts, drivers and controls may know the future, so are left out."
         )
+    if totals := all_inputs.tables.get("population_totals"):
+        warnings.append(f"{totals.source}: the totals after each origin are left out.")
     record = {"origins": sorted(set(origins)), "horizon": horizon, "component": component}
     provenance = Provenance.of(
         replace(all_inputs, config=loaded),

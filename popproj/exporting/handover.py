@@ -14,6 +14,7 @@ from popproj.exporting.cohort_events import CohortEvents, project_cohort_events
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import cell_years, split_into_chunks
+from popproj.steering.later_totals import LaterTotals
 from popproj.store.failures import explain_failures
 from popproj.tables.file_operations import private_folder
 from popproj.tables.saving import check_no_overwrite, write_together
@@ -49,8 +50,12 @@ def hand_over(
     if len(base.sexes) < 2:
         raise refuse(loaded.source, f"{system} needs both sexes", "Add the other's rows")
     del steering.scenarios[1:]
-    if steering.stock_changes or steering.stock_controls:
+    if steering.special or steering.stock_controls:
         prepared.log.warn(loaded.source, "controls of the population are not handed over")
+    for change in steering.stock_changes:
+        if isinstance(change, LaterTotals):
+            remedy = "so the other system will not meet them"
+            prepared.log.warn(change.source, f"totals are not handed over, {remedy}")
     with (
         write_together(folder) as partial,
         explain_failures(folder, can_resume=False),

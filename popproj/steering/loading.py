@@ -13,6 +13,7 @@ from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import random_stream
 from popproj.steering.controls import ControlTotals, EventControls, PopulationControl
 from popproj.steering.drivers import Driver, read_location_codes
+from popproj.steering.later_totals import LaterTotals, warn_of_revised_base
 from popproj.steering.nowcasts import NowcastSteering, NowcastWindow, fit_nowcast
 from popproj.steering.protocols import RateChange, ScenarioChanges, StockChange
 from popproj.steering.scenarios import MEASURES, ResolvedScenario, resolve_scenarios
@@ -64,6 +65,10 @@ def load_steering(
     if config.control.special_population is not None:
         with log.catching():
             inputs = _add_special_population(steering, inputs, base, log)
+    if table := inputs.tables.get("population_totals"):
+        warn_of_revised_base(table, base, log)
+        if totals := LaterTotals.of(table, base, steering.special, log):
+            steering.stock_changes.append(totals)
     with log.catching():
         steering.scenarios = resolve_scenarios(config.scenarios, base, config.source, log)
     controlled = _add_controls(steering, inputs, base, log)
