@@ -3,27 +3,61 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
+import polars as pl
+
+from popproj.accounts.cohort_account import follow_stocks
 from popproj.accounts.evidence import Evidence, Observations
+from popproj.accounts.figures import tabulate_account
 from popproj.accounts.rebuilding import rebuild_tables
-from popproj.accounts.reconciliation import CohortAccount, reconcile
-from popproj.accounts.uncertainty import MigrationErrors, size_migration_errors
+from popproj.accounts.reconciliation import reconcile
+from popproj.accounts.uncertainty import (
+    MigrationErrors,
+    VitalErrors,
+    size_migration_errors,
+    size_vital_errors,
+)
 from popproj.demography.history import History
 
 
 @dataclass(frozen=True)
 class Account:
+    """The reconciled history, its uncertainty, and the figures that show what was done.
+
+    `rebuilt` names the tables that were fitted to the stocks anew. `figures` go by the names of
+    their tables in the results. `girls_share` is None if nothing was reconciled.
+    """
+
     history: History
-    errors: MigrationErrors | None
-    cohorts: CohortAccount
+    rebuilt: frozenset[str]
+    girls_share: float | None
+    migration_errors: MigrationErrors | None
+    vital_errors: dict[str, VitalErrors]
+    figures: dict[str, pl.DataFrame]
 
 
 def build_account(
-    evidence: Evidence, *, adjusts: bool, fixed_exposure: Collection[str]
+    evidence: Evidence, *, adjusts: bool, fixed_exposure: Collection[str] = ()
 ) -> Account | None:
+    """Make the account, or give None if there are no two stocks to compare.
+
+    Unless it `adjusts`, the tables stay as recorded and their errors are only measured. The tables
+    in `fixed_exposure` keep the exposure that they have.
+    """
     if (seen := Observations.of(evidence)) is None:
         return None
-    cohorts = reconcile(evidence, seen, adjusts=adjusts)
-    history = evidence.history
-    if adjusts:
-        history = replace(history, tables=rebuild_tables(cohorts, history, fixed_exposure))
-    return Account(history, size_migration_errors(cohorts), cohorts)
+    history, cohorts = evidence.history, follow_stocks(evidence, seen)
+    if not adjusts:
+        return Account(history, frozenset(), None, size_migration_errors(cohorts), {}, {})
+    cohorts = reconcile(cohorts, is_mixed=evidence.is_mixed)
+    tables = rebuild_tables(cohorts, history, fixed_exposure)
+    rebuilt = {name for name in cohorts.flows if seen.is_free(name)}
+    if "internal_in" in rebuilt:
+        rebuilt.add("internal_migration")
+    return Account(
+        replace(history, tables=tables),
+        frozenset(rebuilt | ({"births"} - history.tables.keys())),
+        float(cohorts.sex_shares[0]) if len(history.sexes) > 1 else None,
+        size_migration_errors(cohorts),
+        size_vital_errors(cohorts),
+        tabulate_account(cohorts, history),
+    )

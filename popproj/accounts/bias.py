@@ -12,6 +12,8 @@ from popproj.numerics.arrays import Floats, ratio
 
 SHARED_AXES = ((1, 2, 3), (2, 3), (1,), ())
 """For each part, the axes along which it is the same."""
+# The relative error of a good census, in each part.
+_STOCK_ERRORS = (0.0025, 0.007, 0.01, 0.015)
 
 
 def _split_into_parts(residual: Floats, sizes: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -34,22 +36,24 @@ def _pool(squares: Floats, weights: Floats) -> Floats:
     return np.asarray(ratio(total, size) + ratio(total.sum(axis=0), size.sum(axis=0))) / 2
 
 
-def estimate_bias(residual: Floats, sizes: Floats) -> Floats:
-    """The lasting part of the residual, as a share of `sizes`, [region, sex, group].
+def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -> Floats:
+    """The lasting part of the residual of so many `years`, as a share of `sizes`.
 
-    Each part's mean is shrunk by how much the spans disagree. One more span is imagined, in which
-    half of the mean is noise, so that a single span is believed by half.
+    `people` are person-years. A part's mean is uncertain because the spans disagree, and because
+    the first and last stocks have errors that no span shows. It is believed once it is twice its
+    standard error, and almost wholly from four times.
     """
     bias = np.zeros(residual.shape[1:])
-    for share, size in _split_into_parts(residual, sizes):
+    parts = zip(SHARED_AXES, _STOCK_ERRORS, _split_into_parts(residual, sizes), strict=True)
+    for shared, stock_error, (share, size) in parts:
         total = size.sum(axis=0, keepdims=True)
         mean = ratio((share * size).sum(axis=0, keepdims=True), total)
-        spans = np.maximum(ratio(total**2, (size**2).sum(axis=0, keepdims=True)), 1)
-        signal = _pool(mean**2, total)
-        noise = (_pool((share - mean) ** 2, size) + signal / (2 * spans[0])) / (
-            np.maximum(spans[0] - 0.5, 1)
-        )
-        bias += mean[0] * np.maximum(1 - ratio(noise, signal, 1.0), 0)
+        spans = ratio(total**2, (size**2).sum(axis=0, keepdims=True))[0]
+        lived = people.sum(axis=(0, *shared), keepdims=True)
+        from_stocks = 2 * (stock_error * ratio(lived / years, total)) ** 2
+        noise = _pool((share - mean) ** 2, size) / np.maximum(spans - 1, 0.5)
+        noise = noise + _pool(from_stocks, total)
+        bias += mean[0] * np.maximum(1 - ratio(4 * noise, _pool(mean**2, total), 1.0) ** 2, 0)
     return bias
 
 

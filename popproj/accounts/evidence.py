@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import floor
 from typing import NamedTuple
 
@@ -29,9 +30,9 @@ from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
-import os
-MAX_YEARS = int(os.environ.get("X_YEARS", 20))
-"""The account goes back no further, unless that would leave it only one stock."""
+# Recent years say most about the flows to come. Whether a bias lasts shows only over a longer time,
+# which is affordable if the stocks have few groups.
+RECENT_YEARS, _MOST_YEARS, _MOST_COUNTS = 15, 30, 700
 _FEWEST_YEARS, _LONGEST_GAP = 5, 40
 # A region's stock or flow counts as known if blanks hold no more than the rest of it.
 _KNOWN_SHARE = 0.95
@@ -111,7 +112,7 @@ class Observations:
         if not by_age or by_age[-1].time != history.base_year:
             return None
         times = sorted({*(stock.time for stock in by_age), *_years_of(evidence.totals)})
-        if (start := _choose_start(times, history)) is None:
+        if (start := _choose_start(times, evidence, len(by_age[-1].ages))) is None:
             return None
         years = AccountYears(tuple(range(floor(start), history.base_year)), history.stock_date)
         by_age = [
@@ -138,6 +139,29 @@ class Observations:
             _record_flows(evidence, years, ages),
         )
 
+    def is_free(self, flow: str) -> bool:
+        """Whether a flow is fitted to the stocks, because it has no table or a coarse one."""
+        return flow not in self.flows or self.flows[flow].is_coarse
+
+    @property
+    def lacks_deaths(self) -> bool:
+        return self.is_free("deaths") or bool(np.isnan(self.flows["deaths"].counts).any())
+
+    @property
+    def is_annual(self) -> bool:
+        """Whether every year has a stock by age."""
+        return sum(len(stock.ages) > 1 for stock in self.stocks) == len(self.guess)
+
+    @cached_property
+    def pairs(self) -> Floats | None:
+        """The recorded moves of all ages, [year, origin, destination], if there are any."""
+        flow = self.flows.get("internal_out")
+        if flow is None or "destination" not in flow.events.labels:
+            return None
+        counts = flow.events.counts.reshape(*flow.events.counts.shape[:3], -1)
+        counts = np.where(np.isnan(counts).all(axis=-1), np.nan, np.nansum(counts, axis=-1))
+        return np.nan_to_num(fill_years(self.years.annual(flow.events, counts)))
+
     @property
     def spans(self) -> list[int]:
         """The year, counted from the first, in which each span between stocks starts."""
@@ -152,19 +176,22 @@ def _years_of(totals: Grid | None) -> list[int]:
     return np.array(totals.labels["year"])[has_counts].tolist()  # type: ignore[no-any-return]
 
 
-def _choose_start(times: list[float], history: History) -> float | None:
-    """The time of the account's first stock.
+def _choose_start(times: list[float], evidence: Evidence, groups: int) -> float | None:
+    """The time of the account's first stock, if there is one before the base year's.
 
     It is not before the migration tables start, if they cover enough years to learn from.
     """
-    base = history.base_year
+    history, base = evidence.history, evidence.history.base_year
+    years = RECENT_YEARS
+    if all(name in history.tables and not evidence.lacking.get(name) for name in INTERNATIONAL):
+        years = min(max(_MOST_COUNTS // groups, years), _MOST_YEARS)
     earlier = [time for time in times if base - _LONGEST_GAP <= time <= base - 0.5]
     starts = [
         events.times[0] - events.interval / 2 - history.stock_date - 0.5
         for name, events in history.tables.items()
         if name not in ("births", "deaths")
     ]
-    first = max([base - MAX_YEARS - 0.5, *(at for at in starts if at <= base - _FEWEST_YEARS)])
+    first = max([base - years - 0.5, *(at for at in starts if at <= base - _FEWEST_YEARS)])
     return next((time for time in earlier if time >= first), earlier[-1] if earlier else None)
 
 

@@ -115,17 +115,8 @@ class _Regression:
         self.opening = (
             (by_opening * opening_sd) @ (0.6 * np.eye(len(AGE)) + 0.4 * _decay(AGE, 4)) * opening_sd
         )
-        self.gain_sd = (people[1:] + 0.02 * people.mean())[:, None] * (MOBILITY + 0.3)
-        self.gain_sd[..., 0] /= 2
-        scaled = by_gains * self.gain_sd
-        self.gains = sizes.noise**2 * scaled
-        for sd, over_years, over_ages in (
-            (sizes.lasting, _decay(years, 100), _decay(AGE, 4)),
-            (sizes.drifting, _decay(years, 5), _decay(AGE, 6)),
-            (sizes.level, _decay(years, 1.5), _decay(AGE, 60)),
-        ):
-            self.gains += sd**2 * np.tensordot(over_years, scaled @ over_ages, 1)
-        self.gains *= self.gain_sd
+        self._sizes, self._people = sizes, people[1:] + 0.02 * people.mean()
+        self.gains = self._times_covariance(by_gains)
         births_sd = _BIRTHS_SD * people[1:, :1] * lacks_births[:, None]
         kernel = 0.95 * _decay(years, 10) + 0.05 * np.eye(len(years))
         self.births = births_sd * (kernel @ (by_gains[..., 0] * births_sd))
@@ -133,6 +124,38 @@ class _Regression:
         total[..., 0] += self.births
         self._covariance = observer.read(_accumulate(self.opening, total))
         self._factors: dict[float, tuple[Floats, bool]] = {}
+
+    def _times_covariance(self, rows: Floats) -> Floats:
+        """Multiply rows, [year, row, age], by the covariance of the gains."""
+        sizes, years = self._sizes, np.arange(len(rows), dtype=float)
+        # The newborn live half of their first year.
+        scale = self._people[:, None] * (MOBILITY + 0.3) * np.minimum(AGE + 0.5, 1)
+        rows = rows * scale
+        product = sizes.noise**2 * rows
+        for sd, over_years, over_ages in (
+            (sizes.lasting, _decay(years, 100), _decay(AGE, 4)),
+            (sizes.drifting, _decay(years, 5), _decay(AGE, 6)),
+            (sizes.level, _decay(years, 1.5), _decay(AGE, 60)),
+        ):
+            product += sd**2 * np.tensordot(over_years, rows @ over_ages, 1)
+        return np.asarray(product * scale)
+
+    def unresolved(self, groups: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """The posterior over the prior variance of each year's gains by group, [year, group].
+
+        Also returns their prior sd, as a share of the people.
+        """
+        years = np.eye(len(self.gains))[:, :, None, None]
+        prior = np.array(
+            [
+                (self._times_covariance(unit * groups)[year] * groups).sum(axis=1)
+                for year, unit in enumerate(years)
+            ]
+        )
+        relative_sd = (np.sqrt(prior) / (self._people @ groups.T)).mean(axis=0)
+        seen = (self.gains @ groups.T).swapaxes(1, 2).reshape(prior.size, -1)
+        explained = (seen * self.weights(seen, np.full(len(seen), noise))).sum(axis=1)
+        return np.clip(1 - explained.reshape(prior.shape) / prior, 0, 1), relative_sd
 
     def weights(self, discrepancies: Floats, noise: Floats) -> Floats:
         """Solve for discrepancies, [series, observation], whose noise has these variances."""
@@ -178,6 +201,9 @@ class StockInterpolator:
         self._opening = guess[0]
         people = with_national_ages(guess)
         self._shares = people / people.sum(axis=1, keepdims=True)
+        self._open_age = max(stock.ages.lower[-1] for stock in stocks)
+        oldest = people[..., self._open_age :]
+        self._oldest_shares = oldest / oldest.sum(axis=-1, keepdims=True)
         sizes = people.sum(axis=3).mean(axis=(0, 2))
         self._noise = noise / sizes**2, noise * len(sizes) / sizes.sum(keepdims=True) ** 2
         ages = people.sum(axis=1).mean(axis=1) / sizes.sum()
@@ -191,6 +217,12 @@ class StockInterpolator:
             )
             for level in (_NATION, _REGION)[: len(sizes)]
         )
+
+    def unresolved(self, groups: Floats) -> tuple[Floats, Floats]:
+        """How much of a typical region's gains by year and group the stocks leave open."""
+        regression = (self._nation, *self._regions)[-1]
+        share, relative_sd = regression.unresolved(groups, np.median(self._noise[0]))
+        return share[:, None, None], relative_sd
 
     def reconcile(self, gains: Floats) -> Discrepancies:
         """Find what the stocks add to these gains, which include the births."""
@@ -211,4 +243,8 @@ class StockInterpolator:
                 self._observed - self._observer.read(follow()), self._noise[0]
             )
             opening, missing, births = opening + errors[0], missing + errors[1], births + errors[2]
-        return Discrepancies(follow(), missing, births)
+        stocks = follow()
+        # No stock sees inside the open group, where the cohorts could drift anywhere.
+        oldest = stocks[..., self._open_age :]
+        oldest[...] = oldest.sum(axis=-1, keepdims=True) * self._oldest_shares
+        return Discrepancies(stocks, missing, births)

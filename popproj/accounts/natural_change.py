@@ -22,11 +22,6 @@ def women_at_risk(stocks: Floats) -> Floats:
     return np.asarray((women[:-1] + women[1:]) / 2)
 
 
-def births_from_children(stocks: Floats) -> Floats:
-    """A first guess of the births, [year, region], from the ratio of infants to women."""
-    return np.asarray(np.maximum(stocks[1:, :, :, 0], 0).sum(axis=2))
-
-
 def standard_death_rates(years: int, sexes: tuple[str, ...]) -> Floats:
     """Typical death rates, [year, 1, sex, age], that fall at a typical pace."""
     by_sex = np.array([FEMALE_TO_MALE_MORTALITY if sex == "female" else 1.0 for sex in sexes])

@@ -8,7 +8,7 @@ import numpy as np
 from popproj.accounts.cohorts import COHORTS, event_membership, merge_oldest_groups
 from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL
 from popproj.accounts.natural_change import women_at_risk
-from popproj.accounts.reconciliation import CohortAccount, _annual_pairs
+from popproj.accounts.cohort_account import CohortAccount
 from popproj.demography.history import History
 from popproj.demography.proportional import fit_margins
 from popproj.demography.risk import Denominator
@@ -31,7 +31,7 @@ def rebuild_tables(
     in `fixed_exposure`, the account's stocks give its exposure in years with no stock by age.
     """
     seen, tables = account.observations, dict(history.tables)
-    if sum(len(stock.ages) > 1 for stock in seen.stocks) < len(account.stocks):
+    if not seen.is_annual:
         for name in tables.keys() - fixed_exposure:
             tables[name] = _renew_exposure(account, history, tables[name])
     if "births" not in tables:
@@ -40,7 +40,7 @@ def rebuild_tables(
         exposure = women_at_risk(account.stocks)
         tables["births"] = Events("births", labels, births, exposure, history.stock_date)
     for name in account.flows:
-        if name not in seen.flows or seen.flows[name].is_coarse:
+        if seen.is_free(name):
             tables[name] = _tabulate(account, history, name)
         elif name in INTERNATIONAL:
             tables[name] = _scale(account, tables[name])
@@ -137,7 +137,7 @@ def _scale_to_departures(arriving: Events, leaving: Events) -> Events:
 def _join_by_pairs(account: CohortAccount, arriving: Events, leaving: Events) -> dict[str, Events]:
     """Give rebuilt totals the recorded pattern of pairs, unless that would be too many cells."""
     regions = leaving.labels["region"]
-    pairs = _annual_pairs(account.observations)
+    pairs = account.observations.pairs
     assert pairs is not None
     assert leaving.exposure is not None
     if leaving.counts.size * len(regions) > _MAX_FLOW_CELLS:

@@ -1,192 +1,39 @@
-"""Weighs the stocks against the events, and gives one account that agrees with both."""
+"""Fits the migration to the stocks, as far as they are better evidence than its tables."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from popproj.accounts.bias import estimate_bias
-from popproj.accounts.breaks import Breaks, find_breaks
-from popproj.accounts.cohorts import (
-    MOBILITY,
-    cohort_exposure,
-    fill_years,
-    membership,
-    with_national_ages,
-)
-from popproj.accounts.evidence import Evidence, Observations
+from popproj.accounts.cohort_account import CohortAccount
+from popproj.accounts.cohorts import MOBILITY, membership, with_national_ages
 from popproj.accounts.gross_flows import (
     INTERNAL,
     INTERNATIONAL,
     SIGNS,
-    RecordedCells,
     fit_flows,
     net_multiplier,
     net_of,
 )
-from popproj.accounts.interpolation import StockInterpolator
-from popproj.accounts.natural_change import (
-    bend_to_survival,
-    births_from_children,
-    standard_death_rates,
-    women_at_risk,
-)
-from popproj.demography.standards import GIRLS_SHARE
 from popproj.numerics.arrays import Floats, ratio
-from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
-import os
-def X(n, d): return float(os.environ.get("X_" + n, d))
-
-_ROUNDS = 4
-_OPEN_AGE = 85
-# Moves a person-year where no table gives any, and the least that gross flows are of net ones.
-_TURNOVER = {INTERNAL: X("TI", 0.02), INTERNATIONAL: X("TE", 0.004)}
-_GROSS_TO_NET = X("G", 1.5)
+TURNOVER = {INTERNAL: 0.012, INTERNATIONAL: 0.003}
+"""Moves a person-year where no table gives any. Net migration can call for more."""
+# Gross flows are at least this many times the typical net, so that neither comes near zero.
+_GROSS_TO_NET = 1.2
 # A recorded flow is not believed to be wrong by more than this factor.
 _LARGEST_CORRECTION = 3.0
-_PRIOR_CHILDREN = 50_000
+# Under a good register, at least this much of the regions' age patterns recurs five years later.
+_USUAL_RECURRENCE, _LEAST_RELIABILITY = 0.85, 0.5
 
 
-@dataclass(frozen=True)
-class CohortAccount:
-    """The reconciled account. Arrays are [year, region, sex, age], or its first two axes.
-
-    `flows` has deaths and the migration, and `first_guesses` the same before reconciling.
-    `implied` is the net migration that the stocks imply, without their `breaks`. `cells` says what
-    was recorded of each flow that has a table. `groups` are the ages by which errors are judged.
-    """
-
-    observations: Observations
-    stocks: Floats
-    exposure: Floats
-    births: Floats
-    sex_shares: Floats
-    flows: dict[str, Floats]
-    first_guesses: dict[str, Floats]
-    cells: dict[str, RecordedCells]
-    implied: Floats
-    breaks: Breaks
-    groups: AgeGroups
-    is_evidence: Floats
-
-    @property
-    def migration(self) -> dict[str, Floats]:
-        return {name: counts for name, counts in self.flows.items() if name in SIGNS}
-
-    def by_group(self, cells: Floats) -> Floats:
-        return np.add.reduceat(cells, self.groups.lower, axis=-1)
-
-
-def reconcile(evidence: Evidence, seen: Observations, *, adjusts: bool = True) -> CohortAccount:
-    """Follow the cohorts between the stocks and, if it `adjusts`, fit the migration to them."""
-    account = _follow_cohorts(evidence, seen)
-    if adjusts:
-        _send_surplus_abroad(account)
-        _fit_free_flows(account, evidence)
-        _correct_bias(account)
+def reconcile(account: CohortAccount, *, is_mixed: bool) -> CohortAccount:
+    """Fit the flows to the stocks. With `is_mixed`, there are no moves between regions to infer."""
+    account = replace(account, flows=dict(account.flows))
+    _send_surplus_abroad(account)
+    _fit_free_flows(account, is_mixed)
+    _correct_bias(account)
     return account
-
-
-def _estimate_sex_shares(evidence: Evidence, seen: Observations) -> Floats:
-    """Each sex's share of births. If no table gives it, the youngest children do."""
-    sexes, girls = evidence.history.sexes, evidence.girls_share
-    if girls is None and len(sexes) > 1:
-        children = seen.guess[-5:, ..., :2].sum(axis=(0, 1, 3))
-        girls = (children[0] + _PRIOR_CHILDREN * GIRLS_SHARE) / (children.sum() + _PRIOR_CHILDREN)
-    girls = GIRLS_SHARE if girls is None else girls
-    return np.array([girls if sex == "female" else 1 - girls for sex in sexes])
-
-
-def _follow_cohorts(evidence: Evidence, seen: Observations) -> CohortAccount:
-    """Find the annual stocks, any births and deaths that are lacking, and the implied migration.
-
-    Events are shared out by the stocks, which in turn follow from the events, so it takes rounds.
-    """
-    stocks, sex_shares = seen.guess, _estimate_sex_shares(evidence, seen)
-    lacks_births = np.isnan(seen.births)
-    interpolator = StockInterpolator(
-        seen.stocks, stocks, lacks_births.mean(axis=1) > 0.5, (seen.unit**2 - 1) / 12
-    )
-    fertility = fill_years(ratio(seen.births, women_at_risk(stocks)))
-    guessed = np.where(
-        np.isnan(fertility), births_from_children(stocks), fertility * women_at_risk(stocks)
-    )
-    first_births = np.where(lacks_births, guessed, seen.births)
-    inner = (age for age in seen.ages.coarsened(5).lower if age <= _OPEN_AGE)
-    groups = AgeGroups((*inner, AGE_LIMIT))
-    losses = None
-    for _ in range(_ROUNDS):
-        exposure = cohort_exposure(stocks)
-        people = with_national_ages(exposure)
-        flows, cells = {}, {}
-        for name, flow in seen.flows.items():
-            flows[name], cells[name] = flow.by_cohort(people)
-        if "deaths" not in flows:
-            flows["deaths"] = people * standard_death_rates(len(people), evidence.history.sexes)
-        if losses is not None:
-            flows["deaths"] = _infer_deaths(flows["deaths"], losses, exposure, seen, cells)
-        recorded = net_of({name: flows[name] for name in flows if name in SIGNS})
-        gains = recorded - flows["deaths"]
-        gains[..., 0] += first_births[..., None] * sex_shares
-        stocks, missing, more_births = interpolator.reconcile(gains)
-        missing = _replace_unknown_years(missing, people, seen.has_stocks)
-        breaks = find_breaks(missing, exposure, np.array(seen.spans), membership(groups.edges))
-        missing = missing - breaks.jumps
-        losses = flows["deaths"] - missing
-    births = np.where(
-        lacks_births, np.maximum(first_births + more_births.sum(axis=2), 0), seen.births
-    )
-    missing[..., 0] += more_births - (births - first_births)[..., None] * sex_shares
-    is_evidence = seen.has_stocks & (np.array(seen.years.labels) >= evidence.since)[:, None]
-    for name in cells.keys() & SIGNS:
-        is_evidence = is_evidence & cells[name].is_known
-    return CohortAccount(
-        seen,
-        np.maximum(stocks, 0),
-        cohort_exposure(stocks),
-        births,
-        sex_shares,
-        flows,
-        dict(flows),
-        cells,
-        recorded + missing,
-        breaks,
-        groups,
-        is_evidence,
-    )
-
-
-def _replace_unknown_years(gains: Floats, people: Floats, has_stocks: Floats) -> Floats:
-    """Where a region's stocks are unknown, take its own rates of other years or the country's."""
-    if has_stocks.all():
-        return gains
-    known = has_stocks[..., None, None]
-    regional, national = (
-        [(cells * known).sum(axis=axis, keepdims=True) for cells in (gains, people)]
-        for axis in (0, 1)
-    )
-    rates = np.where(regional[1] > 0, ratio(*regional), ratio(*national))
-    return np.where(known, gains, rates * people)
-
-
-def _infer_deaths(
-    guess: Floats,
-    losses: Floats,
-    exposure: Floats,
-    seen: Observations,
-    cells: dict[str, RecordedCells],
-) -> Floats:
-    """Bend the deaths to the cohorts' losses, as far as no table gives them."""
-    recorded = cells.get("deaths")
-    if recorded and not seen.flows["deaths"].is_coarse and recorded.is_known.all():
-        return guess
-    ages = seen.ages.coarsened(5)
-    bent = bend_to_survival(guess, losses, exposure, ages, has_totals=recorded is not None)
-    if recorded is None:
-        return bent
-    if not seen.flows["deaths"].is_coarse:
-        return np.where(recorded.is_known[..., None, None], guess, bent)
-    return bent * recorded.scale(bent, recorded.totals(guess))
 
 
 def _shift_net_abroad(account: CohortAccount, gains: Floats, *, by_year: bool) -> None:
@@ -231,28 +78,54 @@ def _send_surplus_abroad(account: CohortAccount) -> None:
     _shift_net_abroad(account, arrivals - balanced, by_year=by_year)
 
 
-def _fit_free_flows(account: CohortAccount, evidence: Evidence) -> None:
+def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> None:
     """Fit to the implied migration the flows that have no table, or a coarse one."""
     seen, flows = account.observations, account.flows
     people = with_national_ages(account.exposure)
     national = ratio(*(cells.sum(axis=1, keepdims=True) for cells in (account.implied, people)))
     nets = {INTERNATIONAL: account.implied}
-    if people.shape[1] > 1 and not evidence.is_mixed:
+    if people.shape[1] > 1 and not is_mixed:
         nets = {INTERNATIONAL: national * people, INTERNAL: account.implied - national * people}
     guesses, totals = {}, {}
     for names, net in nets.items():
         least = _GROSS_TO_NET * _typical_net_rates(net, people)
         for name in names:
             if name not in seen.flows:
-                guesses[name] = people * np.hypot(_TURNOVER[names] * MOBILITY, least)
+                guesses[name] = people * np.hypot(TURNOVER[names] * MOBILITY, least)
             elif seen.flows[name].is_coarse:
                 totals[name] = account.cells[name], account.cells[name].totals(flows[name])
                 rates = ratio(flows[name].sum(axis=(0, 1, 2)), people.sum(axis=(0, 1, 2)))
                 guesses[name] = flows[name] * np.hypot(1, ratio(least, rates))
     if guesses:
         fixed = {name: counts for name, counts in account.migration.items() if name not in guesses}
-        pairs = _annual_pairs(seen) if "internal_in" in guesses else None
-        flows |= fit_flows(guesses, account.implied - net_of(fixed), totals, pairs)
+        wanted = account.implied - _unreliable_part(account, guesses | fixed, people)
+        flows |= fit_flows(guesses, wanted - net_of(fixed), totals, seen.pairs)
+
+
+def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people: Floats) -> Floats:
+    """The part of the regions' implied age patterns that is taken for error in the stocks.
+
+    Migration keeps its ages for decades, while a census's errors are reversed by the next. So the
+    patterns are trusted as far as they recur from one span to the next.
+    """
+    pattern = account.implied - net_of(guesses)
+    for shared, sizes in (((1,), people), ((2, 3), people * MOBILITY)):
+        totals = (cells.sum(axis=shared, keepdims=True) for cells in (pattern, sizes))
+        pattern = pattern - ratio(*totals) * sizes
+    starts = _merge_spans(account.observations.spans, len(people))
+    gained, lived, moves = (
+        np.add.reduceat(account.by_group(cells * account.is_evidence[..., None, None]), starts)
+        for cells in (pattern, people, sum(guesses.values()))
+    )
+    rates, weights = ratio(gained, lived), np.minimum(lived[1:], lived[:-1])
+    squares = rates**2 - ratio(moves, lived**2)
+    variance = (weights * (squares[1:] + squares[:-1])).sum() / 2
+    # In small regions the pattern is mostly chance, which is real and which models allow for.
+    if variance <= 0.8 * (weights * (rates[1:] ** 2 + rates[:-1] ** 2)).sum() / 2:
+        return np.zeros(pattern.shape)
+    recurrence = (weights * rates[1:] * rates[:-1]).sum() / variance
+    import os; os.environ.get("X_V") and print("recurrence", recurrence)
+    return np.asarray(pattern * (1 - np.clip(recurrence / _USUAL_RECURRENCE, _LEAST_RELIABILITY, 1)))
 
 
 def _typical_net_rates(net: Floats, people: Floats) -> Floats:
@@ -263,30 +136,24 @@ def _typical_net_rates(net: Floats, people: Floats) -> Floats:
     return np.asarray(np.sqrt(squares / (lived + 0.05 * lived.mean())))
 
 
-def _annual_pairs(seen: Observations) -> Floats | None:
-    """The recorded moves of all ages, [year, origin, destination], if there are any."""
-    flow = seen.flows.get("internal_out")
-    if flow is None or "destination" not in flow.events.labels:
-        return None
-    counts = flow.events.counts.reshape(*flow.events.counts.shape[:3], -1)
-    counts = np.where(np.isnan(counts).all(axis=-1), np.nan, np.nansum(counts, axis=-1))
-    return np.nan_to_num(fill_years(seen.years.annual(flow.events, counts)))
-
-
 def _correct_bias(account: CohortAccount) -> None:
     """Move the recorded international flows by the lasting part of what is still unexplained."""
     if not account.is_evidence.any() or not account.cells.keys() & {*INTERNATIONAL}:
         return
     residual = account.implied - net_of(account.migration)
     # Errors of recording grow with the flows, and those of the stocks with the people.
-    sizes = sum(account.migration.values()) + 0.01 * account.exposure
+    sizes = sum(account.flows[name] for name in INTERNATIONAL) + 0.005 * account.exposure
     weights = account.is_evidence[..., None, None]
     starts = _merge_spans(account.observations.spans, len(residual))
     bias = estimate_bias(
-        *(np.add.reduceat(account.by_group(cells * weights), starts) for cells in (residual, sizes))
+        *(
+            np.add.reduceat(account.by_group(cells * weights), starts)
+            for cells in (residual, sizes, account.exposure)
+        ),
+        years=int(account.is_evidence.any(axis=1).sum()),
     )
     _shift_net_abroad(
-        account, X("B", 1) * sizes * (bias @ membership(account.groups.edges)), by_year=False
+        account, sizes * (bias @ membership(account.groups.edges)), by_year=False
     )
 
 

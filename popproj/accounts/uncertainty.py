@@ -1,21 +1,27 @@
-"""Sizes the errors in future net migration that the models cannot see in the reconciled tables."""
+"""Sizes the account's own errors, which models cannot see in the tables that it gives them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from popproj.accounts.bias import estimate_variances
+from popproj.accounts.bias import SHARED_AXES, estimate_variances
+from popproj.accounts.cohort_account import CohortAccount
+from popproj.accounts.cohorts import MOBILITY
 from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL, net_of
-from popproj.accounts.reconciliation import CohortAccount, X
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
 
 LASTING_YEARS = 5
-"""An error is taken to last this long, which is the usual time between censuses."""
+"""An error in migration is drawn for this long, which is the usual time between censuses."""
 # Where few migrate, no believable error in their number explains the whole residual.
 _LARGEST_SD = 0.6
 # The variance, per event, from not knowing on which side of a group's edge its cohort is.
 _EDGE_NOISE = 0.1
+# How far a five-year mean of the net migration rate commonly strays from its lasting level, by
+# part. Stocks that were interpolated between censuses hide this.
+_USUAL_SWINGS = (0.002, 0.002, 0.0015, 0.003)
+# The error of a year's net migration as two good stocks give it, as a share of the people.
+_STOCK_NOISE = 0.001
 
 
 class MigrationErrors(NamedTuple):
@@ -30,48 +36,98 @@ class MigrationErrors(NamedTuple):
     are_internal: bool
 
 
-def _sum_windows(cells: Floats, length: int) -> Floats:
-    return np.asarray(np.lib.stride_tricks.sliding_window_view(cells, length, axis=0).sum(axis=-1))
+class VitalErrors(NamedTuple):
+    """The sds of errors in the log rates of an inferred component, for the whole country.
+
+    They are of its `level`, of a further level for the `young`, of a year's step in a random
+    `walk`, and of its yearly `drift`.
+    """
+
+    level: float = 0.0
+    young: float = 0.0
+    walk: float = 0.0
+    drift: float = 0.0
+
+
+def size_vital_errors(account: CohortAccount) -> dict[str, VitalErrors]:
+    """The errors of fertility and mortality, where they were inferred."""
+    seen, errors = account.observations, {}
+    # Even annual stocks smooth out much of what a register would show.
+    unseen = max(1 - len(seen.spans) / len(seen.years.labels), 0.25) ** 0.5
+    if np.isnan(seen.births).all():
+        errors["fertility"] = VitalErrors(level=0.03, walk=0.03 * unseen)
+    if "deaths" not in seen.flows:
+        errors["mortality"] = VitalErrors(0.04, 0.3, 0.01 * unseen, 0.008 * unseen)
+    elif seen.is_free("deaths") and "age" in seen.flows["deaths"].lacking:
+        errors["mortality"] = VitalErrors(young=0.2)
+    return errors
 
 
 def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
-    """Expect as much again as the account leaves unexplained, breaks included."""
+    """Expect as much again as the account leaves unexplained, breaks included.
+
+    A flow that was fitted to the stocks has further errors, in proportion to its size.
+    """
     seen, flows = account.observations, account.migration
     if not account.is_evidence.any() or not {*INTERNATIONAL} <= flows.keys():
         return None
     weights = account.is_evidence[..., None, None]
     years = int(account.is_evidence.any(axis=1).sum())
     length = min(LASTING_YEARS, years)
-    is_free = {name: name not in seen.flows or seen.flows[name].is_coarse for name in flows}
 
     def by_window(cells: Floats) -> Floats:
-        return _sum_windows(account.by_group(cells * weights), length)
+        groups = account.by_group(cells * weights)
+        return np.asarray(np.lib.stride_tricks.sliding_window_view(groups, length, 0).sum(-1))
 
     people, net = by_window(account.exposure), net_of(flows)
-    uncertain = sum(
-        account.flows[name] for name, flow in seen.flows.items() if not flow.events.age_shift
+    residual = by_window(account.implied + account.breaks.jumps - net)
+    unexplained = estimate_variances(residual, people, by_window(_edge_noise(account)))
+    lasting = ratio(*((cells * weights).sum(axis=0) for cells in (net, account.exposure)))
+    gross = {name: by_window(counts) for name, counts in flows.items()}
+    swings = estimate_variances(
+        by_window(net - lasting * account.exposure), people, np.asarray(sum(gross.values()))
     )
-    residual = account.implied + X("J", 1) * account.breaks.jumps - net
-    variances = estimate_variances(
-        by_window(residual), people, _EDGE_NOISE * by_window(uncertain + 0 * net)
-    )
-    # The bias was fitted to these same years, so later ones will stray further from it.
-    variances = [part * (1 + 2 * length / years) for part in variances]
-    if any(is_free.values()):
-        lasting = ratio(*((cells * weights).sum(axis=0) for cells in (net, account.exposure)))
-        swings = by_window(net - lasting * account.exposure)
-        chance = by_window(sum(flows.values()) + 0 * net)
-        variances = [
-            part + X("H", 0.5) * more
-            for part, more in zip(variances, estimate_variances(swings, people, chance), strict=True)
-        ]
-    are_internal = is_free.get("internal_in", False)
+    mobility = ratio(by_window(account.exposure * MOBILITY).sum(axis=0), people.sum(axis=0))
+    are_internal = "internal_in" in flows and seen.is_free("internal_in")
     sds = []
-    for index, variance in enumerate(variances):
-        names = INTERNATIONAL + INTERNAL * (are_internal and index % 2)
-        turnover = ratio(by_window(sum(flows[name] for name in names) + 0 * net).sum(0), people.sum(0))
-        sds.append(ratio(np.sqrt(variance) + 0 * turnover, turnover))
+    for index, shared in enumerate(SHARED_AXES):
+        names = INTERNATIONAL + INTERNAL * (are_internal and 1 not in shared)
+        turnover = ratio(sum(gross[name] for name in names).sum(axis=0), people.sum(axis=0))
+        # Any bias was fitted to these same years, so later ones will stray further from it.
+        variance = unexplained[index] * (1 + length / years)
+        # Recorded totals show the models how the totals vary.
+        if any(seen.is_free(name) if 3 not in shared else name not in seen.flows for name in names):
+            # A change in the net was shared between two flows, whose models each see a quarter of
+            # its variance.
+            unseen = swings[index] * (mobility**2 if 3 in shared else 1) / 2
+            usual = (_USUAL_SWINGS[index] * mobility) ** 2
+            variance = variance + np.maximum(unseen, usual - unseen)
+        sds.append(ratio(np.sqrt(variance), turnover))
     total = np.sqrt(sum(sd**2 for sd in sds))
     return MigrationErrors(
         account.groups, tuple(sd / np.maximum(total / _LARGEST_SD, 1) for sd in sds), are_internal
     )
+
+
+def _edge_noise(account: CohortAccount) -> Floats:
+    flows = account.observations.flows
+    by_event = [name for name in flows if not (flows[name].events.age_shift or flows[name].is_coarse)]
+    return _EDGE_NOISE * sum((account.flows[name] for name in by_event), 0 * account.exposure)
+
+
+def past_net_sds(account: CohortAccount) -> Floats:
+    """The sd of each year's reconciled net migration, [year, region, sex, group]."""
+    seen, flows = account.observations, account.migration
+    people = account.by_group(account.exposure)
+    residual = account.by_group(account.implied - net_of(flows))
+    # The two readings differ by this much, and either may be the wrong one.
+    squares = ratio((residual**2).sum(axis=(0, 2), keepdims=True), people.sum((0, 2), keepdims=True))
+    variance = squares * people + account.by_group(account.breaks.jumps) ** 2 / 4
+    if free := [counts for name, counts in flows.items() if seen.is_free(name)]:
+        deaths = account.by_group(account.flows["deaths"])
+        variance += (_STOCK_NOISE * account.by_group(account.exposure * (MOBILITY + 0.3))) ** 2
+        variance += account.by_group(_edge_noise(account)) + (seen.unit**2 - 1) / 6
+        variance += (deaths + (0.1 * deaths) ** 2) * seen.is_free("deaths")
+        share, relative_sd = account.unresolved
+        variance += share * (account.by_group(np.asarray(sum(free))) + (relative_sd * people) ** 2)
+    return np.asarray(np.sqrt(variance))

@@ -76,9 +76,8 @@ class Inputs:
     @property
     def girls_share(self) -> float:
         """The share of girls among births."""
-        if self.account and self.config.projection.reconcile and len(self.history.sexes) > 1:
-            return float(self.account.cohorts.sex_shares[0])
-        share = recorded_girls_share(self.config, self.tables, self.recorded)
+        share = self.account.girls_share if self.account else None
+        share = share or recorded_girls_share(self.config, self.tables, self.recorded)
         return GIRLS_SHARE if share is None else share
 
     def histories_for(self, component: str) -> list[History]:

@@ -10,7 +10,7 @@ from popproj.accounts.evidence import Evidence
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography import standards
 from popproj.demography.history import TABLES_OF, History
-from popproj.demography.stocks import recorded_stocks
+from popproj.demography.stocks import recorded_stocks, recorded_totals
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
 
@@ -44,10 +44,11 @@ def reconcile_tables(
     """
     entries = {name: entry for name, entry in config.data.items() if isinstance(entry, EventsEntry)}
     moves = [entry for name, entry in entries.items() if name not in ("births", "deaths")]
+    totals = tables.get("population_totals")
     evidence = Evidence(
         history,
         recorded_stocks(tables["population"], history.base_year),
-        None,
+        recorded_totals(totals, history.regions, history.base_year) if totals else None,
         {name: _lacking(name, tables, history) for name in history.tables},
         any(entry.is_mixed or entry.net for entry in moves),
         recorded_girls_share(config, tables, history),

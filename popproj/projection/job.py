@@ -10,7 +10,7 @@ from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
 from popproj.projection.starting_population import StartingPopulation, draw_starting_population
-from popproj.steering.account_error import MigrationErrorModel
+from popproj.steering.account_error import account_error_models
 from popproj.steering.counts import ComponentCounts, GivenCounts
 from popproj.steering.loading import Steering
 from popproj.steering.protocols import RateChange
@@ -34,16 +34,13 @@ class ProjectionJob:
     def of(
         cls, inputs: Inputs, base: BasePopulation, fits: list[PooledFit], steering: Steering
     ) -> "ProjectionJob":
-        settings, account_errors = inputs.config.projection, []
-        # Given assumptions are taken as they are.
-        estimated = {fit.component for fit in fits if fit.method}
-        errors = inputs.account.errors if inputs.account and settings.residual_doubt else None
-        if errors and {"immigration", "emigration"} <= estimated:
-            are_internal = errors.are_internal and "internal_migration" in estimated
-            account_errors.append(MigrationErrorModel(errors._replace(are_internal=are_internal)))
+        settings, errors = inputs.config.projection, []
+        if inputs.account and settings.residual_doubt:
+            estimated = [fit.component for fit in fits if fit.method]
+            errors += account_error_models(inputs.account, estimated)
         if steering.special:
             base = base.without(steering.special.in_year(base.years[0]))
-        return cls(settings, inputs.history, base, fits, steering, tuple(account_errors))
+        return cls(settings, inputs.history, base, fits, steering, tuple(errors))
 
     def draw_forecasts(self, trajectories: range) -> dict[str, Factors]:
         """Draw each component's forecast, in its model's age groups."""

@@ -1,14 +1,33 @@
 """Carries the uncertainty of the past account into the trajectories."""
 
+import math
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from popproj.accounts.uncertainty import LASTING_YEARS, MigrationErrors
+from popproj.accounts.account import Account
+from popproj.accounts.uncertainty import LASTING_YEARS, MigrationErrors, VitalErrors
 from popproj.engine.rates import HalfStepRates, Rates
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
-from popproj.steering.protocols import StepContext
+from popproj.steering.protocols import RateChange, StepContext
+
+# The correlation of an error in migration with that of the five years before.
+_PERSISTENCE = 0.5
+# The further error in the death rates of the young fades between these ages.
+_YOUNG_AGES = (40, 65)
+
+
+def account_error_models(account: Account, estimated: Collection[str]) -> Iterator[RateChange]:
+    """The errors of the `estimated` components. Given assumptions are taken as they are."""
+    errors = account.migration_errors
+    if errors and {"immigration", "emigration"} <= {*estimated}:
+        are_internal = errors.are_internal and "internal_migration" in estimated
+        yield MigrationErrorModel(errors._replace(are_internal=are_internal))
+    for component, sds in account.vital_errors.items():
+        if component in estimated:
+            yield VitalErrorModel(component, sds)
 
 
 @dataclass(frozen=True)
@@ -20,8 +39,12 @@ class MigrationErrorModel:
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
         elapsed = step.index * step.base.step
         if not elapsed % LASTING_YEARS:
-            step.memory["migration error"] = self._draw_multipliers(step, elapsed)
-        arriving, leaving, *internal = step.memory["migration error"]
+            parts = self._draw_parts(step, elapsed)
+            if elapsed:
+                earlier = step.memory["migration error"][0]
+                parts = _PERSISTENCE * earlier + math.sqrt(1 - _PERSISTENCE**2) * parts
+            step.memory["migration error"] = parts, self._as_multipliers(parts, step)
+        arriving, leaving, *internal = step.memory["migration error"][1]
 
         def change(half: Rates) -> Rates:
             half = half.scaled("immigration", arriving).scaled("emigration", leaving)
@@ -32,12 +55,9 @@ class MigrationErrorModel:
 
         return rates.map(change)
 
-    def _draw_multipliers(self, step: StepContext, start: int) -> list[Floats]:
-        """Draw the multipliers of the five years that begin `start` years after the base date.
-
-        They are those of arrivals and departures, abroad and then at home, and have a mean of one.
-        """
-        groups, sds, are_internal = self.errors
+    def _draw_parts(self, step: StepContext, start: int) -> Floats:
+        """Draw the errors, [part, trajectory, region, sex, group], of the years from `start`."""
+        sds = self.errors.sds
         regions, *cells = sds[0].shape
         shapes = ((), (regions, 1, 1), cells, sds[0].shape)
         parts = np.zeros((len(sds), len(step.trajectories), *sds[0].shape))
@@ -46,10 +66,40 @@ class MigrationErrorModel:
             parts[:, index] = [
                 sd * rng.standard_normal(shape) for sd, shape in zip(sds, shapes, strict=True)
             ]
-        ages = groups.containing(step.base.ages)
+        return parts
+
+    def _as_multipliers(self, parts: Floats, step: StepContext) -> list[Floats]:
+        """The multipliers of arrivals and departures, abroad and then between regions.
+
+        Each is [trajectory, region, sex, age], and has a mean of one.
+        """
+        groups, sds, are_internal = self.errors
         everywhere, regional = slice(None), slice(1, None, 2)
         return [
-            np.exp(sign * parts[used].sum(axis=0) - np.square(sds[used]).sum(axis=0) / 2)[..., ages]
+            np.exp(sign * parts[used].sum(axis=0) - np.square(sds[used]).sum(axis=0) / 2).take(
+                groups.containing(step.base.ages), axis=-1
+            )
             for used in (everywhere, regional)[: 1 + are_internal]
             for sign in (1, -1)
         ]
+
+
+@dataclass(frozen=True)
+class VitalErrorModel:
+    """Multiplies inferred birth or death rates by a random error, which has a median of one."""
+
+    component: str
+    sds: VitalErrors
+
+    def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
+        key, base, sds = f"{self.component} error", step.base, self.sds
+        if not step.index:
+            streams = (random_stream(step.seed, key, number) for number in step.trajectories)
+            normals = np.array([rng.standard_normal(3 + len(base.years)) for rng in streams]).T
+            step.memory[key] = (*normals[:3], normals[3:].cumsum(axis=0))
+        level, young, drift, walk = step.memory[key]
+        errors = sds.level * level + sds.walk * math.sqrt(base.step) * walk[step.index]
+        errors += sds.drift * drift * (step.index + 0.5) * base.step
+        by_age = sds.young * np.interp(base.ages.lower, _YOUNG_AGES, (1, 0))
+        multipliers = np.exp(errors[:, None] + young[:, None] * by_age)
+        return rates.scaled(self.component, multipliers[:, None, None])

@@ -1,0 +1,153 @@
+"""Follows every cohort between the stocks, and finds the net migration that they imply."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popproj.accounts.breaks import Breaks, find_breaks
+from popproj.accounts.cohorts import cohort_exposure, fill_years, membership, with_national_ages
+from popproj.accounts.evidence import Evidence, Observations
+from popproj.accounts.gross_flows import SIGNS, RecordedCells, net_of
+from popproj.accounts.interpolation import StockInterpolator
+from popproj.accounts.natural_change import bend_to_survival, standard_death_rates, women_at_risk
+from popproj.demography.standards import GIRLS_SHARE
+from popproj.numerics.arrays import Floats, ratio
+from popproj.tables.ages import AGE_LIMIT, AgeGroups
+
+_ROUNDS = 4
+_OPEN_AGE = 85
+# The usual sex ratio at birth counts as this many children.
+_PRIOR_CHILDREN = 50_000
+
+
+@dataclass(frozen=True)
+class CohortAccount:
+    """Stocks and events by cohort. Arrays are [year, region, sex, age], or its first two axes.
+
+    `flows` has the deaths and the migration, and `first_guesses` the same before they were fitted
+    to the stocks. `cells` says what was recorded of each flow that has a table. `implied` is the
+    net migration that the stocks imply, without their `breaks`. `is_evidence` is true where the
+    stocks and all tables of migration are known. Errors are judged by age `groups`, in which
+    `unresolved` has the share of the net's variance that the stocks do not show, and its sd.
+    """
+
+    observations: Observations
+    stocks: Floats
+    exposure: Floats
+    births: Floats
+    sex_shares: Floats
+    flows: dict[str, Floats]
+    first_guesses: dict[str, Floats]
+    cells: dict[str, RecordedCells]
+    implied: Floats
+    breaks: Breaks
+    is_evidence: Floats
+    groups: AgeGroups
+    unresolved: tuple[Floats, Floats]
+
+    @property
+    def migration(self) -> dict[str, Floats]:
+        return {name: counts for name, counts in self.flows.items() if name in SIGNS}
+
+    def by_group(self, cells: Floats) -> Floats:
+        return np.add.reduceat(cells, self.groups.lower, axis=-1)
+
+
+def follow_stocks(evidence: Evidence, seen: Observations) -> CohortAccount:
+    """Find the annual stocks, any births and deaths that are lacking, and the implied migration.
+
+    Events are shared out by the stocks, which in turn follow from the events, so it takes rounds.
+    """
+    stocks, sex_shares = seen.guess, _estimate_sex_shares(evidence, seen)
+    lacks_births, first_births = np.isnan(seen.births), _guess_births(seen)
+    interpolator = StockInterpolator(
+        seen.stocks, stocks, lacks_births.mean(axis=1) > 0.5, (seen.unit**2 - 1) / 12
+    )
+    inner = (age for age in seen.ages.coarsened(5).lower if age <= _OPEN_AGE)
+    groups, losses = AgeGroups((*inner, AGE_LIMIT)), None
+    for _ in range(_ROUNDS if seen.lacks_deaths or not seen.is_annual else 1):
+        exposure = cohort_exposure(stocks)
+        people = with_national_ages(exposure)
+        flows, cells = {}, {}
+        for name, flow in seen.flows.items():
+            flows[name], cells[name] = flow.by_cohort(people)
+        if "deaths" not in flows:
+            flows["deaths"] = people * standard_death_rates(len(people), evidence.history.sexes)
+        if losses is not None and seen.lacks_deaths:
+            flows["deaths"] = _infer_deaths(flows["deaths"], losses, exposure, seen, cells)
+        recorded = net_of({name: flows[name] for name in flows if name in SIGNS})
+        gains = recorded - flows["deaths"]
+        gains[..., 0] += first_births[..., None] * sex_shares
+        stocks, missing, more_births = interpolator.reconcile(gains)
+        missing = _replace_unknown_years(missing, people, seen.has_stocks)
+        breaks = find_breaks(missing, exposure, np.array(seen.spans), membership(groups.edges))
+        missing = missing - breaks.jumps
+        losses = flows["deaths"] - missing
+    births = np.maximum(first_births + lacks_births * more_births.sum(axis=2), 0)
+    missing[..., 0] += more_births - (births - first_births)[..., None] * sex_shares
+    is_evidence = seen.has_stocks & (np.array(seen.years.labels) >= evidence.since)[:, None]
+    for name in cells.keys() & SIGNS:
+        is_evidence = is_evidence & cells[name].is_known
+    return CohortAccount(
+        seen,
+        np.maximum(stocks, 0),
+        cohort_exposure(stocks),
+        births,
+        sex_shares,
+        flows,
+        dict(flows),
+        cells,
+        recorded + missing,
+        breaks,
+        is_evidence,
+        groups,
+        interpolator.unresolved(membership(groups.edges)),
+    )
+
+
+def _estimate_sex_shares(evidence: Evidence, seen: Observations) -> Floats:
+    """Each sex's share of births. If no table gives it, the youngest children do."""
+    sexes, girls = evidence.history.sexes, evidence.girls_share
+    if girls is None and len(sexes) > 1:
+        children = seen.guess[-5:, ..., :2].sum(axis=(0, 1, 3))
+        girls = (children[0] + _PRIOR_CHILDREN * GIRLS_SHARE) / (children.sum() + _PRIOR_CHILDREN)
+    girls = GIRLS_SHARE if girls is None else girls
+    return np.array([girls if sex == "female" else 1 - girls for sex in sexes])
+
+
+def _guess_births(seen: Observations) -> Floats:
+    """The births as recorded, or at the nearest year's fertility, or as many as the infants."""
+    women = women_at_risk(seen.guess)
+    guess = fill_years(ratio(seen.births, women, np.nan)) * women
+    guess = np.where(np.isnan(guess), seen.guess[1:, :, :, 0].sum(axis=2), guess)
+    return np.where(np.isnan(seen.births), guess, seen.births)
+
+
+def _replace_unknown_years(gains: Floats, people: Floats, has_stocks: Floats) -> Floats:
+    """Where a region's stocks are unknown, take its own rates of other years or the country's."""
+    if has_stocks.all():
+        return gains
+    known = has_stocks[..., None, None]
+    regional, national = (
+        [(cells * known).sum(axis=axis, keepdims=True) for cells in (gains, people)]
+        for axis in (0, 1)
+    )
+    rates = np.where(regional[1] > 0, ratio(regional[0], regional[1]), ratio(national[0], national[1]))
+    return np.where(known, gains, rates * people)
+
+
+def _infer_deaths(
+    guess: Floats,
+    losses: Floats,
+    exposure: Floats,
+    seen: Observations,
+    cells: dict[str, RecordedCells],
+) -> Floats:
+    """Bend the deaths to the cohorts' losses, as far as no table gives them."""
+    recorded, ages = cells.get("deaths"), seen.ages.coarsened(5)
+    bent = bend_to_survival(guess, losses, exposure, ages, has_totals=recorded is not None)
+    if recorded is None:
+        return bent
+    if not seen.is_free("deaths"):
+        return np.where(recorded.is_known[..., None, None], guess, bent)
+    return bent * recorded.scale(bent, recorded.totals(guess))
