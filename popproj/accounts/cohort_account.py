@@ -132,7 +132,9 @@ def _replace_unknown_years(gains: Floats, people: Floats, has_stocks: Floats) ->
         [(cells * known).sum(axis=axis, keepdims=True) for cells in (gains, people)]
         for axis in (0, 1)
     )
-    rates = np.where(regional[1] > 0, ratio(regional[0], regional[1]), ratio(national[0], national[1]))
+    rates = np.where(
+        regional[1] > 0, ratio(regional[0], regional[1]), ratio(national[0], national[1])
+    )
     return np.where(known, gains, rates * people)
 
 

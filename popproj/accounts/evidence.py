@@ -169,6 +169,25 @@ class Observations:
         return sorted(starts - {len(self.years.labels)})
 
 
+def extend_by_totals(population: Grid, totals: Grid) -> Grid:
+    """Add the recent years that have totals and come before any stock by age.
+
+    They get the first stock's ages, until the account has followed its cohorts back.
+    """
+    first, last = population.labels["year"][0], population.labels["year"][-1]
+    years = [year for year in _years_of(totals) if last - RECENT_YEARS <= year < first]
+    if not years:
+        return population
+    counted = population.sum_to(["year", "region"]).values[0]
+    if first in totals.labels["year"]:
+        linked = totals.select("year", [first]).values[0]
+        counted = np.where(np.isnan(linked), counted, linked)
+    sizes = ratio(totals.select("year", years).values, counted, np.nan)
+    earlier = sizes.reshape(len(years), len(counted), *[1] * (population.values.ndim - 2))
+    labels = {**population.labels, "year": (*years, *population.labels["year"])}
+    return Grid(labels, np.concatenate([earlier * population.values[0], population.values]))
+
+
 def _years_of(totals: Grid | None) -> list[int]:
     if totals is None:
         return []
@@ -292,8 +311,7 @@ def _has_broad_groups(events: Events, stock_ages: AgeGroups) -> bool:
     Five-year groups suffice for deaths, and for periods of several years.
     """
     table, stocks = (
-        sum(15 <= age < 65 for age in ages.lower)
-        for ages in (events.ages, stock_ages)
+        sum(15 <= age < 65 for age in ages.lower) for ages in (events.ages, stock_ages)
     )
     if events.name == "deaths" or events.interval > 1:
         stocks = min(stocks, 9)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import COHORTS, event_membership, merge_oldest_groups
 from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL
 from popproj.accounts.natural_change import women_at_risk
-from popproj.accounts.cohort_account import CohortAccount
 from popproj.demography.history import History
 from popproj.demography.proportional import fit_margins
 from popproj.demography.risk import Denominator
@@ -110,7 +110,9 @@ def _tabulate(account: CohortAccount, history: History, name: str) -> Events:
     }
     counts = np.where(is_known[..., None, None], counts, np.nan)
     # Someone who enters and leaves within a year has lived there for part of it.
-    exposure = np.maximum(exposure, np.nan_to_num(counts) / 3 * (name not in ("immigration", "internal_in")))
+    exposure = np.maximum(
+        exposure, np.nan_to_num(counts) / 3 * (name not in ("immigration", "internal_in"))
+    )
     events = Events(name, labels, counts, exposure, history.stock_date, 1, shift)
     return events.in_years(seen.years.labels[int(is_known.any(axis=1).argmax()) :])
 
@@ -144,7 +146,9 @@ def _join_by_pairs(account: CohortAccount, arriving: Events, leaving: Events) ->
         return {"internal_in": arriving, "internal_out": leaving}
     counts = np.empty((*leaving.counts.shape[:2], *leaving.counts.shape[1:]))
     for year, seed in enumerate(pairs[-len(counts) :]):
-        out, into = (table.counts[year].reshape(len(regions), -1).T for table in (leaving, arriving))
+        out, into = (
+            table.counts[year].reshape(len(regions), -1).T for table in (leaving, arriving)
+        )
         flows = fit_margins(seed, np.nan_to_num(out), np.nan_to_num(into), 60, 1e-6)
         flows[np.isnan(out[:, :, None] + into[:, None])] = np.nan
         counts[year] = np.moveaxis(flows, 0, -1).reshape(counts.shape[1:])

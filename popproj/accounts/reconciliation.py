@@ -124,8 +124,10 @@ def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people:
     if variance <= 0.8 * (weights * (rates[1:] ** 2 + rates[:-1] ** 2)).sum() / 2:
         return np.zeros(pattern.shape)
     recurrence = (weights * rates[1:] * rates[:-1]).sum() / variance
-    import os; os.environ.get("X_V") and print("recurrence", recurrence)
-    return np.asarray(pattern * (1 - np.clip(recurrence / _USUAL_RECURRENCE, _LEAST_RELIABILITY, 1)))
+
+    return np.asarray(
+        pattern * (1 - np.clip(recurrence / _USUAL_RECURRENCE, _LEAST_RELIABILITY, 1))
+    )
 
 
 def _typical_net_rates(net: Floats, people: Floats) -> Floats:
@@ -152,9 +154,7 @@ def _correct_bias(account: CohortAccount) -> None:
         ),
         years=int(account.is_evidence.any(axis=1).sum()),
     )
-    _shift_net_abroad(
-        account, sizes * (bias @ membership(account.groups.edges)), by_year=False
-    )
+    _shift_net_abroad(account, sizes * (bias @ membership(account.groups.edges)), by_year=False)
 
 
 def _merge_spans(spans: list[int], years: int) -> list[int]:

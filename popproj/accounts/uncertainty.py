@@ -111,7 +111,9 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
 
 def _edge_noise(account: CohortAccount) -> Floats:
     flows = account.observations.flows
-    by_event = [name for name in flows if not (flows[name].events.age_shift or flows[name].is_coarse)]
+    by_event = [
+        name for name in flows if not (flows[name].events.age_shift or flows[name].is_coarse)
+    ]
     return _EDGE_NOISE * sum((account.flows[name] for name in by_event), 0 * account.exposure)
 
 
@@ -121,7 +123,9 @@ def past_net_sds(account: CohortAccount) -> Floats:
     people = account.by_group(account.exposure)
     residual = account.by_group(account.implied - net_of(flows))
     # The two readings differ by this much, and either may be the wrong one.
-    squares = ratio((residual**2).sum(axis=(0, 2), keepdims=True), people.sum((0, 2), keepdims=True))
+    squares = ratio(
+        (residual**2).sum(axis=(0, 2), keepdims=True), people.sum((0, 2), keepdims=True)
+    )
     variance = squares * people + account.by_group(account.breaks.jumps) ** 2 / 4
     if free := [counts for name, counts in flows.items() if seen.is_free(name)]:
         deaths = account.by_group(account.flows["deaths"])

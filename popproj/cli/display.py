@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 1000
 _REGIONS_SHOWN = 25
+_DISCREPANCIES_SHOWN = 5
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _MEASURE_TITLES = {
     "population": "Population",
@@ -158,24 +159,26 @@ def show_import(result: "ImportedTable") -> None:
 
 
 def show_check_report(report: "CheckReport") -> None:
-    """Print the input tables, each region's error of closure, and what a run will need."""
+    """Print the input tables, how well they balance, and what a run will need."""
     for line in dict.fromkeys(report.notes):
         note(line)
     show_frame(
         report.tables.with_columns(pl.col("total").round().cast(pl.Int64, strict=False)), "Tables"
     )
-    if report.balance.is_empty():
-        note("The tables share no span between two stocks, so their balance is not known.")
-    else:
-        share = pl.col("residual_share").fill_nan(None).abs() * 100
-        by_region = report.balance.group_by("region", maintain_order=True).agg(
-            pl.len().alias("periods"),
-            pl.col("residual").mean().round(1).alias("mean residual"),
-            share.mean().round(3).alias("mean absolute, %"),
-            share.max().round(3).alias("largest, %"),
+    if not report.bases.is_empty():
+        _make_console().print()
+        show_frame(report.bases.select(component="name", basis="basis"), "Components")
+    _make_console().print(f"\n{report.verdict}", soft_wrap=True)
+    if not report.balance.is_empty():
+        share = (100 * pl.col("residual_share").fill_nan(None)).alias("% of population")
+        largest = (
+            report.balance.sort(share.abs(), descending=True, nulls_last=True)
+            .unique("region", keep="first", maintain_order=True)
+            .head(_DISCREPANCIES_SHOWN)
+            .select("region", "year", "end_year", pl.col("residual").round(), share.round(2))
         )
         _make_console().print()
-        show_frame(by_region, "Change in population that the events do not explain")
+        show_frame(largest, "Largest changes in population that the events do not explain")
     for warning in report.warnings:
         warn(warning)
     if report.memory_gb:

@@ -30,16 +30,17 @@ def build_history(
     stock_date: float,
     log: ValidationLog,
     complete: Callable[[Events, risk.Denominator | None], Events] = lambda events, _: events,
+    at_risk: Callable[[Grid], Grid] = lambda population: population,
 ) -> History:
     """Turn checked tables into grids of events with their exposure, up to the base date.
 
-    `complete` may split a table before it gets its exposure. Raises an InputError with every
-    problem in `log`, if there are any.
+    `complete` may split a table before it gets its exposure, and `at_risk` may add years to the
+    stocks that give it. Raises an InputError with every problem in `log`, if there are any.
     """
     population, denominator = None, None
     if "population" in tables:
         population = stock_grid(tables["population"], base_year)
-        denominator = risk.Denominator(tables["population"].source, population, stock_date)
+        denominator = risk.Denominator(tables["population"].source, at_risk(population), stock_date)
     if "exposure" in tables:
         # Later years stay in the grid, but no period that ends by the base date reaches them.
         denominator = risk.Denominator(

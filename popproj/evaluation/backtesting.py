@@ -30,7 +30,7 @@ from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_components, fit_warnings
 from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import Inputs, ModelSpec, active_components, load_inputs
-from popproj.inputs.requirements import missing_for_projection
+from popproj.inputs.reconciling import lacking_dimensions, missing_for_projection
 from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, split_into_chunks
@@ -41,6 +41,7 @@ from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.writing import finish_job, open_writer
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, shape_of
+from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
 CONFIGURED, LAST_RATES, HAMILTON_PERRY = "configured", "last_rates", "hamilton_perry"
@@ -81,11 +82,25 @@ def backtest(
         raise refuse("the command", "no year is held out", "Give an origin and a positive horizon")
     is_projection = not component and not missing_for_projection(loaded, active_components(loaded))
     all_inputs = load_inputs(
-        _keep_all_years(loaded), project=False, only=component, check_models=False
+        _keep_all_years(loaded),
+        project=False,
+        only=component,
+        check_models=False,
+        needs="scoring" if is_projection else "fit",
     )
     ages = AgeGroups.regular(settings.step, settings.max_age) if is_projection else None
-    targets = build_observed_targets(all_inputs.history, ages)
-    variants = {CONFIGURED: {}, **_resolve_variants(models, list(all_inputs.specs))}
+    targets = build_observed_targets(
+        all_inputs.history,
+        ages,
+        {
+            name: lacking_dimensions(name, all_inputs.tables, all_inputs.history)
+            for name in all_inputs.history.tables
+        },
+    )
+    variants = {
+        CONFIGURED: {},
+        **_resolve_variants(models, list(COMPONENTS if is_projection else all_inputs.specs)),
+    }
     cases = []
     for origin in sorted(set(origins)):
         years = _select_held_out_years(targets, origin, horizon, settings.step)
@@ -269,7 +284,7 @@ class _Scorer:
     ) -> dict[str, Grid]:
         """Fit a case's models, and draw every trajectory of each target that is scored."""
         inputs, settings = case.inputs, case.inputs.config.projection
-        self._check_same_cells(inputs.history)
+        self._check_same_cells(inputs.recorded)
         fits = fit_components(inputs, self.workers, self.scratch, quiet)
         for warning in (text for fit in fits for text in fit_warnings(fit)):
             if warning.startswith("NOT CONVERGED"):
@@ -297,7 +312,7 @@ class _Scorer:
             name: Grid(
                 {**first.labels, **trajectories},
                 np.concatenate([part[name].values for part in parts]),
-            )
+            ).sum_to(["trajectory", *self.targets[name].observed.labels])
             for name, first in parts[0].items()
             if name in case.years
         }
@@ -306,7 +321,9 @@ class _Scorer:
         """Refuse a table in which a region or a sex first occurs after the origin."""
         for name, events in history.tables.items():
             for dimension, levels in self.truth.tables[name].labels.items():
-                if dimension not in ("year", "age") and levels != events.labels[dimension]:
+                if dimension not in ("year", "age") and levels != events.labels.get(
+                    dimension, levels
+                ):
                     new = [repr(level) for level in levels if level not in events.labels[dimension]]
                     fault = f"{dimension} {listing(new)} first occurs after {history.base_year}"
                     raise refuse(f"[data] {name}", fault, "Give every year the same ones")

@@ -1,6 +1,6 @@
 """The quantities that a backtest scores: their observed values, and their forecast draws."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,12 +76,12 @@ def to_five_year_groups(grid: Grid, edges: tuple[int, ...] | None = None) -> Gri
 
 
 def build_observed_targets(
-    truth: History, engine_ages: AgeGroups | None
+    truth: History, engine_ages: AgeGroups | None, lacking: Mapping[str, set[str]]
 ) -> dict[str, BacktestTarget]:
     """Build every target that the history allows, by name.
 
     `engine_ages` are the projection's age groups. If they are None, nothing is projected, and the
-    population is not a target.
+    population is not a target. A table is not scored by the dimensions that it was `lacking`.
     """
     targets = {}
     if engine_ages and truth.population:
@@ -90,7 +90,8 @@ def build_observed_targets(
     for events in truth.tables.values():
         counts = np.where(_is_scored(events), events.counts, np.nan)
         for name, grid in _split_into_targets(events.name, Grid(events.labels, counts)):
-            targets[name] = BacktestTarget(to_five_year_groups(grid), events.interval)
+            observed = grid.sum_to(grid.labels.keys() - lacking[events.name])
+            targets[name] = BacktestTarget(to_five_year_groups(observed), events.interval)
     if truth.pair_doubt:
         del targets["internal_migration"]  # Its pairs are estimates, not observations.
     arriving, leaving = targets.get("immigration"), targets.get("emigration")

@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandera.polars as pa
 import polars as pl
 
-from popproj.config.sections import Config, EventsEntry, year_fraction
 from popproj.accounts.schedules import (
     derive_gross_flow,
     split_by_schedule,
     standard_schedule,
     standard_sex_schedule,
 )
+from popproj.config.sections import Config, EventsEntry, year_fraction
 from popproj.demography.history import TABLES_OF
 from popproj.demography.recording import build_events, labels_of, stock_grid
 from popproj.demography.risk import Denominator, match_denominator
@@ -29,6 +30,9 @@ from popproj.tables.table import ROW, Table, keys_of, sum_counts
 
 _TRIANGLES = {"lower": 0, "l": 0, "tl": 0, "upper": 1, "u": 1, "tu": 1}
 _MAX_YEAR_GAP = 50
+
+Needs = Literal["fit", "projection", "scoring"]
+"""What tables are read for. To score a projection's events takes every age and sex."""
 
 
 def read_entry(
@@ -111,7 +115,9 @@ def _sum_lexis_triangles(table: Table, age_at: str, log: ValidationLog) -> Table
     return replace(table, frame=sum_counts(frame, keys_of(frame, "triangle", "cohort")))
 
 
-def derive_from_net(name: str, tables: Mapping[str, Table], config: Config, log: ValidationLog) -> Table:
+def derive_from_net(
+    name: str, tables: Mapping[str, Table], config: Config, log: ValidationLog
+) -> Table:
     """Turn a table of net migration into the gross flow of this name. Others stay as they are."""
     table, entry = tables[name], config.data[name]
     if not isinstance(entry, EventsEntry) or not entry.net:
@@ -138,10 +144,10 @@ def complete_table(
     *,
     config: Config,
     tables: Mapping[str, Table],
-    project: bool,
+    needs: Needs,
     log: ValidationLog,
 ) -> Events:
-    """Split totals by age or sex, if their entry has a schedule or a projection needs it."""
+    """Split totals by age or sex, if their entry has a schedule or the work `needs` it."""
     name, entry, table = events.name, config.data[events.name], tables[events.name]
     assert isinstance(entry, EventsEntry)
     lacking = {"age"} if name == "births" else {"age", "sex"}
@@ -149,12 +155,20 @@ def complete_table(
     if entry.schedule is not None and not lacking:
         raise refuse(table.source, "it has ages, and a schedule too", "Remove the schedule")
     # The engine can do without the ages of mothers, and the sexes of movers between regions.
-    needed = {"births": set()} | {key: {"age"} for key in TABLES_OF["internal_migration"]}
-    if entry.schedule is None and not (project and lacking & needed.get(name, lacking)):
+    is_internal = name in TABLES_OF["internal_migration"]
+    is_needed = needs != "fit" and name != "births" and bool(lacking)
+    if needs == "projection" and is_internal and lacking == {"sex"}:
+        is_needed = False
+    if entry.schedule is None and not is_needed:
         return events
     if denominator is None:
         raise refuse(table.source, "it needs a population at risk", "Add population to [data]")
     return _split_totals(events, entry.schedule, denominator, table.source, log)
+
+
+def is_standard(schedule: object) -> bool:
+    """Whether an entry's `schedule` stands for the standard one."""
+    return schedule is None or (isinstance(schedule, str) and schedule == "standard")
 
 
 def _split_totals(
@@ -165,10 +179,7 @@ def _split_totals(
     log: ValidationLog,
 ) -> Events:
     """Split events by age with a schedule or, if they already have ages, by sex."""
-    is_standard = given_schedule is None or (
-        isinstance(given_schedule, str) and given_schedule == "standard"
-    )
-    if not is_standard:
+    if not is_standard(given_schedule):
         schedule = _read_schedule(given_schedule, events.name)
     elif "age" in events.labels:
         schedule = standard_sex_schedule(events.name)

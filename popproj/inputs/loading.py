@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, get_args
 
 import polars as pl
 
+from popproj.accounts.account import Account
+from popproj.accounts.evidence import extend_by_totals
 from popproj.components.contract import CheckableForecaster, Forecaster, Request
 from popproj.components.discovery import build_forecaster, find_model, package_of
 from popproj.components.factors import read_factors
@@ -13,14 +16,14 @@ from popproj.config.sections import Config, EventsEntry, year_fraction
 from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import IncompleteTable
-from popproj.errors import ValidationLog, refuse, suggestion
-from popproj.inputs.boundary_changes import drop_national_totals
-from popproj.inputs.data_entries import complete_table, derive_from_net, read_entry
-from popproj.inputs.reconciling import reconcile_tables, recorded_girls_share
-from popproj.accounts.account import Account
 from popproj.demography.standards import GIRLS_SHARE
-from functools import partial
+from popproj.demography.stocks import recorded_totals
+from popproj.errors import ValidationLog, refuse, suggestion
+from popproj.inputs.bases import Basis, find_bases, warn_of_bases, warn_of_breaks
+from popproj.inputs.boundary_changes import drop_national_totals
+from popproj.inputs.data_entries import Needs, complete_table, derive_from_net, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
+from popproj.inputs.reconciling import check_components, reconcile_tables, recorded_girls_share
 from popproj.inputs.requirements import check_projectable, check_usable
 from popproj.inputs.stock_tables import settle_stocks
 from popproj.inputs.unstated_regions import (
@@ -31,6 +34,7 @@ from popproj.inputs.unstated_regions import (
 )
 from popproj.numerics.sampling import Method
 from popproj.reading.regions import check_regions
+from popproj.tables.grid import Grid
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
 
@@ -59,7 +63,8 @@ class Inputs:
     """The checked tables, history and models of one configuration.
 
     `tables` hold the records that have a region. If `incomplete` has records without one, `history`
-    is the mean of the `imputations`.
+    is the mean of the `imputations`. `recorded` is the history before any `account` reconciled it.
+    `bases` says what each component and indicator rests on.
     """
 
     config: Config
@@ -71,7 +76,8 @@ class Inputs:
     imputations: list[History]
     notes: list[str]
     recorded: History
-    account: Account | None = None
+    account: Account | None
+    bases: dict[str, Basis]
 
     @property
     def girls_share(self) -> float:
@@ -102,13 +108,17 @@ def active_components(config: Config) -> list[str]:
 
 
 def load_inputs(
-    config: Config, *, project: bool, only: str | None = None, check_models: bool = True
+    config: Config,
+    *,
+    project: bool,
+    only: str | None = None,
+    check_models: bool = True,
+    needs: Needs | None = None,
 ) -> Inputs:
     """Read and check the inputs of all components, or of `only` one.
 
-    With `project`, they must suffice for a projection and not just for fitting. With
-    `check_models`,
-    each forecaster checks them too. Raises an InputError that holds every problem.
+    With `project`, they must suffice for a projection and are reconciled with the stocks. With
+    `check_models`, each forecaster checks them too. Raises an InputError that holds every problem.
     """
     if only is not None and only not in COMPONENTS:
         raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
@@ -118,7 +128,71 @@ def load_inputs(
     for component in components:
         with log.catching():
             specs[component] = _choose_model(config, component)
+    config, tables, incomplete = _read_tables(config, components, project, log)
 
+    def build(filled: Mapping[str, Table], messages: ValidationLog | None = None) -> History:
+        # An imputation's warnings would only repeat those about the stated records.
+        purpose = needs or ("projection" if project else "fit")
+        return _build_history(config, filled, purpose, messages or ValidationLog())
+
+    faulty = {problem.source for problem in log.problems}
+    recorded = build(
+        {name: tables[name] for name in tables if tables[name].source not in faulty}, log
+    )
+    imputations = []
+    if incomplete:
+        imputations = impute_histories(config, recorded, tables, incomplete, build, log)
+        recorded = mean_history(imputations)
+    history, account = recorded, None
+    given = {component for component, spec in specs.items() if spec.is_given}
+    if project and given != {*specs, "fertility", "mortality"}:
+        account = reconcile_tables(config, tables, recorded, given)
+    if account:
+        history = account.history
+        imputations = [
+            (reconcile_tables(config, tables, imputed, given) or account).history
+            for imputed in imputations
+        ]
+        specs = {
+            component: specs.get(component) or _choose_model(config, component)
+            for component in COMPONENTS
+            if component in specs or history.tables.keys() & TABLES_OF[component]
+        }
+        warn_of_breaks(account, tables["population"].source, log)
+    bases = find_bases(config, tables, recorded, account, specs, given)
+    warn_of_bases(bases, tables, log)
+    if project and not only:
+        check_components(config, specs, history, log)
+    if flows := tables.get("internal_migration"):
+        # From here on its millions of rows are only stored, and categories take less memory.
+        compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
+        tables["internal_migration"] = replace(flows, frame=compact)
+    masked = mask_exceptional_years(history, config, log)
+    for component, spec in specs.items():
+        with log.catching():
+            _check_has_table(config, component, history)
+            if check_models:
+                _check_model(spec, component, config, masked, project)
+    log.raise_problems()
+    return Inputs(
+        config,
+        tables,
+        history,
+        specs,
+        log.warnings,
+        incomplete,
+        imputations,
+        log.notes,
+        recorded,
+        account,
+        bases,
+    )
+
+
+def _read_tables(
+    config: Config, components: list[str], project: bool, log: ValidationLog
+) -> tuple[Config, dict[str, Table], dict[str, IncompleteTable]]:
+    """Read the stocks and these components' tables. The stocks may settle the stock date."""
     names = [*STOCKS, *(name for component in components for name in TABLES_OF[component])]
     tables, incomplete = {}, {}
     for name, entry in config.data.items():
@@ -144,50 +218,42 @@ def load_inputs(
     if project:
         check_projectable(config, tables, faulty, log)
     faulty = {problem.source for problem in log.problems}
-    valid_tables = {name: table for name, table in tables.items() if table.source not in faulty}
-    if not valid_tables or any(name in config.data and name not in valid_tables for name in STOCKS):
+    valid = {name for name, table in tables.items() if table.source not in faulty}
+    if not valid or any(name in config.data and name not in valid for name in STOCKS):
         log.raise_problems()
+    return config, tables, incomplete
 
-    settings = config.projection
-    timings = {name: config.timing(name) for name in valid_tables if name not in STOCKS}
-    stock_date = year_fraction(settings.stock_date)
 
-    def build(filled: Mapping[str, Table], messages: ValidationLog | None = None) -> History:
-        # An imputation's warnings would only repeat those about the stated records.
-        messages = messages or ValidationLog()
-        complete = partial(complete_table, config=config, tables=filled, project=project, log=messages)
-        return build_history(filled, timings, settings.base_year, stock_date, messages, complete)
+def _build_history(
+    config: Config, tables: Mapping[str, Table], needs: Needs, log: ValidationLog
+) -> History:
+    """The history as recorded, with totals split by a schedule where that is needed."""
+    base_year, totals = config.projection.base_year, tables.get("population_totals")
 
-    recorded = build(valid_tables, log)
-    imputations = []
-    if incomplete:
-        imputations = impute_histories(config, recorded, tables, incomplete, build, log)
-        recorded = mean_history(imputations)
-    history, account = recorded, None
-    given = {component for component, spec in specs.items() if spec.is_given}
-    if project and given != {*specs, "fertility", "mortality"}:
-        account = reconcile_tables(config, tables, recorded, given)
-    if account:
-        history = account.history
-        imputations = [
-            (reconcile_tables(config, tables, imputed, given) or account).history
-            for imputed in imputations
-        ]
-        specs = {
-            component: specs.get(component) or _choose_model(config, component)
-            for component in COMPONENTS
-            if component in specs or history.tables.keys() & TABLES_OF[component]
-        }
-    if flows := tables.get("internal_migration"):
-        # From here on its millions of rows are only stored, and categories take less memory.
-        compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
-        tables["internal_migration"] = replace(flows, frame=compact)
-    masked = mask_exceptional_years(history, config, log)
-    for component, spec in specs.items() if check_models else ():
-        with log.catching():
-            _check_model(spec, component, config, masked, project)
-    log.raise_problems()
-    return Inputs(config, tables, history, specs, log.warnings, incomplete, imputations, log.notes, recorded, account)
+    def at_risk(population: Grid) -> Grid:
+        if totals is None or needs == "fit" or "region" not in population.labels:
+            return population
+        return extend_by_totals(
+            population, recorded_totals(totals, population.labels["region"], base_year)
+        )
+
+    return build_history(
+        tables,
+        {name: config.timing(name) for name in tables if name not in STOCKS},
+        base_year,
+        year_fraction(config.projection.stock_date),
+        log,
+        partial(complete_table, config=config, tables=tables, needs=needs, log=log),
+        at_risk,
+    )
+
+
+def _check_has_table(config: Config, component: str, history: History) -> None:
+    is_default = config.components.get(component, {}).get("model", "default") == "default"
+    if is_default and not history.tables.keys() & TABLES_OF[component]:
+        table = TABLES_OF[component][0]
+        remedy = f'Add {table} = "FILE" to [data], or give the rates with model = "given"'
+        raise refuse(f"{config.source} [{component}]", f"there is no {table} table to fit", remedy)
 
 
 def _choose_model(config: Config, component: str) -> ModelSpec:

@@ -1,6 +1,6 @@
 """Hands a configuration's tables to the account, and decides which components it adds."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import polars as pl
@@ -11,6 +11,8 @@ from popproj.config.sections import Config, EventsEntry
 from popproj.demography import standards
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.stocks import recorded_stocks, recorded_totals
+from popproj.errors import InputError, ValidationLog, listing
+from popproj.inputs.data_entries import read_entry
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
 
@@ -49,7 +51,7 @@ def reconcile_tables(
         history,
         recorded_stocks(tables["population"], history.base_year),
         recorded_totals(totals, history.regions, history.base_year) if totals else None,
-        {name: _lacking(name, tables, history) for name in history.tables},
+        {name: lacking_dimensions(name, tables, history) for name in history.tables},
         any(entry.is_mixed or entry.net for entry in moves),
         recorded_girls_share(config, tables, history),
         max((at for entry in moves for at in entry.breaks if at < history.base_year), default=0),
@@ -77,7 +79,53 @@ def reconcile_tables(
     return replace(account, history=replace(account.history, tables=kept))
 
 
-def _lacking(name: str, tables: Mapping[str, Table], history: History) -> set[str]:
+def lacking_dimensions(name: str, tables: Mapping[str, Table], history: History) -> set[str]:
     """The dimensions that a schedule has given to a table of the history."""
-    recorded = tables["internal_out" if history.pair_doubt and name == "internal_migration" else name]
+    recorded = tables[
+        "internal_out" if history.pair_doubt and name == "internal_migration" else name
+    ]
     return {"sex", "age"} & history.tables[name].labels.keys() - {*recorded.frame.columns}
+
+
+def check_components(
+    config: Config, components: Collection[str], history: History, log: ValidationLog
+) -> None:
+    """Report the components that a projection lacks, after the account has added its own."""
+    source = f"{config.source} [data]"
+    for component in ("fertility", "mortality"):
+        if component not in components:
+            [name] = TABLES_OF[component]
+            remedy = f'Add {name} = "FILE", or use model = "given"; or to have them inferred, '
+            remedy += (
+                "add an earlier population"
+                if config.projection.reconcile
+                else "set reconcile = true"
+            )
+            log.problem(source, f"a projection needs {name}", remedy)
+    optional = ["immigration", "emigration", *["internal_migration"] * (len(history.regions) > 1)]
+    if absent := [component for component in optional if component not in components]:
+        log.warn(source, f"the projection has no {listing(absent)}, for lack of a table or a model")
+
+
+def missing_for_projection(config: Config, components: Collection[str]) -> list[str]:
+    """The tables that a projection needs, and that no file, model or pair of stocks supplies."""
+    needs = {"births": "fertility", "deaths": "mortality"}
+    missing = [name for name, component in needs.items() if component not in components]
+    if "population" not in config.data:
+        return ["population", *missing]
+    return [] if missing and config.projection.reconcile and _has_two_stocks(config) else missing
+
+
+def _has_two_stocks(config: Config) -> bool:
+    """Whether the population has the base year and an earlier one, by region, sex and age."""
+    base_year, earliest = config.projection.base_year, []
+    for name in config.data.keys() & {"population", "population_totals"}:
+        try:
+            frame = read_entry(name, config.data[name], config, ValidationLog()).frame
+        except InputError:
+            return False  # Loading the inputs reports it, with every other problem.
+        is_complete = {"region", "sex", "age"} <= {*frame.columns} and base_year in frame["year"]
+        if name == "population" and not is_complete:
+            return False
+        earliest += frame["year"].sort().head(1).to_list()
+    return min(earliest) < base_year

@@ -16,16 +16,6 @@ from popproj.tables.grid import describe_cell
 from popproj.tables.table import Table
 
 
-def missing_for_projection(config: Config, components: Collection[str]) -> list[str]:
-    """The tables that a projection needs, and that neither data nor a model supplies."""
-    needs = {
-        "population": "population" in config.data,
-        "births": "fertility" in components,
-        "deaths": "mortality" in components,
-    }
-    return [table for table, is_met in needs.items() if not is_met]
-
-
 def check_projectable(
     config: Config,
     tables: Mapping[str, Table],

@@ -29,6 +29,20 @@ INDICATORS = (
     "total_departure_rate_male",
 )
 
+BASES = ("recorded", "corrected", "schedule", "partly_inferred", "inferred", "given")
+ACCOUNT_ITEMS = (
+    "population_start",
+    "births",
+    "deaths",
+    "internal_in",
+    "internal_out",
+    "immigration",
+    "emigration",
+    "break",
+    "unexplained",
+    "population_end",
+)
+
 INTERVALS = {50: ("q25", "q75"), 80: ("q10", "q90"), 95: ("q025", "q975")}
 
 
@@ -258,6 +272,49 @@ RESULTS = by_name(
             "mase": _number("Mean absolute error over that of the seasonal naive, in sample"),
             "coverage_80": _number("Share of counts inside the 80% interval"),
             "coverage_95": _number("Share of counts inside the 95% interval"),
+        },
+    ),
+    table(
+        "bases",
+        "What each component, and each indicator of one, rests on",
+        {
+            "name": _choice("A component or an indicator", (*COMPONENTS, *INDICATORS)),
+            "basis": _choice(f"One of {', '.join(BASES)}", BASES),
+            "note": _text("The same in words"),
+        },
+    ),
+    table(
+        "past_accounts",
+        "Each region's years before the base, as recorded and as reconciled with the stocks",
+        keys("year region")
+        | {
+            "item": _choice(f"One of {', '.join(ACCOUNT_ITEMS)}", ACCOUNT_ITEMS),
+            "recorded": _number("From the tables, for the year from the stock date; else null"),
+            "reconciled": _number("These balance. One with no recorded figure is inferred"),
+        },
+    ),
+    table(
+        "past_net_migration",
+        "Net migration of all kinds before the base, by age at the end of the year",
+        keys("year region sex")
+        | _AGE_GROUP
+        | {
+            "recorded": _number("From the tables; null unless all have ages and sexes"),
+            "implied": _number("The change in the stocks, less births and plus deaths"),
+            "reconciled": _number("What the models were fitted to; inferred if none is recorded"),
+            "sd": _number("Standard deviation of the reconciled figure"),
+            "person_years": _number("Lived by these cohorts in the year"),
+        },
+    ),
+    table(
+        "stock_breaks",
+        "Changes between two stocks that were kept out of the trend",
+        keys("year region")
+        | {
+            "end_year": _integer("The year of the later stock"),
+            "change": _number("People gained by the break, or lost if negative"),
+            "share": _number("The change over the earlier population"),
+            "share_by_age": _number("The same, with no sex or age group offsetting another"),
         },
     ),
     table(

@@ -1,26 +1,33 @@
 """The verb `check`: validates a configuration and its tables, and fits nothing."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
 
-from popproj.config.loading import ConfigSource, load_config
 from popproj.accounts.balance import residuals
+from popproj.config.loading import ConfigSource, load_config
 from popproj.errors import listing
-from popproj.inputs.loading import active_components, load_inputs
-from popproj.inputs.requirements import missing_for_projection
+from popproj.inputs.bases import tabulate_bases
+from popproj.inputs.loading import Inputs, active_components, load_inputs
+from popproj.inputs.reconciling import missing_for_projection
 from popproj.projection.resources import estimate_resources
+from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.preparation import PreparedProjection
+
+# The largest mean yearly residual, as a share of the people, that each word stands for.
+_AGREEMENT = ((0.0005, "closely"), (0.003, "fairly well"), (float("inf"), "badly"))
 
 
 @dataclass(frozen=True)
 class CheckReport:
     """What `check` found in a configuration that has no problem.
 
-    `tables` describes each input. `balance` has the stock change that no event explains.
-    `memory_gb` and `disk_gb` are about what a run would need. `notes` say how files were read.
+    `tables` describes each input. `balance` has the stock change that no recorded event explains,
+    and `verdict` sums it up. `bases` says what each component rests on, and `breaks` has the breaks
+    in the stocks. `memory_gb` and `disk_gb` are about what a run would need. `notes` say how files
+    were read.
     """
 
     tables: pl.DataFrame
@@ -29,6 +36,9 @@ class CheckReport:
     memory_gb: float | None = None
     disk_gb: float | None = None
     notes: list[str] = field(default_factory=list)
+    verdict: str = ""
+    bases: pl.DataFrame = field(default_factory=pl.DataFrame)
+    breaks: pl.DataFrame = field(default_factory=pl.DataFrame)
 
 
 def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -> CheckReport:
@@ -47,18 +57,51 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         }
         for name, table in inputs.tables.items()
     )
+    balance = residuals(inputs.recorded)
+    report = CheckReport(
+        tables,
+        balance,
+        inputs.warnings,
+        notes=inputs.notes,
+        verdict=_judge_balance(balance, inputs),
+        bases=tabulate_bases(inputs.bases).filter(pl.col("name").is_in(COMPONENTS)),
+        breaks=(inputs.account.figures if inputs.account else {}).get(
+            "stock_breaks", pl.DataFrame()
+        ),
+    )
     if missing:
         warning = f"{loaded.source}: `fit` can use this, but `run` also needs {listing(missing)}."
-        return CheckReport(
-            tables, residuals(inputs.history), [*inputs.warnings, warning], notes=inputs.notes
-        )
+        return replace(report, warnings=[*inputs.warnings, warning])
     prepared = PreparedProjection.of(inputs)
     wanted = estimate_resources(inputs, prepared.base)
-    return CheckReport(
-        tables,
-        residuals(inputs.history),
-        prepared.log.warnings,
-        wanted.memory,
-        wanted.disk,
-        prepared.log.notes,
+    return replace(
+        report,
+        warnings=prepared.log.warnings,
+        memory_gb=wanted.memory,
+        disk_gb=wanted.disk,
+        notes=prepared.log.notes,
     )
+
+
+def _judge_balance(balance: pl.DataFrame, inputs: Inputs) -> str:
+    """Say in a sentence or two how well the recorded events explain the stocks."""
+    is_inferred = any(basis.name == "inferred" for basis in inputs.bases.values())
+    if balance.is_empty():
+        if is_inferred:
+            return "Events are inferred from the stocks, so there is nothing to check them against."
+        return "The tables share no span between two stocks, so their balance is not known."
+    lived = (pl.col("population_start") * (pl.col("end_year") - pl.col("year"))).sum()
+    size, net, first, last = balance.select(
+        size=pl.col("residual").abs().sum() / lived,
+        net=pl.col("residual").sum() / lived,
+        first=pl.col("year").min(),
+        last=pl.col("end_year").max(),
+    ).row(0)
+    verdict = (
+        f"From {first} to {last}, the recorded events leave {size:.2%} of a region's population a "
+        f"year unexplained on average, and {net:+.2%} of the country's."
+    )
+    if is_inferred:
+        return f"{verdict} That is taken for the migration that has no table."
+    word = next(word for limit, word in _AGREEMENT if not size > limit)
+    return f"Stocks and events agree {word}. {verdict}"

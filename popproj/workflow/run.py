@@ -20,7 +20,13 @@ from popproj.store.results import Results
 from popproj.store.writing import finish_job, open_writer
 from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
-from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, store_fits
+from popproj.workflow.storing import (
+    ACCOUNT_TABLES,
+    COMMON_TABLES,
+    open_workers,
+    store_chunks,
+    store_fits,
+)
 
 
 def run(
@@ -74,6 +80,7 @@ def _project(
         "scenarios",
         "flow_profiles",
         *["trend"] * bool(loaded.nowcasts),
+        *ACCOUNT_TABLES,
         *COMMON_TABLES,
     )
     is_whole = loaded.projection.chance

@@ -8,13 +8,15 @@ from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.forecasting.pooled_fit import PooledFit
-from popproj.forecasting.rate_quantiles import RateQuantiles
+from popproj.forecasting.rate_quantiles import RateQuantiles, add_age_bounds
+from popproj.inputs.bases import tabulate_bases
 from popproj.inputs.loading import Inputs
 from popproj.store.writing import Writer
 from popproj.workflow.provenance import Provenance, history_frames
 
 T = TypeVar("T")
-COMMON_TABLES = ("diagnostics", "rates", "history", "run")
+COMMON_TABLES = ("diagnostics", "rates", "bases", "history", "run")
+ACCOUNT_TABLES = ("past_accounts", "past_net_migration", "stock_breaks")
 
 
 def open_workers(
@@ -53,7 +55,7 @@ def store_fits(
     tables: tuple[str, ...],
     progress: Progress,
 ) -> None:
-    """Store the tables `diagnostics`, `rates`, `history` and `run`."""
+    """Store the `COMMON_TABLES`, and the figures of any account."""
     progress("Storing", 0, 1)
     for fit in fits:
         writer.append("diagnostics", fit.diagnostics)
@@ -63,6 +65,9 @@ def store_fits(
             writer.prefix_description(name, "APPROXIMATE fit: see diagnostics.method. ")
     for name, frame in rates.frames(fits):
         writer.append(name, frame)
+    writer.append("bases", tabulate_bases(inputs.bases))
+    for name, frame in inputs.account.figures.items() if inputs.account else ():
+        writer.append(name, add_age_bounds(frame))
     for frame in history_frames(inputs):
         writer.append("history", frame)
     writer.append("run", provenance.row({fit.component: list(fit.saved) for fit in fits}))

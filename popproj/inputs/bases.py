@@ -1,0 +1,150 @@
+"""Says what each component rests on: a table, the stocks or a schedule."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from popproj.accounts.account import Account
+from popproj.config.sections import Config, EventsEntry
+from popproj.demography.history import TABLES_OF, History
+from popproj.errors import ValidationLog, listing
+from popproj.inputs.data_entries import is_standard
+from popproj.inputs.reconciling import lacking_dimensions
+from popproj.tables.result_schemas import INDICATORS
+from popproj.tables.table import Table
+
+_INFERRED = {
+    "fertility": "births are worked back from the children in the stocks",
+    "mortality": "deaths follow survival between the stocks at old ages, and a standard schedule "
+    "at other ages",
+}
+_INFERRED_MOVES = (
+    "net migration is the change in the stocks that births and deaths leave. The gross flows are "
+    "assumed, so publish only their difference"
+)
+_INDICATORS_OF = {
+    "fertility": "tfr",
+    "mortality": "e0",
+    "immigration": "total_arrival_rate",
+    "emigration": "total_departure_rate",
+}
+_LEAST_CORRECTION = 0.0005
+
+
+class Basis(NamedTuple):
+    """What a component or an indicator rests on: one of `BASES`, and the same in words."""
+
+    name: str
+    note: str
+
+
+def find_bases(
+    config: Config,
+    tables: Mapping[str, Table],
+    recorded: History,
+    account: Account | None,
+    components: Collection[str],
+    given: Collection[str],
+) -> dict[str, Basis]:
+    """The basis of each component, and of each indicator that follows from one alone."""
+    bases = {}
+    for component in components:
+        basis = Basis("given", "it is assumed by the user")
+        if component not in given:
+            basis = _find_basis(component, config, tables, recorded, account)
+        bases[component] = basis
+        if component == "fertility" and basis.name == "inferred":
+            basis = basis._replace(note=f"{basis.note}, with a standard schedule of mothers' ages")
+        start = _INDICATORS_OF.get(component, component)
+        bases |= {name: basis for name in INDICATORS if name.startswith(start)}
+    return bases
+
+
+def _find_basis(
+    component: str,
+    config: Config,
+    tables: Mapping[str, Table],
+    recorded: History,
+    account: Account | None,
+) -> Basis:
+    name = next((name for name in TABLES_OF[component] if name in recorded.tables), None)
+    rebuilt = account.rebuilt if account else frozenset()
+    if name is None:
+        if rebuilt & {*TABLES_OF[component]}:
+            return Basis("inferred", _INFERRED.get(component, _INFERRED_MOVES))
+        return Basis("given", "its model has no table")
+    entry, events = config.data[name], recorded.tables[name]
+    assert isinstance(entry, EventsEntry)
+    if entry.net:
+        return Basis("inferred", "only net migration was recorded, and the gross flows are assumed")
+    lacking = lacking_dimensions(name, tables, recorded) | ({"age"} - events.labels.keys())
+    if name == "births" and "age" not in events.labels and events.exposure is not None:
+        return Basis("schedule", "there is no age of mother, so a standard age schedule is used")
+    detail = " or ".join({"age": "ages", "sex": "sexes"}[each] for each in sorted(lacking))
+    source = "a standard schedule" if is_standard(entry.schedule) else "the given schedule"
+    if name in rebuilt:
+        how = f"{source}, bent to the stocks" if name == "deaths" else "the stocks"
+        what = f"there are no {detail}, so they" if lacking else "the detail that its table lacks"
+        return Basis("partly_inferred", f"{what} come{'s' * (not lacking)} from {how}")
+    if lacking and "age" in events.labels:
+        return Basis("schedule", f"there are no {detail}, so {source} is used, as if it were known")
+    if account and name in ("immigration", "emigration"):
+        counts = account.history.tables[name].counts
+        total = max(np.nansum(events.counts), 1)
+        if (changed := np.nansum(np.abs(counts - events.counts)) / total) > _LEAST_CORRECTION:
+            change = np.nansum(counts - events.counts) / total
+            return Basis(
+                "corrected",
+                f"to agree with the stocks, its counts change by {change:+.1%} in all, and by "
+                f"{changed:.1%} cell by cell",
+            )
+    return Basis("recorded", "it is fitted to its table")
+
+
+def warn_of_bases(
+    bases: Mapping[str, Basis], tables: Mapping[str, Table], log: ValidationLog
+) -> None:
+    """Warn of every component that does not rest on its table alone."""
+    inferred: dict[str, list[str]] = {}
+    for component, basis in ((name, bases[name]) for name in TABLES_OF if name in bases):
+        source = next((tables[name].source for name in TABLES_OF[component] if name in tables), "")
+        if not source and basis.name == "inferred":
+            inferred.setdefault(basis.note, []).append(component)
+        elif basis.name == "partly_inferred":
+            log.warn("INFERRED", f"{source}: {basis.note}")
+        elif basis.name in ("schedule", "corrected"):
+            log.warn(source, basis.note)
+    for note, components in inferred.items():
+        if note == _INFERRED_MOVES:
+            note += ". To project without it, set infer_migration = false in [projection]"
+        log.warn("INFERRED", f"there is no table of {listing(components)}, so {note}")
+
+
+def warn_of_breaks(account: Account, source: str, log: ValidationLog) -> None:
+    """Warn of the breaks in the stocks, the largest first."""
+    breaks = account.figures.get("stock_breaks")
+    if breaks is None or breaks.is_empty():
+        return
+    spans = (
+        breaks.sort("share_by_age", descending=True, nulls_last=True)
+        .group_by("year", "end_year", maintain_order=True)
+        .agg(pl.len(), pl.first("region"), pl.sum("change"), size=pl.col("change").abs().sum())
+        .sort("size", descending=True, maintain_order=True)
+    )
+    found = [
+        f"{year} to {end} ({repr(region) if count == 1 else f'{count} regions'}, {change:+,.0f})"
+        for year, end, count, region, change, _ in spans.iter_rows()
+    ]
+    message = (
+        f"the stocks break from {listing(found)}. Each is taken for a rebasing, a change of "
+        "boundaries or a one-off event, and is kept out of the trend"
+    )
+    log.warn(source, message)
+
+
+def tabulate_bases(bases: Mapping[str, Basis]) -> pl.DataFrame:
+    """The rows of the table `bases`."""
+    rows = [(name, *basis) for name, basis in bases.items()]
+    return pl.DataFrame(rows, dict.fromkeys(("name", "basis", "note"), pl.String), orient="row")
