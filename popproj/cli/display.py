@@ -186,7 +186,12 @@ def show_check_report(report: "CheckReport") -> None:
             f"A run needs about {report.memory_gb:.1f} GB of memory "
             f"and {report.disk_gb:.2f} GB of disk."
         )
-    _make_console().print("No problems found.", style="green")
+    suspects = {text.split(": ")[1] for text in report.warnings if text.startswith("SUSPECT")}
+    if suspects:
+        verdict = "1 table looks" if len(suspects) == 1 else f"{len(suspects)} tables look"
+        _make_console().print(f"{verdict} wrong: see the SUSPECT warnings.", style="bold red")
+    else:
+        _make_console().print("No problems found.", style="green")
 
 
 def show_run_summary(results: "Results", title: str) -> None:

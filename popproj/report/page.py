@@ -21,7 +21,7 @@ from popproj.tables.saving import write_atomically
 from popproj.tables.schemas import COMPONENTS
 
 # A warning starts with a file's path, whose folder should not appear in a shared report.
-_FOLDER = re.compile(r"^(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
+_FOLDER = re.compile(r"(?:^|(?<=^SUSPECT: ))(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
 _TITLES = {
     "run": "Population projection",
     "fit": "Fitted model",
@@ -145,7 +145,11 @@ def write_report(
         title=_TITLES[record["command"]],
         settings=figures.results.configuration.get("projection") if is_run else None,
         record=record,
-        caveats=[warning for warning in figures.results.warnings if warning.startswith(CAVEATS)],
+        caveats=[
+            _FOLDER.sub("", warning)
+            for warning in figures.results.warnings
+            if warning.startswith(CAVEATS)
+        ],
         warnings=[_FOLDER.sub("", warning) for warning in figures.results.warnings],
         findings=sentences.get(ALL_REGIONS, []),
         areas=figures.areas,

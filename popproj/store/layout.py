@@ -12,5 +12,5 @@ SIGNATURES = {
 
 By that text they are told from a user's own files of the same names.
 """
-CAVEATS = ("NOT CONVERGED", "APPROXIMATE", "INFERRED")
+CAVEATS = ("NOT CONVERGED", "APPROXIMATE", "INFERRED", "SUSPECT")
 """The prefixes of warnings that must accompany any use of the results."""
