@@ -16,9 +16,6 @@ from popproj.tables.grid import Grid
 # Someone who both enters and leaves a cell within a year stays a third of it, on average.
 _YEARS_PER_VISIT = 1 / 3
 _ARRIVALS = ("immigration", "internal_in")
-# Crude rates per person-year outside these ranges suggest that a table has the wrong units.
-_PLAUSIBLE_RATES = {"births": (1e-3, 0.4), "deaths": (2e-4, 0.3)}
-_PLAUSIBLE_MIGRATION = (0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -143,7 +140,7 @@ def convert_to_moves(
 def review_exposure(
     events: Events, denominator: Denominator, source: str, log: ValidationLog
 ) -> None:
-    """Report the events that no model can use, and rates that suggest wrong units."""
+    """Report the events that no model can use."""
     exposure = events.usable_exposure
     counts = np.nan_to_num(events.counts)
     if not exposure.any():
@@ -157,11 +154,3 @@ def review_exposure(
         years = np.array(events.labels["year"])[lost.reshape(len(lost), -1).any(axis=1)].tolist()
         message = f"{lost.sum():,.0f} events in {listing(years)} have no exposure"
         log.warn(source, f"{message} in {denominator.source}, so a model of rates leaves them out")
-    person_years = exposure.max(axis=2) if "destination" in events.labels else exposure
-    crude = counts[exposure > 0].sum() / person_years.sum()
-    if events.name == "births" and "age" not in events.labels:
-        crude /= 35
-    low, high = _PLAUSIBLE_RATES.get(events.name, _PLAUSIBLE_MIGRATION)
-    if crude and not low <= crude <= high:
-        message = f"the overall rate of {crude:.3g} a person-year is implausible"
-        log.warn(source, f"{message}. Is this table or {denominator.source} in thousands")

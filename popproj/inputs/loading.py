@@ -23,9 +23,15 @@ from popproj.inputs.bases import Basis, find_bases, warn_of_bases, warn_of_break
 from popproj.inputs.boundary_changes import drop_national_totals
 from popproj.inputs.data_entries import Needs, complete_table, derive_from_net, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
-from popproj.inputs.reconciling import check_components, reconcile_tables, recorded_girls_share
+from popproj.inputs.reconciling import (
+    check_components,
+    reconcile_tables,
+    recorded_girls_share,
+    without_schedules,
+)
 from popproj.inputs.requirements import check_projectable, check_usable
 from popproj.inputs.stock_tables import settle_stocks
+from popproj.inputs.suspect_tables import warn_of_suspect_tables
 from popproj.inputs.unstated_regions import (
     impute_histories,
     mean_history,
@@ -139,6 +145,7 @@ def load_inputs(
     recorded = build(
         {name: tables[name] for name in tables if tables[name].source not in faulty}, log
     )
+    warn_of_suspect_tables(tables, config, without_schedules(recorded, tables), log)
     imputations = []
     if incomplete:
         imputations = impute_histories(config, recorded, tables, incomplete, build, log)

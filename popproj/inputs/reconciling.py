@@ -13,6 +13,7 @@ from popproj.demography.history import TABLES_OF, History
 from popproj.demography.stocks import recorded_stocks, recorded_totals
 from popproj.errors import InputError, ValidationLog, listing
 from popproj.inputs.data_entries import read_entry
+from popproj.tables.events import Events
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
 
@@ -87,6 +88,23 @@ def lacking_dimensions(name: str, tables: Mapping[str, Table], history: History)
     return {"sex", "age"} & history.tables[name].labels.keys() - {*recorded.frame.columns}
 
 
+def without_schedules(history: History, tables: Mapping[str, Table]) -> History:
+    """The history with each table added up again over what only a schedule gave it."""
+
+    def as_recorded(name: str, events: Events) -> Events:
+        lacking = lacking_dimensions(name, tables, history)
+        if not lacking or name == "births" or events.exposure is None:
+            return events
+        axes = tuple(axis for axis, each in enumerate(events.labels) if each in lacking)
+        labels = {each: levels for each, levels in events.labels.items() if each not in lacking}
+        summed = events.with_counts(labels, lambda cells: cells.sum(axis=axes))
+        return replace(summed, exposure=events.exposure.sum(axis=axes))
+
+    return replace(
+        history, tables={name: as_recorded(name, table) for name, table in history.tables.items()}
+    )
+
+
 def check_components(
     config: Config, components: Collection[str], history: History, log: ValidationLog
 ) -> None:
@@ -128,4 +146,4 @@ def _has_two_stocks(config: Config) -> bool:
         if name == "population" and not is_complete:
             return False
         earliest += frame["year"].sort().head(1).to_list()
-    return min(earliest) < base_year
+    return bool(min(earliest) < base_year)
