@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.numerics.arrays import Floats, Integers, ratio
+from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
 
 _FEWEST_SPANS = 5
 _NEIGHBOURS = 6
@@ -17,7 +17,7 @@ _LEAST_SHARE = 0.005
 class Breaks(NamedTuple):
     """The breaks, [year, region], and the change of each cohort that is put down to them."""
 
-    is_break: Floats
+    is_break: Booleans
     jumps: Floats
 
 
@@ -51,7 +51,10 @@ def find_breaks(gains: Floats, exposure: Floats, spans: Integers, groups: Floats
     years = np.arange(len(gains))
     nearness = np.exp(-np.abs(years[:, None] - years) / 3)
     ordinary = ~is_break[..., None, None]
-    rates = ratio(*(np.tensordot(nearness, cells * ordinary, 1) for cells in (gains, exposure)))
+    usual_gains, lived = (
+        np.tensordot(nearness, cells * ordinary, 1) for cells in (gains, exposure)
+    )
+    rates = ratio(usual_gains, lived)
     return Breaks(is_break, np.where(ordinary, 0, gains - rates * exposure))
 
 

@@ -5,13 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.accounts.breaks import Breaks, find_breaks
-from popproj.accounts.cohorts import cohort_exposure, fill_years, membership, with_national_ages
+from popproj.accounts.cohorts import (
+    cohort_exposure,
+    fill_years,
+    membership,
+    pooled_rates,
+    with_national_ages,
+)
 from popproj.accounts.evidence import Evidence, Observations
 from popproj.accounts.gross_flows import SIGNS, RecordedCells, net_of
 from popproj.accounts.interpolation import StockInterpolator
 from popproj.accounts.natural_change import bend_to_survival, standard_death_rates, women_at_risk
 from popproj.demography.standards import GIRLS_SHARE
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
 _ROUNDS = 4
@@ -41,7 +47,7 @@ class CohortAccount:
     cells: dict[str, RecordedCells]
     implied: Floats
     breaks: Breaks
-    is_evidence: Floats
+    is_evidence: Booleans
     groups: AgeGroups
     unresolved: tuple[Floats, Floats]
 
@@ -123,18 +129,13 @@ def _guess_births(seen: Observations) -> Floats:
     return np.where(np.isnan(seen.births), guess, seen.births)
 
 
-def _replace_unknown_years(gains: Floats, people: Floats, has_stocks: Floats) -> Floats:
+def _replace_unknown_years(gains: Floats, people: Floats, has_stocks: Booleans) -> Floats:
     """Where a region's stocks are unknown, take its own rates of other years or the country's."""
     if has_stocks.all():
         return gains
     known = has_stocks[..., None, None]
-    regional, national = (
-        [(cells * known).sum(axis=axis, keepdims=True) for cells in (gains, people)]
-        for axis in (0, 1)
-    )
-    rates = np.where(
-        regional[1] > 0, ratio(regional[0], regional[1]), ratio(national[0], national[1])
-    )
+    regional, national = (pooled_rates(gains * known, people * known, axis) for axis in (0, 1))
+    rates = np.where(known.any(axis=0), regional, national)
     return np.where(known, gains, rates * people)
 
 

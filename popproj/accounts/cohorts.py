@@ -75,6 +75,11 @@ def with_national_ages(people: Floats) -> Floats:
     return np.asarray(people + 0.01 * sizes * national / national.sum(axis=(2, 3), keepdims=True))
 
 
+def pooled_rates(events: Floats, people: Floats, axis: int | tuple[int, ...]) -> Floats:
+    """The events over the people, each added up along `axis`, which is kept."""
+    return ratio(events.sum(axis=axis, keepdims=True), people.sum(axis=axis, keepdims=True))
+
+
 def fill_years(values: Floats) -> Floats:
     """Replace each NaN in [year, ...] by the nearest earlier value, or else the nearest later."""
     filled = values.copy()
@@ -134,7 +139,9 @@ def share_among_cohorts(
         sizes = shape @ within.T
         sizes = sizes if counts.shape[2] > 1 else sizes.sum(axis=2, keepdims=True)
         levels = fill_years(ratio(counts, sizes))
-        national = ratio(*(np.nansum(part, 1, keepdims=True) for part in (counts, sizes)), 1.0)
+        known = (np.where(np.isnan(counts), 0, part) for part in (counts, sizes))
+        events, people = (part.sum(axis=1, keepdims=True) for part in known)
+        national = np.nan_to_num(fill_years(ratio(events, people, np.nan)))
         return np.where(np.isnan(levels), national, levels), sizes
 
     levels, sizes = levels_of(expected)

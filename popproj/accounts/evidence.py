@@ -25,7 +25,7 @@ from popproj.demography.graduation import graduate
 from popproj.demography.history import History
 from popproj.demography.recording import common_unit
 from popproj.demography.stocks import Stock
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -97,7 +97,7 @@ class Observations:
     years: AccountYears
     stocks: list[Stock]
     guess: Floats
-    has_stocks: Floats
+    has_stocks: Booleans
     ages: AgeGroups
     unit: int
     births: Floats
@@ -192,7 +192,7 @@ def _years_of(totals: Grid | None) -> list[int]:
     if totals is None:
         return []
     has_counts = np.isfinite(totals.values).any(axis=1)
-    return np.array(totals.labels["year"])[has_counts].tolist()  # type: ignore[no-any-return]
+    return [year for year, has in zip(totals.labels["year"], has_counts, strict=True) if has]
 
 
 def _choose_start(times: list[float], evidence: Evidence, groups: int) -> float | None:
@@ -228,7 +228,7 @@ def _interpolate(stocks: Sequence[Stock], times: Floats) -> Floats:
     return np.tensordot(weights.T, np.array(singles), 1)
 
 
-def _fill_blanks(stocks: list[Stock], years: int) -> tuple[list[Stock], Floats]:
+def _fill_blanks(stocks: list[Stock], years: int) -> tuple[list[Stock], Booleans]:
     """Fill each blank from the nearest stock, and mark the regions' years that rest on many."""
     filled, has_stocks = list(stocks), np.ones((years, len(stocks[0].people)), dtype=bool)
     for index in reversed(range(len(stocks) - 1)):
@@ -299,7 +299,7 @@ def _record_flows(
         for flow, place in _PLACES.items() if name == "internal_migration" else [(name, "region")]:
             counts = years.annual(events, counts_by_region(events, place))
             # Only a table that is rebuilt can learn from the stocks since it ended.
-            has_ended = name in INTERNATIONAL and np.isnan(counts[-2:]).all()
+            has_ended = name in INTERNATIONAL and bool(np.isnan(counts[-2:]).all())
             is_coarse = bool(lacking) or has_ended or _has_broad_groups(events, ages)
             flows[flow] = RecordedFlow(events, counts, lacking, is_coarse)
     return flows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.numerics.arrays import Floats, Integers, ratio
+from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
 
 SIGNS = {"immigration": 1, "emigration": -1, "internal_in": 1, "internal_out": -1}
 INTERNATIONAL, INTERNAL = ("immigration", "emigration"), ("internal_in", "internal_out")
@@ -38,7 +38,7 @@ class RecordedCells(NamedTuple):
 
     starts: Integers
     has_sexes: bool
-    is_known: Floats
+    is_known: Booleans
 
     def totals(self, counts: Floats) -> Floats:
         """Add up the account's cells to these, [year, region, sex or 1, group]."""

@@ -12,7 +12,7 @@ from popproj.accounts.natural_change import women_at_risk
 from popproj.demography.history import History
 from popproj.demography.proportional import fit_margins
 from popproj.demography.risk import Denominator
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -54,7 +54,7 @@ def rebuild_tables(
     return tables
 
 
-def _has_evidence(account: CohortAccount) -> Floats:
+def _has_evidence(account: CohortAccount) -> Booleans:
     """The years, [year, region], with known stocks. A region with none has the country's rates."""
     has_stocks = account.observations.has_stocks
     return np.asarray(has_stocks | ~has_stocks.any(axis=0))
@@ -132,8 +132,8 @@ def _scale(account: CohortAccount, events: Events) -> Events:
 
 def _scale_to_departures(arriving: Events, leaving: Events) -> Events:
     """Scale the arrivals of each year, sex and age so that the moves cancel."""
-    totals = (events.counts.sum(axis=1, keepdims=True) for events in (leaving, arriving))
-    return replace(arriving, counts=arriving.counts * np.nan_to_num(ratio(*totals, 1.0), nan=1.0))
+    out, into = (events.counts.sum(axis=1, keepdims=True) for events in (leaving, arriving))
+    return replace(arriving, counts=arriving.counts * np.nan_to_num(ratio(out, into, 1.0), nan=1.0))
 
 
 def _join_by_pairs(account: CohortAccount, arriving: Events, leaving: Events) -> dict[str, Events]:

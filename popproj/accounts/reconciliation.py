@@ -6,7 +6,7 @@ import numpy as np
 
 from popproj.accounts.bias import estimate_bias
 from popproj.accounts.cohort_account import CohortAccount
-from popproj.accounts.cohorts import MOBILITY, membership, with_national_ages
+from popproj.accounts.cohorts import MOBILITY, membership, pooled_rates, with_national_ages
 from popproj.accounts.gross_flows import (
     INTERNAL,
     INTERNATIONAL,
@@ -82,7 +82,7 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> None:
     """Fit to the implied migration the flows that have no table, or a coarse one."""
     seen, flows = account.observations, account.flows
     people = with_national_ages(account.exposure)
-    national = ratio(*(cells.sum(axis=1, keepdims=True) for cells in (account.implied, people)))
+    national = pooled_rates(account.implied, people, 1)
     nets = {INTERNATIONAL: account.implied}
     if people.shape[1] > 1 and not is_mixed:
         nets = {INTERNATIONAL: national * people, INTERNAL: account.implied - national * people}
@@ -110,8 +110,7 @@ def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people:
     """
     pattern = account.implied - net_of(guesses)
     for shared, sizes in (((1,), people), ((2, 3), people * MOBILITY)):
-        totals = (cells.sum(axis=shared, keepdims=True) for cells in (pattern, sizes))
-        pattern = pattern - ratio(*totals) * sizes
+        pattern = pattern - pooled_rates(pattern, sizes, shared) * sizes
     starts = _merge_spans(account.observations.spans, len(people))
     gained, lived, moves = (
         np.add.reduceat(account.by_group(cells * account.is_evidence[..., None, None]), starts)
@@ -147,13 +146,11 @@ def _correct_bias(account: CohortAccount) -> None:
     sizes = sum(account.flows[name] for name in INTERNATIONAL) + 0.005 * account.exposure
     weights = account.is_evidence[..., None, None]
     starts = _merge_spans(account.observations.spans, len(residual))
-    bias = estimate_bias(
-        *(
-            np.add.reduceat(account.by_group(cells * weights), starts)
-            for cells in (residual, sizes, account.exposure)
-        ),
-        years=int(account.is_evidence.any(axis=1).sum()),
+    unexplained, moves, people = (
+        np.add.reduceat(account.by_group(cells * weights), starts)
+        for cells in (residual, sizes, account.exposure)
     )
+    bias = estimate_bias(unexplained, moves, people, int(account.is_evidence.any(axis=1).sum()))
     _shift_net_abroad(account, sizes * (bias @ membership(account.groups.edges)), by_year=False)
 
 

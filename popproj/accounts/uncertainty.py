@@ -6,7 +6,7 @@ import numpy as np
 
 from popproj.accounts.bias import SHARED_AXES, estimate_variances
 from popproj.accounts.cohort_account import CohortAccount
-from popproj.accounts.cohorts import MOBILITY
+from popproj.accounts.cohorts import MOBILITY, pooled_rates
 from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL, net_of
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
@@ -82,7 +82,7 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
     people, net = by_window(account.exposure), net_of(flows)
     residual = by_window(account.implied + account.breaks.jumps - net)
     unexplained = estimate_variances(residual, people, by_window(_edge_noise(account)))
-    lasting = ratio(*((cells * weights).sum(axis=0) for cells in (net, account.exposure)))
+    lasting = pooled_rates(net * weights, account.exposure * weights, 0)
     gross = {name: by_window(counts) for name, counts in flows.items()}
     swings = estimate_variances(
         by_window(net - lasting * account.exposure), people, np.asarray(sum(gross.values()))
@@ -92,7 +92,7 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
     sds = []
     for index, shared in enumerate(SHARED_AXES):
         names = INTERNATIONAL + INTERNAL * (are_internal and 1 not in shared)
-        turnover = ratio(sum(gross[name] for name in names).sum(axis=0), people.sum(axis=0))
+        turnover = ratio(np.sum([gross[name] for name in names], axis=(0, 1)), people.sum(axis=0))
         # Any bias was fitted to these same years, so later ones will stray further from it.
         variance = unexplained[index] * (1 + length / years)
         # Recorded totals show the models how the totals vary.

@@ -103,7 +103,7 @@ def _floor_exposure(events: Events, exposure: Floats, source: str, log: Validati
     minimum = counts * _YEARS_PER_VISIT
     # Graduation leaves tiny fractions of a person at ages where the stocks show nobody.
     is_unexposed = (exposure < 1e-6) & (counts > 0)
-    if is_unexposed.any():
+    if counts[is_unexposed].sum() >= 0.5:
         message = (
             f"{counts[is_unexposed].sum():,.0f} events fall in cells where the stocks show nobody"
         )
@@ -145,7 +145,11 @@ def review_exposure(
     counts = np.nan_to_num(events.counts)
     if not exposure.any():
         fault = f"no count has a population at risk in {denominator.source}"
-        raise refuse(source, fault, "Give both tables the same years, up to the base date")
+        raise refuse(
+            source,
+            fault,
+            "Give both tables the same years, up to the base date. If a count covers several years, set interval",
+        )
     lost = np.where(exposure > 0, 0.0, counts)
     # An arrival needs nobody to be there before.
     if events.name in _ARRIVALS and denominator.stock_date is not None:

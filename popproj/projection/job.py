@@ -34,13 +34,14 @@ class ProjectionJob:
     def of(
         cls, inputs: Inputs, base: BasePopulation, fits: list[PooledFit], steering: Steering
     ) -> "ProjectionJob":
-        settings, errors = inputs.config.projection, []
+        settings = inputs.config.projection
+        errors: tuple[RateChange, ...] = ()
         if inputs.account and settings.residual_doubt:
             estimated = [fit.component for fit in fits if fit.method]
-            errors += account_error_models(inputs.account, estimated)
+            errors = tuple(account_error_models(inputs.account, estimated))
         if steering.special:
             base = base.without(steering.special.in_year(base.years[0]))
-        return cls(settings, inputs.history, base, fits, steering, tuple(errors))
+        return cls(settings, inputs.history, base, fits, steering, errors)
 
     def draw_forecasts(self, trajectories: range) -> dict[str, Factors]:
         """Draw each component's forecast, in its model's age groups."""
