@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from popproj.accounts.cohort_account import follow_stocks
-from popproj.accounts.evidence import Evidence, Observations
+from popproj.accounts.evidence import Evidence, AnnualEvidence
 from popproj.accounts.figures import tabulate_account
 from popproj.accounts.rebuilding import rebuild_tables
 from popproj.accounts.reconciliation import reconcile
@@ -43,7 +43,7 @@ def build_account(
     Unless it `adjusts`, the tables stay as recorded and their errors are only measured. The tables
     in `fixed_exposure` keep the exposure that they have.
     """
-    if (seen := Observations.of(evidence)) is None:
+    if (seen := AnnualEvidence.of(evidence)) is None:
         return None
     history, cohorts = evidence.history, follow_stocks(evidence, seen)
     if not adjusts:

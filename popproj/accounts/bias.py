@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from popproj.accounts.cohorts import pooled_rates
 from popproj.numerics.arrays import Floats, ratio
 
 SHARED_AXES = ((1, 2, 3), (2, 3), (1,), ())
@@ -36,6 +37,23 @@ def _pool(squares: Floats, weights: Floats) -> Floats:
     return np.asarray(ratio(total, size) + ratio(total.sum(axis=0), size.sum(axis=0))) / 2
 
 
+def share_of_arrivals(
+    residual: Floats, arrivals: Floats, departures: Floats, people: Floats
+) -> float:
+    """How much of a bias to put down to the arrivals, and not to the departures.
+
+    It is a half, unless the residual's ages and years follow one flow much better than the other.
+    """
+    shares = np.linspace(0, 1, 11)
+    misfits = []
+    for share in shares:
+        sizes = share * arrivals + (1 - share) * departures
+        fitted = sizes * pooled_rates(residual, sizes, (0, 2, 3))
+        # The youngest have the chance in each child's sex as well.
+        misfits.append(ratio((residual - fitted) ** 2, people)[..., 1:].sum())
+    return float(shares[np.argmin(misfits)]) if min(misfits) < misfits[5] / 2 else 0.5
+
+
 def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -> Floats:
     """The lasting part of the residual of so many `years`, as a share of `sizes`.
 
@@ -43,18 +61,25 @@ def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -
     the first and last stocks have errors that no span shows. It is believed once it is twice its
     standard error, and almost wholly from four times.
     """
-    bias = np.zeros(residual.shape[1:])
-    parts = zip(SHARED_AXES, _STOCK_ERRORS, _split_into_parts(residual, sizes), strict=True)
-    for shared, stock_error, (share, size) in parts:
+
+    def believed(share: Floats, size: Floats, part: int) -> Floats:
         total = size.sum(axis=0, keepdims=True)
-        mean = ratio((share * size).sum(axis=0, keepdims=True), total)
+        mean = pooled_rates(share * size, size, 0)
         spans = ratio(total**2, (size**2).sum(axis=0, keepdims=True))[0]
-        lived = people.sum(axis=(0, *shared), keepdims=True)
-        from_stocks = 2 * (stock_error * ratio(lived / years, total)) ** 2
+        lived = people.sum(axis=(0, *SHARED_AXES[part]), keepdims=True)
+        from_stocks = 2 * (_STOCK_ERRORS[part] * ratio(lived / years, total)) ** 2
         noise = _pool((share - mean) ** 2, size) / np.maximum(spans - 1, 0.5)
         noise = noise + _pool(from_stocks, total)
-        bias += mean[0] * np.maximum(1 - ratio(4 * noise, _pool(mean**2, total), 1.0) ** 2, 0)
-    return bias
+        return np.asarray(
+            mean[0] * np.maximum(1 - ratio(4 * noise, _pool(mean**2, total), 1.0) ** 2, 0)
+        )
+
+    # Each region comes first, so that a bias of one is not laid on all.
+    nation, region, *by_age = _split_into_parts(residual, sizes)
+    regional = believed(nation[0] + region[0], region[1], 1)
+    rest = nation[0] - pooled_rates(regional * region[1], region[1], 1)
+    bias = regional + believed(rest, nation[1], 0)
+    return bias + believed(*by_age[0], 2) + believed(*by_age[1], 3)
 
 
 def estimate_variances(residual: Floats, people: Floats, noise: Floats) -> list[Floats]:

@@ -12,7 +12,7 @@ from popproj.accounts.cohorts import (
     pooled_rates,
     with_national_ages,
 )
-from popproj.accounts.evidence import Evidence, Observations
+from popproj.accounts.evidence import Evidence, AnnualEvidence
 from popproj.accounts.gross_flows import SIGNS, RecordedCells, net_of
 from popproj.accounts.interpolation import StockInterpolator
 from popproj.accounts.natural_change import bend_to_survival, standard_death_rates, women_at_risk
@@ -37,7 +37,7 @@ class CohortAccount:
     `unresolved` has the share of the net's variance that the stocks do not show, and its sd.
     """
 
-    observations: Observations
+    evidence: AnnualEvidence
     stocks: Floats
     exposure: Floats
     births: Floats
@@ -59,7 +59,7 @@ class CohortAccount:
         return np.add.reduceat(cells, self.groups.lower, axis=-1)
 
 
-def follow_stocks(evidence: Evidence, seen: Observations) -> CohortAccount:
+def follow_stocks(evidence: Evidence, seen: AnnualEvidence) -> CohortAccount:
     """Find the annual stocks, any births and deaths that are lacking, and the implied migration.
 
     Events are shared out by the stocks, which in turn follow from the events, so it takes rounds.
@@ -111,7 +111,7 @@ def follow_stocks(evidence: Evidence, seen: Observations) -> CohortAccount:
     )
 
 
-def _estimate_sex_shares(evidence: Evidence, seen: Observations) -> Floats:
+def _estimate_sex_shares(evidence: Evidence, seen: AnnualEvidence) -> Floats:
     """Each sex's share of births. If no table gives it, the youngest children do."""
     sexes, girls = evidence.history.sexes, evidence.girls_share
     if girls is None and len(sexes) > 1:
@@ -121,11 +121,12 @@ def _estimate_sex_shares(evidence: Evidence, seen: Observations) -> Floats:
     return np.array([girls if sex == "female" else 1 - girls for sex in sexes])
 
 
-def _guess_births(seen: Observations) -> Floats:
-    """The births as recorded, or at the nearest year's fertility, or as many as the infants."""
+def _guess_births(seen: AnnualEvidence) -> Floats:
+    """The births as recorded, or at the nearest year's fertility, or at the children's ratio."""
     women = women_at_risk(seen.guess)
     guess = fill_years(ratio(seen.births, women, np.nan)) * women
-    guess = np.where(np.isnan(guess), seen.guess[1:, :, :, 0].sum(axis=2), guess)
+    children = seen.guess[..., :5].mean(axis=-1).sum(axis=2)
+    guess = np.where(np.isnan(guess), pooled_rates(children[1:], women, 0) * women, guess)
     return np.where(np.isnan(seen.births), guess, seen.births)
 
 
@@ -143,7 +144,7 @@ def _infer_deaths(
     guess: Floats,
     losses: Floats,
     exposure: Floats,
-    seen: Observations,
+    seen: AnnualEvidence,
     cells: dict[str, RecordedCells],
 ) -> Floats:
     """Bend the deaths to the cohorts' losses, as far as no table gives them."""

@@ -86,7 +86,7 @@ class RecordedFlow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Observations:
+class AnnualEvidence:
     """The evidence in the account's years.
 
     `stocks` have no blanks, and their times count from the first year. `guess` has annual stocks by
@@ -104,7 +104,7 @@ class Observations:
     flows: dict[str, RecordedFlow]
 
     @classmethod
-    def of(cls, evidence: Evidence) -> "Observations | None":
+    def of(cls, evidence: Evidence) -> "AnnualEvidence | None":
         """Select and arrange the evidence. None if there are no two stocks to compare."""
         history = evidence.history
         by_age = [_as_account_ages(stock) for stock in evidence.stocks]
@@ -191,8 +191,8 @@ def extend_by_totals(population: Grid, totals: Grid) -> Grid:
 def _years_of(totals: Grid | None) -> list[int]:
     if totals is None:
         return []
-    has_counts = np.isfinite(totals.values).any(axis=1)
-    return [year for year, has in zip(totals.labels["year"], has_counts, strict=True) if has]
+    years = zip(totals.labels["year"], totals.values, strict=True)
+    return [year for year, counts in years if np.isfinite(counts).any()]
 
 
 def _choose_start(times: list[float], evidence: Evidence, groups: int) -> float | None:

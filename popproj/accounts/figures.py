@@ -15,7 +15,7 @@ _SIGNS = {"population_start": 1, "births": 1, "deaths": -1, **SIGNS, "break": 1}
 
 def tabulate_account(account: CohortAccount, history: History) -> dict[str, pl.DataFrame]:
     """The tables `past_accounts`, `past_net_migration` and `stock_breaks`."""
-    places = {"year": account.observations.years.labels, "region": history.regions}
+    places = {"year": account.evidence.years.labels, "region": history.regions}
     return {
         "past_accounts": _totals(account, places),
         "past_net_migration": _net_by_age(account, {**places, "sex": history.sexes}),
@@ -30,7 +30,7 @@ def _frame(labels: Labels, **columns: Floats) -> pl.DataFrame:
 
 def _totals(account: CohortAccount, places: Labels) -> pl.DataFrame:
     """Each region's items, which balance in every year that has stocks."""
-    seen = account.observations
+    seen = account.evidence
     stocks = account.stocks.sum(axis=(2, 3))
     reconciled = {"population_start": stocks[:-1], "births": account.births}
     reconciled |= {name: counts.sum(axis=(2, 3)) for name, counts in account.flows.items()}
@@ -57,7 +57,7 @@ def _totals(account: CohortAccount, places: Labels) -> pl.DataFrame:
 
 
 def _net_by_age(account: CohortAccount, places: Labels) -> pl.DataFrame:
-    seen = account.observations
+    seen = account.evidence
     recorded = np.full(account.implied.shape, np.nan)
     if not any(map(seen.is_free, account.migration)):
         guesses = {name: account.first_guesses[name] for name in account.migration}
@@ -79,7 +79,7 @@ def _net_by_age(account: CohortAccount, places: Labels) -> pl.DataFrame:
 
 def _breaks(account: CohortAccount, places: Labels) -> pl.DataFrame:
     """A row for each region and span between stocks that has a break."""
-    seen = account.observations
+    seen = account.evidence
     jumps = account.by_group(np.add.reduceat(account.breaks.jumps, seen.spans))
     people = account.stocks[seen.spans].sum(axis=(2, 3))
     years = np.array([*seen.spans, len(seen.years.labels)]) + seen.years.labels[0]

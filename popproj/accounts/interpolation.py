@@ -40,8 +40,8 @@ class _ErrorSizes(NamedTuple):
 
 
 _NATION = _ErrorSizes(0.003, 0.002, 0.002, 0.001, 0.04)
-_REGION = _ErrorSizes(0.012, 0.004, 0.003, 0.002, 0.02)
-_BIRTHS_SD = 0.08
+_REGION = _ErrorSizes(0.012, 0.004, 0.003, 0.004, 0.04)
+_BIRTHS_SD = 0.12
 # Before the first stock by age, the first guess has that stock's ages.
 _UNSEEN_OPENING_SD = 0.2
 

@@ -30,7 +30,7 @@ def rebuild_tables(
     A table that was recorded in the stocks' detail keeps its own years and cells. Unless it is
     in `fixed_exposure`, the account's stocks give its exposure in years with no stock by age.
     """
-    seen, tables = account.observations, dict(history.tables)
+    seen, tables = account.evidence, dict(history.tables)
     if not seen.is_annual:
         for name in tables.keys() - fixed_exposure:
             tables[name] = _renew_exposure(account, history, tables[name])
@@ -56,13 +56,13 @@ def rebuild_tables(
 
 def _has_evidence(account: CohortAccount) -> Booleans:
     """The years, [year, region], with known stocks. A region with none has the country's rates."""
-    has_stocks = account.observations.has_stocks
+    has_stocks = account.evidence.has_stocks
     return np.asarray(has_stocks | ~has_stocks.any(axis=0))
 
 
 def _renew_exposure(account: CohortAccount, history: History, events: Events) -> Events:
     """Take the exposure from annual stocks that follow the cohorts, in the years that have them."""
-    years = account.observations.years
+    years = account.evidence.years
     labels = {
         "year": (*years.labels, history.base_year),
         "region": history.regions,
@@ -92,7 +92,7 @@ def _choose_ages(stock_ages: AgeGroups, name: str) -> AgeGroups:
 
 def _tabulate(account: CohortAccount, history: History, name: str) -> Events:
     """A flow as a table of the account's years. Migration goes by age at the end of the year."""
-    seen = account.observations
+    seen = account.evidence
     ages = _choose_ages(seen.ages, name)
     shift = 0.0 if name == "deaths" else -0.5
     within = event_membership(ages.at_event(shift)).T
@@ -139,7 +139,7 @@ def _scale_to_departures(arriving: Events, leaving: Events) -> Events:
 def _join_by_pairs(account: CohortAccount, arriving: Events, leaving: Events) -> dict[str, Events]:
     """Give rebuilt totals the recorded pattern of pairs, unless that would be too many cells."""
     regions = leaving.labels["region"]
-    pairs = account.observations.pairs
+    pairs = account.evidence.pairs
     assert pairs is not None
     assert leaving.exposure is not None
     if leaving.counts.size * len(regions) > _MAX_FLOW_CELLS:

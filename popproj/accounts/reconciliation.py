@@ -1,10 +1,11 @@
 """Fits the migration to the stocks, as far as they are better evidence than its tables."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from popproj.accounts.bias import estimate_bias
+from popproj.accounts.bias import estimate_bias, share_of_arrivals
 from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import MOBILITY, membership, pooled_rates, with_national_ages
 from popproj.accounts.gross_flows import (
@@ -12,7 +13,6 @@ from popproj.accounts.gross_flows import (
     INTERNATIONAL,
     SIGNS,
     fit_flows,
-    net_multiplier,
     net_of,
 )
 from popproj.numerics.arrays import Floats, ratio
@@ -21,8 +21,9 @@ TURNOVER = {INTERNAL: 0.012, INTERNATIONAL: 0.003}
 """Moves a person-year where no table gives any. Net migration can call for more."""
 # Gross flows are at least this many times the typical net, so that neither comes near zero.
 _GROSS_TO_NET = 1.2
-# A recorded flow is not believed to be wrong by more than this factor.
-_LARGEST_CORRECTION = 3.0
+# A recorded flow is not believed to be further out than this.
+_CORRECTION_RANGE = (0.25, 4.0)
+_ALIKE = dict.fromkeys(INTERNATIONAL, 0.5)
 # Under a good register, at least this much of the regions' age patterns recurs five years later.
 _USUAL_RECURRENCE, _LEAST_RELIABILITY = 0.85, 0.5
 
@@ -36,10 +37,13 @@ def reconcile(account: CohortAccount, *, is_mixed: bool) -> CohortAccount:
     return account
 
 
-def _shift_net_abroad(account: CohortAccount, gains: Floats, *, by_year: bool) -> None:
-    """Add `gains` to net international migration, by scaling the two recorded flows.
+def _shift_net_abroad(
+    account: CohortAccount, gains: Floats, weights: Mapping[str, float], *, by_year: bool
+) -> None:
+    """Add `gains` to net international migration, by scaling the recorded flows.
 
-    The factor goes by year and region, or else by region, sex and age group.
+    They share it by their sizes times their `weights`. The factors go by year and region, or else
+    by region, sex and age group.
     """
     names = [name for name in INTERNATIONAL if name in account.cells]
 
@@ -48,16 +52,12 @@ def _shift_net_abroad(account: CohortAccount, gains: Floats, *, by_year: bool) -
             return np.asarray(cells.sum(axis=(2, 3), keepdims=True))
         return account.by_group(cells.sum(axis=0, keepdims=True))
 
-    arrivals, departures = (
-        add_up(account.flows[name] if name in names else np.zeros(gains.shape))
-        for name in INTERNATIONAL
-    )
-    factors = net_multiplier(arrivals, departures, arrivals - departures + add_up(gains))
-    factors = factors.clip(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
-    if not by_year:
-        factors = factors @ membership(account.groups.edges)
+    sizes = sum((weights[name] * account.flows[name] for name in names), np.zeros(gains.shape))
+    shares = ratio(add_up(gains), add_up(sizes))
+    shares = shares if by_year else shares @ membership(account.groups.edges)
     for name in names:
-        account.flows[name] = account.flows[name] * factors ** SIGNS[name]
+        factors = 1 + SIGNS[name] * weights[name] * shares
+        account.flows[name] = account.flows[name] * factors.clip(*_CORRECTION_RANGE)
 
 
 def _send_surplus_abroad(account: CohortAccount) -> None:
@@ -65,7 +65,7 @@ def _send_surplus_abroad(account: CohortAccount) -> None:
     if "internal_in" not in account.flows:
         return
     cells, arrivals = account.cells["internal_in"], account.flows["internal_in"]
-    flows = account.observations.flows
+    flows = account.evidence.flows
     if not flows["internal_in"].is_coarse:
         cells = cells._replace(starts=np.array(account.groups.lower))
     leaving, arriving = (
@@ -75,12 +75,12 @@ def _send_surplus_abroad(account: CohortAccount) -> None:
     balanced = arrivals * cells.by_age(ratio(leaving, arriving, 1.0), arrivals.shape[-1])
     account.flows["internal_in"] = balanced
     by_year = all(flows[name].is_coarse for name in INTERNATIONAL if name in flows)
-    _shift_net_abroad(account, arrivals - balanced, by_year=by_year)
+    _shift_net_abroad(account, arrivals - balanced, _ALIKE, by_year=by_year)
 
 
 def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> None:
     """Fit to the implied migration the flows that have no table, or a coarse one."""
-    seen, flows = account.observations, account.flows
+    seen, flows = account.evidence, account.flows
     people = with_national_ages(account.exposure)
     national = pooled_rates(account.implied, people, 1)
     nets = {INTERNATIONAL: account.implied}
@@ -111,10 +111,10 @@ def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people:
     pattern = account.implied - net_of(guesses)
     for shared, sizes in (((1,), people), ((2, 3), people * MOBILITY)):
         pattern = pattern - pooled_rates(pattern, sizes, shared) * sizes
-    starts = _merge_spans(account.observations.spans, len(people))
+    starts = _merge_spans(account.evidence.spans, len(people))
     gained, lived, moves = (
         np.add.reduceat(account.by_group(cells * account.is_evidence[..., None, None]), starts)
-        for cells in (pattern, people, sum(guesses.values()))
+        for cells in (pattern, people, sum(guesses.values(), 0 * people))
     )
     rates, weights = ratio(gained, lived), np.minimum(lived[1:], lived[:-1])
     squares = rates**2 - ratio(moves, lived**2)
@@ -141,17 +141,24 @@ def _correct_bias(account: CohortAccount) -> None:
     """Move the recorded international flows by the lasting part of what is still unexplained."""
     if not account.is_evidence.any() or not account.cells.keys() & {*INTERNATIONAL}:
         return
-    residual = account.implied - net_of(account.migration)
-    # Errors of recording grow with the flows, and those of the stocks with the people.
-    sizes = sum(account.flows[name] for name in INTERNATIONAL) + 0.005 * account.exposure
-    weights = account.is_evidence[..., None, None]
-    starts = _merge_spans(account.observations.spans, len(residual))
-    unexplained, moves, people = (
-        np.add.reduceat(account.by_group(cells * weights), starts)
-        for cells in (residual, sizes, account.exposure)
-    )
-    bias = estimate_bias(unexplained, moves, people, int(account.is_evidence.any(axis=1).sum()))
-    _shift_net_abroad(account, sizes * (bias @ membership(account.groups.edges)), by_year=False)
+    starts = _merge_spans(account.evidence.spans, len(account.implied))
+
+    def by_span(cells: Floats) -> Floats:
+        known = cells * account.is_evidence[..., None, None]
+        return np.add.reduceat(account.by_group(known), starts)
+
+    residual = by_span(account.implied - net_of(account.migration))
+    people = by_span(account.exposure)
+    weights = _ALIKE
+    if all(name in account.cells for name in INTERNATIONAL):
+        arrivals, departures = (by_span(account.flows[name]) for name in INTERNATIONAL)
+        share = share_of_arrivals(residual, arrivals, departures, people)
+        weights = dict(zip(INTERNATIONAL, (share, 1 - share), strict=True))
+    # Errors of recording grow with the flows.
+    sizes = sum((weights[name] * account.flows[name] for name in weights), 1e-4 * account.exposure)
+    years = int(account.is_evidence.any(axis=1).sum())
+    bias = estimate_bias(residual, by_span(sizes), people, years) @ membership(account.groups.edges)
+    _shift_net_abroad(account, sizes * bias, weights, by_year=False)
 
 
 def _merge_spans(spans: list[int], years: int) -> list[int]:

@@ -51,7 +51,7 @@ class VitalErrors(NamedTuple):
 
 def size_vital_errors(account: CohortAccount) -> dict[str, VitalErrors]:
     """The errors of fertility and mortality, where they were inferred."""
-    seen, errors = account.observations, {}
+    seen, errors = account.evidence, {}
     # Even annual stocks smooth out much of what a register would show.
     unseen = max(1 - len(seen.spans) / len(seen.years.labels), 0.25) ** 0.5
     if np.isnan(seen.births).all():
@@ -68,7 +68,7 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
 
     A flow that was fitted to the stocks has further errors, in proportion to its size.
     """
-    seen, flows = account.observations, account.migration
+    seen, flows = account.evidence, account.migration
     if not account.is_evidence.any() or not {*INTERNATIONAL} <= flows.keys():
         return None
     weights = account.is_evidence[..., None, None]
@@ -98,10 +98,10 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
         # Recorded totals show the models how the totals vary.
         if any(seen.is_free(name) if 3 not in shared else name not in seen.flows for name in names):
             # A change in the net was shared between two flows, whose models each see a quarter of
-            # its variance.
+            # its variance. They find half of the rest in the flows' correlation.
             unseen = swings[index] * (mobility**2 if 3 in shared else 1) / 2
             usual = (_USUAL_SWINGS[index] * mobility) ** 2
-            variance = variance + np.maximum(unseen, usual - unseen)
+            variance = variance + np.maximum(unseen / 2, usual - unseen)
         sds.append(ratio(np.sqrt(variance), turnover))
     total = np.sqrt(sum(sd**2 for sd in sds))
     return MigrationErrors(
@@ -110,7 +110,7 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
 
 
 def _edge_noise(account: CohortAccount) -> Floats:
-    flows = account.observations.flows
+    flows = account.evidence.flows
     by_event = [
         name for name in flows if not (flows[name].events.age_shift or flows[name].is_coarse)
     ]
@@ -119,7 +119,7 @@ def _edge_noise(account: CohortAccount) -> Floats:
 
 def past_net_sds(account: CohortAccount) -> Floats:
     """The sd of each year's reconciled net migration, [year, region, sex, group]."""
-    seen, flows = account.observations, account.migration
+    seen, flows = account.evidence, account.migration
     people = account.by_group(account.exposure)
     residual = account.by_group(account.implied - net_of(flows))
     # The two readings differ by this much, and either may be the wrong one.

@@ -145,11 +145,8 @@ def review_exposure(
     counts = np.nan_to_num(events.counts)
     if not exposure.any():
         fault = f"no count has a population at risk in {denominator.source}"
-        raise refuse(
-            source,
-            fault,
-            "Give both tables the same years, up to the base date. If a count covers several years, set interval",
-        )
+        remedy = "Give both tables the same years, up to the base date"
+        raise refuse(source, fault, f"{remedy}. If a count covers several years, set interval")
     lost = np.where(exposure > 0, 0.0, counts)
     # An arrival needs nobody to be there before.
     if events.name in _ARRIVALS and denominator.stock_date is not None:
