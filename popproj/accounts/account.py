@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from popproj.accounts.cohort_account import follow_stocks
-from popproj.accounts.evidence import Evidence, AnnualEvidence
+from popproj.accounts.evidence import AnnualEvidence, Evidence
 from popproj.accounts.figures import tabulate_account
 from popproj.accounts.rebuilding import rebuild_tables
 from popproj.accounts.reconciliation import reconcile

@@ -62,24 +62,24 @@ def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -
     standard error, and almost wholly from four times.
     """
 
-    def believed(share: Floats, size: Floats, part: int) -> Floats:
-        total = size.sum(axis=0, keepdims=True)
-        mean = pooled_rates(share * size, size, 0)
+    def weigh(share: Floats, size: Floats, part: int) -> tuple[Floats, Floats]:
+        """A part's mean, and how far it is believed."""
+        total, mean = size.sum(axis=0, keepdims=True), pooled_rates(share * size, size, 0)
         spans = ratio(total**2, (size**2).sum(axis=0, keepdims=True))[0]
         lived = people.sum(axis=(0, *SHARED_AXES[part]), keepdims=True)
         from_stocks = 2 * (_STOCK_ERRORS[part] * ratio(lived / years, total)) ** 2
         noise = _pool((share - mean) ** 2, size) / np.maximum(spans - 1, 0.5)
         noise = noise + _pool(from_stocks, total)
-        return np.asarray(
-            mean[0] * np.maximum(1 - ratio(4 * noise, _pool(mean**2, total), 1.0) ** 2, 0)
-        )
+        return mean[0], np.maximum(1 - ratio(4 * noise, _pool(mean**2, total), 1.0) ** 2, 0)
 
-    # Each region comes first, so that a bias of one is not laid on all.
     nation, region, *by_age = _split_into_parts(residual, sizes)
-    regional = believed(nation[0] + region[0], region[1], 1)
-    rest = nation[0] - pooled_rates(regional * region[1], region[1], 1)
-    bias = regional + believed(rest, nation[1], 0)
-    return bias + believed(*by_age[0], 2) + believed(*by_age[1], 3)
+    # A region's whole bias is believed on its own evidence or on the country's, so that the bias
+    # of one region is not laid on all.
+    mean, belief = weigh(nation[0] + region[0], region[1], 1)
+    bias = mean * (1 - (1 - belief) * (1 - weigh(*nation, 0)[1]))
+    for part, (share, size) in enumerate(by_age, start=2):
+        bias = bias + np.multiply(*weigh(share, size, part))
+    return np.asarray(bias)
 
 
 def estimate_variances(residual: Floats, people: Floats, noise: Floats) -> list[Floats]:

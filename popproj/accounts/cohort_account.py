@@ -12,7 +12,7 @@ from popproj.accounts.cohorts import (
     pooled_rates,
     with_national_ages,
 )
-from popproj.accounts.evidence import Evidence, AnnualEvidence
+from popproj.accounts.evidence import AnnualEvidence, Evidence
 from popproj.accounts.gross_flows import SIGNS, RecordedCells, net_of
 from popproj.accounts.interpolation import StockInterpolator
 from popproj.accounts.natural_change import bend_to_survival, standard_death_rates, women_at_risk

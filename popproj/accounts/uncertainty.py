@@ -20,8 +20,9 @@ _EDGE_NOISE = 0.1
 # How far a five-year mean of the net migration rate commonly strays from its lasting level, by
 # part. Stocks that were interpolated between censuses hide this.
 _USUAL_SWINGS = (0.002, 0.002, 0.0015, 0.003)
-# The error of a year's net migration as two good stocks give it, as a share of the people.
-_STOCK_NOISE = 0.001
+# Even good stocks misstate a year's net migration: by a share of the people, which a census
+# corrects, and by a few persons whose moves are registered late or never.
+_STOCK_ERROR, _STRAY_RECORDS = 0.0015, 0.003
 
 
 class MigrationErrors(NamedTuple):
@@ -93,8 +94,7 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
     for index, shared in enumerate(SHARED_AXES):
         names = INTERNATIONAL + INTERNAL * (are_internal and 1 not in shared)
         turnover = ratio(np.sum([gross[name] for name in names], axis=(0, 1)), people.sum(axis=0))
-        # Any bias was fitted to these same years, so later ones will stray further from it.
-        variance = unexplained[index] * (1 + length / years)
+        variance = unexplained[index]
         # Recorded totals show the models how the totals vary.
         if any(seen.is_free(name) if 3 not in shared else name not in seen.flows for name in names):
             # A change in the net was shared between two flows, whose models each see a quarter of
@@ -129,7 +129,8 @@ def past_net_sds(account: CohortAccount) -> Floats:
     variance = squares * people + account.by_group(account.breaks.jumps) ** 2 / 4
     if free := [counts for name, counts in flows.items() if seen.is_free(name)]:
         deaths = account.by_group(account.flows["deaths"])
-        variance += (_STOCK_NOISE * account.by_group(account.exposure * (MOBILITY + 0.3))) ** 2
+        mobile = account.by_group(account.exposure * (MOBILITY + 0.3))
+        variance += (_STOCK_ERROR * mobile) ** 2 + _STRAY_RECORDS * mobile
         variance += account.by_group(_edge_noise(account)) + (seen.unit**2 - 1) / 6
         variance += (deaths + (0.1 * deaths) ** 2) * seen.is_free("deaths")
         share, relative_sd = account.unresolved

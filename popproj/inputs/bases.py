@@ -122,7 +122,30 @@ def warn_of_bases(
         log.warn("INFERRED", f"there is no table of {listing(components)}, so {note}")
 
 
-def warn_of_breaks(account: Account, source: str, log: ValidationLog) -> None:
+def warn_of_account(
+    account: Account, recorded: History, tables: Mapping[str, Table], log: ValidationLog
+) -> None:
+    """Warn of the years that a rebuilt table loses, of an open border, and of breaks."""
+    for name in sorted(account.rebuilt & account.history.tables.keys() & tables.keys()):
+        first = account.history.tables[name].labels["year"][0]
+        if tables[name].frame.filter(pl.col("year") < first).height:
+            log.note(
+                tables[name].source,
+                f"the years before {first} are not fitted to the stocks, so are not used",
+            )
+    if account.figures and "internal_in" in recorded.tables:
+        moves = account.figures["past_accounts"].filter(item="internal_in").drop_nulls()
+        surplus = (moves["recorded"] - moves["reconciled"]).sum() / max(moves["year"].n_unique(), 1)
+        if abs(surplus) >= 0.5:
+            message = (
+                f"{abs(surplus):,.0f} more people a year {'arrive' if surplus > 0 else 'leave'} "
+                "than the other regions account for, so they are taken to cross the border"
+            )
+            log.warn(tables["internal_in"].source, message)
+    _warn_of_breaks(account, tables["population"].source, log)
+
+
+def _warn_of_breaks(account: Account, source: str, log: ValidationLog) -> None:
     """Warn of the breaks in the stocks, the largest first."""
     breaks = account.figures.get("stock_breaks")
     if breaks is None or breaks.is_empty():

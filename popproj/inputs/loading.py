@@ -19,7 +19,7 @@ from popproj.demography.imputation import IncompleteTable
 from popproj.demography.standards import GIRLS_SHARE
 from popproj.demography.stocks import recorded_totals
 from popproj.errors import ValidationLog, refuse, suggestion
-from popproj.inputs.bases import Basis, find_bases, warn_of_bases, warn_of_breaks
+from popproj.inputs.bases import Basis, find_bases, warn_of_account, warn_of_bases
 from popproj.inputs.boundary_changes import drop_national_totals
 from popproj.inputs.data_entries import Needs, complete_table, derive_from_net, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
@@ -165,7 +165,7 @@ def load_inputs(
             for component in COMPONENTS
             if component in specs or history.tables.keys() & TABLES_OF[component]
         }
-        warn_of_breaks(account, tables["population"].source, log)
+        warn_of_account(account, recorded, tables, log)
     bases = find_bases(config, tables, recorded, account, specs, given)
     warn_of_bases(bases, tables, log)
     if project and not only:

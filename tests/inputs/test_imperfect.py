@@ -194,10 +194,12 @@ def test_totals_take_the_ages_of_a_given_schedule():
     np.testing.assert_allclose(events.counts[0, 0], [[30, 15], [30, 15]])
 
 
-def test_ages_without_sexes_are_shared_out_only_on_request():
+def test_ages_without_sexes_are_shared_out_for_a_projection_or_on_request():
     deaths = table(17, region="AB", age=[*FIVE_YEAR[:-1], "85-89", "90+"], year=[2019])
-    with pytest.raises(popproj.InputError, match='set schedule = "standard"'):
-        inputs_of("mortality", project=True, population=PEOPLE, deaths=deaths)
+    alone = inputs_of("mortality", population=PEOPLE, deaths=deaths).history.events("deaths")
+    assert "sex" not in alone.labels
+    projected = inputs_of("mortality", project=True, population=PEOPLE, deaths=deaths)
+    np.testing.assert_allclose(projected.recorded.events("deaths").counts[0, 0, :, 0], [7, 10])
     entry = {"path": deaths, "schedule": "standard"}
     inputs = inputs_of("mortality", population=PEOPLE, deaths=entry)
     counts = inputs.history.events("deaths").counts

@@ -1,4 +1,4 @@
-"""The part of past change that no event explains, and how it widens migration."""
+"""The account's errors widen the trajectories."""
 
 from dataclasses import dataclass
 
@@ -8,32 +8,8 @@ import pytest
 
 import popproj
 from helpers import SEXES, SINGLE, configuration, given, table
-from popproj.config.loading import load_config
-from popproj.demography.balance import cohort_residuals
-from popproj.inputs.loading import load_inputs
 from popproj.plugin import Forecast
-from popproj.synthetic.country import BASE_YEAR, synthetic_country
-
-SHARES = np.array([1, 1.05]) / 2.05
-
-
-def residuals_of(tables):
-    config = {"projection": {"base_year": BASE_YEAR, "end_year": BASE_YEAR + 1}, "data": tables}
-    return cohort_residuals(load_inputs(load_config(config), project=True).history, SHARES)
-
-
-def test_people_who_appear_in_one_cohort_are_its_residual():
-    tables = synthetic_country().tables
-    before = residuals_of(tables)
-    assert np.abs(before.residual).sum() < 0.01 * before.people.sum()
-    is_raised = (
-        (pl.col("year") == BASE_YEAR) & (pl.col("age") == "30-34") & (pl.col("sex") == "male")
-    )
-    raised = tables["population"].with_columns(pl.col("count") + 500 * is_raised)
-    expected = np.zeros(before.residual.shape)
-    expected[0, :, 1, 6] = 500
-    after = residuals_of(tables | {"population": raised})
-    np.testing.assert_allclose(after.residual - before.residual, expected, atol=1e-6)
+from register_country import FIVE_YEARS, config_of, register
 
 
 @dataclass(frozen=True)
@@ -63,7 +39,8 @@ def growth(folder, surplus, projection=(), **sections):
     data = {name: table(50, **cells, year=years) for name in ("immigration", "emigration")}
     data["deaths"] = table(0, **cells, year=years)
     data["births"] = table(2000, region="A", age=["25"], year=years)
-    settings = {"trajectories": 400, "end_year": 2025, "sex_ratio_at_birth": 1, **dict(projection)}
+    settings = {"trajectories": 400, "end_year": 2025, "sex_ratio_at_birth": 1}
+    settings |= {"reconcile": False, **dict(projection)}
     models = {name: {"model": Estimated()} for name in ("immigration", "emigration")}
     config = configuration(
         table(people, **cells, year=[2015, 2020]),
@@ -100,3 +77,14 @@ def test_the_future_is_as_uncertain_as_the_past_was_unexplained(tmp_path):
 )
 def test_exact_accounts_and_given_rates_are_not_widened(tmp_path, case):
     assert growth(tmp_path, **case).std() < 1e-9
+
+
+@pytest.mark.slow
+def test_inferred_fertility_is_no_surer_than_its_inference(tmp_path):
+    people = register().population(FIVE_YEARS, [2010, 2020])
+    config = config_of({"population": people}, trajectories=400, end_year=2021, chance=False)
+    config |= {name: {"model": Estimated()} for name in ("fertility", "mortality")}
+    config |= {"immigration": given(0)}
+    query = "SELECT stddev(ln(value)) FROM national_indicators WHERE indicator = 'tfr'"
+    sd = popproj.run(config, tmp_path).sql(query).item()
+    assert sd == pytest.approx(np.hypot(0.03, 0.03 * 0.9**0.5), rel=0.12)
