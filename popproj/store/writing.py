@@ -46,6 +46,13 @@ _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
 _ROWS_PER_FLUSH = 3_000_000
 _SECONDS_BETWEEN_COMMITS = 2
 _DAMAGE = ("not a valid DuckDB", "Could not read enough bytes", "Corrupt database")
+_DESCRIPTION = """
+SELECT kind, comment FROM (
+    SELECT 'TABLE' AS kind, table_name, NULL AS column_name, comment FROM duckdb_tables()
+    UNION ALL SELECT 'VIEW', view_name, NULL, comment FROM duckdb_views()
+    UNION ALL SELECT 'COLUMN', table_name, column_name, comment FROM duckdb_columns()
+) WHERE table_name = ? AND column_name IS NOT DISTINCT FROM ?
+"""
 
 
 class ResultBlock(NamedTuple):
@@ -151,10 +158,16 @@ class Writer:
             )
         self.add_views(views)
 
-    def prefix_description(self, name: str, preface: str) -> None:
-        """Put `preface` before the stored description of a table."""
-        kind = "VIEW" if name in (*BY_SCENARIO, "predicted_counts") else "TABLE"
-        self._comment(kind, name, f"{preface}{RESULTS[name].description}")
+    def list_columns(self) -> dict[str, list[str]]:
+        """The columns of each table and view so far."""
+        query = """SELECT table_name, list(column_name) FROM duckdb_columns()
+                   WHERE NOT internal GROUP BY ALL ORDER BY 1"""
+        return dict(self._connection.sql(query).fetchall())
+
+    def prefix_description(self, name: str, preface: str, column: str | None = None) -> None:
+        """Put `preface` before the stored description of a table or view, or of its `column`."""
+        [(kind, description)] = self._connection.execute(_DESCRIPTION, [name, column]).fetchall()
+        self._comment(kind, f'{name}."{column}"' if column else name, f"{preface}{description}")
 
     def append(self, name: str, frame: pl.DataFrame) -> None:
         """Queue rows for a table. A column that the frame lacks is null."""

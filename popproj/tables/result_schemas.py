@@ -63,6 +63,7 @@ def _integer(description: str) -> pa.Column:
 
 
 _COMPONENT = _choice("Component of population change", COMPONENTS)
+_BASIS = _choice(f"What the component rests on: one of {', '.join(BASES)}", BASES)
 _METHOD = pa.Column(
     pl.String,
     pa.Check.isin(("exact", "approximate")),
@@ -191,10 +192,14 @@ RESULTS = by_name(
             "stage": _choice("fitted or forecast", ("fitted", "forecast")),
             "kind": _choice("rate (per person-year) or count (per year)", ("rate", "count")),
             "method": _METHOD,
-            "direct": _number("The observed count over its exposure, in fitted years"),
+            "direct": _number(
+                "The count over its exposure, in fitted years. The count may not have been "
+                "observed: see basis"
+            ),
             "exposure": _number("Person-years in fitted years; for a count, the period's years"),
         }
-        | _QUANTILES,
+        | _QUANTILES
+        | {"basis": _BASIS},
     ),
     table(
         "flow_profiles",
@@ -209,7 +214,7 @@ RESULTS = by_name(
         | keys("trajectory")
         | _INPUT_CELL
         | _AGE_GROUP
-        | {"count": amount("Events")},
+        | {"count": amount("Events"), "basis": _BASIS},
     ),
     table(
         "held_out",

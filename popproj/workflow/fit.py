@@ -43,7 +43,8 @@ def fit(
         return Results(out)
 
     def describe(cells: pl.DataFrame) -> pl.DataFrame:
-        return add_age_bounds(cells).with_columns(component=pl.lit(component))
+        basis = pl.lit(inputs.bases[component].name)
+        return add_age_bounds(cells).with_columns(component=pl.lit(component), basis=basis)
 
     with open_writer(
         Path(out),

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import TypeVar
 
+import polars as pl
+
+from popproj.demography.history import TABLES_OF
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_warnings
@@ -11,12 +14,28 @@ from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.rate_quantiles import RateQuantiles, add_age_bounds
 from popproj.inputs.bases import tabulate_bases
 from popproj.inputs.loading import Inputs
+from popproj.store.labels import COMPONENTS_OF, BasisLabels
 from popproj.store.writing import Writer
+from popproj.tables.result_schemas import INDICATORS, QUANTILES
+from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
 T = TypeVar("T")
 COMMON_TABLES = ("diagnostics", "rates", "bases", "history", "run")
 ACCOUNT_TABLES = ("past_accounts", "past_net_migration", "stock_breaks")
+_MOVES = ("internal_migration",)
+# What the rows of a table hold, and the columns with their figures. A table that has a column for
+# each component is known by those columns.
+_ROWS_OF = {
+    "rates": (COMPONENTS, ("direct", *QUANTILES)),
+    "predicted_counts": (COMPONENTS, ("count",)),
+    "indicators": (INDICATORS, ("value",)),
+    "national_indicators": (INDICATORS, ("value",)),
+    "flows": (_MOVES, ("count",)),
+    "flow_profiles": (_MOVES, (*QUANTILES,)),
+    "past_accounts": (COMPONENTS, ("reconciled",)),
+    "past_net_migration": ((*_MOVES, "immigration", "emigration"), ("reconciled",)),
+}
 
 
 def open_workers(
@@ -60,14 +79,41 @@ def store_fits(
     for fit in fits:
         writer.append("diagnostics", fit.diagnostics)
         provenance.log.warnings.extend(fit_warnings(fit))
+    _label_descriptions(writer, inputs)
     if any(fit.method == "approximate" for fit in fits):
         for name in (*tables, "rates"):
             writer.prefix_description(name, "APPROXIMATE fit: see diagnostics.method. ")
+    bases = {name: basis.name for name, basis in inputs.bases.items()}
+    basis = pl.col("component").replace_strict(bases)
     for name, frame in rates.frames(fits):
-        writer.append(name, frame)
+        writer.append(name, frame.with_columns(basis=basis) if name == "rates" else frame)
     writer.append("bases", tabulate_bases(inputs.bases))
     for name, frame in inputs.account.figures.items() if inputs.account else ():
         writer.append(name, add_age_bounds(frame))
     for frame in history_frames(inputs):
         writer.append("history", frame)
     writer.append("run", provenance.row({fit.component: list(fit.saved) for fit in fits}))
+
+
+def _label_descriptions(writer: Writer, inputs: Inputs) -> None:
+    """Put the labels before the description of each table, view and column that they concern."""
+    labels = BasisLabels(inputs.bases)
+    # Net migration is stored as the gross flows that were made up from it.
+    made_up = tuple(
+        component
+        for component, tables in TABLES_OF.items()
+        if labels.basis(component) == "inferred" and inputs.tables.keys() & tables
+    )
+    rows_of = _ROWS_OF | {"history": (made_up, ("count",))}
+    for table, columns in writer.list_columns().items():
+        if table.startswith("_"):
+            continue
+        figures = tuple(column for column in columns if column in COMPONENTS_OF)
+        for column in filter(labels.label, figures):
+            writer.prefix_description(table, f"{labels.label(column).upper()}. ", column)
+        figures, values = rows_of.get(table.removeprefix("scenario_"), (figures, ()))
+        if groups := labels.group(figures):
+            parts = (f"{label.upper()}: {', '.join(names)}. " for label, names in groups.items())
+            preface = f"{''.join(parts)}See bases. "
+            for described in (None, *values):
+                writer.prefix_description(table, preface, described)
