@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeE
 from rich.table import Table
 
 from popproj.errors import InputError, listing
+from popproj.store.labels import BasisLabels
 from popproj.store.layout import CAVEATS, REPORT_NAME, SUMMARY_NAME
 
 if TYPE_CHECKING:
@@ -196,14 +197,14 @@ def show_check_report(report: "CheckReport") -> None:
 
 def show_run_summary(results: "Results", title: str) -> None:
     """Print the headline figures of a run. Regions are left out if there are many."""
-    summary = results.summary()
+    summary, labels = results.summary(), BasisLabels.read(results.sql)
     if summary["region"].count() > _REGIONS_SHOWN:
         summary = summary.filter(pl.col("region").is_null())
     rows = []
     for measure, region, year, *values in summary.iter_rows():
         digits = {"population": 0, "tfr": 2}.get(measure, 1)
         median, *bounds = ("n/a" if value is None else f"{value:,.{digits}f}" for value in values)
-        name = _MEASURE_TITLES[measure] if region is None else f"  {region}"
+        name = labels.mark(_MEASURE_TITLES[measure], measure) if region is None else f"  {region}"
         rows.append((name, str(year), median, " to ".join(bounds[:2]), " to ".join(bounds[2:])))
     _print_table(
         ("", "Year", "Median", "80% interval", "95% interval"),
@@ -215,12 +216,15 @@ def show_run_summary(results: "Results", title: str) -> None:
 
 
 def show_fit_summary(results: "Results") -> None:
+    title = "Posterior"
+    for label, [component] in BasisLabels.read(results.sql).group().items():
+        title += f" of {component} ({label})"
     show_frame(
         results.sql(
             "SELECT parameter, round(mean, 4) AS mean, round(sd, 4) AS sd, round(rhat, 3) AS rhat, "
             "round(ess_bulk) AS ess_bulk, round(ess_tail) AS ess_tail FROM diagnostics"
         ),
-        _mark_if_approximate("Posterior", results),
+        _mark_if_approximate(title, results),
     )
     _show_warnings_and_paths(results)
 

@@ -12,6 +12,7 @@ import duckdb
 import polars as pl
 
 from popproj.errors import refuse
+from popproj.store.labels import BasisLabels
 from popproj.store.layout import FILE_NAME, FORMAT_VERSION
 from popproj.store.views import FORMAT_1_VIEWS
 from popproj.tables.duckdb_files import connect_read_only
@@ -107,18 +108,20 @@ class Results:
             remedy = "SHOW TABLES lists the tables, and DESCRIBE population the columns of one"
             raise refuse("the query", " ".join(str(error).split()).rstrip(" ^."), remedy) from None
 
-    def summary(self) -> pl.DataFrame:
+    def summary(self, *, labelled: bool = False) -> pl.DataFrame:
         """Medians, and 80% and 95% intervals, of a run's headline figures.
 
         A null region is the whole country. Regions are added within each trajectory first.
+        `labelled` adds the columns `basis` and `label`, which say what each indicator rests on.
         """
         self.require("run")
         settings = self.configuration["projection"]
         base, end, step = settings["base_year"], settings["end_year"], settings["step"]
         middle = base + (end - base) // (2 * step) * step
-        return self.sql(
+        summary = self.sql(
             _SUMMARY, {"base_year": base, "middle_year": middle, "end_year": end, "step": step}
         )
+        return BasisLabels.read(self.sql).add_columns(summary, "measure") if labelled else summary
 
 
 def _stamp_of(path: Path) -> tuple[int, int, int]:
