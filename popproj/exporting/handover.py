@@ -1,5 +1,6 @@
 """Writes forecasts as the inputs of another projection system."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -16,6 +17,7 @@ from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.steering.later_totals import LaterTotals
 from popproj.store.failures import explain_failures
+from popproj.store.labels import BasisLabels
 from popproj.tables.file_operations import private_folder
 from popproj.tables.saving import check_no_overwrite, write_together
 from popproj.workflow.preparation import PreparedProjection
@@ -72,4 +74,12 @@ def hand_over(
                 progress("Projecting", chunk.trajectories[-1], chunks[-1][-1])
 
         target.write(job, events(), partial)
+        _label_script(partial / "run.R", BasisLabels(prepared.inputs.bases))
     return [*prepared.log.warnings, *(warning for fit in job.fits for warning in fit_warnings(fit))]
+
+
+def _label_script(script: Path, labels: BasisLabels) -> None:
+    """Head the script with what was inferred, since the systems' tables have no place for it."""
+    lines = (line for sentence in labels.explain() for line in textwrap.wrap(sentence, 98))
+    comments = "".join(f"# {line}\n" for line in lines)
+    script.write_text(comments + script.read_text(encoding="utf-8"), encoding="utf-8")

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import polars as pl
 
 from popproj.errors import refuse
+from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
 from popproj.store.views import ALL_REGIONS
 from popproj.tables.result_schemas import QUANTILES
@@ -23,6 +24,7 @@ from popproj.tables.saving import (
 Format = Literal["csv", "parquet", "xlsx"]
 _EXCEL_ROWS = 1_048_575
 _NOTE = "Each quantile is of a sum within trajectories, so quantiles do not add up."
+_LABELLED_BY = {"components": "component", "indicators": "indicator"}
 _SUMS = {
     "population": """
         SELECT scenario, area, year, trajectory, sum(weight * people) AS figure
@@ -61,7 +63,7 @@ def compute_quantile_tables(
     years = results.sql("SELECT DISTINCT year FROM _population_cells ORDER BY 1").to_series()
     has_weights = results.record["format_version"] > 2
     areas = "areas" if has_weights else "(SELECT area, region, 1 AS weight FROM areas)"
-    tables = {}
+    tables, labels = {}, BasisLabels.read(results.sql)
     for name, sums in _SUMS.items():
         query = f"""SELECT * EXCLUDE (quantiles), unnest(quantiles) FROM (
             SELECT * EXCLUDE (trajectory, figure), fan(figure) AS quantiles
@@ -73,7 +75,8 @@ def compute_quantile_tables(
         if round_to and name != "indicators":
             rounded = (pl.col(QUANTILES) / round_to).round(mode="half_away_from_zero") * round_to
             frame = frame.with_columns(rounded.cast(pl.Int64) if round_to % 1 == 0 else rounded)
-        tables[name] = frame
+        column = _LABELLED_BY.get(name)
+        tables[name] = labels.add_columns(frame, column) if column else frame
     return tables
 
 
@@ -94,7 +97,8 @@ def export(
     paths = {name: out / f"{name}.{form}" for name in _SUMS} | {"notes": out / f"notes.{form}"}
     files = [workbook] if form == "xlsx" else list(paths.values())
     check_no_overwrite(files, overwrite)
-    tables, notes = compute_quantile_tables(results, round_to), [_NOTE, *results.warnings]
+    tables = compute_quantile_tables(results, round_to)
+    notes = [_NOTE, *BasisLabels.read(results.sql).explain(), *results.warnings]
     if form == "csv":
         for name, frame in tables.items():
             tables[name], changes = escape_formulas(frame)
