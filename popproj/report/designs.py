@@ -3,6 +3,7 @@
 The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,8 @@ from popproj.report.figures import SOURCES, UNEXPLAINED
 BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY, BLACK = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#222222",
 )  # fmt: skip
+# Darker than RED, which is too faint for small text.
+_LABEL_COLOUR = "#A04000"
 _SERIES_COLOURS = [BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK, GREY]
 _DASHES = [[1, 0], [6, 3], [2, 2], [8, 3, 2, 3]]
 _PART_COLOURS = dict(zip((*SOURCES, UNEXPLAINED), (PINK, BLACK, ORANGE, BLUE, GREY), strict=True))
@@ -41,8 +44,12 @@ def apply_style(chart: Any) -> Any:
         .configure_axis(
             gridColor="#ececec", titleFontWeight="normal", labelFontSize=11, titleFontSize=12
         )
-        .configure_title(anchor="start", fontSize=14)
+        .configure_title(anchor="start", fontSize=14, subtitleColor=_LABEL_COLOUR)
     )
+
+
+def add_subtitle(chart: Any, lines: Sequence[str]) -> Any:
+    return chart.properties(title=alt.Title(chart.title, subtitle=list(lines))) if lines else chart
 
 
 def _year_axis(field: str = "year") -> Any:
@@ -89,14 +96,23 @@ def _fan_layers(base: Any, unit: str | None, **scale: Any) -> list[Any]:
     ]
 
 
-def draw_fan(data: Any, measure: str) -> Any:
+def _rings(base: Any, **style: Any) -> Any:
+    """Mark past figures that were not observed. A filled dot is always an observation."""
+    return base.mark_point(filled=False, size=22, strokeWidth=1, opacity=0.9, **style)
+
+
+def draw_fan(data: Any, measure: str, has_estimates: bool = False) -> Any:
     title, unit = MEASURES[measure]
     base = alt.Chart(data).encode(_year_axis())
     hover = base.transform_filter("isValid(datum.median)").mark_circle(size=60, opacity=0.01)
     hover = hover.encode(
         _value_axis("median", unit), tooltip=_tooltips("year", "median", "q10", "q90")
     )
-    return alt.layer(*_fan_layers(base, unit), hover, title=title, height=210)
+    layers = [*_fan_layers(base, unit), hover]
+    if has_estimates:
+        rings = _rings(base.transform_filter("isValid(datum.estimated)"), color=BLACK)
+        layers.append(rings.encode(_value_axis("estimated", unit), tooltip=_tooltips("estimated")))
+    return alt.layer(*layers, title=title, height=210)
 
 
 def draw_pyramid(data: Any, base_year: int, end_year: int) -> Any:
@@ -195,7 +211,9 @@ def draw_scenarios(data: Any) -> Any:
     return alt.layer(bands, lines, title=title, height=300).resolve_scale(fill="independent")
 
 
-def draw_rates(data: Any, component: str, kind: str, year: int, sexes: list[str]) -> Any:
+def draw_rates(
+    data: Any, component: str, kind: str, year: int, sexes: list[str], is_observed: bool = True
+) -> Any:
     unit = "Events per person-year" if kind == "rate" else "People a year in the age group"
     scale = {"type": "log"} if component == "mortality" else {"zero": True}
     colours = alt.Scale(
@@ -214,12 +232,13 @@ def draw_rates(data: Any, component: str, kind: str, year: int, sexes: list[str]
     direct = base.transform_filter(
         "datum.direct > 0" if component == "mortality" else "isValid(datum.direct)"
     )
+    marks = direct.mark_circle(size=16, opacity=0.8) if is_observed else _rings(direct)
     return alt.layer(
         base.mark_area(opacity=0.2).encode(
             _value_axis("q10", unit, **scale).stack(None), y2="q90:Q"
         ),
         base.mark_line().encode(_value_axis("median", unit, **scale)),
-        direct.mark_circle(size=16, opacity=0.8).encode(
+        marks.encode(
             _value_axis("direct", unit, **scale), tooltip=_tooltips("age", "direct", "median")
         ),
         title=f"{component.replace('internal_migration', 'moves out').capitalize()}, {year}",
@@ -249,6 +268,7 @@ def draw_flows(data: Any, regions: int) -> Any:
             header=header(labelBaseline="bottom", labelPadding=28),
         ),
         spacing=8,
+        title="Moves between regions",
     )
     return matrix.resolve_scale(y="independent")
 

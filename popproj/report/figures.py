@@ -6,12 +6,18 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from popproj.report.past import compute_observed_indicators, interval_of, read_observed_counts
+from popproj.report.past import interval_of, read_past
+from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
 from popproj.store.views import ALL_REGIONS
 
 SOURCES = ("Fertility", "Mortality", "Moves between regions", "International migration")
 UNEXPLAINED = "Chance and interplay"
+FIGURE_OF = {
+    "Births less deaths": "natural_change",
+    **dict(zip(SOURCES, ("births", "deaths", "net_internal", "net_international"), strict=True)),
+}
+"""The figure whose label goes with each part of the growth or of the uncertainty."""
 _EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
 _AREAS = f"(SELECT area, region FROM areas WHERE area IN (region, '{ALL_REGIONS}'))"
 _QUANTILES = ("q025", "q10", "median", "q90", "q975")
@@ -30,6 +36,10 @@ class Figures:
     @cached_property
     def tables(self) -> set[str]:
         return set(self.results.sql("SHOW TABLES")["name"])
+
+    @cached_property
+    def labels(self) -> BasisLabels:
+        return BasisLabels.read(self.results.sql)
 
     @cached_property
     def settings(self) -> dict[str, int]:
@@ -67,9 +77,9 @@ class Figures:
 
     @cached_property
     def fans(self) -> pl.DataFrame:
-        """Observed values and projected quantiles, by measure, area and year.
+        """Past values and projected quantiles, by measure, area and year.
 
-        A row has either `observed` or the quantiles. Events are counted per year.
+        A row has `observed`, `estimated` or the quantiles. Events are counted per year.
         """
         step, year = self.settings["step"], pl.col("year")
         first = self.accounts.filter(year=self.settings["base_year"])
@@ -97,11 +107,8 @@ class Figures:
             for frame, name, time, value in parts
         )
         active = future.filter(pl.col("q975") > 0)["measure"].unique().to_list()
-        past = pl.concat(
-            [read_observed_counts(self.results), compute_observed_indicators(self.results)]
-        )
         return (
-            pl.concat([past, future], how="diagonal")
+            pl.concat([read_past(self.results, self.labels), future], how="diagonal")
             .filter(pl.col("measure").is_in(active))
             .sort("measure", "area", "year")
         )
@@ -196,7 +203,7 @@ class Figures:
 
     @cached_property
     def rates(self) -> pl.DataFrame:
-        """Direct and fitted rates by age, in each component's last observed year.
+        """Direct and fitted rates by age, in each component's last year with counts.
 
         There are none for the whole country if the models are fitted by region.
         """

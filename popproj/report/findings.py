@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from popproj.report.figures import UNEXPLAINED, Figures
+from popproj.report.figures import FIGURE_OF, UNEXPLAINED, Figures
 
 
 def describe_findings(figures: Figures) -> dict[str, list[str]]:
@@ -23,7 +23,11 @@ def describe_findings(figures: Figures) -> dict[str, list[str]]:
         pl.col(column).filter(is_old).sum() / pl.col(column).sum()
         for column in ("observed", "median")
     )
-    sentences = {}
+
+    def name_part(part: str) -> str:
+        return figures.labels.mark(part.lower(), FIGURE_OF.get(part, part))
+
+    sentences, fertility = {}, figures.labels.mark("total fertility", "tfr")
     for area, base_share, end_share in old_shares.fill_nan(None).iter_rows():
         area_fans = fans[area,]
         first, last = area_fans.filter(measure="population")[[0, -1]].to_dicts()
@@ -38,7 +42,7 @@ def describe_findings(figures: Figures) -> dict[str, list[str]]:
                 f"{_format_probability(growth_probabilities[area])}."
             )
         if parts := [
-            f"{_format_signed(value)} from {part.lower()}"
+            f"{_format_signed(value)} from {name_part(part)}"
             for _, part, value in growth.filter(area=area).iter_rows()
         ]:
             lines.append(f"The mean change in a year is {_join_with_and(parts)}.")
@@ -52,14 +56,14 @@ def describe_findings(figures: Figures) -> dict[str, list[str]]:
                 row["q10"] < row["q90"]
             )
             lines.append(
-                f"By then, total fertility is about {row['median']:.2f} children per woman{bounds}."
+                f"By then, {fertility} is about {row['median']:.2f} children per woman{bounds}."
             )
         sources = figures.uncertainty.filter(
             pl.col("part") != UNEXPLAINED, pl.col("value") > 0.2, area=area, year=end
         )
         for _, _, part, share in sources.top_k(1, by="value").iter_rows():
             lines.append(
-                f"The largest source of uncertainty is {part.lower()}, "
+                f"The largest source of uncertainty is {name_part(part)}, "
                 f"with {share:.0%} of the variance."
             )
         sentences[area] = lines

@@ -1,6 +1,6 @@
 """Pairs each chart's design with its data, for the report and for the public chart functions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -11,11 +11,12 @@ import polars as pl
 
 from popproj.errors import refuse, suggestion
 from popproj.report import designs
-from popproj.report.figures import Figures
+from popproj.report.figures import FIGURE_OF, SOURCES, Figures
 from popproj.store.results import Results
 from popproj.store.views import ALL_REGIONS
 
 ResultsSource = Results | str | PathLike[str]
+_RINGS = "Rings are estimates, not observations"
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,27 @@ class Panel:
     """One chart: its data, and the function that draws them.
 
     If `figures` has the column `area`, `design` is given the rows of one area at a time.
+    `subtitle` has the lines that say what was inferred.
     """
 
     key: str
     figures: pl.DataFrame
     design: Callable[[Any], Any]
+    subtitle: tuple[str, ...] = ()
+
+    def draw(self, data: Any) -> Any:
+        return designs.add_subtitle(self.design(data), self.subtitle)
+
+
+def _label(figures: Figures, figure: str, has_rings: bool = False) -> tuple[str, ...]:
+    """The subtitle of a chart of one figure."""
+    return tuple(filter(None, (figures.labels.label(figure).capitalize(), _RINGS * has_rings)))
+
+
+def _label_parts(figures: Figures, parts: Iterable[str]) -> tuple[str, ...]:
+    """The subtitle of a chart of several parts: a line for each that has a label."""
+    labels = {part: figures.labels.label(FIGURE_OF.get(part, part)) for part in parts}
+    return tuple(f"{part}: {label}" for part, label in labels.items() if label)
 
 
 def _split_by(frame: pl.DataFrame, column: str) -> dict[str, pl.DataFrame]:
@@ -40,21 +57,26 @@ def _split_by(frame: pl.DataFrame, column: str) -> dict[str, pl.DataFrame]:
 def fans(figures: Figures) -> Iterator[Panel]:
     parts = _split_by(figures.fans, "measure")
     for measure in (name for name in designs.MEASURES if name in parts):
-        yield Panel(measure, parts[measure], partial(designs.draw_fan, measure=measure))
+        has_estimates = parts[measure]["estimated"].count() > 0
+        yield Panel(
+            measure,
+            parts[measure] if has_estimates else parts[measure].drop("estimated"),
+            partial(designs.draw_fan, measure=measure, has_estimates=has_estimates),
+            _label(figures, measure, has_estimates),
+        )
 
 
 def structure(figures: Figures) -> Iterator[Panel]:
     years = {name: figures.settings[name] for name in ("base_year", "end_year")}
     yield Panel("pyramid", figures.pyramids, partial(designs.draw_pyramid, **years))
-    yield Panel(
-        "growth",
-        figures.growth,
-        partial(designs.draw_growth, parts=figures.growth["part"].unique().sort().to_list()),
-    )
+    parts = figures.growth["part"].unique().sort().to_list()
+    design = partial(designs.draw_growth, parts=parts)
+    yield Panel("growth", figures.growth, design, _label_parts(figures, parts))
 
 
 def uncertainty(figures: Figures) -> Iterator[Panel]:
-    yield Panel("uncertainty", figures.uncertainty, designs.draw_uncertainty)
+    subtitle = _label_parts(figures, SOURCES)
+    yield Panel("uncertainty", figures.uncertainty, designs.draw_uncertainty, subtitle)
 
 
 def scenarios(figures: Figures) -> Iterator[Panel]:
@@ -64,14 +86,17 @@ def scenarios(figures: Figures) -> Iterator[Panel]:
 def flows(figures: Figures) -> Iterator[Panel]:
     if figures.flows.height:
         regions = figures.flows["origin"].n_unique()
-        yield Panel("flows", figures.flows, partial(designs.draw_flows, regions=regions))
+        design = partial(designs.draw_flows, regions=regions)
+        yield Panel("flows", figures.flows, design, _label(figures, "internal_migration"))
 
 
 def rates(figures: Figures) -> Iterator[Panel]:
     for component, frame in _split_by(
         figures.rates if "rates" in figures.tables else pl.DataFrame(), "component"
     ).items():
+        is_observed = not figures.labels.label(component)
         details = {
+            "is_observed": is_observed,
             "kind": frame["kind"][0],
             "year": frame["year"][0],
             "sexes": frame["sex"].unique().sort().to_list(),
@@ -80,6 +105,7 @@ def rates(figures: Figures) -> Iterator[Panel]:
             component,
             frame.drop("kind", "year"),
             partial(designs.draw_rates, component=component, **details),
+            _label(figures, component, not is_observed),
         )
 
 
@@ -127,7 +153,7 @@ def _draw_chart(
                 suggestion(area, frame["area"].unique().sort()),
             )
         frame = frame.filter(area=area)
-    chart = panel.design(alt.InlineData(frame.fill_nan(None).to_dicts()))
+    chart = panel.draw(alt.InlineData(frame.fill_nan(None).to_dicts()))
     return designs.apply_style(
         chart if isinstance(chart, alt.FacetChart) else chart.properties(width=520)
     )

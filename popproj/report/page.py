@@ -13,6 +13,7 @@ import vl_convert
 from jinja2 import Environment, PackageLoader
 
 from popproj.report import designs, gallery
+from popproj.report.bases import tabulate_what_was_done
 from popproj.report.figures import Figures
 from popproj.report.findings import describe_findings
 from popproj.store.layout import CAVEATS, FILE_NAME, REPORT_NAME
@@ -20,8 +21,8 @@ from popproj.store.views import ALL_REGIONS
 from popproj.tables.saving import write_atomically
 from popproj.tables.schemas import COMPONENTS
 
-# A warning starts with a file's path, whose folder should not appear in a shared report.
-_FOLDER = re.compile(r"(?:^|(?<=^SUSPECT: ))(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
+# A warning names a file by its path, whose folder should not appear in a shared report.
+_FOLDER = re.compile(r"^((?:INFERRED|SUSPECT): )?(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
 _TITLES = {
     "run": "Population projection",
     "fit": "Fitted model",
@@ -43,8 +44,9 @@ _RUN_SECTIONS = (
     _ReportSection(
         gallery.fans,
         "Past and future",
-        "Dots are observations, or for life expectancy the model's estimates. The line is the "
-        "median of the possible futures; the darker band holds 80% of them, and the lighter 95%.",
+        "Filled dots are observations, or for life expectancy the model's estimates. The line is "
+        "the median of the possible futures; the darker band holds 80% of them, and the lighter "
+        "95%.",
     ),
     _ReportSection(
         gallery.structure,
@@ -76,9 +78,9 @@ _RUN_SECTIONS = (
 _COMMON_SECTIONS = (
     _ReportSection(
         gallery.rates,
-        "Modelled and observed rates",
-        "Dots are counts over people at risk. Lines and bands are the model's median and 80% "
-        "interval, which smooth over chance where counts are small. Mortality has a log scale, "
+        "Modelled and direct rates",
+        "Dots or rings are counts over people at risk. Lines and bands are the model's median and "
+        "80% interval, which smooth over chance where counts are small. Mortality has a log scale, "
         "on which ages without deaths have no dot.",
     ),
     _ReportSection(
@@ -138,6 +140,10 @@ def write_report(
                     "table": _tabulate_scores(backtest_figures)
                     if section is _BACKTEST_SECTION
                     else None,
+                    # A backtest has no `bases`, and only its warnings say what it inferred.
+                    "caveats": _list_warnings(backtest_figures, "INFERRED")
+                    if section is _BACKTEST_SECTION and backtest_figures is not figures
+                    else [],
                 }
             )
     sentences = describe_findings(figures) if is_run else {}
@@ -145,12 +151,9 @@ def write_report(
         title=_TITLES[record["command"]],
         settings=figures.results.configuration.get("projection") if is_run else None,
         record=record,
-        caveats=[
-            _FOLDER.sub("", warning)
-            for warning in figures.results.warnings
-            if warning.startswith(CAVEATS)
-        ],
-        warnings=[_FOLDER.sub("", warning) for warning in figures.results.warnings],
+        caveats=_list_warnings(figures, CAVEATS),
+        warnings=_list_warnings(figures),
+        done=tabulate_what_was_done(figures),
         findings=sentences.get(ALL_REGIONS, []),
         areas=figures.areas,
         sections=sections,
@@ -173,6 +176,11 @@ def write_report(
     return out
 
 
+def _list_warnings(figures: Figures, start: str | tuple[str, ...] = "") -> list[str]:
+    """The warnings that have this start, without the folders of their files."""
+    return [_FOLDER.sub(r"\1", text) for text in figures.results.warnings if text.startswith(start)]
+
+
 def _load_template() -> Any:
     templates = Environment(loader=PackageLoader("popproj.report", ""), autoescape=True)
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
@@ -184,7 +192,7 @@ def _embed_panel(panel: gallery.Panel, areas: list[str]) -> dict[str, Any]:
 
     The data are given for each of `areas` in turn, or once if they have no area.
     """
-    chart = panel.design(alt.NamedData("figures"))
+    chart = panel.draw(alt.NamedData("figures"))
     if not isinstance(chart, alt.FacetChart):
         chart = chart.properties(
             width="container", autosize={"type": "fit-x", "contains": "padding"}

@@ -1,4 +1,4 @@
-"""Reads observed counts and indicators from the results, for the charts.
+"""Reads past counts and indicators from the results, for the charts.
 
 Each frame has the column `area`, which is a region or the whole country.
 """
@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import indicators
+from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
 from popproj.store.views import ALL_REGIONS
 from popproj.tables.ages import AgeGroups
@@ -43,8 +44,67 @@ def interval_of(results: Results, table: str) -> int:
     )
 
 
+def read_past(results: Results, labels: BasisLabels) -> pl.DataFrame:
+    """Read the past, as measure, area, year, and either `observed` or `estimated`.
+
+    A figure is estimated if it is inferred or corrected, or rests on a schedule.
+    """
+    counts, rates = read_observed_counts(results), _compute_indicators(results)
+    reconciled = _read_reconciled_counts(results, labels)
+    # `history` holds the gross flows that were made up from net migration.
+    is_made_up = pl.col("measure").is_in(_inferred(counts["measure"], labels))
+    is_labelled = pl.col("measure").is_in(list(filter(labels.label, set(rates["measure"]))))
+    estimates = (
+        counts.filter(is_made_up).join(reconciled, on="measure", how="anti"),
+        rates.filter(is_labelled),
+    )
+    return pl.concat(
+        [
+            counts.filter(~is_made_up),
+            rates.filter(~is_labelled),
+            reconciled,
+            *(frame.rename({"observed": "estimated"}) for frame in estimates),
+        ],
+        how="diagonal_relaxed",
+    )
+
+
+def read_past_accounts(results: Results, labels: BasisLabels) -> pl.DataFrame:
+    """Read `past_accounts`, if there is one. No figure of an inferred item counts as recorded."""
+    if "past_accounts" not in results.sql("SHOW TABLES")["name"]:
+        types = {"year": pl.Int32, "region": pl.String, "item": pl.String}
+        return pl.DataFrame(schema=types | dict.fromkeys(("recorded", "reconciled"), pl.Float64))
+    accounts = results.sql("FROM past_accounts")
+    is_inferred = pl.col("item").is_in(_inferred(accounts["item"], labels))
+    return accounts.with_columns(recorded=pl.when(~is_inferred).then("recorded"))
+
+
+def _inferred(figures: pl.Series, labels: BasisLabels) -> list[str]:
+    return [figure for figure in figures.unique() if labels.basis(figure) == "inferred"]
+
+
+def _read_reconciled_counts(results: Results, labels: BasisLabels) -> pl.DataFrame:
+    """Read the events that the models were fitted to, where they are not the recorded ones."""
+    accounts = read_past_accounts(results, labels)
+    accounts = accounts.filter(
+        pl.col("item").is_in(list(filter(labels.label, set(accounts["item"]))))
+    )
+    counts = pl.col("recorded", "reconciled")
+    nation = accounts.group_by("year", "item").agg(
+        pl.when(counts.is_not_null().all()).then(counts.sum()), region=pl.lit(ALL_REGIONS)
+    )
+    # A smaller change would only put a ring around the observation.
+    is_same = (pl.col("reconciled") - pl.col("recorded")).abs() <= 0.01 * pl.col("recorded")
+    return (
+        pl.concat([accounts, nation], how="diagonal")
+        .filter(~is_same.fill_null(False))
+        .select(measure="item", area="region", year=pl.col("year") * 1.0, estimated="reconciled")
+        .drop_nulls()
+    )
+
+
 def read_observed_counts(results: Results) -> pl.DataFrame:
-    """Read the observed populations and events, as measure, area, year and observed.
+    """Read the input's populations and events, as measure, area, year and observed.
 
     A period of several years gives its yearly mean, dated at its middle.
     """
@@ -55,7 +115,7 @@ def read_observed_counts(results: Results) -> pl.DataFrame:
     return counts.with_columns(pl.col("observed") / interval, pl.col("year") + (interval - 1) / 2)
 
 
-def compute_observed_indicators(results: Results) -> pl.DataFrame:
+def _compute_indicators(results: Results) -> pl.DataFrame:
     """Compute past total fertility and life expectancy, as measure, area, year and observed.
 
     Total fertility is from the direct rates. Life expectancy is from the fitted ones, since a small
