@@ -3,11 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
-from popproj.accounts.cohort_account import follow_stocks
+from popproj.accounts.cohort_account import CohortAccount, follow_stocks
 from popproj.accounts.evidence import AnnualEvidence, Evidence
 from popproj.accounts.figures import tabulate_account
+from popproj.accounts.gross_flows import INTERNATIONAL
 from popproj.accounts.rebuilding import rebuild_tables
 from popproj.accounts.reconciliation import reconcile
 from popproj.accounts.uncertainty import (
@@ -23,8 +25,10 @@ from popproj.demography.history import History
 class Account:
     """The reconciled history, its uncertainty, and the figures that show what was done.
 
-    `rebuilt` names the tables that were fitted to the stocks anew. `figures` go by the names of
-    their tables in the results. `girls_share` is None if nothing was reconciled.
+    `rebuilt` names the tables that were fitted to the stocks anew. `corrections` has the
+    relative change to each recorded international flow, in all and cell by cell. `figures` go by
+    the names of their tables in the results.
+    `girls_share` is None if nothing was reconciled.
     """
 
     history: History
@@ -32,6 +36,7 @@ class Account:
     girls_share: float | None
     migration_errors: MigrationErrors | None
     vital_errors: dict[str, VitalErrors]
+    corrections: dict[str, tuple[float, float]]
     figures: dict[str, pl.DataFrame]
 
 
@@ -47,7 +52,7 @@ def build_account(
         return None
     history, cohorts = evidence.history, follow_stocks(evidence, seen)
     if not adjusts:
-        return Account(history, frozenset(), None, size_migration_errors(cohorts), {}, {})
+        return Account(history, frozenset(), None, size_migration_errors(cohorts), {}, {}, {})
     cohorts = reconcile(cohorts, is_mixed=evidence.is_mixed)
     tables = rebuild_tables(cohorts, history, fixed_exposure)
     rebuilt = {name for name in cohorts.flows if seen.is_free(name)}
@@ -59,5 +64,16 @@ def build_account(
         float(cohorts.sex_shares[0]) if len(history.sexes) > 1 else None,
         size_migration_errors(cohorts),
         size_vital_errors(cohorts),
+        {name: _measure_correction(cohorts, name) for name in INTERNATIONAL if name in seen.flows},
         tabulate_account(cohorts, history),
     )
+
+
+def _measure_correction(account: CohortAccount, name: str) -> tuple[float, float]:
+    cells = account.cells[name]
+    new, old = (
+        cells.totals(flows[name])[cells.is_known]
+        for flows in (account.flows, account.first_guesses)
+    )
+    total = max(old.sum(), 1)
+    return float((new - old).sum() / total), float(np.abs(new - old).sum() / total)

@@ -10,7 +10,7 @@ from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
 
 SIGNS = {"immigration": 1, "emigration": -1, "internal_in": 1, "internal_out": -1}
 INTERNATIONAL, INTERNAL = ("immigration", "emigration"), ("internal_in", "internal_out")
-_ROUNDS = 30
+_ROUNDS, _ROUNDS_OF_TOTALS = 30, 10
 # A move changes two regions at once, so full steps would overshoot where regions are few.
 _DAMPING = 0.7
 _LARGEST_STEP = 4.0
@@ -95,9 +95,9 @@ def fit_flows(
     abroad = [name for name in INTERNATIONAL if name in flows]
     moves = None
     if "internal_in" in flows:
-        moves = _MoveFactors(flows["internal_out"].copy(), flows["internal_in"].copy(), pairs)
-        for name in INTERNAL * 4:
-            moves.scale(name, ratio(guesses[name], moves.flow(name)))
+        arrivals = flows["internal_in"]
+        choices = ratio(arrivals, arrivals.sum(axis=1, keepdims=True))
+        moves = _MoveFactors(flows["internal_out"], choices, pairs)
 
     def current(name: str) -> Floats:
         return moves.flow(name) if moves and name in INTERNAL else flows[name]
@@ -118,10 +118,16 @@ def fit_flows(
         for name in names:
             scale(name, factors if SIGNS[name] > 0 else 1 / factors)
 
+    def keep_totals(rounds: int) -> None:
+        for name, (cells, kept) in [*totals.items()] * rounds:
+            scale(name, cells.scale(current(name), kept))
+
+    # The totals of arrivals and of departures between regions disturb each other.
+    keep_totals(_ROUNDS_OF_TOTALS if moves else 1)
     for _ in range(_ROUNDS):
         meet(list(flows), net, (), _DAMPING if moves else 1)
         if moves and abroad:
             meet(abroad, net, (1,), 1)
-        for name, (cells, kept) in totals.items():
-            scale(name, cells.scale(current(name), kept))
+        keep_totals(1)
+    keep_totals(_ROUNDS_OF_TOTALS if moves else 0)
     return {name: current(name) for name in flows}

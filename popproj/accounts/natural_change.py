@@ -12,6 +12,7 @@ FEMALE_TO_MALE_MORTALITY = 0.7
 _OLD_AGE, _OLD_MIGRATION_SD = 60, 0.002
 # Where mortality is higher or earlier, it is more so for the young than for the old.
 _RESPONSE = np.interp(AGE, [0, 20, 60, 80, 100], [2.0, 1.6, 1.25, 1.0, 0.4])
+_OLDEST_AGE, _REGIONAL_SD = 80, 0.1
 _DRIFT, _DRIFT_SD = -0.014, 0.01
 _MOTHERS = standards.FERTILITY[: len(AGE)]
 
@@ -51,11 +52,18 @@ def bend_to_survival(
     is_old = min(_OLD_AGE + 10, ages.lower[-1]) <= AGE
     levels = _smooth_by_year(*(cells[..., is_old].sum(axis=(1, 2, 3)) for cells in (bent, implied)))
     bent = bent * np.exp(np.outer(levels, _RESPONSE))[:, None, None]
-    guessed, seen, people = (
-        cells[..., is_old].sum(axis=(0, 2, 3)) for cells in (bent, implied, exposure)
-    )
-    logs, noise = _log_ratios(guessed, seen, people)
-    return np.asarray(bent * np.exp(logs * 0.1**2 / (0.1**2 + noise))[:, None, None])
+
+    def shrunk(shared: tuple[int, ...], ages: Floats) -> Floats:
+        guessed, seen, people = (
+            cells.sum(axis=shared, keepdims=True) @ ages.T for cells in (bent, implied, exposure)
+        )
+        logs, noise = _log_ratios(guessed, seen, people)
+        return np.asarray(logs * _REGIONAL_SD**2 / (_REGIONAL_SD**2 + noise))
+
+    # Each region has a level, and then its own rates at the ages at which few move and many die.
+    bent = bent * np.exp(shrunk((0, 2), is_old[None].astype(float)))
+    oldest = groups[groups.argmax(axis=1) >= _OLDEST_AGE]
+    return np.asarray(bent * np.exp(shrunk((0,), oldest) @ oldest))
 
 
 def _log_ratios(expected: Floats, implied: Floats, exposure: Floats) -> tuple[Floats, Floats]:

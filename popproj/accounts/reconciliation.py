@@ -138,8 +138,12 @@ def _typical_net_rates(net: Floats, people: Floats) -> Floats:
 
 
 def _correct_bias(account: CohortAccount) -> None:
-    """Move the recorded international flows by the lasting part of what is still unexplained."""
-    if not account.is_evidence.any() or not account.cells.keys() & {*INTERNATIONAL}:
+    """Move the recorded international flows by the lasting part of what is still unexplained.
+
+    Without a table of deaths, that may as well be an error in the inferred ones.
+    """
+    recorded = account.cells.keys()
+    if not (account.is_evidence.any() and "deaths" in recorded and recorded & {*INTERNATIONAL}):
         return
     starts = _merge_spans(account.evidence.spans, len(account.implied))
 

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
 from popproj.accounts.account import Account
@@ -16,7 +15,8 @@ from popproj.tables.result_schemas import INDICATORS
 from popproj.tables.table import Table
 
 _INFERRED = {
-    "fertility": "births are worked back from the children in the stocks",
+    "fertility": "births are worked back from the children in the stocks, with a standard schedule "
+    "of mothers' ages",
     "mortality": "deaths follow survival between the stocks at old ages, and a standard schedule "
     "at other ages",
 }
@@ -34,10 +34,14 @@ _LEAST_CORRECTION = 0.0005
 
 
 class Basis(NamedTuple):
-    """What a component or an indicator rests on: one of `BASES`, and the same in words."""
+    """What a component or an indicator rests on: one of `BASES`, and the same in words.
+
+    `schedule` is "standard" or "given" if one supplies its ages or sexes.
+    """
 
     name: str
     note: str
+    schedule: str | None = None
 
 
 def find_bases(
@@ -55,8 +59,6 @@ def find_bases(
         if component not in given:
             basis = _find_basis(component, config, tables, recorded, account)
         bases[component] = basis
-        if component == "fertility" and basis.name == "inferred":
-            basis = basis._replace(note=f"{basis.note}, with a standard schedule of mothers' ages")
         start = _INDICATORS_OF.get(component, component)
         bases |= {name: basis for name in INDICATORS if name.startswith(start)}
     return bases
@@ -73,34 +75,48 @@ def _find_basis(
     rebuilt = account.rebuilt if account else frozenset()
     if name is None:
         if rebuilt & {*TABLES_OF[component]}:
-            return Basis("inferred", _INFERRED.get(component, _INFERRED_MOVES))
+            note = _INFERRED.get(component, _INFERRED_MOVES)
+            return Basis("inferred", note, "standard" if component in _INFERRED else None)
         return Basis("given", "its model has no table")
     entry, events = config.data[name], recorded.tables[name]
     assert isinstance(entry, EventsEntry)
-    if entry.net:
-        return Basis("inferred", "only net migration was recorded, and the gross flows are assumed")
-    lacking = lacking_dimensions(name, tables, recorded) | ({"age"} - events.labels.keys())
-    if name == "births" and "age" not in events.labels and events.exposure is not None:
-        return Basis("schedule", "there is no age of mother, so a standard age schedule is used")
+    lacking = lacking_dimensions(name, tables, recorded)
     detail = " or ".join({"age": "ages", "sex": "sexes"}[each] for each in sorted(lacking))
-    source = "a standard schedule" if is_standard(entry.schedule) else "the given schedule"
-    if name in rebuilt:
-        how = f"{source}, bent to the stocks" if name == "deaths" else "the stocks"
-        what = f"there are no {detail}, so they" if lacking else "the detail that its table lacks"
-        return Basis("partly_inferred", f"{what} come{'s' * (not lacking)} from {how}")
-    if lacking and "age" in events.labels:
-        return Basis("schedule", f"there are no {detail}, so {source} is used, as if it were known")
-    if account and name in ("immigration", "emigration"):
-        counts = account.history.tables[name].counts
-        total = max(np.nansum(events.counts), 1)
-        if (changed := np.nansum(np.abs(counts - events.counts)) / total) > _LEAST_CORRECTION:
-            change = np.nansum(counts - events.counts) / total
-            return Basis(
-                "corrected",
-                f"to agree with the stocks, its counts change by {change:+.1%} in all, and by "
-                f"{changed:.1%} cell by cell",
-            )
-    return Basis("recorded", "it is fitted to its table")
+    schedule = "standard" if is_standard(entry.schedule) else "given"
+    source = "a standard schedule" if schedule == "standard" else "the given schedule"
+    basis = Basis("recorded", "it is fitted to its table")
+    if entry.net:
+        basis = Basis(
+            "inferred", "only net migration was recorded, and the gross flows are assumed"
+        )
+    elif name == "births" and "age" not in events.labels and events.exposure is not None:
+        note = "there is no age of mother, so a standard age schedule is used"
+        basis = Basis("schedule", note, "standard")
+    elif name in rebuilt:
+        what = (
+            f"there are no {detail}, so they come" if lacking else "the detail that it lacks comes"
+        )
+        basis = Basis("partly_inferred", f"{what} from the stocks")
+        if name == "deaths":
+            basis = Basis(basis.name, f"{what} from {source}, bent to the stocks", schedule)
+    elif lacking:
+        note = f"there are no {detail}, so {source} is used, as if it were known"
+        basis = Basis("schedule", note, schedule)
+    if account and (correction := _describe_correction(name, account)):
+        if basis.name == "recorded":
+            return Basis("corrected", correction)
+        return basis._replace(note=f"{basis.note}; and {correction}")
+    return basis
+
+
+def _describe_correction(name: str, account: Account) -> str | None:
+    overall, by_cell = account.corrections.get(name, (0.0, 0.0))
+    if by_cell <= _LEAST_CORRECTION:
+        return None
+    return (
+        f"to agree with the stocks, its counts change by {overall:+.1%} in all, and by "
+        f"{by_cell:.1%} cell by cell"
+    )
 
 
 def warn_of_bases(
@@ -114,7 +130,7 @@ def warn_of_bases(
             inferred.setdefault(basis.note, []).append(component)
         elif basis.name == "partly_inferred":
             log.warn("INFERRED", f"{source}: {basis.note}")
-        elif basis.name in ("schedule", "corrected"):
+        elif basis.name in ("schedule", "corrected", "inferred"):
             log.warn(source, basis.note)
     for note, components in inferred.items():
         if note == _INFERRED_MOVES:
@@ -170,4 +186,6 @@ def _warn_of_breaks(account: Account, source: str, log: ValidationLog) -> None:
 def tabulate_bases(bases: Mapping[str, Basis]) -> pl.DataFrame:
     """The rows of the table `bases`."""
     rows = [(name, *basis) for name, basis in bases.items()]
-    return pl.DataFrame(rows, dict.fromkeys(("name", "basis", "note"), pl.String), orient="row")
+    return pl.DataFrame(
+        rows, dict.fromkeys(("name", "basis", "note", "schedule"), pl.String), orient="row"
+    )

@@ -77,7 +77,12 @@ def reconcile_tables(
         for table in TABLES_OF[name]
     }
     kept = {name: table for name, table in account.history.tables.items() if name not in unwanted}
-    return replace(account, history=replace(account.history, tables=kept))
+    figures = dict(account.figures)
+    if figures and (made_up := [name for name, entry in entries.items() if entry.net]):
+        figures["past_accounts"] = figures["past_accounts"].with_columns(
+            pl.when(~pl.col("item").is_in(made_up)).then("recorded")
+        )
+    return replace(account, history=replace(account.history, tables=kept), figures=figures)
 
 
 def lacking_dimensions(name: str, tables: Mapping[str, Table], history: History) -> set[str]:

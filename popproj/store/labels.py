@@ -1,6 +1,5 @@
 """Turns the table `bases` into the labels that go with each component and indicator."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -10,8 +9,6 @@ from popproj.tables.result_schemas import INDICATORS
 from popproj.tables.schemas import COMPONENTS
 
 _WORDS = {"corrected": "corrected", "partly_inferred": "partly inferred", "inferred": "inferred"}
-# Only the note says whether an inferred figure uses a schedule, and whose a schedule is.
-_SCHEDULE = re.compile(r"\b(standard|given) (?:age )?schedule")
 COMPONENTS_OF = {
     **dict.fromkeys(("births", "birth_rate"), ("fertility",)),
     **dict.fromkeys(("deaths", "death_rate"), ("mortality",)),
@@ -31,17 +28,17 @@ COMPONENTS_OF = {
 class BasisLabels:
     """What each figure rests on, in a few words. One that is recorded or given has no label.
 
-    `bases` has the basis and the note of each component and indicator. A figure is one of those, or
+    `bases` has the basis, note and schedule of each component and indicator. A figure is one of those, or
     a key of `COMPONENTS_OF`.
     """
 
-    bases: Mapping[str, tuple[str, str]]
+    bases: Mapping[str, tuple[str, str, str | None]]
 
     @classmethod
     def read(cls, sql: Callable[[str], pl.DataFrame]) -> "BasisLabels":
         """Read them with `Results.sql`. Backtests, nowcasts and formats 1 and 2 have none."""
         rows = sql("FROM bases").rows() if "bases" in sql("SHOW TABLES")["name"] else []
-        return cls({name: (basis, note) for name, basis, note in rows})
+        return cls({name: (basis, note, schedule) for name, basis, note, schedule in rows})
 
     def basis(self, figure: str) -> str | None:
         """The basis of a figure that follows from one component, if it is known."""
@@ -84,9 +81,8 @@ class BasisLabels:
         return [name for name in COMPONENTS_OF.get(figure, (figure,)) if name in self.bases]
 
     def _label_one(self, name: str) -> str:
-        basis, note = self.bases[name]
+        basis, _, schedule = self.bases[name]
         words = [_WORDS[basis]] if basis in _WORDS else []
-        schedule = _SCHEDULE.search(note)
-        if basis == "schedule" or (schedule and name in INDICATORS):
-            words.append(f"{schedule[1] if schedule else 'standard'} schedule")
+        if schedule and (basis == "schedule" or name in INDICATORS):
+            words.append(f"{schedule} schedule")
         return ", ".join(words)

@@ -286,6 +286,7 @@ RESULTS = by_name(
             "name": _choice("A component or an indicator", (*COMPONENTS, *INDICATORS)),
             "basis": _choice(f"One of {', '.join(BASES)}", BASES),
             "note": _text("The same in words"),
+            "schedule": _text("standard or given, if one supplies ages or sexes", nullable=True),
         },
     ),
     table(

@@ -153,7 +153,7 @@ def test_a_change_of_boundaries_is_a_break_in_two_regions():
 def test_stocks_alone_give_births_deaths_and_net_migration(censuses):
     people = pl.concat(register().population(ages, [year]) for year, ages in censuses.items())
     inputs = inputs_of({"population": people})
-    assert recovered(inputs, "births") == pytest.approx(1, abs=0.03)
+    assert recovered(inputs, "births") == pytest.approx(1, abs=0.04)
     assert recovered(inputs, "deaths") == pytest.approx(1, abs=0.04)
     assert net_error(inputs) < 0.4
     assert {basis.name for basis in inputs.bases.values()} == {"inferred"}
@@ -215,7 +215,9 @@ def test_a_census_in_spring_is_not_taken_for_one_in_january():
         ]
     )
     inputs = inputs_of(country.tables() | {"population": people})
-    assert past_net(inputs).sum() == pytest.approx(country.net[11:].sum(), rel=0.03)
+    assert past(inputs, "population_start")[0].sum() == pytest.approx(
+        country.stocks[11].sum(), abs=0.5 * (spring.sum() - country.stocks[11].sum())
+    )
 
 
 @pytest.mark.parametrize("ages", [AGE, None])

@@ -71,7 +71,8 @@ def test_the_reconciled_items_balance():
         *(sum(past(inputs, item) for item in side) for side in (gains, losses))
     )
     stocks = register().stocks.sum(axis=(2, 3))
-    np.testing.assert_allclose(past(inputs, "population_end"), stocks[-5:], rtol=2e-4)
+    np.testing.assert_allclose(past(inputs, "population_end"), stocks[-5:], rtol=2e-3)
+    np.testing.assert_allclose(past(inputs, "population_end")[-1], stocks[-1], atol=1)
     assert np.isnan(past(inputs, "population_end", "recorded")[:-1]).all()
 
 

@@ -7,13 +7,13 @@ from popproj.store.labels import BasisLabels
 
 LABELS = BasisLabels(
     {
-        "fertility": ("schedule", "there is no age of mother, so a standard age schedule is used"),
-        "mortality": ("partly_inferred", "they come from a standard schedule, bent to the stocks"),
-        "e0_male": ("partly_inferred", "they come from a standard schedule, bent to the stocks"),
-        "e0_female": ("schedule", "there are no ages, so the given schedule is used"),
-        "internal_migration": ("given", "it is assumed by the user"),
-        "immigration": ("recorded", "it is fitted to its table"),
-        "emigration": ("inferred", "the gross flows are assumed"),
+        "fertility": ("schedule", "there is no age of mother", "standard"),
+        "mortality": ("partly_inferred", "there are no ages", "standard"),
+        "e0_male": ("partly_inferred", "there are no ages", "standard"),
+        "e0_female": ("schedule", "there are no ages", "given"),
+        "internal_migration": ("given", "it is assumed by the user", None),
+        "immigration": ("recorded", "it is fitted to its table", None),
+        "emigration": ("inferred", "the gross flows are assumed", None),
     }
 )
 
