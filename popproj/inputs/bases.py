@@ -151,7 +151,8 @@ def warn_of_account(
             )
     if account.figures and "internal_in" in recorded.tables:
         moves = account.figures["past_accounts"].filter(item="internal_in").drop_nulls()
-        surplus = (moves["recorded"] - moves["reconciled"]).sum() / max(moves["year"].n_unique(), 1)
+        surplus = float((moves["recorded"] - moves["reconciled"]).sum())
+        surplus /= max(moves["year"].n_unique(), 1)
         if abs(surplus) >= 0.5:
             message = (
                 f"{abs(surplus):,.0f} more people a year {'arrive' if surplus > 0 else 'leave'} "

@@ -28,8 +28,8 @@ COMPONENTS_OF = {
 class BasisLabels:
     """What each figure rests on, in a few words. One that is recorded or given has no label.
 
-    `bases` has the basis, note and schedule of each component and indicator. A figure is one of those, or
-    a key of `COMPONENTS_OF`.
+    `bases` has the basis, note and schedule of each component and indicator. A figure is one of
+    those, or a key of `COMPONENTS_OF`.
     """
 
     bases: Mapping[str, tuple[str, str, str | None]]
