@@ -2,6 +2,7 @@
 
 python benchmarks/accounts.py recovery DATA
 python benchmarks/accounts.py time DATA
+python benchmarks/accounts.py project DATA OUT [COUNTRY ...]
 """
 
 import sys
@@ -11,10 +12,18 @@ from pathlib import Path
 
 import polars as pl
 
+import popproj
 from popproj.config.loading import load_config
 from popproj.inputs import loading
 
 SIGNS = {"immigration": 1, "emigration": -1, "internal_in": 1, "internal_out": -1}
+ORIGINS = {
+    "scotland": {2012: 2019, 2016: 2019},
+    "sweden": {2006: 2016},
+    "malaysia": {2010: 2020},
+    "france": {1998: 2008, 2008: 2018},
+    "england_districts": {2015: 2020},
+}
 CELL = ["year", "region", "sex", "age"]
 
 
@@ -113,6 +122,19 @@ def times(data):
         print(f"{96 * copies} regions with stocks alone: {seconds:.1f} s", flush=True)
 
 
+def project(data, out, *countries):
+    """Project from earlier base years, for scoring against the stocks observed later."""
+    quick = {"trajectories": 200, "sampling.method": "approximate", "results.flows": False}
+    for country in countries or ORIGINS:
+        for base_year, end_year in ORIGINS[country].items():
+            start, folder = time.perf_counter(), Path(out, f"{country}_{base_year}")
+            settings = {"base_year": base_year, "end_year": end_year, "results.report": False}
+            config = data / country / "projection.toml"
+            popproj.run(config, folder, overrides=quick | settings, overwrite=True)
+            print(f"{folder}: {time.perf_counter() - start:.0f} s", flush=True)
+
+
 if __name__ == "__main__":
     pl.Config(float_precision=2, tbl_formatting="ASCII_MARKDOWN", tbl_width_chars=200)
-    {"recovery": recovery, "time": times}[sys.argv[1]](Path(sys.argv[2]))
+    commands = {"recovery": recovery, "time": times, "project": project}
+    commands[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])

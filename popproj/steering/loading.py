@@ -89,6 +89,10 @@ def load_steering(
         fault = f"{component} is steered, but has no forecast to scale"
         log.problem(config.source, fault, 'Give it a table, or model = "given"')
     log.raise_problems()
+    inferred = {name for name, basis in inputs.bases.items() if basis.name == "inferred"}
+    if assumed := sorted({*scaled, *controlled} & inferred - {*_COMPONENT_OF_EVENTS.values()}):
+        message = f"{listing(assumed)} is steered, but only net migration comes from the data"
+        log.warn(config.source, f"{message}. The size of the effect rests on assumed gross flows")
     return steering, inputs
 
 

@@ -120,3 +120,9 @@ def test_check_gives_a_verdict_and_not_a_row_for_each_region(capsys):
     show_check_report(report)
     printed = capsys.readouterr().out
     assert [number for number in range(60) if f" {number:03} " in printed] == [55, 56, 57, 58, 59]
+
+
+def test_steering_an_assumed_flow_is_warned_of():
+    change = {"component": "immigration", "multiply": 1.2}
+    config = config_of(censuses()) | {"scenarios": {"more": {"changes": [change]}}}
+    assert any("rests on assumed gross flows" in text for text in popproj.check(config).warnings)
