@@ -65,7 +65,7 @@ def follow_stocks(evidence: Evidence, seen: AnnualEvidence) -> CohortAccount:
     Events are shared out by the stocks, which in turn follow from the events, so it takes rounds.
     """
     stocks, sex_shares = seen.guess, _estimate_sex_shares(evidence, seen)
-    lacks_births, first_births = np.isnan(seen.births), _guess_births(seen)
+    lacks_births, first_births = np.isnan(seen.births), _guess_births(seen, sex_shares)
     interpolator = StockInterpolator(
         seen.stocks, stocks, lacks_births.mean(axis=1) > 0.5, (seen.unit**2 - 1) / 12
     )
@@ -89,7 +89,7 @@ def follow_stocks(evidence: Evidence, seen: AnnualEvidence) -> CohortAccount:
         breaks = find_breaks(missing, exposure, np.array(seen.spans), membership(groups.edges))
         missing = missing - breaks.jumps
         losses = flows["deaths"] - missing
-    births = np.maximum(first_births + lacks_births * more_births.sum(axis=2), 0)
+    births = np.maximum(first_births + lacks_births * more_births.sum(axis=2) / sex_shares.sum(), 0)
     missing[..., 0] += more_births - (births - first_births)[..., None] * sex_shares
     is_evidence = seen.has_stocks & (np.array(seen.years.labels) >= evidence.since)[:, None]
     for name in cells.keys() & SIGNS:
@@ -121,11 +121,11 @@ def _estimate_sex_shares(evidence: Evidence, seen: AnnualEvidence) -> Floats:
     return np.array([girls if sex == "female" else 1 - girls for sex in sexes])
 
 
-def _guess_births(seen: AnnualEvidence) -> Floats:
+def _guess_births(seen: AnnualEvidence, sex_shares: Floats) -> Floats:
     """The births as recorded, or at the nearest year's fertility, or at the children's ratio."""
     women = women_at_risk(seen.guess)
     guess = fill_years(ratio(seen.births, women, np.nan)) * women
-    children = seen.guess[..., :5].mean(axis=-1).sum(axis=2)
+    children = seen.guess[..., :5].mean(axis=-1).sum(axis=2) / sex_shares.sum()
     guess = np.where(np.isnan(guess), pooled_rates(children[1:], women, 0) * women, guess)
     return np.where(np.isnan(seen.births), guess, seen.births)
 

@@ -70,10 +70,14 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
     A flow that was fitted to the stocks has further errors, in proportion to its size.
     """
     seen, flows = account.evidence, account.migration
-    if not account.is_evidence.any() or not {*INTERNATIONAL} <= flows.keys():
+    if not {*INTERNATIONAL} <= flows.keys():
         return None
-    weights = account.is_evidence[..., None, None]
-    years = int(account.is_evidence.any(axis=1).sum())
+    is_used = account.is_evidence
+    if not is_used.any() and any(map(seen.is_free, flows)):
+        is_used = seen.has_stocks
+    if not (years := int(is_used.any(axis=1).sum())):
+        return None
+    weights = is_used[..., None, None]
     length = min(LASTING_YEARS, years)
 
     def by_window(cells: Floats) -> Floats:

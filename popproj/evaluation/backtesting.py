@@ -29,8 +29,8 @@ from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import Workers, start_workers
 from popproj.forecasting.fit_components import fit_components, fit_warnings
 from popproj.inputs.jump_off import build_base_population
-from popproj.inputs.loading import Inputs, ModelSpec, active_components, load_inputs
-from popproj.inputs.reconciling import lacking_dimensions, missing_for_projection
+from popproj.inputs.loading import Inputs, ModelSpec, load_inputs, obstacle_to_projection
+from popproj.inputs.reconciling import lacking_dimensions
 from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, split_into_chunks
@@ -80,7 +80,7 @@ def backtest(
     )
     if not origins or horizon < 1:
         raise refuse("the command", "no year is held out", "Give an origin and a positive horizon")
-    is_projection = not component and not missing_for_projection(loaded, active_components(loaded))
+    is_projection = not component and not obstacle_to_projection(loaded)
     all_inputs = load_inputs(
         _keep_all_years(loaded),
         project=False,

@@ -18,7 +18,7 @@ from popproj.demography.history import TABLES_OF, History
 from popproj.demography.imputation import IncompleteTable
 from popproj.demography.standards import GIRLS_SHARE
 from popproj.demography.stocks import recorded_totals
-from popproj.errors import ValidationLog, refuse, suggestion
+from popproj.errors import InputError, ValidationLog, listing, refuse, suggestion
 from popproj.inputs.bases import Basis, find_bases, warn_of_account, warn_of_bases
 from popproj.inputs.boundary_changes import drop_national_totals
 from popproj.inputs.data_entries import Needs, complete_table, derive_from_net, read_entry
@@ -177,7 +177,8 @@ def load_inputs(
     masked = mask_exceptional_years(history, config, log)
     for component, spec in specs.items():
         with log.catching():
-            _check_has_table(config, component, history)
+            if needs != "scoring":
+                _check_has_table(config, component, history)
             if check_models:
                 _check_model(spec, component, config, masked, project)
     log.raise_problems()
@@ -194,6 +195,27 @@ def load_inputs(
         account,
         bases,
     )
+
+
+def obstacle_to_projection(config: Config) -> str | None:
+    """What a configuration that lacks a population, births or deaths would need for a projection.
+
+    It is None if it lacks none of them, or if the stocks make up for what it lacks.
+    """
+    components = active_components(config)
+    needs = {"births": "fertility", "deaths": "mortality"}
+    missing = [name for name, component in needs.items() if component not in components]
+    if "population" not in config.data:
+        return listing(["population", *missing])
+    try:
+        if missing:
+            load_inputs(config, project=True, check_models=False)
+    except InputError as error:
+        [first, *_] = error.problems
+        if first.fault.startswith("a projection needs") and first.source.endswith("[data]"):
+            return f"{listing(missing)}, or an earlier population to infer them from"
+        return f"{listing(missing)}. They cannot be inferred yet: {str(first).removesuffix('.')}"
+    return None
 
 
 def _read_tables(

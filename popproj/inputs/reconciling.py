@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from popproj.accounts.account import Account, build_account
 from popproj.accounts.evidence import Evidence
@@ -11,8 +12,7 @@ from popproj.config.sections import Config, EventsEntry
 from popproj.demography import standards
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.stocks import recorded_stocks, recorded_totals
-from popproj.errors import InputError, ValidationLog, listing
-from popproj.inputs.data_entries import read_entry
+from popproj.errors import ValidationLog, listing
 from popproj.tables.events import Events
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
@@ -62,9 +62,11 @@ def reconcile_tables(
         for name, entry in entries.items()
         if "exposure" in tables or entry.kind == "transitions"
     ]
-    account = build_account(
-        evidence, adjusts=config.projection.reconcile, fixed_exposure=fixed_exposure
-    )
+    # Threads would change the last bits, and with them every draw and the keys of saved fits.
+    with threadpool_limits(1):
+        account = build_account(
+            evidence, adjusts=config.projection.reconcile, fixed_exposure=fixed_exposure
+        )
     if account is None:
         return None
     absent = [name for name in COMPONENTS if not entries.keys() & TABLES_OF[name]]
@@ -128,27 +130,3 @@ def check_components(
     optional = ["immigration", "emigration", *["internal_migration"] * (len(history.regions) > 1)]
     if absent := [component for component in optional if component not in components]:
         log.warn(source, f"the projection has no {listing(absent)}, for lack of a table or a model")
-
-
-def missing_for_projection(config: Config, components: Collection[str]) -> list[str]:
-    """The tables that a projection needs, and that no file, model or pair of stocks supplies."""
-    needs = {"births": "fertility", "deaths": "mortality"}
-    missing = [name for name, component in needs.items() if component not in components]
-    if "population" not in config.data:
-        return ["population", *missing]
-    return [] if missing and config.projection.reconcile and _has_two_stocks(config) else missing
-
-
-def _has_two_stocks(config: Config) -> bool:
-    """Whether the population has the base year and an earlier one, by region, sex and age."""
-    base_year, earliest = config.projection.base_year, []
-    for name in config.data.keys() & {"population", "population_totals"}:
-        try:
-            frame = read_entry(name, config.data[name], config, ValidationLog()).frame
-        except InputError:
-            return False  # Loading the inputs reports it, with every other problem.
-        is_complete = {"region", "sex", "age"} <= {*frame.columns} and base_year in frame["year"]
-        if name == "population" and not is_complete:
-            return False
-        earliest += frame["year"].sort().head(1).to_list()
-    return bool(min(earliest) < base_year)

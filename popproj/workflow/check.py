@@ -8,10 +8,8 @@ import polars as pl
 
 from popproj.accounts.balance import residuals
 from popproj.config.loading import ConfigSource, load_config
-from popproj.errors import listing
 from popproj.inputs.bases import tabulate_bases
-from popproj.inputs.loading import Inputs, active_components, load_inputs
-from popproj.inputs.reconciling import missing_for_projection
+from popproj.inputs.loading import Inputs, load_inputs, obstacle_to_projection
 from popproj.projection.resources import estimate_resources
 from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.preparation import PreparedProjection
@@ -44,7 +42,7 @@ class CheckReport:
 def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -> CheckReport:
     """Validate a configuration and its tables. Raises an InputError that lists every problem."""
     loaded = load_config(config, overrides)
-    missing = missing_for_projection(loaded, active_components(loaded))
+    missing = obstacle_to_projection(loaded)
     inputs = load_inputs(loaded, project=not missing)
     tables = pl.DataFrame(
         {
@@ -70,7 +68,7 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         ),
     )
     if missing:
-        warning = f"{loaded.source}: `fit` can use this, but `run` also needs {listing(missing)}."
+        warning = f"{loaded.source}: `fit` can use this, but `run` also needs {missing}."
         return replace(report, warnings=[*inputs.warnings, warning])
     prepared = PreparedProjection.of(inputs)
     wanted = estimate_resources(inputs, prepared.base)

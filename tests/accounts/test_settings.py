@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from threadpoolctl import threadpool_limits
 
 import popproj
 from helpers import FIVE_YEAR, SEXES, given, problems_of, table
@@ -123,6 +124,30 @@ def test_check_gives_a_verdict_and_not_a_row_for_each_region(capsys):
 
 
 def test_steering_an_assumed_flow_is_warned_of():
-    change = {"component": "immigration", "multiply": 1.2}
+    change = {"component": "immigration", "scale": 1.2}
     config = config_of(censuses()) | {"scenarios": {"more": {"changes": [change]}}}
     assert any("rests on assumed gross flows" in text for text in popproj.check(config).warnings)
+
+
+def test_the_account_is_the_same_with_any_number_of_threads():
+    def deaths(threads):
+        with threadpool_limits(threads):
+            inputs = inputs_of({"population": register().population(FIVE_YEARS)})
+        return inputs.history.events("deaths").counts
+
+    np.testing.assert_array_equal(deaths(1), deaths(2))
+
+
+def test_women_alone_have_the_births_of_both_sexes():
+    people = register().population(FIVE_YEARS, [2015, 2020])
+    both, women = (
+        inputs_of({"population": each}) for each in (people, people.filter(sex="female"))
+    )
+    assert past(women, "births").sum() == pytest.approx(past(both, "births").sum(), rel=0.02)
+
+
+def test_check_says_why_stocks_cannot_make_up_for_a_table():
+    people = register().population(FIVE_YEARS, [2015, 2020])
+    data = {"population": people, "deaths": register().table("deaths", None).filter(region="City")}
+    data["deaths"] = data["deaths"].drop("region")
+    assert "needs the column region" in popproj.check(config_of(data)).warnings[-1]
