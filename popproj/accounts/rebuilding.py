@@ -124,7 +124,8 @@ def _scale(account: CohortAccount, events: Events) -> Events:
     new, old = (
         flows[events.name].sum(axis=0) @ within for flows in (account.flows, account.first_guesses)
     )
-    factors = ratio(new, old, 1.0)
+    # Rounded, so that a table with no correction keeps its whole numbers.
+    factors = ratio(new, old, 1.0).round(9)
     factors = factors[..., np.minimum(np.arange(len(edges) - 1), factors.shape[-1] - 1)]
     doubts = events.doubts and (events.doubts[0] * factors**2, events.doubts[1] * factors**2)
     return replace(events, counts=events.counts * factors, doubts=doubts)

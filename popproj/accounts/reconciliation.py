@@ -2,23 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from popproj.accounts.bias import estimate_bias, share_of_arrivals
 from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import MOBILITY, membership, pooled_rates, with_national_ages
-from popproj.accounts.gross_flows import (
-    INTERNAL,
-    INTERNATIONAL,
-    SIGNS,
-    fit_flows,
-    net_of,
-)
+from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL, SIGNS, fit_flows, net_of
 from popproj.numerics.arrays import Floats, ratio
 
-TURNOVER = {INTERNAL: 0.012, INTERNATIONAL: 0.003}
-"""Moves a person-year where no table gives any. Net migration can call for more."""
+# Moves a person-year where no table gives any. Net migration can call for more.
+_TURNOVER = {INTERNAL: 0.012, INTERNATIONAL: 0.003}
 # Gross flows are at least this many times the typical net, so that neither comes near zero.
 _GROSS_TO_NET = 1.2
 # A recorded flow is not believed to be further out than this.
@@ -91,7 +86,7 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> None:
         least = _GROSS_TO_NET * _typical_net_rates(net, people)
         for name in names:
             if name not in seen.flows:
-                guesses[name] = people * np.hypot(TURNOVER[names] * MOBILITY, least)
+                guesses[name] = people * np.hypot(_TURNOVER[names] * MOBILITY, least)
             elif seen.flows[name].is_coarse:
                 totals[name] = account.cells[name], account.cells[name].totals(flows[name])
                 rates = ratio(flows[name].sum(axis=(0, 1, 2)), people.sum(axis=(0, 1, 2)))
@@ -111,9 +106,8 @@ def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people:
     pattern = account.implied - net_of(guesses)
     for shared, sizes in (((1,), people), ((2, 3), people * MOBILITY)):
         pattern = pattern - pooled_rates(pattern, sizes, shared) * sizes
-    starts = _merge_spans(account.evidence.spans, len(people))
     gained, lived, moves = (
-        np.add.reduceat(account.by_group(cells * account.is_evidence[..., None, None]), starts)
+        _sum_by_span(account, cells)
         for cells in (pattern, people, sum(guesses.values(), 0 * people))
     )
     rates, weights = ratio(gained, lived), np.minimum(lived[1:], lived[:-1])
@@ -123,7 +117,6 @@ def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people:
     if variance <= 0.8 * (weights * (rates[1:] ** 2 + rates[:-1] ** 2)).sum() / 2:
         return np.zeros(pattern.shape)
     recurrence = (weights * rates[1:] * rates[:-1]).sum() / variance
-
     return np.asarray(
         pattern * (1 - np.clip(recurrence / _USUAL_RECURRENCE, _LEAST_RELIABILITY, 1))
     )
@@ -145,12 +138,7 @@ def _correct_bias(account: CohortAccount) -> None:
     recorded = account.cells.keys()
     if not (account.is_evidence.any() and "deaths" in recorded and recorded & {*INTERNATIONAL}):
         return
-    starts = _merge_spans(account.evidence.spans, len(account.implied))
-
-    def by_span(cells: Floats) -> Floats:
-        known = cells * account.is_evidence[..., None, None]
-        return np.add.reduceat(account.by_group(known), starts)
-
+    by_span = partial(_sum_by_span, account)
     residual = by_span(account.implied - net_of(account.migration))
     people = by_span(account.exposure)
     weights = _ALIKE
@@ -165,10 +153,14 @@ def _correct_bias(account: CohortAccount) -> None:
     _shift_net_abroad(account, sizes * bias, weights, by_year=False)
 
 
-def _merge_spans(spans: list[int], years: int) -> list[int]:
-    """Join spans until their errors are about independent: five years, or a third of all."""
-    length, starts = min(5, max(years // 3, 1)), [years]
-    for start in reversed(spans):
-        if starts[-1] - start >= length:
-            starts.append(start)
-    return [0, *starts[-2:0:-1]]
+def _sum_by_span(account: CohortAccount, cells: Floats) -> Floats:
+    """Add up the years that are evidence into [span, region, sex, group].
+
+    Spans are joined until their errors are about independent: five years, or a third of all.
+    """
+    length, ends = min(5, max(len(cells) // 3, 1)), [len(cells)]
+    for start in reversed(account.evidence.spans):
+        if ends[-1] - start >= length:
+            ends.append(start)
+    known = cells * account.is_evidence[..., None, None]
+    return np.add.reduceat(account.by_group(known), [0, *ends[-2:0:-1]])
