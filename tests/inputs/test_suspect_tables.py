@@ -265,7 +265,7 @@ def test_check_ends_with_the_number_of_tables_that_look_wrong(capsys):
 
 @pytest.mark.parametrize("folder", ["/home/me/", "C:\\me\\"])
 def test_a_report_does_not_show_the_folder_of_a_suspect_table(folder):
-    assert _FOLDER.sub("", f"SUSPECT: {folder}a.csv: odd.") == "SUSPECT: a.csv: odd."
+    assert _FOLDER.sub(r"\1", f"SUSPECT: {folder}a.csv: odd.") == "SUSPECT: a.csv: odd."
 
 
 COUNTRIES = [path.parent.name for path in sorted(DATA.glob("*/projection.toml"))]

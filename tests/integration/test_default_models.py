@@ -116,7 +116,9 @@ def stocks(fill, regions="A", years=(2017, 2018, 2019, 2020)):
 
 
 def run_with(folder, **options):
-    config = configuration(projection={"trajectories": 50}, sampling=QUICK, **options)
+    # These stocks are made up as exposures, and no events lead to them.
+    settings = {"trajectories": 50, "infer_migration": False}
+    config = configuration(projection=settings, sampling=QUICK, **options)
     return popproj.run(config, folder)
 
 

@@ -146,7 +146,7 @@ def campus(moves, **control):
     return configuration(
         table(stock, region=regions, **cells | {"year": [*PAST, 2020]}),
         data=data,
-        projection={"end_year": 2030},
+        projection={"end_year": 2030, "infer_migration": False},
         internal_migration={"model": LastYearsRates()},
         control={"special_population": STUDENTS, **control},
     )

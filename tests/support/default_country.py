@@ -49,6 +49,7 @@ def country(seed):
         "max_age": MAX_AGE,
         "sex_ratio_at_birth": 1.0,
         # The past stocks are fixed exposures, which no events lead to.
+        "reconcile": False,
         "residual_doubt": False,
     }
     config = {"projection": projection, "data": data}
