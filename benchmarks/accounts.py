@@ -3,6 +3,7 @@
 python benchmarks/accounts.py recovery DATA
 python benchmarks/accounts.py time DATA
 python benchmarks/accounts.py project DATA OUT [COUNTRY ...]
+python benchmarks/accounts.py censuses DATA OUT [COUNTRY ...]
 """
 
 import sys
@@ -17,12 +18,21 @@ from popproj.config.loading import load_config
 from popproj.inputs import loading
 
 SIGNS = {"immigration": 1, "emigration": -1, "internal_in": 1, "internal_out": -1}
+# For each base year, the years that are scored.
 ORIGINS = {
-    "scotland": {2012: 2019, 2016: 2019},
-    "sweden": {2006: 2016},
-    "malaysia": {2010: 2020},
-    "france": {1998: 2008, 2008: 2018},
-    "england_districts": {2015: 2020},
+    "scotland": {2012: [2017, 2019], 2016: [2019]},
+    "sweden": {2006: [2011, 2016]},
+    "malaysia": {2010: [2015, 2020]},
+    "france": {1998: [2003, 2008], 2008: [2013, 2018]},
+    "england_districts": {2015: [2020]},
+}
+CENSUSES = {
+    "australia": [1996, 2006],
+    "england_wales": [2003, 2008],
+    "france": [1998, 2008],
+    "malaysia": [1995, 2000],
+    "scotland": [2002, 2012],
+    "sweden": [1996, 2006],
 }
 CELL = ["year", "region", "sex", "age"]
 
@@ -111,8 +121,7 @@ def times(data):
     for config in sorted(data.glob("*/projection.toml")):
         print(f"{config.parent.name}: {seconds_in_account(sections_of(config.parent)):.1f} s")
     sections = sections_of(data / "france")
-    people = pl.read_csv(data / "france" / "population.csv", schema_overrides={"region": pl.String})
-    people = people.filter(pl.col("year") >= 2000)
+    people = read_population(sections).filter(pl.col("year") >= 2000)
     for copies in (1, 2, 4, 8, 16):
         copied = pl.concat(
             people.with_columns(pl.col("region") + f"-{copy}", pl.col("count") * (1 + copy / 7))
@@ -122,19 +131,53 @@ def times(data):
         print(f"{96 * copies} regions with stocks alone: {seconds:.1f} s", flush=True)
 
 
+def read_population(sections):
+    path = sections["data"]["population"]["path"]
+    return pl.read_csv(path, schema_overrides={"region": pl.String, "age": pl.String})
+
+
+def score(sections, base_year, years, observed, folder):
+    """Project from an earlier base year, and compare with the stocks observed in these years."""
+    settings = {"base_year": base_year, "end_year": years[-1], "trajectories": 200}
+    settings |= {"sampling.method": "approximate", "results.flows": False, "results.report": False}
+    start = time.perf_counter()
+    results = popproj.run(sections, folder, overrides=settings, overwrite=True)
+    print(f"{folder}: {time.perf_counter() - start:.0f} s")
+    group = (pl.col("age").cast(str).str.extract(r"(\d+)").cast(int) // 5).clip(0, 17)
+    cell = [pl.col("year").cast(int), pl.col("region", "sex").cast(str), group]
+    draws = results.sql(f"FROM population WHERE year IN {years}").group_by("trajectory", *cell)
+    levels = {"low": 0.1, "median": 0.5, "high": 0.9}
+    cells = (
+        draws.agg(pl.col("count").cast(float).sum())
+        .group_by(CELL)
+        .agg(**{name: pl.quantile("count", level, "linear") for name, level in levels.items()})
+        .join(observed.group_by(cell).agg(pl.sum("count")), CELL)
+    )
+    scores = cells.group_by("year").agg(
+        error=100 * (pl.col("median") - pl.col("count")).abs().sum() / pl.sum("count"),
+        inside_80=pl.col("count").is_between("low", "high").mean(),
+    )
+    print(scores.sort("year"), flush=True)
+
+
 def project(data, out, *countries):
-    """Project from earlier base years, for scoring against the stocks observed later."""
-    quick = {"trajectories": 200, "sampling.method": "approximate", "results.flows": False}
     for country in countries or ORIGINS:
-        for base_year, end_year in ORIGINS[country].items():
-            start, folder = time.perf_counter(), Path(out, f"{country}_{base_year}")
-            settings = {"base_year": base_year, "end_year": end_year, "results.report": False}
-            config = data / country / "projection.toml"
-            popproj.run(config, folder, overrides=quick | settings, overwrite=True)
-            print(f"{folder}: {time.perf_counter() - start:.0f} s", flush=True)
+        sections = sections_of(data / country)
+        for base_year, years in ORIGINS[country].items():
+            folder = Path(out, f"{country}_{base_year}")
+            score(sections, base_year, years, read_population(sections), folder)
+
+
+def censuses(data, out, *countries):
+    """Project five years from two stocks, with every other table hidden."""
+    for country in countries or CENSUSES:
+        people, years = read_population(sections_of(data / country)), CENSUSES[country]
+        sections = {"data": {"population": people.filter(pl.col("year").is_in(years))}}
+        score(sections, years[-1], [years[-1] + 5], people, Path(out, f"{country}_censuses"))
 
 
 if __name__ == "__main__":
     pl.Config(float_precision=2, tbl_formatting="ASCII_MARKDOWN", tbl_width_chars=200)
-    commands = {"recovery": recovery, "time": times, "project": project}
+    pl.Config(tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True)
+    commands = {"recovery": recovery, "time": times, "project": project, "censuses": censuses}
     commands[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])

@@ -13,8 +13,8 @@ from popproj.numerics.arrays import Floats, ratio
 
 SHARED_AXES = ((1, 2, 3), (2, 3), (1,), ())
 """For each part, the axes along which it is the same."""
-# The relative error of a good census, in each part.
-_STOCK_ERRORS = (0.0025, 0.007, 0.01, 0.015)
+CENSUS_ERRORS = (0.0025, 0.007, 0.01, 0.015)
+"""The relative error of a good census, in each part."""
 
 
 def _split_into_parts(residual: Floats, sizes: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -67,7 +67,7 @@ def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -
         total, mean = size.sum(axis=0, keepdims=True), pooled_rates(share * size, size, 0)
         spans = ratio(total**2, (size**2).sum(axis=0, keepdims=True))[0]
         lived = people.sum(axis=(0, *SHARED_AXES[part]), keepdims=True)
-        from_stocks = 2 * (_STOCK_ERRORS[part] * ratio(lived / years, total)) ** 2
+        from_stocks = 2 * (CENSUS_ERRORS[part] * ratio(lived / years, total)) ** 2
         noise = _pool((share - mean) ** 2, size) / np.maximum(spans - 1, 0.5)
         noise = noise + _pool(from_stocks, total)
         return mean[0], np.maximum(1 - ratio(4 * noise, _pool(mean**2, total), 1.0) ** 2, 0)

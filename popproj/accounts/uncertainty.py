@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.accounts.bias import SHARED_AXES, estimate_variances
+from popproj.accounts.bias import CENSUS_ERRORS, SHARED_AXES, estimate_variances
 from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import MOBILITY, pooled_rates
 from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL, net_of
@@ -13,8 +13,10 @@ from popproj.tables.ages import AgeGroups
 
 LASTING_YEARS = 5
 """An error in migration is drawn for this long, which is the usual time between censuses."""
-# Where few migrate, no believable error in their number explains the whole residual.
+# Where few migrate, no believable multiple of their number makes up the whole error.
 _LARGEST_SD = 0.6
+# This many stocks show their own errors, in the swings of the migration that they imply.
+_ENOUGH_STOCKS = 6
 # The variance, per event, from not knowing on which side of a group's edge its cohort is.
 _EDGE_NOISE = 0.1
 # How far a five-year mean of the net migration rate commonly strays from its lasting level, by
@@ -29,12 +31,14 @@ class MigrationErrors(NamedTuple):
     """The sds of errors that multiply arrivals and divide departures, on a log scale.
 
     There is one array, [region, sex, group], for each part of `popproj.accounts.bias`. The parts
-    that differ between regions apply to internal migration too if `are_internal`.
+    that differ between regions apply to internal migration too if `are_internal`. Where the flows
+    are too small to carry an error, the rest of it is a net rate, with the sds in `net_sds`.
     """
 
     groups: AgeGroups
     sds: tuple[Floats, ...]
     are_internal: bool
+    net_sds: tuple[Floats, ...]
 
 
 class VitalErrors(NamedTuple):
@@ -94,7 +98,7 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
     )
     mobility = ratio(by_window(account.exposure * MOBILITY).sum(axis=0), people.sum(axis=0))
     are_internal = "internal_in" in flows and seen.is_free("internal_in")
-    sds = []
+    sds, turnovers = [], []
     for index, shared in enumerate(SHARED_AXES):
         names = INTERNATIONAL + INTERNAL * (are_internal and 1 not in shared)
         turnover = ratio(np.sum([gross[name] for name in names], axis=(0, 1)), people.sum(axis=0))
@@ -106,11 +110,30 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
             unseen = swings[index] * (mobility**2 if 3 in shared else 1) / 2
             usual = (_USUAL_SWINGS[index] * mobility) ** 2
             variance = variance + np.maximum(unseen / 2, usual - unseen)
+            variance = variance + _variance_from_few_stocks(account, index, usual)
         sds.append(ratio(np.sqrt(variance), turnover))
-    total = np.sqrt(sum(sd**2 for sd in sds))
+        turnovers.append(turnover)
+    excess = np.maximum(np.sqrt(sum(sd**2 for sd in sds)) / _LARGEST_SD, 1)
+    # The rest would add migrants of ages at which the tables record that there are few.
+    rest = (1 - 1 / excess) * all(map(seen.is_free, INTERNATIONAL))
     return MigrationErrors(
-        account.groups, tuple(sd / np.maximum(total / _LARGEST_SD, 1) for sd in sds), are_internal
+        account.groups,
+        tuple(sd / excess for sd in sds),
+        are_internal,
+        tuple(rest * sd * turnover for sd, turnover in zip(sds, turnovers, strict=True)),
     )
+
+
+def _variance_from_few_stocks(account: CohortAccount, part: int, swing: Floats) -> Floats:
+    """The further variance of a part's net rate, if the stocks are too few to show their errors.
+
+    Two censuses' errors pass for migration, and so does the `swing` of the years between them.
+    """
+    seen = account.evidence
+    count = sum(len(stock.ages) > 1 or 3 in SHARED_AXES[part] for stock in seen.stocks)
+    weight = max(_ENOUGH_STOCKS - count, 0) / (_ENOUGH_STOCKS - 2)
+    spans = max(len(seen.years.labels) / LASTING_YEARS, 1)
+    return weight * (2 * (CENSUS_ERRORS[part] / LASTING_YEARS) ** 2 + swing / spans)
 
 
 def _edge_noise(account: CohortAccount) -> Floats:

@@ -32,7 +32,7 @@ def account_error_models(account: Account, estimated: Collection[str]) -> Iterat
 
 @dataclass(frozen=True)
 class MigrationErrorModel:
-    """Multiplies arrivals by a random error, and departures by its inverse."""
+    """Multiplies arrivals by a random error and departures by its inverse, and adds any rest."""
 
     errors: MigrationErrors
 
@@ -43,11 +43,18 @@ class MigrationErrorModel:
             if elapsed:
                 earlier = step.memory["migration error"][0]
                 parts = _PERSISTENCE * earlier + math.sqrt(1 - _PERSISTENCE**2) * parts
-            step.memory["migration error"] = parts, self._as_multipliers(parts, step)
-        arriving, leaving, *internal = step.memory["migration error"][1]
+            changes = self._as_net_rates(parts, step), *self._as_multipliers(parts, step)
+            step.memory["migration error"] = parts, changes
+        net, arriving, leaving, *internal = step.memory["migration error"][1]
 
         def change(half: Rates) -> Rates:
             half = half.scaled("immigration", arriving).scaled("emigration", leaving)
+            if net is not None:
+                # Emigration that is forecast as counts has no rate yet, and would lose its half.
+                added = net * (half.emigration > 0)
+                admission = half.admission + np.maximum(added, 0)
+                emigration = half.emigration - np.minimum(added, 0)
+                half = replace(half, admission=admission, emigration=emigration)
             if not internal:
                 return half
             moves = replace(half.moves, destination=half.moves.destination * internal[0])
@@ -56,24 +63,30 @@ class MigrationErrorModel:
         return rates.map(change)
 
     def _draw_parts(self, step: StepContext, start: int) -> Floats:
-        """Draw the errors, [part, trajectory, region, sex, group], of the years from `start`."""
+        """Draw normals, [part, trajectory, region, sex, group], for the years from `start`."""
         sds = self.errors.sds
         regions, *cells = sds[0].shape
         shapes = ((), (regions, 1, 1), cells, sds[0].shape)
         parts = np.zeros((len(sds), len(step.trajectories), *sds[0].shape))
         for index, trajectory in enumerate(step.trajectories):
             rng = random_stream(step.seed, "residual", trajectory, start)
-            parts[:, index] = [
-                sd * rng.standard_normal(shape) for sd, shape in zip(sds, shapes, strict=True)
-            ]
+            for part, shape in zip(parts, shapes, strict=True):
+                part[index] = rng.standard_normal(shape)
         return parts
+
+    def _as_net_rates(self, parts: Floats, step: StepContext) -> Floats | None:
+        """The added net migration a person-year, [trajectory, region, sex, age], if any."""
+        sds = np.array(self.errors.net_sds)
+        ages = self.errors.groups.containing(step.base.ages)
+        return (parts * sds[:, None]).sum(axis=0).take(ages, axis=-1) if sds.any() else None
 
     def _as_multipliers(self, parts: Floats, step: StepContext) -> list[Floats]:
         """The multipliers of arrivals and departures, abroad and then between regions.
 
         Each is [trajectory, region, sex, age], and has a mean of one.
         """
-        groups, sds, are_internal = self.errors
+        groups, sds, are_internal, _ = self.errors
+        parts = parts * np.array(sds)[:, None]
         everywhere, regional = slice(None), slice(1, None, 2)
         return [
             np.exp(sign * parts[used].sum(axis=0) - np.square(sds[used]).sum(axis=0) / 2).take(

@@ -11,22 +11,40 @@ from register_country import FIVE_YEARS, MOVES, config_of, grouped, register, ta
 pytestmark = pytest.mark.slow
 
 
-def test_two_censuses_alone_forecast_the_third(tmp_path):
-    country = register()
-    people = country.population(FIVE_YEARS, [2005, 2015])
+def project_to_2020(people, folder):
+    """The population, [trajectory, region, sex, five-year group], from stocks up to 2015."""
     config = config_of({"population": people}, base_year=2015, end_year=2020, trajectories=100)
-    cells = popproj.run(config, tmp_path).sql(
+    cells = popproj.run(config, folder).sql(
         """SELECT sum(count)::DOUBLE FROM population WHERE year = 2020
            GROUP BY trajectory, region, sex, least(age // 5, 17)
            ORDER BY trajectory, region, sex, least(age // 5, 17)"""
     )
+    return cells.to_numpy().reshape(100, -1, 2, len(FIVE_YEARS))
+
+
+def test_two_censuses_alone_forecast_the_third(tmp_path):
+    country = register()
+    draws = project_to_2020(country.population(FIVE_YEARS, [2005, 2015]), tmp_path)
     truth = grouped(country.stocks[-1])
-    low, median, high = np.quantile(
-        cells.to_numpy().reshape(-1, *truth.shape), [0.025, 0.5, 0.975], axis=0
-    )
+    low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
     closed = grouped(country.stocks[-1] - country.net[-5:].sum(axis=0))
     assert np.abs(median - truth).sum() < 0.6 * np.abs(closed - truth).sum()
     assert ((low <= truth) & (truth <= high)).mean() > 0.9
+
+
+def test_intervals_from_two_censuses_allow_for_their_errors(tmp_path):
+    """Each census is out by 1% in an age group and 1.5% in a cell, at ages at which few move."""
+    country, rng = register(), np.random.default_rng(0)
+    censuses = grouped(country.stocks)
+    censuses *= rng.lognormal(0, 0.01, censuses[:, :1].shape)
+    censuses *= rng.lognormal(0, 0.015, censuses.shape)
+    stocks = np.zeros(country.stocks.shape)
+    stocks[..., list(FIVE_YEARS)] = censuses.round()
+    people = country.population(FIVE_YEARS, [2010, 2015], stocks)
+    draws = project_to_2020(people, tmp_path)[..., 8:15]
+    low, high = np.quantile(draws, [0.1, 0.9], axis=0)
+    truth = grouped(country.stocks[-1])[..., 8:15]
+    assert 0.6 < ((low <= truth) & (truth <= high)).mean() < 0.95
 
 
 class MeanRates:

@@ -9,18 +9,23 @@ import pytest
 import popproj
 from helpers import SEXES, SINGLE, configuration, given, table
 from popproj.plugin import Forecast
-from register_country import FIVE_YEARS, config_of, register
+from register_country import FIVE_YEARS, REGIONS, config_of, register
 
 
 @dataclass(frozen=True)
 class Estimated:
-    """A rate of 5% that passes for an estimate."""
+    """A forecast that passes for an estimate."""
+
+    value: float = 0.05
+    kind: str = "rate"
 
     def fit(self, history, component, sampling):
         return self
 
     def forecast(self, request):
-        return Forecast([pl.DataFrame({"value": [0.05]})])
+        if self.kind == "count":
+            return Forecast([pl.DataFrame({"region": REGIONS, "value": self.value})], kind="count")
+        return Forecast([pl.DataFrame({"value": [self.value]})])
 
     @property
     def diagnostics(self):
@@ -88,3 +93,18 @@ def test_inferred_fertility_is_no_surer_than_its_inference(tmp_path):
     query = "SELECT stddev(ln(value)) FROM national_indicators WHERE indicator = 'tfr'"
     sd = popproj.run(config, tmp_path).sql(query).item()
     assert sd == pytest.approx(np.hypot(0.03, 0.03 * 0.9**0.5), rel=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("emigration", [Estimated(1e-5), Estimated(0.0, "count")])
+def test_errors_beyond_small_flows_add_no_migrants_on_average(tmp_path, emigration):
+    people = register().population(FIVE_YEARS, [2010, 2020])
+    config = config_of({"population": people}, trajectories=400, end_year=2021, chance=False)
+    config |= {"mortality": given(0.01), "fertility": given(0)}
+    config |= {name: {"model": Estimated(1e-5)} for name in ("immigration", "internal_migration")}
+    config |= {"emigration": {"model": emigration}}
+    query = """SELECT sum(immigration - emigration) / sum(population_start)
+               FROM accounts GROUP BY trajectory"""
+    net = popproj.run(config, tmp_path).sql(query).to_series()
+    assert abs(net.mean()) < 3 * net.std() / 400**0.5 + 2e-5
+    assert (net.std() > 1e-4) == (emigration.kind == "rate")
