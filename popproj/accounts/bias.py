@@ -34,7 +34,8 @@ def _pool(squares: Floats, weights: Floats) -> Floats:
         return np.asarray(sums[..., :-2] + 2 * sums[..., 1:-1] + sums[..., 2:])
 
     total, size = add_up(squares * weights), add_up(weights)
-    return np.asarray(ratio(total, size) + ratio(total.sum(axis=0), size.sum(axis=0))) / 2
+    pooled = ratio(total.sum(axis=0), size.sum(axis=0))
+    return np.asarray(np.where(size > 0, ratio(total, size), pooled) + pooled) / 2
 
 
 def share_of_arrivals(

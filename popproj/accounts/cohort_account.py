@@ -35,6 +35,7 @@ class CohortAccount:
     net migration that the stocks imply, without their `breaks`. `is_evidence` is true where the
     stocks and all tables of migration are known. Errors are judged by age `groups`, in which
     `unresolved` has the share of the net's variance that the stocks do not show, and its sd.
+    `hidden_errors` are as large as the errors of the stocks that were fitted as migration.
     """
 
     evidence: AnnualEvidence
@@ -50,6 +51,7 @@ class CohortAccount:
     is_evidence: Booleans
     groups: AgeGroups
     unresolved: tuple[Floats, Floats]
+    hidden_errors: Floats
 
     @property
     def migration(self) -> dict[str, Floats]:
@@ -108,6 +110,7 @@ def follow_stocks(evidence: Evidence, seen: AnnualEvidence) -> CohortAccount:
         is_evidence,
         groups,
         interpolator.unresolved(membership(groups.edges)),
+        np.zeros(missing.shape),
     )
 
 

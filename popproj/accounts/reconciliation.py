@@ -20,14 +20,14 @@ _GROSS_TO_NET = 1.2
 _CORRECTION_RANGE = (0.25, 4.0)
 _ALIKE = dict.fromkeys(INTERNATIONAL, 0.5)
 # Under a good register, at least this much of the regions' age patterns recurs five years later.
-_USUAL_RECURRENCE, _LEAST_RELIABILITY = 0.85, 0.5
+_USUAL_RECURRENCE, _MOST_LEFT_OUT = 0.85, 0.5
 
 
 def reconcile(account: CohortAccount, *, is_mixed: bool) -> CohortAccount:
     """Fit the flows to the stocks. With `is_mixed`, there are no moves between regions to infer."""
     account = replace(account, flows=dict(account.flows))
     _send_surplus_abroad(account)
-    _fit_free_flows(account, is_mixed)
+    account = _fit_free_flows(account, is_mixed)
     _correct_bias(account)
     return account
 
@@ -73,7 +73,7 @@ def _send_surplus_abroad(account: CohortAccount) -> None:
     _shift_net_abroad(account, arrivals - balanced, _ALIKE, by_year=by_year)
 
 
-def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> None:
+def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> CohortAccount:
     """Fit to the implied migration the flows that have no table, or a coarse one."""
     seen, flows = account.evidence, account.flows
     people = with_national_ages(account.exposure)
@@ -91,14 +91,22 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> None:
                 totals[name] = account.cells[name], account.cells[name].totals(flows[name])
                 rates = ratio(flows[name].sum(axis=(0, 1, 2)), people.sum(axis=(0, 1, 2)))
                 guesses[name] = flows[name] * np.hypot(1, ratio(least, rates))
-    if guesses:
-        fixed = {name: counts for name, counts in account.migration.items() if name not in guesses}
-        wanted = account.implied - _unreliable_part(account, guesses | fixed, people)
-        flows |= fit_flows(guesses, wanted - net_of(fixed), totals, seen.pairs)
+    if not guesses:
+        return account
+    fixed = {name: counts for name, counts in account.migration.items() if name not in guesses}
+    pattern, error_share = _judge_age_patterns(account, guesses | fixed, people)
+    left_out = min(error_share, _MOST_LEFT_OUT)
+    wanted = account.implied - left_out * pattern
+    flows |= fit_flows(guesses, wanted - net_of(fixed), totals, seen.pairs)
+    # A cohort's error is spread over two groups as it ages, which halves its variance. What is
+    # left out shows only the square of its share.
+    return replace(account, hidden_errors=pattern * (2 * error_share - left_out**2) ** 0.5)
 
 
-def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people: Floats) -> Floats:
-    """The part of the regions' implied age patterns that is taken for error in the stocks.
+def _judge_age_patterns(
+    account: CohortAccount, guesses: dict[str, Floats], people: Floats
+) -> tuple[Floats, float]:
+    """The regions' implied age patterns, and the share of their variance that is the stocks' error.
 
     Migration keeps its ages for decades, while a census's errors are reversed by the next. So the
     patterns are trusted as far as they recur from one span to the next.
@@ -115,11 +123,9 @@ def _unreliable_part(account: CohortAccount, guesses: dict[str, Floats], people:
     variance = (weights * (squares[1:] + squares[:-1])).sum() / 2
     # In small regions the pattern is mostly chance, which is real and which models allow for.
     if variance <= 0.8 * (weights * (rates[1:] ** 2 + rates[:-1] ** 2)).sum() / 2:
-        return np.zeros(pattern.shape)
+        return pattern, 0.0
     recurrence = (weights * rates[1:] * rates[:-1]).sum() / variance
-    return np.asarray(
-        pattern * (1 - np.clip(recurrence / _USUAL_RECURRENCE, _LEAST_RELIABILITY, 1))
-    )
+    return pattern, float(np.clip(1 - recurrence / _USUAL_RECURRENCE, 0, 1))
 
 
 def _typical_net_rates(net: Floats, people: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """Sizes the account's own errors, which models cannot see in the tables that it gives them."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from popproj.accounts.bias import CENSUS_ERRORS, SHARED_AXES, estimate_variances
 from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import MOBILITY, pooled_rates
 from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL, net_of
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, ratio
 from popproj.tables.ages import AgeGroups
 
 LASTING_YEARS = 5
@@ -79,39 +81,23 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
     is_used = account.is_evidence
     if not is_used.any() and any(map(seen.is_free, flows)):
         is_used = seen.has_stocks
-    if not (years := int(is_used.any(axis=1).sum())):
+    if not is_used.any():
         return None
-    weights = is_used[..., None, None]
-    length = min(LASTING_YEARS, years)
-
-    def by_window(cells: Floats) -> Floats:
-        groups = account.by_group(cells * weights)
-        return np.asarray(np.lib.stride_tricks.sliding_window_view(groups, length, 0).sum(-1))
-
-    people, net = by_window(account.exposure), net_of(flows)
-    residual = by_window(account.implied + account.breaks.jumps - net)
+    by_window = partial(_sum_by_window, account, is_used)
+    people = by_window(account.exposure)
+    residual = by_window(account.implied + account.breaks.jumps - net_of(flows))
     unexplained = estimate_variances(residual, people, by_window(_edge_noise(account)))
-    lasting = pooled_rates(net * weights, account.exposure * weights, 0)
-    gross = {name: by_window(counts) for name, counts in flows.items()}
-    swings = estimate_variances(
-        by_window(net - lasting * account.exposure), people, np.asarray(sum(gross.values()))
-    )
-    mobility = ratio(by_window(account.exposure * MOBILITY).sum(axis=0), people.sum(axis=0))
+    of_fitting = _variances_of_fitting(account, is_used)
     are_internal = "internal_in" in flows and seen.is_free("internal_in")
     sds, turnovers = [], []
-    for index, shared in enumerate(SHARED_AXES):
+    for variance, further, shared in zip(unexplained, of_fitting, SHARED_AXES, strict=True):
         names = INTERNATIONAL + INTERNAL * (are_internal and 1 not in shared)
-        turnover = ratio(np.sum([gross[name] for name in names], axis=(0, 1)), people.sum(axis=0))
-        variance = unexplained[index]
+        turnover = _mean_rates(account, is_used, np.sum([flows[name] for name in names], axis=0))
         # Recorded totals show the models how the totals vary.
-        if any(seen.is_free(name) if 3 not in shared else name not in seen.flows for name in names):
-            # A change in the net was shared between two flows, whose models each see a quarter of
-            # its variance. They find half of the rest in the flows' correlation.
-            unseen = swings[index] * (mobility**2 if 3 in shared else 1) / 2
-            usual = (_USUAL_SWINGS[index] * mobility) ** 2
-            variance = variance + np.maximum(unseen / 2, usual - unseen)
-            variance = variance + _variance_from_few_stocks(account, index, usual)
-        sds.append(ratio(np.sqrt(variance), turnover))
+        is_fitted = any(
+            seen.is_free(name) if 3 not in shared else name not in seen.flows for name in names
+        )
+        sds.append(ratio(np.sqrt(variance + is_fitted * further), turnover))
         turnovers.append(turnover)
     excess = np.maximum(np.sqrt(sum(sd**2 for sd in sds)) / _LARGEST_SD, 1)
     # The rest would add migrants of ages at which the tables record that there are few.
@@ -122,6 +108,47 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
         are_internal,
         tuple(rest * sd * turnover for sd, turnover in zip(sds, turnovers, strict=True)),
     )
+
+
+def _sum_by_window(account: CohortAccount, is_used: Booleans, cells: Floats) -> Floats:
+    """Add up every five years running, of those used, into [window, region, sex, group]."""
+    length = min(LASTING_YEARS, int(is_used.any(axis=1).sum()))
+    groups = account.by_group(cells * is_used[..., None, None])
+    return np.asarray(np.lib.stride_tricks.sliding_window_view(groups, length, 0).sum(axis=-1))
+
+
+def _mean_rates(account: CohortAccount, is_used: Booleans, cells: Floats) -> Floats:
+    """Rates by [region, sex, group] in the years used, or in all years if a region has none."""
+    by_window = partial(_sum_by_window, account, is_used | ~is_used.any(axis=0))
+    return np.asarray(pooled_rates(by_window(cells), by_window(account.exposure), 0)[0])
+
+
+def _variances_of_fitting(account: CohortAccount, is_used: Booleans) -> Iterator[Floats]:
+    """For each part, the variance of the net rate that models cannot see in fitted flows."""
+    by_window, flows = partial(_sum_by_window, account, is_used), account.migration
+    people, net = by_window(account.exposure), net_of(flows)
+    weights = is_used[..., None, None]
+    lasting = pooled_rates(net * weights, account.exposure * weights, 0) * account.exposure
+    gross = by_window(np.sum(list(flows.values()), axis=0))
+    swings = estimate_variances(by_window(net - lasting), people, gross)
+    differences, hidden = (
+        estimate_variances(by_window(cells), people, 0 * people)
+        for cells in (lasting, account.hidden_errors)
+    )
+    mobility = _mean_rates(account, is_used, account.exposure * MOBILITY)
+    is_new = ~account.evidence.has_stocks.any(axis=0)[:, None, None]
+    unit, base = account.evidence.unit, account.by_group(account.stocks[-1])
+    rounding = (unit**2 - 1) / 12 / (LASTING_YEARS * np.maximum(base, unit)) ** 2
+    has_totals = any(name in account.evidence.flows for name in flows)
+    for part, shared in enumerate(SHARED_AXES):
+        # A change in the net was shared between two flows, whose models each see a quarter of its
+        # variance. Recorded totals move the cells too, which makes up about half of the rest.
+        unseen = swings[part] * (mobility**2 if 3 in shared else 1) / 2
+        usual = (_USUAL_SWINGS[part] * mobility) ** 2
+        variance = np.maximum(unseen / (1 + has_totals), usual - unseen) + hidden[part]
+        # A region with no past has the country's rates, and may differ as much as others do.
+        variance = variance + differences[part] * is_new * (1 not in shared)
+        yield variance + rounding * (not shared) + _variance_from_few_stocks(account, part, usual)
 
 
 def _variance_from_few_stocks(account: CohortAccount, part: int, swing: Floats) -> Floats:

@@ -6,15 +6,16 @@ import pytest
 
 import popproj
 from popproj.plugin import Forecast
-from register_country import FIVE_YEARS, MOVES, config_of, grouped, register, tabulate
+from register_country import FIVE_YEARS, MOVES, by_region, config_of, grouped, register, tabulate
 
 pytestmark = pytest.mark.slow
 
 
-def project_to_2020(people, folder):
+def project_to_2020(people, folder, sections=(), **settings):
     """The population, [trajectory, region, sex, five-year group], from stocks up to 2015."""
     config = config_of({"population": people}, base_year=2015, end_year=2020, trajectories=100)
-    cells = popproj.run(config, folder).sql(
+    config["projection"] |= settings
+    cells = popproj.run(config | dict(sections), folder).sql(
         """SELECT sum(count)::DOUBLE FROM population WHERE year = 2020
            GROUP BY trajectory, region, sex, least(age // 5, 17)
            ORDER BY trajectory, region, sex, least(age // 5, 17)"""
@@ -32,19 +33,42 @@ def test_two_censuses_alone_forecast_the_third(tmp_path):
     assert ((low <= truth) & (truth <= high)).mean() > 0.9
 
 
-def test_intervals_from_two_censuses_allow_for_their_errors(tmp_path):
-    """Each census is out by 1% in an age group and 1.5% in a cell, at ages at which few move."""
-    country, rng = register(), np.random.default_rng(0)
-    censuses = grouped(country.stocks)
-    censuses *= rng.lognormal(0, 0.01, censuses[:, :1].shape)
-    censuses *= rng.lognormal(0, 0.015, censuses.shape)
-    stocks = np.zeros(country.stocks.shape)
-    stocks[..., list(FIVE_YEARS)] = censuses.round()
-    people = country.population(FIVE_YEARS, [2010, 2015], stocks)
-    draws = project_to_2020(people, tmp_path)[..., 8:15]
+def share_inside_80(draws, truth):
     low, high = np.quantile(draws, [0.1, 0.9], axis=0)
-    truth = grouped(country.stocks[-1])[..., 8:15]
-    assert 0.6 < ((low <= truth) & (truth <= high)).mean() < 0.95
+    return ((low <= truth) & (truth <= high)).mean()
+
+
+def as_published(censuses, years):
+    """The table of five-year groups, [year, region, sex, group], in these years."""
+    stocks = np.zeros(register().stocks.shape)
+    stocks[..., list(FIVE_YEARS)] = censuses.round()
+    return register().population(FIVE_YEARS, years, stocks)
+
+
+@pytest.mark.parametrize(
+    ("years", "cell_error"), [([2010, 2015], 0.015), ([2005, 2010, 2015], 0.04)]
+)
+def test_intervals_allow_for_the_errors_of_censuses(tmp_path, years, cell_error):
+    """Each census is also out by 1% in an age group. Few move at the ages that are scored."""
+    truth, rng = grouped(register().stocks), np.random.default_rng(0)
+    censuses = truth * rng.lognormal(0, 0.01, truth[:, :1].shape)
+    censuses *= rng.lognormal(0, cell_error, truth.shape)
+    draws = project_to_2020(as_published(censuses, years), tmp_path)
+    assert 0.65 < share_inside_80(draws[..., 8:15], truth[-1, ..., 8:15]) < 0.95
+
+
+def test_intervals_allow_for_a_rounded_base(tmp_path):
+    truth = grouped(register().stocks) * by_region(1, 1, 1, 0.02, 1)
+    people = as_published((truth / 100).round() * 100, range(2005, 2016))
+    draws = project_to_2020(people, tmp_path, chance=False)
+    assert share_inside_80(draws[:, 3, :, 8:], truth[-1, 3, :, 8:]) > 0.6
+
+
+def test_a_region_without_a_past_may_differ_as_much_as_the_others_do(tmp_path):
+    people = register().population(FIVE_YEARS, range(2005, 2016))
+    people = people.filter((pl.col("region") != "Farms") | (pl.col("year") == 2015))
+    draws = project_to_2020(people, tmp_path, {"regions": {"starts": {"Farms": 2015}}})
+    assert share_inside_80(draws[:, 2], grouped(register().stocks[-1])[2]) > 0.7
 
 
 class MeanRates:
