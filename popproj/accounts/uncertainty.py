@@ -136,7 +136,7 @@ def _variances_of_fitting(account: CohortAccount, is_used: Booleans) -> Iterator
         for cells in (lasting, account.hidden_errors)
     )
     mobility = _mean_rates(account, is_used, account.exposure * MOBILITY)
-    is_new = ~account.evidence.has_stocks.any(axis=0)[:, None, None]
+    is_new = ~account.evidence.has_stocks[..., None, None].any(axis=0)
     unit, base = account.evidence.unit, account.by_group(account.stocks[-1])
     rounding = (unit**2 - 1) / 12 / (LASTING_YEARS * np.maximum(base, unit)) ** 2
     has_totals = any(name in account.evidence.flows for name in flows)
