@@ -147,7 +147,7 @@ def test_factors_give_the_mean_of_the_cell_noise_that_they_leave_out(tmp_path):
         projection={"trajectories": 300},
         sampling=QUICK,
     )
-    query = "SELECT sum(median) FROM rates WHERE year = 2020"
+    query = "SELECT sum(median) FROM rates WHERE year = 2020 AND component = 'internal_migration'"
     factored = scalar(popproj.run(config, tmp_path / "run"), query)
     # The median of a sum of two noisy cells lies between exp(0) and exp(sd² / 2) of their centre.
     assert (
