@@ -69,7 +69,7 @@ def follow_stocks(evidence: Evidence, seen: AnnualEvidence) -> CohortAccount:
     stocks, sex_shares = seen.guess, _estimate_sex_shares(evidence, seen)
     lacks_births, first_births = np.isnan(seen.births), _guess_births(seen, sex_shares)
     interpolator = StockInterpolator(
-        seen.stocks, stocks, lacks_births.mean(axis=1) > 0.5, (seen.unit**2 - 1) / 12
+        seen.stocks, stocks, lacks_births.mean(axis=1) > 0.5, seen.rounding_variance
     )
     inner = (age for age in seen.ages.coarsened(5).lower if age <= _OPEN_AGE)
     groups, losses = AgeGroups((*inner, AGE_LIMIT)), None

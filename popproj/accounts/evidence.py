@@ -148,6 +148,11 @@ class AnnualEvidence:
         return self.is_free("deaths") or bool(np.isnan(self.flows["deaths"].counts).any())
 
     @property
+    def rounding_variance(self) -> float:
+        """The variance that rounding adds to one count of a stock."""
+        return (self.unit**2 - 1) / 12
+
+    @property
     def is_annual(self) -> bool:
         """Whether every year has a stock by age."""
         return sum(len(stock.ages) > 1 for stock in self.stocks) == len(self.guess)

@@ -137,8 +137,8 @@ def _variances_of_fitting(account: CohortAccount, is_used: Booleans) -> Iterator
     )
     mobility = _mean_rates(account, is_used, account.exposure * MOBILITY)
     is_new = ~account.evidence.has_stocks[..., None, None].any(axis=0)
-    unit, base = account.evidence.unit, account.by_group(account.stocks[-1])
-    rounding = (unit**2 - 1) / 12 / (LASTING_YEARS * np.maximum(base, unit)) ** 2
+    base = np.maximum(account.by_group(account.stocks[-1]), account.evidence.unit)
+    rounding = account.evidence.rounding_variance / (LASTING_YEARS * base) ** 2
     has_totals = any(name in account.evidence.flows for name in flows)
     for part, shared in enumerate(SHARED_AXES):
         # A change in the net was shared between two flows, whose models each see a quarter of its
@@ -185,7 +185,7 @@ def past_net_sds(account: CohortAccount) -> Floats:
         deaths = account.by_group(account.flows["deaths"])
         mobile = account.by_group(account.exposure * (MOBILITY + 0.3))
         variance += (_STOCK_ERROR * mobile) ** 2 + _STRAY_RECORDS * mobile
-        variance += account.by_group(_edge_noise(account)) + (seen.unit**2 - 1) / 6
+        variance += account.by_group(_edge_noise(account)) + 2 * seen.rounding_variance
         variance += (deaths + (0.1 * deaths) ** 2) * seen.is_free("deaths")
         share, relative_sd = account.unresolved
         variance += share * (account.by_group(np.asarray(sum(free))) + (relative_sd * people) ** 2)
