@@ -20,6 +20,14 @@ from popproj.plugin import Events, TableModel, standard_fertility
 _REGION_KNOTS = (15, 18, 21, 24, 28, 32, 36, 41, 47)
 _SHIFT_KNOTS = (17, 22, 27, 32, 37, 42, 47)
 
+# A rise or fall tends to go on for some years. A short series cannot tell that from a random walk,
+# so the walk is kept small.
+_TREND = (
+    damped_trend(HalfNormal(0.03), 0.6)
+    + random_walk(HalfNormal(0.003))
+    + independent(HalfNormal(0.01))
+)
+
 # The interactions are centred on births, so `time` is the trend of total fertility.
 MODEL = Model(
     [
@@ -30,12 +38,7 @@ MODEL = Model(
             region=independent(),
             age=smooth(HalfNormal(0.3), 10).at(_REGION_KNOTS).centred(),
         ),
-        Term(
-            "time",
-            year=(random_walk(HalfNormal(0.03)) + damped_trend(HalfNormal(0.01), 0.8)).centred(
-                "equal"
-            ),
-        ),
+        Term("time", year=_TREND.centred("equal")),
         Term(
             "region_time",
             region=independent(),

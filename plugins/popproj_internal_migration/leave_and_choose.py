@@ -30,6 +30,7 @@ from popproj.plugin import (
     Problem,
     Request,
     Sampling,
+    with_balanced_children,
 )
 from popproj_internal_migration.margins import split_margins
 
@@ -97,6 +98,10 @@ class LeaveAndChoose(ModelOptions):
     and terms are named by their part, as in `priors.leaving.sd_cell`.
     """
 
+    @property
+    def follows_net(self) -> bool:
+        return not self.changes_time
+
     def check(self, history: History, request: Request) -> None:
         self._build_parts(history, request.component)
 
@@ -147,8 +152,10 @@ class LeaveAndChooseFit:
 
     def forecast(self, request: Request) -> Forecast:
         return self._combine(
-            lambda part: part.forecast(
-                request.trajectories, request.years, request.seed, request.year_starts
+            lambda part: with_balanced_children(
+                part.forecast(
+                    request.trajectories, request.years, request.seed, request.year_starts
+                )
             )
         )
 

@@ -28,6 +28,7 @@ from popproj.plugin import (
     Request,
     Sampling,
     TableModel,
+    with_balanced_children,
 )
 
 # Close together where leaving school and home make migration change from one age to the next.
@@ -65,6 +66,10 @@ _TERMS = [
 class Departures(TableModel):
     """Rates by age, sex, region and time, with interactions and mean-reverting levels."""
 
+    @property
+    def follows_net(self) -> bool:
+        return not self.changes_time
+
     def model(self, events: Events) -> Model:
         # Levels are stationary: a random walk would give absurd upper tails by year 30. Without
         # the independent shocks, one odd year would pass for a lasting change.
@@ -100,7 +105,7 @@ class Arrivals(Departures):
         return replace(events, exposure=_region_size(events).along(events.labels) * events.interval)
 
     def fit(self, history: History, component: str, sampling: Sampling) -> "ArrivalsFit":
-        per_capita = ModelFit(self.posterior(history, component, sampling))
+        per_capita = MigrationFit(self.posterior(history, component, sampling))
         return ArrivalsFit(per_capita, _region_size(super().events(history, component)))
 
 
@@ -119,7 +124,18 @@ def _region_size(events: Events) -> Grid:
 
 
 @dataclass(frozen=True)
-class DeparturesFit(ModelFit):
+class MigrationFit(ModelFit):
+    """A fit whose girls and boys migrate alike."""
+
+    def forecast(self, request: Request) -> Forecast:
+        rates = self.posterior.forecast(
+            request.trajectories, request.years, request.seed, request.year_starts
+        )
+        return self.answer(with_balanced_children(rates))
+
+
+@dataclass(frozen=True)
+class DeparturesFit(MigrationFit):
     """A fit of emigration, whose shocks can be correlated with those of immigration."""
 
     def joined(self, others: Mapping[str, Fit]) -> Fit:
@@ -147,7 +163,7 @@ class ArrivalsFit:
         posterior, _ = correlated(
             self.per_capita.posterior, departures.posterior, _CORRELATED_TERMS
         )
-        return replace(self, per_capita=ModelFit(posterior))
+        return replace(self, per_capita=MigrationFit(posterior))
 
     def forecast(self, request: Request) -> Forecast:
         return _as_counts(

@@ -8,8 +8,9 @@ from popproj.accounts.gross_flows import net_multiplier
 from popproj.accounts.natural_change import FEMALE_TO_MALE_MORTALITY
 from popproj.demography import standards
 from popproj.demography.risk import Denominator
+from popproj.demography.standards import CHILDHOOD
 from popproj.errors import refuse
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, shape_of
@@ -61,7 +62,31 @@ def split_by_schedule(
     weights = _filled_exposure(split, denominator, source) * schedule.along(labels) + 1e-300
     new_axes = tuple(axis for axis, name in enumerate(labels) if name not in events.labels)
     totals = Grid(events.labels, events.counts).along(labels)
-    return replace(split, counts=totals * weights / weights.sum(axis=new_axes, keepdims=True))
+    counts = totals * weights / weights.sum(axis=new_axes, keepdims=True)
+    is_by_sex_alone = "sex" in events.labels and "age" not in events.labels
+    if is_by_sex_alone and events.name not in ("births", "deaths") and "sex" not in schedule.labels:
+        counts = _balance_children(counts, weights, np.array(split.ages.edges[1:]) <= CHILDHOOD)
+    return replace(split, counts=counts)
+
+
+def _balance_children(counts: Floats, weights: Floats, is_child: Booleans) -> Floats:
+    """Give migrants' children, [..., sex, age], the sexes of `weights`, and keep each sex's total.
+
+    Where one sex has few migrants, there are fewer children: at most half of that sex.
+    """
+
+    def add_up(cells: Floats, axis: int | tuple[int, int] = -1) -> Floats:
+        return np.asarray(cells.sum(axis=axis, keepdims=True))
+
+    if is_child.all():
+        return counts
+    totals, young, adults = add_up(counts), weights * is_child, weights * ~is_child
+    children = young * ratio(add_up(counts * is_child, (-2, -1)), add_up(young, (-2, -1)))
+    most = np.maximum(totals / 2, add_up(counts * is_child))
+    children *= ratio(most, add_up(children), 1.0).clip(max=1).min(axis=-2, keepdims=True)
+    balanced = children + (totals - add_up(children)) * adults / add_up(adults)
+    # A sex whose total is unknown says nothing of the other's children.
+    return np.where(np.isnan(balanced), counts, balanced)
 
 
 def derive_gross_flow(

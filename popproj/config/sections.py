@@ -51,6 +51,7 @@ class ProjectionSettings:
     `chance` draws events for whole people; without it, counts are expected values. `reconcile` fits
     the past events to the stocks, and infers those that have no table; of migration, only with
     `infer_migration`. `residual_doubt` widens the forecasts by what that leaves unexplained.
+    `forecast_net` has the default models of migration follow a forecast of net migration.
     """
 
     base_year: Year
@@ -69,6 +70,7 @@ class ProjectionSettings:
     residual_doubt: StrictBool = True
     reconcile: StrictBool = True
     infer_migration: StrictBool = True
+    forecast_net: StrictBool = True
 
     def __post_init__(self) -> None:
         span = self.end_year - self.base_year

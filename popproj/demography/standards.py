@@ -15,6 +15,9 @@ _AGE = np.arange(AGE_LIMIT) + 0.5
 GIRLS_SHARE = 100 / 205
 """The share of girls among births where the data do not say: 105 boys to 100 girls."""
 
+CHILDHOOD = 15
+"""Below this age, girls and boys migrate alike."""
+
 
 def _mortality_curve() -> Floats:
     years_past_80 = _AGE - 80

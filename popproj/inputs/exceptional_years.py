@@ -1,5 +1,6 @@
 """Keeps exceptional years and breaks in a series from setting a trend."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -7,12 +8,26 @@ import numpy as np
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import ValidationLog, listing
+from popproj.net_migration.past_rates import regional_totals
+from popproj.numerics.arrays import Booleans, Floats
+from popproj.tables.events import Events
+
+# A spike is at least this many times the years around it, and so many sds of a year's change.
+_LEAST_RATIO, _LEAST_SDS = 1.5, 4.0
+_FEWEST_PERIODS = 5
 
 
 def mask_exceptional_years(
-    history: History, config: Config, log: ValidationLog | None = None
+    history: History,
+    config: Config,
+    searched: Collection[str] = (),
+    log: ValidationLog | None = None,
 ) -> History:
-    """Make the counts of exceptional years unknown, and record each table's breaks."""
+    """Make the counts of exceptional years unknown, and record each table's breaks.
+
+    The `searched` components lose the spikes of international migration too, though nobody has
+    marked them.
+    """
     tables = dict(history.tables)
     for names in TABLES_OF.values():
         # One model fits both in and out totals, so a setting of either applies to both.
@@ -31,4 +46,60 @@ def mask_exceptional_years(
                     log.warn(f"[data] {name}", message)
             inside = tuple(year for year in breaks if table_years[0] < year <= table_years[-1])
             tables[name] = replace(events, counts=counts, breaks=inside)
+    for name in ("immigration", "emigration"):
+        if name in searched and name in tables:
+            tables[name] = _mask_spikes(tables[name], log or ValidationLog())
     return replace(history, tables=tables)
+
+
+def _mask_spikes(events: Events, log: ValidationLog) -> Events:
+    """Make unknown the years in which the country, or else one region, is far off its course."""
+    if events.interval > 1:
+        return events
+    years, totals = np.array(events.labels["year"]), regional_totals(events)
+    # A region that is unknown in some years would make the country's total jump.
+    is_known = np.isfinite(totals)
+    is_steady = is_known[is_known.any(axis=1)].all(axis=0)
+    is_break = np.isin(years, events.breaks)
+    national = _find_spikes(totals[:, is_steady].sum(axis=1), is_break)[:, None]
+    regional = np.transpose([_find_spikes(series, is_break) for series in totals.T])
+    # The country's spike may be a few regions' alone.
+    is_few = (regional.any(axis=1) & (regional.mean(axis=1) < 0.2))[:, None]
+    is_whole = national & ~is_few
+    is_spike = regional | is_whole
+    if not is_spike.any():
+        return events
+    regions = events.labels.get("region", ("",))
+    found = [
+        str(years[row]) if is_whole[row, 0] else f"{years[row]} in {regions[column]!r}"
+        for row, column in np.argwhere(is_spike)
+    ]
+    message = (
+        f"{listing(list(dict.fromkeys(found)))} is far from the years around it, so it is taken "
+        "as exceptional and the default model is not fitted to it. If a new level starts there, "
+        "list the year in breaks"
+    )
+    log.warn(f"[data] {events.name}", message)
+    is_spike = is_spike.reshape(*is_spike.shape, *[1] * (events.counts.ndim - 2))
+    is_spike = is_spike if "region" in events.labels else is_spike[:, 0]
+    return replace(events, counts=np.where(is_spike, np.nan, events.counts))
+
+
+def _find_spikes(totals: Floats, is_break: Booleans) -> Booleans:
+    """Mark the years that lie far above both their neighbours, or far below both.
+
+    The last year's second neighbour is the median of the five before it.
+    """
+    is_spike, is_known = np.zeros(len(totals), dtype=bool), np.isfinite(totals)
+    if is_known.sum() < _FEWEST_PERIODS:
+        return is_spike
+    counts = totals[is_known] + 1
+    logs = np.log(counts)
+    after = np.append(logs[2:], np.median(logs[-6:-1]))
+    gaps = np.array([logs[1:] - logs[:-1], logs[1:] - after])
+    gap = np.abs(gaps).min(axis=0) * (gaps.prod(axis=0) > 0)
+    changes = np.abs(np.diff(logs))
+    # The median absolute change of a normal is two thirds of its sd. Few events vary by chance.
+    sd = np.maximum(1.5 * np.median(changes), np.sqrt(1 / counts[1:] + 1 / counts[:-1]))
+    is_spike[np.flatnonzero(is_known)[1:]] = gap > np.maximum(np.log(_LEAST_RATIO), _LEAST_SDS * sd)
+    return is_spike & ~is_break

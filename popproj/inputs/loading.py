@@ -63,6 +63,11 @@ class ModelSpec:
         """Whether it states the user's assumptions, and learns nothing from the history."""
         return bool(getattr(self.forecaster, "is_given", False))
 
+    @property
+    def follows_net(self) -> bool:
+        """Whether it leaves net migration, and the search for exceptional years, to popproj."""
+        return bool(getattr(self.forecaster, "follows_net", False))
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -101,7 +106,28 @@ class Inputs:
         is_imputed = self.incomplete.keys() & TABLES_OF[component]
         histories = self.imputations if is_imputed else [self.history]
         histories = [self.recorded] if self.specs[component].is_given else histories
-        return [mask_exceptional_years(history, self.config) for history in histories]
+        return [self.masked(history) for history in histories]
+
+    def masked(self, history: History) -> History:
+        return mask_exceptional_years(history, self.config, _following_net(self.config, self.specs))
+
+    @property
+    def net_components(self) -> list[str]:
+        """The components that together follow one forecast of net migration.
+
+        Immigration and emigration do so only as a pair. Moves between regions may do so alone.
+        """
+        names = _following_net(self.config, self.specs)
+        return (
+            names
+            if {"immigration", "emigration"} <= {*names}
+            else [name for name in names if name == "internal_migration"]
+        )
+
+
+def _following_net(config: Config, specs: Mapping[str, ModelSpec]) -> list[str]:
+    names = ("immigration", "emigration", "internal_migration") * config.projection.forecast_net
+    return [name for name in names if name in specs and specs[name].follows_net]
 
 
 def active_components(config: Config) -> list[str]:
@@ -174,7 +200,7 @@ def load_inputs(
         # From here on its millions of rows are only stored, and categories take less memory.
         compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
         tables["internal_migration"] = replace(flows, frame=compact)
-    masked = mask_exceptional_years(history, config, log)
+    masked = mask_exceptional_years(history, config, _following_net(config, specs), log)
     for component, spec in specs.items():
         with log.catching():
             if needs != "scoring":

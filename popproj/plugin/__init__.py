@@ -6,6 +6,7 @@ from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility, standard_mortality
 from popproj.errors import InputError, Problem
 from popproj.numerics.sampling import Sampling, random_stream
+from popproj.plugin.children import with_balanced_children
 from popproj.plugin.out_migration import departures, with_destinations
 from popproj.plugin.table_model import ModelFit, ModelOptions, TableModel
 from popproj.reading.settings import Source
@@ -32,5 +33,6 @@ __all__ = [
     "random_stream",
     "standard_fertility",
     "standard_mortality",
+    "with_balanced_children",
     "with_destinations",
 ]

@@ -52,6 +52,18 @@ class ModelOptions:
     priors: dict[str, Any] = field(default_factory=dict)
     terms: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def changes_time(self) -> bool:
+        """Whether the user has changed a prior or a term whose name has `time` in it."""
+
+        def has_time(changes: dict[str, Any]) -> bool:
+            return any(
+                "time" in name or (isinstance(value, dict) and has_time(value))
+                for name, value in changes.items()
+            )
+
+        return has_time(self.priors) or has_time(self.terms)
+
     def apply(self, model: Model, events: Events, component: str) -> Model:
         """Apply the user's priors and terms to `model`."""
         return apply_overrides(model, events, self.priors, self.terms, f"[{component}]")

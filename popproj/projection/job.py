@@ -1,6 +1,6 @@
 """All that a worker needs to project any chunk of trajectories."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from popproj.components.factors import Factors
 from popproj.config.sections import ProjectionSettings
@@ -9,11 +9,19 @@ from popproj.demography.history import History
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
+from popproj.net_migration.age_patterns import AgePatterns
+from popproj.net_migration.model import NetMigrationFit
+from popproj.net_migration.past_rates import past_rates
 from popproj.projection.starting_population import StartingPopulation, draw_starting_population
 from popproj.steering.account_error import account_error_models
 from popproj.steering.counts import ComponentCounts, GivenCounts
 from popproj.steering.loading import Steering
+from popproj.steering.net_migration import NetMigration
 from popproj.steering.protocols import RateChange
+
+# The mean forecast is taken from these trajectories, a few at a time, and so many years.
+_SAMPLE = [range(first, first + 8) for first in range(1, 64, 8)]
+_SAMPLE_YEARS = 3
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,8 @@ class ProjectionJob:
     fits: list[PooledFit]
     steering: Steering
     account_errors: tuple[RateChange, ...]
+    net_migration: NetMigration | None
+    age_patterns: AgePatterns
 
     @classmethod
     def of(
@@ -41,7 +51,7 @@ class ProjectionJob:
             errors = tuple(account_error_models(inputs.account, estimated))
         if steering.special:
             base = base.without(steering.special.in_year(base.years[0]))
-        return cls(settings, inputs.history, base, fits, steering, errors)
+        return cls(settings, inputs.history, base, fits, steering, errors, *_fit_net(inputs, fits))
 
     def draw_forecasts(self, trajectories: range) -> dict[str, Factors]:
         """Draw each component's forecast, in its model's age groups."""
@@ -49,7 +59,9 @@ class ProjectionJob:
         for fit in self.fits:
             factors = fit.forecast(trajectories, self.settings.years, self.history.stock_date)
             check_usable(factors, fit.component, fit.label)
-            forecasts[fit.component] = factors
+            forecasts[fit.component] = self.age_patterns.correct(
+                fit.component, factors, self.settings.years
+            )
         return forecasts
 
     def draw_start(self, forecasts: dict[str, Factors], trajectories: range) -> StartingPopulation:
@@ -58,12 +70,35 @@ class ProjectionJob:
             self.base, forecasts["mortality"], trajectories, seed, chance
         )
 
-    def forecast_changes(self, forecasts: dict[str, Factors]) -> list[RateChange]:
-        """The changes that complete the forecasts' rates: the account's errors, and counts."""
-        counts = tuple(
+    def forecast_changes(
+        self, forecasts: dict[str, Factors]
+    ) -> tuple[tuple[RateChange, ...], tuple[RateChange, ...]]:
+        """The changes that complete the forecasts' rates.
+
+        Net migration and the account's errors are common to all scenarios, and see only the
+        starting population. Counts come second, and are met in each scenario.
+        """
+        components = tuple(
             ComponentCounts(component, factors, self.base)
             for component, factors in forecasts.items()
             if factors.kind == "count" and component != "immigration"
         )
-        changes: list[RateChange] = list(self.account_errors)
-        return [*changes, GivenCounts(counts)] if counts else changes
+        counts = (GivenCounts(components),) if components else ()
+        net = (replace(self.net_migration, counts=counts),) if self.net_migration else ()
+        return (*net, *self.account_errors), counts
+
+
+def _fit_net(inputs: Inputs, fits: list[PooledFit]) -> tuple[NetMigration | None, AgePatterns]:
+    """Fit net migration and its age pattern, for the components that follow them."""
+    if not (components := tuple(inputs.net_components)):
+        return None, AgePatterns({})
+    # The fits' history lacks any special population.
+    history = inputs.masked(fits[0].history)
+    years = tuple(range(history.base_year, history.base_year + _SAMPLE_YEARS))
+    sample = {
+        fit.component: [fit.forecast(part, years, history.stock_date) for part in _SAMPLE]
+        for fit in fits
+        if fit.component in components
+    }
+    net = NetMigration(NetMigrationFit.of(past_rates(history, components)), components)
+    return net, AgePatterns.of(history, sample)

@@ -1,6 +1,7 @@
 """The projection loop: takes a chunk of trajectories through every step of every scenario."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -47,31 +48,38 @@ def project_steps(
     base, settings, scenarios = job.base, job.settings, job.steering.by_scenario()
     start = job.draw_start(forecasts, trajectories)
     schedules = Schedules(forecasts, base, start.singles, len(trajectories))
-    forecast_changes = job.forecast_changes(forecasts)
+    common_changes, counts = job.forecast_changes(forecasts)
     stocks = {scenario.name: Stocks(start.people, np.zeros((1, 1, 1))) for scenario in scenarios}
     memories: dict[str, dict[str, Any]] = {scenario.name: {} for scenario in scenarios}
+    common_memory: dict[str, Any] = {}
     for index in range(len(base.years)):
         years = range(index * base.step, (index + 1) * base.step)
         scheduled = schedules.rates(years)
         pattern = schedules.mortality_pattern(years, scheduled)
+        common = StepContext(
+            base,
+            trajectories,
+            settings.seed,
+            settings.chance,
+            index,
+            start.people,
+            pattern,
+            held={},
+            memory=common_memory,
+        )
+        common_rates = _change_rates(scheduled, common_changes, common)
         for name, rate_changes, stock_changes in scenarios:
-            context = partial(
-                StepContext,
-                base,
-                trajectories,
-                settings.seed,
-                settings.chance,
-                mortality_pattern=pattern,
-                memory=memories[name],
-            )
+            context = partial(replace, common, memory=memories[name])
             opening = stocks[name]
             if not index:
-                before = context(index=-1, people=opening.ordinary, held={})
-                opening = _change_stocks(opening, stock_changes, before)
-            held = dict.fromkeys(job.steering.special_components, opening.special)
-            step = context(index=index, people=opening.ordinary, held=held)
+                opening = _change_stocks(opening, stock_changes, context(index=-1))
+            step = context(
+                people=opening.ordinary,
+                held=dict.fromkeys(job.steering.special_components, opening.special),
+                reported_multipliers=dict(common.reported_multipliers),
+            )
 
-            forecast_rates = _change_rates(scheduled, forecast_changes, step)
+            forecast_rates = _change_rates(common_rates, counts, step)
             rates = _change_rates(forecast_rates, rate_changes, step)
             if rates is not forecast_rates:
                 check_possible(rates, base)

@@ -72,8 +72,14 @@ def project_chunk(
     for fit in job.fits if trajectories.start <= MAX_TRAJECTORIES else ():
         factors = forecasts[fit.component]
         if multipliers := records[BASELINE].multipliers.get(fit.component):
-            labels = {"trajectory": tuple(trajectories), "year": job.base.years}
-            factors = factors.times(Grid(labels, np.stack(multipliers, axis=1)))
+            place = "origin" if fit.component == "internal_migration" else "region"
+            labels: dict[str, tuple[Any, ...]] = {
+                "trajectory": tuple(trajectories),
+                "year": job.settings.years,
+                place: job.base.regions,
+            }
+            by_year = np.stack(multipliers, axis=1).repeat(job.base.step, axis=1)
+            factors = factors.times(Grid(labels, by_year))
         estimates = fit.fitted(trajectories, replicate=False)
         samples += sample_rates(fit, estimates, factors, trajectories, job.settings.years)
     return ProjectedChunk(

@@ -112,7 +112,8 @@ class NowcastSteering:
         }
         multipliers |= solve_multipliers(totals, scale_rates(rates, fading), step, "[nowcast]")
         step.memory["nowcast"] = multipliers
-        step.reported_multipliers.update(multipliers)
+        for component, multiplier in multipliers.items():
+            step.report(component, multiplier[:, None])
         return scale_rates(rates, multipliers)
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
 from popproj.engine.cohorts import ExpectedStep, follow_cohorts
@@ -30,8 +32,7 @@ class StepContext:
 
     A change is shared by all scenarios and chunks, so it holds no state itself. What it needs in
     later steps goes in `memory`, under a key that is its alone. To have the table `rates` show its
-    effect, it puts each trajectory's multiplier in `reported_multipliers`, under the component's
-    name, in every step.
+    effect, it calls `report` in every step.
     """
 
     base: BasePopulation
@@ -49,6 +50,11 @@ class StepContext:
     def year(self) -> int:
         """The year in which the step starts."""
         return self.base.years[0] + self.index * self.base.step
+
+    def report(self, component: str, multipliers: Floats) -> None:
+        """Record the multipliers, [trajectory, region or 1], that a component's rates were given."""
+        earlier = self.reported_multipliers.get(component, np.ones(len(self.base.regions)))
+        self.reported_multipliers[component] = earlier * multipliers
 
     def project(self, rates: HalfStepRates) -> ExpectedStep:
         """Project the people through the step at these rates, in expectation."""

@@ -1,0 +1,166 @@
+"""Corrects the forecast age pattern of net migration by what the models miss in the latest years.
+
+Each gross flow's model smooths its own table, and the small difference between the flows suffers.
+So the forecasts are laid on the past population, and their misses are added up into a net one.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from popproj.components.factors import Factors
+from popproj.demography.history import TABLES_OF, History
+from popproj.numerics.arrays import Floats, ratio
+from popproj.tables.ages import AGE_LIMIT, AgeGroups
+from popproj.tables.events import Events
+from popproj.tables.grid import Grid, product
+
+# A year's weight halves in so many years, and this much of the correction is left a year later.
+_HALF_LIFE, _FADE = 2.0, 0.9
+_GROUP_EDGES = frozenset(range(0, 86, 5))
+_CELLS = ("region", "sex", "age")
+
+
+class _Flow(NamedTuple):
+    """Arrivals (`sign` 1) or departures (-1), by [period, region, sex, age] of their table.
+
+    `expected` are the counts that the forecast would give the people of each period.
+    """
+
+    component: str
+    place: str
+    sign: int
+    table: Events
+    counts: Floats
+    expected: Floats
+
+
+@dataclass(frozen=True)
+class AgePatterns:
+    """For each component, the logs of the factors that correct its first year."""
+
+    logs: dict[str, list[Grid]]
+
+    @classmethod
+    def of(cls, history: History, forecasts: Mapping[str, list[Factors]]) -> "AgePatterns":
+        """Compare the history with a sample of each component's forecast of the first years."""
+        for component, (first, *_) in forecasts.items():
+            events = next(filter(None, map(history.tables.get, TABLES_OF[component])))
+            cells = [
+                {name: each.labels.get(name) for name in _CELLS[1:]} for each in (events, first)
+            ]
+            if cells[0] != cells[1] or None in cells[0].values():
+                return cls({})
+        flows = list(_list_flows(history, forecasts))
+        edges = _GROUP_EDGES.intersection(*(flow.table.ages.lower for flow in flows))
+        if 0 not in edges:
+            return cls({})
+        groups = AgeGroups((*sorted(edges), AGE_LIMIT))
+        abroad, within = _find_logs(flows, groups)
+        logs: dict[str, list[Grid]] = {}
+        for flow in flows:
+            values = within if flow.component == "internal_migration" else abroad
+            labels = {flow.place: history.regions, "sex": history.sexes}
+            labels["age"] = flow.table.labels["age"]
+            by_age = flow.sign * values[..., groups.containing(flow.table.ages)]
+            logs.setdefault(flow.component, []).append(Grid(labels, by_age))
+        return cls(logs)
+
+    def correct(self, component: str, factors: Factors, years: tuple[int, ...]) -> Factors:
+        """Correct a forecast of the years from the base year on."""
+        for grid in self.logs.get(component, ()):
+            logs = np.multiply.outer(_FADE ** np.arange(len(years)), grid.values)
+            factors = factors.times(Grid({"year": years, **grid.labels}, np.exp(logs)))
+        return factors
+
+
+def _mean(grids: list[Grid], dimensions: tuple[str, ...]) -> Floats:
+    """The mean over trajectories and years, in each part of a sample alike."""
+    parts = [grid.along(("trajectory", "year", *dimensions)).mean(axis=(0, 1)) for grid in grids]
+    return np.asarray(np.mean(parts, axis=0))
+
+
+def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Iterator[_Flow]:
+    def exposure_of(events: Events) -> Floats:
+        assert events.exposure is not None
+        shape = (len(events.times), len(history.regions), len(history.sexes), -1)
+        return np.nan_to_num(events.exposure).reshape(shape)
+
+    for name, sign in (("immigration", 1), ("emigration", -1)):
+        if not (sample := forecasts.get(name, [])):
+            continue
+        events = history.tables[name]
+        exposure = exposure_of(events)
+        expected = _mean([product(part.grids) for part in sample], _CELLS) * (
+            exposure if sample[0].kind == "rate" else events.interval * (exposure > 0)
+        )
+        yield _Flow(name, "region", sign, events, events.counts.reshape(exposure.shape), expected)
+    if not (sample := forecasts.get("internal_migration", [])):
+        return
+    sides = zip(*(part.migration_factors(history.regions) for part in sample), strict=True)
+    origins, pairs, destinations = map(list, sides)
+    origin = _mean(origins, ("origin", "sex", "age"))
+    pair = _mean(
+        [grid.sum_to(grid.labels.keys() - _CELLS) for grid in pairs], ("origin", "destination")
+    )
+    destination = _mean(destinations, ("destination", "sex", "age"))
+    if events := history.tables.get("internal_migration"):
+        is_same = np.eye(len(pair), dtype=bool)[..., None, None]
+        arriving, leaving = (np.where(is_same, 0, events.counts).sum(axis=axis) for axis in (1, 2))
+    else:
+        events = history.tables["internal_out"]
+        arriving, leaving = history.tables["internal_in"].counts, events.counts
+    senders = origin * exposure_of(events)
+    expected = destination * np.moveaxis(np.tensordot(pair, senders, (0, 1)), 0, 1)
+    yield _Flow("internal_migration", "destination", 1, events, arriving, expected)
+    expected = senders * np.tensordot(pair, destination, 1)
+    yield _Flow("internal_migration", "origin", -1, events, leaving, expected)
+
+
+def _recent_misses(flow: _Flow, groups: AgeGroups) -> Floats:
+    """A flow's recent size, its misses and their Poisson variance, [3, region, sex, group].
+
+    They are in people a year. Each period's total is taken as known, since it is forecast apart.
+    """
+    events = flow.table
+    is_used = np.isfinite(flow.counts) & (flow.expected > 0)
+    is_used &= np.array(events.labels["year"])[:, None, None, None] >= max(events.breaks, default=0)
+    counts, expected = (
+        np.add.reduceat(
+            np.where(is_used, cells, 0), [events.ages.lower.index(age) for age in groups.lower], -1
+        )
+        for cells in (flow.counts, flow.expected)
+    )
+    expected *= ratio(*(cells.sum(axis=(2, 3), keepdims=True) for cells in (counts, expected)))
+    weights = 0.5 ** ((events.times[-1] - events.times) / _HALF_LIFE)[:, None] * is_used.any((2, 3))
+    weights = ratio(weights, weights.sum(axis=0) * events.interval)[..., None, None]
+    size = (counts + expected) / 2
+    return np.array([weights * size, weights * (counts - expected), weights**2 * size]).sum(axis=1)
+
+
+def _find_logs(flows: list[_Flow], groups: AgeGroups) -> tuple[Floats, Floats]:
+    """The logs by which arrivals rise and departures fall, abroad and between regions.
+
+    The country's miss crosses the border. A region's own is shared among all of its flows.
+    """
+    sizes, misses, noises = np.moveaxis([_recent_misses(flow, groups) for flow in flows], 1, 0)
+    miss, noise = np.tensordot([flow.sign for flow in flows], misses, 1), noises.sum(axis=0)
+    abroad = sizes[[flow.component != "internal_migration" for flow in flows]].sum(axis=0)
+    turnover = sizes.sum(axis=0)
+    whole = [cells.sum(axis=0, keepdims=True) for cells in (miss, noise, abroad)]
+    national = _shrink(*whole)
+    regional = _shrink(miss - ratio(whole[0], whole[2]) * abroad, noise, turnover)
+    return national + regional, regional
+
+
+def _shrink(miss: Floats, noise: Floats, size: Floats) -> Floats:
+    """The miss as a share of `size`, as far as such misses exceed the noise at about that age."""
+    excess, total = (
+        uniform_filter1d(cells.sum(axis=(0, 1)), 3)
+        for cells in (ratio(miss**2 - noise, size), size)
+    )
+    signal = np.maximum(ratio(excess, total), 0) * size**2
+    return (ratio(miss, size) * ratio(signal, signal + noise)).clip(-1, 1)

@@ -1,0 +1,76 @@
+"""Forecasts each region's net migration rate: the country's, plus the region's own difference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popproj.net_migration.past_rates import PastRates
+from popproj.net_migration.series import SeriesPosterior, SeriesPrior, fit_series
+from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.sampling import random_stream
+
+_NATION = SeriesPrior(swing=0.0025, step=0.2, persistence=0.65, fade=1.0, is_centred=False)
+_REGIONS = SeriesPrior(swing=0.003, step=0.14, persistence=0.8, fade=0.98, is_centred=True)
+# A gain or loss is lasting if it was seen in this share of so many years, and of at least five.
+_LASTING_SHARE, _RECENT_YEARS, _FEWEST_YEARS = 0.9, 10, 5
+# The forecast keeps at least this much of it.
+_KEPT_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class NetMigrationFit:
+    """The posteriors of the national net rate and of the regions' differences from it.
+
+    `shares` are the regions' shares of the people. `lasting` is each one's usual net rate if that
+    has kept its sign, and otherwise 0.
+    """
+
+    nation: SeriesPosterior
+    regions: SeriesPosterior
+    shares: Floats
+    lasting: Floats
+
+    @classmethod
+    def of(cls, past: PastRates) -> "NetMigrationFit":
+        shares = ratio(past.people, past.people.sum(axis=1, keepdims=True))
+        # A region that is unknown in some years counts in them with its usual rate.
+        is_known = np.isfinite(past.net)
+        usual = ratio(np.nansum(past.net, axis=0), is_known.sum(axis=0))
+        national = (np.where(is_known, past.net, usual) * shares).sum(axis=1, keepdims=True)
+        national[(is_known * shares).sum(axis=1) < 0.5] = np.nan
+        noise = ratio(np.nan_to_num(past.turnover), past.people)
+        national_noise = (noise * shares**2).sum(axis=1, keepdims=True)
+        return cls(
+            fit_series(national, national_noise, _NATION, past.international_interval),
+            fit_series(past.net - national, noise, _REGIONS, past.interval),
+            shares[-1],
+            _lasting_rates(past.net),
+        )
+
+    def draw(self, trajectories: range, years: int, seed: int) -> Floats:
+        """Draw net migration a person-year, [trajectory, year from the base, region]."""
+        expected = self._add_up(self.nation.expected(years), self.regions.expected(years))
+        least = _KEPT_SHARE * self.lasting * _REGIONS.fade ** np.arange(years)[:, None]
+        shift = np.where((expected - least) * least < 0, least - expected, 0)
+        paths = [
+            self._add_up(
+                self.nation.draw(years, random_stream(seed, "national net", trajectory)),
+                self.regions.draw(years, random_stream(seed, "regional net", trajectory)),
+            )
+            for trajectory in trajectories
+        ]
+        return np.asarray(paths + shift)
+
+    def _add_up(self, national: Floats, differences: Floats) -> Floats:
+        """Add the two, with differences that cancel. Uncertain ones give way most."""
+        sizes = self.shares * (self.regions.weights @ self.regions.scales) ** 2
+        excess = (differences @ self.shares)[:, None]
+        return np.asarray(national + differences - excess * sizes / (sizes @ self.shares))
+
+
+def _lasting_rates(net: Floats) -> Floats:
+    recent = net[-_RECENT_YEARS:]
+    years = np.isfinite(recent).sum(axis=0)
+    agreeing = np.maximum((recent > 0).sum(axis=0), (recent < 0).sum(axis=0))
+    is_lasting = (years >= _FEWEST_YEARS) & (agreeing >= _LASTING_SHARE * years)
+    return np.asarray(np.nanmedian(np.where(is_lasting, recent, 0), axis=0))

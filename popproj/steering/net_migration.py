@@ -1,0 +1,132 @@
+"""Scales the forecast arrivals and departures of each region to its forecast net migration."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from popproj.engine.cohorts import ExpectedStep, one_group_older
+from popproj.engine.rates import HalfStepRates, Rates
+from popproj.net_migration.model import NetMigrationFit
+from popproj.numerics.arrays import Floats, ratio
+from popproj.steering.protocols import RateChange, StepContext
+
+# Arrivals are multiplied by k and departures by k to this power. Arrivals vary more, and must
+# follow a region's size, which rates of departure do by themselves.
+_DEPARTURES_POWER = -0.3
+_ROUNDS = 12
+# The largest log of k, and the largest change to it in one round.
+_LARGEST_LOG, _LARGEST_STEP = 3.0, 0.7
+
+
+class _Totals(NamedTuple):
+    """A step's expected migrants, [trajectory, region]. `moves` has origins and destinations."""
+
+    immigrants: Floats
+    emigrants: Floats
+    moves: Floats | None
+
+    def scaled(self, abroad: Floats, within: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Immigrants, emigrants, moves in and moves out, at these logs of k."""
+        flows = (
+            self.immigrants * np.exp(abroad),
+            self.emigrants * np.exp(_DEPARTURES_POWER * abroad),
+        )
+        if self.moves is None:
+            return *flows, 0 * abroad, 0 * abroad
+        origin, destination = np.exp(_DEPARTURES_POWER * within), np.exp(within)
+        moves_in = destination * (origin[:, None] @ self.moves)[:, 0]
+        return *flows, moves_in, origin * (self.moves @ destination[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class NetMigration:
+    """Makes the gross flows of `components` meet the forecast of their net.
+
+    The net is met in a population of its own, which has no chance and no steering. So every
+    scenario gets the same multipliers, and whoever a scenario adds may leave again. `counts`
+    complete the rates of that population.
+    """
+
+    fit: NetMigrationFit
+    components: tuple[str, ...]
+    counts: tuple[RateChange, ...] = ()
+
+    def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
+        base = step.base
+        if not step.index:
+            paths = self.fit.draw(step.trajectories, len(base.years) * base.step, step.seed)
+            paths = paths.reshape(len(paths), len(base.years), base.step, -1).mean(axis=2)
+            step.memory["net migration"] = paths, step.people, self._project(rates, step)
+        paths, people, last = step.memory["net migration"]
+        step = replace(step, people=people)
+        early, late = _guess_person_years(people, last)
+        expected = replace(last, rates=rates, early=early, late=late)
+        totals = self._count_migrants(expected)
+        abroad, within = _solve(totals, paths[:, step.index] * expected.exposure.sum(axis=(2, 3)))
+        if "immigration" in self.components:
+            for name, power in (("immigration", 1), ("emigration", _DEPARTURES_POWER)):
+                step.report(name, np.exp(power * abroad))
+                rates = rates.scaled(name, np.exp(power * abroad)[..., None, None])
+        if totals.moves is not None:
+            leaving = totals.scaled(abroad, within)[3]
+            step.report("internal_migration", ratio(leaving, totals.moves.sum(axis=2), 1.0))
+            rates = rates.map(lambda half: _scale_moves(half, np.exp(within)[..., None, None]))
+        last = self._project(rates, step)
+        step.memory["net migration"] = paths, last.end, last
+        return rates
+
+    def _project(self, rates: HalfStepRates, step: StepContext) -> ExpectedStep:
+        for change in self.counts:
+            rates = change.change_rates(rates, step)
+        return step.project(rates)
+
+    def _count_migrants(self, expected: ExpectedStep) -> _Totals:
+        immigrants, emigrants = (
+            expected.events(name).sum(axis=2) * (name in self.components)
+            for name in ("immigration", "emigration")
+        )
+        if "internal_migration" not in self.components:
+            return _Totals(immigrants, emigrants, None)
+        moves = expected.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
+        return _Totals(immigrants, emigrants, moves.sum(axis=1))
+
+
+def _scale_moves(rates: Rates, factors: Floats) -> Rates:
+    moves = replace(rates.moves, destination=rates.moves.destination * factors)
+    return replace(rates, moves=moves).scaled("internal_migration", factors**_DEPARTURES_POWER)
+
+
+def _guess_person_years(people: Floats, last: ExpectedStep) -> tuple[Floats, Floats]:
+    """The person-years of each half, if cohorts gain and lose as many as in the last step."""
+    change = (people - last.start) * last.years / 2
+    return np.maximum(last.early + change, 0), np.maximum(last.late + one_group_older(change), 0)
+
+
+def _solve(totals: _Totals, net: Floats) -> tuple[Floats, Floats]:
+    """The logs of k, abroad and between regions, at which each region has this net.
+
+    Newton's steps take the country and its regions in turn. Only the border can change the
+    country's net, so regions share out whatever that gives.
+    """
+
+    def newton(gap: Floats, slope: Floats) -> Floats:
+        return ratio(gap, slope).clip(-_LARGEST_STEP, _LARGEST_STEP)
+
+    def add_up(cells: Floats) -> Floats:
+        return np.asarray(cells.sum(axis=1, keepdims=True))
+
+    abroad, within = np.zeros((2, *net.shape))
+    for _ in range(_ROUNDS):
+        immigrants, emigrants, moves_in, moves_out = totals.scaled(abroad, within)
+        slope = immigrants - _DEPARTURES_POWER * emigrants
+        gap = net - immigrants + emigrants - moves_in + moves_out
+        national = newton(add_up(gap), add_up(slope))
+        moves = moves_in - _DEPARTURES_POWER * moves_out
+        shares = ratio(moves, add_up(moves))
+        gap = gap - add_up(gap) * np.where(add_up(slope) > 0, ratio(slope, add_up(slope)), shares)
+        # A move changes two regions at once, so full steps would overshoot where regions are few.
+        regional = newton(gap, slope + moves * (1 + 2 * shares))
+        abroad = (abroad + national + regional).clip(-_LARGEST_LOG, _LARGEST_LOG)
+        within = (within + regional - add_up(regional * shares)).clip(-_LARGEST_LOG, _LARGEST_LOG)
+    return abroad, within
