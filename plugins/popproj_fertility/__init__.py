@@ -9,6 +9,7 @@ from popproj.bayes import (
     Model,
     Normal,
     Term,
+    Uniform,
     autoregressive,
     damped_trend,
     independent,
@@ -21,9 +22,10 @@ _REGION_KNOTS = (15, 18, 21, 24, 28, 32, 36, 41, 47)
 _SHIFT_KNOTS = (17, 22, 27, 32, 37, 42, 47)
 
 # A rise or fall tends to go on for some years. A short series cannot tell that from a random walk,
-# so the walk is kept small.
+# so the walk is kept small. Nor can it show how far fertility moves in thirty years, so the trend's
+# size is bounded by those of long national series.
 _TREND = (
-    damped_trend(HalfNormal(0.03), 0.6)
+    damped_trend(Uniform(0.01, 0.025), 0.65)
     + random_walk(HalfNormal(0.003))
     + independent(HalfNormal(0.01))
 )

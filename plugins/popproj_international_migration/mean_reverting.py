@@ -11,6 +11,7 @@ from popproj.bayes import (
     Model,
     Normal,
     Term,
+    Uniform,
     autoregressive,
     correlated,
     damped_trend,
@@ -35,6 +36,12 @@ from popproj.plugin import (
 _KNOTS = (0, 3, 7, 11, *range(14, 21), 22, 24, *range(27, 73, 5), 80, 90)
 _SHIFT_KNOTS = (2, 12, 17, 22, 27, 32, 42, 57, 72)
 _AGE_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
+# Without the bound and the one-year shocks, a survey's noise would pass for lasting change.
+_AGE_SHIFT = (
+    autoregressive(Uniform(0.03, 0.1), 0.97)
+    + damped_trend(HalfNormal(0.02), 0.85)
+    + independent(HalfNormal(0.15))
+)
 _CORRELATED_TERMS = ("time", "region_time")
 _GROWTH_YEARS, _GROWTH_DAMPING, _MAX_GROWTH = 10, 0.9, 0.06
 
@@ -55,9 +62,7 @@ _TERMS = [
     Term(
         "age_time",
         age=smooth(length=8).at(_SHIFT_KNOTS).centred(),
-        year=(autoregressive(HalfNormal(0.05), 0.97) + damped_trend(HalfNormal(0.02), 0.85))
-        .at(10)
-        .centred("equal"),
+        year=_AGE_SHIFT.at(10).centred("equal"),
     ),
 ]
 

@@ -91,16 +91,16 @@ def fit_series(
 ) -> SeriesPosterior:
     """Fit rates, [year, series], that are seen with the variance `noise`. NaN is unknown.
 
-    Rates that were recorded for periods of `interval` years hide their changes within those, so the
-    scales are judged from one year of each.
+    Rates that were recorded for periods of `interval` years hide their changes within those, so their
+    uncertainty is judged from the middle year of each.
     """
     first_levels = _SCALES if prior.is_centred else _SCALES[-1:]
     swings, levels = np.meshgrid(_SCALES, first_levels, indexing="ij")
     run_filter = partial(_kalman_filter, noise, swings.ravel(), levels.ravel(), prior)
     means, covariances, logliks = run_filter(rates)
     if interval > 1:
-        is_skipped = np.arange(len(rates))[::-1, None] % interval > 0
-        logliks = run_filter(np.where(is_skipped, np.nan, rates))[2]
+        is_skipped = np.arange(len(rates))[::-1, None] % interval != min(interval, len(rates)) // 2
+        _, covariances, logliks = run_filter(np.where(is_skipped, np.nan, rates))
     likelihoods = np.exp(logliks - logliks.max(axis=1, keepdims=True)).reshape(-1, *swings.shape)
     by_swing, by_level = _around(_SCALES), _around(first_levels)
     misfit = np.log(swings / prior.swing) ** 2 + prior.is_centred * np.log(levels / swings) ** 2
