@@ -14,12 +14,11 @@ from scipy.ndimage import uniform_filter1d
 from popproj.components.factors import Factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.numerics.arrays import Floats, ratio
-from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, product
 
 # A year's weight halves in so many years, and this much of the correction is left a year later.
-_HALF_LIFE, _FADE = 2.0, 0.9
+_HALF_LIFE, _FADE = 1.5, 0.88
 _GROUP_EDGES = frozenset(range(0, 86, 5))
 _CELLS = ("region", "sex", "age")
 
@@ -45,8 +44,16 @@ class AgePatterns:
     logs: dict[str, list[Grid]]
 
     @classmethod
-    def of(cls, history: History, forecasts: Mapping[str, list[Factors]]) -> "AgePatterns":
-        """Compare the history with a sample of each component's forecast of the first years."""
+    def of(
+        cls,
+        history: History,
+        forecasts: Mapping[str, list[Factors]],
+        dispersions: Mapping[str, float],
+    ) -> "AgePatterns":
+        """Compare the history with a sample of each component's forecast of the first years.
+
+        `dispersions` has the variance of each component's counts, over that of Poisson ones.
+        """
         for component, (first, *_) in forecasts.items():
             events = next(filter(None, map(history.tables.get, TABLES_OF[component])))
             cells = [
@@ -55,17 +62,16 @@ class AgePatterns:
             if cells[0] != cells[1] or None in cells[0].values():
                 return cls({})
         flows = list(_list_flows(history, forecasts))
-        edges = _GROUP_EDGES.intersection(*(flow.table.ages.lower for flow in flows))
-        if 0 not in edges:
-            return cls({})
-        groups = AgeGroups((*sorted(edges), AGE_LIMIT))
-        abroad, within = _find_logs(flows, groups)
+        first = flows[0].table
+        is_kept = [age in _GROUP_EDGES for age in first.ages.lower[1:]]
+        edges = np.array([0, *first.age_edges[1:-1][is_kept], np.inf])
+        abroad, within = _find_logs(flows, edges, dispersions)
         logs: dict[str, list[Grid]] = {}
         for flow in flows:
             values = within if flow.component == "internal_migration" else abroad
             labels = {flow.place: history.regions, "sex": history.sexes}
             labels["age"] = flow.table.labels["age"]
-            by_age = flow.sign * values[..., groups.containing(flow.table.ages)]
+            by_age = flow.sign * values @ _shares(flow.table, edges).T
             logs.setdefault(flow.component, []).append(Grid(labels, by_age))
         return cls(logs)
 
@@ -120,7 +126,13 @@ def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Ite
     yield _Flow("internal_migration", "origin", -1, events, leaving, expected)
 
 
-def _recent_misses(flow: _Flow, groups: AgeGroups) -> Floats:
+def _shares(events: Events, edges: Floats) -> Floats:
+    """The share of each of a table's age groups that lies between each two edges."""
+    own = events.age_edges
+    return np.diff(((edges - own[:-1, None]) / np.diff(own)[:, None]).clip(0, 1))
+
+
+def _recent_misses(flow: _Flow, edges: Floats) -> Floats:
     """A flow's recent size, its misses and their Poisson variance, [3, region, sex, group].
 
     They are in people a year. Each period's total is taken as known, since it is forecast apart.
@@ -129,9 +141,7 @@ def _recent_misses(flow: _Flow, groups: AgeGroups) -> Floats:
     is_used = np.isfinite(flow.counts) & (flow.expected > 0)
     is_used &= np.array(events.labels["year"])[:, None, None, None] >= max(events.breaks, default=0)
     counts, expected = (
-        np.add.reduceat(
-            np.where(is_used, cells, 0), [events.ages.lower.index(age) for age in groups.lower], -1
-        )
+        np.where(is_used, cells, 0) @ _shares(events, edges)
         for cells in (flow.counts, flow.expected)
     )
     expected *= ratio(*(cells.sum(axis=(2, 3), keepdims=True) for cells in (counts, expected)))
@@ -141,13 +151,16 @@ def _recent_misses(flow: _Flow, groups: AgeGroups) -> Floats:
     return np.array([weights * size, weights * (counts - expected), weights**2 * size]).sum(axis=1)
 
 
-def _find_logs(flows: list[_Flow], groups: AgeGroups) -> tuple[Floats, Floats]:
+def _find_logs(
+    flows: list[_Flow], edges: Floats, dispersions: Mapping[str, float]
+) -> tuple[Floats, Floats]:
     """The logs by which arrivals rise and departures fall, abroad and between regions.
 
     The country's miss crosses the border. A region's own is shared among all of its flows.
     """
-    sizes, misses, noises = np.moveaxis([_recent_misses(flow, groups) for flow in flows], 1, 0)
-    miss, noise = np.tensordot([flow.sign for flow in flows], misses, 1), noises.sum(axis=0)
+    sizes, misses, noises = np.moveaxis([_recent_misses(flow, edges) for flow in flows], 1, 0)
+    miss = np.tensordot([flow.sign for flow in flows], misses, 1)
+    noise = np.tensordot([dispersions[flow.component] for flow in flows], noises, 1)
     abroad = sizes[[flow.component != "internal_migration" for flow in flows]].sum(axis=0)
     turnover = sizes.sum(axis=0)
     whole = [cells.sum(axis=0, keepdims=True) for cells in (miss, noise, abroad)]

@@ -9,7 +9,7 @@ from popproj.net_migration.series import SeriesPosterior, SeriesPrior, fit_serie
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sampling import random_stream
 
-_NATION = SeriesPrior(swing=0.0025, step=0.2, persistence=0.65, fade=1.0, is_centred=False)
+_NATION = SeriesPrior(swing=0.0025, step=0.25, persistence=0.65, fade=1.0, is_centred=False)
 _REGIONS = SeriesPrior(swing=0.003, step=0.14, persistence=0.8, fade=0.98, is_centred=True)
 # A gain or loss is lasting if it was seen in this share of so many years, and of at least five.
 _LASTING_SHARE, _RECENT_YEARS, _FEWEST_YEARS = 0.9, 10, 5
@@ -52,13 +52,15 @@ class NetMigrationFit:
         expected = self._add_up(self.nation.expected(years), self.regions.expected(years))
         least = _KEPT_SHARE * self.lasting * _REGIONS.fade ** np.arange(years)[:, None]
         shift = np.where((expected - least) * least < 0, least - expected, 0)
-        paths = [
-            self._add_up(
-                self.nation.draw(years, random_stream(seed, "national net", trajectory)),
-                self.regions.draw(years, random_stream(seed, "regional net", trajectory)),
+        paths = []
+        for trajectory in trajectories:
+            # Trajectories mirror each other in pairs, which steadies the medians of short runs.
+            pair, is_second = divmod(trajectory - 1, 2)
+            national, differences = (
+                series.draw(years, random_stream(seed, "net migration", name, pair), is_second > 0)
+                for name, series in (("nation", self.nation), ("regions", self.regions))
             )
-            for trajectory in trajectories
-        ]
+            paths.append(self._add_up(national, differences))
         return np.asarray(paths + shift)
 
     def _add_up(self, national: Floats, differences: Floats) -> Floats:

@@ -68,21 +68,22 @@ class SeriesPosterior:
         ahead = np.arange(1, years + 1)[:, None]
         return np.asarray(self.prior.decays**ahead @ state.T)
 
-    def draw(self, years: int, rng: np.random.Generator) -> Floats:
-        """Draw one path of each series, [year, series]. A longer one starts in the same way."""
-        series = np.arange(len(self.weights))
+    def draw(self, years: int, rng: np.random.Generator, is_mirrored: bool = False) -> Floats:
+        """Draw one path of each series, [year, series]. A longer one starts in the same way.
+
+        If it `is_mirrored`, every random change has the other sign.
+        """
+        series, sign = np.arange(len(self.weights)), -1 if is_mirrored else 1
         points = (self.weights.cumsum(axis=1)[:, :-1] < rng.random((len(series), 1))).sum(axis=1)
-        roots = np.linalg.cholesky(self.covariances[series, points])
-        state = self.means[series, points] + np.vecdot(
-            roots, rng.standard_normal((len(series), 1, 2))
-        )
-        sds = self.scales[points, None] * [*self.prior.innovations, _SHOCK]
-        path = np.empty((years, len(series)))
-        for year, changes in enumerate(
-            sds * rng.standard_t(_DEGREES_OF_FREEDOM, (years, *sds.shape))
-        ):
-            state = state * self.prior.decays + changes[:, :2]
-            path[year] = state.sum(axis=1) + changes[:, 2]
+        roots = sign * np.linalg.cholesky(self.covariances[series, points])
+        errors = np.vecdot(roots, rng.standard_normal((len(series), 1, 2)))
+        state = self.means[series, points] + errors
+        sds = sign * self.scales[points, None] * [*self.prior.innovations, _SHOCK]
+        changes = sds * rng.standard_t(_DEGREES_OF_FREEDOM, (years, *sds.shape))
+        path = changes[..., 2]
+        for year in range(years):
+            state = state * self.prior.decays + changes[year, :, :2]
+            path[year] += state.sum(axis=1)
         return path
 
 

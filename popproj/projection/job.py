@@ -95,10 +95,12 @@ def _fit_net(inputs: Inputs, fits: list[PooledFit]) -> tuple[NetMigration | None
     # The fits' history lacks any special population.
     history = inputs.masked(fits[0].history)
     years = tuple(range(history.base_year, history.base_year + _SAMPLE_YEARS))
-    sample = {
-        fit.component: [fit.forecast(part, years, history.stock_date) for part in _SAMPLE]
-        for fit in fits
-        if fit.component in components
-    }
+    sample, dispersions = {}, {}
+    for fit in fits:
+        if fit.component in components and fit.events:
+            sample[fit.component] = [
+                fit.forecast(part, years, history.stock_date) for part in _SAMPLE
+            ]
+            dispersions[fit.component] = fit.dispersion(fit.events.name, 1).factor
     net = NetMigration(NetMigrationFit.of(past_rates(history, components)), components)
-    return net, AgePatterns.of(history, sample)
+    return net, AgePatterns.of(history, sample, dispersions)

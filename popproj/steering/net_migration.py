@@ -14,6 +14,8 @@ from popproj.steering.protocols import RateChange, StepContext
 # Arrivals are multiplied by k and departures by k to this power. Arrivals vary more, and must
 # follow a region's size, which rates of departure do by themselves.
 _DEPARTURES_POWER = -0.3
+# Between these ages, immigrants come to be in proportion to the country's people of their age.
+_COHORT_AGES = (20, 35)
 _ROUNDS = 12
 # The largest log of k, and the largest change to it in one round.
 _LARGEST_LOG, _LARGEST_STEP = 3.0, 0.7
@@ -59,6 +61,9 @@ class NetMigration:
             paths = paths.reshape(len(paths), len(base.years), base.step, -1).mean(axis=2)
             step.memory["net migration"] = paths, step.people, self._project(rates, step)
         paths, people, last = step.memory["net migration"]
+        if "immigration" in self.components:
+            factors = _cohort_factors(people, step.people, base.ages.lower)
+            rates = rates.map(lambda half: replace(half, arrivals=half.arrivals * factors))
         step = replace(step, people=people)
         early, late = _guess_person_years(people, last)
         expected = replace(last, rates=rates, early=early, late=late)
@@ -90,6 +95,21 @@ class NetMigration:
             return _Totals(immigrants, emigrants, None)
         moves = expected.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
         return _Totals(immigrants, emigrants, moves.sum(axis=1))
+
+
+def _cohort_factors(people: Floats, start: Floats, ages: tuple[int, ...]) -> Floats:
+    """How far each sex and age's share of the country has grown, as far as immigrants follow it.
+
+    Older immigrants are largely those who return. With fixed numbers of them, a large cohort would
+    lose people for no other reason than its size.
+    """
+    now, then = (
+        ratio(cells.sum(axis=1, keepdims=True), cells.sum(axis=(1, 2, 3), keepdims=True))
+        for cells in (people, start)
+    )
+    # The very old are too few for a ratio.
+    least = 0.02 / then[0].size
+    return np.asarray(((now + least) / (then + least)) ** np.interp(ages, _COHORT_AGES, (0, 1)))
 
 
 def _scale_moves(rates: Rates, factors: Floats) -> Rates:
