@@ -100,8 +100,7 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
         sds.append(ratio(np.sqrt(variance + is_fitted * further), turnover))
         turnovers.append(turnover)
     excess = np.maximum(np.sqrt(sum(sd**2 for sd in sds)) / _LARGEST_SD, 1)
-    # The rest would add migrants of ages at which the tables record that there are few.
-    rest = (1 - 1 / excess) * all(map(seen.is_free, INTERNATIONAL))
+    rest = 1 - 1 / excess
     return MigrationErrors(
         account.groups,
         tuple(sd / excess for sd in sds),

@@ -165,6 +165,10 @@ def backtest(
         list[str] | None,
         typer.Option(metavar="[COMPONENT=]NAME", help="Another model to compare."),
     ] = None,
+    rival: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[LABEL[:ORIGIN]=]FILE", help="A projected population to compare."),
+    ] = None,
     trajectories: Trajectories = None,
     seed: Seed = None,
     settings: Settings = None,
@@ -173,6 +177,7 @@ def backtest(
 ) -> None:
     """Forecast from earlier base years, and score the years that were held out."""
     from popproj.cli import display
+    from popproj.evaluation.rivals import parse_rival_options
 
     if non_years := [word for word in context.args if not word.isdecimal()]:
         raise refuse("the command", f"{non_years[0]!r} is not a year", "Write --origin 2006 2011")
@@ -184,6 +189,7 @@ def backtest(
             component=component,
             horizon=horizon,
             models=model or (),
+            rivals=parse_rival_options(rival or ()),
             overrides=parse_overrides(settings, trajectories=trajectories, seed=seed),
             overwrite=overwrite,
             progress=progress,

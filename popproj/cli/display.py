@@ -230,11 +230,13 @@ def show_fit_summary(results: "Results") -> None:
 
 
 def show_backtest_summary(results: "Results") -> None:
-    from popproj.evaluation.summary import score_table
+    from popproj.evaluation.summary import comparison_table, score_table
 
     show_frame(
         score_table(results, where="level <> 'age'"), _mark_if_approximate("Scores", results)
     )
+    if not (compared := comparison_table(results)).is_empty():
+        show_frame(compared, "The population, on the figures that both forecast")
     _show_warnings_and_paths(results)
     note(f"Scores by origin and horizon are in {results.path.with_name(SUMMARY_NAME)}")
 

@@ -1,50 +1,45 @@
 """Runs a backtest: fits every model from every origin, and scores it on the held-out years."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import polars as pl
-
 from popproj.components.discovery import model_names
 from popproj.config.loading import ConfigSource, load_config
 from popproj.config.sections import Config
-from popproj.demography.history import TABLES_OF, History
+from popproj.demography.history import TABLES_OF
 from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.evaluation.baselines import LastRates, hamilton_perry
-from popproj.evaluation.rows import score_target
+from popproj.evaluation.rivals import Rival, read_rivals
+from popproj.evaluation.scorer import BacktestCase, Scorer, score_point_forecast
 from popproj.evaluation.summary import write_summary
 from popproj.evaluation.targets import (
     BacktestTarget,
-    DrawingJob,
     build_observed_targets,
     build_population_target,
-    draw_targets,
     to_five_year_groups,
 )
 from popproj.execution.progress import Progress, quiet
-from popproj.execution.workers import Workers, start_workers
-from popproj.forecasting.fit_components import fit_components, fit_warnings
-from popproj.inputs.jump_off import build_base_population
+from popproj.execution.workers import start_workers
 from popproj.inputs.loading import Inputs, ModelSpec, load_inputs, obstacle_to_projection
 from popproj.inputs.reconciling import lacking_dimensions
-from popproj.numerics.sampling import random_stream
-from popproj.projection.job import ProjectionJob
-from popproj.projection.resources import cell_years, split_into_chunks
-from popproj.steering.loading import Steering
 from popproj.store.layout import SUMMARY_NAME
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.writing import finish_job, open_writer
 from popproj.tables.ages import AgeGroups
-from popproj.tables.grid import Grid, shape_of
+from popproj.tables.grid import Grid
 from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
-CONFIGURED, LAST_RATES, HAMILTON_PERRY = "configured", "last_rates", "hamilton_perry"
+CONFIGURED = "configured"
+# The years over which each pools its rates, and whether each is constrained.
+_CONSTANT_RATES = {"last_rates": 1, "pooled_rates": 5}
+_HAMILTON_PERRY = {"hamilton_perry": False, "constrained_hamilton_perry": True}
+# The user's own model may replace any other baseline, since those names were once free.
+_RESERVED = {CONFIGURED, "last_rates", "hamilton_perry"}
 _LAST_YEAR = 2998
 _MAX_DEFAULT_HORIZON = 10
 
@@ -63,12 +58,17 @@ def backtest(
     overwrite: bool = False,
     progress: Progress | None = None,
     resume: bool = False,
+    rivals: Mapping[str, Any] | None = None,
 ) -> Results:
     """Forecast from each origin as the base year, and score up to `horizon` years after it.
 
     `models` are compared with the configured model and the baselines. Each is either a model's
     name, which applies to every component that has such a model, or `COMPONENT=NAME`. `models` may
     instead map labels to overrides of the configuration. `resume` takes up a stopped backtest.
+
+    `rivals` maps labels to projected populations made elsewhere, as files or frames laid out like
+    `population`. A table's first year is its origin, or give `{origin: table}`. A label may have a
+    list of them.
     """
     progress = progress or quiet
     loaded = load_config(config, overrides)
@@ -101,7 +101,10 @@ def backtest(
         CONFIGURED: {},
         **_resolve_variants(models, list(COMPONENTS if is_projection else all_inputs.specs)),
     }
-    cases = []
+    log = ValidationLog()
+    tables = read_rivals(rivals or {}, origins, all_inputs.config, log)
+    _check_rivals(tables, variants.keys(), is_projection)
+    cases, points = [], []
     for origin in sorted(set(origins)):
         years = _select_held_out_years(targets, origin, horizon, settings.step)
         span = (
@@ -112,17 +115,23 @@ def backtest(
             + 1
         )
         dates = {"base_year": origin, "end_year": origin + span + -span % settings.step}
-        for label, changes in variants.items():
-            case_config = load_config(config, {**(overrides or {}), **changes, **dates})
-            cases.append(
-                _BacktestCase(
-                    label, load_inputs(case_config, project=is_projection, only=component), years
-                )
+        inputs = {
+            label: load_inputs(
+                load_config(config, {**(overrides or {}), **changes, **dates}),
+                project=is_projection,
+                only=component,
             )
-        cases.append(
-            _BacktestCase(LAST_RATES, _substitute_last_rates(cases[-len(variants)].inputs), years)
-        )
-    warnings = list(cases[-1].inputs.warnings)
+            for label, changes in variants.items()
+        }
+        for label, pooled in _CONSTANT_RATES.items():
+            inputs.setdefault(label, _with_constant_rates(inputs[CONFIGURED], pooled))
+        cases += [
+            BacktestCase(label, each, years, _observe_population(each, years, log))
+            for label, each in inputs.items()
+        ]
+        points += _list_point_forecasts(cases[-len(inputs)], tables, variants.keys(), log)
+    _warn_of_unequal_years(cases, points, log)
+    warnings = list(dict.fromkeys([*cases[-1].inputs.warnings, *log.warnings]))
     if (
         loaded.scenarios
         or loaded.nowcasts
@@ -136,7 +145,13 @@ def backtest(
         )
     if totals := all_inputs.tables.get("population_totals"):
         warnings.append(f"{totals.source}: the totals after each origin are left out.")
-    record = {"origins": sorted(set(origins)), "horizon": horizon, "component": component}
+    record: dict[str, Any] = {
+        "origins": sorted(set(origins)),
+        "horizon": horizon,
+        "component": component,
+    }
+    if tables:
+        record["rivals"] = [[rival.label, rival.origin, rival.table.sha256] for rival in tables]
     provenance = Provenance.of(
         replace(all_inputs, config=loaded),
         "backtest",
@@ -145,16 +160,19 @@ def backtest(
     ).including(case.inputs for case in cases)
     folder, job, companions = Path(out), provenance.job, (SUMMARY_NAME,)
     if not (resume and finish_job(folder, overwrite, job, companions)):
-        tables = ("held_out", "history", "run")
+        stored = ("held_out", "history", "run")
         with open_writer(
-            folder, tables, overwrite, job=job, resume=resume, companions=companions
+            folder, stored, overwrite, job=job, resume=resume, companions=companions
         ) as writer:
             with start_workers(settings.workers, writer.scratch) as workers:
-                scorer = _Scorer(all_inputs.history, targets, workers, writer.scratch, warnings)
+                scorer = Scorer(all_inputs.history, targets, workers, writer.scratch, warnings)
                 for done, case in enumerate(cases):
                     progress("Backtesting", done, len(cases))
                     for frame in scorer.score_case(case):
                         writer.append("held_out", frame)
+            for point in points:
+                for frame in score_point_forecast(*point):
+                    writer.append("held_out", frame)
             for frame in history_frames(all_inputs):
                 writer.append("history", frame)
             writer.append("run", provenance.row())
@@ -175,7 +193,7 @@ def _resolve_variants(models: Models, components: list[str]) -> dict[str, Mappin
     """Map the label of each model to compare to its overrides of the configuration."""
     if not isinstance(models, Mapping):
         models = {text: _parse_model_option(text, components) for text in models}
-    if taken := sorted(models.keys() & {CONFIGURED, LAST_RATES, HAMILTON_PERRY}):
+    if taken := sorted(models.keys() & _RESERVED):
         raise refuse("the models", f"the label {taken[0]!r} is taken", "Choose another")
     return dict(models)
 
@@ -217,10 +235,10 @@ def _select_held_out_years(
     return {name: target_years for name, target_years in years.items() if target_years}
 
 
-def _substitute_last_rates(inputs: Inputs) -> Inputs:
-    """Replace each model by the last-rates baseline. A component with no table keeps its model."""
+def _with_constant_rates(inputs: Inputs, years: int) -> Inputs:
+    """Hold the rates of the last so many years. A component with no table keeps its model."""
     specs = {
-        component: ModelSpec(LastRates(), "the last rates")
+        component: ModelSpec(LastRates(years), "the last rates")
         if inputs.history.tables.keys() & TABLES_OF[component]
         else spec
         for component, spec in inputs.specs.items()
@@ -228,122 +246,71 @@ def _substitute_last_rates(inputs: Inputs) -> Inputs:
     return replace(inputs, specs=specs, incomplete={})
 
 
-@dataclass(frozen=True)
-class _BacktestCase:
-    """One model from one origin, and the years of each target that it is scored on."""
+def _check_rivals(rivals: list[Rival], models: Collection[str], is_projection: bool) -> None:
+    if rivals and not is_projection:
+        remedy = "Remove --component, and give the tables that a projection needs"
+        raise refuse("--rival", "this backtest projects no population to compare it with", remedy)
+    if taken := sorted(
+        {rival.label for rival in rivals} & {*models, *_CONSTANT_RATES, *_HAMILTON_PERRY}
+    ):
+        raise refuse("--rival", f"the label {taken[0]!r} is taken", "Choose another")
 
-    label: str
-    inputs: Inputs
-    years: dict[str, tuple[int, ...]]
 
-
-@dataclass(frozen=True)
-class _Scorer:
-    """Fits, forecasts and scores the cases of a backtest.
-
-    `truth` is the history of all years. The warnings of each case are added to `warnings`.
-    """
-
-    truth: History
-    targets: Mapping[str, BacktestTarget]
-    workers: Workers
-    scratch: Path
-    warnings: list[str]
-
-    def score_case(self, case: _BacktestCase) -> Iterator[pl.DataFrame]:
-        """Yield a case's rows of `held_out`. The last-rates case adds Hamilton-Perry's too."""
-        settings = case.inputs.config.projection
-        targets = {**self.targets, **self._observe_population(case)}
-        drawn = self._draw_forecasts(case, targets.get("population"))
-        forecasts = [(case.label, name, draws) for name, draws in drawn.items()]
-        if case.label == LAST_RATES and "population" in case.years:
-            forecasts += self._forecast_hamilton_perry(case, targets["population"])
-        for label, name, draws in forecasts:
-            rng = random_stream(settings.seed, "ties", name, settings.base_year)
-            target, years = targets[name], case.years[name]
-            for frame in score_target(target, draws, settings.base_year, years, rng):
-                yield frame.with_columns(model=pl.lit(label), target=pl.lit(name))
-
-    def _observe_population(self, case: _BacktestCase) -> dict[str, BacktestTarget]:
-        """The population as a target, on the origin's stock date. Empty if it is not scored."""
-        settings, past = case.inputs.config.projection, case.inputs.history.population
-        if past is None or not (years := case.years.get("population")):
-            return {}
-        table = case.inputs.tables["population"]
-        if moved := [repr(table.dates[year].label) for year in years if year in table.dates]:
-            warning = (
-                f"{table.source}: to be scored from {settings.base_year}, the stocks of "
-                f"{listing(moved)} are moved along their cohorts to its stock date."
-            )
-            self.warnings.extend({warning} - set(self.warnings))
-        ages = AgeGroups.regular(settings.step, settings.max_age)
-        return {"population": build_population_target(table, past, years, ages)}
-
-    def _draw_forecasts(
-        self, case: _BacktestCase, stocks: BacktestTarget | None
-    ) -> dict[str, Grid]:
-        """Fit a case's models, and draw every trajectory of each target that is scored."""
-        inputs, settings = case.inputs, case.inputs.config.projection
-        self._check_same_cells(inputs.recorded)
-        fits = fit_components(inputs, self.workers, self.scratch, quiet)
-        for warning in (text for fit in fits for text in fit_warnings(fit)):
-            if warning.startswith("NOT CONVERGED"):
-                warning += f" This is model {case.label!r} from {settings.base_year}."
-            self.warnings.extend({warning} - set(self.warnings))
-        tables = {
-            name: events.in_years(years)
-            for name, events in self.truth.tables.items()
-            if (years := case.years.get(name.replace("internal_migration", "internal_out")))
-        }
-        projection = None
-        if "population" in case.years:
-            projection = ProjectionJob.of(
-                inputs, build_base_population(inputs)[0], fits, Steering()
-            )
-        job = DrawingJob(fits, tables, projection, stocks)
-        cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
-        chunks = split_into_chunks(
-            inputs.config,
-            max(cells, cell_years(inputs.config, projection.base) if projection else 1),
+def _observe_population(
+    inputs: Inputs, years: Mapping[str, tuple[int, ...]], log: ValidationLog
+) -> BacktestTarget | None:
+    """The population as a target, on the origin's stock date. None if it is not scored."""
+    settings, past = inputs.config.projection, inputs.history.population
+    if past is None or not (scored := years.get("population")):
+        return None
+    table = inputs.tables["population"]
+    if moved := [repr(table.dates[year].label) for year in scored if year in table.dates]:
+        message = (
+            f"to be scored from {settings.base_year}, the stocks of {listing(moved)} are moved "
+            "along their cohorts to its stock date"
         )
-        parts = list(self.workers.map_with(draw_targets, self.workers.share(job), chunks))
-        trajectories = {"trajectory": tuple(range(1, settings.trajectories + 1))}
-        return {
-            name: Grid(
-                {**first.labels, **trajectories},
-                np.concatenate([part[name].values for part in parts]),
-            ).sum_to(["trajectory", *self.targets[name].observed.labels])
-            for name, first in parts[0].items()
-            if name in case.years
-        }
+        log.warn(table.source, message)
+    ages = AgeGroups.regular(settings.step, settings.max_age)
+    return build_population_target(table, past, scored, ages)
 
-    def _check_same_cells(self, history: History) -> None:
-        """Refuse a table in which a region or a sex first occurs after the origin."""
-        for name, events in history.tables.items():
-            for dimension, levels in self.truth.tables[name].labels.items():
-                if dimension not in ("year", "age") and levels != events.labels.get(
-                    dimension, levels
-                ):
-                    new = [repr(level) for level in levels if level not in events.labels[dimension]]
-                    fault = f"{dimension} {listing(new)} first occurs after {history.base_year}"
-                    raise refuse(f"[data] {name}", fault, "Give every year the same ones")
 
-    def _forecast_hamilton_perry(
-        self, case: _BacktestCase, target: BacktestTarget
-    ) -> list[tuple[str, str, Grid]]:
-        """Return Hamilton-Perry's (label, target, forecast), or warn and return an empty list."""
-        settings, past = case.inputs.config.projection, case.inputs.history.population
-        assert past is not None
-        origin, ages = settings.base_year, AgeGroups.regular(settings.step, settings.max_age)
-        past = to_five_year_groups(past, ages.edges)
-        if forecast := hamilton_perry(past, origin, case.years["population"]):
-            scored = AgeGroups.from_labels(target.observed.labels["age"])
-            forecast = to_five_year_groups(forecast, scored.edges)
-            labels = {"trajectory": (1,), **forecast.labels}
-            grid = Grid(labels, forecast.values.reshape(shape_of(labels)))
-            return [(HAMILTON_PERRY, "population", grid)]
-        self.warnings.append(
-            f"Hamilton-Perry is not scored from {origin}: it needs the population of "
-            f"{origin - 5}, in five-year groups. Compare it by base_year only."
-        )
-        return []
+def _list_point_forecasts(
+    case: BacktestCase, rivals: list[Rival], models: Collection[str], log: ValidationLog
+) -> Iterator[tuple[BacktestCase, str, Grid]]:
+    """Yield Hamilton-Perry's populations from a case's origin, and the rivals', with labels."""
+    settings, past = case.inputs.config.projection, case.inputs.history.population
+    origin = settings.base_year
+    rivals = [rival for rival in rivals if rival.origin == origin]
+    if case.stocks is None or past is None:
+        for rival in rivals:
+            fault = f"no later population is scored from {origin}"
+            raise refuse(rival.table.source, fault, "Choose a longer --horizon, or leave it out")
+        return
+    observed, years = case.stocks.observed, case.years["population"]
+    for rival in rivals:
+        yield case, rival.label, rival.on_cells_of(observed, years, log)
+    past = to_five_year_groups(past, AgeGroups.regular(settings.step, settings.max_age).edges)
+    for label, is_constrained in _HAMILTON_PERRY.items():
+        if not (people := hamilton_perry(past, origin, years, is_constrained=is_constrained)):
+            log.warnings.append(
+                f"Hamilton-Perry is not scored from {origin}: it needs the population of "
+                f"{origin - 5}, in five-year groups. Compare it by base_year only."
+            )
+        elif label not in models:
+            edges = AgeGroups.from_labels(observed.labels["age"]).edges
+            yield case, label, to_five_year_groups(people, edges)
+
+
+def _warn_of_unequal_years(
+    cases: list[BacktestCase], points: list[tuple[BacktestCase, str, Grid]], log: ValidationLog
+) -> None:
+    """Warn of each rival whose mean scores are of fewer years than the models'."""
+    scored = sum(
+        len(case.years.get("population", ())) for case in cases if case.label == CONFIGURED
+    )
+    for label in dict.fromkeys(label for _, label, _ in points if label not in _HAMILTON_PERRY):
+        if sum(len(people.labels["year"]) for _, each, people in points if each == label) < scored:
+            log.warnings.append(
+                f"{label!r} lacks some of the origins or years. To compare it on the same figures, "
+                f"see the first table of {SUMMARY_NAME}."
+            )

@@ -1,5 +1,6 @@
-"""The baseline forecasts: the last rates held constant, and the Hamilton-Perry method."""
+"""The baseline forecasts: recent rates held constant, and the Hamilton-Perry method."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,36 +31,48 @@ class ConstantFit:
 
 @dataclass(frozen=True)
 class LastRates:
-    """Holds each cell's latest direct rate constant."""
+    """Holds each cell's direct rate constant, pooled over its latest so many `years`."""
+
+    years: int = 1
 
     def fit(self, history: History, component: str, sampling: Sampling) -> ConstantFit:
         events = next(
             history.tables[name] for name in TABLES_OF[component] if name in history.tables
         )
         labels = {name: levels for name, levels in events.labels.items() if name != "year"}
+        periods = math.ceil(self.years / events.interval)
+        exposure = np.array(float(events.interval)) if events.exposure is None else events.exposure
+        unknown = 0 * (events.counts + exposure)
+        counts, exposure = (
+            _sum_latest(cells + unknown, periods) for cells in (events.counts, exposure)
+        )
         # One event in a tiny exposure would otherwise be an impossible rate.
-        exposure = events.interval if events.exposure is None else np.maximum(events.exposure, 1)
-        rates = Grid(labels, _last_known(events.counts / exposure))
+        rates = Grid(labels, counts / np.maximum(exposure, 1))
         factors = [rates.to_frame()]
         if events.name == "internal_out":
-            factors = _split_by_destination(rates, events, history.events("internal_in"))
+            factors = _split_by_destination(rates, events, history.events("internal_in"), periods)
         kind = "count" if events.exposure is None else "rate"
         return ConstantFit(Forecast(factors, kind, events.age_shift))  # type: ignore[arg-type]
 
 
-def _last_known(values: Floats) -> Floats:
-    """The last known value along the first axis, or 0."""
-    last = len(values) - 1 - np.isfinite(values)[::-1].argmax(axis=0)
-    return np.asarray(np.nan_to_num(np.take_along_axis(values, last[None], axis=0)[0]))
+def _sum_latest(values: Floats, periods: int) -> Floats:
+    """Add up the last so many known values along the first axis."""
+    is_latest = np.isfinite(values)[::-1].cumsum(axis=0)[::-1] <= periods
+    return np.asarray(np.nansum(values * is_latest, axis=0))
 
 
-def _split_by_destination(rates: Grid, leaving: Events, arriving: Events) -> list[pl.DataFrame]:
+def _split_by_destination(
+    rates: Grid, leaving: Events, arriving: Events, periods: int
+) -> list[pl.DataFrame]:
     """Turn out-migration rates into an origin factor and a destination factor.
 
     The destinations' attraction is fitted to the latest totals of departures and arrivals.
     """
     # Adding half a move to every cell gives every origin a possible destination.
-    totals = (np.moveaxis(_last_known(table.counts), 0, -1) + 0.5 for table in (leaving, arriving))
+    totals = (
+        np.moveaxis(_sum_latest(table.counts, periods), 0, -1) + 0.5
+        for table in (leaving, arriving)
+    )
     attraction = np.moveaxis(fit_attraction(*totals), -1, 0)
     others = attraction.sum(axis=0) - attraction
     return [
@@ -68,12 +81,14 @@ def _split_by_destination(rates: Grid, leaving: Events, arriving: Events) -> lis
     ]
 
 
-def hamilton_perry(stocks: Grid, base_year: int, years: tuple[int, ...]) -> Grid | None:
+def hamilton_perry(
+    stocks: Grid, base_year: int, years: tuple[int, ...], *, is_constrained: bool = False
+) -> Grid | None:
     """Project the population by Hamilton and Perry's cohort change ratios.
 
     Each cohort changes by its age's ratio in the five years before the base year. Children under
     five keep their ratio to women of 15 to 44. Years between the five-year steps are interpolated
-    linearly.
+    linearly. If it `is_constrained`, each step is scaled to the regions' extrapolated totals.
 
     The result is [year, region, sex, five-year group]. It is None unless the populations of the
     base year and of five years earlier are known in five-year groups.
@@ -95,12 +110,27 @@ def hamilton_perry(stocks: Grid, base_year: int, years: tuple[int, ...]) -> Grid
             [child_woman_ratios, change_ratios * _source_cohorts(steps[-1])], axis=-1
         )
         projected[..., :1] *= projected[:, :1, _MOTHERS_GROUPS].sum(axis=-1, keepdims=True)
+        if is_constrained:
+            totals = _extrapolate_totals(stocks, base_year, _AGE_WIDTH * len(steps))
+            projected *= ratio(totals, projected.sum(axis=(1, 2)))[:, None, None]
         steps.append(projected)
     positions = (divmod((year - base_year) / _AGE_WIDTH, 1) for year in years)
     values = [
         (1 - share) * steps[int(step)] + share * steps[int(step) + 1] for step, share in positions
     ]
     return Grid({**stocks.labels, "year": years}, np.array(values))
+
+
+def _extrapolate_totals(stocks: Grid, base_year: int, years: int) -> Floats:
+    """Each region's total so many years on. Growth goes on in a line, and decline at its rate.
+
+    The change is that of the last ten years, or of five if those are not known.
+    """
+    totals = dict(zip(stocks.labels["year"], stocks.values.sum(axis=(2, 3)), strict=True))
+    span = 10 if np.isfinite(totals.get(base_year - 10, np.nan)).all() else _AGE_WIDTH
+    then, now = totals[base_year - span], totals[base_year]
+    declining = now * ratio(now, then) ** (years / span)
+    return np.where(now >= then, now + (now - then) * years / span, declining)
 
 
 def _source_cohorts(people: Floats) -> Floats:

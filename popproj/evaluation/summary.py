@@ -34,6 +34,24 @@ def score_table(results: Results, by: str | None = None, where: str = "true") ->
     )
 
 
+def comparison_table(results: Results) -> pl.DataFrame:
+    """The configured model's errors in the population over each other's, on the same figures."""
+    same = " AND ".join(
+        f"ours.{name} IS NOT DISTINCT FROM theirs.{name}"
+        for name in ("target", "level", "base_year", "year", "region", "sex", "age")
+    )
+    ours, theirs = (f"sum(abs({name}.median - {name}.observed))" for name in ("ours", "theirs"))
+    return results.sql(f"""
+        SELECT theirs.model AS against, ours.level,
+               round(100 * {ours} / sum(ours.observed), 2) AS "our error, %",
+               round(100 * {theirs} / sum(ours.observed), 2) AS "their error, %",
+               round({ours} / nullif({theirs}, 0), 2) AS ratio
+        FROM held_out ours JOIN held_out theirs ON {same}
+        WHERE ours.target = 'population' AND ours.level <> 'age'
+          AND ours.model = 'configured' AND theirs.model <> 'configured'
+        GROUP BY theirs.model, ours.level ORDER BY ours.level, ratio DESC, against""")
+
+
 def write_summary(results: Results, overwrite: bool) -> None:
     out = results.path.with_name(SUMMARY_NAME)
     check_replaceable(out, SUMMARY_NAME, overwrite)
@@ -45,11 +63,13 @@ def write_summary(results: Results, overwrite: bool) -> None:
         *(f"- {_escape(warning)}" for warning in results.warnings),
     ]
     for title, frame in (
+        ("The population, on the figures that both forecast", comparison_table(results)),
         ("All origins and horizons", score_table(results)),
         ("By origin", score_table(results, "base_year", "level IN ('cell', 'region')")),
         ("By horizon", score_table(results, "horizon", "level IN ('cell', 'total')")),
     ):
-        lines += ["", f"## {title}", "", *_to_markdown(frame)]
+        if not frame.is_empty():
+            lines += ["", f"## {title}", "", *_to_markdown(frame)]
     with write_atomically(out) as path:
         path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 

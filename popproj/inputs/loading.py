@@ -113,16 +113,15 @@ class Inputs:
 
     @property
     def net_components(self) -> list[str]:
-        """The components that together follow one forecast of net migration.
+        """The components that together follow one forecast of net migration."""
+        return _net_components(self.config, self.specs)
 
-        Immigration and emigration do so only as a pair. Moves between regions may do so alone.
-        """
-        names = _following_net(self.config, self.specs)
-        return (
-            names
-            if {"immigration", "emigration"} <= {*names}
-            else [name for name in names if name == "internal_migration"]
-        )
+
+def _net_components(config: Config, specs: Mapping[str, ModelSpec]) -> list[str]:
+    # Immigration and emigration have a net only as a pair. Moves between regions have one alone.
+    names = _following_net(config, specs)
+    is_pair = {"immigration", "emigration"} <= {*names}
+    return [name for name in names if is_pair or name == "internal_migration"]
 
 
 def _following_net(config: Config, specs: Mapping[str, ModelSpec]) -> list[str]:
@@ -196,6 +195,9 @@ def load_inputs(
     warn_of_bases(bases, tables, log)
     if project and not only:
         check_components(config, specs, history, log)
+        if following := _net_components(config, specs):
+            message = f"net migration is forecast directly, for {listing(following)}"
+            log.note(f"{config.source} [projection]", message)
     if flows := tables.get("internal_migration"):
         # From here on its millions of rows are only stored, and categories take less memory.
         compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))

@@ -1,6 +1,7 @@
 """Forecasts each region's net migration rate: the country's, plus the region's own difference."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,13 +32,16 @@ class NetMigrationFit:
     lasting: Floats
 
     @classmethod
-    def of(cls, past: PastRates) -> "NetMigrationFit":
+    def of(cls, past: PastRates) -> "NetMigrationFit | None":
+        """Fit the past rates. None if no year's is known for most of the country."""
         shares = ratio(past.people, past.people.sum(axis=1, keepdims=True))
         # A region that is unknown in some years counts in them with its usual rate.
         is_known = np.isfinite(past.net)
         usual = ratio(np.nansum(past.net, axis=0), is_known.sum(axis=0))
         national = (np.where(is_known, past.net, usual) * shares).sum(axis=1, keepdims=True)
         national[(is_known * shares).sum(axis=1) < 0.5] = np.nan
+        if np.isnan(national).all():
+            return None
         noise = ratio(np.nan_to_num(past.turnover), past.people)
         national_noise = (noise * shares**2).sum(axis=1, keepdims=True)
         return cls(
@@ -49,10 +53,12 @@ class NetMigrationFit:
 
     def draw(self, trajectories: range, years: int, seed: int) -> Floats:
         """Draw net migration a person-year, [trajectory, year from the base, region]."""
-        expected = self._add_up(self.nation.expected(years), self.regions.expected(years))
+        usual = self.regions.expected(years)
+        expected = self.nation.expected(years) + self._cancel(usual)
         least = _KEPT_SHARE * self.lasting * _REGIONS.fade ** np.arange(years)[:, None]
         shift = np.where((expected - least) * least < 0, least - expected, 0)
-        paths = []
+        # The past differences cancelled already, and would be narrowed a second time.
+        widening, paths = (1 - np.minimum(self._concessions * self.shares, 0.75)) ** -0.5, []
         for trajectory in trajectories:
             # Trajectories mirror each other in pairs, which steadies the medians of short runs.
             pair, is_second = divmod(trajectory - 1, 2)
@@ -60,14 +66,17 @@ class NetMigrationFit:
                 series.draw(years, random_stream(seed, "net migration", name, pair), is_second > 0)
                 for name, series in (("nation", self.nation), ("regions", self.regions))
             )
-            paths.append(self._add_up(national, differences))
+            paths.append(national + self._cancel(usual + widening * (differences - usual)))
         return np.asarray(paths + shift)
 
-    def _add_up(self, national: Floats, differences: Floats) -> Floats:
-        """Add the two, with differences that cancel. Uncertain ones give way most."""
+    @cached_property
+    def _concessions(self) -> Floats:
+        """How far each region's rate gives way to make the differences cancel. Unsure ones most."""
         sizes = self.shares * (self.regions.weights @ self.regions.scales) ** 2
-        excess = (differences @ self.shares)[:, None]
-        return np.asarray(national + differences - excess * sizes / (sizes @ self.shares))
+        return np.asarray(sizes / (sizes @ self.shares))
+
+    def _cancel(self, differences: Floats) -> Floats:
+        return np.asarray(differences - (differences @ self.shares)[:, None] * self._concessions)
 
 
 def _lasting_rates(net: Floats) -> Floats:

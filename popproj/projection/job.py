@@ -102,5 +102,5 @@ def _fit_net(inputs: Inputs, fits: list[PooledFit]) -> tuple[NetMigration | None
                 fit.forecast(part, years, history.stock_date) for part in _SAMPLE
             ]
             dispersions[fit.component] = fit.dispersion(fit.events.name, 1).factor
-    net = NetMigration(NetMigrationFit.of(past_rates(history, components)), components)
-    return net, AgePatterns.of(history, sample, dispersions)
+    net = NetMigrationFit.of(past_rates(history, components))
+    return net and NetMigration(net, components), AgePatterns.of(history, sample, dispersions)

@@ -220,7 +220,7 @@ RESULTS = by_name(
         "held_out",
         "Each figure that a backtest forecast, beside what was observed",
         {
-            "model": _text("The model's label, or the baseline last_rates or hamilton_perry"),
+            "model": _text("The label of a model, a baseline or a rival"),
             "base_year": _integer("The origin: the model saw nothing after this year's base date"),
             "target": _text("population, net_migration, or a table of events"),
             "level": _choice("How far cells are added up", ("cell", "region", "age", "total")),

@@ -124,18 +124,26 @@ class Posterior:
                 return shocks[..., [self.events.labels["year"].index(year) for year in years]]
         return None
 
+    def smoothed(self, trajectories: Sequence[int], seed: int) -> Grid:
+        """Rates in the fitted years without cell noise, from the draws that `forecast` takes."""
+        predictor = self._past_predictor(self._select_draws(trajectories, seed)[1])
+        shape = (len(trajectories), *self.events.counts.shape)
+        labels = {"trajectory": tuple(trajectories), **self.events.labels}
+        return Grid(labels, np.exp(np.broadcast_to(predictor, shape)))
+
+    def _past_predictor(self, coefficients: list[Floats]) -> Floats:
+        pairs = zip(coefficients, self.design.constants.means, strict=True)
+        return self._add_up(
+            [self._effects(index, draws) + mean for index, (draws, mean) in enumerate(pairs)]
+        )
+
     def fitted(self, trajectories: Sequence[int], seed: int, *, replicate: bool = False) -> Grid:
         """Rates in the fitted years.
 
         With `replicate`, cell noise is drawn afresh from its prior instead of given the counts.
         """
         values, coefficients = self._select_draws(trajectories, seed)
-        fields = [
-            self._effects(index, term_coefficients)
-            for index, term_coefficients in enumerate(coefficients)
-        ]
-        means = self.design.constants.means
-        predictor = self._add_up([field + mean for field, mean in zip(fields, means, strict=True)])
+        predictor = self._past_predictor(coefficients)
         exposure = self.events.usable_exposure
         counts = np.where(exposure > 0, self.events.counts, 0)
         log_rates = np.empty((len(trajectories), *self.events.counts.shape))
