@@ -2,6 +2,7 @@
 
 python benchmarks/bench.py scores DATA OUT [COUNTRY ...]
 python benchmarks/bench.py left-out DATA OUT [COUNTRY ...]
+python benchmarks/bench.py thirty-years DATA OUT [COUNTRY ...]
 
 Fits are saved, so a second run only projects. OUT gets every case's scores as a CSV file.
 """
@@ -65,6 +66,28 @@ BAGE = pl.DataFrame(
     schema=["target", "base_year", "cell", "region"],
     orient="row",
 ).unpivot(index=["target", "base_year"], variable_name="level", value_name="bage")
+LONG_RUN = """
+    WITH past AS (
+        SELECT region::VARCHAR AS region, year, sum(reconciled) AS net FROM past_net_migration
+        WHERE year >= {base} - 10 GROUP BY ALL),
+    lasting AS (
+        SELECT region, sign(median(net)) AS sign FROM past GROUP BY ALL
+        HAVING abs(avg(sign(net))) >= 0.8),
+    paths AS (
+        SELECT trajectory, year, region::VARCHAR AS region, sum(population_end) AS people,
+               sum(immigration - emigration + internal_in - internal_out) AS net
+        FROM accounts GROUP BY ALL),
+    medians AS (SELECT year, region, median(net) AS net FROM paths GROUP BY ALL),
+    nation AS (
+        SELECT trajectory, year, sum(net) AS net, sum(people) AS people FROM paths GROUP BY ALL)
+    SELECT (SELECT count(*) FROM lasting) AS lasting,
+           (SELECT count(DISTINCT region) FROM medians JOIN lasting USING (region)
+            WHERE year < {base} + 20 AND sign * net < 0) AS reversed,
+           (SELECT sum(net) / count(DISTINCT year) FROM past)::BIGINT AS past_net,
+           (SELECT median(net) FROM nation WHERE year >= {base} + 20)::BIGINT AS third_decade,
+           (SELECT quantile_cont(people / 1000, [0.1, 0.5, 0.9])::BIGINT[]::VARCHAR FROM nation
+            WHERE year = {base} + 29) AS thousands_after_30
+"""
 
 
 def without_part(name):
@@ -221,11 +244,29 @@ def left_out(data, out, *countries):
     )
 
 
+def thirty_years(data, out, *countries):
+    """Project each country as configured, and count the lasting gains and losses that reverse."""
+    rows = []
+    for country in countries or ORIGINS:
+        file = data / country / "projection.toml"
+        base = load_config(file).projection.base_year
+        settings = {"end_year": base + 30, "trajectories": 40 if "districts" in country else 100}
+        settings |= {"sampling.method": "approximate", "results.flows": False}
+        settings |= {"results.report": False, "results.age_width": 5}
+        results = popproj.run(file, out / country, overrides=settings, overwrite=True)
+        figures = results.sql(LONG_RUN.format(base=base))
+        rows.append(figures.select(pl.lit(country).alias("country"), pl.all()))
+        print(rows[-1], flush=True)
+    print(pl.concat(rows))
+
+
 if __name__ == "__main__":
     pl.Config(float_precision=2, tbl_formatting="ASCII_MARKDOWN", tbl_width_chars=250)
     pl.Config(tbl_rows=999, tbl_cols=99, tbl_hide_column_data_types=True)
     pl.Config(tbl_hide_dataframe_shape=True)
     start, command, folders = time.perf_counter(), sys.argv[1], list(map(Path, sys.argv[2:4]))
     folders[1].mkdir(parents=True, exist_ok=True)
-    {"scores": scores, "left-out": left_out}[command](*folders, *sys.argv[4:])
+    {"scores": scores, "left-out": left_out, "thirty-years": thirty_years}[command](
+        *folders, *sys.argv[4:]
+    )
     print(f"{(time.perf_counter() - start) / 60:.0f} minutes")

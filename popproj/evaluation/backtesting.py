@@ -104,7 +104,8 @@ def backtest(
     log = ValidationLog()
     tables = read_rivals(rivals or {}, origins, all_inputs.config, log)
     _check_rivals(tables, variants.keys(), is_projection)
-    cases, points = [], []
+    cases: list[BacktestCase] = []
+    points: list[tuple[BacktestCase, str, Grid]] = []
     for origin in sorted(set(origins)):
         years = _select_held_out_years(targets, origin, horizon, settings.step)
         span = (

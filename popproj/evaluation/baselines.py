@@ -130,7 +130,7 @@ def _extrapolate_totals(stocks: Grid, base_year: int, years: int) -> Floats:
     span = 10 if np.isfinite(totals.get(base_year - 10, np.nan)).all() else _AGE_WIDTH
     then, now = totals[base_year - span], totals[base_year]
     declining = now * ratio(now, then) ** (years / span)
-    return np.where(now >= then, now + (now - then) * years / span, declining)
+    return np.asarray(np.where(now >= then, now + (now - then) * years / span, declining))
 
 
 def _source_cohorts(people: Floats) -> Floats:

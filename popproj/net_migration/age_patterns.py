@@ -62,9 +62,9 @@ class AgePatterns:
             if cells[0] != cells[1] or None in cells[0].values():
                 return cls({})
         flows = list(_list_flows(history, forecasts))
-        first = flows[0].table
-        is_kept = [age in _GROUP_EDGES for age in first.ages.lower[1:]]
-        edges = np.array([0, *first.age_edges[1:-1][is_kept], np.inf])
+        table = flows[0].table
+        is_kept = [age in _GROUP_EDGES for age in table.ages.lower[1:]]
+        edges = np.array([0, *table.age_edges[1:-1][is_kept], np.inf])
         abroad, within = _find_logs(flows, edges, dispersions)
         logs: dict[str, list[Grid]] = {}
         for flow in flows:
@@ -113,7 +113,8 @@ def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Ite
         [grid.sum_to(grid.labels.keys() - _CELLS) for grid in pairs], ("origin", "destination")
     )
     destination = _mean(destinations, ("destination", "sex", "age"))
-    if events := history.tables.get("internal_migration"):
+    if "internal_migration" in history.tables:
+        events = history.tables["internal_migration"]
         is_same = np.eye(len(pair), dtype=bool)[..., None, None]
         arriving, leaving = (np.where(is_same, 0, events.counts).sum(axis=axis) for axis in (1, 2))
     else:
@@ -128,8 +129,8 @@ def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Ite
 
 def _shares(events: Events, edges: Floats) -> Floats:
     """The share of each of a table's age groups that lies between each two edges."""
-    own = events.age_edges
-    return np.diff(((edges - own[:-1, None]) / np.diff(own)[:, None]).clip(0, 1))
+    bounds = events.age_edges
+    return np.diff(((edges - bounds[:-1, None]) / np.diff(bounds)[:, None]).clip(0, 1))
 
 
 def _recent_misses(flow: _Flow, edges: Floats) -> Floats:
@@ -148,7 +149,9 @@ def _recent_misses(flow: _Flow, edges: Floats) -> Floats:
     weights = 0.5 ** ((events.times[-1] - events.times) / _HALF_LIFE)[:, None] * is_used.any((2, 3))
     weights = ratio(weights, weights.sum(axis=0) * events.interval)[..., None, None]
     size = (counts + expected) / 2
-    return np.array([weights * size, weights * (counts - expected), weights**2 * size]).sum(axis=1)
+    return np.asarray(
+        np.sum([weights * size, weights * (counts - expected), weights**2 * size], axis=1)
+    )
 
 
 def _find_logs(
@@ -158,7 +161,7 @@ def _find_logs(
 
     The country's miss crosses the border. A region's own is shared among all of its flows.
     """
-    sizes, misses, noises = np.moveaxis([_recent_misses(flow, edges) for flow in flows], 1, 0)
+    sizes, misses, noises = np.stack([_recent_misses(flow, edges) for flow in flows], axis=1)
     miss = np.tensordot([flow.sign for flow in flows], misses, 1)
     noise = np.tensordot([dispersions[flow.component] for flow in flows], noises, 1)
     abroad = sizes[[flow.component != "internal_migration" for flow in flows]].sum(axis=0)

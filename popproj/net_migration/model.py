@@ -8,7 +8,7 @@ import numpy as np
 from popproj.net_migration.past_rates import PastRates
 from popproj.net_migration.series import SeriesPosterior, SeriesPrior, fit_series
 from popproj.numerics.arrays import Floats, ratio
-from popproj.numerics.sampling import random_stream
+from popproj.numerics.sampling import mirrored_stream
 
 _NATION = SeriesPrior(swing=0.0025, step=0.25, persistence=0.65, fade=1.0, is_centred=False)
 _REGIONS = SeriesPrior(swing=0.003, step=0.14, persistence=0.8, fade=0.98, is_centred=True)
@@ -60,10 +60,8 @@ class NetMigrationFit:
         # The past differences cancelled already, and would be narrowed a second time.
         widening, paths = (1 - np.minimum(self._concessions * self.shares, 0.75)) ** -0.5, []
         for trajectory in trajectories:
-            # Trajectories mirror each other in pairs, which steadies the medians of short runs.
-            pair, is_second = divmod(trajectory - 1, 2)
             national, differences = (
-                series.draw(years, random_stream(seed, "net migration", name, pair), is_second > 0)
+                series.draw(years, *mirrored_stream(seed, trajectory, "net migration", name))
                 for name, series in (("nation", self.nation), ("regions", self.regions))
             )
             paths.append(national + self._cancel(usual + widening * (differences - usual)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popproj.demography.history import TABLES_OF, History
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
@@ -107,10 +107,10 @@ def _fill_with_nearest(values: Floats) -> Floats:
     return np.nan_to_num(np.take_along_axis(values, distances.argmin(axis=1), axis=0))
 
 
-def _periods_of(years: Floats, events: Events) -> Floats:
+def _periods_of(years: Floats, events: Events) -> Integers:
     """The period nearest to each year that starts at these times. A tie goes to the earlier."""
     return np.asarray(np.abs(years[:, None] + 0.49 - events.times).argmin(axis=1))
 
 
-def _covers(years: Floats, events: Events, periods: Floats) -> Floats:
+def _covers(years: Floats, events: Events, periods: Integers) -> Booleans:
     return np.asarray(np.abs(years + 0.49 - events.times[periods]) <= events.interval / 2)

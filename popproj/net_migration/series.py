@@ -68,12 +68,12 @@ class SeriesPosterior:
         ahead = np.arange(1, years + 1)[:, None]
         return np.asarray(self.prior.decays**ahead @ state.T)
 
-    def draw(self, years: int, rng: np.random.Generator, is_mirrored: bool = False) -> Floats:
+    def draw(self, years: int, rng: np.random.Generator, sign: int = 1) -> Floats:
         """Draw one path of each series, [year, series]. A longer one starts in the same way.
 
-        If it `is_mirrored`, every random change has the other sign.
+        Every random change is multiplied by `sign`.
         """
-        series, sign = np.arange(len(self.weights)), -1 if is_mirrored else 1
+        series = np.arange(len(self.weights))
         points = (self.weights.cumsum(axis=1)[:, :-1] < rng.random((len(series), 1))).sum(axis=1)
         roots = sign * np.linalg.cholesky(self.covariances[series, points])
         errors = np.vecdot(roots, rng.standard_normal((len(series), 1, 2)))
@@ -84,7 +84,7 @@ class SeriesPosterior:
         for year in range(years):
             state = state * self.prior.decays + changes[year, :, :2]
             path[year] += state.sum(axis=1)
-        return path
+        return np.asarray(path)
 
 
 def fit_series(
@@ -92,8 +92,8 @@ def fit_series(
 ) -> SeriesPosterior:
     """Fit rates, [year, series], that are seen with the variance `noise`. NaN is unknown.
 
-    Rates that were recorded for periods of `interval` years hide their changes within those, so their
-    uncertainty is judged from the middle year of each.
+    Rates that were recorded for periods of `interval` years hide their changes within those, so
+    their uncertainty is judged from the middle year of each.
     """
     first_levels = _SCALES if prior.is_centred else _SCALES[-1:]
     swings, levels = np.meshgrid(_SCALES, first_levels, indexing="ij")

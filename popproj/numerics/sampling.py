@@ -71,3 +71,14 @@ def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
     """A generator that depends on the seed and the purpose alone."""
     digest = hashlib.sha256("\0".join(map(str, (seed, *purpose))).encode()).digest()
     return np.random.Generator(np.random.PCG64(int.from_bytes(digest[:16], "little")))
+
+
+def mirrored_stream(
+    seed: int, trajectory: int, *purpose: str | int
+) -> tuple[np.random.Generator, int]:
+    """A generator that two trajectories share, and the sign that this one gives its draws.
+
+    Errors that cancel in pairs steady the medians of a run with few trajectories.
+    """
+    pair, is_second = divmod(trajectory - 1, 2)
+    return random_stream(seed, *purpose, pair), -1 if is_second else 1

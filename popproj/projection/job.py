@@ -102,5 +102,6 @@ def _fit_net(inputs: Inputs, fits: list[PooledFit]) -> tuple[NetMigration | None
                 fit.forecast(part, years, history.stock_date) for part in _SAMPLE
             ]
             dispersions[fit.component] = fit.dispersion(fit.events.name, 1).factor
-    net = NetMigrationFit.of(past_rates(history, components))
-    return net and NetMigration(net, components), AgePatterns.of(history, sample, dispersions)
+    rates = NetMigrationFit.of(past_rates(history, components))
+    net = NetMigration(rates, components) if rates else None
+    return net, AgePatterns.of(history, sample, dispersions)

@@ -10,7 +10,7 @@ from popproj.accounts.account import Account
 from popproj.accounts.uncertainty import LASTING_YEARS, MigrationErrors, VitalErrors
 from popproj.engine.rates import HalfStepRates, Rates
 from popproj.numerics.arrays import Floats
-from popproj.numerics.sampling import random_stream
+from popproj.numerics.sampling import mirrored_stream, random_stream
 from popproj.steering.protocols import RateChange, StepContext
 
 # The correlation of an error in migration with that of the five years before.
@@ -69,9 +69,9 @@ class MigrationErrorModel:
         shapes = ((), (regions, 1, 1), cells, sds[0].shape)
         parts = np.zeros((len(sds), len(step.trajectories), *sds[0].shape))
         for index, trajectory in enumerate(step.trajectories):
-            rng = random_stream(step.seed, "residual", trajectory, start)
+            rng, sign = mirrored_stream(step.seed, trajectory, "residual", start)
             for part, shape in zip(parts, shapes, strict=True):
-                part[index] = rng.standard_normal(shape)
+                part[index] = sign * rng.standard_normal(shape)
         return parts
 
     def _as_net_rates(self, parts: Floats, step: StepContext) -> Floats | None:

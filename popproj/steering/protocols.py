@@ -52,7 +52,7 @@ class StepContext:
         return self.base.years[0] + self.index * self.base.step
 
     def report(self, component: str, multipliers: Floats) -> None:
-        """Record the multipliers, [trajectory, region or 1], that a component's rates were given."""
+        """Record the multipliers, [trajectory, region or 1], of a component's rates."""
         earlier = self.reported_multipliers.get(component, np.ones(len(self.base.regions)))
         self.reported_multipliers[component] = earlier * multipliers
 
