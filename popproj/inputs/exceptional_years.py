@@ -12,8 +12,10 @@ from popproj.net_migration.past_rates import regional_totals
 from popproj.numerics.arrays import Booleans, Floats
 from popproj.tables.events import Events
 
-# A spike is at least this many times the years around it, and so many sds of a year's change.
-_LEAST_RATIO, _LEAST_SDS = 1.5, 4.0
+# A spike is so many times the years around it and so many of the series' sds, by either pair.
+_SPIKE_SIZES = ((1.5, 4.0), (2.0, 2.5))
+# Few events vary by chance.
+_CHANCE_SDS = 4.0
 _FEWEST_PERIODS = 5
 
 
@@ -61,11 +63,11 @@ def _mask_spikes(events: Events, log: ValidationLog) -> Events:
     is_known = np.isfinite(totals)
     is_steady = is_known[is_known.any(axis=1)].all(axis=0)
     is_break = np.isin(years, events.breaks)
-    national = _find_spikes(totals[:, is_steady].sum(axis=1), is_break)[:, None]
     regional = np.transpose([_find_spikes(series, is_break) for series in totals.T])
-    # The country's spike may be a few regions' alone.
-    is_few = (regional.any(axis=1) & (regional.mean(axis=1) < 0.2))[:, None]
-    is_whole = national & ~is_few
+    # The country's spike may be a few regions' alone, so it is sought among the others.
+    is_whole = np.array(regional.all(axis=1, keepdims=True))
+    for row, is_other in enumerate(is_steady & ~regional):
+        is_whole[row] |= _find_spikes(totals[:, is_other].sum(axis=1), is_break)[row]
     is_spike = regional | is_whole
     if not is_spike.any():
         return events
@@ -98,8 +100,9 @@ def _find_spikes(totals: Floats, is_break: Booleans) -> Booleans:
     after = np.append(logs[2:], np.median(logs[-6:-1]))
     gaps = np.array([logs[1:] - logs[:-1], logs[1:] - after])
     gap = np.abs(gaps).min(axis=0) * (gaps.prod(axis=0) > 0)
-    changes = np.abs(np.diff(logs))
-    # The median absolute change of a normal is two thirds of its sd. Few events vary by chance.
-    sd = np.maximum(1.5 * np.median(changes), np.sqrt(1 / counts[1:] + 1 / counts[:-1]))
-    is_spike[np.flatnonzero(is_known)[1:]] = gap > np.maximum(np.log(_LEAST_RATIO), _LEAST_SDS * sd)
+    # A series may wander or scatter. The median absolute value of a normal is 2/3 of its sd.
+    sd = 1.5 * min(np.median(np.abs(np.diff(logs))), np.median(np.abs(logs - np.median(logs))))
+    chance = _CHANCE_SDS * np.sqrt(1 / counts[1:] + 1 / counts[:-1])
+    least = min(max(np.log(times), sds * sd) for times, sds in _SPIKE_SIZES)
+    is_spike[np.flatnonzero(is_known)[1:]] = gap > np.maximum(least, chance)
     return is_spike & ~is_break

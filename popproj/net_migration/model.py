@@ -53,19 +53,22 @@ class NetMigrationFit:
 
     def draw(self, trajectories: range, years: int, seed: int) -> Floats:
         """Draw net migration a person-year, [trajectory, year from the base, region]."""
-        usual = self.regions.expected(years)
-        expected = self.nation.expected(years) + self._cancel(usual)
+        expected = self.nation.expected(years) + self._cancel(self.regions.expected(years))
         least = _KEPT_SHARE * self.lasting * _REGIONS.fade ** np.arange(years)[:, None]
-        shift = np.where((expected - least) * least < 0, least - expected, 0)
+        medians = np.where((expected - least) * least < 0, least, expected)
+        return medians + np.array(
+            [self._draw_errors(number, years, seed) for number in trajectories]
+        )
+
+    def _draw_errors(self, trajectory: int, years: int, seed: int) -> Floats:
+        (rng, sign), (regional_rng, _) = (
+            mirrored_stream(seed, trajectory, "net migration", part)
+            for part in ("nation", "regions")
+        )
         # The past differences cancelled already, and would be narrowed a second time.
-        widening, paths = (1 - np.minimum(self._concessions * self.shares, 0.75)) ** -0.5, []
-        for trajectory in trajectories:
-            national, differences = (
-                series.draw(years, *mirrored_stream(seed, trajectory, "net migration", name))
-                for name, series in (("nation", self.nation), ("regions", self.regions))
-            )
-            paths.append(national + self._cancel(usual + widening * (differences - usual)))
-        return np.asarray(paths + shift)
+        widening = (1 - np.minimum(self._concessions * self.shares, 0.75)) ** -0.5
+        differences = self._cancel(widening * self.regions.draw_errors(years, regional_rng))
+        return np.asarray(sign * (self.nation.draw_errors(years, rng) + differences))
 
     @cached_property
     def _concessions(self) -> Floats:

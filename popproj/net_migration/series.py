@@ -6,7 +6,7 @@ a grid, and are pooled over the series. Given them, a Kalman filter follows the 
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -64,21 +64,24 @@ class SeriesPosterior:
 
     def expected(self, years: int) -> Floats:
         """The mean forecast, [year, series]."""
-        state = (self.weights[..., None] * self.means).sum(axis=1)
         ahead = np.arange(1, years + 1)[:, None]
-        return np.asarray(self.prior.decays**ahead @ state.T)
+        return np.asarray(self.prior.decays**ahead @ self._mean_state.T)
 
-    def draw(self, years: int, rng: np.random.Generator, sign: int = 1) -> Floats:
-        """Draw one path of each series, [year, series]. A longer one starts in the same way.
+    @cached_property
+    def _mean_state(self) -> Floats:
+        return np.asarray((self.weights[..., None] * self.means).sum(axis=1))
 
-        Every random change is multiplied by `sign`.
+    def draw_errors(self, years: int, rng: np.random.Generator) -> Floats:
+        """Draw each series' distance from its mean forecast, [year, series].
+
+        A longer path starts in the same way.
         """
         series = np.arange(len(self.weights))
         points = (self.weights.cumsum(axis=1)[:, :-1] < rng.random((len(series), 1))).sum(axis=1)
-        roots = sign * np.linalg.cholesky(self.covariances[series, points])
-        errors = np.vecdot(roots, rng.standard_normal((len(series), 1, 2)))
-        state = self.means[series, points] + errors
-        sds = sign * self.scales[points, None] * [*self.prior.innovations, _SHOCK]
+        roots = np.linalg.cholesky(self.covariances[series, points])
+        state = self.means[series, points] - self._mean_state
+        state += np.vecdot(roots, rng.standard_normal((len(series), 1, 2)))
+        sds = self.scales[points, None] * [*self.prior.innovations, _SHOCK]
         changes = sds * rng.standard_t(_DEGREES_OF_FREEDOM, (years, *sds.shape))
         path = changes[..., 2]
         for year in range(years):

@@ -76,7 +76,7 @@ def project_steps(
             step = context(
                 people=opening.ordinary,
                 held=dict.fromkeys(job.steering.special_components, opening.special),
-                reported_multipliers=dict(common.reported_multipliers),
+                reported_multipliers=list(common.reported_multipliers),
             )
 
             forecast_rates = _change_rates(common_rates, counts, step)

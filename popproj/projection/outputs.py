@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from popproj.components.factors import Factors
 from popproj.config.sections import ResultsSettings
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
@@ -17,8 +18,8 @@ from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
 from popproj.projection.step_indicators import step_indicators
 from popproj.store.writing import ResultBlock
-from popproj.tables.ages import AgeGroups
-from popproj.tables.grid import Grid
+from popproj.tables.ages import AgeGroups, midpoints
+from popproj.tables.grid import Grid, shape_of
 
 _EVENTS = (
     "births",
@@ -71,20 +72,41 @@ def project_chunk(
         samples.append(_flow_profiles(last.expected, job.base, trajectories))
     for fit in job.fits if trajectories.start <= MAX_TRAJECTORIES else ():
         factors = forecasts[fit.component]
-        if multipliers := records[BASELINE].multipliers.get(fit.component):
-            place = "origin" if fit.component == "internal_migration" else "region"
-            labels: dict[str, tuple[Any, ...]] = {
-                "trajectory": tuple(trajectories),
-                "year": job.settings.years,
-                place: job.base.regions,
-            }
-            by_year = np.stack(multipliers, axis=1).repeat(job.base.step, axis=1)
-            factors = factors.times(Grid(labels, by_year))
+        for reports in zip(*records[BASELINE].multipliers, strict=True):
+            if reports[0][0] == fit.component:
+                by_step = np.stack([multipliers for _, multipliers in reports], axis=1)
+                factors = factors.times(_as_factor(by_step, factors, job, trajectories))
         estimates = fit.fitted(trajectories, replicate=False)
         samples += sample_rates(fit, estimates, factors, trajectories, job.settings.years)
     return ProjectedChunk(
         [block for name, record in records.items() for block in record.blocks(name)], samples
     )
+
+
+def _as_factor(
+    multipliers: Floats, forecast: Factors, job: ProjectionJob, trajectories: range
+) -> Grid:
+    """Turn multipliers, [trajectory, step, region, sex, age], into a factor of a forecast.
+
+    An age group takes the multiplier of its middle.
+    """
+    base = job.base
+    labels: dict[str, tuple[Any, ...]] = {
+        "trajectory": tuple(trajectories),
+        "year": job.settings.years,
+    }
+    if multipliers.shape[2] > 1:
+        labels["origin" if {"origin", "destination"} & {*forecast.labels} else "region"] = (
+            base.regions
+        )
+    if multipliers.shape[3] > 1:
+        labels["sex"] = base.sexes
+    middles = np.zeros(1)
+    if "age" in forecast.labels and multipliers.shape[4] > 1:
+        labels["age"] = forecast.labels["age"]
+        middles = midpoints(AgeGroups.from_labels(labels["age"]).at_event(forecast.age_shift))
+    by_age = multipliers[..., np.searchsorted(base.ages.lower, middles, side="right") - 1]
+    return Grid(labels, by_age.repeat(base.step, axis=1).reshape(shape_of(labels)))
 
 
 def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: range) -> RateSample:
@@ -117,7 +139,7 @@ class _ScenarioRecord:
     trajectories: range
     accounts: dict[str, list[Floats]] = field(default_factory=dict)
     indicators: dict[str, list[Floats]] = field(default_factory=dict)
-    multipliers: dict[str, list[Floats]] = field(default_factory=dict)
+    multipliers: list[list[tuple[str, Floats]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         base, count = self.job.base, len(self.trajectories)
@@ -148,10 +170,10 @@ class _ScenarioRecord:
         for lists, values in (
             (self.accounts, columns),
             (self.indicators, step_indicators(step, base)),
-            (self.multipliers, step.context.reported_multipliers),
         ):
             for name, value in values.items():
                 lists.setdefault(name, []).append(value)
+        self.multipliers.append(step.context.reported_multipliers)
         if self.stored.flows:
             self._flows[:, step.context.index] = account.flows[
                 :, ~np.eye(len(base.regions), dtype=bool)

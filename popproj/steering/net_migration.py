@@ -64,6 +64,7 @@ class NetMigration:
         if "immigration" in self.components:
             factors = _cohort_factors(people, step.people, base.ages.lower)
             rates = rates.map(lambda half: replace(half, arrivals=half.arrivals * factors))
+            step.reported_multipliers.append(("immigration", factors))
         step = replace(step, people=people)
         early, late = _guess_person_years(people, last)
         expected = replace(last, rates=rates, early=early, late=late)
@@ -71,11 +72,13 @@ class NetMigration:
         abroad, within = _solve(totals, paths[:, step.index] * expected.exposure.sum(axis=(2, 3)))
         if "immigration" in self.components:
             for name, power in (("immigration", 1), ("emigration", _DEPARTURES_POWER)):
-                step.report(name, np.exp(power * abroad))
-                rates = rates.scaled(name, np.exp(power * abroad)[..., None, None])
+                factors = np.exp(power * abroad)[..., None, None]
+                step.reported_multipliers.append((name, factors))
+                rates = rates.scaled(name, factors)
         if totals.moves is not None:
             leaving = totals.scaled(abroad, within)[3]
-            step.report("internal_migration", ratio(leaving, totals.moves.sum(axis=2), 1.0))
+            factors = ratio(leaving, totals.moves.sum(axis=2), 1.0)[..., None, None]
+            step.reported_multipliers.append(("internal_migration", factors))
             rates = rates.map(lambda half: _scale_moves(half, np.exp(within)[..., None, None]))
         last = self._project(rates, step)
         step.memory["net migration"] = paths, last.end, last
@@ -118,9 +121,11 @@ def _scale_moves(rates: Rates, factors: Floats) -> Rates:
 
 
 def _guess_person_years(people: Floats, last: ExpectedStep) -> tuple[Floats, Floats]:
-    """The person-years of each half, if cohorts gain and lose as many as in the last step."""
-    change = (people - last.start) * last.years / 2
-    return np.maximum(last.early + change, 0), np.maximum(last.late + one_group_older(change), 0)
+    """The person-years of each half, if cohorts gain and lose as they did in the last step."""
+    growth = ratio(people.sum(axis=(2, 3)), last.start.sum(axis=(2, 3)), 1.0)[..., None, None]
+    change = (people - growth * last.start) * last.years / 2
+    early, late = growth * last.early + change, growth * last.late + one_group_older(change)
+    return np.maximum(early, 0), np.maximum(late, 0)
 
 
 def _solve(totals: _Totals, net: Floats) -> tuple[Floats, Floats]:

@@ -112,8 +112,9 @@ class NowcastSteering:
         }
         multipliers |= solve_multipliers(totals, scale_rates(rates, fading), step, "[nowcast]")
         step.memory["nowcast"] = multipliers
-        for component, multiplier in multipliers.items():
-            step.report(component, multiplier[:, None])
+        step.reported_multipliers.extend(
+            (name, multipliers[name][:, None, None, None]) for name in self.nowcasts
+        )
         return scale_rates(rates, multipliers)
 
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
 from popproj.engine.cohorts import ExpectedStep, follow_cohorts
@@ -32,7 +30,8 @@ class StepContext:
 
     A change is shared by all scenarios and chunks, so it holds no state itself. What it needs in
     later steps goes in `memory`, under a key that is its alone. To have the table `rates` show its
-    effect, it calls `report` in every step.
+    effect, it adds the component's name and the multipliers to `reported_multipliers`, in every
+    step. They have the axes of `people`, of which some may have length one.
     """
 
     base: BasePopulation
@@ -44,17 +43,12 @@ class StepContext:
     mortality_pattern: MortalityPattern
     held: dict[str, Floats]
     memory: dict[str, Any]
-    reported_multipliers: dict[str, Floats] = field(default_factory=dict)
+    reported_multipliers: list[tuple[str, Floats]] = field(default_factory=list)
 
     @property
     def year(self) -> int:
         """The year in which the step starts."""
         return self.base.years[0] + self.index * self.base.step
-
-    def report(self, component: str, multipliers: Floats) -> None:
-        """Record the multipliers, [trajectory, region or 1], of a component's rates."""
-        earlier = self.reported_multipliers.get(component, np.ones(len(self.base.regions)))
-        self.reported_multipliers[component] = earlier * multipliers
 
     def project(self, rates: HalfStepRates) -> ExpectedStep:
         """Project the people through the step at these rates, in expectation."""

@@ -51,7 +51,13 @@ def test_later_events_reach_no_forecast(tables, results, tmp_path):
 def test_later_stocks_reach_events_only_as_their_true_exposure(tables, results, tmp_path):
     changed = backtest(tables, tmp_path, tables)
     query = FORECAST.format("target = 'population'")
-    assert set(results.sql(query)["model"]) == {"configured", "last_rates", "hamilton_perry"}
+    assert set(results.sql(query)["model"]) == {
+        "configured",
+        "last_rates",
+        "pooled_rates",
+        "hamilton_perry",
+        "constrained_hamilton_perry",
+    }
     assert_frame_equal(results.sql(query), changed.sql(query), check_exact=True)
     deaths = "SELECT sum(mean) FROM held_out WHERE target = 'deaths' AND horizon = 3"
     assert changed.sql(deaths).item() == pytest.approx(2 * results.sql(deaths).item(), rel=0.01)
@@ -59,7 +65,7 @@ def test_later_stocks_reach_events_only_as_their_true_exposure(tables, results, 
 
 @pytest.mark.slow
 def test_every_target_is_scored_at_every_level_and_is_near_the_truth(results):
-    scores = results.sql("FROM scores WHERE model <> 'hamilton_perry'")
+    scores = results.sql("FROM scores WHERE model NOT LIKE '%hamilton_perry'")
     assert set(scores["target"]) == {
         *("population", "births", "deaths", "immigration", "emigration", "net_migration"),
         *("internal_in", "internal_out", "internal_migration"),
@@ -93,7 +99,7 @@ def test_any_models_are_compared_with_the_last_rates_by_hand(tmp_path):
     bias = dict(results.sql("SELECT model, bias FROM scores WHERE level = 'total'").iter_rows())
     assert bias["last_rates"] == pytest.approx(-0.5, abs=0.002)
     assert bias["stranger"] == pytest.approx(0.5, abs=0.002)
-    assert set(bias) == {"configured", "last_rates", "stranger"}
+    assert set(bias) == {"configured", "last_rates", "pooled_rates", "stranger"}
 
 
 @pytest.mark.slow

@@ -51,6 +51,8 @@ def country(seed):
         # The past stocks are fixed exposures, which no events lead to.
         "reconcile": False,
         "residual_doubt": False,
+        # Arrivals and departures are drawn apart, so their net has no model of its own.
+        "forecast_net": False,
     }
     config = {"projection": projection, "data": data}
     # Terms are centred on the table's events, so the same draw is made again on its own counts.

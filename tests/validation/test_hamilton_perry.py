@@ -11,10 +11,10 @@ from helpers import DATA, needs_data
 @pytest.mark.parametrize(
     ("country", "origin", "published"),
     [
-        ("greenland", 2016, {5: 5.00}),
-        ("australia", 2001, {5: 2.76, 10: 6.59}),
-        ("australia", 2006, {5: 3.73, 10: 7.36}),
-        ("england_wales", 2008, {5: 2.48}),
+        ("greenland", 2016, {5: (5.00, 4.87)}),
+        ("australia", 2001, {5: (2.76, 2.64), 10: (6.59, 6.41)}),
+        ("australia", 2006, {5: (3.73, 3.57), 10: (7.36, 6.56)}),
+        ("england_wales", 2008, {5: (2.48,)}),
     ],
 )
 def test_hamilton_perry_has_its_known_errors(country, origin, published):
@@ -27,7 +27,10 @@ def test_hamilton_perry_has_its_known_errors(country, origin, published):
     stocks = to_five_year_groups(
         load_inputs(config, project=False, only="mortality").history.population
     )
-    for horizon, error in published.items():
-        truth = stocks.select("year", [origin + horizon]).values
-        forecast = hamilton_perry(stocks, origin, (origin + horizon,)).values
-        assert 100 * np.abs(forecast - truth).sum() / truth.sum() == pytest.approx(error, abs=0.006)
+    for horizon, errors in published.items():
+        years = (origin + horizon,)
+        truth = stocks.select("year", years).values
+        for is_constrained, error in zip((False, True), errors, strict=False):
+            forecast = hamilton_perry(stocks, origin, years, is_constrained=is_constrained).values
+            found = 100 * np.abs(forecast - truth).sum() / truth.sum()
+            assert found == pytest.approx(error, abs=0.006)
