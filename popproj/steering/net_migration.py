@@ -79,7 +79,7 @@ class NetMigration:
             leaving = totals.scaled(abroad, within)[3]
             factors = ratio(leaving, totals.moves.sum(axis=2), 1.0)[..., None, None]
             step.reported_multipliers.append(("internal_migration", factors))
-            rates = rates.map(lambda half: _scale_moves(half, np.exp(within)[..., None, None]))
+            rates = rates.map(lambda half: _scale_moves(half, within[..., None, None]))
         last = self._project(rates, step)
         step.memory["net migration"] = paths, last.end, last
         return rates
@@ -112,12 +112,16 @@ def _cohort_factors(people: Floats, start: Floats, ages: tuple[int, ...]) -> Flo
     )
     # The very old are too few for a ratio.
     least = 0.02 / then[0].size
-    return np.asarray(((now + least) / (then + least)) ** np.interp(ages, _COHORT_AGES, (0, 1)))
+    # The last bit of a power would depend on the number of trajectories.
+    logs = np.log((now + least) / (then + least))
+    return np.asarray(np.exp(logs * np.interp(ages, _COHORT_AGES, (0, 1))))
 
 
-def _scale_moves(rates: Rates, factors: Floats) -> Rates:
-    moves = replace(rates.moves, destination=rates.moves.destination * factors)
-    return replace(rates, moves=moves).scaled("internal_migration", factors**_DEPARTURES_POWER)
+def _scale_moves(rates: Rates, logs: Floats) -> Rates:
+    moves = replace(rates.moves, destination=rates.moves.destination * np.exp(logs))
+    return replace(rates, moves=moves).scaled(
+        "internal_migration", np.exp(_DEPARTURES_POWER * logs)
+    )
 
 
 def _guess_person_years(people: Floats, last: ExpectedStep) -> tuple[Floats, Floats]:

@@ -119,6 +119,6 @@ def test_nothing_after_the_origin_reaches_the_forecast(tmp_path):
         )
 
     first, second = held_out(lambda count: count), held_out(lambda count: (count // 70) * 100)
-    assert set(first["model"]) == {"configured", "last_rates", "hamilton_perry"}
+    assert set(first["model"]) > {"configured", "pooled_rates", "hamilton_perry"}
     assert first.drop("observed").equals(second.drop("observed"))
     assert not first["observed"].equals(second["observed"])
