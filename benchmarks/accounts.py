@@ -2,7 +2,6 @@
 
 python benchmarks/accounts.py recovery DATA
 python benchmarks/accounts.py time DATA
-python benchmarks/accounts.py project DATA OUT [COUNTRY ...]
 python benchmarks/accounts.py censuses DATA OUT [COUNTRY ...]
 """
 
@@ -18,14 +17,6 @@ from popproj.config.loading import load_config
 from popproj.inputs import loading
 
 SIGNS = {"immigration": 1, "emigration": -1, "internal_in": 1, "internal_out": -1}
-# For each base year, the years that are scored.
-ORIGINS = {
-    "scotland": {2012: [2017, 2019], 2016: [2019]},
-    "sweden": {2006: [2011, 2016]},
-    "malaysia": {2010: [2015, 2020]},
-    "france": {1998: [2003, 2008], 2008: [2013, 2018]},
-    "england_districts": {2015: [2020]},
-}
 CENSUSES = {
     "australia": [1996, 2006],
     "england_wales": [2003, 2008],
@@ -160,14 +151,6 @@ def score(sections, base_year, years, observed, folder):
     print(scores.sort("year"), flush=True)
 
 
-def project(data, out, *countries):
-    for country in countries or ORIGINS:
-        sections = sections_of(data / country)
-        for base_year, years in ORIGINS[country].items():
-            folder = Path(out, f"{country}_{base_year}")
-            score(sections, base_year, years, read_population(sections), folder)
-
-
 def censuses(data, out, *countries):
     """Project five years from two stocks, with every other table hidden."""
     for country in countries or CENSUSES:
@@ -179,5 +162,5 @@ def censuses(data, out, *countries):
 if __name__ == "__main__":
     pl.Config(float_precision=2, tbl_formatting="ASCII_MARKDOWN", tbl_width_chars=200)
     pl.Config(tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True)
-    commands = {"recovery": recovery, "time": times, "project": project, "censuses": censuses}
+    commands = {"recovery": recovery, "time": times, "censuses": censuses}
     commands[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])

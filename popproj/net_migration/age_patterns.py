@@ -5,7 +5,7 @@ So the forecasts are laid on the past population, and their misses are added up 
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +79,9 @@ class AgePatterns:
         """Correct a forecast of the years from the base year on."""
         for grid in self.logs.get(component, ()):
             logs = np.multiply.outer(_FADE ** np.arange(len(years)), grid.values)
-            factors = factors.times(Grid({"year": years, **grid.labels}, np.exp(logs)))
+            correction = Grid({"year": years, **grid.labels}, np.exp(logs))
+            # In front, so that one trajectory's factors are multiplied in the order of many's.
+            factors = replace(factors, grids=(correction, *factors.grids))
         return factors
 
 

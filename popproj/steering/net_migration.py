@@ -112,7 +112,6 @@ def _cohort_factors(people: Floats, start: Floats, ages: tuple[int, ...]) -> Flo
     )
     # The very old are too few for a ratio.
     least = 0.02 / then[0].size
-    # The last bit of a power would depend on the number of trajectories.
     logs = np.log((now + least) / (then + least))
     return np.asarray(np.exp(logs * np.interp(ages, _COHORT_AGES, (0, 1))))
 

@@ -133,7 +133,7 @@ def test_a_backtest_uses_no_total_after_its_origin(tmp_path):
     )
     results = popproj.backtest(config, [2020], tmp_path)
     forecasts = results.sql("SELECT mean FROM held_out WHERE level = 'region'")["mean"]
-    assert forecasts.to_list() == pytest.approx([SIZE] * 4)
+    assert forecasts.to_list() == pytest.approx([SIZE] * 6)
 
 
 @pytest.mark.slow
