@@ -48,12 +48,12 @@ ORIGINS = {
     "sweden": range(1976, 2012, 5),
     "scotland": [2007, 2012, 2016],
     "australia": range(1996, 2012, 5),
-    "malaysia": [2005, 2010, 2015],
+    "malaysia": [2010, 2015],
     "england_wales": [2008],
     "greenland": [2016],
 }
 # The origins on which parts of the defaults are switched off.
-MAIN_ORIGINS = ORIGINS | {"france": [1998, 2008], "sweden": [1996, 2006], "malaysia": [2005, 2010]}
+MAIN_ORIGINS = ORIGINS | {"france": [1998, 2008], "sweden": [1996, 2006], "malaysia": [2010]}
 LEVELS = {"cell": (), "region": (-2, -1), "nation": (-3, -2, -1)}
 # bage 0.10.8 with age * sex + age * region + region * time and its default priors.
 BAGE = pl.DataFrame(
@@ -157,6 +157,7 @@ def score_origin(task):
                     points = people.select("year", [year]).values
                     row[label] = score_draws(points, observed)["cell_error"]
             rows.append(row)
+    print(folder.name, origin, *(f"{row['cell_error']:.2f}" for row in rows), file=sys.stderr)
     return rows
 
 
@@ -224,7 +225,7 @@ def score_new_zealand(data, out):
 
 def left_out(data, out, *countries):
     """Each part's effect on the error, in a country and in the others, which decide on it."""
-    settings = {"trajectories": 40, "chance": False}
+    settings = {"trajectories": 20, "chance": False}
     cases = run_cases(data, MAIN_ORIGINS, countries, ["nothing", *PARTS], settings)
     cases.write_csv(out / "left_out.csv")
     full = cases.filter(without="nothing").select("country", "origin", "years", full="cell_error")

@@ -68,7 +68,7 @@ def backtest(
 
     `rivals` maps labels to projected populations made elsewhere, as files or frames laid out like
     `population`. A table's first year is its origin, or give `{origin: table}`. A label may have a
-    list of them.
+    list of them, and a table may be a dictionary of `path` and the settings of a file.
     """
     progress = progress or quiet
     loaded = load_config(config, overrides)

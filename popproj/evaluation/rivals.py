@@ -1,6 +1,8 @@
 """Reads projections made elsewhere, such as an office's own, to score them beside the models."""
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,8 @@ from popproj.demography.recording import stock_grid
 from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.evaluation.targets import to_five_year_groups
 from popproj.reading.checking import read_table
-from popproj.reading.settings import Dating
+from popproj.reading.options import validate_options
+from popproj.reading.settings import Dating, File
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.schemas import INPUTS
@@ -78,6 +81,9 @@ def read_rivals(
         for entry in entries if isinstance(entries, list | tuple) else [entries]:
             has_origins = isinstance(entry, Mapping) and all(isinstance(key, int) for key in entry)
             for stated, data in entry.items() if has_origins else [(None, entry)]:
+                if isinstance(data, Mapping):
+                    known = [field.name for field in fields(File)]
+                    data = validate_options(File, data, known, f"the rival {label!r}", Path())
                 table = read_table(data, label, INPUTS["population"], log, dating=dating)
                 log.raise_problems()
                 origin = table.frame["year"].to_numpy().min() if stated is None else stated
