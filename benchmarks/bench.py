@@ -13,6 +13,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 from unittest.mock import patch
@@ -26,7 +27,7 @@ from popproj.bayes import HalfNormal, Term, damped_trend, random_walk
 from popproj.config.loading import load_config
 from popproj.demography.recording import stock_grid
 from popproj.errors import ValidationLog
-from popproj.evaluation.baselines import hamilton_perry
+from popproj.evaluation.baselines import ConstantFit, hamilton_perry
 from popproj.evaluation.rivals import read_rivals
 from popproj.evaluation.scores import score
 from popproj.evaluation.targets import to_five_year_groups
@@ -36,9 +37,11 @@ from popproj.forecasting.fit_components import fit_components
 from popproj.inputs.data_entries import read_entry
 from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import load_inputs
+from popproj.plugin import Forecast
 from popproj.projection.job import ProjectionJob
 from popproj.projection.outputs import project_population
 from popproj.steering.loading import Steering
+from popproj.tables.grid import Grid, product
 
 # Origins are five years apart, from the first that has five years of data before it, so that their
 # first five years do not overlap. Scotland's office adds 2016. The slowest countries come first.
@@ -115,11 +118,23 @@ def project(file, settings):
     inputs = load_inputs(load_config(file, settings), project=True)
     with tempfile.TemporaryDirectory() as scratch, start_workers(0, Path(scratch)) as workers:
         fits = fit_components(inputs, workers, Path(scratch), quiet)
+    if not settings.get("chance", True):
+        fits = [at_medians(fit, inputs) if fit.component == "fertility" else fit for fit in fits]
     job = ProjectionJob.of(inputs, build_base_population(inputs)[0], fits, Steering())
     chunks = (range(first, first + 10) for first in range(1, settings["trajectories"], 10))
     return np.concatenate(
         [to_five_year_groups(project_population(job, chunk)).values for chunk in chunks]
     )
+
+
+def at_medians(fit, inputs):
+    """Fix a forecast at its medians. In few trajectories, its noise would hide a small gain."""
+    years, start = inputs.config.projection.years, inputs.history.stock_date
+    factors = fit.forecast(range(1, 1001), years, start)
+    draws = product(factors.grids)
+    labels = {name: levels for name, levels in draws.labels.items() if name != "trajectory"}
+    medians = Grid(labels, np.median(draws.values, axis=0)).to_frame()
+    return replace(fit, fits=(ConstantFit(Forecast([medians], "rate", factors.age_shift)),))
 
 
 def score_origin(task):

@@ -39,11 +39,8 @@ def test_a_table_is_scored_by_hand_and_on_the_figures_that_it_has(tmp_path):
 
 def test_each_origin_has_its_own_table_and_totals_alone_are_scored_as_totals(tmp_path):
     totals = table(36 * 1.05, region=["A", "B"], year=[2018, 2019])
-    results = backtest(
-        tmp_path,
-        {"office": [office(), {2017: {"path": totals, "multiply": 1000}}]},
-        origins=(2015, 2017),
-    )
+    tables = [office(), {2017: {"path": totals, "multiply": 1000}}]
+    results = backtest(tmp_path, {"office": tables}, origins=(2015, 2017))
     rows = results.sql(ERRORS.replace("scores", "scores_by_base_year") + " AND base_year = 2017")
     assert dict(rows.rows()) == pytest.approx({"region": 0.05, "total": 0.05})
 
