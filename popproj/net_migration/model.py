@@ -56,9 +56,8 @@ class NetMigrationFit:
         expected = self.nation.expected(years) + self._cancel(self.regions.expected(years))
         least = _KEPT_SHARE * self.lasting * _REGIONS.fade ** np.arange(years)[:, None]
         medians = np.where((expected - least) * least < 0, least, expected)
-        return medians + np.array(
-            [self._draw_errors(number, years, seed) for number in trajectories]
-        )
+        errors = [self._draw_errors(number, years, seed) for number in trajectories]
+        return np.asarray(medians + np.array(errors))
 
     def _draw_errors(self, trajectory: int, years: int, seed: int) -> Floats:
         (rng, sign), (regional_rng, _) = (
