@@ -109,11 +109,12 @@ def forecast_total(folder, factor, **entry):
 
 @pytest.mark.slow
 def test_an_exceptional_year_sets_neither_the_level_nor_the_spread(tmp_path):
+    # One such year would be found without being marked.
     def pandemic(year):
-        return 0.4 if year == 2019 else 1
+        return 0.4 if year >= 2018 else 1
 
     plain, _ = forecast_total(tmp_path, pandemic)
-    marked, results = forecast_total(tmp_path, pandemic, exceptional_years=[2019])
+    marked, results = forecast_total(tmp_path, pandemic, exceptional_years=[2018, 2019])
     np.testing.assert_allclose(marked, 1, atol=0.04)
     assert plain[2] - plain[0] > 0.2
     assert any("2019 is exceptional" in warning for warning in results.warnings)
