@@ -1,6 +1,6 @@
 """Runs a backtest: fits every model from every origin, and scores it on the held-out years."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,15 +11,20 @@ from popproj.config.loading import ConfigSource, load_config
 from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF
 from popproj.errors import ValidationLog, listing, refuse, suggestion
-from popproj.evaluation.baselines import LastRates, hamilton_perry
+from popproj.evaluation.baselines import LastRates
+from popproj.evaluation.point_forecasts import (
+    HAMILTON_PERRY,
+    PointForecast,
+    list_point_forecasts,
+    warn_of_unequal_years,
+)
 from popproj.evaluation.rivals import Rival, read_rivals
-from popproj.evaluation.scorer import BacktestCase, Scorer, score_point_forecast
+from popproj.evaluation.scorer import BacktestCase, Scorer
 from popproj.evaluation.summary import write_summary
 from popproj.evaluation.targets import (
     BacktestTarget,
     build_observed_targets,
     build_population_target,
-    to_five_year_groups,
 )
 from popproj.execution.progress import Progress, quiet
 from popproj.execution.workers import start_workers
@@ -30,14 +35,12 @@ from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.writing import finish_job, open_writer
 from popproj.tables.ages import AgeGroups
-from popproj.tables.grid import Grid
 from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
 CONFIGURED = "configured"
-# The years over which each pools its rates, and whether each is constrained.
+# The years over which each pools its rates.
 _CONSTANT_RATES = {"last_rates": 1, "pooled_rates": 5}
-_HAMILTON_PERRY = {"hamilton_perry": False, "constrained_hamilton_perry": True}
 # The user's own model may replace any other baseline, since those names were once free.
 _RESERVED = {CONFIGURED, "last_rates", "hamilton_perry"}
 _LAST_YEAR = 2998
@@ -105,7 +108,7 @@ def backtest(
     tables = read_rivals(rivals or {}, origins, all_inputs.config, log)
     _check_rivals(tables, variants.keys(), is_projection)
     cases: list[BacktestCase] = []
-    points: list[tuple[BacktestCase, str, Grid]] = []
+    points: list[PointForecast] = []
     for origin in sorted(set(origins)):
         years = _select_held_out_years(targets, origin, horizon, settings.step)
         span = (
@@ -130,8 +133,8 @@ def backtest(
             BacktestCase(label, each, years, _observe_population(each, years, log))
             for label, each in inputs.items()
         ]
-        points += _list_point_forecasts(cases[-len(inputs)], tables, variants.keys(), log)
-    _warn_of_unequal_years(cases, points, log)
+        points += list_point_forecasts(cases[-len(inputs)], tables, variants.keys(), log)
+    warn_of_unequal_years([case for case in cases if case.label == CONFIGURED], points, log)
     warnings = list(dict.fromkeys([*cases[-1].inputs.warnings, *log.warnings]))
     if (
         loaded.scenarios
@@ -172,7 +175,7 @@ def backtest(
                     for frame in scorer.score_case(case):
                         writer.append("held_out", frame)
             for point in points:
-                for frame in score_point_forecast(*point):
+                for frame in point.score():
                     writer.append("held_out", frame)
             for frame in history_frames(all_inputs):
                 writer.append("history", frame)
@@ -252,7 +255,7 @@ def _check_rivals(rivals: list[Rival], models: Collection[str], is_projection: b
         remedy = "Remove --component, and give the tables that a projection needs"
         raise refuse("--rival", "this backtest projects no population to compare it with", remedy)
     if taken := sorted(
-        {rival.label for rival in rivals} & {*models, *_CONSTANT_RATES, *_HAMILTON_PERRY}
+        {rival.label for rival in rivals} & {*models, *_CONSTANT_RATES, *HAMILTON_PERRY}
     ):
         raise refuse("--rival", f"the label {taken[0]!r} is taken", "Choose another")
 
@@ -273,45 +276,3 @@ def _observe_population(
         log.warn(table.source, message)
     ages = AgeGroups.regular(settings.step, settings.max_age)
     return build_population_target(table, past, scored, ages)
-
-
-def _list_point_forecasts(
-    case: BacktestCase, rivals: list[Rival], models: Collection[str], log: ValidationLog
-) -> Iterator[tuple[BacktestCase, str, Grid]]:
-    """Yield Hamilton-Perry's populations from a case's origin, and the rivals', with labels."""
-    settings, past = case.inputs.config.projection, case.inputs.history.population
-    origin = settings.base_year
-    rivals = [rival for rival in rivals if rival.origin == origin]
-    if case.stocks is None or past is None:
-        for rival in rivals:
-            fault = f"no later population is scored from {origin}"
-            raise refuse(rival.table.source, fault, "Choose a longer --horizon, or leave it out")
-        return
-    observed, years = case.stocks.observed, case.years["population"]
-    for rival in rivals:
-        yield case, rival.label, rival.on_cells_of(observed, years, log)
-    past = to_five_year_groups(past, AgeGroups.regular(settings.step, settings.max_age).edges)
-    for label, is_constrained in _HAMILTON_PERRY.items():
-        if not (people := hamilton_perry(past, origin, years, is_constrained=is_constrained)):
-            log.warnings.append(
-                f"Hamilton-Perry is not scored from {origin}: it needs the population of "
-                f"{origin - 5}, in five-year groups. Compare it by base_year only."
-            )
-        elif label not in models:
-            edges = AgeGroups.from_labels(observed.labels["age"]).edges
-            yield case, label, to_five_year_groups(people, edges)
-
-
-def _warn_of_unequal_years(
-    cases: list[BacktestCase], points: list[tuple[BacktestCase, str, Grid]], log: ValidationLog
-) -> None:
-    """Warn of each rival whose mean scores are of fewer years than the models'."""
-    scored = sum(
-        len(case.years.get("population", ())) for case in cases if case.label == CONFIGURED
-    )
-    for label in dict.fromkeys(label for _, label, _ in points if label not in _HAMILTON_PERRY):
-        if sum(len(people.labels["year"]) for _, each, people in points if each == label) < scored:
-            log.warnings.append(
-                f"{label!r} lacks some of the origins or years. To compare it on the same figures, "
-                f"see the first table of {SUMMARY_NAME}."
-            )

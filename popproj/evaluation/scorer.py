@@ -1,7 +1,7 @@
 """Fits, forecasts and scores one model from one origin of a backtest."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +59,7 @@ class Scorer:
             self.targets if case.stocks is None else {**self.targets, "population": case.stocks}
         )
         for name, draws in self._draw_forecasts(case).items():
-            yield from _score(case, case.label, name, targets[name], draws)
+            yield from score_draws(case, case.label, name, targets[name], draws)
 
     def _draw_forecasts(self, case: BacktestCase) -> dict[str, Grid]:
         """Fit a case's models, and draw every trajectory of each target that is scored."""
@@ -109,16 +109,7 @@ class Scorer:
                     raise refuse(f"[data] {name}", fault, "Give every year the same ones")
 
 
-def score_point_forecast(case: BacktestCase, label: str, people: Grid) -> Iterator[pl.DataFrame]:
-    """Score one projected population from a case's origin, in the years and cells that it has."""
-    assert case.stocks is not None
-    target = replace(case.stocks, observed=case.stocks.observed.sum_to(people.labels))
-    draws = Grid({"trajectory": (1,), **people.labels}, people.values[None])
-    case = replace(case, years={"population": people.labels["year"]})
-    return _score(case, label, "population", target, draws)
-
-
-def _score(
+def score_draws(
     case: BacktestCase, label: str, name: str, target: BacktestTarget, draws: Grid
 ) -> Iterator[pl.DataFrame]:
     settings = case.inputs.config.projection
