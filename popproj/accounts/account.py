@@ -9,7 +9,6 @@ import polars as pl
 from popproj.accounts.cohort_account import CohortAccount, follow_stocks
 from popproj.accounts.evidence import AnnualEvidence, Evidence
 from popproj.accounts.figures import tabulate_account
-from popproj.accounts.gross_flows import INTERNATIONAL
 from popproj.accounts.rebuilding import rebuild_tables
 from popproj.accounts.reconciliation import reconcile
 from popproj.accounts.uncertainty import (
@@ -18,7 +17,7 @@ from popproj.accounts.uncertainty import (
     size_migration_errors,
     size_vital_errors,
 )
-from popproj.demography.history import History
+from popproj.demography.history import INTERNATIONAL, History
 
 
 @dataclass(frozen=True)

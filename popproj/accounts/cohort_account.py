@@ -7,7 +7,6 @@ import numpy as np
 from popproj.accounts.breaks import Breaks, find_breaks
 from popproj.accounts.cohorts import (
     cohort_exposure,
-    fill_years,
     membership,
     pooled_rates,
     with_national_ages,
@@ -17,7 +16,7 @@ from popproj.accounts.gross_flows import SIGNS, RecordedCells, net_of
 from popproj.accounts.interpolation import StockInterpolator
 from popproj.accounts.natural_change import bend_to_survival, standard_death_rates, women_at_risk
 from popproj.demography.standards import GIRLS_SHARE
-from popproj.numerics.arrays import Booleans, Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, fill_years, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 
 _ROUNDS = 4

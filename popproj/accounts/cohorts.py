@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography import standards
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, fill_years, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -78,15 +78,6 @@ def with_national_ages(people: Floats) -> Floats:
 def pooled_rates(events: Floats, people: Floats, axis: int | tuple[int, ...]) -> Floats:
     """The events over the people, each added up along `axis`, which is kept."""
     return ratio(events.sum(axis=axis, keepdims=True), people.sum(axis=axis, keepdims=True))
-
-
-def fill_years(values: Floats) -> Floats:
-    """Replace each NaN in [year, ...] by the nearest earlier value, or else the nearest later."""
-    filled = values.copy()
-    for order in (filled, filled[::-1]):
-        for year in range(1, len(order)):
-            np.copyto(order[year], order[year - 1], where=np.isnan(order[year]))
-    return filled
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,16 @@ from popproj.accounts.cohorts import (
     AccountYears,
     counts_by_region,
     event_membership,
-    fill_years,
     membership,
     merge_oldest_groups,
     share_among_cohorts,
 )
-from popproj.accounts.gross_flows import INTERNATIONAL, RecordedCells
+from popproj.accounts.gross_flows import RecordedCells
 from popproj.demography.graduation import graduate
-from popproj.demography.history import History
+from popproj.demography.history import INTERNATIONAL, History
 from popproj.demography.recording import common_unit
 from popproj.demography.stocks import Stock
-from popproj.numerics.arrays import Booleans, Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, fill_years, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

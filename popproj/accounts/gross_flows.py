@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popproj.demography.history import INTERNATIONAL
 from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
 
 SIGNS = {"immigration": 1, "emigration": -1, "internal_in": 1, "internal_out": -1}
-INTERNATIONAL, INTERNAL = ("immigration", "emigration"), ("internal_in", "internal_out")
+INTERNAL = ("internal_in", "internal_out")
 _ROUNDS, _ROUNDS_OF_TOTALS = 30, 10
 # A move changes two regions at once, so full steps would overshoot where regions are few.
 _DAMPING = 0.7

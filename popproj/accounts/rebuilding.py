@@ -7,9 +7,9 @@ import numpy as np
 
 from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import COHORTS, event_membership, merge_oldest_groups
-from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL
+from popproj.accounts.gross_flows import INTERNAL
 from popproj.accounts.natural_change import women_at_risk
-from popproj.demography.history import History
+from popproj.demography.history import INTERNATIONAL, History
 from popproj.demography.proportional import fit_margins
 from popproj.demography.risk import Denominator
 from popproj.numerics.arrays import Booleans, ratio

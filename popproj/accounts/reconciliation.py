@@ -9,7 +9,8 @@ import numpy as np
 from popproj.accounts.bias import estimate_bias, share_of_arrivals
 from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import MOBILITY, membership, pooled_rates, with_national_ages
-from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL, SIGNS, fit_flows, net_of
+from popproj.accounts.gross_flows import INTERNAL, SIGNS, fit_flows, net_of
+from popproj.demography.history import INTERNATIONAL
 from popproj.numerics.arrays import Floats, ratio
 
 # Moves a person-year where no table gives any. Net migration can call for more.

@@ -9,7 +9,8 @@ import numpy as np
 from popproj.accounts.bias import CENSUS_ERRORS, SHARED_AXES, estimate_variances
 from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import MOBILITY, pooled_rates
-from popproj.accounts.gross_flows import INTERNAL, INTERNATIONAL, net_of
+from popproj.accounts.gross_flows import INTERNAL, net_of
+from popproj.demography.history import INTERNATIONAL
 from popproj.numerics.arrays import Booleans, Floats, ratio
 from popproj.tables.ages import AgeGroups
 

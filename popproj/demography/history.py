@@ -15,6 +15,7 @@ TABLES_OF = {
     "immigration": ("immigration",),
     "emigration": ("emigration",),
 }
+INTERNATIONAL = ("immigration", "emigration")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from popproj.config.sections import Config, EventsEntry
-from popproj.demography.history import TABLES_OF, History
+from popproj.demography.history import INTERNATIONAL, TABLES_OF, History
 from popproj.errors import ValidationLog, listing
 from popproj.net_migration.past_rates import regional_totals
 from popproj.numerics.arrays import Booleans, Floats
@@ -48,7 +48,7 @@ def mask_exceptional_years(
                     log.warn(f"[data] {name}", message)
             inside = tuple(year for year in breaks if table_years[0] < year <= table_years[-1])
             tables[name] = replace(events, counts=counts, breaks=inside)
-    for name in ("immigration", "emigration"):
+    for name in INTERNATIONAL:
         if name in searched and name in tables:
             tables[name] = _mask_spikes(tables[name], log or ValidationLog())
     return replace(history, tables=tables)

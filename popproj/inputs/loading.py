@@ -1,6 +1,6 @@
 """Reads and checks all that a configuration names, before anything is fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, get_args
@@ -106,10 +106,12 @@ class Inputs:
         is_imputed = self.incomplete.keys() & TABLES_OF[component]
         histories = self.imputations if is_imputed else [self.history]
         histories = [self.recorded] if self.specs[component].is_given else histories
-        return [self.masked(history) for history in histories]
+        return [self.masked(history, [component]) for history in histories]
 
-    def masked(self, history: History) -> History:
-        return mask_exceptional_years(history, self.config, _following_net(self.config, self.specs))
+    def masked(self, history: History, components: Collection[str]) -> History:
+        """Mask the marked years, and the spikes of those `components` that follow the net."""
+        searched = {*components} & {*_following_net(self.config, self.specs)}
+        return mask_exceptional_years(history, self.config, searched)
 
     @property
     def net_components(self) -> list[str]:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.demography.history import TABLES_OF, History
-from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
+from popproj.demography.history import INTERNATIONAL, TABLES_OF, History
+from popproj.numerics.arrays import Booleans, Floats, Integers, fill_years, ratio
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
 _LONGEST_SERIES = 20
-_INTERNATIONAL = ("immigration", "emigration")
 
 
 class PastRates(NamedTuple):
@@ -41,12 +40,12 @@ def past_rates(history: History, components: Collection[str]) -> PastRates:
     years = np.arange(min(first, history.base_year - 1), history.base_year) + history.stock_date
     gains, sizes = [], []
     for events in tables:
-        people = _fill_with_nearest(_person_years(events))
+        people = np.nan_to_num(fill_years(_person_years(events)))
         periods = _periods_of(years, events)
         sizes.append(people[periods] / events.interval)
         for sign, totals in _totals_by_region(events):
             rates = ratio(totals, people, np.nan)[periods]
-            if events.name in _INTERNATIONAL:
+            if events.name in INTERNATIONAL:
                 rates[~_covers(years, events, periods)] = np.nan
             gains.append(sign * rates)
     net, turnover = np.sum(gains, axis=0), np.sum(np.abs(gains), axis=0)
@@ -57,11 +56,11 @@ def past_rates(history: History, components: Collection[str]) -> PastRates:
         turnover[start:],
         sizes[0][start:],
         max(events.interval for events in tables),
-        max((events.interval for events in tables if events.name in _INTERNATIONAL), default=1),
+        max((events.interval for events in tables if events.name in INTERNATIONAL), default=1),
     )
 
 
-def sum_by_region(events: Events, cells: Floats, place: str = "region") -> Floats:
+def _sum_by_region(events: Events, cells: Floats, place: str = "region") -> Floats:
     """Add up some cells of a table into [period, region]."""
     grid = Grid(events.labels, np.broadcast_to(cells, events.counts.shape))
     return grid.sum_to(["year", place]).values.reshape(len(cells), -1)
@@ -76,8 +75,10 @@ def regional_totals(events: Events, place: str = "region") -> Floats:
     counts = np.nan_to_num(events.counts)
     # The small constant lets a region with no events at all have a total of 0.
     usual = ratio(counts.sum(axis=0) + 1e-9, is_known.sum(axis=0))
-    seen, whole = (sum_by_region(events, usual * cells, place) for cells in (is_known, counts >= 0))
-    totals = sum_by_region(events, counts, place) * ratio(whole, seen)
+    seen, whole = (
+        _sum_by_region(events, usual * cells, place) for cells in (is_known, counts >= 0)
+    )
+    totals = _sum_by_region(events, counts, place) * ratio(whole, seen)
     return np.where(seen > whole / 2, totals, np.nan)
 
 
@@ -98,13 +99,6 @@ def _person_years(events: Events) -> Floats:
     cells = np.nan_to_num(events.exposure).reshape([len(levels) for levels in labels.values()])
     people = Grid(labels, cells).sum_to(["year", "region", "origin"]).values
     return np.where(people > 0, people, np.nan).reshape(len(cells), -1)
-
-
-def _fill_with_nearest(values: Floats) -> Floats:
-    """Give each unknown period, [period, region], the value of the nearest known one, or 0."""
-    periods = np.arange(len(values))
-    distances = np.abs(periods[:, None] - periods)[..., None] + len(values) * np.isnan(values)
-    return np.nan_to_num(np.take_along_axis(values, distances.argmin(axis=1), axis=0))
 
 
 def _periods_of(years: Floats, events: Events) -> Integers:

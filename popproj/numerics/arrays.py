@@ -26,3 +26,12 @@ def sorted_quantiles(ordered: NDArray[np.floating], levels: list[float]) -> Floa
         position % 1,
     )
     return np.asarray((ordered[:, below] * (1 - share) + ordered[:, above] * share).T)
+
+
+def fill_years(values: Floats) -> Floats:
+    """Replace each NaN in [year, ...] by the nearest earlier value, or else the nearest later."""
+    filled = values.copy()
+    for order in (filled, filled[::-1]):
+        for year in range(1, len(order)):
+            np.copyto(order[year], order[year - 1], where=np.isnan(order[year]))
+    return filled

@@ -93,7 +93,7 @@ def _fit_net(inputs: Inputs, fits: list[PooledFit]) -> tuple[NetMigration | None
     if not (components := tuple(inputs.net_components)):
         return None, AgePatterns({})
     # The fits' history lacks any special population.
-    history = inputs.masked(fits[0].history)
+    history = inputs.masked(fits[0].history, components)
     years = tuple(range(history.base_year, history.base_year + _SAMPLE_YEARS))
     sample, dispersions = {}, {}
     for fit in fits:
