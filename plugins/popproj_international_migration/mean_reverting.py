@@ -14,7 +14,6 @@ from popproj.bayes import (
     Uniform,
     autoregressive,
     correlated,
-    damped_trend,
     independent,
     persistence_for,
     smooth,
@@ -37,11 +36,7 @@ _KNOTS = (0, 3, 7, 11, *range(14, 21), 22, 24, *range(27, 73, 5), 80, 90)
 _SHIFT_KNOTS = (2, 12, 17, 22, 27, 32, 42, 57, 72)
 _AGE_PROFILE = (smooth(1.0, 20) + independent(0.4)).at(_KNOTS).centred()
 # Without the bound and the one-year shocks, a survey's noise would pass for lasting change.
-_AGE_SHIFT = (
-    autoregressive(Uniform(0.03, 0.1), 0.97)
-    + damped_trend(HalfNormal(0.02), 0.85)
-    + independent(HalfNormal(0.15))
-)
+_AGE_SHIFT = autoregressive(Uniform(0.03, 0.1), 0.97) + independent(HalfNormal(0.15))
 _CORRELATED_TERMS = ("time", "region_time")
 _GROWTH_YEARS, _GROWTH_DAMPING, _MAX_GROWTH = 10, 0.9, 0.06
 
