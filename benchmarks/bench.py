@@ -149,8 +149,10 @@ def score_origin(task):
     offices = read_rivals(official, [origin], config, log)
     years = tuple(sorted({origin + 5, origin + 10, *known[-1:] * len(offices)} & {*known}))
     rivals = {rival.label: rival.on_cells_of(stocks, years, log) for rival in offices}
+    # A region that is founded later counts as empty until then.
+    past = Grid(stocks.labels, np.nan_to_num(stocks.values))
     for label, is_constrained in (("hamilton_perry", False), ("constrained", True)):
-        rivals[label] = hamilton_perry(stocks, origin, years, is_constrained=is_constrained)
+        rivals[label] = hamilton_perry(past, origin, years, is_constrained=is_constrained)
     settings = settings | {"base_year": origin, "end_year": years[-1], "workers": 0}
     rows = []
     for part in parts:
