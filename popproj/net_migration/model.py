@@ -15,7 +15,7 @@ _REGIONS = SeriesPrior(swing=0.003, step=0.14, persistence=0.8, fade=0.98, is_ce
 # A gain or loss is lasting if it was seen in this share of so many years, and of at least five.
 _LASTING_SHARE, _RECENT_YEARS, _FEWEST_YEARS = 0.9, 10, 5
 # The forecast keeps at least this much of it.
-_KEPT_SHARE = 0.3
+_KEPT_SHARE = 0.5
 
 
 @dataclass(frozen=True)
