@@ -24,7 +24,7 @@ YEARS = range(2014, BASE_YEAR)
 AGES = [*map(str, range(MAX_AGE)), f"{MAX_AGE}+"]
 CELLS = {"region": "ABCDEF", "sex": SEXES, "age": AGES}
 SHAPE = tuple(map(len, CELLS.values()))
-MOTHERS = slice(15, 45)
+CHILDREN, MOTHERS = slice(15), slice(15, 45)
 # In a cell. With far fewer, chance would hide the models' share of the intervals.
 PEOPLE = 5000
 LEVELS = {"births": 0.0, "deaths": 0.0, "immigration": -4.8, "emigration": 0.0}
@@ -62,6 +62,9 @@ def country(seed):
         rates = _draw_rates(models, rng)
         data |= _draw_tables(models, rates, rng)
     future = {name: values[len(YEARS) :] for name, values in rates.items()}
+    # The default models of migration give girls and boys the same future.
+    for name in future.keys() - {"births", "deaths"}:
+        future[name][..., CHILDREN] = future[name][..., CHILDREN].mean(axis=2, keepdims=True)
     fertility = np.zeros((HORIZON, *SHAPE))
     fertility[:, :, SEXES.index("female"), MOTHERS] = future["births"]
     years = map(
