@@ -93,6 +93,8 @@ def suggestion(wrong: str, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in choices}
     if not by_lower_case:
         return "Remove it"
-    if nearest := get_close_matches(wrong.lower(), by_lower_case, n=1, cutoff=0.5):
+    # A name that was cut short is a better match than one with the same letters.
+    longer = [choice for choice in by_lower_case if choice.startswith(f"{wrong.lower()}_")]
+    if nearest := get_close_matches(wrong.lower(), longer or by_lower_case, n=1, cutoff=0.5):
         return f"The nearest match is {by_lower_case[nearest[0]]!r}"
     return f"Use one of {listing([repr(choice) for choice in by_lower_case.values()])}"

@@ -244,20 +244,31 @@ def import_table(
         typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as filter.unit=Number."),
     ] = None,
     keep_totals: Annotated[bool, typer.Option("--keep-totals", help="Keep their rows.")] = False,
+    hierarchy: Annotated[
+        Path | None, typer.Option(help="Save the areas that were found, for [results].")
+    ] = None,
 ) -> None:
     """Turn an office's export into a long table with our column names."""
     from popproj.cli import answers, display
+    from popproj.reading.name_patterns import match_files
     from popproj.reading.options import replace_nested_value
+    from popproj.reading.recipes import split_key
 
-    if out and out.resolve() == file.resolve():
-        raise refuse(str(out), "the tidy table would replace the export", "Choose another file")
+    targets = [path.resolve() for path in (out, hierarchy) if path]
+    if len({*targets}) < len(targets):
+        raise refuse(str(out), "the hierarchy would replace the tidy table", "Choose another file")
+    for target in {*targets} & {path.resolve() for path in match_files(file) or [file]}:
+        raise refuse(str(target), "the tidy table would replace the export", "Choose another file")
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     for key, value in parse_overrides(settings).items():
-        options = replace_nested_value(
-            options, key.split(".", 2 if key.startswith("labels") else 1), value
-        )
+        options = replace_nested_value(options, split_key(key), value)
     result = popproj.import_table(file, keep_totals=keep_totals, **options)
     display.show_import(result)
+    if hierarchy:
+        if result.hierarchy.is_empty():
+            fault = "no region is the sum of others, so there is no hierarchy to save"
+            raise refuse(str(file), fault, "Name the totals by totals.region, or omit --hierarchy")
+        answers.write(result.hierarchy, hierarchy)
     if out:
         answers.write(result.table, out)
     else:

@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeE
 from rich.table import Table
 
 from popproj.errors import InputError, listing
+from popproj.reading.raw_tables import ACROSS, MEASURE
 from popproj.store.labels import BasisLabels
 from popproj.store.layout import CAVEATS, REPORT_NAME, SUMMARY_NAME
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from popproj.workflow.check import CheckReport
 
 _ROWS_SHOWN = 1000
+_FIRST_ROWS, _TOTALS_SHOWN = 6, 150
 _REGIONS_SHOWN = 25
 _DISCREPANCIES_SHOWN = 5
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -109,9 +111,10 @@ def _print_table(
     rows: Iterable[Sequence[str]],
     is_numeric: Sequence[bool],
     title: str = "",
+    stderr: bool = False,
 ) -> None:
     table = Table(title=title or None, title_justify="left", box=box.SIMPLE_HEAD, show_edge=False)
-    console = _make_console()
+    console = _make_console(stderr=stderr)
 
     def escape(text: str) -> str:
         # Here and not in the stream, so that the columns stay aligned.
@@ -131,10 +134,10 @@ def _format_cell(value: Any) -> str:
     return "NULL" if value is None else str(value)
 
 
-def show_frame(frame: pl.DataFrame, title: str = "") -> None:
+def show_frame(frame: pl.DataFrame, title: str = "", *, stderr: bool = False) -> None:
     """Print a frame as a table, up to `_ROWS_SHOWN` rows."""
     rows = ([_format_cell(value) for value in row] for row in frame.head(_ROWS_SHOWN).iter_rows())
-    _print_table(frame.columns, rows, [dtype.is_numeric() for dtype in frame.dtypes], title)
+    _print_table(frame.columns, rows, [dtype.is_numeric() for dtype in frame.dtypes], title, stderr)
     if frame.height > _ROWS_SHOWN:
         note(f"These are {_ROWS_SHOWN:,} of {frame.height:,} rows. --format csv gives all.")
 
@@ -145,18 +148,33 @@ def show_models(installed: pl.DataFrame) -> None:
 
 
 def show_import(result: "ImportedTable") -> None:
-    """Print the notes and warnings of an import, the labels of each column and the total."""
+    """Print what an import understood, its recipe, its first rows and each year's total."""
     for line in result.notes:
         note(line)
-    for warning in result.warnings:
-        warn(warning)
     table = result.table
     for name in table.columns[: table.columns.index("count")]:
         labels = table[name].unique(maintain_order=True).to_list()
         note(f"{name} has {len(labels):,}: {listing(labels)}")
-    counts = table["count"]
-    blanks = counts.null_count()
+    note(f"\nTo read it in the same way in a configuration:\n\n{result.recipe}\n")
+    show_frame(table.head(_FIRST_ROWS), "First rows", stderr=True)
+    # Stocks of several months, or different measures, do not add up to anything.
+    keys = [name for name in (MEASURE, ACROSS, "year", "quarter", "month") if name in table.columns]
+    counts, blanks = table["count"], table["count"].null_count()
+    if keys:
+        totals = (
+            table.group_by(keys)
+            .agg(total=pl.col("count").sum(), blank=pl.col("count").null_count())
+            .sort(keys)
+        )
+        note("")
+        show_frame(totals.tail(_TOTALS_SHOWN), "Totals", stderr=True)
+        if totals.height > _TOTALS_SHOWN:
+            note(f"These are the last {_TOTALS_SHOWN} of {totals.height:,} totals.")
     note(f"{table.height:,} rows add up to {counts.sum():,.12g}, and {blanks:,} are blank.")
+    if not result.hierarchy.is_empty():
+        note("The areas that were set aside can be saved for [results], by --hierarchy FILE.")
+    for warning in result.warnings:
+        warn(warning)
 
 
 def show_check_report(report: "CheckReport") -> None:

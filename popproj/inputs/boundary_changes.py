@@ -1,15 +1,14 @@
 """Puts every table on the same regions, despite boundary changes and national totals."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.reading.checking import read_table
-from popproj.reading.totals import check_and_remove_total
+from popproj.reading.totals.removing import check_and_remove_totals
 from popproj.tables.grid import PLACES
 from popproj.tables.schemas import CONCORDANCE
 from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, keys_of, sum_counts
@@ -170,24 +169,35 @@ def warn_of_late_regions(table: Table, log: ValidationLog) -> None:
             log.warn(table.source, f"{message}. If it did not exist, give starts in [regions]")
 
 
-def drop_national_totals(tables: dict[str, Table], log: ValidationLog) -> dict[str, Table]:
-    """Drop from every table a region that is the sum of the others.
+def drop_areas(tables: dict[str, Table], log: ValidationLog) -> dict[str, Table]:
+    """Drop from every table the regions that any table showed to be sums of others.
 
-    It is looked for in the first table that has regions.
+    Small counts may not prove that in each table alone.
     """
-    reference = next((table for table in tables.values() if "region" in table.frame.columns), None)
-    if reference is None or (nation := _find_national_total(reference.frame)) is None:
-        return tables
+    areas = {area: parts for table in tables.values() for area, parts in table.areas.items()}
     kept = {}
     for name, table in tables.items():
-        for place in (column for column in PLACES if column in table.frame.columns):
-            regions = table.frame[place].unique().to_list()
-            if nation in regions:
-                table = check_and_remove_total(
-                    table, place, nation, [region for region in regions if region != nation], log
+        places = [column for column in PLACES if column in table.frame.columns]
+        for place in places if areas else ():
+            regions = {*table.frame[place].unique()}
+            present = {area: _find_parts(area, areas, regions) for area in areas if area in regions}
+            if present := {area: parts for area, parts in present.items() if parts}:
+                # Moves within an area are in its parts' rows, and seldom in its own.
+                table = check_and_remove_totals(
+                    table, place, present, log, is_lenient=len(places) > 1, is_rounded=True
                 )
         kept[name] = table
     return kept
+
+
+def _find_parts(area: str, areas: Mapping[str, Sequence[str]], regions: set[str]) -> list[str]:
+    """The largest of `regions` that make up an area."""
+    others = {name: parts for name, parts in areas.items() if name != area}
+    return [
+        found
+        for part in areas.get(area, ())
+        for found in ([part] if part in regions else _find_parts(part, others, regions))
+    ]
 
 
 def drop_sum_of_regions(totals: Table, regions: Collection[str], log: ValidationLog) -> Table:
@@ -204,26 +214,5 @@ def drop_sum_of_regions(totals: Table, regions: Collection[str], log: Validation
         )
         # Beside a single region of the same size, it is more likely a misspelling.
         if len(parts) > 1 and agrees.any():
-            return check_and_remove_total(totals, "region", name, parts, log)
+            return check_and_remove_totals(totals, "region", {name: parts}, log)
     return totals
-
-
-def _find_national_total(frame: pl.DataFrame) -> str | None:
-    """Find the region, if any, that is the sum of the others cell by cell."""
-    sizes = frame.group_by("region").agg(pl.col("count").sum()).sort("count", "region")
-    if sizes.height < 3 or not np.isclose(
-        2 * sizes["count"][-1], float(sizes["count"].sum()), rtol=0.002
-    ):
-        return None
-    other_keys, counts = keys_of(frame, "region"), pl.col("count")
-    largest = frame.with_columns(
-        excess=(2 * counts - counts.sum().over(other_keys)).abs(),
-        runner_up=counts.top_k(2).min().over(other_keys) / counts,
-    ).filter(region=sizes["region"][-1])
-    # Regions in fixed proportion, as in made-up data, can add up by coincidence.
-    varies = (largest["runner_up"].drop_nans().std() or 0) > 0.002  # type: ignore[operator]
-    return (
-        sizes["region"][-1]
-        if varies and largest["excess"].sum() < 0.002 * float(largest["count"].sum())
-        else None
-    )

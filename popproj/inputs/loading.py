@@ -20,7 +20,7 @@ from popproj.demography.standards import GIRLS_SHARE
 from popproj.demography.stocks import recorded_totals
 from popproj.errors import InputError, ValidationLog, listing, refuse, suggestion
 from popproj.inputs.bases import Basis, find_bases, warn_of_account, warn_of_bases
-from popproj.inputs.boundary_changes import drop_national_totals
+from popproj.inputs.boundary_changes import drop_areas
 from popproj.inputs.data_entries import Needs, complete_table, derive_from_net, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
 from popproj.inputs.reconciling import (
@@ -266,7 +266,7 @@ def _read_tables(
     # A table with faulty rows left out would show those faults again, as gaps.
     faulty = {problem.source for problem in log.problems}
     if not any(name in config.data and name not in tables for name in STOCKS):
-        tables = tables if faulty else drop_national_totals(tables, log)
+        tables = tables if faulty else drop_areas(tables, log)
         check_regions(tables, log)
     for name in [name for name in tables if name not in incomplete and not log.problems]:
         with log.catching():

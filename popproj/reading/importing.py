@@ -1,17 +1,22 @@
 """Imports a statistical office's export as a tidy table, whatever it counts."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from popproj.errors import ValidationLog
+from popproj.errors import ValidationLog, listing
 from popproj.reading.checking import read_tidy
+from popproj.reading.labels.measures import is_measure, kind_of_measure
 from popproj.reading.options import validate_options
+from popproj.reading.raw_tables import ACROSS, MEASURE, RawTable
+from popproj.reading.recipes import format_recipe, format_setting
+from popproj.reading.relabelling import list_labels
 from popproj.reading.settings import File
-from popproj.tables.schemas import ANY_COUNTS
-from popproj.tables.table import ROW, SUPPRESSION_VARIANCE
+from popproj.tables.grid import PLACES
+from popproj.tables.schemas import ANY_COUNTS, INPUTS
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, keys_of
 
 _COLUMN_ORDER = ("region", "origin", "destination", "sex", "age", "year", "quarter", "month")
 
@@ -20,12 +25,16 @@ _COLUMN_ORDER = ("region", "origin", "destination", "sex", "age", "year", "quart
 class ImportedTable:
     """An imported table, with the messages from reading it.
 
-    `notes` say what was understood, and `warnings` what was assumed or left out.
+    `notes` say what was understood, and `warnings` what was assumed or left out. `recipe` is a
+    section of `[data]`, in TOML, that reads the file in the same way. `hierarchy` has a row for
+    each `region` and the `area` that it was found to be a part of, as `[results]` takes it.
     """
 
     table: pl.DataFrame
     notes: list[str]
     warnings: list[str]
+    recipe: str = ""
+    hierarchy: pl.DataFrame = field(default_factory=pl.DataFrame)
 
 
 def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> ImportedTable:
@@ -37,13 +46,15 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
     file = validate_options(
         File,
         {"path": source, **settings},
-        [field.name for field in fields(File)],
+        [entry.name for entry in fields(File)],
         "the settings",
         Path(),
     )
     log = ValidationLog()
-    frame = read_tidy(file, "imported", ANY_COUNTS, log, keep_totals).frame.drop(ROW)
+    found = read_tidy(file, "imported", ANY_COUNTS, log, keep_totals)
     log.raise_problems()
+    _warn_of_doubts(found, log)
+    frame = found.frame.drop(ROW)
     if SUPPRESSION_VARIANCE in frame.columns:
         # Recover each suppressed count's range from its midpoint and variance.
         half_width, is_range = (
@@ -66,4 +77,55 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
     table = frame.select(
         *first, *(frame[name] for name in frame.columns if name not in first + last), *last
     )
-    return ImportedTable(table, list(dict.fromkeys(log.notes)), log.warnings)
+    links = [(part, area) for area, parts in found.areas.items() for part in parts]
+    return ImportedTable(
+        table,
+        list(dict.fromkeys(log.notes)),
+        list(dict.fromkeys(log.warnings)),
+        _write_recipe(file, found),
+        pl.DataFrame(links, schema={"region": pl.String, "area": pl.String}, orient="row"),
+    )
+
+
+def _warn_of_doubts(table: RawTable, log: ValidationLog) -> None:
+    """Warn of negative counts, and of columns whose meaning is not known."""
+    frame = table.frame
+    if MEASURE not in frame.columns and (rows := table.rows_where(pl.col("count") < 0)):
+        lowest = f"{frame['count'].drop_nulls().to_numpy().min():.12g}"
+        message = f"counts are negative, down to {lowest}, which suits only net migration"
+        line = format_setting("labels", "count", {lowest: ""})
+        log.warn(f"{table.source}, row {rows[0]}", f"{message}. If that means unknown, set {line}")
+    has_places = bool({*PLACES} & {*frame.columns})
+    for name in (name for name in keys_of(frame, MEASURE) if name not in ANY_COUNTS.columns):
+        labels = list_labels(frame[name]) or [""]
+        remedy = f"To keep one, set {format_setting('filter', name, labels[0])}"
+        if is_doubtful := name.startswith("(") or sum(map(is_measure, labels[:100])) > 1:
+            remedy = f"If they are measures, set {format_setting('measure', labels[0])} or another"
+        if not has_places:
+            line = format_setting("columns", name, "region")
+            remedy += f". No region is known; if these are regions, set {line}"
+        report = log.warn if is_doubtful or not has_places else log.note
+        shown = listing([*map(repr, labels)])
+        report(table.source, f"column {name!r} splits the rows by {shown}. {remedy}")
+
+
+def _write_recipe(file: File, table: RawTable) -> str:
+    """The user's settings and those that were inferred, as a section of `[data]`."""
+    is_file = isinstance(file.path, str | Path)
+    settings = {
+        "path": Path(file.path).absolute().as_posix() if is_file else "FILE",
+        **table.recipe,
+    }
+    roles = table.recipe["columns"].items()
+    columns = {name: role for name, role in roles if role not in file.columns.values()}
+    if ACROSS in columns:
+        settings["across"] = columns.pop(ACROSS)
+    for entry in fields(File)[1:]:
+        if (value := getattr(file, entry.name)) not in (None, {}):
+            settings[entry.name] = value
+    settings["columns"] = columns | file.columns
+    counts = [name for name, role in (columns | file.columns).items() if role == "count"]
+    kinds = map(kind_of_measure, (file.measure or "", *counts, table.caption.partition(";")[0]))
+    name = next((kind for kind in kinds if kind in INPUTS), "population")
+    name = "internal_migration" if "origin" in table.frame.columns else name
+    return format_recipe(name, {key: value for key, value in settings.items() if value != {}})

@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from dataclasses import dataclass, field
+import re
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -20,7 +21,10 @@ MAX_COLUMNS = 20_000
 _CELLS_PER_BYTE, _TEXT_PER_BYTE = 100, 200
 _FREE_CELLS, _FREE_TEXT = 5_000_000, 20_000_000
 
+CELL_RANGE = re.compile(r"([A-Za-z]{0,3})(\d{0,9}):([A-Za-z]{0,3})(\d{0,9})")
+
 Label = str | int
+_RowNumber = Annotated[int, Field(ge=1)]
 
 
 def resolve_source(data: Any, info: ValidationInfo) -> Any:
@@ -56,6 +60,12 @@ def _validate_encoding(name: str) -> str:
     return name
 
 
+def _validate_range(cells: str) -> str:
+    if not CELL_RANGE.fullmatch(cells):
+        raise ValueError('Give the first and last cell, such as "A5:K40", or "A5:K" for all rows')
+    return cells
+
+
 @dataclass(frozen=True)
 class File:
     """A file or frame, with the user's settings for reading it.
@@ -64,13 +74,18 @@ class File:
     `exclude` name a column by the file's name or by the standard one. `constants` adds columns.
     `across` names the dimension that runs across a wide table. `suppressed` gives the least and
     greatest count for which each mark stands.
+
+    `path` and `sheet` may be patterns such as "deaths_{year}.csv". `header` is the header's row,
+    or its first and last. `range` limits the cells, and `footer` counts the rows to ignore at the
+    foot. `blocks` names the dimension in the titles of stacked tables. `measure` is the heading of
+    the counts. `totals` lists, for a column, all the labels that are sums of others.
     """
 
     path: Source
     encoding: Annotated[str, AfterValidator(_validate_encoding)] | None = None
     separator: Annotated[str, Field(pattern=r'^[^\w"\r\n]$')] | None = None
     decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
+    sheet: str | list[str] | None = None
     table: str | None = None
     across: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
@@ -80,8 +95,27 @@ class File:
     constants: dict[str, Label] = field(default_factory=dict)
     multiply: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     suppressed: dict[str, tuple[Annotated[int, Field(ge=0)], int]] = field(default_factory=dict)
+    _: KW_ONLY
+    header: _RowNumber | tuple[_RowNumber, _RowNumber] | None = None
+    range: Annotated[str, AfterValidator(_validate_range)] | None = None
+    footer: Annotated[int, Field(ge=0)] | None = None
+    blocks: str | None = None
+    measure: str | None = None
+    totals: dict[str, list[Label]] = field(default_factory=dict)
+
+    @property
+    def header_rows(self) -> tuple[int, int] | None:
+        return (self.header, self.header) if isinstance(self.header, int) else self.header
+
+    @property
+    def named_columns(self) -> set[str]:
+        """The columns that the settings mention, in lower case."""
+        keys = (*self.columns, *self.labels, *self.filter, *self.exclude, *self.totals)
+        return {" ".join(key.casefold().split()) for key in keys}
 
     def __post_init__(self) -> None:
+        if self.header_rows and self.header_rows[0] > self.header_rows[1]:
+            raise ValueError("Give the first row of the header and then the last: header = [4, 6]")
         if any(low > high for low, high in self.suppressed.values()):
             raise ValueError('Give each mark its least and greatest count: { "x" = [1, 4] }')
 

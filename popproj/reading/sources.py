@@ -5,76 +5,157 @@ import hashlib
 import io
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import duckdb
 import polars as pl
 
-from popproj.errors import ValidationLog, refuse, suggestion
-from popproj.reading import cubes, sheets
-from popproj.reading.headers import check_distinct
-from popproj.reading.layouts import TableFinder
+from popproj.errors import ValidationLog, listing, refuse, suggestion
+from popproj.reading.formats import encodings, json_stat, pc_axis, sdmx, sheets, workbooks
+from popproj.reading.formats.frames import as_polars, as_text, read_duckdb, read_parquet
+from popproj.reading.layouts.finding import TableFinder
+from popproj.reading.layouts.stacking import join_frames
+from popproj.reading.name_patterns import match_files, match_names
+from popproj.reading.raw_tables import SCALE, RawTable
 from popproj.reading.settings import MAX_BYTES, File, SizeLimit
-from popproj.tables.duckdb_files import connect_read_only
-from popproj.tables.table import ROW, Table
+from popproj.tables.table import ROW
 
 # Parquet and DuckDB store a sorted column of labels in next to no space.
 _COLUMNAR_SLACK = 6
-_FEWER_ROWS = "Keep fewer rows, or give the table as a frame"
-
-
-@dataclass(frozen=True)
-class RawTable(Table):
-    """A long table of text, before its columns and labels are translated.
-
-    If `trusts_point`, a point that could be read either way is a decimal mark. `caption` is any
-    title or unit that came with the table.
-    """
-
-    trusts_point: bool = True
-    caption: str = ""
 
 
 def read_cells(file: File, name: str, required: list[str], log: ValidationLog) -> RawTable:
-    """Read a file of any supported format, or a frame, as a long table of text.
+    """Read a file of any supported format, several files, or a frame, as a long table of text.
 
     A text file's rows are numbered as an editor shows them.
     """
     if not isinstance(file.path, str | Path):
         source = f"the {name} frame"
-        cells = _as_text(_as_polars(file.path, source), source)
-        return RawTable(source, cells, _hash_frame(cells))
+        _check_no_layout(file, source)
+        cells = as_text(as_polars(file.path, source), source)
+        return sdmx.apply_sdmx(RawTable(source, cells, _hash_frame(cells)), log)
+    if paths := match_files(Path(file.path)):
+        tables = {
+            path.name: _read_file(replace(file, path=path), name, required, log) for path in paths
+        }
+        table = _join_tables(tables, Path(file.path).name, "(file)", str(file.path), log)
+        return replace(table, sha256=_hash_names({key: tables[key].sha256 for key in tables}))
+    return _read_file(file, name, required, log)
+
+
+def _read_file(file: File, name: str, required: list[str], log: ValidationLog) -> RawTable:
     source, content = str(file.path), _read_bytes(Path(file.path))
     limit = SizeLimit(source, len(content))
     columnar_limit = replace(limit, slack=_COLUMNAR_SLACK)
     sha256, content = hashlib.sha256(content).hexdigest(), _decompress(content, limit)
     if content[8:12] == b"DUCK":
-        cells = _as_text(_from_duckdb(Path(file.path), file.table, columnar_limit), source)
-        return RawTable(source, cells, _hash_frame(cells))
+        _check_no_layout(file, source)
+        cells = as_text(read_duckdb(Path(file.path), file.table, columnar_limit), source)
+        return sdmx.apply_sdmx(RawTable(source, cells, _hash_frame(cells)), log)
     if content.startswith(b"PAR1"):
-        return RawTable(source, _as_text(_from_parquet(content, columnar_limit), source), sha256)
+        _check_no_layout(file, source)
+        cells = as_text(read_parquet(content, columnar_limit), source)
+        return sdmx.apply_sdmx(RawTable(source, cells, sha256), log)
+    finder = TableFinder(file, name, required, source, log)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        sheet = sheets.read_workbook_sheet(content, file, limit, log)
+        return replace(sdmx.apply_sdmx(_read_sheets(content, finder, limit), log), sha256=sha256)
+    is_pc_axis = pc_axis.is_pc_axis(content)
+    encoding = file.encoding or (pc_axis.find_encoding(content) if is_pc_axis else None)
+    text, assumed = encodings.decode(content, encoding, source, log)
+    if is_pc_axis or text[:100].lstrip().startswith("{"):
+        _check_no_layout(file, source)
+        log.note(source, f"the format is {'PC-Axis' if is_pc_axis else 'JSON-stat'}")
+        table = (
+            pc_axis.read_pc_axis(text, file, limit, log)
+            if is_pc_axis
+            else json_stat.read_json_stat(text, file, limit)
+        )
     else:
-        is_pc_axis = cubes.is_pc_axis(content)
-        encoding = file.encoding or (cubes.pc_axis_encoding(content) if is_pc_axis else None)
-        text = sheets.decode(content, encoding, source, log)
-        if is_pc_axis or text[:100].lstrip().startswith("{"):
-            log.note(source, f"the format is {'PC-Axis' if is_pc_axis else 'JSON-stat'}")
-            frame, caption = (cubes.read_pc_axis if is_pc_axis else cubes.read_json_stat)(
-                text, limit
+        table = sdmx.apply_sdmx(
+            finder.extract_table(sheets.read_text_sheet(text, file, limit)), log
+        )
+    recipe = {"encoding": assumed} if assumed else {}
+    return replace(table, sha256=sha256, recipe={**recipe, **table.recipe})
+
+
+def _read_sheets(content: bytes, finder: TableFinder, limit: SizeLimit) -> RawTable:
+    """Read the table on one sheet of a workbook, or join those on several."""
+    source, log = finder.source, finder.log
+    found, pattern = workbooks.read_workbook(content, finder.file, limit)
+    if list(found) == [pattern]:
+        log.note(source, f"the table is on the sheet {pattern!r}")
+        table = finder.extract_table(found[pattern])
+    else:
+        tables: dict[str, RawTable] = {}
+        for name, sheet in found.items():
+            # What was understood of one sheet is much the same as for the next.
+            quiet = ValidationLog(warnings=log.warnings, notes=[] if tables else log.notes)
+            tables[name] = replace(
+                finder, source=f"{source}, sheet {name!r}", log=quiet
+            ).extract_table(sheet)
+        table = _join_tables(tables, pattern, "(sheet)", source, log)
+    return replace(table, recipe={"sheet": pattern or list(found), **table.recipe})
+
+
+def _join_tables(
+    tables: Mapping[str, RawTable], pattern: str, column: str, source: str, log: ValidationLog
+) -> RawTable:
+    """Join the tables of several files or sheets, with the dimensions that their names give.
+
+    Without a `pattern`, each whole name goes in `column`.
+    """
+    labels = match_names(pattern, tables) if pattern else {name: {column: name} for name in tables}
+    has_scales = any(SCALE in table.frame.columns for table in tables.values())
+    frames = []
+    for name, table in tables.items():
+        added: dict[str, object] = {**labels[name], **({SCALE: 1.0} if has_scales else {})}
+        # The table's own column says more than its name does.
+        present = {column.casefold() for column in table.frame.columns}
+        frames.append(
+            table.frame.with_columns(
+                **{
+                    key: pl.lit(value)
+                    for key, value in added.items()
+                    if key.casefold() not in present
+                }
             )
-            return RawTable(source, frame, sha256, True, caption)
-        sheet = sheets.read_text_sheet(text, file, limit)
-    frame, caption = TableFinder(file, required, source, log).extract_table(sheet)
-    return RawTable(source, frame, sha256, sheet.trusts_point, caption)
+        )
+    log.note(source, f"{listing([*map(repr, tables)])} are joined")
+    frame = join_frames(
+        frames, [*map(repr, tables)], source, "Join only tables with the same columns"
+    )
+    first, *others = tables.values()
+    return replace(
+        first,
+        source=source,
+        frame=frame,
+        caption="; ".join(dict.fromkeys(table.caption for table in tables.values())),
+        recipe={
+            key: value
+            for key, value in first.recipe.items()
+            if all(other.recipe.get(key) == value for other in others)
+        },
+        named_by=(*first.named_by, *next(iter(labels.values()))),
+    )
+
+
+def _hash_names(hashes: Mapping[str, str]) -> str:
+    return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
+
+
+def _check_no_layout(file: File, source: str) -> None:
+    for key in ("header", "range", "footer", "blocks"):
+        if getattr(file, key) is not None:
+            fault = f"{key} is set, but only text files and workbooks have a layout"
+            raise refuse(source, fault, "Remove it, and choose rows by filter or exclude")
 
 
 def fingerprint(data: Any) -> str | None:
     """The SHA-256 of a file or a frame, or None for anything else."""
     if isinstance(data, Path):
+        if paths := match_files(data):
+            return _hash_names({path.name: str(fingerprint(path)) for path in paths})
         return hashlib.sha256(data.read_bytes()).hexdigest() if data.is_file() else None
     return (
         read_cells(File(data), "given", [], ValidationLog()).sha256
@@ -123,123 +204,3 @@ def _decompress(content: bytes, limit: SizeLimit) -> bytes:
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise refuse(source, f"the gzip file is damaged ({error})", "Write it again") from None
-
-
-def _from_parquet(content: bytes, limit: SizeLimit) -> pl.DataFrame:
-    import pyarrow
-
-    try:
-        _check_parquet(content, limit)
-        return pl.read_parquet(io.BytesIO(content))
-    except (
-        pl.exceptions.PolarsError,
-        pl.exceptions.PanicException,
-        pyarrow.ArrowException,
-        OSError,
-        UnicodeError,
-    ) as error:
-        fault = f"the Parquet file is damaged ({_first_line(error)})"
-        raise refuse(limit.source, fault, "Write it again") from None
-
-
-def _check_parquet(content: bytes, limit: SizeLimit) -> None:
-    """Refuse a Parquet file that would take too much memory to read."""
-    import pyarrow.compute
-    import pyarrow.parquet
-
-    file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
-    metadata, schema = file.metadata, pl.read_parquet_schema(io.BytesIO(content))
-    limit.check_columns(len(schema))
-    _check_column_types(schema, limit.source)
-    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
-    rows = max(metadata.num_rows, sum(group.num_rows for group in groups))
-    limit.check_cells(rows * len(schema), f"it has {rows:,} rows and", _FEWER_ROWS)
-    # A label may be stored once for many rows, so text is measured in batches. These are small
-    # enough even if one label fills a whole chunk.
-    chunks = (group.column(index) for group in groups for index in range(group.num_columns))
-    sizes = [part.total_uncompressed_size for part in chunks if part.physical_type == "BYTE_ARRAY"]
-    limit.check_text(sum(sizes))
-    labels = [name for name in schema if schema[name] in (pl.String, pl.Categorical, pl.Enum)]
-    longest_row, text = max(sizes, default=0) * len(labels) + 1, 0
-    batch_size = min(limit.text // (4 * longest_row) + 1, 2**16)
-    for batch in file.iter_batches(batch_size, columns=labels) if labels else ():
-        for column in batch.columns:
-            lengths = pyarrow.compute.binary_length(column.cast(pyarrow.large_string()))
-            text += pyarrow.compute.sum(lengths, min_count=0).as_py()
-        limit.check_text(text)
-
-
-def _from_duckdb(path: Path, table: str | None, limit: SizeLimit) -> pl.DataFrame:
-    try:
-        with connect_read_only(path) as connection:
-            # A view in an untrusted file must not reach other files.
-            connection.execute("SET enable_external_access = false")
-            names = [name for (name,) in connection.sql("SHOW TABLES").fetchall()]
-            table = names[0] if table is None and len(names) == 1 else table
-            if table not in names:
-                fault = f"it has no table {table!r}" if table else "the table is not named"
-                raise refuse(
-                    str(path), fault, f'Set table = "NAME". {suggestion(table or "", names)}'
-                )
-            relation = connection.sql('FROM "{}"'.format(str(table).replace('"', '""')))
-            # A view may have any number of rows, so they are counted only as far as the limit.
-            width = len(relation.columns)
-            [(rows, *lengths)] = (
-                relation.limit(limit.cells // width + 1)
-                .aggregate("count(*), coalesce(sum(strlen(COLUMNS(*)::VARCHAR)), 0)")
-                .fetchall()
-            )
-            limit.check_cells(rows * width, f"{table!r} has at least", _FEWER_ROWS)
-            limit.check_text(sum(lengths))
-            return pl.DataFrame(relation.pl())
-    except duckdb.Error as error:
-        fault = f"the database cannot be read ({_first_line(error)})"
-        raise refuse(str(path), fault, "Close any program that is writing to it") from None
-
-
-def _as_polars(data: Any, source: str) -> pl.DataFrame:
-    if isinstance(data, pl.LazyFrame):
-        return data.collect()
-    if isinstance(data, pl.DataFrame):
-        return data
-    try:
-        if type(data).__module__.partition(".")[0] == "pandas":
-            return pl.from_pandas(data, include_index=any(data.index.names))
-        return pl.DataFrame(data)
-    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
-        fault = f"a {type(data).__name__} cannot be read as a table ({_first_line(error)})"
-        remedy = "Give a path, or a Polars, pandas, Arrow or DuckDB table"
-        raise refuse(source, fault, remedy) from None
-
-
-def _as_text(frame: pl.DataFrame, source: str) -> pl.DataFrame:
-    """Convert a frame's columns to text, number its rows, and drop the empty ones."""
-    if not frame.width:
-        raise refuse(source, "the table is empty", "Give it columns and rows")
-    names = [
-        name.strip() or f"(no name, column {index + 1})" for index, name in enumerate(frame.columns)
-    ]
-    check_distinct(names, source)
-    _check_column_types(dict(zip(names, frame.dtypes, strict=True)), source)
-    columns = []
-    for name, column in zip(names, frame, strict=True):
-        values = column.fill_nan(None) if column.dtype.is_float() else column
-        columns.append(
-            (
-                values.cast(pl.String) if values.dtype.is_numeric() else sheets.tidy_cells(values)
-            ).alias(name)
-        )
-    cells = pl.DataFrame(columns).with_row_index(ROW, offset=1)
-    is_used = cells.select(pl.any_horizontal(pl.exclude(ROW).is_not_null())).to_series()
-    return cells if is_used.all() else cells.filter(is_used)
-
-
-def _check_column_types(schema: Mapping[str, pl.DataType], source: str) -> None:
-    for name, dtype in schema.items():
-        if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration):
-            fault = f"column {name!r} holds {dtype}"
-            raise refuse(source, fault, "Keep only columns of text and numbers")
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0]

@@ -31,7 +31,7 @@ _DIMENSIONS: dict[str, tuple[Any, str, list[pa.Check], str]] = {
         pl.String,
         "Age group, such as 0, 1-4 or 85+",
         [],
-        "Write ages as 0, 1-4 or 85+, map it by labels, or leave it out by exclude",
+        'Write ages as 0, 1-4 or 85+, or map it as in labels.age = { "A1" = "0-4" }',
     ),
 }
 

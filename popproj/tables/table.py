@@ -26,12 +26,14 @@ class Table:
     """A frame with a ROW column, the name by which the user knows it, and its SHA-256.
 
     `dates` go by year, and are those of the stocks that were not counted on the stock date.
+    `areas` are the regions that were set aside as totals, each with the places that make it up.
     """
 
     source: str
     frame: pl.DataFrame
     sha256: str
     dates: Mapping[int, CountDate] = field(default_factory=dict, kw_only=True)
+    areas: Mapping[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)
 
     def time_of(self, year: int) -> float:
         """The time of a year's stock, which is a whole number on the stock date."""

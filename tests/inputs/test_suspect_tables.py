@@ -99,9 +99,12 @@ def test_years_after_the_base_year_are_not_judged():
     assert suspects(BASE_YEAR - 1, **demo(population=population)) == []
 
 
-def test_a_province_is_named_with_a_remedy_that_works():
+def test_a_province_with_a_remainder_is_named_with_a_remedy_that_works():
     regions = demo()["population"]["region"].unique().sort().to_list()
     data = {name: with_totals(frame, Shire=regions[1:3]) for name, frame in demo().items()}
+    assert suspects(**data) == []  # An exact sum is set aside.
+    larger = (COUNT * (1 + 0.03 * (REGION == "Shire"))).round()
+    data = {name: frame.with_columns(larger) for name, frame in data.items()}
     [warning] = suspects(**data)
     assert re.search(f"'Shire' .* is the sum of {regions[1]!r}, {regions[2]!r}", warning)
     assert 'exclude.region = ["Shire"]' in warning

@@ -19,9 +19,10 @@ import popproj
 from forms import FORMS, KEYS
 from helpers import DATA, SEXES, command, needs_data, table
 from popproj.errors import ValidationLog
-from popproj.reading import sheets, sources
-from popproj.reading.age_labels import parse_age_labels
+from popproj.reading import sources
 from popproj.reading.checking import read_table
+from popproj.reading.formats import sheets, workbooks
+from popproj.reading.labels.age_labels import parse_age_labels
 from popproj.reading.settings import Dating, File
 from popproj.tables.schemas import INPUTS
 
@@ -279,7 +280,7 @@ def test_files_past_the_limits_are_refused(tmp_path, monkeypatch):
         archive.writestr("xl/sharedStrings.xml", " " * 200_000)
     many = {"category": {"index": [*map(str, range(1000))]}}
     cube = json.dumps({"id": list("abc"), "dimension": dict.fromkeys("abc", many), "value": {}})
-    monkeypatch.setattr(sheets, "MAX_WORKBOOK_BYTES", 100_000)
+    monkeypatch.setattr(workbooks, "MAX_WORKBOOK_BYTES", 100_000)
     monkeypatch.setattr(sources, "MAX_BYTES", 100_000)
     for content in (
         stray.getvalue(),

@@ -63,6 +63,9 @@ def normalise_numbers(
     has_point = (
         not (trusts_point and file.decimal != ",") and text.str.contains(".", literal=True).any()
     )
+    if trusts_point and not file.decimal and column == "count":
+        trusts_point = _check_point_is_decimal(text, source, log)
+        has_point = not trusts_point
     if is_plain and not has_point and not file.suppressed:
         return cells
     values = text.drop_nulls().unique().sort()
@@ -121,6 +124,26 @@ def normalise_numbers(
     return cells.with_columns(
         text.replace_strict(replacements, default=None, return_dtype=pl.String), **bounds
     )
+
+
+def _check_point_is_decimal(text: pl.Series, source: str, log: ValidationLog) -> bool:
+    """Whether a point can be trusted to be a decimal mark. It warns if the point might not be.
+
+    Nobody writes the decimals 2.500 and 940 side by side, and so they could be thousands.
+    """
+    has_point = text.str.contains(r"\d\.\d")
+    marked = text.filter(has_point)
+    if marked.is_empty() or not marked.str.contains(_GROUPED.format(".")).all():
+        return True
+    whole = text.filter(~has_point).cast(pl.Float64, strict=False).abs()
+    if (whole >= 1000).any():
+        return True
+    if marked.str.ends_with("0").any() and (whole > 0).any():
+        return False
+    if marked.cast(pl.Float64, strict=False).null_count() == 0:
+        message = f"the point in {marked[0]!r} is taken as a decimal mark"
+        log.warn(source, f'{message}. If it separates thousands, set decimal = ","')
+    return True
 
 
 def _decimal_mark(values: pl.Series, trusts_point: bool) -> str | None:

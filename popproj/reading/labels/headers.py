@@ -1,38 +1,57 @@
 """Finds the dimensions in the labels across a wide table, such as `1998 Males`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from popproj.errors import refuse
-from popproj.reading import vocabulary as words
-from popproj.reading.age_labels import parse_age_labels
-from popproj.reading.periods import parse_periods
+from popproj.reading.labels import vocabulary as words
+from popproj.reading.labels.age_labels import parse_age_labels
+from popproj.reading.labels.periods import month_number, parse_periods
 from popproj.tables.table import ROW
 
 LabelsByDimension = dict[str, list[str]]
 _YEAR = re.compile(r"(?<![\d/.-])(?:\d\d?\.\d\d?\.)?(?:1[89]|2[01])\d\d(?:/\d\d)?(?!\d)")
-_WORD = re.compile(r"[^\W\d_]+\+?")
-_PUNCTUATION = " ,;:_/|()"
+_PUNCTUATION = " ,;:_/|()\uff08\uff09"
 
 
 def dimension_of(labels: Sequence[str]) -> str | None:
-    """The dimension (year, sex or age) to which nearly all the labels belong, if there is one."""
+    """The dimension (year, sex, age or month) to which nearly all the labels belong, if any."""
     distinct = set(labels)
     for name, parse in (
         ("year", parse_periods),
-        ("sex", words.parse_sexes),
+        ("sex", _parse_evident_sexes),
         ("age", parse_age_labels),
+        ("month", _parse_month_names),
     ):
-        found = parse(distinct).keys()
+        found = parse(distinct)
         unrecognised = [
             label
-            for label in distinct - found
+            for label in distinct - found.keys()
             if not (words.is_total(label, name) or words.is_unknown(label))
             and not words.SUMMARY.search(words.normalise(label))
         ]
-        if found and len(unrecognised) <= len(found) // 5:
+        # One more label may be a total in a language that is not known.
+        is_full = len({*found.values()}) >= {"sex": 2, "age": 3}.get(name, len(distinct))
+        if found and len(unrecognised) <= max(len(found) // 5, is_full):
             return name
     return None
+
+
+def _parse_evident_sexes(labels: Collection[str]) -> dict[str, str]:
+    """Parse sexes. A letter such as N or W is evidence only beside one for the other sex."""
+    found = words.parse_sexes(labels)
+    letters = [label for label in found if len(words.strip_code(label)) == 1 and label.isascii()]
+    is_pair = sorted(found[letter] for letter in {*letters}) == ["female", "male"]
+    return found if len(letters) < len(found) or is_pair or {*letters} in ({"F"}, {"M"}) else {}
+
+
+def _parse_month_names(labels: Collection[str]) -> dict[str, str]:
+    found = {label: str(n) for label in labels if (n := month_number(label, is_exact=True))}
+    return found if len(found) > 1 else {}
+
+
+def name_blank_column(index: int) -> str:
+    return f"(no name, column {index + 1})"
 
 
 def split_header(labels: list[str]) -> LabelsByDimension:
@@ -43,7 +62,7 @@ def split_header(labels: list[str]) -> LabelsByDimension:
     parts: LabelsByDimension = {}
     for name, find in (
         ("year", _find_year),
-        ("sex", _find_sex),
+        ("sex", words.find_sex),
         ("destination", _find_destination),
         ("origin", _find_origin),
     ):
@@ -53,8 +72,10 @@ def split_header(labels: list[str]) -> LabelsByDimension:
             if name == "sex" and not words.parse_sexes(extracted[0]):
                 continue
             parts[name], labels = extracted
-    if not dimension_of(labels) and dimension_of(bare := _strip_common_parts(labels)):
-        labels = bare
+    if not dimension_of(labels):
+        # A comma may be part of a place's name.
+        bare = _strip_common_parts(labels, "[;|,]")
+        labels = bare if dimension_of(bare) else _strip_common_parts(labels, "[;|]")
     if name_of_rest := dimension_of(labels):
         parts[name_of_rest] = labels
     elif len(set(labels)) > 1 or not parts:
@@ -62,10 +83,12 @@ def split_header(labels: list[str]) -> LabelsByDimension:
     return parts
 
 
-def _strip_common_parts(labels: list[str]) -> list[str]:
+def _strip_common_parts(labels: list[str], separators: str) -> list[str]:
     """Remove the parts that every header repeats, such as a unit."""
-    pieces = [[piece.strip() for piece in re.split(r"[;|,]", label)] for label in labels]
+    pieces = [[piece.strip() for piece in re.split(separators, label)] for label in labels]
     common = set.intersection(*map(set, pieces))
+    if not common or len({*labels}) < 2:
+        return labels
     return [
         " ".join(piece for piece in label_pieces if piece not in common) for label_pieces in pieces
     ]
@@ -87,20 +110,6 @@ def _extract_from_all(
 
 def _find_year(label: str) -> re.Match[str] | None:
     return _YEAR.search(label)
-
-
-def _find_sex(label: str) -> re.Match[str] | None:
-    """Find the word for a sex in a label or, failing that, the words for both sexes."""
-    label = words.split_camel_case(label)
-    found = list(_WORD.finditer(label))
-    sexes = [
-        word
-        for word in found
-        if words.parse_sexes([word[0]]) and (len(word[0]) > 1 or word[0] in "MFmf")
-    ]
-    both = re.search(r"(?i)both sexes|all persons|ambos sexos", label)
-    totals = [word for word in found if words.is_total(word[0], "sex")]
-    return sexes[0] if sexes else both or next(iter(totals), None)
 
 
 def _find_destination(label: str) -> re.Match[str] | None:

@@ -5,20 +5,40 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from popproj.reading.vocabulary import normalise, strip_code
+from popproj.reading.labels.vocabulary import normalise, strip_code
 
 _YEAR = r"((?:1[5-9]|2[0-2])\d\d)"
 _MONTHS = (
+    "january januar janner janvier enero gennaio janeiro januari tammikuu leden styczen",
+    "february februar fevrier febrero febbraio fevereiro februari helmikuu unor luty",
+    "march marz maerz mars marzo marco maart marts maaliskuu brezen marzec",
+    "april avril abril aprile huhtikuu duben kwiecien",
+    "may mai mei mayo maggio maio maj toukokuu kveten",
+    "june juni juin junio giugno junho kesakuu cerven czerwiec",
+    "july juli juillet julio luglio julho heinakuu cervenec lipiec",
+    "august aout agosto augustus augusti elokuu srpen sierpien",
+    "september septembre septiembre settembre setembro syyskuu zari wrzesien",
+    "october oktober octobre octubre ottobre outubro lokakuu rijen pazdziernik",
+    "november novembre noviembre novembro marraskuu listopad",
+    "december dezember decembre diciembre dicembre dezembro desember joulukuu prosinec grudzien",
+)
+_MONTH_PREFIXES = (
     "jan ene gen", "feb fev", "mar maa mae", "apr avr abr", "may mai mei mag maj", "jun juin giu",
     "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic des",
 )  # fmt: skip
+_SUPERSCRIPTS = "\u00b2\u00b3\u00b9\u02b0-\u02e4\u1d2c-\u1d61\u1d9c-\u1dbf\u2070-\u207f\u2020\u2021"
+FOOTNOTE_MARK = re.compile(rf"\s*(?:\*+|\(\d\d?\)|\[\w{{1,2}}\]|\s\d\)|[{_SUPERSCRIPTS}]+\)?)$")
 _FLAG = re.compile(
     r"\s*(?:\*+|\(\w{1,2}\)|\[\w{1,2}\]|\b[pre]\b|(?<=\d{4})[pre]\b)$", re.IGNORECASE
 )
-_SINGLE_YEAR = re.compile(rf"(?:[xya]|year |anul |mid[- ]?)?{_YEAR}(?:\.0|jj00)?", re.IGNORECASE)
+_SINGLE_YEAR = re.compile(
+    rf"(?:[xya]|year |anul |mid[- ]?)?{_YEAR}(?:\.0|jj00| ?[年년])?", re.IGNORECASE
+)
 _SPAN = re.compile(rf"{_YEAR}\s*[-/\u2013]\s*(\d\d|\d{{4}})")
 _MONTH_OR_QUARTER = re.compile(
-    rf"{_YEAR}[- ]?(?:(?:mm?|-)(\d\d?)|(?:q|k|kw0?|t)([1-4]))", re.IGNORECASE
+    rf"{_YEAR}[- ]?(?:(?:mm?|-|[.年년] ?(?=\d\d|\d ?[月월]))(\d\d?) ?[月월]?"
+    r"|(?:q|k|kw0?|t)([1-4]))",
+    re.IGNORECASE,
 )
 _ISO_DATE = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T]00:00:00[.0]*)?")
 _NUMERIC_DATE = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}")
@@ -50,7 +70,11 @@ class Period(NamedTuple):
 
 def parse_periods(labels: Iterable[str]) -> dict[str, Period]:
     """Map each label that is a period to that period. An ambiguous date is left out."""
-    texts = {label: _FLAG.sub("", strip_code(label)) for label in labels if len(label) < 40}
+    texts = {
+        label: _FLAG.sub("", FOOTNOTE_MARK.sub("", strip_code(label)))
+        for label in labels
+        if len(label) < 40
+    }
     spans = {label: _parse_span(text) for label, text in texts.items() if _SPAN.fullmatch(text)}
     # 2011-12 is a month only among others that cannot be years.
     are_spans = (
@@ -124,7 +148,30 @@ def _parse_period(text: str, is_day_first: bool | None) -> Period | None:
     return None
 
 
-def month_number(name: str) -> int | None:
-    """The number of a month, from its name in one of the main European languages."""
-    matches = (normalise(name).startswith(tuple(prefixes.split())) for prefixes in _MONTHS)
-    return next((number for number, is_match in enumerate(matches, start=1) if is_match), None)
+def month_number(name: str, *, is_exact: bool = False) -> int | None:
+    """The number of a month, from its name in one of the main European languages.
+
+    The first letters suffice, unless `is_exact`: Augusta may be a town.
+    """
+    text = normalise(name)
+    for number, (names, prefixes) in enumerate(zip(_MONTHS, _MONTH_PREFIXES, strict=True), start=1):
+        if text in f"{names} {prefixes}".split() or (text == "sept" and number == 9):
+            return number
+    matches = (text.startswith(tuple(prefixes.split())) for prefixes in _MONTH_PREFIXES)
+    numbers = (number for number, is_match in enumerate(matches, start=1) if is_match)
+    return None if is_exact else next(numbers, None)
+
+
+def find_day(text: str) -> tuple[int, int] | None:
+    """The month and day that a text gives without a year, if it gives just one."""
+    days = {
+        (int(month), int(day)) for day, month in re.findall(r"\b(\d\d?)\.(\d\d?)\.(?!\d)", text)
+    }
+    plain = re.sub(r"(?<=\d)(?:st|er|th)\b| de\b", "", normalise(text))
+    pairs = re.findall(r"\b(\d\d?) (?=([a-z]+))", plain)
+    pairs += [pair[::-1] for pair in re.findall(r"\b([a-z]+) (\d\d?)\b", plain)]
+    days |= {
+        (month, int(day)) for day, name in pairs if (month := month_number(name, is_exact=True))
+    }
+    valid = [(month, day) for month, day in days if 1 <= month <= 12 and 1 <= day <= 31]
+    return valid[0] if len(valid) == 1 else None

@@ -3,8 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
-from popproj.reading.vocabulary import strip_code
+from popproj.reading.labels.vocabulary import strip_code
 from popproj.tables.ages import AGE_LIMIT, age_label
 
 # Words that say nothing about where an age group starts or ends.
@@ -51,7 +52,16 @@ _PATTERNS = [
         ("dash", rf"{_NUMBER} ?-"),
     )
 ]
-_INFANTS = ("in 1st", "in first", "under one", "less than one", "infants", "a 1")
+_INFANTS = (
+    "in 1st",
+    "in first",
+    "under one",
+    "less than one",
+    "infants",
+    "a 1",
+    "menores un",
+    "menos un",
+)
 _OPEN = ("open", "open-ended class", "open ended class")
 
 
@@ -84,11 +94,19 @@ def is_open_ended(label: str) -> bool:
     return _classify_label(label) == ("rest", ())
 
 
+@lru_cache(maxsize=5000)
 def _classify_label(label: str) -> tuple[str, tuple[int, ...]] | None:
     """Return the kind of pattern that a label matches and the ages in it, or None."""
     if len(label) > 60:
         return None
-    text = strip_code(label).casefold().replace("≥", ">=").replace("≤", "<=").replace("ę", "e")
+    text = re.sub(r"[歳才岁歲세]", "", strip_code(label)).replace("~", "-").replace("\uff5e", "-")
+    text = (
+        re.sub(r" ?(?:及?以上|이상)$", "+", text)
+        .casefold()
+        .replace("≥", ">=")
+        .replace("≤", "<=")
+        .replace("ę", "e")
+    )
     text = unicodedata.normalize("NFKD", re.sub("[\u2010-\u2015\u2212]", "-", text))
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
     text = " ".join(_FILLER.sub(" ", _WORD_BOUNDARIES.sub(" ", text)).split())

@@ -1,31 +1,23 @@
-"""Gets the cells of a text file or a workbook, before anything is known of their layout."""
+"""Holds a sheet of cells before anything is known of its layout, and splits text into one."""
 
-import codecs
 import csv
 import io
 import re
-import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
 import polars as pl
 
-from popproj.errors import InputError, ValidationLog, listing, refuse, suggestion
-from popproj.reading.settings import MAX_CELLS, MAX_WORKBOOK_BYTES, File, SizeLimit
-from popproj.reading.workbook_sizes import measure_workbook
+from popproj.errors import refuse
+from popproj.reading.settings import MAX_CELLS, File, SizeLimit
 from popproj.tables.table import ROW
 
 Row = tuple[str | None, ...]
 WIDTH = "__width__"
-_STRAY_CELLS = "Remove stray cells far from the table, or save it as Parquet"
+STRAY_CELLS = "Remove stray cells far from the table, or save it as Parquet"
 _SEPARATORS = ",;\t|"
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS, _LARGE = 300, 1_000_000, 500_000
-# Signs that text in another code page was decoded as Windows-1252: symbols inside words, and runs
-# of accents or symbols. The last pattern comes from UTF-8 that has a stray byte.
-_GARBLED = re.compile(
-    r"[a-zA-Z][£¥¹³¾¿¼±¶ƒ]+[a-zA-Z]|[À-ÿ]{4}|([¡-ÿ])(?!\1)[¡-ÿ]{4}|[a-z][ÃÅÄ][¡-¿]"
-)
 
 
 @dataclass(frozen=True)
@@ -76,38 +68,6 @@ def _split_eurostat_labels(column: pl.Series) -> list[pl.Series]:
         return [column]
     parts = column.str.splitn(",", headers[0].count(",") + 1).struct.unnest()
     return [tidy_cells(part) for part in parts]
-
-
-def decode(content: bytes, encoding: str | None, source: str, log: ValidationLog) -> str:
-    """Decode a file, with newlines as line ends.
-
-    A byte-order mark overrides `encoding`. With neither, the text may be UTF-16, UTF-8 or, with a
-    warning, Windows-1252.
-    """
-    head = content[:200]
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content.startswith(codecs.BOM_UTF8):
-        encoding = "utf-8-sig"
-    elif encoding is None and head.count(0) > len(head) / 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeError as error:
-        start = getattr(error, "start", 0)
-        text = content.decode("cp1252", errors="replace")
-        if encoding or "\ufffd" in text or _GARBLED.search(text):
-            fault = (
-                f"the text is not {encoding or 'UTF-8 or Windows-1252'} (byte {content[start]:#x})"
-            )
-            remedy = 'Set its encoding, such as "cp1250" or "cp1251"; or save it in UTF-8'
-            raise refuse(source, fault, remedy, [content.count(b"\n", 0, start) + 1]) from None
-        word = re.search(r"\w*[^\x00-\x7f]\w*", text[max(start - 30, 0) : start + 30])
-        message = f"it is read as Windows-1252, which gives {word[0] if word else ''!r}"
-        log.warn(source, f"{message}. If that is misspelt, set its encoding")
-    if "\0" in text:
-        raise refuse(source, "the file is not text", "Save the table as CSV")
-    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
 def read_text_sheet(text: str, file: File, limit: SizeLimit) -> Sheet:
@@ -202,7 +162,7 @@ def _read_with_polars(text: str, separator: str, limit: SizeLimit) -> Sheet | No
     """
     width = max(_sample_widths(text[:_SAMPLE_CHARACTERS], separator), default=1)
     limit.check_columns(width)
-    limit.check_cells(width * text.count("\n"), "it spans", _STRAY_CELLS)
+    limit.check_cells(width * text.count("\n"), "it spans", STRAY_CELLS)
     lines = pl.Series([text.removesuffix("\n")]).str.split("\n").explode()
     widths = lines.str.count_matches(separator, literal=True).clip(upper_bound=width - 1) + 1
     try:
@@ -230,7 +190,7 @@ def _sheet_from_rows(
     if not width:
         raise refuse(limit.source, "the file is empty", "Give it column names and rows")
     limit.check_columns(width)
-    limit.check_cells(width * len(rows), "it spans", _STRAY_CELLS, MAX_CELLS)
+    limit.check_cells(width * len(rows), "it spans", STRAY_CELLS, MAX_CELLS)
     columns = zip(*(row + [""] * (width - len(row)) for _, row in rows), strict=True)
     frame = pl.DataFrame(
         [pl.Series(str(index), column, pl.String) for index, column in enumerate(columns)]
@@ -240,70 +200,3 @@ def _sheet_from_rows(
         pl.Series([len(row) for _, row in rows]),
     )
     return Sheet.from_columns(frame, numbers, widths, trusts_point)
-
-
-def read_workbook_sheet(content: bytes, file: File, limit: SizeLimit, log: ValidationLog) -> Sheet:
-    """Read the sheet that the settings name, or else the only one that holds a table."""
-    import fastexcel
-
-    source = limit.source
-    try:
-        _check_workbook(content, file.sheet, limit)
-        book = fastexcel.read_excel(content)
-        if file.sheet is not None and file.sheet not in book.sheet_names:
-            raise refuse(
-                source,
-                f"there is no sheet {file.sheet!r}",
-                suggestion(file.sheet, book.sheet_names),
-            )
-        frames = {
-            name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
-            for name in ([file.sheet] if file.sheet else book.sheet_names)
-        }
-    except (InputError, MemoryError):
-        raise
-    except BaseException as error:
-        # Damage shows as many kinds of error, and as a panic of the reader, which is no Exception.
-        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
-            raise
-        fault = f"it cannot be read as a workbook ({str(error).partition(chr(10))[0]})"
-        raise refuse(source, fault, "Save it again, or as CSV; unpack an archive first") from None
-    numeric_cells = {
-        name: sum(
-            column.str.contains(r"^[\d.]+$").sum()
-            for column in frame.cast(pl.String)
-            if column.null_count() < len(column)
-        )
-        for name, frame in frames.items()
-    }
-    tables = [
-        name for name, count in numeric_cells.items() if count > max(numeric_cells.values()) / 20
-    ]
-    if len(tables) != 1:
-        fault = (
-            f"the sheets {listing([*map(repr, tables)])} each hold a table"
-            if tables
-            else "no sheet has numbers"
-        )
-        raise refuse(source, fault, 'Choose one by sheet = "NAME"')
-    log.note(source, f"the table is on the sheet {tables[0]!r}")
-    frame = frames[tables[0]]
-    rows = pl.int_range(1, frame.height + 1, eager=True)
-    return Sheet.from_columns(frame, rows, rows * 0 + frame.width, True)
-
-
-def _check_workbook(content: bytes, sheet: str | None, limit: SizeLimit) -> None:
-    """Refuse a workbook that would take too much memory to read."""
-    if content.startswith(b"PK"):
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > (most := min(limit.unpacked_bytes, MAX_WORKBOOK_BYTES)):
-            fault = f"it unpacks to {size:,} bytes, and the limit for it is {most:,}"
-            raise refuse(limit.source, fault, "Save the table as CSV or Parquet")
-    cells = text = 0
-    for extent in measure_workbook(content, sheet):
-        cells, text = cells + extent.rows * extent.columns, text + extent.text
-        what = f"{extent.name} reaches row {extent.rows:,} and column {extent.columns:,}"
-        limit.check_cells(cells, f"{what}, so the workbook spans", _STRAY_CELLS, MAX_CELLS)
-        limit.check_columns(extent.columns)
-        limit.check_text(text)

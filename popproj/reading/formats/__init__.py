@@ -1,0 +1,1 @@
+"""Gets the cells out of each format of file, with all that the format declares about them."""

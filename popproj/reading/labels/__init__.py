@@ -1,0 +1,1 @@
+"""Reads the words, ages, dates and numbers that statistical offices write."""

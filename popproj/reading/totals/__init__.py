@@ -1,0 +1,1 @@
+"""Finds the totals in a table, by their names or by arithmetic, and sets them aside."""
