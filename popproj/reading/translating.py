@@ -13,7 +13,7 @@ from popproj.reading.labels import vocabulary as words
 from popproj.reading.labels.age_labels import is_open_ended, parse_age_labels
 from popproj.reading.labels.headers import check_distinct, dimension_of
 from popproj.reading.labels.numbers import normalise_numbers
-from popproj.reading.labels.periods import FOOTNOTE_MARK, month_number
+from popproj.reading.labels.periods import FOOTNOTE_MARK, month_number, parse_quarters
 from popproj.reading.raw_tables import SCALE, RawTable
 from popproj.reading.relabelling import list_labels, match_labels, note_changes, replace_labels
 from popproj.reading.roles.matching import find_column
@@ -63,6 +63,7 @@ class Translator:
             ("sex", self._translate_sexes),
             ("year", years.translate),
             ("month", self._translate_months),
+            ("quarter", self._translate_quarters),
         ):
             if name in frame.columns and name in self.wanted:
                 frame = translate(frame)
@@ -227,6 +228,9 @@ class Translator:
         labels = list_labels(frame["sex"])
         note_changes("sexes", standard := words.parse_sexes(labels), self.source, self.log)
         return replace_labels(frame, "sex", standard | _total_and_unknown_labels(labels, "sex"))
+
+    def _translate_quarters(self, frame: pl.DataFrame) -> pl.DataFrame:
+        return replace_labels(frame, "quarter", parse_quarters(list_labels(frame["quarter"])))
 
     def _translate_months(self, frame: pl.DataFrame) -> pl.DataFrame:
         named = {label: month_number(label) for label in list_labels(frame["month"])}

@@ -17,7 +17,7 @@ from polars.testing import assert_frame_equal
 
 import popproj
 from forms import FORMS, KEYS
-from helpers import DATA, SEXES, command, needs_data, table
+from helpers import DATA, SEXES, command, import_text, needs_data, table
 from popproj.errors import ValidationLog
 from popproj.reading import sources
 from popproj.reading.checking import read_table
@@ -25,11 +25,6 @@ from popproj.reading.formats import sheets, workbooks
 from popproj.reading.labels.age_labels import parse_age_labels
 from popproj.reading.settings import Dating, File
 from popproj.tables.schemas import INPUTS
-
-
-def imported(folder, content, name="export", **settings):
-    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return popproj.import_table(folder / name, **settings)
 
 
 def as_data(folder, text, dating=None, **settings):
@@ -58,7 +53,7 @@ def test_a_table_reads_back_equal_from_any_form(tmp_path_factory, form, regions,
     )
     counts = np.random.default_rng(seed).lognormal(5, 3, frame.height).round(2 * (seed % 2))
     frame = frame.with_columns(count=counts)
-    found = imported(tmp_path_factory.getbasetemp(), FORMS[form](frame), f"form-{form}").table
+    found = import_text(tmp_path_factory.getbasetemp(), FORMS[form](frame), f"form-{form}").table
     assert_frame_equal(found.sort(KEYS), frame.sort(KEYS), check_dtypes=False)
 
 
@@ -88,7 +83,7 @@ def test_a_damaged_file_gives_a_table_or_our_own_error(tmp_path, form):
             start = int(rng.integers(len(damaged) + 1) * rng.choice([0.2, 1]))
             damaged[start : start + rng.choice([0, 1, 8, 200])] = pieces[rng.integers(len(pieces))]
         try:
-            assert "count" in imported(tmp_path, bytes(damaged)).table.columns
+            assert "count" in import_text(tmp_path, bytes(damaged)).table.columns
         except popproj.InputError:
             refusals += 1
     assert refusals
@@ -122,7 +117,7 @@ def test_ages_in_many_languages(labels):
 )
 def test_sexes_are_told_by_their_company(tmp_path, labels, expected):
     text = "sex,year,count\n" + "".join(f"{label},2020,1\n" for label in labels.split())
-    assert imported(tmp_path, text).table["sex"].to_list() == expected.split()
+    assert import_text(tmp_path, text).table["sex"].to_list() == expected.split()
 
 
 @pytest.mark.parametrize(
@@ -225,7 +220,7 @@ def test_columns_labels_and_rows_can_be_chosen(tmp_path):
     ],
 )
 def test_a_matrix_is_read_the_way_round_that_it_says(tmp_path, corner, settings, flow):
-    flows = imported(tmp_path, f"{corner},A,B,Total\nA,0,2,2\nB,3,0,3\n", **settings).table
+    flows = import_text(tmp_path, f"{corner},A,B,Total\nA,0,2,2\nB,3,0,3\n", **settings).table
     assert flows.filter(origin="A", destination="B")["count"].item() == flow
     assert flows.height == 4
 
@@ -237,7 +232,7 @@ def test_hmd_text(tmp_path):
       2000       0      10.50    12.00      22.50
       2000       1+      3.00        .          .
     """
-    assert imported(tmp_path, text).table.rows() == [
+    assert import_text(tmp_path, text).table.rows() == [
         ("female", "0", 2000, 10.5),
         ("male", "0", 2000, 12),
         ("female", "1+", 2000, 3),
@@ -247,7 +242,7 @@ def test_hmd_text(tmp_path):
 
 def test_sections_under_headings(tmp_path):
     text = "Age,2019,2020\nNorth\n0-4,1,2\n5+,3,4\nSouth\n0-4,5,6\n5+,7,8\nSource: an office\n"
-    found = imported(tmp_path, text).table
+    found = import_text(tmp_path, text).table
     assert found.filter(region="South", age="5+")["count"].to_list() == [7, 8]
 
 
@@ -290,7 +285,7 @@ def test_files_past_the_limits_are_refused(tmp_path, monkeypatch):
         " " * 200_000,
     ):
         with pytest.raises(popproj.InputError, match="limit"):
-            imported(tmp_path, content)
+            import_text(tmp_path, content)
 
 
 @pytest.mark.slow
@@ -333,14 +328,14 @@ def test_real_exports_give_their_figures_with_no_options(name, where, figure):
 
 
 def test_a_name_that_varies_is_the_region_before_a_country_that_does_not(tmp_path):
-    found = imported(
+    found = import_text(
         tmp_path, "code,laname,country,2020,2021\nE1,Hull,E,1,2\nE2,York,E,3,4\n"
     ).table
     assert found.filter(year=2021).select("region", "count").rows() == [("Hull", 2), ("York", 4)]
 
 
 def test_a_stock_within_new_borders_is_used(tmp_path):
-    found = imported(tmp_path, "Year Age Female Male\n1914- 0 1 2\n1914+ 0 3 4\n1915 0 5 6\n")
+    found = import_text(tmp_path, "Year Age Female Male\n1914- 0 1 2\n1914+ 0 3 4\n1915 0 5 6\n")
     assert found.table.filter(year=1914)["count"].to_list() == [3, 4]
     assert "territory changed in 1914" in found.warnings[0]
 
@@ -373,4 +368,4 @@ def test_a_grand_total_with_blank_labels_is_checked_and_set_aside(tmp_path, text
 )
 def test_text_that_windows_1252_would_garble_is_refused(tmp_path, name):
     with pytest.raises(popproj.InputError, match="encoding"):
-        imported(tmp_path, b"region,year,count\n" + name + b",2020,1\n")
+        import_text(tmp_path, b"region,year,count\n" + name + b",2020,1\n")

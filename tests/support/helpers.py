@@ -63,6 +63,12 @@ def project(folder, **options):
     return popproj.run(configuration(**options), folder, overwrite=True)
 
 
+def import_text(folder, content, name="export", **settings):
+    """Save text or bytes as a file, and import it."""
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return popproj.import_table(folder / name, **settings)
+
+
 def command(*arguments):
     return subprocess.run(
         [sys.executable, "-m", "popproj", *map(str, arguments)],

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from popproj.errors import refuse
 from popproj.reading.labels import vocabulary as words
 from popproj.reading.labels.age_labels import parse_age_labels
-from popproj.reading.labels.periods import month_number, parse_periods
+from popproj.reading.labels.periods import month_number, parse_periods, parse_quarters
 from popproj.tables.table import ROW
 
 LabelsByDimension = dict[str, list[str]]
@@ -15,13 +15,14 @@ _PUNCTUATION = " ,;:_/|()\uff08\uff09"
 
 
 def dimension_of(labels: Sequence[str]) -> str | None:
-    """The dimension (year, sex, age or month) to which nearly all the labels belong, if any."""
+    """The dimension (such as year, sex or age) to which nearly all the labels belong, if any."""
     distinct = set(labels)
     for name, parse in (
         ("year", parse_periods),
         ("sex", _parse_evident_sexes),
         ("age", parse_age_labels),
         ("month", _parse_month_names),
+        ("quarter", parse_quarters),
     ):
         found = parse(distinct)
         unrecognised = [
@@ -31,7 +32,8 @@ def dimension_of(labels: Sequence[str]) -> str | None:
             and not words.SUMMARY.search(words.normalise(label))
         ]
         # One more label may be a total in a language that is not known.
-        is_full = len({*found.values()}) >= {"sex": 2, "age": 3}.get(name, len(distinct))
+        is_full = len({*found.values()}) >= {"sex": 2, "age": 3, "year": 2}.get(name, len(distinct))
+        is_full &= not any(label[:1].isdecimal() for label in unrecognised)
         if found and len(unrecognised) <= max(len(found) // 5, is_full):
             return name
     return None

@@ -40,6 +40,8 @@ _MONTH_OR_QUARTER = re.compile(
     r"|(?:q|k|kw0?|t)([1-4]))",
     re.IGNORECASE,
 )
+_QUARTER_WORD = "quarter|quartal|trimestre|kvartal|kwartaal"
+_QUARTER = re.compile(rf"(?:q|{_QUARTER_WORD}) ?([1-4])|([1-4])[a-z]{{0,2}} (?:{_QUARTER_WORD})")
 _ISO_DATE = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T]00:00:00[.0]*)?")
 _NUMERIC_DATE = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}")
 _NAMED_MONTH = re.compile(
@@ -160,6 +162,12 @@ def month_number(name: str, *, is_exact: bool = False) -> int | None:
     matches = (text.startswith(tuple(prefixes.split())) for prefixes in _MONTH_PREFIXES)
     numbers = (number for number, is_match in enumerate(matches, start=1) if is_match)
     return None if is_exact else next(numbers, None)
+
+
+def parse_quarters(labels: Iterable[str]) -> dict[str, str]:
+    """Map each label such as `Q1` or `1st quarter` to its number."""
+    matches = {label: _QUARTER.fullmatch(normalise(label)) for label in labels}
+    return {label: match[1] or match[2] for label, match in matches.items() if match}
 
 
 def find_day(text: str) -> tuple[int, int] | None:

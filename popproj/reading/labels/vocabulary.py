@@ -89,7 +89,8 @@ COLUMNS = {
         departement, commune, provincia, provincias, municipio, municipios, comunidad, comunidades,
         regione, comune, territorio, regiao, lan, kommun, kommune, fylke, omrade, regio, gemeente,
         provincie, alue, maakunta, kunta, wojewodztwo, kraj, vuzemi, megye, judete, регион,
-        residence, location, spatial unit, statefips, obec, obce, okres, powiat, gmina, maakond,
+        residence, location, spatial unit, statefips, unidade da federacao, entidad, departamento,
+        governorate, prefecture, borough, oblast, obec, obce, okres, powiat, gmina, maakond,
         область, περιφέρεια, 都道府県, 市区町村, 地域, 地区, 地區, 행정구역, 시도, 지역"""
     ),
 }

@@ -37,6 +37,7 @@ class AcrossReader:
     def settle(self, wants_counts: bool) -> None:
         """Unless `wants_counts`, columns of rates and averages are kept."""
         header = self.header
+        self._let_settings_name_level()
         if self.file.measure is not None:
             self._keep_measure(words.normalise(self.file.measure))
         for name in list(header.levels) if wants_counts else ():
@@ -84,6 +85,27 @@ class AcrossReader:
             shown = listing([*map(repr, found)])
             self.log.warn(self.source, f"the columns {shown} hold no counts, and are set aside")
             self.header.keep([label not in found for label in self.header.levels[name]])
+
+    def _let_settings_name_level(self) -> None:
+        """Make a level ACROSS if the settings expect that, and warn of ages that may be codes.
+
+        Labels such as March or 101 suggest a dimension, but the user may know better.
+        """
+        header, across = self.header, self.file.across
+        ages = header.distinct("age") if "age" in header.levels else []
+        are_bare = bool(ages) and all(map(str.isdecimal, ages))
+        suggested = [name for name in header.levels if name in ("month", "quarter")]
+        suggested += ["age"] * are_bare
+        if ACROSS in header.levels:
+            return
+        if ACROSS in self.file.named_columns and header.levels:
+            header.levels[ACROSS] = header.levels.pop([*header.levels, *suggested][-1])
+        elif across not in (None, *header.levels) and suggested:
+            header.levels[ACROSS] = header.levels.pop(suggested[-1])
+        elif are_bare and not across and ages[0] != "0":
+            if "age" not in _match_dimensions(header.hints):
+                message = f"the headings {listing(ages)} are assumed to be ages"
+                self.log.warn(self.source, f'{message}. Set across = "age", or another name if not')
 
     def _find_matrix(self) -> bool:
         """Whether places run both down the side and across the top. That level becomes ACROSS."""

@@ -58,9 +58,9 @@ class BlockSplitter:
                 continue
             if block is None or (waiting and self._starts_table(waiting, index, block)):
                 blocks.append(block := self._start_block(waiting, block))
-                waiting = [
-                    row for row in waiting if row > block.header[-1] and not self.filled[row]
-                ]
+                below = [row for row in waiting if row > block.header[-1] and not self.filled[row]]
+                waiting = [row for row in below if not self._names_rows(row, block)]
+                block.header += [row for row in below if row not in waiting]
             block.headings += [row for row in waiting if self._is_heading(row)]
             block.body += [*waiting, index]
             waiting = []
@@ -94,8 +94,27 @@ class BlockSplitter:
 
     def _is_note(self, index: int) -> bool:
         """Whether a row is just a name and a value, in a table that is broader."""
-        has_two_cells = self.filled[index] == 1 and self.is_filled[index, :2].all()
-        return bool(has_two_cells and (self.is_broad or str(self.stubs[index]).endswith(":")))
+        stub, after = self.stubs[index], index + 1
+        if stub is None or self.filled[index] != 1:
+            return False
+        if stub.endswith(":"):
+            return True
+        # The first row of a header may have two cells too, but then the next has no first cell.
+        is_header = (
+            after < len(self.stubs)
+            and self.numbers[after] == self.numbers[index] + 1
+            and self.stubs[after] is None
+            and self.filled[after] > 1
+        )
+        is_near = self.is_filled[index, 1] or (self.is_filled[index, 2] and not self.values[index])
+        return bool(self.is_broad and is_near and not is_header)
+
+    def _names_rows(self, index: int, block: Block) -> bool:
+        """Whether a lone cell just below a header names the rows, as GEO does below TIME."""
+        corner, stub = self.stubs[block.header[-1]], self.stubs[index] or ""
+        found = words.match_column(re.sub(r"\(.*", "", stub), words.DIMENSIONS)
+        is_free = corner is None or (words.match_column(corner, ["year"]) or ("", False))[1]
+        return index == block.header[-1] + 1 and bool(found and found[1]) and is_free
 
     def _is_heading(self, index: int) -> bool:
         return self.filled[index] == 1 and self.stubs[index] is None
@@ -190,7 +209,7 @@ class BlockSplitter:
         )
 
     def _read_notes(self, rows: list[int]) -> dict[str, str]:
-        pairs = (self.text.row(row)[:2] for row in rows if self._is_note(row))
+        pairs = ([*filter(None, self.text.row(row))] for row in rows if self._is_note(row))
         dimensions = ("year", "age", "sex", "region")
         return {
             found[0]: label

@@ -21,7 +21,7 @@ def sort_columns(
 
     `body` has the rows with figures. Columns in neither list are notes, flags or repeated labels.
     """
-    bottom = header[-1]
+    bottom = next((row for row in reversed(header) if any(row[1:])), header[-1])
     columns = [body[str(index)] for index in range(len(bottom))]
     is_text = [
         is_words or any(words.is_same(name or "", key) for key in file.columns)

@@ -10,7 +10,7 @@ from popproj.reading.labels import vocabulary as words
 from popproj.reading.labels.headers import dimension_of, split_header
 from popproj.reading.raw_tables import ACROSS
 
-KNOWN_DIMENSIONS = ("year", "sex", "age", "month", "origin", "destination")
+KNOWN_DIMENSIONS = ("year", "sex", "age", "month", "quarter", "origin", "destination")
 _LINE_BREAK = re.compile(r"\s*\n\s*")
 _CONTINUED = re.compile(r"(?i)\s*\(cont(?:inued|\.)\)$")
 
@@ -58,6 +58,11 @@ class HeaderLevels:
         self.levels = {
             name: list(compress(labels, is_kept)) for name, labels in self.levels.items()
         }
+        # The headings that are left may all be years or sexes.
+        parts = split_header(self.levels[ACROSS]) if ACROSS in self.levels else {"": []}
+        if parts.keys() - {""} and not parts.keys() & self.levels.keys():
+            del self.levels[ACROSS]
+            self.levels |= {name or ACROSS: labels for name, labels in parts.items()}
         for name in self.unknown:
             if len(self.distinct(name)) == 1:
                 self.hints += self.levels.pop(name)[:1]
@@ -92,7 +97,7 @@ def judge_header_rows(
         is_doubtful = is_apart or not (cells[0] or is_set)
         is_distinct = len({*filter(None, cells)}) == len(cells) > 1
         has_names |= is_distinct and not is_doubtful and len(header) - position > 2
-        is_title = is_apart or (is_doubtful and not any(cells))
+        is_title = is_apart or (not any(cells) and position < len(header) - 1)
         rows.append(HeaderRow(blanks if is_title else stubs, cells, is_doubtful, is_apart))
     return rows
 

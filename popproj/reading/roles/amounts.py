@@ -11,7 +11,7 @@ from popproj.reading.labels.headers import dimension_of
 from popproj.reading.raw_tables import RawTable
 from popproj.reading.recipes import format_setting
 from popproj.reading.relabelling import list_labels
-from popproj.reading.roles.evidence import SAMPLE_ROWS, holds_numbers
+from popproj.reading.roles.evidence import SAMPLE_ROWS, holds_fractions, holds_numbers
 
 
 def find_amount(
@@ -41,8 +41,7 @@ def find_amount(
         chosen = measures.choose_measure(found, table)
         # A column called "value" holds the counts, unless its fractions make it look like a rate.
         if chosen is None and len(named) == 1 and not measures.kind_of_measure(named[0]):
-            has_fractions = frame[named[0]].head(SAMPLE_ROWS).str.contains(measures.FRACTION).any()
-            chosen = None if has_fractions else named[0]
+            chosen = None if holds_fractions(frame[named[0]]) else named[0]
         if chosen is None:
             raise measures.ask_for_measure(source, found, are_columns=True)
         rivals = [name for name in found if name != chosen]

@@ -5,6 +5,7 @@ import re
 import polars as pl
 
 from popproj.reading.labels import vocabulary as words
+from popproj.reading.labels.measures import FRACTION
 from popproj.reading.labels.numbers import VALUE_LIKE
 
 SAMPLE_ROWS = 1000
@@ -19,6 +20,11 @@ def holds_numbers(column: pl.Series) -> bool:
     cells = column.head(SAMPLE_ROWS).drop_nulls()
     has_digits = bool(cells.str.contains(r"\d").any())
     return has_digits and cells.str.contains(VALUE_LIKE).sum() > len(cells) / 2
+
+
+def holds_fractions(column: pl.Series) -> bool:
+    """Whether a column has numbers that are not whole."""
+    return holds_numbers(column) and bool(column.head(SAMPLE_ROWS).str.contains(FRACTION).any())
 
 
 def is_nested(inner: pl.Series, outer: pl.Series) -> bool:

@@ -18,7 +18,12 @@ from popproj.reading.raw_tables import ACROSS, SCALE, SUMMED, RawTable
 from popproj.reading.relabelling import list_labels
 from popproj.reading.roles import places
 from popproj.reading.roles.amounts import find_amount
-from popproj.reading.roles.evidence import holds_codes, is_called_name, may_be_residence
+from popproj.reading.roles.evidence import (
+    holds_codes,
+    holds_fractions,
+    is_called_name,
+    may_be_residence,
+)
 from popproj.reading.settings import File
 from popproj.tables.grid import PLACES
 from popproj.tables.table import AMOUNTS
@@ -147,6 +152,8 @@ class RoleMatcher:
             role, is_whole = matches[column]
             is_third_place = role == "region" and {*self.roles.values()} >= _ENDS
             is_evident = is_whole or self._is_plausible(column, role)
+            # A column called "area" may hold square kilometres.
+            is_evident &= words.normalise(column) != "area" or not holds_fractions(frame[column])
             if role in self.unassigned and is_evident and not is_third_place:
                 self.roles[column] = role
 
@@ -180,6 +187,8 @@ class RoleMatcher:
             if others and (not is_standard or holds_codes(self.frame[region])):
                 del self.roles[region]
                 self.roles[places.choose_finest_places(self.frame, region, others)] = "region"
+            if others and not is_standard and region in self.roles:
+                places.warn_of_crossing_places(self.cells, region, others, self.log)
 
     def _find_role_by_labels(self, column: str) -> str | None:
         labels = list_labels(self.frame[column])

@@ -51,6 +51,18 @@ def check_no_second_place(cells: RawTable, columns: Sequence[str]) -> None:
             raise refuse(cells.source, fault, "Set {}; or else {}".format(*readings))
 
 
+def warn_of_crossing_places(
+    cells: RawTable, region: str, others: Sequence[str], log: ValidationLog
+) -> None:
+    """Warn of a second column that is named as places, and cuts across the region."""
+    for name in others:
+        pair = cells.frame[region], cells.frame[name]
+        if not (is_nested(*pair) or is_nested(*pair[::-1])):
+            message = f"{region!r} is assumed to be the region, and not {name!r}"
+            line = format_setting("columns", name, "region")
+            log.warn(cells.source, f"{message}. To take the other, set {line}")
+
+
 def assume_places(
     cells: RawTable, columns: Sequence[str], keys: Sequence[str], role: str, log: ValidationLog
 ) -> str | None:

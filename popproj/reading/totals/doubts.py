@@ -64,6 +64,16 @@ class SumReporter:
             self.source, fault, f"Keep one set, by {' or '.join(lines[:3])}" if lines else remedy
         )
 
+    def warn_of_parts_outside(self, totals: list[int], log: ValidationLog) -> None:
+        """Warn of labels that the overall total does not hold, such as "of which" rows."""
+        if totals and (outside := self.found.outside):
+            names = [self.table.name(row) for row in outside[:MAX_LABELS_IN_REMEDY]]
+            message = (
+                f"{self._name(totals[0])} is the sum of the others without {self._list(outside)}"
+            )
+            line = format_setting("exclude", self.key, names)
+            log.warn(self.source, f"{message}. If that is a part of another, set {line}")
+
     def warn_of_places(self, called: list[int], log: ValidationLog) -> None:
         """Warn of places that are `called` totals or look like one, or that lie in no total."""
         sizes, outside = np.nansum(self.table.counts, axis=1), self.found.outside

@@ -102,7 +102,7 @@ def _weigh_shape(total: Floats, parts: Floats, units: Floats, windows: Floats) -
     cells = len(total)
     if cells == 1:
         return 0.0
-    sizes = np.nansum(parts, axis=1) / np.maximum(~np.isnan(parts) @ total, 1e-300)
+    sizes = np.nansum(parts, axis=1) / np.maximum(~np.isnan(parts) @ total, 1e-12)
     deviations = np.nan_to_num(parts - sizes[:, None] * total)
     spread, is_tight = np.sqrt((deviations**2).sum(axis=0)), windows <= units
     blur = units * math.sqrt(len(parts)) if cells >= 8 and not is_tight.any() else units / 100

@@ -54,11 +54,22 @@ class TotalFinder:
 
     def settle(self, table: RawTable) -> RawTable:
         """Check and remove the totals of each column. Those of places are kept in `areas`."""
+        for column in (name for name in ("month", "quarter", "year") if name in self.keys):
+            table = self._remove_total_of_periods(table, column)
         for column in (name for name in ("sex", "age") if name in self.keys):
             table = self._mark_unread_total(table, column)
         for column in (name for name in self.keys if name not in ("sex", "age", *_NEVER_SUMMED)):
             table = self._settle_column(table, column)
         return table
+
+    def _remove_total_of_periods(self, table: RawTable, column: str) -> RawTable:
+        """Check and remove a total over months or years, which no table can keep."""
+        labels = list_labels(table.frame[column])
+        parts = tuple(label for label in labels if not words.is_total(label, column))
+        totals = {label: parts for label in labels if words.is_total(label, column)}
+        if not (parts and totals):
+            return table
+        return replace(table, frame=self._remove(table.frame, column, totals, table.source))
 
     def _mark_unread_total(self, table: RawTable, column: str) -> RawTable:
         """Mark as the total a sex or age that cannot be read, if it is the sum of the others."""
@@ -221,6 +232,7 @@ class TotalFinder:
             return hierarchies.nest_sums(
                 [s for s in found.proven if labels[s.total] in declared], labels
             )
+        lone = [other.total for other in found.proven if labels[other.total] in named]
         is_open = [label not in named and label not in declared for label in labels]
         found = replace(
             found,
@@ -229,6 +241,7 @@ class TotalFinder:
             outside=[row for row in found.outside if is_open[row]],
         )
         reporter = SumReporter(table, found, column.removeprefix(SUMMED), source)
+        reporter.warn_of_parts_outside(lone, self.log)
         can_refuse = not (self.keep_totals or column in self.kept_whole)
         self._report(reporter.describe_overlap(), can_refuse)
         # Beside proven totals, a doubtful one is too likely to be left in.

@@ -29,7 +29,7 @@ def choose_views(counts: Floats) -> list[Integers]:
 def sketch_cells(counts: Floats) -> Floats:
     """Add up the columns of [row, cell] to a few, with a guess for each unknown figure."""
     is_known, shape = ~np.isnan(counts), np.nansum(counts, axis=0)
-    sizes = np.nansum(counts, axis=1) / np.maximum(is_known @ shape, 1e-300)
+    sizes = np.nansum(counts, axis=1) / np.maximum(is_known @ shape, 1e-12)
     filled = np.where(is_known, counts, sizes[:, None] * shape)
     groups = np.array_split(filled, min(_SKETCH_CELLS, filled.shape[1]), axis=1)
     return np.stack([group.sum(axis=1) for group in groups], axis=1)

@@ -78,7 +78,7 @@ def find_sums(
 
 
 def _try_nested(known: KnownSums, nested: Mapping[int, Sequence[int]]) -> None:
-    """Accept the sums that codes suggest, if most agree. Codes such as 1, 10 and 11 suggest none."""
+    """Accept the sums that codes suggest, if most agree. 1, 10 and 11 only seem to nest."""
     trial = known.copy()
     for total, parts in sorted(nested.items(), key=lambda item: len(item[1])):
         trial.try_sum(total, [part for part in parts if trial.is_part[part]], is_expected=True)
@@ -144,7 +144,7 @@ def _bound_sums(known: KnownSums, error: float) -> tuple[list[float], list[float
     """For each row, the least and the most that its parts may add up to over all cells."""
     is_known, weights, sizes = ~np.isnan(known.counts), np.nansum(known.counts, axis=0), known.sizes
     slack = 4 * known.units.sum() * min(error, 1) + (0.05 if error else 1e-9) * sizes
-    most = (sizes + slack) * weights.sum() / np.maximum(is_known @ weights, 1e-300)
+    most = (sizes + slack) * weights.sum() / np.maximum(is_known @ weights, 1e-12)
     if is_known.all():
         return (sizes - slack).tolist(), (sizes + slack).tolist()
     return (0.3 * sizes - slack).tolist(), (1.05 * most).tolist()
