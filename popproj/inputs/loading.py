@@ -44,6 +44,9 @@ from popproj.tables.grid import Grid
 from popproj.tables.schemas import COMPONENTS
 from popproj.tables.table import Table
 
+TableMemo = dict[str, tuple[Table, ValidationLog]]
+"""The tables that were read, by name, each with the messages from reading it."""
+
 
 @dataclass(frozen=True)
 class ModelSpec:
@@ -147,11 +150,13 @@ def load_inputs(
     only: str | None = None,
     check_models: bool = True,
     needs: Needs | None = None,
+    memo: TableMemo | None = None,
 ) -> Inputs:
     """Read and check the inputs of all components, or of `only` one.
 
     With `project`, they must suffice for a projection and are reconciled with the stocks. With
     `check_models`, each forecaster checks them too. Raises an InputError that holds every problem.
+    Calls for one configuration that share a `memo` read each table once.
     """
     if only is not None and only not in COMPONENTS:
         raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
@@ -161,7 +166,7 @@ def load_inputs(
     for component in components:
         with log.catching():
             specs[component] = _choose_model(config, component)
-    config, tables, incomplete = _read_tables(config, components, project, log)
+    config, tables, incomplete = _read_tables(config, components, project, log, memo)
 
     def build(filled: Mapping[str, Table], messages: ValidationLog | None = None) -> History:
         # An imputation's warnings would only repeat those about the stated records.
@@ -227,7 +232,7 @@ def load_inputs(
     )
 
 
-def obstacle_to_projection(config: Config) -> str | None:
+def obstacle_to_projection(config: Config, memo: TableMemo | None = None) -> str | None:
     """What a configuration that lacks a population, births or deaths would need for a projection.
 
     It is None if it lacks none of them, or if the stocks make up for what it lacks.
@@ -239,7 +244,7 @@ def obstacle_to_projection(config: Config) -> str | None:
         return listing(["population", *missing])
     try:
         if missing:
-            load_inputs(config, project=True, check_models=False)
+            load_inputs(config, project=True, check_models=False, memo=memo)
     except InputError as error:
         [first, *_] = error.problems
         if first.fault.startswith("a projection needs") and first.source.endswith("[data]"):
@@ -249,7 +254,7 @@ def obstacle_to_projection(config: Config) -> str | None:
 
 
 def _read_tables(
-    config: Config, components: list[str], project: bool, log: ValidationLog
+    config: Config, components: list[str], project: bool, log: ValidationLog, memo: TableMemo | None
 ) -> tuple[Config, dict[str, Table], dict[str, IncompleteTable]]:
     """Read the stocks and these components' tables. The stocks may settle the stock date."""
     names = [*STOCKS, *(name for component in components for name in TABLES_OF[component])]
@@ -261,7 +266,7 @@ def _read_tables(
                     incomplete[name] = read_incomplete(name, entry, config, log)
                     tables[name] = sum_extra_columns(incomplete[name].stated)
                 else:
-                    tables[name] = read_entry(name, entry, config, log)
+                    tables[name] = _read_once(name, config, log, {} if memo is None else memo)
     config, tables = settle_stocks(config, tables, log)
     # A table with faulty rows left out would show those faults again, as gaps.
     faulty = {problem.source for problem in log.problems}
@@ -281,6 +286,20 @@ def _read_tables(
     if not valid or any(name in config.data and name not in valid for name in STOCKS):
         log.raise_problems()
     return config, tables, incomplete
+
+
+def _read_once(name: str, config: Config, log: ValidationLog, memo: TableMemo) -> Table:
+    """Read an entry's table, or take it and its messages from an earlier reading."""
+    table, messages = memo.get(name, (None, ValidationLog()))
+    try:
+        if table is None:
+            table = read_entry(name, config.data[name], config, messages)
+    finally:
+        log.problems += messages.problems
+        log.warnings += messages.warnings
+        log.notes += messages.notes
+    memo[name] = table, messages
+    return table
 
 
 def _build_history(

@@ -9,7 +9,7 @@ import polars as pl
 from popproj.accounts.balance import residuals
 from popproj.config.loading import ConfigSource, load_config
 from popproj.inputs.bases import tabulate_bases
-from popproj.inputs.loading import Inputs, load_inputs, obstacle_to_projection
+from popproj.inputs.loading import Inputs, TableMemo, load_inputs, obstacle_to_projection
 from popproj.projection.resources import estimate_resources
 from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.preparation import PreparedProjection
@@ -42,8 +42,10 @@ class CheckReport:
 def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -> CheckReport:
     """Validate a configuration and its tables. Raises an InputError that lists every problem."""
     loaded = load_config(config, overrides)
-    missing = obstacle_to_projection(loaded)
-    inputs = load_inputs(loaded, project=not missing)
+    memo: TableMemo = {}
+    missing = obstacle_to_projection(loaded, memo)
+    inputs = load_inputs(loaded, project=not missing, memo=memo)
+    memo.clear()
     tables = pl.DataFrame(
         {
             "table": name,

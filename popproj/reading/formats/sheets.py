@@ -36,14 +36,12 @@ class Sheet:
     def from_columns(
         cls, columns: pl.DataFrame, rows: pl.Series, widths: pl.Series, trusts_point: bool
     ) -> "Sheet":
+        # One query tidies the columns side by side, in half the time.
+        tidy = columns.select(pl.all().cast(pl.String).str.strip_chars().replace("", None))
         parts = [
             part
-            for column in columns.iter_columns()
-            for part in (
-                _split_eurostat_labels(tidy_cells(column))
-                if column.null_count() < len(column)
-                else [column.cast(pl.String)]
-            )
+            for column in tidy.iter_columns()
+            for part in (_split_eurostat_labels(column) if column.count() else [column])
         ]
         cells = pl.DataFrame([part.alias(str(index)) for index, part in enumerate(parts)])
         widths = widths + (cells.width - columns.width)
@@ -162,9 +160,8 @@ def _read_with_polars(text: str, separator: str, limit: SizeLimit) -> Sheet | No
     """
     width = max(_sample_widths(text[:_SAMPLE_CHARACTERS], separator), default=1)
     limit.check_columns(width)
-    limit.check_cells(width * text.count("\n"), "it spans", STRAY_CELLS)
-    lines = pl.Series([text.removesuffix("\n")]).str.split("\n").explode()
-    widths = lines.str.count_matches(separator, literal=True).clip(upper_bound=width - 1) + 1
+    line_count = text.count("\n") + (not text.endswith("\n"))
+    limit.check_cells(width * line_count, "it spans", STRAY_CELLS)
     try:
         frame = pl.read_csv(
             text.encode(),
@@ -174,10 +171,15 @@ def _read_with_polars(text: str, separator: str, limit: SizeLimit) -> Sheet | No
         )
     except pl.exceptions.PolarsError:
         return None
-    if frame.height != len(lines) or any(
+    if frame.height != line_count or any(
         column.str.contains(r'^\s+"').any() for column in frame.head(_SAMPLE_ROWS)
     ):
         return None
+    widths = pl.repeat(width, frame.height, dtype=pl.UInt32, eager=True)
+    # A row with its last cell blank may have fewer cells than the others.
+    if frame[frame.columns[-1]].has_nulls():
+        lines = pl.Series([text.removesuffix("\n")]).str.split("\n").explode()
+        widths = lines.str.count_matches(separator, literal=True).clip(upper_bound=width - 1) + 1
     return Sheet.from_columns(
         frame, pl.int_range(1, frame.height + 1, eager=True), widths, separator == ","
     )

@@ -102,10 +102,11 @@ class AcrossReader:
             header.levels[ACROSS] = header.levels.pop([*header.levels, *suggested][-1])
         elif across not in (None, *header.levels) and suggested:
             header.levels[ACROSS] = header.levels.pop(suggested[-1])
-        elif are_bare and not across and ages[0] != "0":
-            if "age" not in _match_dimensions(header.hints):
-                message = f"the headings {listing(ages)} are assumed to be ages"
-                self.log.warn(self.source, f'{message}. Set across = "age", or another name if not')
+        elif (
+            are_bare and ages[0] != "0" and "age" not in (across, *_match_dimensions(header.hints))
+        ):
+            message = f"the headings {listing(ages)} are assumed to be ages"
+            self.log.warn(self.source, f'{message}. Set across = "age", or another name if not')
 
     def _find_matrix(self) -> bool:
         """Whether places run both down the side and across the top. That level becomes ACROSS."""

@@ -52,9 +52,9 @@ def allow_for_rounding(units: Floats, parts: int) -> Floats:
 
 
 def weigh_sum(
-    total: Floats, parts: Floats, units: Floats, is_run: bool = False
+    total: Floats, parts: Floats, units: Floats, is_run: bool = False, max_error: float = math.inf
 ) -> Agreement | None:
-    """Compare a row with the sum of [part, cell]. Returns None if they disagree.
+    """Compare a row with the sum of [part, cell]. None if it differs, or by over `max_error`.
 
     NaN is unknown. Where a part is unknown, the total need only be as large as the others' sum.
     The parts of a run were added until they reached the total, which makes agreement likelier.
@@ -73,6 +73,8 @@ def weigh_sum(
         return None
     errors = np.abs(errors) / units
     error = float(errors[has_gaps == has_gaps.all()].max()) * 2 / (len(parts) + 1)
+    if error > max_error:
+        return None
     # A window is the width of the range in which any figure would have agreed as well.
     windows = units.copy()
     for group in (has_gaps & agrees, ~has_gaps & agrees):

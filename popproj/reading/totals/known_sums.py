@@ -94,8 +94,8 @@ class KnownSums:
         """
         if not parts or not self.is_part[total]:
             return False
-        agreement = weigh_sum(self.counts[total], self.counts[list(parts)], self.units, is_run)
-        if agreement is None or agreement.error > self.max_error:
+        whole, rows = self.counts[total], self.counts[list(parts)]
+        if (agreement := weigh_sum(whole, rows, self.units, is_run, self.max_error)) is None:
             return False
         found = RowSum(total, frozenset(map(int, parts)), agreement.evidence - log_choices)
         if any(total in other.parts and other.parts & found.parts for other in self.sums):

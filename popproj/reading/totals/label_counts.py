@@ -12,7 +12,7 @@ from popproj.reading.roles.evidence import holds_codes
 from popproj.tables.table import keys_of
 
 # More cells than this for each label would cost time, and prove no more.
-_MAX_CELLS, _MAX_MATRIX, _MAX_ROWS_WITH_REPEATS = 600, 3_000_000, 2_000_000
+_MAX_CELLS, _MAX_MATRIX, _MAX_ROWS_WITH_REPEATS = 300, 3_000_000, 2_000_000
 _MAX_CODE_LENGTH = 20
 _REPEAT = "\x1f"
 

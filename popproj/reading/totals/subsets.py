@@ -8,8 +8,10 @@ from functools import lru_cache
 import numpy as np
 
 from popproj.numerics.arrays import Floats, Integers
+from popproj.reading.totals.evidence import allow_for_rounding
 
 _MAX_HALVED_ROWS, _MAX_SMALL_SETS = 24, 12_000
+_MAX_DIGITS_NEEDED = 12
 _SKETCH_CELLS, _MAX_VIEWS, _CELLS_IN_VIEW = 6, 6, 3
 
 
@@ -113,8 +115,19 @@ def _regress(total: Floats, rows: Floats) -> Integers:
     return np.flatnonzero(weights > 0.5)
 
 
-def measure_residuals(rows: Floats) -> Floats:
-    """How far each row is, in a typical cell, from any weighted sum of the rows before it."""
+def find_possible_totals(rows: Floats, units: Floats) -> Integers:
+    """Which rows of [row, cell], in order of size, are worth a search for their parts.
+
+    Such a row is close to a weighted sum of the rows before it, and has digits enough to single out
+    one set of them.
+    """
     lengths = np.abs(np.diagonal(np.linalg.qr(rows.T, mode="r")))
-    free = rows.shape[1] - np.arange(len(lengths))
-    return np.concatenate([lengths / np.sqrt(free), np.zeros(len(rows) - len(lengths))])
+    residuals = np.zeros(len(rows))
+    residuals[: len(lengths)] = lengths / np.sqrt(rows.shape[1] - np.arange(len(lengths)))
+    limit = allow_for_rounding(units, len(rows)).mean()
+    if rows.shape[1] > 2 * len(rows) > 0:
+        # Small counts are all within rounding of each other, but a total is closer still.
+        limit = min(limit, np.quantile(residuals, 0.75) / 2)
+    digits = np.log1p(rows / (3 * units)).sum(axis=1)
+    needed = np.minimum(np.arange(len(rows)) / 2, _MAX_DIGITS_NEEDED)
+    return np.flatnonzero((residuals <= limit) & (digits > needed))

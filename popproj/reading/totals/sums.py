@@ -14,12 +14,13 @@ import numpy as np
 
 from popproj.numerics.arrays import Floats
 from popproj.reading.totals import subsets
-from popproj.reading.totals.evidence import DOUBT, PROOF, allow_for_rounding, weigh_sum
+from popproj.reading.totals.evidence import DOUBT, PROOF, weigh_sum
 from popproj.reading.totals.known_sums import KnownSums, RowSum
 
 # These bound the work, however many rows there are.
 _MAX_DISTANT_TOTALS, _MAX_SCATTERED_ROWS, _MAX_SCATTERED_TOTALS = 400, 600, 60
 _MAX_LEVELS, _MAX_WEAK_SUMS, _MAX_DISTANT_WORK = 4, 1000, 1_500_000
+_MAX_WEAK_CELLS = 100
 
 _Order = Sequence[int]
 
@@ -106,7 +107,10 @@ def _find_adjacent(known: KnownSums, orders: Sequence[_Order], has_levels: bool)
     # among thousands of rows some short ones agree.
     lengths = [length for length in (16, 4) if 4 * length < len(known.counts)]
     attempts = [(0.0, 1), *((0.0, length) for length in lengths), (1.0, 1)]
-    for (error, shortest), order in product(attempts, directions) if known.max_error == 1 else ():
+    # With many cells, a true sum has proof of its own.
+    has_few_cells = known.counts.shape[1] <= _MAX_WEAK_CELLS
+    is_useful = known.max_error == 1 and (has_few_cells or known.has_hierarchy)
+    for (error, shortest), order in product(attempts, directions) if is_useful else ():
         trial = _sweep(known, order, error, shortest)
         _confirm_weak_sums(known, trial, DOUBT if has_levels else PROOF)
     return known
@@ -201,8 +205,7 @@ def _find_scattered(known: KnownSums) -> None:
     for view in subsets.choose_views(known.counts[by_size]):
         counts, units = known.counts[:, view], known.units[view]
         listed = by_size[~np.isnan(counts[by_size]).any(axis=1)]
-        rounding = allow_for_rounding(units, len(listed)).mean()
-        possible = listed[subsets.measure_residuals(counts[listed]) <= rounding]
+        possible = listed[subsets.find_possible_totals(counts[listed], units)]
         for total in filter(known.is_part.__getitem__, possible[-_MAX_SCATTERED_TOTALS:]):
             smaller, tops = listed[sizes[listed] < sizes[total]], known.find_tops()
             # Totals that are known stand for their parts, which makes the sets smaller.
