@@ -81,7 +81,7 @@ def _check_base_population(table: Table, base_year: int, log: ValidationLog) -> 
 def _check_events(name: str, table: Table, sexes: set[str], log: ValidationLog) -> None:
     if name != "internal_migration" and not _has_columns(table, "region", log):
         return
-    if "sex" in table.frame.columns and (absent := sexes - set(table.frame["sex"])):
+    if "sex" in table.frame.columns and (absent := sexes - set(table.frame["sex"].unique())):
         fault = f"there are no rows for sex {absent.pop()!r}"
         log.problem(table.source, fault, "Add rows with 0, or with a blank if they are unknown")
     if "age" not in table.frame.columns:
