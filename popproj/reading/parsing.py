@@ -147,7 +147,8 @@ def _report_values(
     )
     for value, row_numbers in by_value.head(_MAX_VALUES_LISTED).iter_rows():
         if value is None:
-            cure = f"{remedy}. If the row is a total or a note, leave it out by exclude"
+            exclusion = format_setting("exclude", column, "")
+            cure = f"{remedy}. If the row is a total or a note, set {exclusion}"
             log.problem(source, f"{column} is blank", cure + " or footer" * is_foot, row_numbers)
         elif column == "age" and _DATE.search(value):
             fault = f"age {value!r} is a date: a spreadsheet turns 5-9 and 10-14 into dates"

@@ -102,17 +102,18 @@ class Translator:
         return frame
 
     def _apply_settings(self, frame: pl.DataFrame, names: Mapping[str, str]) -> pl.DataFrame:
-        """Apply the `filter`, `exclude` and `labels` settings."""
+        """Apply the `filter`, `exclude` and `labels` settings. Empty text means a blank cell."""
         for setting, choices in (("filter", self.file.filter), ("exclude", self.file.exclude)):
             for key, chosen in choices.items():
                 column = self.find_column(key, names, setting)
-                labels, texts = list_labels(frame[column]), []
+                cells, texts = frame[column].fill_null(""), []
+                labels = list_labels(cells)
                 for choice in map(str, chosen if isinstance(chosen, list) else [chosen]):
                     if not (matches := match_labels(choice, labels)):
                         fault = f"{setting} names {choice!r}, which {column} never is"
                         raise refuse(self.source, fault, suggestion(choice, labels))
                     texts += matches
-                is_chosen = frame[column].is_in(texts).fill_null(False)
+                is_chosen = cells.is_in(texts)
                 before, frame = frame.height, frame.filter(is_chosen == (setting == "filter"))
                 self.log.note(
                     self.source, f"{setting} on {column} leaves out {before - frame.height:,} rows"
@@ -126,6 +127,8 @@ class Translator:
                 if form in replacements
             }
             frame = replace_labels(frame, column, changes)
+            if blank := str(replacements.get("", "")):
+                frame = frame.with_columns(frame[column].fill_null(blank))
         return frame
 
     def _translate_totals(

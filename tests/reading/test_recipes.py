@@ -42,6 +42,11 @@ def read_recipe(found):
         ("region,2020,2021,,region,2020,2021\nA,11,12,,B,21,23\n", {}),
         ("Sex,,Total\n\nTIME,2020,,2021,\nGEO (Labels)\nA,11,,12,p\nB,21,b,23,\n", {}),
         ("region,2020,2021,Total\nA,11,12,23\nB,21,23,44\n", {}),
+        (
+            "region,year,count\n,,-\nA,2020,11\nA,2021,12\nB,2020,21\nB,2021,23\n",
+            {"exclude": {"region": ""}},
+        ),
+        ("region,2020,2021\nA,11,12\n,21,23\n", {"labels": {"region": {"": "B"}}}),
         ("Title\n\n,2020,2021\nA,11,12\nB,21,23\n", {}),
         ("Jahr,A,B\n2020,11,21\n2021,12,23\n", {}),
     ],

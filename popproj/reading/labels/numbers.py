@@ -76,7 +76,7 @@ def normalise_numbers(
     bare = bare.str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
     decimal = file.decimal or _decimal_mark(bare, trusts_point)
     if decimal is None:
-        first = values.filter(bare.str.contains(r"\d[.,]\d{3}$"))[0]
+        first = values.filter(bare.str.contains(r"^-?[\d.,]*[.,]\d+$"))[0]
         mark, other = (",", ".") if "," in first else (".", ",")
         fault = f"{first!r} could have a decimal mark or a thousands separator"
         remedy = f'Set decimal = "{other}" if it is thousands, or decimal = "{mark}" if not'

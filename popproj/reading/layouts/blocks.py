@@ -151,6 +151,11 @@ class BlockSplitter:
             return True
         row, earlier = self.text.row(index), self.text.row(block.header[-1])
         is_repeat = row[1:] == earlier[1:] and (row[0] == earlier[0] or self.values[index] > 1)
+        is_repeat |= (
+            row[0] == earlier[0]
+            and bool(words.match_column(row[0] or "", words.DIMENSIONS))
+            and self._follows_gap(index)
+        )
         is_new = self._follows_gap(index) and self._holds_labels(index, is_likely=False)
         return not (is_repeat or (is_new and self._has_regular_labels(index)))
 

@@ -8,7 +8,12 @@ import polars as pl
 
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.reading.labels import vocabulary as words
-from popproj.reading.labels.headers import dimension_of, name_blank_column, split_header
+from popproj.reading.labels.headers import (
+    check_distinct,
+    dimension_of,
+    name_blank_column,
+    split_header,
+)
 from popproj.reading.labels.measures import kind_of_measure
 from popproj.reading.recipes import format_setting
 from popproj.reading.settings import File
@@ -50,7 +55,7 @@ def join_frames(
     first = {name.casefold(): name for name in frames[0].columns}
     alike = []
     for frame, name in zip(frames, names, strict=True):
-        if {column.casefold() for column in frame.columns} != first.keys():
+        if sorted(column.casefold() for column in frame.columns) != sorted(first):
             fault = (
                 f"it holds tables of different kinds: {names[0]} has "
                 f"{listing(frames[0].columns[1:])}, but {name} has {listing(frame.columns[1:])}"
@@ -106,6 +111,7 @@ def _label_by_titles(
                 for index, part in enumerate(parts)
             ]
     if file.blocks:
+        check_distinct([*parts[0].frame.columns[1:], file.blocks], source)
         titles = (varying or lines)[0]
         return [
             _add_labels(part, {file.blocks: title})

@@ -114,7 +114,9 @@ class RoleMatcher:
     def _name_other(self, column: str) -> str:
         """The name of a column without a role. It may be called "region", and yet not be."""
         name = self._shorten(column)
-        return f"{name} (other)" if name in self.roles.values() else name
+        # Polars would take these for patterns.
+        is_pattern = name == "*" or (name.startswith("^") and name.endswith("$"))
+        return f"{name} (other)" if is_pattern or name in self.roles.values() else name
 
     def _take_settings(self) -> None:
         for key, role in self.file.columns.items():

@@ -31,7 +31,7 @@ def choose_finest_places(frame: pl.DataFrame, region: str, others: Sequence[str]
 def _find_finest(frame: pl.DataFrame, columns: Sequence[str]) -> str:
     """The column with the most labels. Names beat codes, even if some names repeat."""
     sizes = {name: frame[name].n_unique() for name in columns}
-    close = [name for name in columns if sizes[name] > 0.55 * max(sizes.values())]
+    close = [name for name in columns if sizes[name] >= 0.55 * max(sizes.values())]
     return max(close, key=lambda name: (not holds_codes(frame[name]), sizes[name]))
 
 
