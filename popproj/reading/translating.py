@@ -51,12 +51,19 @@ class Translator:
             names[column]: self._translate_totals(totals, column, names, cells.is_coded)
             for column, totals in cells.declared.items()
         }
-        frame = self._rename_columns(_keep_codes(frame, names) if cells.is_coded else frame, names)
+        frame = self._rename_columns(
+            _keep_codes(frame, names, self.file) if cells.is_coded else frame, names
+        )
         frame = frame.with_columns(
             **{name: pl.lit(str(value)) for name, value in self.file.constants.items()}
         )
         years = YearTranslator(self.wanted, self.dating, self.source, self.log)
-        if cells.day and "year" in frame.columns and (not self.dating or self.dating.is_stock):
+        # Years that the user has relabelled may already allow for the day.
+        is_relabelled = "year" in (
+            names[self.find_column(key, names, "labels")] for key in self.file.labels
+        )
+        is_stock = not self.dating or self.dating.is_stock
+        if cells.day and "year" in names.values() and is_stock and not is_relabelled:
             frame = years.add_day(frame, *cells.day)
         for name, translate in (
             ("age", self._translate_ages),
@@ -242,8 +249,11 @@ class Translator:
         )
 
 
-def _keep_codes(frame: pl.DataFrame, names: Mapping[str, str]) -> pl.DataFrame:
-    """Cut labels such as `N: North` to their codes, or to their names if only those can be read."""
+def _keep_codes(frame: pl.DataFrame, names: Mapping[str, str], file: File) -> pl.DataFrame:
+    """Cut labels such as `N: North` to their codes.
+
+    Their names are kept instead if only those can be read, or if `columns` asks for them.
+    """
     for column, name in names.items():
         if name != "count" and frame[column].str.contains(":", literal=True).any():
             labels = list_labels(frame[column])
@@ -254,6 +264,8 @@ def _keep_codes(frame: pl.DataFrame, names: Mapping[str, str]) -> pl.DataFrame:
                 and (is_bare or dimension_of(codes) != name)
                 and dimension_of(texts) == name
             )
+            code, title = split_code(column)
+            needs_names |= code != title and file.columns.get(title, "drop") != "drop"
             if len({*codes}) == len(labels):
                 frame = replace_labels(
                     frame, column, dict(zip(labels, texts if needs_names else codes, strict=True))

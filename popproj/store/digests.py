@@ -90,7 +90,9 @@ def _serialise(value: Any) -> Iterator[bytes]:
     elif isinstance(value, np.ndarray) and value.dtype != object:
         yield from (f"{value.dtype}{value.shape}".encode(), value.tobytes())
     elif isinstance(value, Path):
-        yield value.read_bytes() if value.is_file() else os.fsencode(value)
+        # A pattern such as deaths_{year}.csv stands for the files that fit it.
+        is_file = value.is_file()
+        yield value.read_bytes() if is_file else os.fsencode(fingerprint(value) or value)
     elif isinstance(value, pl.DataFrame):
         yield value.write_csv().encode()
     else:

@@ -85,6 +85,11 @@ def test_a_reference_day_dates_stocks_and_not_events(tmp_path, keywords, first_y
     assert import_text(tmp_path, pc_axis(keywords)).table["year"].min() == first_year
 
 
+def test_years_that_were_relabelled_are_not_moved_again(tmp_path):
+    text, labels = pc_axis('REFPERIOD="31 December";'), {"year": {"2020": 2021, "2021": 2022}}
+    assert import_text(tmp_path, text, labels=labels).table["year"].min() == 2021
+
+
 def test_codes_part_namesakes_and_can_stand_for_the_names(tmp_path):
     text = pc_axis('CODES("region")="15","18";', '"Ash","Ash"')
     assert {*import_text(tmp_path, text).table["region"]} == {"Ash (15)", "Ash (18)"}
@@ -110,6 +115,8 @@ def test_codes_are_read_where_the_names_cannot_be(tmp_path):
 )
 def test_sdmx_is_filtered_by_code_or_name(tmp_path, text, choice):
     assert import_text(tmp_path, text, filter=choice).table.rows() == [("A", 2020, 1)]
+    by_name = import_text(tmp_path, text, filter=choice, columns={"Area": "region"})
+    assert by_name.table.rows() == [("Ash", 2020, 1)]
 
 
 def test_nuts_codes_nest_but_estonia_holds_no_trade_area(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 import popproj
 from helpers import command, import_text
 from made_up_exports import write_workbook
+from popproj.store.digests import digest
 
 TRUTH = [("A", 2020, 11), ("A", 2021, 12), ("B", 2020, 21), ("B", 2021, 23)]
 WIDE = "region,2020,2021\nA,11,12\nB,21,23\n"
@@ -64,7 +65,12 @@ def test_files_give_a_dimension_by_their_names(tmp_path):
     (tmp_path / "in_notes.csv").write_text("Not a table")
     found = popproj.import_table(tmp_path / "in_{year}.csv")
     assert sorted(found.table.rows()) == sorted(read_recipe(found).table.rows()) == TRUTH
+    config = {"projection": {"base_year": 2022, "end_year": 2023}}
+    report = popproj.check(config | {"data": {"deaths": tmp_path / "in_{year}.csv"}})
+    assert report.tables["total"].item() == 67
+    before = digest(tmp_path / "in_{year}.csv")
     (tmp_path / "in_2021.csv").write_text("region,count\nA,12\nB,x?\n")
+    assert digest(tmp_path / "in_{year}.csv") != before
     with pytest.raises(popproj.InputError, match=r"\(year 2021\), row 3"):
         popproj.import_table(tmp_path / "in_{year}.csv")
 

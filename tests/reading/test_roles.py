@@ -43,6 +43,16 @@ def test_each_reading_in_a_refusal_can_be_pasted(tmp_path, text, readings):
     assert len(tables) == readings
 
 
+def test_a_place_with_the_name_of_a_statistic_is_kept(tmp_path):
+    found = import_text(tmp_path, "year,Sale,Moe,Yarram\n2020,1,7,3\n2021,4,5,2\n").table
+    assert {*found["region"]} == {"Sale", "Moe", "Yarram"}
+
+
+def test_a_note_with_a_number_is_no_region(tmp_path):
+    text = "region,2019,2020,2021\nA,1,2,3\nB,4,,\n\nUpdated,2024,,\n"
+    assert {*import_text(tmp_path, text).table["region"]} == {"A", "B"}
+
+
 def test_an_assumption_is_named_until_it_is_confirmed(tmp_path):
     text = "year,A,B\n2020,1,2\n2021,3,4\n"
     assert 'Set across = "region" to confirm' in import_text(tmp_path, text).warnings[0]

@@ -8,6 +8,7 @@ import polars as pl
 from popproj.errors import ValidationLog, listing
 from popproj.reading.labels import measures
 from popproj.reading.labels import vocabulary as words
+from popproj.reading.labels.headers import dimension_of
 from popproj.reading.layouts.header_levels import KNOWN_DIMENSIONS, HeaderLevels
 from popproj.reading.raw_tables import ACROSS, MEASURE
 from popproj.reading.recipes import format_setting
@@ -81,6 +82,20 @@ class AcrossReader:
         """Leave out the columns of percentages, averages and margins of error, if counts remain."""
         labels = self.header.distinct(name) if self._is_open(name) else []
         found = [label for label in labels if measures.is_statistic(label)]
+        # Among places, a lone word such as Moe is a place too.
+        are_places = (
+            name == ACROSS
+            and "region" not in self.down
+            and len(labels) > 2
+            and not any(
+                measures.is_measure(label) or dimension_of([label])
+                for label in labels
+                if label not in found
+            )
+        )
+        found = [
+            label for label in found if not (are_places and label.istitle() and label.isalpha())
+        ]
         if 0 < len(found) < len(labels):
             shown = listing([*map(repr, found)])
             self.log.warn(self.source, f"the columns {shown} hold no counts, and are set aside")

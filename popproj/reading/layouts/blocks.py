@@ -65,11 +65,21 @@ class BlockSplitter:
             block.body += [*waiting, index]
             waiting = []
         for block in blocks:
+            del block.body[self._find_end(block.body) :]
             # The first of several headings stands just below the header, and looks like part of it.
             if block.headings and len(block.header) > 1 and self._is_heading(block.header[-1]):
                 block.headings.insert(0, block.header.pop())
                 block.body.insert(0, block.headings[0])
         return [block for block in blocks if block.body]
+
+    def _find_end(self, body: list[int]) -> int:
+        """Where a body ends. Below a gap, rows such as `Updated, 2024` are notes."""
+        end = len(body)
+        for position in range(len(body) - 1, 0, -1):
+            if self.values[body[position]] and not self._is_note(body[position]):
+                break
+            end = position if self._follows_gap(body[position]) else end
+        return end
 
     def _find_start(self, blocks: list[Block]) -> tuple[int, list[int]]:
         """The first row that may hold figures, and the rows above it that are in no table."""

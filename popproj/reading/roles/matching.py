@@ -124,7 +124,9 @@ class RoleMatcher:
             names = self.columns + ["region"] * (ACROSS in self.columns)
             column = find_column(key, names, "columns", self.cells.source)
             column = column if column in self.columns else ACROSS
-            self.roles[column] = f"{SUMMED}{column}" if role == "sum" else role
+            # Codes and their names are one column, of which the settings may drop one part.
+            if role != "drop" or column not in self.roles:
+                self.roles[column] = f"{SUMMED}{column}" if role == "sum" else role
         for amount in self.unassigned & {"count", "value"} if self.file.measure else ():
             chosen = [
                 name for name in self.unmatched if words.is_same(name, str(self.file.measure))

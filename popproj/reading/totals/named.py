@@ -64,11 +64,11 @@ def _find_named_totals(table: Table, column: str, log: ValidationLog) -> list[st
     small = [
         label
         for label in totals
-        if 0 < sizes[label] < largest / 2 and not label.lower().startswith(("total", "subtotal"))
+        if 0 < sizes[label] < largest and not label.lower().startswith(("total", "subtotal"))
     ]
     for label in small:
         message = (
-            f"{column} {label!r} is a word for a total, but is far below the others, and is kept"
+            f"{column} {label!r} is a word for a total, but is smaller than another, and is kept"
         )
         remedy = f"{format_setting('labels', column, {label: 'total'})}, or leave it out by exclude"
         log.warn(table.source, f"{message}. If it is no place, set {remedy}")
