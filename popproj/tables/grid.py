@@ -123,11 +123,18 @@ def positions(frame: pl.DataFrame, labels: Labels) -> Integers:
     """Each row's place in the flattened grid. An unknown label raises a KeyError."""
     flat = np.zeros(frame.height, dtype=np.int64)
     for name, levels in labels.items():
-        column = frame[name].cast(pl.String) if isinstance(levels[0], str) else frame[name]
-        codes = column.replace_strict(levels, range(len(levels)), default=-1, return_dtype=pl.Int64)
-        if (codes < 0).any():
-            raise KeyError(name, column.filter(codes < 0)[0])
-        flat = flat * len(levels) + codes.to_numpy()
+        if isinstance(levels[0], str):
+            column = frame[name].cast(pl.String)
+            codes = column.cast(pl.Enum(levels), strict=False).to_physical()
+        else:
+            column = frame[name]
+            codes = column.replace_strict(
+                levels, range(len(levels)), default=None, return_dtype=pl.Int32
+            )
+        if codes.has_nulls():
+            raise KeyError(name, column.filter(codes.is_null())[0])
+        flat *= len(levels)
+        flat += codes.to_numpy()
     return flat
 
 

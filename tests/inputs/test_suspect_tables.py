@@ -47,6 +47,10 @@ def with_totals(frame, **parts):
     return pl.concat([frame, *totals], how="diagonal_relaxed")
 
 
+def add_remainder(frame, region):
+    return frame.with_columns((COUNT * (1 + 0.03 * (region == REGION))).round())
+
+
 def exchange(frame, where=True):
     return frame.with_columns(
         sex=pl.when(where).then(pl.col("sex").replace(OTHER_SEX)).otherwise("sex")
@@ -103,8 +107,7 @@ def test_a_province_with_a_remainder_is_named_with_a_remedy_that_works():
     regions = demo()["population"]["region"].unique().sort().to_list()
     data = {name: with_totals(frame, Shire=regions[1:3]) for name, frame in demo().items()}
     assert suspects(**data) == []  # An exact sum is set aside.
-    larger = (COUNT * (1 + 0.03 * (REGION == "Shire"))).round()
-    data = {name: frame.with_columns(larger) for name, frame in data.items()}
+    data = {name: add_remainder(frame, "Shire") for name, frame in data.items()}
     [warning] = suspects(**data)
     assert re.search(f"'Shire' .* is the sum of {regions[1]!r}, {regions[2]!r}", warning)
     assert 'exclude.region = ["Shire"]' in warning
@@ -303,8 +306,13 @@ def test_faults_planted_in_a_real_country_are_found(country):
     dates, frames = recorded(country)
     population = frames["population"].filter(dates["base_year"] == YEAR)
     regions = population["region"].unique().sort().to_list()
+    with_shire = with_totals(population, Shire=regions[1::3])
+    # Dozens of scattered parts are more than arithmetic can prove from one year.
+    is_kept = "Shire" in popproj.import_table(with_shire).table["region"]
+    assert len(regions) > 90 or not is_kept
+    assert len(suspects(**dates, population=with_shire)) == is_kept
     for text, planted in {
-        "'Shire'": with_totals(population, Shire=regions[1::3]),
+        "'Shire'": {"path": with_shire, "totals": {"region": []}},
         "exchanged": exchange(population),
         "thousands": in_thousands(population),
     }.items():

@@ -230,7 +230,9 @@ def _find_overlap(known: KnownSums, orders: Sequence[_Order]) -> RowSum | None:
     if len(outside) < 2:
         return None
     times = round(sizes[outside].sum() / sizes[total])
-    proposals = [(times, outside, 0.0)] * (2 - bool(inside) <= times <= _MAX_LEVELS)
+    proposals = [(times, outside, math.log(_MAX_LEVELS) * (times > 1))] * (
+        2 - bool(inside) <= times <= _MAX_LEVELS
+    )
     for order in orders if inside else ():
         listed = np.asarray(order)[np.isin(order, outside)]
         runs = subsets.propose_runs(sketch[total], sketch[listed])
