@@ -39,7 +39,7 @@ def read_cells(file: File, name: str, required: list[str], log: ValidationLog) -
         tables = {
             path.name: _read_file(replace(file, path=path), name, required, log) for path in paths
         }
-        table = _join_tables(tables, Path(file.path).name, "(file)", str(file.path), log)
+        table = _join_tables(tables, Path(file.path).name, str(file.path), log)
         return replace(table, sha256=_hash_names({key: tables[key].sha256 for key in tables}))
     return _read_file(file, name, required, log)
 
@@ -94,18 +94,20 @@ def _read_sheets(content: bytes, finder: TableFinder, limit: SizeLimit) -> RawTa
             tables[name] = replace(
                 finder, source=f"{source}, sheet {name!r}", log=quiet
             ).extract_table(sheet)
-        table = _join_tables(tables, pattern, "(sheet)", source, log)
+        table = _join_tables(tables, pattern, source, log)
     return replace(table, recipe={"sheet": pattern or list(found), **table.recipe})
 
 
 def _join_tables(
-    tables: Mapping[str, RawTable], pattern: str, column: str, source: str, log: ValidationLog
+    tables: Mapping[str, RawTable], pattern: str, source: str, log: ValidationLog
 ) -> RawTable:
     """Join the tables of several files or sheets, with the dimensions that their names give.
 
-    Without a `pattern`, each whole name goes in `column`.
+    Without a `pattern`, as for a list of sheets, each whole name goes in the column "(sheet)".
     """
-    labels = match_names(pattern, tables) if pattern else {name: {column: name} for name in tables}
+    labels = (
+        match_names(pattern, tables) if pattern else {name: {"(sheet)": name} for name in tables}
+    )
     has_scales = any(SCALE in table.frame.columns for table in tables.values())
     frames = []
     for name, table in tables.items():

@@ -9,6 +9,7 @@ from popproj.errors import ValidationLog, listing, refuse
 from popproj.reading.labels import vocabulary as words
 from popproj.reading.labels.measures import find_scale
 from popproj.reading.raw_tables import SCALE
+from popproj.reading.relabelling import list_labels
 from popproj.reading.settings import File
 from popproj.tables.table import AMOUNTS
 
@@ -49,11 +50,7 @@ def _warn_of_mentioned_scale(
     units = [
         name for name in frame.columns[1:] if words.contains(words.normalise(name), _UNIT_COLUMNS)
     ]
-    labels = (
-        label
-        for name in units
-        for label in frame[name].unique(maintain_order=True).drop_nulls()[:20]
-    )
+    labels = (label for name in units for label in list_labels(frame[name])[:20])
     for text in (piece for whole in (*texts, *labels) for piece in whole.split("; ")):
         if not _ROUNDING.search(text) and (scale := find_scale(text)):
             message = f"the counts may be in {_SCALE_NAMES[scale]}, since it says {text[:200]!r}"

@@ -60,6 +60,10 @@ _SCALES = {
         r"in 000s?"
     ),
 }
+_SCALE_PATTERNS = {
+    scale: re.compile(rf"(?<![a-z0-9])(?:{words.decompose(pattern)})(?![a-z0-9])")
+    for scale, pattern in _SCALES.items()
+}
 _UNIT_WORDS = re.compile(r"\b(?:in|en|of|de|di|x|unit|pers\w*|people|inhabitants|henk\w*|osob)\b")
 _PIECES = re.compile(r"[()\[\];:\n]|,(?!\d)")
 
@@ -93,8 +97,8 @@ def find_scale(text: str, *, is_whole: bool = False) -> int | None:
     """
     for piece in _PIECES.split(text):
         plain = words.normalise(piece)
-        for scale, pattern in _SCALES.items():
-            found = re.search(rf"(?<![a-z0-9])(?:{words.decompose(pattern)})(?![a-z0-9])", plain)
+        for scale, pattern in _SCALE_PATTERNS.items():
+            found = pattern.search(plain)
             if found and not is_ratio(piece):
                 rest = _UNIT_WORDS.sub("", plain.replace(found[0], ""))
                 if not (is_whole and rest.strip()):

@@ -145,7 +145,7 @@ class TableFinder:
             if not words.match_column(name, words.DIMENSIONS)
             and words.normalise(name) not in words.AMOUNTS
         ]
-        is_wide = len({*names}) < len(names) and any(
+        is_wide = any(
             names.count(name) > 1 for name in names if words.normalise(name) in words.AMOUNTS
         )
         is_wide |= bool(across) and (

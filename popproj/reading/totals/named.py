@@ -91,7 +91,7 @@ def warn_of_described_totals(table: Table, further: Sequence[str], log: Validati
     """Warn of rows that a further column describes as totals, where arithmetic found none."""
     frame = table.frame
     for name in further:
-        labels = frame[name].unique(maintain_order=True).drop_nulls().to_list()
+        labels = list_labels(frame[name])
         called = [label for label in labels if words.mentions_total(label)]
         if not 0 < len(called) < len(labels) or any(
             words.is_total(label, name) for label in called

@@ -51,12 +51,8 @@ def propose_runs(total: Floats, rows: Floats, count: int = 3) -> list[Integers]:
 
 def propose_subsets(total: Floats, rows: Floats, unit: float) -> Iterator[Integers]:
     """Sets of rows, in any order, whose sums are near to `total`. Figures are rounded to `unit`."""
-    columns = min(_SKETCH_CELLS, len(total))
     tolerance = 3 * unit * math.sqrt(len(total))
-    sketch = np.stack(
-        [part.sum(axis=1) for part in np.array_split(np.vstack([total, rows]), columns, axis=1)],
-        axis=1,
-    )
+    sketch = sketch_cells(np.vstack([total, rows]))
     yield from _match_halves(sketch[0], sketch[1:], tolerance)
     if len(rows) > _MAX_HALVED_ROWS and len(total) > _CELLS_IN_VIEW:
         yield _regress(total, rows)

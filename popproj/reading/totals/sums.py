@@ -74,7 +74,8 @@ def find_sums(
                 break
     if repeated is None or not known.is_part[repeated.total]:
         repeated = _find_overlap(known, orders)
-    outside = [int(row) for row in np.flatnonzero(known.is_part) if row not in known.covered]
+    covered = known.covered
+    outside = [int(row) for row in np.flatnonzero(known.is_part) if row not in covered]
     return FoundSums(known.sums, known.list_doubts(), repeated, outside)
 
 
