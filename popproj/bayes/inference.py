@@ -69,6 +69,7 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
         from_arrays(saved, sampling.method),
         dispersion=dispersion,
         transitions=Transitions(*saved["transitions"].tolist()) if "transitions" in saved else None,
+        chains=sampling.chains if sampling.method == "exact" else 1,
     )
     return posterior.with_lasting_noise() if model.noise_lasts else posterior
 

@@ -68,11 +68,10 @@ def demo(
 
     display.note("The demo country is synthetic: its data are drawn from known rates.")
     overrides = parse_overrides(settings, trajectories=trajectories)
-    with display.progress_bars() as progress:
-        results = popproj.demo(
-            out, overrides=overrides, overwrite=overwrite, progress=progress, resume=resume
-        )
-    display.show_run_summary(results, "Synthetic country")
+    results = popproj.demo(
+        out, overrides=overrides, overwrite=overwrite, progress=True, resume=resume
+    )
+    display.show_results(results, "Synthetic country")
     display.note(f"To use your own data, copy {out / 'projection.toml'} and the tables beside it.")
 
 
@@ -105,17 +104,16 @@ def run(
     overrides = parse_overrides(
         settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
     )
-    with display.progress_bars() as progress:
-        results = popproj.run(
-            config,
-            out,
-            overrides=overrides,
-            overwrite=overwrite,
-            progress=progress,
-            resume=resume,
-            scheduler=scheduler,
-        )
-    display.show_run_summary(results, "Projection")
+    results = popproj.run(
+        config,
+        out,
+        overrides=overrides,
+        overwrite=overwrite,
+        progress=True,
+        resume=resume,
+        scheduler=scheduler,
+    )
+    display.show_results(results)
 
 
 @app.command()
@@ -140,17 +138,16 @@ def fit(
     overrides = parse_overrides(
         settings, base_year=base_year, end_year=end_year, trajectories=trajectories, seed=seed
     )
-    with display.progress_bars() as progress:
-        results = popproj.fit(
-            config,
-            component,
-            out,
-            overrides=overrides,
-            overwrite=overwrite,
-            progress=progress,
-            resume=resume,
-        )
-    display.show_fit_summary(results)
+    results = popproj.fit(
+        config,
+        component,
+        out,
+        overrides=overrides,
+        overwrite=overwrite,
+        progress=True,
+        resume=resume,
+    )
+    display.show_results(results)
 
 
 @app.command(context_settings={"allow_extra_args": True})
@@ -181,21 +178,20 @@ def backtest(
 
     if non_years := [word for word in context.args if not word.isdecimal()]:
         raise refuse("the command", f"{non_years[0]!r} is not a year", "Write --origin 2006 2011")
-    with display.progress_bars() as progress:
-        results = popproj.backtest(
-            config,
-            [*origin, *map(int, context.args)],
-            out,
-            component=component,
-            horizon=horizon,
-            models=model or (),
-            rivals=parse_rival_options(rival or ()),
-            overrides=parse_overrides(settings, trajectories=trajectories, seed=seed),
-            overwrite=overwrite,
-            progress=progress,
-            resume=resume,
-        )
-    display.show_backtest_summary(results)
+    results = popproj.backtest(
+        config,
+        [*origin, *map(int, context.args)],
+        out,
+        component=component,
+        horizon=horizon,
+        models=model or (),
+        rivals=parse_rival_options(rival or ()),
+        overrides=parse_overrides(settings, trajectories=trajectories, seed=seed),
+        overwrite=overwrite,
+        progress=True,
+        resume=resume,
+    )
+    display.show_results(results)
 
 
 @app.command()
@@ -229,7 +225,7 @@ def nowcast(
         seed=seed,
         overwrite=overwrite,
     )
-    display.show_nowcast_summary(results)
+    display.show_results(results)
 
 
 @app.command("import")

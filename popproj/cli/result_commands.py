@@ -70,11 +70,12 @@ def export(
 ) -> None:
     """Write quantiles as CSV, Parquet or Excel, or the inputs of bayesPop or propop."""
     from popproj.cli import display
+    from popproj.execution.progress import open_progress
 
     if form == "bayespop" or form == "propop":
         out = out or (folder if folder.is_dir() else folder.parent) / form
         overrides = parse_overrides(None, trajectories=trajectories)
-        with display.progress_bars() as progress:
+        with open_progress(True) as progress:
             warnings = popproj.hand_over(
                 folder, form, out, overrides=overrides, overwrite=overwrite, progress=progress
             )

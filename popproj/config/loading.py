@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -67,7 +67,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         source, folder, sections = "the configuration", Path(), dict(config)
     elif Path(config).suffix == ".duckdb" or (Path(config) / FILE_NAME).is_file():
         repeats = Results(config).record
-        source, folder, sections = str(config), Path(), json.loads(repeats["configuration"])
+        source, folder, sections = fspath(config), Path(), json.loads(repeats["configuration"])
     else:
         source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
     for key, value in (overrides or {}).items():

@@ -11,6 +11,7 @@ from scipy.signal import find_peaks
 from scipy.special import ndtri
 
 from popproj.bayes.diagnostics import convergence_warning
+from popproj.bayes.draws import Draws, build_data_tree, format_diagnostics
 from popproj.dlm import estimation, kalman
 from popproj.dlm.parts import MODELS, Dlm, Part
 from popproj.dlm.series import Series
@@ -18,6 +19,7 @@ from popproj.dlm.square_roots import PoissonNoise, RootScale
 from popproj.errors import refuse, suggestion
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling, random_stream
+from popproj.tables.printing import format_table, format_warnings
 from popproj.tables.result_schemas import QUANTILES
 
 Method = Literal["ml", "bayes"]
@@ -55,9 +57,9 @@ def fit(
     problem = (model_for(known, dlm), known.frequency, centred_logs(known))
     mode, loglik = estimation.maximise(*problem)
     if method == "bayes":
-        return DlmFit(
-            known, dlm, *estimation.sample_posterior(*problem, mode, sampling or Sampling()), loglik
-        )
+        sampling = sampling or Sampling()
+        draws, diagnostics = estimation.sample_posterior(*problem, mode, sampling)
+        return DlmFit(known, dlm, draws, diagnostics, loglik, sampling.chains)
     errors = pl.Series(estimation.standard_errors(*problem, mode)).fill_nan(None)
     rows = {"parameter": list(dlm.unknowns(known.frequency)), "mean": mode, "sd": errors}
     return DlmFit(known, dlm, mode[None], pl.DataFrame(rows), loglik)
@@ -81,7 +83,7 @@ def _apply_to_system(
 class DlmFit:
     """A dynamic linear model fitted to a series.
 
-    `values` holds the posterior draws, or the maximum likelihood estimate as a single draw.
+    `values` holds the posterior draws of `chains` chains, or else the maximum likelihood estimate.
     `parameters` has the estimates with standard errors, or the posterior's diagnostics.
     `log_likelihood` is the maximum, for the log counts, or with zeros for the scaled square roots.
 
@@ -93,6 +95,23 @@ class DlmFit:
     values: Floats  # [draw, parameter]
     parameters: pl.DataFrame
     log_likelihood: float
+    chains: int = 1
+
+    def __repr__(self) -> str:
+        first, last = map(self.series.label, (self.series.first, self.series.stop - 1))
+        heading = f"Dynamic linear model of {self.series.source}, {first} to {last}"
+        if "rhat" in self.parameters.columns:
+            table = format_diagnostics(self.parameters)
+        else:
+            rounded = self.parameters.with_columns(pl.col("mean", "sd").round_sig_figs(3))
+            table = format_table(rounded, "Maximum likelihood estimates")
+        parts = (heading, table, format_warnings(self.sampling_warnings()))
+        return "\n\n".join(filter(None, parts))
+
+    def to_arviz(self) -> Any:
+        """The parameters' draws, as the DataTree that ArviZ's functions take."""
+        columns = zip(self.model.unknowns(self.series.frequency), self.values.T, strict=True)
+        return build_data_tree({name: Draws.of(values, self.chains) for name, values in columns})
 
     def sampling_warnings(self, subject: str = "the series") -> list[str]:
         """Warn of chains that disagree, and of divergent transitions."""

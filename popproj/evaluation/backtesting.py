@@ -26,13 +26,14 @@ from popproj.evaluation.targets import (
     build_observed_targets,
     build_population_target,
 )
-from popproj.execution.progress import Progress, quiet
+from popproj.execution.progress import Progress, open_progress
 from popproj.execution.workers import start_workers
 from popproj.inputs.loading import Inputs, ModelSpec, load_inputs, obstacle_to_projection
 from popproj.inputs.reconciling import lacking_dimensions
 from popproj.store.layout import SUMMARY_NAME
 from popproj.store.results import Results
 from popproj.store.score_views import SCORE_VIEWS
+from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import finish_job, open_writer
 from popproj.tables.ages import AgeGroups
 from popproj.tables.schemas import COMPONENTS
@@ -52,14 +53,14 @@ Models = Sequence[str] | Mapping[str, Mapping[str, Any]]
 def backtest(
     config: ConfigSource,
     origins: Sequence[int],
-    out: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
     *,
     component: str | None = None,
     horizon: int | None = None,
     models: Models = (),
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     resume: bool = False,
     rivals: Mapping[str, Any] | None = None,
 ) -> Results:
@@ -67,13 +68,14 @@ def backtest(
 
     `models` are compared with the configured model and the baselines. Each is either a model's
     name, which applies to every component that has such a model, or `COMPONENT=NAME`. `models` may
-    instead map labels to overrides of the configuration. `resume` takes up a stopped backtest.
+    instead map labels to overrides of the configuration. `out`, `overrides`, `overwrite`,
+    `progress` and `resume` are as for `run`.
 
     `rivals` maps labels to projected populations made elsewhere, as files or frames laid out like
     `population`. A table's first year is its origin, or give `{origin: table}`. A label may have a
     list of them, and a table may be a dictionary of `path` and the settings of a file.
     """
-    progress = progress or quiet
+    out = choose_folder(out, resume)
     loaded = load_config(config, overrides)
     settings = loaded.projection
     horizon = (
@@ -165,9 +167,12 @@ def backtest(
     folder, job, companions = Path(out), provenance.job, (SUMMARY_NAME,)
     if not (resume and finish_job(folder, overwrite, job, companions)):
         stored = ("held_out", "history", "run")
-        with open_writer(
-            folder, stored, overwrite, job=job, resume=resume, companions=companions
-        ) as writer:
+        with (
+            open_progress(progress) as progress,
+            open_writer(
+                folder, stored, overwrite, job=job, resume=resume, companions=companions
+            ) as writer,
+        ):
             with start_workers(settings.workers, writer.scratch) as workers:
                 scorer = Scorer(all_inputs.history, targets, workers, writer.scratch, warnings)
                 for done, case in enumerate(cases):
@@ -181,7 +186,7 @@ def backtest(
                 writer.append("history", frame)
             writer.append("run", provenance.row())
             writer.add_views(SCORE_VIEWS)
-        progress("Backtesting", len(cases), len(cases))
+            progress("Backtesting", len(cases), len(cases))
     results = Results(out)
     write_summary(results, overwrite)
     return results

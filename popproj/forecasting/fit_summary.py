@@ -10,6 +10,7 @@ import polars as pl
 
 from popproj.bayes.diagnostics import Transitions
 from popproj.bayes.model.dispersion import Dispersion
+from popproj.bayes.model.prior_text import tabulate_terms
 from popproj.bayes.predictive.posterior import Posterior
 from popproj.bayes.samplers.nuts import Samples
 
@@ -22,32 +23,45 @@ class FitSummary:
 
     They are read from those objects, so a plugin that uses the toolkit need not pass them on.
     `dispersions` go by the name of the table. `transitions` is None if no chain was run.
-    `diagnostics` stand in for those of a fit that gives none.
+    `diagnostics` stand in for those of a fit that gives none. `parts` are the posteriors and
+    samples themselves, by the prefix of their parameters' names. That is empty for a lone one.
     """
 
     dispersions: dict[str, Dispersion]
     transitions: Transitions | None
     diagnostics: pl.DataFrame | None
+    parts: dict[str, Posterior | Samples]
 
     @classmethod
     def of(cls, fit: Any) -> "FitSummary":
-        parts = list(_find_parts(fit, set(), _MAX_DEPTH))
+        found = list(_find_parts(fit, "", set(), _MAX_DEPTH))
+        parts, prefixes = [part for _, part in found], [f"{key}." for key, _ in found]
+        numbered = [f"part_{number}." * (len(parts) > 1) for number in range(1, len(parts) + 1)]
+        has_names = len({*prefixes} - {"."}) == len(parts) > 1
         posteriors = [part for part in parts if isinstance(part, Posterior)]
         # Of several posteriors of one table, the most dispersed comes last and so counts.
         posteriors.sort(key=lambda posterior: posterior.dispersion)
         dispersions = {posterior.events.name: posterior.dispersion for posterior in posteriors}
         counted = [part.transitions for part in parts if part.transitions]
         frames = [
-            part.diagnostics.with_columns(
-                parameter=(f"part_{number}." if len(parts) > 1 else "") + pl.col("parameter")
-            )
-            for number, part in enumerate(parts, start=1)
+            part.diagnostics.with_columns(parameter=prefix + pl.col("parameter"))
+            for prefix, part in zip(numbered, parts, strict=True)
         ]
         return cls(
             dispersions or _declared_dispersion(fit),
             Transitions(*map(sum, zip(*counted, strict=True))) if counted else None,
             pl.concat(frames, how="diagonal_relaxed") if frames else None,
+            dict(zip(prefixes if has_names else numbered, parts, strict=True)),
         )
+
+    @property
+    def terms(self) -> list[pl.DataFrame]:
+        """The terms and priors of each part that was declared with the toolkit."""
+        return [
+            tabulate_terms(part.design).with_columns(term=prefix + pl.col("term"))
+            for prefix, part in self.parts.items()
+            if isinstance(part, Posterior)
+        ]
 
     def dispersion_of(self, table: str) -> Dispersion | None:
         """That of this table if it was fitted, or else the largest of any."""
@@ -63,17 +77,24 @@ def _declared_dispersion(fit: Any) -> dict[str, Dispersion]:
     return {"its table": Dispersion(float(factor[np.isfinite(factor)].max(initial=1)))}
 
 
-def _find_parts(value: Any, seen: set[int], depth: int) -> Iterator[Posterior | Samples]:
-    """Find the posteriors and samples among an object's attributes, their items and so on."""
+def _find_parts(
+    value: Any, key: str, seen: set[int], depth: int
+) -> Iterator[tuple[str, Posterior | Samples]]:
+    """Find the posteriors and samples among an object's attributes, their items and so on.
+
+    Each comes with the `key` of the innermost dictionary that holds it.
+    """
     if id(value) in seen or depth < 0 or isinstance(value, type | ModuleType):
         return
     seen.add(id(value))
     if isinstance(value, Posterior | Samples):
-        yield value
+        yield key, value
         return
     if isinstance(value, Mapping):
-        members = list(value.values())
-    elif isinstance(value, list | tuple):
+        for name, member in value.items():
+            yield from _find_parts(member, str(name), seen, depth - 1)
+        return
+    if isinstance(value, list | tuple):
         members = list(value)
     elif hasattr(value, "__dict__"):
         members = list(vars(value).values())
@@ -82,4 +103,4 @@ def _find_parts(value: Any, seen: set[int], depth: int) -> Iterator[Posterior | 
     else:
         return
     for member in members:
-        yield from _find_parts(member, seen, depth - 1)
+        yield from _find_parts(member, key, seen, depth - 1)

@@ -152,6 +152,15 @@ class PooledFit:
         )
 
     @property
+    def terms(self) -> pl.DataFrame:
+        """The model's terms and priors, which all imputations share."""
+        frames = [frame for summary in self.summaries[:1] for frame in summary.terms]
+        empty = pl.DataFrame(schema=dict.fromkeys(("term", "dimension", "prior"), pl.String))
+        return pl.concat([empty, *frames]).select(
+            pl.lit(self.component).alias("component"), pl.all()
+        )
+
+    @property
     def method(self) -> str | None:
         """The method of sampling, or None if nothing was sampled."""
         return next(iter(self.diagnostics["method"]), None)

@@ -21,6 +21,9 @@ class ModelFit:
 
     posterior: Posterior
 
+    def __repr__(self) -> str:
+        return repr(self.posterior)
+
     @property
     def diagnostics(self) -> pl.DataFrame:
         return self.posterior.diagnostics

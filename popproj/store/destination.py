@@ -1,12 +1,13 @@
 """Decides what may be replaced in an output folder, and replaces it."""
 
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
 from popproj.errors import refuse
 from popproj.store.layout import FILE_NAME, SIGNATURES
 from popproj.tables.duckdb_files import duckdb_name
-from popproj.tables.file_operations import replace_together
+from popproj.tables.file_operations import remove, replace_together, temporary_path
 from popproj.tables.saving import writing_to
 
 _OVERWRITE = "--overwrite (overwrite=True in Python)"
@@ -65,3 +66,18 @@ def replace_results(folder: Path, new: Path, companions: tuple[str, ...]) -> Non
         if name in companions or (target.exists() and is_generated(folder / name, name))
     ]
     replace_together({target: new}, [*obsolete, log_of(target)])
+
+
+def copy_results(source: Path, folder: Path, overwrite: bool) -> None:
+    """Make a copy of the file `source` the results of `folder`."""
+    check_destination(folder, overwrite)
+    with writing_to(folder):
+        if (folder / FILE_NAME).resolve() == source:
+            return
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = temporary_path(folder, ".partial")
+        try:
+            shutil.copyfile(source, partial)
+            replace_results(folder, partial, ())
+        finally:
+            remove([partial])

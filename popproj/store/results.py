@@ -1,8 +1,8 @@
 """Queries a finished run."""
 
 import json
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,17 @@ from warnings import warn
 
 import duckdb
 import polars as pl
+from polars.io.plugins import register_io_source
 
-from popproj.errors import refuse
+from popproj.errors import InputError, refuse, suggestion
+from popproj.store import headlines
+from popproj.store.destination import copy_results
 from popproj.store.labels import BasisLabels
 from popproj.store.layout import FILE_NAME, FORMAT_VERSION
+from popproj.store.temporary_folder import TemporaryFolder
 from popproj.store.views import FORMAT_1_VIEWS
 from popproj.tables.duckdb_files import connect_read_only
+from popproj.tables.printing import format_table, format_warnings
 
 _SUMMARY = """
 WITH stocks AS (
@@ -41,13 +46,21 @@ SELECT measure, region, year::INTEGER AS year, median(value) AS median,
        quantile_cont(value, 0.025) AS q025, quantile_cont(value, 0.975) AS q975
 FROM figures GROUP BY place, measure, region, year ORDER BY place, measure, region, year
 """
+_HEADLINES = {
+    "fit": headlines.list_fit_headlines,
+    "backtest": headlines.list_backtest_headlines,
+    "nowcast": headlines.list_nowcast_headlines,
+}
 
 
 class Results:
     """The results of a finished command, which can be queried in SQL.
 
-    The file is opened, read-only, for each query. If a later command replaces it, every answer is
-    from the new file, and a warning says so.
+    `folder` holds `results.duckdb`, or is that file. It is opened, read-only, for each query. If a
+    later command replaces it, every answer is from the new file, and a warning says so.
+
+    Printing the results shows their headline figures, convergence and warnings. They may be given
+    wherever a folder of results is asked for.
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -59,9 +72,22 @@ class Results:
             fault = f"there is no {FILE_NAME} to read ({error.strerror})"
             raise refuse(str(folder), fault, "Give the --out folder of a finished run") from None
         self._record = _read_record(self.path)
+        # A temporary folder lasts as long as something refers to it.
+        self._folder: object = folder._folder if isinstance(folder, Results) else folder
+
+    def __fspath__(self) -> str:
+        return str(self.path)
 
     def __repr__(self) -> str:
-        return f"Results({str(self.path.parent)!r})"
+        parts = [f"Results({str(self.path.parent)!r})"]
+        if isinstance(self._folder, TemporaryFolder):
+            parts = ["Results in a temporary folder. To keep them, call .save(folder)."]
+        try:
+            parts += [format_table(*headline) for headline in list_headlines(self)]
+            parts += [format_warnings(self.warnings)] * bool(self.warnings)
+        except InputError as error:
+            parts.append(f"They cannot be read: {error.problems[0].fault}.")
+        return "\n\n".join(parts)
 
     @property
     def record(self) -> dict[str, Any]:
@@ -96,14 +122,52 @@ class Results:
 
         `parameters` fill the query's `?` or `$name` placeholders.
         """
-        record = self.record
+        with self._connect(self.record) as connection:
+            answer = connection.sql(query, params=parameters)
+            return pl.DataFrame(None if answer is None else answer.pl())
+
+    def table(self, name: str) -> pl.LazyFrame:
+        """Give the table or view `name`, such as "population", as a lazy frame.
+
+        Nothing is read until the frame is collected, and then only the columns and rows that it
+        needs. So `results.table("population").filter(year=2030).collect()` takes little memory.
+        """
+        names = self.sql("SHOW TABLES")["name"].to_list()
+        if name not in names:
+            public = [each for each in names if not each.startswith("_")]
+            raise refuse(
+                str(self.path), f"there is no table {name!r}", suggestion(str(name), public)
+            )
+        query = 'FROM "{}"'.format(name.replace('"', '""'))
+
+        def read(
+            columns: list[str] | None, condition: pl.Expr | None, rows: int | None, _: int | None
+        ) -> Iterator[pl.DataFrame]:
+            with self._connect(self.record) as connection:
+                # DuckDB's own lazy frame turns the condition into SQL, but needs its connection.
+                frame = connection.sql(query).pl(lazy=True)
+                frame = frame if rows is None else frame.head(rows)
+                frame = frame if condition is None else frame.filter(condition)
+                yield from (frame if columns is None else frame.select(columns)).collect_batches()
+
+        return register_io_source(read, schema=self.sql(f"{query} LIMIT 0").schema)
+
+    def save(self, out: str | PathLike[str], *, overwrite: bool = False) -> "Results":
+        """Copy the results into the folder `out`, and return the copy.
+
+        Any results that are there already are replaced only with `overwrite`.
+        """
+        copy_results(self.path, Path(out), overwrite)
+        return Results(out)
+
+    @contextmanager
+    def _connect(self, record: dict[str, Any]) -> Iterator[duckdb.DuckDBPyConnection]:
         try:
             with connect_read_only(self.path) as connection:
                 if (record["format_version"], record["command"]) == (1, "run"):
                     for view in FORMAT_1_VIEWS:
                         connection.execute(view.statement(temporary=True))
-                answer = connection.sql(query, params=parameters)
-                return pl.DataFrame(None if answer is None else answer.pl())
+                yield connection
         except duckdb.Error as error:
             remedy = "SHOW TABLES lists the tables, and DESCRIBE population the columns of one"
             raise refuse("the query", " ".join(str(error).split()).rstrip(" ^."), remedy) from None
@@ -122,6 +186,17 @@ class Results:
             _SUMMARY, {"base_year": base, "middle_year": middle, "end_year": end, "step": step}
         )
         return BasisLabels.read(self.sql).add_columns(summary, "measure") if labelled else summary
+
+
+def list_headlines(results: Results, title: str = "Projection") -> list[headlines.Headline]:
+    """The tables that sum up any command's results. `title` is that of a run's first."""
+    if (command := results.record["command"]) == "run":
+        first, *rest = headlines.list_run_headlines(results.sql, results.summary(), title)
+    else:
+        first, *rest = _HEADLINES[command](results.sql)
+    if any(warning.startswith("APPROXIMATE") for warning in results.warnings):
+        first = first._replace(title=f"{first.title} (approximate)")
+    return [headline for headline in (first, *rest) if not headline.frame.is_empty()]
 
 
 def _stamp_of(path: Path) -> tuple[int, int, int]:

@@ -52,7 +52,7 @@ def demo(
     *,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     resume: bool = False,
 ) -> Results:
     """Project a synthetic country. Its tables and `projection.toml` are written to `out` too."""

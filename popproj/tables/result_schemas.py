@@ -181,6 +181,16 @@ RESULTS = by_name(
         },
     ),
     table(
+        "terms",
+        "The terms of each model's log rate, and their priors",
+        {
+            "component": _COMPONENT,
+            "term": _text("Name of the term, after its part if the model has several"),
+            "dimension": _text("A dimension of the term; null if it has none", nullable=True),
+            "prior": _text("The prior along that dimension, as a configuration would give it"),
+        },
+    ),
+    table(
         "rates",
         "Quantiles of fitted and forecast rates, over at most the first 500 trajectories, in each "
         "model's own age groups. For internal migration, the rate of leaving the region",

@@ -9,7 +9,7 @@ import polars as pl
 
 from popproj.config.loading import ConfigSource, load_config
 from popproj.errors import ValidationLog
-from popproj.execution.progress import Progress, quiet
+from popproj.execution.progress import Progress, open_progress
 from popproj.forecasting.fit_components import fit_components
 from popproj.forecasting.predicted_counts import PredictionJob, predict_chunk
 from popproj.forecasting.rate_quantiles import RateQuantiles, add_age_bounds
@@ -17,6 +17,7 @@ from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import split_into_chunks
 from popproj.store import views
 from popproj.store.results import Results
+from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import ResultBlock, finish_job, open_writer
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, store_fits
@@ -25,18 +26,33 @@ from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, 
 def fit(
     config: ConfigSource,
     component: str,
-    out: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     resume: bool = False,
 ) -> Results:
     """Fit and forecast one component alone, and store its rates and predicted counts.
 
-    `resume` takes up a fit that was stopped.
+    `component` is fertility, mortality, internal_migration, immigration or emigration. The other
+    arguments are those of `run`. For the rates of each trajectory, call `forecast`.
     """
-    progress, tables = progress or quiet, ("predicted_counts", "indicators")
+    with open_progress(progress) as progress:
+        folder = choose_folder(out, resume)
+        return _fit(config, component, folder, overrides, overwrite, progress, resume)
+
+
+def _fit(
+    config: ConfigSource,
+    component: str,
+    out: str | PathLike[str],
+    overrides: Mapping[str, Any] | None,
+    overwrite: bool,
+    progress: Progress,
+    resume: bool,
+) -> Results:
+    tables = ("predicted_counts", "indicators")
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
     provenance = Provenance.of(inputs, "fit", ValidationLog(warnings=list(inputs.warnings)))
     if resume and finish_job(Path(out), overwrite, provenance.job):

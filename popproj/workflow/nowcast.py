@@ -12,6 +12,7 @@ from popproj.dlm.series import Series
 from popproj.errors import ValidationLog, refuse
 from popproj.numerics.sampling import Sampling
 from popproj.store.results import Results
+from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import open_writer
 from popproj.workflow.provenance import Provenance
 
@@ -20,7 +21,7 @@ _MAX_MONTHS = 600
 
 def nowcast(
     series: Any,
-    out: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
     *,
     model: str | dlm.Dlm = "dlm2",
     until: str | None = None,
@@ -33,12 +34,13 @@ def nowcast(
 ) -> Results:
     """Forecast a monthly or quarterly series from `until`, and store it in `out/results.duckdb`.
 
-    `evaluate` names the first and last origin of a rolling evaluation.
+    `evaluate` names the first and last origin of a rolling evaluation. Without `out`, the results
+    are temporary.
     """
     if not (0 < months <= _MAX_MONTHS and trajectories > 0):
         fault = f"{months} months of {trajectories} trajectories cannot be drawn"
         raise refuse("the options", fault, f"Give 1 to {_MAX_MONTHS} months, and 1 or more")
-    whole = Series.read(series)
+    whole, out = Series.read(series), choose_folder(out)
     periods = -(-months * whole.frequency // 12)
     tables = ("forecast", "annual_totals", "trend", "diagnostics", "evaluation", "run")
     with open_writer(Path(out), tables, overwrite) as writer:

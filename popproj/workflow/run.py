@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from popproj.config.loading import ConfigSource, load_config
-from popproj.execution.progress import Progress, quiet
+from popproj.execution.progress import Progress, open_progress
 from popproj.forecasting.rate_quantiles import RateQuantiles
 from popproj.inputs.loading import load_inputs
 from popproj.projection.outputs import project_chunk
@@ -17,6 +17,7 @@ from popproj.store import views
 from popproj.store.folder import unfinished_bytes
 from popproj.store.layout import REPORT_NAME
 from popproj.store.results import Results
+from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import finish_job, open_writer
 from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
@@ -31,11 +32,11 @@ from popproj.workflow.storing import (
 
 def run(
     config: ConfigSource,
-    out: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     resume: bool = False,
     scheduler: str | None = None,
 ) -> Results:
@@ -43,16 +44,23 @@ def run(
 
     `config` is a TOML file; a dictionary like one, in which frames may stand for files; or
     earlier results, to repeat them. `overrides` replaces settings: `{"trajectories": 100}`.
-    `resume` takes up a run that was stopped. `scheduler` is the address of a Dask cluster.
-    """
-    progress = progress or quiet
-    results = _project(config, out, overrides, overwrite, progress, resume, scheduler)
-    if results.configuration["results"]["report"]:
-        from popproj.report import write_report  # Slow to import.
 
-        progress("Reporting", 0, 1)
-        write_report(results, overwrite=overwrite)
-        progress("Reporting", 1, 1)
+    Without `out`, the results are temporary and have no report. They last as long as the object
+    that is returned, and its `save` keeps them. `overwrite` allows earlier results in `out` to be
+    replaced, and `resume` takes up a run that was stopped there.
+
+    `progress=True` shows how far the work is. It may also be a function of the stage, the amount
+    done and the total. `scheduler` is the address of a Dask cluster.
+    """
+    with open_progress(progress) as progress:
+        folder = choose_folder(out, resume)
+        results = _project(config, folder, overrides, overwrite, progress, resume, scheduler)
+        if out is not None and results.configuration["results"]["report"]:
+            from popproj.report import write_report  # Slow to import.
+
+            progress("Reporting", 0, 1)
+            write_report(results, overwrite=overwrite)
+            progress("Reporting", 1, 1)
     return results
 
 

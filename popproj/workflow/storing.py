@@ -21,7 +21,7 @@ from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
 T = TypeVar("T")
-COMMON_TABLES = ("diagnostics", "rates", "bases", "history", "run")
+COMMON_TABLES = ("diagnostics", "terms", "rates", "bases", "history", "run")
 ACCOUNT_TABLES = ("past_accounts", "past_net_migration", "stock_breaks")
 _MOVES = ("internal_migration",)
 # What the rows of a table hold, and the columns with their figures. A table that has a column for
@@ -78,6 +78,7 @@ def store_fits(
     progress("Storing", 0, 1)
     for fit in fits:
         writer.append("diagnostics", fit.diagnostics)
+        writer.append("terms", fit.terms)
         provenance.log.warnings.extend(fit_warnings(fit))
     _label_descriptions(writer, inputs)
     if any(fit.method == "approximate" for fit in fits):

@@ -110,8 +110,8 @@ def test_sql_tells_the_bases_apart(ageless):
 
 
 def test_the_summary_is_labelled(inferred, ageless, capsys):
-    display.show_run_summary(inferred, "Projection")
-    display.show_run_summary(ageless, "Projection")
+    display.show_results(inferred, "Projection")
+    display.show_results(ageless, "Projection")
     shown = capsys.readouterr().out
     assert "Total fertility (inferred, standard schedule)" in shown
     assert "Total fertility (standard schedule)" in shown

@@ -57,7 +57,8 @@ class Design:
     A term that is independent along the model's block dimension (usually region) has local
     coefficients, a set for each block. The other terms' coefficients are shared. `sizes[False]`
     counts the shared ones, and `sizes[True]` those of one block. `unknowns` has the prior of each
-    hyperparameter that is not fixed.
+    hyperparameter that is not fixed. `declared_terms` are those of the model that the table has
+    the dimensions for.
     """
 
     def __init__(self, model: Model, events: Events) -> None:
@@ -66,6 +67,8 @@ class Design:
         self._fixed: dict[str, Floats] = {}
         self._replacements = model.priors
         self._declare({"sd_cell": model.sd_cell})
+        self.intercept = model.intercept
+        self.declared_terms: list[Term] = []
         self.terms = [DesignTerm("intercept", (), model.intercept.sd)]
         self._slots = [Slot((), (), 0, is_local=False)]
         self.sizes = {False: 1, True: 0}
@@ -98,6 +101,10 @@ class Design:
         """
         pairs = zip(self.unknowns.items(), unconstrained, strict=True)
         return self._fixed | {name: prior.from_score(value) for (name, prior), value in pairs}
+
+    def setting(self, name: str) -> Setting:
+        """A hyperparameter's prior, or its value if it is fixed."""
+        return self.unknowns[name] if name in self.unknowns else float(self._fixed[name])
 
     def zeros(self) -> tuple[Floats, Floats]:
         """Shared and local coefficients that are all zero."""
@@ -194,6 +201,7 @@ class Design:
         ranks = tuple(axis.rank for axis in axes)
         positions = tuple(self.dimensions.index(axis.dimension) for axis in axes)
         self.terms.append(design_term)
+        self.declared_terms.append(term)
         self._slots.append(
             Slot(positions, ranks, self.sizes[is_local], is_local, loading, is_loading)
         )

@@ -4,23 +4,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from popproj.bayes.diagnostics import Transitions
+from popproj.bayes.draws import Draws, build_data_tree, format_diagnostics
 from popproj.bayes.model.axes import Axis, Values
 from popproj.bayes.model.coarse_counts import CoarseCounts
 from popproj.bayes.model.design import Design, DesignTerm
 from popproj.bayes.model.dispersion import Dispersion
+from popproj.bayes.model.prior_text import tabulate_terms
 from popproj.bayes.predictive.cell_noise import draw_cell_noise
 from popproj.bayes.predictive.persistent_noise import LastingNoise
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.sampling import random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
+from popproj.tables.printing import format_table
 
 _DRAWS_FOR_A_MEAN = 100
 _POISSON = Dispersion()
@@ -63,7 +66,8 @@ class Posterior:
     standard normal; `draws()` gives them on their natural scale. `shared` holds any shocks in
     common with another model, and `lasting` any cell noise that persists into forecasts.
     `dispersion` was divided out of `events`, and is no part of the rates. `transitions` counts the
-    divergent ones, and is None for the approximate method.
+    divergent ones, and is None for the approximate method. The draws are those of `chains` chains,
+    one after another.
 
     Each trajectory takes one draw and its own random numbers, from the seed and its number. Every
     matrix product here has the trajectory as a batch axis, so a trajectory is the same to the last
@@ -79,11 +83,41 @@ class Posterior:
     lasting: LastingNoise | None = None
     dispersion: Dispersion = _POISSON
     transitions: Transitions | None = None
+    chains: int = 1
+
+    def __repr__(self) -> str:
+        years = self.events.labels["year"]
+        heading = f"Posterior of {self.events.name}, {years[0]} to {years[-1]}"
+        terms = format_table(tabulate_terms(self.design).fill_null(""), "Terms and priors")
+        return "\n\n".join(
+            [heading, terms, format_diagnostics(self.diagnostics, hide_effects=True)]
+        )
 
     def draws(self) -> pl.DataFrame:
         """The hyperparameters (sds and persistences), one row a draw."""
         values = self.design.values(self.scores.T)
         return pl.DataFrame({name: values[name] for name in self.design.unknowns})
+
+    def to_arviz(self, *, effects: bool = False) -> Any:
+        """The hyperparameters' draws, as the DataTree that ArviZ's functions take.
+
+        `effects` adds each term's effects on the log rate, labelled by region, age and so on.
+        """
+        return build_data_tree(self.draws_by_chain(effects))
+
+    def draws_by_chain(self, effects: bool = False) -> dict[str, Draws]:
+        """The draws that `to_arviz` gives with the same `effects`, as arrays with their labels."""
+        design, structure = self.design, self.design.structure
+        draws = {column.name: Draws.of(column.to_numpy(), self.chains) for column in self.draws()}
+        draws["intercept"] = Draws.of(self.coefficients[:, 0] + design.intercept.mean, self.chains)
+        parts, labels = design.by_term(self.coefficients), list(self.events.labels.items())
+        for index in range(1, len(parts)) if effects else ():
+            values = self._effects(index, parts[index]) + design.constants.means[index]
+            kept = dict(labels[axis] for axis in sorted(structure.axes_of(structure.slots[index])))
+            draws[f"effect_{design.terms[index].name}"] = Draws.of(
+                values.reshape(-1, *shape_of(kept)), self.chains, kept
+            )
+        return draws
 
     def with_lasting_noise(self) -> "Posterior":
         """Estimate the part of each cell's noise that persists, and return a copy that has it.

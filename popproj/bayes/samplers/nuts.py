@@ -19,8 +19,11 @@ from popproj.bayes.diagnostics import (
     least_converged,
     shortfall,
 )
+from popproj.bayes.draws import Draws, build_data_tree, format_diagnostics
+from popproj.errors import listing
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Arrays, Sampling, random_stream
+from popproj.tables.printing import format_warnings
 
 LogDensity = Callable[[dict[str, Any]], Any]
 _WARM_UP_STEPS, _TARGET_ACCEPTANCE, _MAX_DOUBLINGS = 150, 0.85, 8
@@ -36,12 +39,26 @@ _MAX_ROWS_PER_PARAMETER = 12
 class Samples:
     """Draws from a posterior.
 
-    `values` has each parameter's draws, [draw, ...], chain after chain.
+    `values` has each parameter's draws, [draw, ...], of `chains` chains one after another.
     """
 
     values: dict[str, Floats]
     diagnostics: pl.DataFrame
     divergences: int
+    chains: int = 1
+
+    def __repr__(self) -> str:
+        heading = f"{self.transitions.draws:,} draws of {listing(list(self.values))}"
+        parts = (heading, format_diagnostics(self.diagnostics), format_warnings(self.warnings))
+        return "\n\n".join(filter(None, parts))
+
+    def to_arviz(self) -> Any:
+        """The draws, as the DataTree that ArviZ's functions take."""
+        return build_data_tree(self.draws_by_chain())
+
+    def draws_by_chain(self) -> dict[str, Draws]:
+        """The draws that `to_arviz` gives, as arrays."""
+        return {name: Draws.of(values, self.chains) for name, values in self.values.items()}
 
     @property
     def transitions(self) -> Transitions:
@@ -101,7 +118,7 @@ def sample_density(
             np.asarray(flat),
         )
     values = {name[1:]: draws for name, draws in saved.items() if name.startswith(".")}
-    return Samples(values, from_arrays(saved, "exact"), int(saved["divergences"]))
+    return Samples(values, from_arrays(saved, "exact"), int(saved["divergences"]), sampling.chains)
 
 
 class _Kernels(NamedTuple):
