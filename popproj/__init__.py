@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from popproj.errors import InputError
+from popproj.errors import ForecastWarning, InputError
 
 if TYPE_CHECKING:
     from popproj.components.discovery import installed_models
@@ -14,13 +14,19 @@ if TYPE_CHECKING:
     from popproj.reading.importing import import_table
     from popproj.store.results import Results
     from popproj.synthetic.demo import demo
+    from popproj.tables.schemas import FORECAST_SCHEMA
+    from popproj.trajectories.component_fit import ComponentFit
+    from popproj.trajectories.verbs import fit_component, forecast
     from popproj.workflow.check import CheckReport, check
     from popproj.workflow.fit import fit
     from popproj.workflow.nowcast import nowcast
     from popproj.workflow.run import run
 
 __all__ = [
+    "FORECAST_SCHEMA",
     "CheckReport",
+    "ComponentFit",
+    "ForecastWarning",
     "InputError",
     "Results",
     "backtest",
@@ -28,6 +34,8 @@ __all__ = [
     "demo",
     "export",
     "fit",
+    "fit_component",
+    "forecast",
     "hand_over",
     "import_table",
     "installed_models",
@@ -38,13 +46,17 @@ __all__ = [
 
 # The numerical libraries take seconds to import, so each name is loaded when it is first used.
 _HOMES = {
+    "FORECAST_SCHEMA": "tables.schemas",
     "CheckReport": "workflow.check",
+    "ComponentFit": "trajectories.component_fit",
     "Results": "store.results",
     "backtest": "evaluation.backtesting",
     "check": "workflow.check",
     "demo": "synthetic.demo",
     "export": "exporting.quantiles",
     "fit": "workflow.fit",
+    "fit_component": "trajectories.verbs",
+    "forecast": "trajectories.verbs",
     "hand_over": "exporting.handover",
     "import_table": "reading.importing",
     "installed_models": "components.discovery",

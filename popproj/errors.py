@@ -35,6 +35,10 @@ class InputError(ValueError):
         return "\n".join(map(str, self.problems))
 
 
+class ForecastWarning(UserWarning):
+    """A warning about a forecast that is returned as a frame, such as NOT CONVERGED."""
+
+
 @dataclass
 class ValidationLog:
     """Collects problems, so that all can be reported at once, and warnings, which stop nothing."""

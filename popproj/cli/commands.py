@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 import popproj
-from popproj.cli import flow_commands, result_commands
+from popproj.cli import flow_commands, forecast_command, result_commands
 from popproj.cli.options import (
     BaseYear,
     ConfigFile,
@@ -34,6 +34,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+app.add_typer(forecast_command.app)
 app.add_typer(result_commands.app)
 app.add_typer(flow_commands.app, name="flows")
 

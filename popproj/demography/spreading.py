@@ -47,7 +47,7 @@ class AgeProfile:
         """
         if self.weights is None:
             return self
-        membership = _cover_all_ages(edges)
+        membership = cover_all_ages(edges)
         group_of_age = membership.argmax(axis=0)
 
         def group_totals(cells: Floats) -> Floats:
@@ -84,7 +84,7 @@ def make_spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Spre
     from popproj.demography.spreading_loops import as_bands, as_sparse, spread_rows
 
     membership, regrouping = overlap(edges), overlap(target.edges)
-    reach = _cover_all_ages(edges) if profile.extends else membership
+    reach = cover_all_ages(edges) if profile.extends else membership
     rounds = _SMOOTHING_ROUNDS if np.diff(edges)[:-1].max(initial=0) > 1 else 0
     matrices = tuple(
         map(as_sparse, (membership.T, _interpolate_levels(edges, profile), reach, regrouping.T))
@@ -120,7 +120,7 @@ def spread_life_table(edges: Floats, target: AgeGroups, death_rates: Floats) -> 
     return make_spreader(edges, profile, target)(death_rates)
 
 
-def _cover_all_ages(edges: Floats) -> Floats:
+def cover_all_ages(edges: Floats) -> Floats:
     """Each single age's share in each group, with the outer groups stretched to the ends."""
     return overlap([0, *edges[1:-1], AGE_LIMIT])
 

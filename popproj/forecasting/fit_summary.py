@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from popproj.bayes.diagnostics import Transitions
+from popproj.bayes.draws import Draws
 from popproj.bayes.model.dispersion import Dispersion
 from popproj.bayes.model.prior_text import tabulate_terms
 from popproj.bayes.predictive.posterior import Posterior
@@ -62,6 +63,18 @@ class FitSummary:
             for prefix, part in self.parts.items()
             if isinstance(part, Posterior)
         ]
+
+    def draws_by_chain(self, effects: bool) -> dict[str, Draws]:
+        """The draws of all parts. With `effects`, those of the terms are among them."""
+        return {
+            prefix + name: draws
+            for prefix, part in self.parts.items()
+            for name, draws in (
+                part.draws_by_chain(effects)
+                if isinstance(part, Posterior)
+                else part.draws_by_chain()
+            ).items()
+        }
 
     def dispersion_of(self, table: str) -> Dispersion | None:
         """That of this table if it was fitted, or else the largest of any."""

@@ -84,10 +84,10 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
         counts += _draw_counts(job, forecast, future, trajectories, False)
         if has_indicators:
             if estimates:
-                measures += _compute_indicators(
-                    fit.component, estimates, fit.events_of(estimates), trajectories
+                measures += compute_indicators(
+                    fit.component, estimates, fit.events_of(estimates).labels["year"], trajectories
                 )
-            measures += _compute_indicators(fit.component, forecast, future, trajectories)
+            measures += compute_indicators(fit.component, forecast, job.years, trajectories)
     return Prediction(
         counts, measures, sample_rates(fit, estimates, forecast, trajectories, job.years)
     )
@@ -163,14 +163,14 @@ def _as_transitions(rates: Floats, years: Floats) -> Floats:
     return np.moveaxis(shares, (-2, -1), (2, 3)) / years
 
 
-def _compute_indicators(
-    component: str, factors: Factors, table: Events, trajectories: range
+def compute_indicators(
+    component: str, factors: Factors, years: tuple[int, ...], trajectories: range
 ) -> Iterator[Grid]:
     """Compute the indicators that need only rates, where the rates cover the necessary ages."""
     grid = product(factors.grids)
     if factors.kind == "count" or not ("age" in grid.labels or component == "fertility"):
         return
-    labels = {"trajectory": tuple(trajectories), "year": table.labels["year"]}
+    labels = {"trajectory": tuple(trajectories), "year": years}
     labels |= {"region": grid.labels["region"]} if "region" in grid.labels else {}
     rates = grid.along([*labels, "sex", "age"])
     ages = AgeGroups.from_labels(grid.labels.get("age", ["25"]))

@@ -266,7 +266,7 @@ def _read_tables(
                     incomplete[name] = read_incomplete(name, entry, config, log)
                     tables[name] = sum_extra_columns(incomplete[name].stated)
                 else:
-                    tables[name] = _read_once(name, config, log, {} if memo is None else memo)
+                    tables[name] = read_once(name, config, log, {} if memo is None else memo)
     config, tables = settle_stocks(config, tables, log)
     # A table with faulty rows left out would show those faults again, as gaps.
     faulty = {problem.source for problem in log.problems}
@@ -288,7 +288,7 @@ def _read_tables(
     return config, tables, incomplete
 
 
-def _read_once(name: str, config: Config, log: ValidationLog, memo: TableMemo) -> Table:
+def read_once(name: str, config: Config, log: ValidationLog, memo: TableMemo) -> Table:
     """Read an entry's table, or take it and its messages from an earlier reading."""
     table, messages = memo.get(name, (None, ValidationLog()))
     try:

@@ -80,7 +80,6 @@ class AgePatterns:
         for grid in self.logs.get(component, ()):
             logs = np.multiply.outer(_FADE ** np.arange(len(years)), grid.values)
             correction = Grid({"year": years, **grid.labels}, np.exp(logs))
-            # In front, so that one trajectory's factors are multiplied in the order of many's.
             factors = replace(factors, grids=(correction, *factors.grids))
         return factors
 

@@ -73,6 +73,15 @@ def is_used_as_given(factors: Factors, base: BasePopulation) -> bool:
     return is_unstated and ends_there and base.max_age < MIN_OPEN_AGE
 
 
+def do_infants_die_early(mortality: Factors, base: BasePopulation) -> bool:
+    """Whether the youngest group's deaths come mostly in the first weeks of life."""
+    if is_used_as_given(mortality, base) and mortality.labels["age"][0] == "0-4":
+        return base.step == 1
+    # A rate for all ages is meant as it stands, and a cohort's rate has the timing in it.
+    has_ages = "age" in mortality.labels or mortality.kind == "count"
+    return has_ages and not is_by_cohort(mortality, base.step)
+
+
 def build_schedule(
     grid: Grid,
     places: tuple[str, ...],

@@ -28,8 +28,9 @@ class ScenarioStep(NamedTuple):
     """One step of one scenario.
 
     `start` and `account` include the special population, and `expected` does not.
-    `special_population` is that at the start. `rates` are those after steering, and `context` is
-    what the steering saw.
+    `special_population` is that at the start. `scheduled` are the rates of the forecasts alone,
+    `unsteered` those that steering starts from, and `rates` those after it. `context` is what the
+    steering saw.
     """
 
     scenario: str
@@ -39,6 +40,8 @@ class ScenarioStep(NamedTuple):
     expected: ExpectedStep
     account: StepAccount
     special_population: Floats
+    scheduled: HalfStepRates
+    unsteered: HalfStepRates
 
 
 def project_steps(
@@ -92,7 +95,17 @@ def project_steps(
             if closing is not projected or opening.special.any():
                 everyone = opening.ordinary + opening.special
                 account = _record_adjustment(account, projected, closing)
-            yield ScenarioStep(name, step, everyone, rates, expected, account, opening.special)
+            yield ScenarioStep(
+                name,
+                step,
+                everyone,
+                rates,
+                expected,
+                account,
+                opening.special,
+                scheduled,
+                forecast_rates,
+            )
 
 
 def _change_stocks(stocks: Stocks, changes: Iterable[StockChange], step: StepContext) -> Stocks:

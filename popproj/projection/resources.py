@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from popproj.config.sections import Config
+from popproj.config.sections import Config, ProjectionSettings
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import refuse
 from popproj.execution.memory import imposed_memory_limit
@@ -37,8 +37,13 @@ def split_into_chunks(config: Config, cell_years: int, first: int = 1) -> list[r
     `cell_years` is the size of one trajectory.
     """
     stop = config.projection.trajectories + 1
-    size = config.projection.chunk_size or min(math.ceil(_CELL_YEARS_PER_CHUNK / cell_years), 50)
+    size = choose_chunk_size(config.projection, cell_years)
     return [range(start, min(start + size, stop)) for start in range(first, stop, size)]
+
+
+def choose_chunk_size(settings: ProjectionSettings, cell_years: int) -> int:
+    """How many trajectories of this size to work on at once."""
+    return settings.chunk_size or min(math.ceil(_CELL_YEARS_PER_CHUNK / cell_years), 50)
 
 
 def cell_years(config: Config, base: BasePopulation) -> int:

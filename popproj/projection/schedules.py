@@ -15,7 +15,7 @@ from popproj.projection.age_schedules import (
     Schedule,
     build_schedule,
     component_schedule,
-    is_by_cohort,
+    do_infants_die_early,
     is_used_as_given,
 )
 from popproj.tables.ages import AgeGroups
@@ -89,11 +89,7 @@ class Schedules:
     def mortality_pattern(self, years: range, rates: HalfStepRates) -> MortalityPattern:
         """How deaths fall within the engine's age groups. `rates` are those of the same years."""
         base, mortality = self._base, self._mortality
-        # A rate for all ages is meant as it stands, and a cohort's rate has the timing in it.
-        has_ages = "age" in mortality.labels or mortality.kind == "count"
-        infants_die_early = has_ages and not is_by_cohort(mortality, base.step)
-        if is_used_as_given(mortality, base) and mortality.labels["age"][0] == "0-4":
-            infants_die_early = base.step == 1
+        infants_die_early = do_infants_die_early(mortality, base)
         if self._single_age_mortality is None:
             return MortalityPattern(base.ages, base.ages, None, infants_die_early)
         singles = np.mean(_mean(self._single_age_mortality, years), axis=0)

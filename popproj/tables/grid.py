@@ -59,6 +59,10 @@ class Grid:
             [len(self.labels[name]) if name in present else 1 for name in wanted]
         )
 
+    def broadcast_to(self, labels: Labels) -> "Grid":
+        """Repeat the values along those of the dimensions in `labels` that the grid lacks."""
+        return Grid(labels, np.broadcast_to(self.along(labels), shape_of(labels)))
+
     def sum_to(self, dimensions: Iterable[str]) -> "Grid":
         """Add over every other dimension."""
         kept = set(dimensions)
@@ -95,7 +99,10 @@ def product(grids: Sequence[Grid]) -> Grid:
     found = {name: levels for grid in grids for name, levels in grid.labels.items()}
     labels = {name: found[name] for name in DIMENSIONS if name in found}
     values = np.ones(shape_of(labels))
-    for grid in sorted(grids, key=lambda grid: grid.values.size):
+    # In an order that does not depend on how many trajectories there are, nor then does rounding.
+    for grid in sorted(
+        grids, key=lambda grid: grid.values.size / len(grid.labels.get("trajectory", "1"))
+    ):
         values *= grid.along(labels)
     return Grid(labels, values)
 

@@ -14,6 +14,8 @@ from popproj.tables.schemas import (
     EVENT_TOTALS,
     FACTOR,
     FLOWS,
+    FORECAST_SCHEMA,
+    FUTURE_EXPOSURE,
     HIERARCHY,
     INPUTS,
     MARGINS,
@@ -69,7 +71,7 @@ def schema_files() -> dict[str, str]:
     groups = {
         "inputs": INPUTS
         | by_name(FLOWS, MARGINS, SERIES, CONTROL, EVENT_TOTALS, SPECIAL, HIERARCHY, CONCORDANCE),
-        "forecasts": {"factor": FACTOR},
+        "forecasts": by_name(FACTOR, FORECAST_SCHEMA, FUTURE_EXPOSURE),
         "results": RESULTS,
     }
     files = {}

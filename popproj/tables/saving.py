@@ -65,17 +65,19 @@ def write_atomically(out: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def write_together(out: Path) -> Iterator[Path]:
+def write_together(out: Path, obsolete: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield a temporary folder, whose files all move into the folder `out`, or else none does.
 
-    One file that is open in a spreadsheet must not leave a mixture of old and new.
+    One file that is open in a spreadsheet must not leave a mixture of old and new. `obsolete`
+    files are removed with the same step.
     """
     with writing_to(out):
         partial = temporary_path(out.absolute(), ".partial")
         partial.mkdir(parents=True)
         try:
             yield partial
-            replace_together({partial.with_name(path.name): path for path in partial.iterdir()})
+            sources = {partial.with_name(path.name): path for path in partial.iterdir()}
+            replace_together(sources, {path.absolute() for path in obsolete} - sources.keys())
         finally:
             remove([partial])
 

@@ -111,6 +111,23 @@ FACTOR = table(
     | {"value": amount("A rate per person-year, a count per year, or a multiplier of either")},
 )
 
+FORECAST_SCHEMA = table(
+    "trajectories",
+    "One component's forecast, with a row for each trajectory, year and cell of its table",
+    keys("trajectory year")
+    | {name: _dimension(name, required=False) for name in list(_DIMENSIONS)[2:]}
+    | {"value": amount("A rate per person-year, a year's probability, or a count per year")},
+)
+FUTURE_EXPOSURE = table(
+    "future_exposure",
+    "The person-years at which a forecast's rates become counts, or its counts rates",
+    {
+        name: _dimension(name, required=False)
+        for name in ("trajectory", "year", "region", "sex", "age")
+    }
+    | {"count": amount("Person-years")},
+)
+
 PAIRS = table("pairs", "Numbers that describe pairs of regions", keys("origin destination"))
 FLOWS = table(
     "flows",

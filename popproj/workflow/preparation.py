@@ -10,6 +10,7 @@ from popproj.errors import ValidationLog
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
 from popproj.forecasting.fit_components import fit_components
+from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.groupings import build_grouping_tables
 from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import Inputs
@@ -55,8 +56,13 @@ class PreparedProjection:
 
         Returns the job, and the nowcasts' rows by the name of their table.
         """
+        return self.complete_job(fit_components(self.ordinary, workers, scratch, progress), workers)
+
+    def complete_job(
+        self, fits: list[PooledFit], workers: Workers
+    ) -> tuple[ProjectionJob, list[tuple[str, pl.DataFrame]]]:
+        """Do what is left of `build_job` once the components are fitted."""
         inputs, config = self.inputs, self.inputs.config
-        fits = fit_components(self.ordinary, workers, scratch, progress)
         steering, nowcast_rows = fit_nowcasts(self.steering, inputs, self.log)
         job = ProjectionJob.of(inputs, self.base, fits, steering)
         return solve_target_paths(

@@ -1,0 +1,1 @@
+"""One component's trajectories as frames, for a projection system that is not popproj."""
