@@ -341,7 +341,10 @@ def _choose_model(config: Config, component: str) -> ModelSpec:
     model = options.pop("model", "default")
     if (method := options.pop("method", None)) not in (None, *get_args(Method)):
         raise refuse(section, f"method = {method!r} is not valid", 'Use "exact" or "approximate"')
-    if isinstance(model, Forecaster) and not isinstance(model, type):
+    if isinstance(model, type):
+        fault = f"the model is the class {model.__name__}"
+        raise refuse(section, fault, f"Give one of its objects: {model.__name__}()")
+    if isinstance(model, Forecaster):
         if options:
             raise refuse(
                 section,

@@ -35,7 +35,7 @@ _NOWCAST_QUERIES = {
 _LAST_INDICATORS = f"""
     SELECT indicator, coalesce(region, '') AS region, year, round(median(value), 2) AS median,
            round(quantile_cont(value, 0.1), 2) AS q10, round(quantile_cont(value, 0.9), 2) AS q90
-    FROM indicators WHERE year = (SELECT max(year) FROM indicators) GROUP BY ALL
+    FROM indicators WHERE year = (SELECT max(year) FROM indicators) GROUP BY indicator, region, year
     QUALIFY dense_rank() OVER (ORDER BY region) <= {_REGIONS_SHOWN} ORDER BY ALL"""
 
 

@@ -25,7 +25,7 @@ class ComponentFit:
     `base_year` the first year that it can forecast, and `warnings` all that its tables and its
     sampling gave cause for.
 
-    A trajectory's value in a year is the same in every request, whatever else is drawn with it.
+    A trajectory's value in a year is the same, to rounding, whatever else is drawn with it.
     """
 
     def __init__(self, fitted: FittedComponent) -> None:

@@ -32,10 +32,10 @@ def list_files(out: Path, factors: bool) -> list[Path]:
 
 
 def check_spares_inputs(out: Path, fitted: FittedComponent, exposure: Path | None) -> None:
-    """Refuse to write over a table that was read."""
-    sources = [entry.path for entry in fitted.loaded.inputs.config.data.values()]
-    paths = [source for source in (*sources, exposure) if isinstance(source, Path)]
-    if out.resolve() in [path.resolve() for path in paths]:
+    """Refuse to write over a table that was read, which the configuration's record names."""
+    target = out.resolve()
+    is_named = json.dumps(str(target)) in json.dumps(fitted.provenance.configuration)
+    if is_named or (exposure and exposure.resolve() == target):
         raise refuse(str(out), "the forecast would replace an input", "Choose another file")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from popproj.components.contract import Forecaster
@@ -115,4 +116,9 @@ def collect_overrides(
         "stock_date": stock_date,
     }
     settings = {key.removeprefix("projection."): value for key, value in (overrides or {}).items()}
-    return settings | {key: value for key, value in named.items() if value is not None}
+    settings |= {key: value for key, value in named.items() if value is not None}
+    # A year that was taken from a frame is often NumPy's.
+    return {
+        key: value.item() if isinstance(value, np.integer) else value
+        for key, value in settings.items()
+    }

@@ -53,13 +53,17 @@ def test_results_of_format_1_open_whole(released):
         0.01, rel=1e-3
     )
     assert len(popproj.export(results.path.parent)) == 5
+    assert results.table("pooled_rates").collect()["death_rate"].max() == pytest.approx(0.01, 1e-3)
+    assert "72,000" in repr(results)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_results_of_format_2_open_whole(released, command):
     expected = json.loads((RELEASES / "contents-2.json").read_text())[command]
-    found = contents_of(released(2, command))
+    results = released(2, command)
+    found = contents_of(results)
+    assert "───" in repr(results)
     for table, figures in expected.items():
         assert found[table] == pytest.approx(figures, rel=1e-9), table
 

@@ -68,6 +68,7 @@ def test_an_autoregression_with_gaps_has_statsmodels_own_likelihood():
 def test_simulated_paths_match_the_forecast_and_fill_gaps():
     frame = simulated_series(126)
     fit = dlm.fit(frame.filter(pl.int_range(126) != 122))
+    assert "Maximum likelihood estimates" in repr(fit)
     paths, forecast = fit.simulate(12, 2000), fit.forecast(12)
     for name, level in (("q10", 0.1), ("median", 0.5), ("q90", 0.9)):
         drawn = paths.group_by("year", "month", maintain_order=True).agg(
@@ -95,6 +96,9 @@ def test_nuts_recovers_the_scales_of_a_quarterly_series():
     for name, truth in (("sd_level", 0.02), ("sd_noise", 0.03)):
         assert abs(rows[name]["mean"] - truth) < 3 * rows[name]["sd"] < truth / 2
     assert fit.parameters["rhat"].max() <= 1.01
+    assert f"the worst R-hat is {fit.parameters['rhat'].max():.3f}" in repr(fit)
+    draws = fit.to_arviz()["posterior"]["sd_noise"]
+    assert (draws.sizes["chain"], draws.mean()) == (2, pytest.approx(rows["sd_noise"]["mean"]))
     assert fit.simulate(4, 3)["month"].to_list() == [1, 4, 7, 10] * 3
 
 

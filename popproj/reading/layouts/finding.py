@@ -138,6 +138,9 @@ class TableFinder:
             return False
         if self._names_amount(header) or not self.has_amounts:
             return True
+        # A long table that has lost its counts must not have its years or ages taken for them.
+        if {*header} <= {*words.DIMENSIONS}:
+            return True
         names = self._name_columns(header)
         across = [
             name
