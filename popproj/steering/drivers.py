@@ -3,13 +3,15 @@
 They set each trajectory's level. The models still give the age patterns.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from popproj.config.sections import ProjectionSettings, year_fraction
 from popproj.demography import indicators
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
@@ -17,10 +19,13 @@ from popproj.engine.rates import HalfStepRates
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
+from popproj.reading.recipes import format_setting
+from popproj.reading.settings import as_file
 from popproj.steering.protocols import StepContext
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, describe_cell
 from popproj.tables.schemas import AREA, DRIVERS, LOCATIONS
+from popproj.tables.table import Table
 
 # Five-year series are dated by the middle of each period.
 _YEARS_FROM_MIDDLE = 3
@@ -45,9 +50,10 @@ class Driver:
         data: Any,
         codes: Mapping[str, str],
         base: BasePopulation,
-        count: int,
+        settings: ProjectionSettings,
         log: ValidationLog,
     ) -> "Driver":
+        count = settings.trajectories
         column = "tf" if measure == "tfr" else "e0"
         table = read_table(data, measure, DRIVERS[column], log)
         log.raise_problems()
@@ -57,12 +63,7 @@ class Driver:
             column,
             region=pl.col("locid").replace(codes),
         )
-        places = tuple(frame["region"].unique().sort())
-        if len(places) > 1 or places[0] in base.regions:
-            if absent := [repr(name) for name in base.regions if name not in places]:
-                remedy = "Give every region or one country, and match their codes by locations"
-                raise refuse(table.source, f"no LocID stands for {listing(absent)}", remedy)
-            places = base.regions
+        places = _choose_places(table, measure, data, codes, base.regions)
         if (available := frame["trajectory"].n_unique()) < count:
             fault = f"it has {available} trajectories, and {count} are asked for"
             raise refuse(table.source, fault, f"Set trajectories = {available}, or add more")
@@ -75,7 +76,10 @@ class Driver:
             raise refuse(table.source, fault, "Give every trajectory, year and place")
         is_annual = len(years) > 1 and years[1] - years[0] == 1
         wanted = base.forecast_years
-        if not is_annual:
+        if is_annual:
+            first = find_calendar_year(settings.base_year, year_fraction(settings.stock_date))
+            wanted = wanted + (first - settings.base_year)
+        else:
             wanted = wanted.mean(axis=1, keepdims=True) + 1
         slack = 1 if is_annual else _YEARS_FROM_MIDDLE
         if wanted[0].mean() < years[0] - slack or wanted[-1].mean() > years[-1] + slack:
@@ -133,9 +137,48 @@ class Driver:
         return factor
 
 
-def read_location_codes(data: Any, log: ValidationLog) -> dict[str, str]:
+def _choose_places(
+    table: Table, measure: str, data: Any, codes: Mapping[str, str], regions: tuple[str, ...]
+) -> tuple[str, ...]:
+    """The places to take from a table: every region, or else its only place, as the country."""
+    given = table.frame["locid"].unique(maintain_order=True).to_list()
+    places = {codes.get(code, code) for code in given}
+    absent = [repr(name) for name in regions if name not in places]
+    if not absent:
+        return regions
+    if len(places) == 1 and places.isdisjoint(regions):
+        return tuple(places)
+    remedy = "Give every region or one country, and match the regions' codes by locations"
+    others = [code for code in given if codes.get(code, code) not in regions]
+    if len(others) > 1:
+        # The country is never guessed: the one in a file of locations may only lend its settings.
+        code, path = next((code for code in others if code in codes), others[0]), as_file(data).path
+        entries = (
+            format_setting(
+                "path", path.absolute().as_posix() if isinstance(path, Path) else "FILE"
+            ),
+            format_setting("filter", "LocID", code),
+        )
+        remedy += (
+            f". If its {len(given):,} places are countries, keep yours, with its code in place of "
+            f"{code} in the line {measure} = {{ {', '.join(entries)} }}"
+        )
+    raise refuse(table.source, f"no LocID stands for {listing(absent)}", remedy)
+
+
+def find_calendar_year(start: int, stock_date: float) -> int:
+    """The calendar year that holds most of the annual step from `start`; in a tie, the earlier.
+
+    `stock_date` is the fraction of the year that has passed when the step starts.
+    """
+    return start + (stock_date > 0.5)
+
+
+def read_location_codes(data: Any, regions: Sequence[str], log: ValidationLog) -> dict[str, str]:
     """Read bayesPop's file of locations, and give the regions' names by their codes."""
     if data is None:
         return {}
     table = read_table(data, "locations", LOCATIONS, log, further=AREA)
-    return dict(table.frame.select("reg_code", "name").iter_rows())
+    # A file of several countries may use a code in each. Our regions come last, and so keep it.
+    rows = table.frame.select("reg_code", "name").iter_rows()
+    return dict(sorted(rows, key=lambda row: row[1] in regions))

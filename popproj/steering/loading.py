@@ -73,11 +73,12 @@ def load_steering(
         steering.scenarios = resolve_scenarios(config.scenarios, base, config.source, log)
     controlled = _add_controls(steering, inputs, base, log)
     with log.catching():
-        table_log, count = ValidationLog(warnings=log.warnings), config.projection.trajectories
-        codes = read_location_codes(config.drivers.locations, table_log)
+        table_log = ValidationLog(warnings=log.warnings)
+        codes = read_location_codes(config.drivers.locations, base.regions, table_log)
         for name, data in vars(config.drivers).items():
             if data is not None and name != "locations":
-                steering.rate_changes.append(Driver.read(name, data, codes, base, count, table_log))
+                driver = Driver.read(name, data, codes, base, config.projection, table_log)
+                steering.rate_changes.append(driver)
     for component, entry in config.nowcasts.items():
         if config.projection.step > 1:
             log.problem(config.source, "a nowcast needs annual steps", "Set step = 1")

@@ -194,16 +194,6 @@ HIERARCHY = table(
         )
     },
 )
-_CODE = pa.Column(pl.String, description="Code of the place", metadata={"remedy": "Give a code"})
-LOCATIONS = table("locations", "bayesPop's places", {"reg_code": _CODE, "name": _CODE})
-DRIVERS = {
-    name: table(
-        name,
-        f"Trajectories of {about}",
-        {"locid": _CODE, name: amount(about)} | keys("year trajectory"),
-    )
-    for name, about in (("tf", "total fertility"), ("e0", "life expectancy"))
-}
 
 
 def _optional(dtype: Any, description: str, remedy: str, *checks: pa.Check) -> pa.Column:
@@ -241,6 +231,17 @@ NET = {
 STRATUM = pa.Column(pl.String, metadata={"remedy": "Give a label"})
 AREA = _optional(pl.String, "An area that holds the region", "Give a name")
 COVARIATE = _optional(pl.Float64, "A number for the pair", "Give a number")
+_CODE = pa.Column(pl.String, description="Code of the place", metadata={"remedy": "Give a code"})
+LOCATIONS = table("locations", "bayesPop's places", {"reg_code": _CODE, "name": _CODE})
+_PERIOD = _optional(pl.String, "The period that the year stands for; not used", "Give a label")
+DRIVERS = {
+    name: table(
+        name,
+        f"Trajectories of {about}",
+        {"locid": _CODE, name: amount(about)} | keys("year trajectory") | {"period": _PERIOD},
+    )
+    for name, about in (("tf", "total fertility"), ("e0", "life expectancy"))
+}
 CONCORDANCE = table(
     "concordance",
     "Where each old region's counts go",
