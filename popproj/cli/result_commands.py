@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 import popproj
-from popproj.cli.options import Overwrite, decode_argument, parse_overrides
+from popproj.cli.options import Overwrite, Settings, decode_argument, parse_overrides
 from popproj.errors import refuse
 
 app = typer.Typer()
@@ -67,23 +67,29 @@ def export(
     ] = None,
     trajectories: Annotated[int | None, typer.Option(help="How many, for another system.")] = None,
     overwrite: Overwrite = False,
+    settings: Settings = None,
 ) -> None:
-    """Write quantiles as CSV, Parquet or Excel, or the inputs of bayesPop or propop."""
+    """Write quantiles as CSV, Parquet or Excel, or the inputs of bayesPop or propop.
+
+    For those two, --set changes the projection's settings, as it does in run.
+    """
     from popproj.cli import display
-    from popproj.execution.progress import open_progress
 
     if form == "bayespop" or form == "propop":
         out = out or (folder if folder.is_dir() else folder.parent) / form
-        overrides = parse_overrides(None, trajectories=trajectories)
-        with open_progress(True) as progress:
-            warnings = popproj.hand_over(
-                folder, form, out, overrides=overrides, overwrite=overwrite, progress=progress
-            )
+        overrides = parse_overrides(settings, trajectories=trajectories)
+        warnings = popproj.hand_over(
+            folder, form, out, overrides=overrides, overwrite=overwrite, progress=True
+        )
         for warning in warnings:
             display.warn(warning)
         display.note(f"Wrote {out}, where run.R has the call")
         return
     form = form or ("xlsx" if out and out.suffix == ".xlsx" else "csv")
+    if settings:
+        fault = f"a {form} export copies finished results, so no setting can change it"
+        remedy = "Give --set to popproj run first, or use it with --format bayespop or propop"
+        raise refuse("--set", fault, remedy)
     for path in popproj.export(folder, out, form=form, round_to=round_to, overwrite=overwrite):
         display.note(f"Wrote {path}")
     display.show_caveats(popproj.Results(folder))

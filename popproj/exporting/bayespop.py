@@ -1,23 +1,27 @@
 """The input files of bayesPop's `pop.predict.subnat`.
 
-An annual stock is dated by the year that has just ended, and a five-year period by its middle.
+An annual step is dated by its calendar year, and a five-year period by its middle.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from popproj.components.factors import Factors
+from popproj.config.sections import Config
 from popproj.demography.base_population import BasePopulation
-from popproj.exporting.cohort_events import CohortEvents
-from popproj.forecasting.pooled_fit import PooledFit
+from popproj.errors import ValidationLog, refuse
+from popproj.exporting.bayespop_rates import MeanRates
+from popproj.exporting.bayespop_trajectories import BayesPopChunk, project_chunk
+from popproj.exporting.chunk_mapping import MapChunks
+from popproj.exporting.mothers_ages import fold_ages, warn_of_folded_ages
 from popproj.numerics.arrays import Floats, ratio
-from popproj.projection.age_schedules import component_schedule
 from popproj.projection.job import ProjectionJob
+from popproj.steering.drivers import find_calendar_year
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.tables.saving import save_csv
@@ -31,12 +35,22 @@ FILES = (*_INPUTS.values(), "locations.txt", "run.R")
 _FIRST_CODE = 10_001
 # bayesPop takes the settings that no file gives from a country of the UN's list. This is Canada.
 _COUNTRY = 124
-_MOTHERS, _MAX_DRAWS, _MAX_YEARS_BACK = (10, 55), 100, 30
-_SCRIPT = """\
-projection <- bayesPop::pop.predict.subnat(
+# The indices of the age groups in which bayesPop has mothers, by the length of a step.
+_MOTHERS = {1: range(10, 55), 5: range(3, 10)}
+# bayesPop meets a life expectancy only to within this many years.
+_SAME_EXPECTANCY = 0.01
+_CALL = """\
+library(bayesPop)  # It finds its own data only when it is attached.
+locations <- read.delim(
+  path("locations.txt"), colClasses = c(name = "character"), na.strings = character(),
+  encoding = "UTF-8"
+)
+# bayesPop's population of {present} is popproj's of {base_date}.
+pop.predict.subnat(
   start.year = {start}, present.year = {present}, end.year = {end}, annual = {annual},
-  locations = "locations.txt", output.dir = "bayesPop.output", nr.traj = {count},
-  fixed.pasfr = TRUE,
+  locations = locations, nr.traj = {count}, fixed.pasfr = TRUE,
+  fixed.mx = {fixed},  # TRUE takes the future from mxF and mxM, and FALSE from e0F and e0M.
+  output.dir = path("bayesPop.output"), replace.output = TRUE,
   inputs = list(
     {inputs}
   )
@@ -44,35 +58,60 @@ projection <- bayesPop::pop.predict.subnat(
 """
 
 
-def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> None:
-    base, total, people = job.base, np.zeros(()), np.zeros(())
+def check_settings(config: Config) -> None:
+    """Refuse, before anything is fitted, what bayesPop cannot run."""
+    settings = config.projection
+    if (least := settings.base_year + 2 * settings.step) > settings.end_year:
+        fault = "bayesPop cannot project a single step"
+        raise refuse(config.source, fault, f"Set end_year to {least} or later")
+
+
+def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: ValidationLog) -> str:
+    """Write the input files into `folder`, and return the R code that projects them."""
+    base, count, step = job.base, job.settings.trajectories, job.base.step
+    rates = MeanRates.of(job, map_chunks)
+    future = slice(-len(base.years), None)
+    warn_of_folded_ages(rates.fertility[future], _MOTHERS[step], step, "bayesPop", log)
+    fertility = fold_ages(rates.fertility, _MOTHERS[step])
+    shares = ratio(fertility, fertility.sum(axis=-1, keepdims=True))
+    people, net, first, is_fixed = np.zeros(()), np.zeros(()), None, True
     with ExitStack() as stack:
         paths = [folder / _INPUTS[name] for name in _TRAJECTORIES]
         files = [stack.enter_context(path.open("wb")) for path in paths]
-        for chunk in chunks:
-            net = (
-                chunk.cells["immigration"] - chunk.cells["emigration"] + chunk.cells["net_internal"]
-            )
-            total = total + net.sum(axis=0)
-            people = people + chunk.cells["start"][:, 0].sum(axis=0)
-            for file, frame in zip(files, _trajectories(base, chunk, net), strict=True):
+        for chunk in map_chunks(partial(project_chunk, shares=shares[future]), count):
+            people = people + chunk.people.sum(axis=0) / count
+            net = net + chunk.migration.sum(axis=0) / count
+            expectancy = np.hstack([chunk.measures["e0_female"], chunk.measures["e0_male"]])
+            first = expectancy[0] if first is None else first
+            is_fixed &= np.allclose(expectancy, first, rtol=0, atol=_SAME_EXPECTANCY)
+            for file, frame in zip(files, _trajectories(job, chunk), strict=True):
                 frame.write_csv(
                     file, include_header=chunk.trajectories.start == 1, float_precision=6
                 )
-    starts = _starts(job)
-    count = job.settings.trajectories
-    for name, frame in _tables(job, starts, people / count, total / count):
+    rates.check_mortality(job, is_fixed)
+    for name, frame in _tables(job, rates, shares, people, net):
         save_csv(frame, folder / f"{name}.txt", separator="\t", quote_style="non_numeric")
-    shift = int(base.step == 1)
-    script = _SCRIPT.format(
-        start=starts[0],
-        present=base.years[0] - shift,
-        end=base.years[-1] + base.step - shift,
-        annual=str(bool(shift)).upper(),
+    present = _date_base_stock(job)
+    return _CALL.format(
+        start=_date_period(job, rates.starts[0]),
+        present=present,
+        base_date=f"{base.years[0]}-{job.settings.stock_date}",
+        end=present + len(base.years) * step,
+        annual=str(step == 1).upper(),
         count=count,
-        inputs=",\n    ".join(f'{name} = "{file}"' for name, file in _INPUTS.items()),
+        fixed=str(is_fixed).upper(),
+        inputs=",\n    ".join(f'{name} = path("{file}")' for name, file in _INPUTS.items()),
     )
-    (folder / "run.R").write_text(script, encoding="utf-8")
+
+
+def _date_period(job: ProjectionJob, start: int) -> int:
+    """The first year in bayesPop's name for the step that starts in the year `start`."""
+    return find_calendar_year(start, job.history.stock_date) if job.base.step == 1 else start
+
+
+def _date_base_stock(job: ProjectionJob) -> int:
+    """An annual stock is dated by the year that has just ended."""
+    return _date_period(job, job.base.years[0]) - (job.base.step == 1)
 
 
 def _codes(base: BasePopulation) -> tuple[int, ...]:
@@ -83,30 +122,23 @@ def _ages(ages: AgeGroups, step: int) -> tuple[Any, ...]:
     return ages.lower if step == 1 else ages.labels
 
 
-def _trajectories(base: BasePopulation, chunk: CohortEvents, net: Floats) -> Iterator[pl.DataFrame]:
-    years = tuple(year + 3 * (base.step == 5) for year in base.years)
+def _trajectories(job: ProjectionJob, chunk: BayesPopChunk) -> Iterator[pl.DataFrame]:
+    base = job.base
+    years = tuple(_date_period(job, year) + 3 * (base.step == 5) for year in base.years)
     labels = {"Trajectory": tuple(chunk.trajectories), "Year": years, "LocID": _codes(base)}
     order = ("LocID", "Year", "Trajectory")
     for measure, column in (("tfr", "TF"), ("e0_female", "e0"), ("e0_male", "e0")):
         yield Grid(labels, chunk.measures[measure]).to_frame(column).select(*order, column)
     for sex in range(2):
-        grid = Grid({**labels, "Age": _ages(base.ages, base.step)}, net[:, :, :, sex])
+        grid = Grid({**labels, "Age": _ages(base.ages, base.step)}, chunk.migration[:, :, :, sex])
         yield grid.to_frame("Migration").select(*order, "Age", "Migration")
 
 
-def _starts(job: ProjectionJob) -> range:
-    """The first years of the past and future periods. bayesPop fits a Lee-Carter to the past."""
-    base, deaths = job.base, job.history.tables.get("deaths")
-    years = min(base.years[0] - deaths.labels["year"][0], _MAX_YEARS_BACK) if deaths else 0
-    return range(
-        base.years[0] - max(years // base.step, 3) * base.step, base.years[-1] + 1, base.step
-    )
-
-
 def _tables(
-    job: ProjectionJob, starts: range, people: Floats, net: Floats
+    job: ProjectionJob, rates: MeanRates, shares: Floats, people: Floats, net: Floats
 ) -> Iterator[tuple[str, pl.DataFrame]]:
     base, codes, step = job.base, _codes(job.base), job.base.step
+    starts = [_date_period(job, year) for year in rates.starts]
     periods = [str(year) if step == 1 else f"{year}-{year + step}" for year in starts]
     names = pl.DataFrame({"reg_code": codes, "name": base.regions}).cast({"reg_code": pl.Int32})
 
@@ -127,58 +159,26 @@ def _tables(
         "reg_code": [_COUNTRY, *codes],
     }
     yield "locations", pl.DataFrame(places | {"location_type": [0, *[4] * len(codes)]})
-    # Migrants are counted by their age at the end of the period, so they are added then.
-    yield "patterns", names.with_columns(MigCode=9, ProjFirstYear=base.years[0])
+    patterns = {
+        # Migrants are counted by their age at the end of the period, so they are added then.
+        "MigCode": 9,
+        "ProjFirstYear": _date_period(job, base.years[0]),
+        # Death rates start from those of the latest period, which our fit has already smoothed.
+        "LatestAgeMortalityPattern": 1,
+        "SmoothLatestAgeMortalityPattern": 0,
+    }
+    yield "patterns", names.with_columns(**patterns)
     yield (
         "srb",
         wide(np.full((len(periods), len(codes)), base.sex_shares[1] / base.sex_shares[0]), ()),
     )
-    fits = {fit.component: fit for fit in job.fits}
-    abridged = AgeGroups(tuple(sorted({1, *base.ages.edges})))
-    mortality = _mean_rates(job, fits["mortality"], abridged, starts)
     migration = np.concatenate([np.zeros((len(starts) - len(net), *net.shape[1:])), net])
+    ages = _ages(base.ages, step)
     for sex, letter in enumerate("FM"):
-        present = [str(base.years[0] - (step == 1))]
-        yield f"pop{letter}", wide(people[None, :, sex], _ages(base.ages, step), present)
-        yield f"mx{letter}", wide(mortality[:, :, sex], abridged.lower)
-        yield f"mig{letter}", wide(migration[:, :, sex], _ages(base.ages, step))
-    mothers = AgeGroups(tuple(range(_MOTHERS[0], _MOTHERS[1] + 1, step)))
-    fertility = _mean_rates(job, fits["fertility"], mothers, starts)[:, :, 0]
+        yield f"pop{letter}", wide(people[None, :, sex], ages, [str(_date_base_stock(job))])
+        yield f"mx{letter}", wide(rates.mortality[:, :, sex], rates.life_table_ages.lower)
+        yield f"mig{letter}", wide(migration[:, :, sex], ages)
     yield (
         "pasfr",
-        wide(100 * ratio(fertility, fertility.sum(axis=-1, keepdims=True)), _ages(mothers, step)),
+        wide(100 * shares[..., _MOTHERS[step]], tuple(ages[index] for index in _MOTHERS[step])),
     )
-
-
-def _mean_rates(job: ProjectionJob, fit: PooledFit, ages: AgeGroups, starts: range) -> Floats:
-    """The mean rates, [period, region, sex, age].
-
-    They are fitted in the past and forecast after it. Years with neither are interpolated.
-    """
-    base, trajectories = job.base, range(1, min(job.settings.trajectories, _MAX_DRAWS) + 1)
-    stages: list[tuple[Factors, tuple[int, ...]]] = []
-    if past := fit.fitted(trajectories, replicate=False):
-        stages.append((past, fit.events_of(past).labels["year"]))
-    stages.append(
-        (
-            fit.forecast(trajectories, job.settings.years, job.history.stock_date),
-            job.settings.years,
-        )
-    )
-    singles = job.draw_start(job.draw_forecasts(trajectories), trajectories).singles
-    years: list[int] = []
-    rates = []
-    for factors, stage_years in stages:
-        schedule = component_schedule(fit.component, factors, base, singles, ages)
-        years += stage_years
-        rates += [
-            np.broadcast_to(
-                np.mean(schedule(index), axis=(0, 1)), (len(base.regions), 2, len(ages))
-            )
-            for index in range(len(stage_years))
-        ]
-    weights = [
-        np.interp(np.array(starts) + (base.step - 1) / 2, years, unit)
-        for unit in np.eye(len(years))
-    ]
-    return np.tensordot(np.transpose(weights), np.array(rates), 1)

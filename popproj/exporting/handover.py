@@ -1,19 +1,21 @@
 """Writes forecasts as the inputs of another projection system."""
 
-import textwrap
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from popproj.config.loading import ConfigSource, load_config
-from popproj.errors import refuse
-from popproj.execution.progress import Progress, quiet
+from popproj.config.sections import Config
+from popproj.errors import listing, refuse
+from popproj.execution.progress import Progress, open_progress
 from popproj.execution.workers import start_workers
 from popproj.exporting import bayespop, propop
-from popproj.exporting.cohort_events import CohortEvents, project_cohort_events
+from popproj.exporting.r_script import write_script
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.inputs.loading import load_inputs
+from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.steering.later_totals import LaterTotals
 from popproj.store.failures import explain_failures
@@ -21,6 +23,8 @@ from popproj.store.labels import BasisLabels
 from popproj.tables.file_operations import private_folder
 from popproj.tables.saving import check_no_overwrite, write_together
 from popproj.workflow.preparation import PreparedProjection
+
+T = TypeVar("T")
 
 _SYSTEMS = {"bayespop": bayespop, "propop": propop}
 # Both systems have ages to 100, and draw no events by chance.
@@ -34,52 +38,84 @@ def hand_over(
     *,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> list[str]:
-    """Write a baseline projection into `out`, as the input files of bayesPop or propop.
+    """Write a baseline projection as the input files of another system. Returns the warnings.
 
-    `config` may also be earlier results. Returns the warnings.
+    `config` is a configuration or earlier results, and `overrides` changes its settings, as in
+    `run`. `system` is "bayespop" or "propop". The folder `out` gets the files, and `run.R`, which
+    projects them. `overwrite` replaces an earlier export, and `progress` is as for `run`.
     """
     if system not in _SYSTEMS:
         raise refuse("--format", f"{system!r} is not known", "Use bayespop or propop")
-    progress, folder, target = progress or quiet, Path(out), _SYSTEMS[system]
+    folder, target = Path(out), _SYSTEMS[system]
     check_no_overwrite([folder / name for name in target.FILES], overwrite)
-    required = _REQUIRED | ({"step": 1} if system == "propop" else {})
-    prepared = PreparedProjection.of(
-        load_inputs(load_config(config, {**(overrides or {}), **required}), project=True)
-    )
-    loaded, base, steering = prepared.inputs.config, prepared.base, prepared.steering
+    loaded, changes = _load_for_system(config, overrides or {}, system)
+    if system == "bayespop":
+        bayespop.check_settings(loaded)
+    prepared = PreparedProjection.of(load_inputs(loaded, project=True))
+    loaded, base = prepared.inputs.config, prepared.base
     if len(base.sexes) < 2:
         raise refuse(loaded.source, f"{system} needs both sexes", "Add the other's rows")
-    del steering.scenarios[1:]
-    if steering.special or steering.stock_controls:
-        prepared.log.warn(loaded.source, "controls of the population are not handed over")
-    for change in steering.stock_changes:
-        if isinstance(change, LaterTotals):
-            remedy = "so the other system will not meet them"
-            prepared.log.warn(change.source, f"totals are not handed over, {remedy}")
+    for change in changes:
+        prepared.log.warn(loaded.source, change)
+    _warn_of_steering(prepared)
+    del prepared.steering.scenarios[1:]
     with (
+        open_progress(progress) as advance,
         write_together(folder) as partial,
         explain_failures(folder, can_resume=False),
         private_folder() as scratch,
         start_workers(loaded.projection.workers, scratch) as workers,
     ):
-        job, _ = prepared.build_job(workers, scratch, progress)
+        job, _ = prepared.build_job(workers, scratch, advance)
+        shared = workers.share(job)
         chunks = split_into_chunks(loaded, 4 * cell_years(loaded, base))
 
-        def events() -> Iterator[CohortEvents]:
-            progress("Projecting", 0, chunks[-1][-1])
-            for chunk in workers.map_with(project_cohort_events, workers.share(job), chunks):
-                yield chunk
-                progress("Projecting", chunk.trajectories[-1], chunks[-1][-1])
+        def map_chunks(function: Callable[[ProjectionJob, range], T], count: int) -> Iterator[T]:
+            parts = [chunk[: count + 1 - chunk.start] for chunk in chunks if chunk.start <= count]
+            advance("Projecting", 0, count)
+            for part, result in zip(parts, workers.map_with(function, shared, parts), strict=True):
+                yield result
+                advance("Projecting", part[-1], count)
 
-        target.write(job, events(), partial)
-        _label_script(partial / "run.R", BasisLabels(prepared.inputs.bases))
+        call = target.write(job, map_chunks, partial, prepared.log)
+        # The systems' tables have no place for what was inferred.
+        write_script(partial / "run.R", call, BasisLabels(prepared.inputs.bases).explain())
     return [*prepared.log.warnings, *(warning for fit in job.fits for warning in fit_warnings(fit))]
 
 
-def _label_script(script: Path, labels: BasisLabels) -> None:
-    """Head the script with what was inferred, since the systems' tables have no place for it."""
-    lines = (line for sentence in labels.explain() for line in textwrap.wrap(sentence, 98))
-    comments = "".join(f"# {line}\n" for line in lines)
-    script.write_text(comments + script.read_text(encoding="utf-8"), encoding="utf-8")
+def _load_for_system(
+    config: ConfigSource, overrides: Mapping[str, Any], system: str
+) -> tuple[Config, list[str]]:
+    """Load the configuration with the settings that the system needs, and say what that changes."""
+    required = _REQUIRED | ({"step": 1} if system == "propop" else {})
+    # A run draws by chance unless told otherwise, so only a request for it here is worth a word.
+    asked = vars(load_config(config, {"chance": False, **overrides}).projection)
+    changes = [
+        f"{system} needs {key} = {json.dumps(value)}, which the export uses in place of "
+        f"{json.dumps(asked[key])}. Run with that setting to compare the two"
+        for key, value in required.items()
+        if asked[key] != value
+    ]
+    # Overrides apply in order, so the required ones must come last.
+    kept = {key: value for key, value in overrides.items() if key not in required}
+    return load_config(config, kept | required), changes
+
+
+def _warn_of_steering(prepared: PreparedProjection) -> None:
+    """Warn of the steering that the other system does not get."""
+    steering, source, log = prepared.steering, prepared.inputs.config.source, prepared.log
+    if others := [repr(scenario.name) for scenario in steering.scenarios[1:]]:
+        log.warn(source, f"only the baseline is handed over, and not {listing(others)}")
+    if steering.special or steering.stock_controls:
+        message = (
+            "controls of the population are not handed over, so the other system's population "
+            "will differ from ours. To compare the two, leave out population and "
+            "special_population under [control]"
+        )
+        log.warn(source, message)
+    for change in steering.stock_changes:
+        if isinstance(change, LaterTotals):
+            remedy = "so the other system will not meet them"
+            log.warn(change.source, f"totals are not handed over, {remedy}")

@@ -1,63 +1,106 @@
 """propop's `population` and `parameters`. It is deterministic, so it gets the mean trajectory."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from popproj.exporting.cohort_events import CohortEvents
+from popproj.errors import ValidationLog, refuse
+from popproj.exporting.chunk_mapping import MapChunks
+from popproj.exporting.cohort_events import sum_cohort_events
+from popproj.exporting.mothers_ages import fold_ages, warn_of_folded_ages
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.job import ProjectionJob
+from popproj.steering.drivers import find_calendar_year
 from popproj.tables.grid import key_frame
 from popproj.tables.saving import save_csv
 
 FILES = ("population.csv", "parameters.csv", "run.R")
-_SCRIPT = """\
-read <- function(file) read.csv(file, colClasses = c(spatial_unit = "character", sex = "character"),
-                                na.strings = "", encoding = "UTF-8")
-projection <- propop::propop(
+# propop() has arguments for these, but always uses its defaults.
+_MOTHERS, _SEX_SHARES = range(16, 51), np.array([100, 105]) / 205
+_CALL = """\
+read <- function(file) read.csv(
+  path(file), colClasses = c(spatial_unit = "character", sex = "character"),
+  na.strings = character(), encoding = "UTF-8"
+)
+# propop's population of {present} is popproj's of {base_date}.
+propop::propop(
   parameters = read("parameters.csv"), population = read("population.csv"),
-  year_first = {first}, year_last = {last}, fert_first = {youngest}, fert_last = {oldest},
-  share_born_female = {girls:.6f}, subregional = "net", binational = FALSE
+  year_first = {first}, year_last = {last}, binational = FALSE
 )
 """
 
 
-def write(job: ProjectionJob, chunks: Iterable[CohortEvents], folder: Path) -> None:
+def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: ValidationLog) -> str:
+    """Write the input files into `folder`, and return the R code that projects them."""
     means: dict[str, Floats] = {}
-    for chunk in chunks:
-        for name, values in chunk.cells.items():
-            means[name] = means.get(name, 0) + values.sum(axis=0) / job.settings.trajectories
-    base, opening = job.base, means["opening"]
+    base, count = job.base, job.settings.trajectories
+    for sums in map_chunks(sum_cohort_events, count):
+        means = {name: means.get(name, 0) + total / count for name, total in sums.items()}
+    _warn_of_sex_ratio(base.sex_shares, log)
+    warn_of_folded_ages(means["births"], _MOTHERS, 1, "propop", log)
+    years = tuple(find_calendar_year(year, job.history.stock_date) for year in base.years)
     cells = {
         "spatial_unit": base.regions,
         "sex": tuple(sex[0] for sex in base.sexes),
         "age": base.ages.lower,
     }
-    # Deaths and departures include those of newcomers, so they can exceed a tiny opening count.
-    at_risk = np.maximum(opening, means["deaths"] + means["emigration"])
-    columns = {
-        "birthrate": ratio(means["births"], (opening + means["closing"]) / 2),
-        "mor": ratio(means["deaths"], at_risk),
-        "emi_int": ratio(means["emigration"], at_risk),
-        "emi_nat": 0 * opening,
-        "imm_int_n": means["immigration"],
-        "imm_nat_n": 0 * opening,
-        "mig_sub": means["net_internal"],
-    }
-    parameters = key_frame({"year": base.years, **cells}).insert_column(
+    parameters = key_frame({"year": years, **cells}).insert_column(
         2, pl.lit("reference").alias("scen")
     )
+    columns = {"birthrate": _compute_birth_rates(means, job), **_compute_cohort_parameters(means)}
     tables = (
-        key_frame({"year": (base.years[0] - 1,), **cells}).with_columns(
-            n=means["start"][0].ravel()
-        ),
+        key_frame({"year": (years[0] - 1,), **cells}).with_columns(n=means["start"][0].ravel()),
         parameters.with_columns(**{name: values.ravel() for name, values in columns.items()}),
     )
     for name, frame in zip(FILES, tables, strict=False):
-        save_csv(frame, folder / name)
-    mothers = np.flatnonzero(means["births"].sum(axis=(0, 1, 2)) > 0).tolist() or [15, 49]
-    figures = {"first": base.years[0], "last": base.years[-1], "girls": base.sex_shares[0]}
-    script = _SCRIPT.format(youngest=mothers[0], oldest=mothers[-1], **figures)
-    (folder / "run.R").write_text(script, encoding="utf-8")
+        save_csv(frame, folder / name, quote_style="non_numeric")
+    base_date = f"{base.years[0]}-{job.settings.stock_date}"
+    return _CALL.format(present=years[0] - 1, base_date=base_date, first=years[0], last=years[-1])
+
+
+def _compute_birth_rates(means: dict[str, Floats], job: ProjectionJob) -> Floats:
+    """Births over the mean of a cohort's opening and closing women."""
+    births = fold_ages(means["births"], _MOTHERS)
+    women = (means["opening"] + means["closing"]) / 2
+    if len(lost := np.argwhere((births > 0) & (women == 0))):
+        step, region, _, age = lost[0]
+        fault = (
+            f"it takes mothers aged {_MOTHERS[0]} to {_MOTHERS[-1]} only, and in "
+            f"{job.base.years[step]} region {job.base.regions[region]!r} has no women aged "
+            f"{age} to take the births outside those ages"
+        )
+        raise refuse("propop", fault, "Merge the region with another, or export to bayesPop")
+    return ratio(births, women)
+
+
+def _compute_cohort_parameters(means: dict[str, Floats]) -> dict[str, Floats]:
+    """The parameters with which propop takes each cohort from our opening to our closing count."""
+    opening = means["opening"].copy()
+    opening[..., 0] = opening[..., 0].sum(axis=-1, keepdims=True) * _SEX_SHARES
+    # The difference corrects the newborn for propop's sex ratio.
+    net = means["net_internal"] + (means["opening"] - opening)
+    # Emigrants are a share of the opening count. Any beyond that are newcomers who left again.
+    emigrants = np.minimum(means["emigration"], opening)
+    immigrants = means["immigration"] - (means["emigration"] - emigrants)
+    # propop has migrants at risk of dying for half the year, and newborn ones for two thirds.
+    at_risk = np.where(np.arange(opening.shape[-1]) == 0, 2 / 3, 1 / 2)
+    return {
+        "mor": ratio(means["deaths"], opening + at_risk * (immigrants + net - emigrants)),
+        "emi_int": ratio(emigrants, opening),
+        "emi_nat": 0 * opening,
+        "imm_int_n": immigrants,
+        # Without two nationalities propop drops mig_sub, so moves between regions go here.
+        "imm_nat_n": net,
+        "mig_sub": 0 * opening,
+    }
+
+
+def _warn_of_sex_ratio(shares: Floats, log: ValidationLog) -> None:
+    if not np.allclose(shares, _SEX_SHARES, rtol=0, atol=1e-4):
+        message = (
+            f"it always has 48.78% girls among births, and we have {shares[0]:.2%}. The difference "
+            "is in imm_nat_n at age 0, so its population is ours, but its births by sex are not. "
+            "To have both agree, set sex_ratio_at_birth = 1.05"
+        )
+        log.warn("propop", message)
