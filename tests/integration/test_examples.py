@@ -7,12 +7,14 @@ import subprocess
 import sys
 import tomllib
 
+import polars as pl
 import pytest
 import typer
 
 import popproj
 from browsing import visited
 from helpers import ROOT
+from other_systems import require_packages, run_r
 from popproj.cli.commands import app
 from popproj.config.loading import load_config
 
@@ -106,3 +108,42 @@ def test_the_example_of_given_rates(tmp_path):
 @pytest.mark.slow
 def test_the_example_of_a_density_of_ones_own(tmp_path):
     assert "slope" in python(ROOT / "examples" / "own_density.py", folder=tmp_path).stdout
+
+
+@pytest.mark.slow
+def test_a_hosts_own_projection_agrees_with_ours_for_a_closed_population(folder):
+    script, demo = ROOT / "examples" / "host_projection.py", folder / "popproj-demo"
+    assert len(script.read_text().splitlines()) <= 40
+    code = f"import runpy; runpy.run_path({str(script)!r})['people'].to_parquet('host.parquet')"
+    assert "Population in 2050" in python("-c", code, folder=folder).stdout
+    theirs = pl.read_parquet(folder / "host.parquet").unpivot(
+        index=["trajectory", "region", "sex"], variable_name="age", value_name="theirs"
+    )
+    settings = {"base_year": 2025, "end_year": 2050, "trajectories": 100, "chance": False}
+    config = {
+        "projection": settings | {"infer_migration": False},
+        "data": {name: demo / f"{name}.csv" for name in ("population", "births", "deaths")},
+    }
+    ours = popproj.run(config).sql("FROM population WHERE year = 2050")
+    cells = ours.join(theirs.cast({"age": ours["age"].dtype}), theirs.columns[:-1])
+    assert cells.height == ours.height
+    for keys in (["trajectory", "region", "sex"], [(pl.col("age") // 10).clip(0, 9)]):
+        sums = cells.group_by(keys).agg(pl.sum("count", "theirs"))
+        assert (sums["theirs"] / sums["count"] - 1).abs().max() < 0.005
+
+
+@pytest.mark.slow
+def test_r_reads_the_results_and_a_forecast(folder):
+    require_packages("duckdb")
+    script = ROOT / "examples" / "read_results.R"
+    *_, forecast, reading = re.findall(r"^#   (.*)", script.read_text(), re.M)
+    python("-m", *forecast.split(), folder=folder)
+    printed = run_r(script, *reading.split()[2:], cwd=folder)
+    figures = [float(each) for each in re.findall(r"\d+\.?\d*", printed)]
+    results = popproj.Results(folder / "popproj-demo")
+    for query in (
+        "SELECT median FROM population_fan() WHERE year = 2050",
+        """SELECT median(value) FROM indicators
+           WHERE indicator = 'tfr' AND year = 2049 GROUP BY region""",
+    ):
+        assert all(pytest.approx(each, 1e-3) in figures for each in results.sql(query)[:, 0])
