@@ -21,7 +21,7 @@ RUNS = [("bayespop", 1), ("bayespop", 5), ("propop", 1)]
 
 
 def check_agreement(cells, system, step):
-    """Hold the differences, in percent, to the limits that docs/other-systems.md gives."""
+    """Hold the differences to their limits, in percent. docs/other-systems.md has the causes."""
     limit = 0.2 if step == 1 else 0.5
     assert find_largest_difference(cells, "trajectory") < limit
     assert find_largest_difference(cells, "region") < limit
