@@ -60,7 +60,8 @@ def test_every_package_has_a_folder_of_tests_and_a_row_in_the_architecture():
 
 @pytest.mark.parametrize("name", popproj.__all__)
 def test_every_name_of_popproj_is_loaded_from_its_module(name):
-    assert getattr(popproj, name).__name__ == name
+    value = getattr(popproj, name)
+    assert value.columns if name == "FORECAST_SCHEMA" else value.__name__ == name
 
 
 def test_the_names_that_ruff_is_given_exist():

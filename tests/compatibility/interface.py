@@ -28,7 +28,8 @@ def python_names():
 
     def add(name, value):
         is_callable = inspect.isclass(value) or inspect.isfunction(value) or inspect.ismethod(value)
-        names[name] = arguments(value) if is_callable else None
+        is_warning = inspect.isclass(value) and issubclass(value, Warning)
+        names[name] = arguments(value) if is_callable and not is_warning else None
         if inspect.isclass(value):
             add_members(name, value)
             return

@@ -66,6 +66,7 @@ def population(results):
     return results.sql("FROM population ORDER BY ALL")
 
 
+@pytest.mark.slow
 def test_single_ages_are_the_rates_that_the_engine_uses():
     config = grouped_country()
     ours, again = population(popproj.run(config)), population(project_from_forecasts(config))
@@ -73,6 +74,7 @@ def test_single_ages_are_the_rates_that_the_engine_uses():
     assert_frame_equal(*(each.filter(pl.col("age") < 80) for each in (ours, again)), rel_tol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 5])
 def test_the_baselines_steering_is_in_the_forecast(step):
     changes = [
