@@ -46,9 +46,10 @@ def thin_to_shortest(draws: Iterable[Draws]) -> list[Draws]:
     ]
 
 
-def build_data_tree(parameters: Mapping[str, Draws]) -> Any:
-    """An xarray DataTree with the group `posterior`, which is what ArviZ's functions take."""
+def build_arviz_data(parameters: Mapping[str, Draws]) -> Any:
+    """The draws as the group `posterior` of a DataTree, or before ArviZ 1 of an InferenceData."""
     try:
+        import arviz
         import xarray
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: run `pip install arviz`") from error
@@ -66,4 +67,7 @@ def build_data_tree(parameters: Mapping[str, Draws]) -> Any:
         dimensions += [f"{name}_dim_{axis}" for axis in range(values.ndim - 2 - len(labels))]
         variables[name] = (("chain", "draw", *dimensions), values)
         coordinates |= {"chain": [*range(values.shape[0])], "draw": [*range(values.shape[1])]}
-    return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables, coordinates)})
+    posterior = xarray.Dataset(variables, coordinates)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(posterior=posterior)
+    return xarray.DataTree.from_dict({"posterior": posterior})

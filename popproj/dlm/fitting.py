@@ -11,7 +11,7 @@ from scipy.signal import find_peaks
 from scipy.special import ndtri
 
 from popproj.bayes.diagnostics import convergence_warning
-from popproj.bayes.draws import Draws, build_data_tree, format_diagnostics
+from popproj.bayes.draws import Draws, build_arviz_data, format_diagnostics
 from popproj.dlm import estimation, kalman
 from popproj.dlm.parts import MODELS, Dlm, Part
 from popproj.dlm.series import Series
@@ -109,9 +109,9 @@ class DlmFit:
         return "\n\n".join(filter(None, parts))
 
     def to_arviz(self) -> Any:
-        """The parameters' draws, as the DataTree that ArviZ's functions take."""
+        """The parameters' draws, in the form that ArviZ's functions take."""
         columns = zip(self.model.unknowns(self.series.frequency), self.values.T, strict=True)
-        return build_data_tree({name: Draws.of(values, self.chains) for name, values in columns})
+        return build_arviz_data({name: Draws.of(values, self.chains) for name, values in columns})
 
     def sampling_warnings(self, subject: str = "the series") -> list[str]:
         """Warn of chains that disagree, and of divergent transitions."""

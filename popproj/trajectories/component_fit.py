@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.bayes.draws import Draws, build_data_tree, thin_to_shortest
+from popproj.bayes.draws import Draws, build_arviz_data, thin_to_shortest
 from popproj.errors import ForecastWarning, refuse
 from popproj.execution.progress import Progress
 from popproj.trajectories.chunks import draw_chunks, draw_factors, draw_frame
@@ -52,7 +52,7 @@ class ComponentFit:
         return self._fit.terms
 
     def to_arviz(self, *, effects: bool = False) -> Any:
-        """The posterior draws, as the DataTree that ArviZ's functions take.
+        """The posterior draws, in the form that ArviZ's functions take.
 
         `effects` adds each term's effects on the log rate. If regions were imputed, there is a fit
         for each imputation, along the dimension `imputation`.
@@ -62,14 +62,14 @@ class ComponentFit:
             remedy = "Choose a model that samples with popproj.bayes"
             raise refuse(self._fit.label, "it has no posterior draws", remedy)
         if len(versions) == 1:
-            return build_data_tree(versions[0])
+            return build_arviz_data(versions[0])
         imputations = {"imputation": tuple(range(1, len(versions) + 1))}
         stacked = {}
         for name, first in versions[0].items():
             draws = thin_to_shortest(version[name] for version in versions)
             values = np.stack([each.values for each in draws], axis=2)
             stacked[name] = Draws(values, {**imputations, **first.labels})
-        return build_data_tree(stacked)
+        return build_arviz_data(stacked)
 
     def forecast(
         self,

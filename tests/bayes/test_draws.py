@@ -8,7 +8,7 @@ import popproj
 from helpers import QUICK, history_of, table
 from popproj import bayes
 from popproj.bayes import HalfNormal, Model, Normal, Term, Uniform
-from popproj.bayes.draws import Draws, build_data_tree
+from popproj.bayes.draws import Draws, build_arviz_data
 from popproj.bayes.model.design import Design
 from popproj.bayes.model.prior_parser import parse_prior
 from popproj.bayes.model.prior_text import tabulate_terms
@@ -25,8 +25,7 @@ DATA = {
 
 @pytest.fixture
 def arviz():
-    pytest.importorskip("xarray")
-    return pytest.importorskip("arviz_stats")
+    return pytest.importorskip("arviz")
 
 
 @pytest.mark.parametrize(
@@ -46,13 +45,19 @@ def test_a_printed_prior_can_be_pasted_into_a_configuration(prior):
     assert parse_prior(terms["prior"][1]) == prior
 
 
-def test_chains_of_unequal_length_and_parts_with_other_labels_share_a_tree(arviz):
-    tree = build_data_tree(
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "kind"), [("0.23.4", "InferenceData"), ("1.0.0", "DataTree")])
+def test_unequal_chains_and_labels_come_in_the_form_of_each_arviz(
+    arviz, monkeypatch, version, kind
+):
+    monkeypatch.setattr(arviz, "__version__", version)
+    tree = build_arviz_data(
         {
             "long": Draws.of(np.arange(24.0).reshape(12, 2), 2, {"year": (2000, 2001)}),
             "short": Draws.of(np.arange(6.0)[:, None], 2, {"year": (2005,)}),
         }
     )
+    assert type(tree).__name__ == kind
     assert tree["posterior"]["long"].sel(year=2001).values.tolist() == [[1, 5, 9], [13, 17, 21]]
     assert tree["posterior"]["short"].sel(short_year=2005, chain=1).values.tolist() == [3, 4, 5]
 
@@ -65,6 +70,7 @@ def test_arviz_finds_the_convergence_that_a_fit_reports(arviz):
     assert tree["posterior"]["sd_region"].shape == (2, 100)
     assert float(arviz.rhat(tree)["sd_region"]) == pytest.approx(ours["rhat"].item(), abs=1e-3)
     assert float(arviz.ess(tree)["sd_region"]) == pytest.approx(ours["ess_bulk"].item(), rel=0.05)
+    assert "effect_region[C]" in arviz.summary(tree, "effect_region").index
     parts = [tree["posterior"][f"effect_{name}"] for name in fit.terms["term"].unique()
              if "region" in name and not name.startswith("sd_")]  # fmt: skip
     by_region = sum(parts).mean(set(sum(parts).dims) - {"region"})

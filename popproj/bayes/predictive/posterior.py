@@ -11,7 +11,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from popproj.bayes.diagnostics import Transitions
-from popproj.bayes.draws import Draws, build_data_tree, format_diagnostics
+from popproj.bayes.draws import Draws, build_arviz_data, format_diagnostics
 from popproj.bayes.model.axes import Axis, Values
 from popproj.bayes.model.coarse_counts import CoarseCounts
 from popproj.bayes.model.design import Design, DesignTerm
@@ -99,11 +99,11 @@ class Posterior:
         return pl.DataFrame({name: values[name] for name in self.design.unknowns})
 
     def to_arviz(self, *, effects: bool = False) -> Any:
-        """The hyperparameters' draws, as the DataTree that ArviZ's functions take.
+        """The hyperparameters' draws, in the form that ArviZ's functions take.
 
         `effects` adds each term's effects on the log rate, labelled by region, age and so on.
         """
-        return build_data_tree(self.draws_by_chain(effects))
+        return build_arviz_data(self.draws_by_chain(effects))
 
     def draws_by_chain(self, effects: bool = False) -> dict[str, Draws]:
         """The draws that `to_arviz` gives with the same `effects`, as arrays with their labels."""

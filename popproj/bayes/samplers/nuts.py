@@ -19,7 +19,7 @@ from popproj.bayes.diagnostics import (
     least_converged,
     shortfall,
 )
-from popproj.bayes.draws import Draws, build_data_tree, format_diagnostics
+from popproj.bayes.draws import Draws, build_arviz_data, format_diagnostics
 from popproj.errors import listing
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Arrays, Sampling, random_stream
@@ -53,8 +53,8 @@ class Samples:
         return "\n\n".join(filter(None, parts))
 
     def to_arviz(self) -> Any:
-        """The draws, as the DataTree that ArviZ's functions take."""
-        return build_data_tree(self.draws_by_chain())
+        """The draws, in the form that ArviZ's functions take."""
+        return build_arviz_data(self.draws_by_chain())
 
     def draws_by_chain(self) -> dict[str, Draws]:
         """The draws that `to_arviz` gives, as arrays."""
