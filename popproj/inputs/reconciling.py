@@ -14,10 +14,9 @@ from popproj.demography.history import TABLES_OF, History
 from popproj.demography.stocks import recorded_stocks, recorded_totals
 from popproj.errors import ValidationLog, listing
 from popproj.tables.events import Events
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import COMPONENTS, MIGRATION_COMPONENTS
 from popproj.tables.table import Table
 
-_MIGRATION = ("internal_migration", "immigration", "emigration")
 # The prior ratio counts as this many births, so that a small country's is not all chance.
 _PRIOR_BIRTHS = 10_000
 
@@ -71,11 +70,13 @@ def reconcile_tables(
         return None
     absent = [name for name in COMPONENTS if not entries.keys() & TABLES_OF[name]]
     # An inferred flow has a made-up size, which only the other inferred flows make up for.
-    is_closed = not config.projection.infer_migration or given.intersection(absent, _MIGRATION)
+    is_closed = not config.projection.infer_migration or given.intersection(
+        absent, MIGRATION_COMPONENTS
+    )
     unwanted = {
         table
         for name in absent
-        if name in given or (is_closed and name in _MIGRATION)
+        if name in given or (is_closed and name in MIGRATION_COMPONENTS)
         for table in TABLES_OF[name]
     }
     kept = {name: table for name, table in account.history.tables.items() if name not in unwanted}

@@ -6,7 +6,8 @@ import pandera.polars as pa
 import polars as pl
 
 SEXES = ("female", "male")
-COMPONENTS = ("fertility", "mortality", "internal_migration", "immigration", "emigration")
+MIGRATION_COMPONENTS = ("internal_migration", "immigration", "emigration")
+COMPONENTS = ("fertility", "mortality", *MIGRATION_COMPONENTS)
 _NOT_NEGATIVE = pa.Check.greater_than_or_equal_to(0)
 
 # For each dimension: its type, meaning, checks, and the remedy for a value that fails them.

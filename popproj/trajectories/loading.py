@@ -7,10 +7,8 @@ from popproj.config.steering_sections import BASELINE
 from popproj.demography.history import TABLES_OF
 from popproj.errors import InputError, ValidationLog, listing, refuse
 from popproj.inputs.loading import Inputs, TableMemo, active_components, load_inputs
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import COMPONENTS, MIGRATION_COMPONENTS
 from popproj.workflow.preparation import PreparedProjection
-
-_MIGRATION = ("internal_migration", "immigration", "emigration")
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class ComponentInputs:
             return True
         account = self.inputs.account if config.projection.residual_doubt else None
         is_doubted = account is not None and self.component in account.vital_errors
-        return is_doubted or self.component in _MIGRATION
+        return is_doubted or self.component in MIGRATION_COMPONENTS
 
     def list_warnings(self, fitted: list[str]) -> list[str]:
         """The warnings, without those that concern only components that were not `fitted`."""
@@ -62,7 +60,7 @@ def load_component(
     baseline = {name: each for name, each in config.scenarios.items() if name == BASELINE}
     config, active = replace(config, scenarios=baseline), active_components(config)
     is_only, obstacle = active == [component], None
-    if alone is False or (alone is None and not (is_only and component in _MIGRATION)):
+    if alone is False or (alone is None and not (is_only and component in MIGRATION_COMPONENTS)):
         try:
             inputs = load_inputs(config, project=True, memo=memo)
         except InputError as error:
