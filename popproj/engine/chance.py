@@ -11,20 +11,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popproj.engine.cohorts import ExpectedStep, StepAccount
+from popproj.engine.event_ages import draw_ages
 from popproj.engine.rates import Rates
 from popproj.engine.variates import State, binomial, bits, poisson, state_of, uniform
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled, compiled_helper
 
-_MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES = range(5)
+_MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES, _MOVES_IN = range(6)
+_ROWS = {
+    "deaths": _DIES,
+    "internal_in": _MOVES_IN,
+    "internal_out": _MOVES,
+    "immigration": _IMMIGRATES,
+    "emigration": _EMIGRATES,
+}
 # Up to these numbers, drawing each person is quicker than drawing binomials.
 _FEW, _FEW_A_REGION, _FEW_TO_COUNT = 16, 30, 4
 _BITS = 30
 _POINTS = 2**_BITS
 
 
-def draw_step(expected: ExpectedStep, generators: Sequence[np.random.Generator]) -> StepAccount:
-    """Draw the events of a step. `generators` has one for each trajectory."""
+def draw_step(
+    expected: ExpectedStep, generators: Sequence[np.random.Generator], by_age: bool = False
+) -> StepAccount:
+    """Draw the events of a step. `generators` has one for each trajectory.
+
+    Asking for the events `by_age` changes no other figure.
+    """
     rates, half = expected.rates, expected.years / 2
     people = (np.asarray(expected.start, dtype=float), expected.end, expected.early, expected.late)
     halves = [
@@ -37,7 +50,8 @@ def draw_step(expected: ExpectedStep, generators: Sequence[np.random.Generator])
     births, newborn_deaths, held_deaths = np.zeros((3, trajectories, regions, sexes), np.int64)
     dying_at_birth = np.broadcast_to(expected.dying_at_birth, births.shape)
     held_means = expected.held_deaths
-    population, events = np.zeros(expected.start.shape), np.zeros((trajectories, 5, regions, sexes))
+    population, ages = np.zeros(expected.start.shape), expected.start.shape[-1] if by_age else 1
+    cohorts = np.zeros((trajectories, 6, regions, sexes, ages))
     flows = np.zeros((trajectories, sexes, regions, regions), np.int64)
     for trajectory, rng in enumerate(generators):
         # This comes first, so that scenarios with other births still share it.
@@ -57,7 +71,11 @@ def draw_step(expected: ExpectedStep, generators: Sequence[np.random.Generator])
             (pairs[0][trajectory], pairs[1][trajectory]),
             births[trajectory] - newborn_deaths[trajectory],
         )
-        _draw(state, *given, population[trajectory], events[trajectory], flows[trajectory])
+        _draw(state, *given, population[trajectory], cohorts[trajectory], flows[trajectory])
+    events, cells_by_age = cohorts.sum(axis=-1), {}
+    if by_age:
+        drawn = {name: cohorts[:, row] for name, row in _ROWS.items()}
+        cells_by_age = draw_ages(expected, drawn, births, newborn_deaths, held_deaths, generators)
     return StepAccount(
         population=population,
         births=births.astype(float),
@@ -68,6 +86,7 @@ def draw_step(expected: ExpectedStep, generators: Sequence[np.random.Generator])
         emigration=events[:, _EMIGRATES],
         adjustment=held_deaths.astype(float),
         flows=flows.sum(axis=1, dtype=float),
+        by_age=cells_by_age,
     )
 
 
@@ -102,7 +121,8 @@ def _draw(
 ) -> None:
     """Draw one trajectory, filling `population`, `events` and `flows`.
 
-    `cells` and each of `halves` are [row, sex, age, region].
+    `cells` and each of `halves` are [row, sex, age, region]. `events` is [row, region, sex, age at
+    the end], or has one age for all.
     """
     (_, sexes, ages, regions), (younger, older) = cells.shape, halves
     remaining, chances = np.empty((regions, 4)), np.empty(4)
@@ -115,6 +135,7 @@ def _draw(
         for age in range(ages):
             # The ages at which those who end the step in this group began it.
             first, stop = max(age - 1, 0), age + (age == ages - 1)
+            cohort = min(age, events.shape[3] - 1)
             for region in range(regions):
                 late = cells[_LATE, sex, age, region]
                 for outcome in range(3):
@@ -149,10 +170,12 @@ def _draw(
                     movers[region] += outcomes[_MOVES]
                     population[region, sex, age] += outcomes[_STAYS]
                     for outcome in range(3):
-                        events[outcome, region, sex] += outcomes[outcome]
+                        events[outcome, region, sex, cohort] += outcomes[outcome]
                 entrants[region] = poisson(state, mean)
-                events[_IMMIGRATES, region, sex] += entrants[region]
+                events[_IMMIGRATES, region, sex, cohort] += entrants[region]
                 entrants[region] += births[region, sex] if age == 0 else 0
+                # Every entrant is counted below, and these have not moved in.
+                events[_MOVES_IN, region, sex, cohort] -= entrants[region]
                 cumulative[region, regions - 1] = -1.0
             is_moving = True
             while is_moving:
@@ -175,11 +198,12 @@ def _draw(
                         remaining[region, 2],
                         remaining[region, 3],
                     )
+                    events[_MOVES_IN, region, sex, cohort] += entrants[region]
                     entrants[region], movers[region] = 0, outcomes[_MOVES]
                     is_moving = is_moving or outcomes[_MOVES] > 0
                     population[region, sex, age] += outcomes[_STAYS]
                     for outcome in range(3):
-                        events[outcome, region, sex] += outcomes[outcome]
+                        events[outcome, region, sex, cohort] += outcomes[outcome]
 
 
 @compiled_helper

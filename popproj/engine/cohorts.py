@@ -13,9 +13,18 @@ import numpy as np
 
 from popproj.engine.rates import HalfStepRates, Rates
 from popproj.engine.uniformisation import evolve
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, ratio
 
 Solver = Callable[[Floats, Rates, float], tuple[Floats, Floats]]
+COMPONENT_OF_EVENTS = {
+    "births": "fertility",
+    "deaths": "mortality",
+    "internal_in": "internal_migration",
+    "internal_out": "internal_migration",
+    "immigration": "immigration",
+    "emigration": "emigration",
+}
+EVENTS = tuple(COMPONENT_OF_EVENTS)
 
 
 class StepAccount(NamedTuple):
@@ -23,6 +32,10 @@ class StepAccount(NamedTuple):
 
     The population is [trajectory, region, sex, age], `flows` is [trajectory, origin, destination],
     and the rest are [trajectory, region, sex].
+
+    `by_age` is empty unless it was asked for. It has each of `EVENTS` as [half, trajectory, region,
+    sex, age at the event], so `by_cohort` can add it up. Births have the child's sex and the
+    mother's age. It adds up to the other figures.
     """
 
     population: Floats
@@ -34,6 +47,7 @@ class StepAccount(NamedTuple):
     emigration: Floats
     adjustment: Floats
     flows: Floats
+    by_age: Mapping[str, Floats] = {}
 
 
 @dataclass(frozen=True)
@@ -82,12 +96,26 @@ class ExpectedStep:
             events[1, ..., 0] += self.births * self.dying_at_birth
         return events
 
+    def events_by_age(self, name: str) -> Floats:
+        """One of `EVENTS`, as in `StepAccount.by_age`."""
+        halves = ((self.rates.early, self.early), (self.rates.late, self.late))
+        if name == "internal_in":
+            return np.array([rates.moves.arriving(lived) for rates, lived in halves])
+        events = self.events_by_half(COMPONENT_OF_EVENTS[name])
+        if name == "immigration":
+            events += np.array([rates.arrivals * self.years / 2 for rates, _ in halves])
+        if name == "births":
+            by_mother = events.sum(axis=3, keepdims=True)
+            children = by_mother.sum(axis=(0, 4))
+            return np.asarray(by_mother * ratio(self.births, children)[..., None])
+        return events
+
     @property
     def held_deaths(self) -> Floats:
         """The deaths of those who are held, [trajectory, region, sex]."""
         return _count_held_events("mortality", self.rates, self.held, self.years)
 
-    def account(self) -> StepAccount:
+    def account(self, by_age: bool = False) -> StepAccount:
         """The account of the step without chance."""
         flows = self.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
         return StepAccount(
@@ -100,6 +128,7 @@ class ExpectedStep:
             emigration=self.events("emigration"),
             adjustment=self.held_deaths,
             flows=flows.sum(axis=1),
+            by_age={name: self.events_by_age(name) for name in EVENTS if by_age},
         )
 
 
@@ -141,6 +170,11 @@ def _count_held_events(
     if component not in held:
         return np.zeros(rates.early.mortality.shape[:-1])
     return np.asarray(np.vecdot(rates.of(component), held[component]) * years)
+
+
+def by_cohort(events: Floats) -> Floats:
+    """Add up events, [half, ..., age at the event], by the age at the end of the step."""
+    return np.asarray(one_group_older(events[0]) + events[1])
 
 
 def one_group_older(people: Floats) -> Floats:

@@ -17,7 +17,7 @@ _REMEDY = 'Use formula = "exponential", which holds at any rate'
 
 
 def rogers_step(
-    people: Floats, rates: HalfStepRates, sex_shares: Floats, years: float
+    people: Floats, rates: HalfStepRates, sex_shares: Floats, years: float, by_age: bool = False
 ) -> tuple[ExpectedStep, StepAccount]:
     """Project `people` through one step by Rogers's formula.
 
@@ -37,7 +37,7 @@ def rogers_step(
     late[..., -1:] = _solve(oldest, 0, 1, entering[..., -1:])
     end[..., -1] = late[..., -1] / years
     expected = replace(expected, end=end, late=late)
-    return expected, expected.account()._replace(adjustment=end[..., -1] - people[..., -1])
+    return expected, expected.account(by_age)._replace(adjustment=end[..., -1] - people[..., -1])
 
 
 def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:

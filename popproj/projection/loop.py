@@ -45,9 +45,12 @@ class ScenarioStep(NamedTuple):
 
 
 def project_steps(
-    job: ProjectionJob, trajectories: range, forecasts: dict[str, Factors]
+    job: ProjectionJob, trajectories: range, forecasts: dict[str, Factors], by_age: bool = False
 ) -> Iterator[ScenarioStep]:
-    """Project step by step, and within a step scenario by scenario."""
+    """Project step by step, and within a step scenario by scenario.
+
+    With `by_age`, each account has its events by age too.
+    """
     base, settings, scenarios = job.base, job.settings, job.steering.by_scenario()
     start = job.draw_start(forecasts, trajectories)
     schedules = Schedules(forecasts, base, start.singles, len(trajectories))
@@ -87,7 +90,7 @@ def project_steps(
             if rates is not forecast_rates:
                 check_possible(rates, base)
 
-            expected, account = _run_engine(rates, step, settings)
+            expected, account = _run_engine(rates, step, settings, by_age)
 
             projected = opening._replace(ordinary=account.population)
             stocks[name] = closing = _change_stocks(projected, stock_changes, step)
@@ -123,20 +126,20 @@ def _change_rates(
 
 
 def _run_engine(
-    rates: HalfStepRates, step: StepContext, settings: ProjectionSettings
+    rates: HalfStepRates, step: StepContext, settings: ProjectionSettings, by_age: bool
 ) -> tuple[ExpectedStep, StepAccount]:
     base = step.base
     if settings.formula == "rogers":
-        return rogers_step(step.people, rates, base.sex_shares, base.step)
+        return rogers_step(step.people, rates, base.sex_shares, base.step, by_age)
     expected = step.project(rates)
     _check_countable(expected.end, step)
     if not settings.chance:
-        return expected, expected.account()
+        return expected, expected.account(by_age)
     # Every scenario takes up the same random numbers again in each step.
     streams = [
         random_stream(step.seed, "chance", number, step.year) for number in step.trajectories
     ]
-    return expected, draw_step(expected, streams)
+    return expected, draw_step(expected, streams, by_age)
 
 
 def _record_adjustment(account: StepAccount, projected: Stocks, closing: Stocks) -> StepAccount:

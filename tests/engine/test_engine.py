@@ -176,9 +176,9 @@ def test_accounts_balance_and_nothing_is_negative(seed, regions, scale, years, s
     )
     np.testing.assert_allclose(step.flows.sum(axis=2), step.internal_out.sum(axis=-1), rtol=1e-10)
     np.testing.assert_allclose(step.flows.sum(axis=1), step.internal_in.sum(axis=-1), rtol=1e-10)
-    assert all((part >= 0).all() for part in step._replace(adjustment=step.births))
+    assert all((part >= 0).all() for part in step._replace(adjustment=step.births)[:-1])
     if mode == "chance":
-        assert all((part % 1 == 0).all() for part in step)
+        assert all((part % 1 == 0).all() for part in step[:-1])
 
 
 @given(seed=st.integers(0, 10**6), order=st.permutations(range(4)))
