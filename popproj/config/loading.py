@@ -9,13 +9,14 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, TypeVar
 
+from popproj.config.housing_section import HousingSettings
+from popproj.config.results_section import ResultsSettings
 from popproj.config.sections import (
     Config,
     EventsEntry,
     Limits,
     ProjectionSettings,
     Regions,
-    ResultsSettings,
     SamplingOptions,
     StockEntry,
 )
@@ -52,6 +53,7 @@ _SECTIONS = (
     "nowcast",
     "control",
     "drivers",
+    "housing",
     "results",
     "limits",
 )
@@ -126,6 +128,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         "regions": Regions,
         "control": ControlSettings,
         "drivers": DriverSettings,
+        "housing": HousingSettings,
         "results": ResultsSettings,
         "limits": Limits,
     }

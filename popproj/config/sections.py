@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictBool
 
+from popproj.config.housing_section import HousingSettings
+from popproj.config.results_section import ResultsSettings
 from popproj.config.steering_sections import (
     ControlSettings,
     DriverSettings,
@@ -15,7 +17,6 @@ from popproj.config.steering_sections import (
     Scenario,
     Year,
 )
-from popproj.demography.base_population import BasePopulation
 from popproj.demography.recording import MAX_ROUNDING, Timing
 from popproj.numerics.sampling import Method, Sampling
 from popproj.reading.settings import File, Source, resolve_source
@@ -164,24 +165,6 @@ class Regions:
 
 
 @dataclass(frozen=True)
-class ResultsSettings:
-    """The section [results]: what is stored, and the areas and age groups that come with it."""
-
-    age_width: Literal[1, 5] = 1
-    year_step: Annotated[int, Field(ge=1)] = 1
-    flows: StrictBool = True
-    report: StrictBool = True
-    hierarchy: Source = None
-    age_groups: dict[str, str] = field(default_factory=dict)
-    headship: Source = None
-
-    def years(self, base: BasePopulation) -> tuple[int, ...]:
-        """The years whose population is stored. The first and the last always are."""
-        kept = (year for year in base.years if (year - base.years[0]) % self.year_step == 0)
-        return (*kept, base.years[-1] + base.step)
-
-
-@dataclass(frozen=True)
 class Limits:
     """The section [limits]: the most memory and disk that a run may need."""
 
@@ -209,6 +192,7 @@ class Config:
     regions: Regions
     control: ControlSettings
     drivers: DriverSettings
+    housing: HousingSettings
     results: ResultsSettings
     limits: Limits
     repeats: dict[str, Any] | None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popproj.components.factors import Factors
-from popproj.config.sections import ResultsSettings
+from popproj.config.results_section import ResultsSettings
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import ExpectedStep
@@ -67,6 +67,9 @@ def project_chunk(
         records[step.scenario].add(step)
         if step.scenario == BASELINE:
             last = step
+    blocks = [block for name, record in records.items() for block in record.blocks(name)]
+    if BASELINE not in records:
+        return ProjectedChunk(blocks, [])
     samples = []
     if "internal_migration" in forecasts and trajectories.start <= MAX_TRAJECTORIES:
         samples.append(_flow_profiles(last.expected, job.base, trajectories))
@@ -78,9 +81,7 @@ def project_chunk(
                 factors = factors.times(_as_factor(by_step, factors, job, trajectories))
         estimates = fit.fitted(trajectories, replicate=False)
         samples += sample_rates(fit, estimates, factors, trajectories, job.settings.years)
-    return ProjectedChunk(
-        [block for name, record in records.items() for block in record.blocks(name)], samples
-    )
+    return ProjectedChunk(blocks, samples)
 
 
 def _as_factor(

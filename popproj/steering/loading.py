@@ -9,6 +9,7 @@ from popproj.config.sections import Config
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import ValidationLog, listing, refuse
+from popproj.inputs.areas import Areas
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import random_stream
 from popproj.steering.controls import ControlTotals, EventControls, PopulationControl
@@ -55,7 +56,7 @@ class Steering:
 
 
 def load_steering(
-    inputs: Inputs, base: BasePopulation, log: ValidationLog
+    inputs: Inputs, base: BasePopulation, areas: Areas, log: ValidationLog
 ) -> tuple[Steering, Inputs]:
     """Read the steering before anything is fitted. Raises an InputError with every problem.
 

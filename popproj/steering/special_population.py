@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from popproj.config.sections import ResultsSettings
+from popproj.config.results_section import ResultsSettings
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.standards import SURVIVORS
 from popproj.engine.cohorts import one_group_older

@@ -11,6 +11,7 @@ from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
 from popproj.forecasting.fit_components import fit_components
 from popproj.forecasting.pooled_fit import PooledFit
+from popproj.inputs.areas import read_areas
 from popproj.inputs.groupings import build_grouping_tables
 from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import Inputs
@@ -40,8 +41,9 @@ class PreparedProjection:
     def of(cls, inputs: Inputs) -> "PreparedProjection":
         base, warnings = build_base_population(inputs)
         log = ValidationLog(warnings=[*inputs.warnings, *warnings], notes=[*inputs.notes])
-        steering, ordinary = load_steering(inputs, base, log)
-        groupings = build_grouping_tables(inputs, base, log)
+        areas = read_areas(inputs.config.results.hierarchy, base.regions, log)
+        steering, ordinary = load_steering(inputs, base, areas, log)
+        groupings = {"areas": areas.frame} | build_grouping_tables(inputs, base, log)
         if steering.special or "headship" in groupings:
             groupings["special_population"] = tabulate_special_population(
                 steering.special, inputs.config.results, base

@@ -34,6 +34,7 @@ _SECTIONS = (
     "scenarios",
     "control",
     "drivers",
+    "housing",
     "results",
     "limits",
 )
