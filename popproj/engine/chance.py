@@ -17,14 +17,8 @@ from popproj.engine.variates import State, binomial, bits, poisson, state_of, un
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled, compiled_helper
 
-_MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES, _MOVES_IN = range(6)
-_ROWS = {
-    "deaths": _DIES,
-    "internal_in": _MOVES_IN,
-    "internal_out": _MOVES,
-    "immigration": _IMMIGRATES,
-    "emigration": _EMIGRATES,
-}
+_MOVES, _EMIGRATES, _DIES, _STAYS, _IMMIGRATES = range(5)
+_ROWS = {"deaths": _DIES, "immigration": _IMMIGRATES, "emigration": _EMIGRATES}
 # Up to these numbers, drawing each person is quicker than drawing binomials.
 _FEW, _FEW_A_REGION, _FEW_TO_COUNT = 16, 30, 4
 _BITS = 30
@@ -51,7 +45,8 @@ def draw_step(
     dying_at_birth = np.broadcast_to(expected.dying_at_birth, births.shape)
     held_means = expected.held_deaths
     population, ages = np.zeros(expected.start.shape), expected.start.shape[-1] if by_age else 1
-    cohorts = np.zeros((trajectories, 6, regions, sexes, ages))
+    cohorts = np.zeros((trajectories, 5, regions, sexes, ages))
+    moves = np.zeros((trajectories, 2, 2, regions, sexes, ages * by_age))
     flows = np.zeros((trajectories, sexes, regions, regions), np.int64)
     for trajectory, rng in enumerate(generators):
         # This comes first, so that scenarios with other births still share it.
@@ -71,11 +66,13 @@ def draw_step(
             (pairs[0][trajectory], pairs[1][trajectory]),
             births[trajectory] - newborn_deaths[trajectory],
         )
-        _draw(state, *given, population[trajectory], cohorts[trajectory], flows[trajectory])
+        filled = (part[trajectory] for part in (population, cohorts, flows, moves))
+        _draw(state, state_of(rng), *given, *filled)
     events, cells_by_age = cohorts.sum(axis=-1), {}
     if by_age:
         drawn = {name: cohorts[:, row] for name, row in _ROWS.items()}
         cells_by_age = draw_ages(expected, drawn, births, newborn_deaths, held_deaths, generators)
+        cells_by_age["internal_out"], cells_by_age["internal_in"] = np.moveaxis(moves, 0, 2)
     return StepAccount(
         population=population,
         births=births.astype(float),
@@ -111,6 +108,7 @@ _ADMISSION, _ARRIVALS, _ORIGIN, _DESTINATION = range(5, 9)
 @compiled
 def _draw(
     state: State,
+    age_state: State,
     cells: Floats,
     halves: tuple[Floats, Floats],
     pairs: tuple[Floats, Floats],
@@ -118,15 +116,18 @@ def _draw(
     population: Floats,
     events: Floats,
     flows: Integers,
+    moves: Floats,
 ) -> None:
-    """Draw one trajectory, filling `population`, `events` and `flows`.
+    """Draw one trajectory, filling `population`, `events`, `flows` and `moves`.
 
     `cells` and each of `halves` are [row, sex, age, region]. `events` is [row, region, sex, age at
-    the end], or has one age for all.
+    the end], or has one age for all. `moves` is [out or in, half, region, sex, age], or is empty.
+    Its ages are drawn from `age_state`.
     """
     (_, sexes, ages, regions), (younger, older) = cells.shape, halves
     remaining, chances = np.empty((regions, 4)), np.empty(4)
     entrants, movers = np.zeros(regions, np.int64), np.zeros(regions, np.int64)
+    earlier = np.zeros(regions, np.int64)
     cumulative, scratch = (
         np.empty((regions, regions)),
         np.zeros((2, (regions + 31) // 32 * 32), np.int32),
@@ -174,8 +175,6 @@ def _draw(
                 entrants[region] = poisson(state, mean)
                 events[_IMMIGRATES, region, sex, cohort] += entrants[region]
                 entrants[region] += births[region, sex] if age == 0 else 0
-                # Every entrant is counted below, and these have not moved in.
-                events[_MOVES_IN, region, sex, cohort] -= entrants[region]
                 cumulative[region, regions - 1] = -1.0
             is_moving = True
             while is_moving:
@@ -185,9 +184,16 @@ def _draw(
                             _accumulate_moves(
                                 cells, halves, pairs, sex, age, first, stop, region, cumulative
                             )
+                        if moves.size:
+                            earlier[:] = entrants
                         _draw_destinations(
                             state, movers[region], region, sex, cumulative, scratch, entrants, flows
                         )
+                        if moves.size:
+                            sent, spells = entrants - earlier, (first, stop, age)
+                            _draw_ages_of_moves(
+                                age_state, cells, halves, pairs, sex, spells, region, sent, moves
+                            )
                 is_moving = False
                 for region in range(regions):
                     outcomes = _draw_outcomes(
@@ -198,7 +204,6 @@ def _draw(
                         remaining[region, 2],
                         remaining[region, 3],
                     )
-                    events[_MOVES_IN, region, sex, cohort] += entrants[region]
                     entrants[region], movers[region] = 0, outcomes[_MOVES]
                     is_moving = is_moving or outcomes[_MOVES] > 0
                     population[region, sex, age] += outcomes[_STAYS]
@@ -263,6 +268,45 @@ def _accumulate_moves(
         for other in range(len(sums)):
             total += affinities[other] * attraction[other]
             sums[other] += senders * total
+
+
+@compiled
+def _draw_ages_of_moves(
+    state: State,
+    cells: Floats,
+    halves: tuple[Floats, Floats],
+    pairs: tuple[Floats, Floats],
+    sex: int,
+    spells: tuple[int, int, int],
+    region: int,
+    sent: Integers,
+    moves: Floats,
+) -> None:
+    """Share the moves that a cohort has `sent` from a region among its halves and ages.
+
+    `spells` are its first age at the start, the age after its last, and its age at the end.
+    """
+    (first, stop, age), means = spells, np.zeros(3)
+    for other in np.flatnonzero(sent):
+        for spell in range(first, stop + 1):
+            event_age, half = (age, 1) if spell == stop else (spell, 0)
+            rates, pair = halves[half], pairs[half]
+            means[spell - first] = (
+                rates[_ORIGIN, sex, event_age, region]
+                * (cells[_EARLY + half, sex, event_age, region] + 1e-100)
+                * pair[
+                    region, other, min(sex, pair.shape[2] - 1), min(event_age, pair.shape[3] - 1)
+                ]
+                * rates[_DESTINATION, sex, event_age, other]
+            )
+        left = sent[other]
+        for spell in range(first, stop + 1):
+            event_age, half = (age, 1) if spell == stop else (spell, 0)
+            rest = means[spell - first : stop + 1 - first].sum()
+            count = left if half or not left else binomial(state, left, means[spell - first], rest)
+            moves[0, half, region, sex, event_age] += count
+            moves[1, half, other, sex, event_age] += count
+            left -= count
 
 
 @compiled_helper

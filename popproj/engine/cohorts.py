@@ -99,15 +99,14 @@ class ExpectedStep:
     def events_by_age(self, name: str) -> Floats:
         """One of `EVENTS`, as in `StepAccount.by_age`."""
         halves = ((self.rates.early, self.early), (self.rates.late, self.late))
+        if name == "births":
+            events = _count_children(self.rates, self.early, self.late, self.held, self.years)
+            return np.asarray(events * ratio(self.births, events.sum(axis=(0, 4)))[..., None])
         if name == "internal_in":
             return np.array([rates.moves.arriving(lived) for rates, lived in halves])
         events = self.events_by_half(COMPONENT_OF_EVENTS[name])
         if name == "immigration":
             events += np.array([rates.arrivals * self.years / 2 for rates, _ in halves])
-        if name == "births":
-            by_mother = events.sum(axis=3, keepdims=True)
-            children = by_mother.sum(axis=(0, 4))
-            return np.asarray(by_mother * ratio(self.births, children)[..., None])
         return events
 
     @property
@@ -154,6 +153,8 @@ def follow_cohorts(
     children = np.vecdot(rates.early.fertility, early) + np.vecdot(rates.late.fertility, late)
     children += _count_held_events("fertility", rates, held, years)
     births = children.sum(axis=2, keepdims=True) * sex_shares
+    if rates.early.sex_shares is not None:
+        births = _count_children(rates, early, late, held, years).sum(axis=(0, 4))
     infants = rates.late.map_ages(lambda cells: np.ascontiguousarray(cells[..., :1]))
     infants = replace(infants, arrivals=np.zeros_like(infants.arrivals))
     survivors, infant_exposure = solvers[1](
@@ -162,6 +163,20 @@ def follow_cohorts(
     end[..., :1] += survivors
     late[..., :1] += infant_exposure
     return ExpectedStep(years, rates, people, end, births, early, late, dying_at_birth, held)
+
+
+def _count_children(
+    rates: HalfStepRates, early: Floats, late: Floats, held: Mapping[str, Floats], years: float
+) -> Floats:
+    """Births as in `StepAccount.by_age`. If the rates have no `sex_shares`, of both sexes."""
+    further = held.get("fertility", 0) * years / 2
+    return np.array(
+        [
+            (half.fertility * (lived + further)).sum(axis=2, keepdims=True)
+            * (1 if half.sex_shares is None else half.sex_shares)
+            for half, lived in ((rates.early, early), (rates.late, late))
+        ]
+    )
 
 
 def _count_held_events(

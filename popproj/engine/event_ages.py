@@ -16,7 +16,7 @@ def draw_ages(
     held_deaths: Integers,
     generators: Sequence[np.random.Generator],
 ) -> dict[str, Floats]:
-    """Draw `StepAccount.by_age`.
+    """Draw `StepAccount.by_age`, but for the moves between regions, which have two ends.
 
     `cohorts` are the events by age at the end of the step. They lack the deaths at birth and those
     of people who are held, which like `births` are [trajectory, region, sex].

@@ -61,7 +61,8 @@ class Rates:
     """The rates of every component.
 
     All are per person-year, except `arrivals`, which is immigrants a year. `admission` is
-    immigrants per person-year of residents. `fertility` is zero for men.
+    immigrants per person-year of residents. `fertility` is zero for men. `sex_shares` is each
+    sex's share of births, by the mother's age, and broadcasts to the cells. None means the run's.
     """
 
     fertility: Floats
@@ -70,6 +71,7 @@ class Rates:
     admission: Floats
     arrivals: Floats
     moves: Moves
+    sex_shares: Floats | None = None
 
     @cached_property
     def exits(self) -> Floats:
@@ -101,7 +103,7 @@ class Rates:
         names = ("fertility", "mortality", "emigration", "admission", "arrivals")
         cells = {name: blend(getattr(self, name), getattr(other, name)) for name in names}
         origin = blend(self.moves.origin, other.moves.origin)
-        return Rates(**cells, moves=replace(self.moves, origin=origin))
+        return replace(self, **cells, moves=replace(self.moves, origin=origin))
 
     def scaled(self, component: str, factor: Floats) -> "Rates":
         if component == "internal_migration":

@@ -41,6 +41,11 @@ def test_ages_add_up_to_the_account_and_change_no_draw():
         np.testing.assert_array_equal(detailed.by_age[name].sum(axis=(0, 4)), getattr(plain, name))
 
 
+def test_a_move_has_the_same_age_at_both_ends():
+    by_age = draw(expected_step(), 3).by_age
+    np.testing.assert_array_equal(*(by_age[f"internal_{end}"].sum(axis=2) for end in ("in", "out")))
+
+
 def test_the_mean_of_drawn_events_is_the_expected_at_every_age():
     expected, count = expected_step(), 600
     accounts = [draw(expected, seed) for seed in range(count)]
