@@ -9,6 +9,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, TypeVar
 
+from popproj.config.control_section import ControlSettings
 from popproj.config.housing_section import HousingSettings
 from popproj.config.results_section import ResultsSettings
 from popproj.config.sections import (
@@ -22,7 +23,6 @@ from popproj.config.sections import (
 )
 from popproj.config.steering_sections import (
     Change,
-    ControlSettings,
     DriverSettings,
     NowcastSettings,
     Scenario,

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictBool
 
+from popproj.config.control_section import ControlSettings
 from popproj.config.housing_section import HousingSettings
 from popproj.config.results_section import ResultsSettings
 from popproj.config.steering_sections import (
-    ControlSettings,
     DriverSettings,
     NowcastSettings,
     Positive,

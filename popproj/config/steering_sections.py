@@ -1,4 +1,4 @@
-"""The configuration's sections for scenarios, nowcasts, control totals and drivers."""
+"""The configuration's sections for scenarios, nowcasts and drivers."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
@@ -65,26 +65,6 @@ class NowcastSettings:
     until: str | None = None
     years: Annotated[int, Field(ge=1, le=10)] | None = None
     fade: Annotated[float, Field(ge=0, le=1)] = 0.7
-
-
-@dataclass(frozen=True)
-class ControlSettings:
-    """The section [control]: national totals to be met, and any special population.
-
-    `special_events` are the events that the special population has too.
-    """
-
-    population: Source = None
-    births: Source = None
-    deaths: Source = None
-    immigration: Source = None
-    emigration: Source = None
-    special_population: Source = None
-    special_events: tuple[Literal["births", "deaths"], ...] = ()
-
-    def __post_init__(self) -> None:
-        if self.special_events and self.special_population is None:
-            raise ValueError("Give special_population, or remove special_events")
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popproj.components.factors import Factors
-from popproj.config.sections import ProjectionSettings
-from popproj.engine.chance import draw_step
 from popproj.engine.cohorts import ExpectedStep, StepAccount
 from popproj.engine.rates import HalfStepRates
 from popproj.engine.rogers import rogers_step
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
-from popproj.numerics.sampling import random_stream
 from popproj.projection.job import ProjectionJob
 from popproj.projection.schedules import Schedules, check_possible
-from popproj.steering.protocols import RateChange, StepContext, StockChange, Stocks
+from popproj.steering.protocols import EventChange, RateChange, StepContext, StockChange, Stocks
 
 # Larger counts are no longer exact.
 _MAX_PEOPLE = 1e15
@@ -72,9 +69,10 @@ def project_steps(
             pattern,
             held={},
             memory=common_memory,
+            formula=settings.formula,
         )
         common_rates = _change_rates(scheduled, common_changes, common)
-        for name, rate_changes, stock_changes in scenarios:
+        for name, rate_changes, event_changes, stock_changes in scenarios:
             context = partial(replace, common, memory=memories[name])
             opening = stocks[name]
             if not index:
@@ -90,7 +88,7 @@ def project_steps(
             if rates is not forecast_rates:
                 check_possible(rates, base)
 
-            expected, account = _run_engine(rates, step, settings, by_age)
+            expected, account = _run_engine(rates, event_changes, step, by_age)
 
             projected = opening._replace(ordinary=account.population)
             stocks[name] = closing = _change_stocks(projected, stock_changes, step)
@@ -126,20 +124,19 @@ def _change_rates(
 
 
 def _run_engine(
-    rates: HalfStepRates, step: StepContext, settings: ProjectionSettings, by_age: bool
+    rates: HalfStepRates, changes: tuple[EventChange, ...], step: StepContext, by_age: bool
 ) -> tuple[ExpectedStep, StepAccount]:
     base = step.base
-    if settings.formula == "rogers":
+    if step.formula == "rogers":
         return rogers_step(step.people, rates, base.sex_shares, base.step, by_age)
     expected = step.project(rates)
     _check_countable(expected.end, step)
-    if not settings.chance:
+    if not step.has_whole_people:
         return expected, expected.account(by_age)
-    # Every scenario takes up the same random numbers again in each step.
-    streams = [
-        random_stream(step.seed, "chance", number, step.year) for number in step.trajectories
-    ]
-    return expected, draw_step(expected, streams, by_age)
+    account = step.draw(expected, by_age=by_age or bool(changes))
+    for change in changes:
+        account = change.change_events(account, expected, step)
+    return expected, account
 
 
 def _record_adjustment(account: StepAccount, projected: Stocks, closing: Stocks) -> StepAccount:

@@ -32,7 +32,7 @@ from popproj.reading.totals.named import (
 )
 from popproj.reading.totals.namesakes import qualify_namesakes
 from popproj.reading.totals.unknowns import share_out_unknowns
-from popproj.reading.translating import Translator
+from popproj.reading.translating import TOTAL, Translator
 from popproj.tables.ages import any_overlap
 from popproj.tables.schemas import RANGE
 from popproj.tables.table import Table, keys_of
@@ -97,6 +97,39 @@ def read_table(
         else:
             check_ages_adjoin(table, log)
     return table
+
+
+def read_levels(
+    data: Any, name: str, schema: pa.DataFrameSchema, log: ValidationLog
+) -> list[Table]:
+    """Read a table of counts whose places may hold each other, and keep them all.
+
+    Places may have different age groups, or a blank sex or age, which stands for all. There is a
+    table for each set of places that have the same sexes and ages. Otherwise it is as `read_table`.
+    """
+    file, earlier_problems = as_file(data), len(log.problems)
+    cells, listed = _read_and_translate(file, name, schema, None, log)
+    if "region" not in cells.frame.columns:
+        return [read_table(data, name, schema, log, strict=True)]
+    split_by = [key for key in ("sex", "age") if key in cells.frame.columns]
+    cells = replace(cells, frame=cells.frame.with_columns(pl.col(split_by).fill_null(TOTAL)))
+    extra_columns = list_extra_columns(cells, schema)
+    keys = keys_of(cells.frame, *find_redundant_columns(cells, extra_columns))
+    finder = TotalFinder(keys, listed, log, kept_whole=extra_columns, levels=["region"])
+    cells, redundant = _settle_totals(cells, finder, extra_columns)
+    table = drop_extra_columns(cells, extra_columns, redundant, schema, log, True)
+    table = parse_columns(table, file, schema, _LABEL, log)
+    check_keys_are_unique(table, log)
+    if len(log.problems) > earlier_problems:
+        return [table]
+    labels = [pl.col(key).unique().sort().str.join(",").over("region") for key in split_by]
+    tables = []
+    for _, rows in table.frame.group_by(pl.concat_str(pl.lit(""), *labels), maintain_order=True):
+        level = remove_totals(replace(table, frame=rows), log, levels=["region"])
+        tables.append(share_out_unknowns(sum_over_marked_columns(level), log))
+        if "age" in tables[-1].frame.columns and len(log.problems) == earlier_problems:
+            check_ages_adjoin(tables[-1], log)
+    return tables
 
 
 def read_tidy(

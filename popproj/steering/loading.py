@@ -8,20 +8,19 @@ import polars as pl
 from popproj.config.sections import Config
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
+from popproj.engine.cohorts import COMPONENT_OF_EVENTS
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.areas import Areas
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import random_stream
-from popproj.steering.controls import ControlTotals, EventControls, PopulationControl
+from popproj.steering.controls.loading import load_controls
 from popproj.steering.drivers import Driver, read_location_codes
 from popproj.steering.later_totals import LaterTotals, warn_of_revised_base
 from popproj.steering.nowcasts import NowcastSteering, NowcastWindow, fit_nowcast
-from popproj.steering.protocols import RateChange, ScenarioChanges, StockChange
+from popproj.steering.protocols import EventChange, RateChange, ScenarioChanges, StockChange
 from popproj.steering.scenarios import MEASURES, ResolvedScenario, resolve_scenarios
 from popproj.steering.special_history import SpecialHistory
 from popproj.steering.special_population import SpecialPopulation, read_special_population
-
-_COMPONENT_OF_EVENTS = {"births": "fertility", "deaths": "mortality"}
 
 
 @dataclass
@@ -37,9 +36,11 @@ class Steering:
     scenarios: list[ResolvedScenario] = field(default_factory=lambda: [ResolvedScenario(BASELINE)])
     rate_changes: list[RateChange] = field(default_factory=list)
     rate_controls: list[RateChange] = field(default_factory=list)
+    event_controls: list[EventChange] = field(default_factory=list)
     stock_changes: list[StockChange] = field(default_factory=list)
     stock_controls: list[StockChange] = field(default_factory=list)
     special: SpecialPopulation | None = None
+    areas: Areas | None = None
     special_components: tuple[str, ...] = ()
     nowcast_windows: dict[str, NowcastWindow] = field(default_factory=dict)
 
@@ -49,6 +50,7 @@ class Steering:
             ScenarioChanges(
                 scenario.name,
                 (*self.rate_changes, scenario, *self.rate_controls * scenario.is_controlled),
+                tuple(self.event_controls * scenario.is_controlled),
                 (*self.stock_changes, *self.stock_controls * scenario.is_controlled),
             )
             for scenario in self.scenarios
@@ -62,7 +64,7 @@ def load_steering(
 
     Also returns the inputs without any special population, which are those to fit models to.
     """
-    config, steering = inputs.config, Steering()
+    config, steering = inputs.config, Steering(areas=areas)
     if config.control.special_population is not None:
         with log.catching():
             inputs = _add_special_population(steering, inputs, base, log)
@@ -72,7 +74,7 @@ def load_steering(
             steering.stock_changes.append(totals)
     with log.catching():
         steering.scenarios = resolve_scenarios(config.scenarios, base, config.source, log)
-    controlled = _add_controls(steering, inputs, base, log)
+    controlled = _add_controls(steering, inputs, base, areas, log)
     with log.catching():
         table_log = ValidationLog(warnings=log.warnings)
         codes = read_location_codes(config.drivers.locations, base.regions, table_log)
@@ -92,7 +94,7 @@ def load_steering(
         log.problem(config.source, fault, 'Give it a table, or model = "given"')
     log.raise_problems()
     inferred = {name for name, basis in inputs.bases.items() if basis.name == "inferred"}
-    if assumed := sorted({*scaled, *controlled} & inferred - {*_COMPONENT_OF_EVENTS.values()}):
+    if assumed := sorted({*scaled, *controlled} & inferred - {"fertility", "mortality"}):
         message = f"{listing(assumed)} is steered, but only net migration comes from the data"
         log.warn(config.source, f"{message}. The size of the effect rests on assumed gross flows")
     return steering, inputs
@@ -111,7 +113,7 @@ def _add_special_population(
     past = SpecialHistory.of(special, inputs.history, log)
     steering.special = replace(special, sources=past.sources, destinations=past.destinations)
     steering.special_components = tuple(
-        map(_COMPONENT_OF_EVENTS.__getitem__, control.special_events)
+        map(COMPONENT_OF_EVENTS.__getitem__, control.special_events)
     )
     steering.stock_changes.append(steering.special)
     history = past.remove_from(inputs.history, control.special_events, log)
@@ -123,27 +125,18 @@ def _add_special_population(
 
 
 def _add_controls(
-    steering: Steering, inputs: Inputs, base: BasePopulation, log: ValidationLog
-) -> list[str]:
+    steering: Steering, inputs: Inputs, base: BasePopulation, areas: Areas, log: ValidationLog
+) -> set[str]:
     """Add the tables of [control], and return the components whose events they control."""
-    settings, events = inputs.config.projection, {}
-    for name, data in vars(inputs.config.control).items():
-        if data is None or name.startswith("special"):
-            continue
-        with log.catching():
-            # With a log of its own, a table is not stopped by the problems of those before it.
-            table_log = ValidationLog(warnings=log.warnings)
-            totals = ControlTotals.read(data, name, base, settings.trajectories, table_log)
-            if name == "population":
-                control = PopulationControl(totals)
-                control.warn_of_changed_base(base, log)
-                steering.stock_controls.append(control)
-            else:
-                events[_COMPONENT_OF_EVENTS.get(name, name)] = totals
+    population, events = load_controls(inputs.config, base, areas, steering.special, log)
+    if population:
+        steering.stock_controls.append(population)
     if events:
-        steering.rate_controls.append(EventControls(events))
-    _warn_of_undone_scenarios(inputs.config, bool(steering.stock_controls), events.keys(), log)
-    return list(events)
+        steering.rate_controls.append(events)
+        steering.event_controls.append(events)
+    controlled = {COMPONENT_OF_EVENTS[name] for name in (events.constraints if events else ())}
+    _warn_of_undone_scenarios(inputs.config, bool(population), controlled, log)
+    return controlled
 
 
 def _warn_of_undone_scenarios(

@@ -33,7 +33,7 @@ def match_counts(
         steps[(steps > 0) & (levels >= highest)] = 0
         is_open = np.abs(steps) > _TOLERANCE
         if done >= _PATIENCE:
-            is_open &= _is_missed(wanted, found)
+            is_open &= find_misses(wanted, found)
         unmet = np.flatnonzero(is_open.any(axis=1))
         if not len(unmet):
             break
@@ -60,12 +60,13 @@ def _accelerate(history: list[Floats], logs: Floats, steps: Floats) -> Floats:
 
 def find_worst_miss(wanted: Floats, found: Floats) -> tuple[int, int] | None:
     """The trajectory and the count that fall furthest short, or None if all are met."""
-    is_missed = _is_missed(wanted, found)
+    is_missed = find_misses(wanted, found)
     if not is_missed.any():
         return None
     worst = np.unravel_index(np.where(is_missed, wanted - found, -np.inf).argmax(), wanted.shape)
     return int(worst[0]), int(worst[1])
 
 
-def _is_missed(wanted: Floats, found: Floats) -> NDArray[np.bool_]:
+def find_misses(wanted: Floats, found: Floats) -> NDArray[np.bool_]:
+    """Which counts are not close enough. One that is NaN is free."""
     return np.abs(wanted - found) > np.maximum(_MAX_MISS, _MAX_RELATIVE_MISS * wanted)

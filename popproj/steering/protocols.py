@@ -1,13 +1,16 @@
-"""The two forms that all steering takes. The projection loop knows these and no kind of either."""
+"""The forms that all steering takes. The projection loop knows these, and no kind of any."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
-from popproj.engine.cohorts import ExpectedStep, follow_cohorts
+from popproj.engine.chance import draw_step
+from popproj.engine.cohorts import ExpectedStep, StepAccount, follow_cohorts
 from popproj.engine.rates import HalfStepRates
+from popproj.engine.rogers import rogers_step
 from popproj.numerics.arrays import Floats
+from popproj.numerics.sampling import random_stream
 
 
 class Stocks(NamedTuple):
@@ -44,6 +47,7 @@ class StepContext:
     held: dict[str, Floats]
     memory: dict[str, Any]
     reported_multipliers: list[tuple[str, Floats]] = field(default_factory=list)
+    formula: str = "exponential"
 
     @property
     def year(self) -> int:
@@ -65,12 +69,33 @@ class StepContext:
             held=self.held,
         )
 
+    def project_by_formula(self, rates: HalfStepRates) -> ExpectedStep:
+        """The same by the run's own formula, for a change whose events must be exact."""
+        if self.formula == "rogers":
+            return rogers_step(self.people, rates, self.base.sex_shares, self.base.step)[0]
+        return self.project(rates)
+
+    def draw(self, expected: ExpectedStep, *, by_age: bool, attempt: int = 0) -> StepAccount:
+        """Draw the step in whole people. Every scenario takes the same random numbers."""
+        purpose = (self.year, attempt) if attempt else (self.year,)
+        streams = [random_stream(self.seed, "chance", each, *purpose) for each in self.trajectories]
+        return draw_step(expected, streams, by_age)
+
 
 class RateChange(Protocol):
     """A change to the rates of a step."""
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
         """Return new rates, or `rates` itself if nothing changes. Never write to its arrays."""
+
+
+class EventChange(Protocol):
+    """A change to the events that chance has drawn. A run without chance has no use for it."""
+
+    def change_events(
+        self, account: StepAccount, expected: ExpectedStep, step: StepContext
+    ) -> StepAccount:
+        """Return an account that balances. Both have their events by age. Never write to this."""
 
 
 class StockChange(Protocol):
@@ -88,4 +113,5 @@ class ScenarioChanges(NamedTuple):
 
     name: str
     rate_changes: tuple[RateChange, ...]
+    event_changes: tuple[EventChange, ...]
     stock_changes: tuple[StockChange, ...]

@@ -161,18 +161,18 @@ SERIES = table(
     | {"count": amount("Blank if unknown", nullable=True)},
 )
 
+_CONTROLLED = keys("year") | {
+    name: _dimension(name, required=False) for name in ("trajectory", "region", "sex", "age")
+}
 CONTROL = table(
     "control_population",
-    "A national projection that the regions must add up to",
-    keys("year")
-    | {name: _dimension(name, required=False) for name in ("trajectory", "sex", "age")}
-    | {"count": amount("People; blank if free", nullable=True)},
+    "People that the run must add up to. A region may be an area",
+    _CONTROLLED | {"count": amount("People; blank if free", nullable=True)},
 )
 EVENT_TOTALS = table(
     "control_events",
-    "The national count of a component's events in each year, or in each step",
-    keys("year")
-    | {"trajectory": _dimension("trajectory", required=False), "count": amount("Events")},
+    "Events in each year or step that the run must add up to. A region may be an area",
+    _CONTROLLED | {"count": amount("Events; blank if free", nullable=True)},
 )
 SPECIAL = table(
     "special_population",

@@ -41,7 +41,8 @@ class TotalFinder:
     `keys` are the columns that tell its rows apart, and the others describe their labels. `listed`
     is the user's setting `totals`. A column in `kept_whole` is not split, so its overall total is
     marked and not removed. One in `nullable` may have blank labels. With `keep_totals` no row is
-    removed. If `is_lenient`, a total that differs from its parts is only a warning.
+    removed. If `is_lenient`, a total that differs from its parts is only a warning. The
+    labels of a column in `levels` may hold each other, and are all kept.
     """
 
     keys: Sequence[str]
@@ -51,6 +52,7 @@ class TotalFinder:
     nullable: Collection[str] = ()
     keep_totals: bool = False
     is_lenient: bool = False
+    levels: Collection[str] = ()
 
     def settle(self, table: RawTable) -> RawTable:
         """Check and remove the totals of each column. Those of places are kept in `areas`."""
@@ -58,7 +60,8 @@ class TotalFinder:
             table = self._remove_total_of_periods(table, column)
         for column in (name for name in ("sex", "age") if name in self.keys):
             table = self._mark_unread_total(table, column)
-        for column in (name for name in self.keys if name not in ("sex", "age", *_NEVER_SUMMED)):
+        unsearched = ("sex", "age", *_NEVER_SUMMED, *self.levels)
+        for column in (name for name in self.keys if name not in unsearched):
             table = self._settle_column(table, column)
         return table
 

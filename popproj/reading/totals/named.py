@@ -19,16 +19,21 @@ from popproj.tables.table import ROW, Table, keys_of
 
 
 def remove_totals(
-    table: Table, log: ValidationLog, *, is_lenient: bool = False, ages_by_year: bool = False
+    table: Table,
+    log: ValidationLog,
+    *,
+    is_lenient: bool = False,
+    ages_by_year: bool = False,
+    levels: Sequence[str] = (),
 ) -> Table:
     """Check the totals of each dimension against their parts, and remove them.
 
     If `is_lenient`, a total that differs from the sum of its parts is only a warning. With
-    `ages_by_year`, each year keeps its own age groups.
+    `ages_by_year`, each year keeps its own age groups. The columns in `levels` keep their totals.
     """
     totals = {
         column: _find_named_totals(table, column, log)
-        for column in keys_of(table.frame, "year", "trajectory", "month", "quarter")
+        for column in keys_of(table.frame, "year", "trajectory", "month", "quarter", *levels)
     }
     for column in ("sex", "age"):
         if (
