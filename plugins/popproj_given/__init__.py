@@ -19,6 +19,7 @@ from popproj.plugin import (
 
 Kind = Literal["rate", "count", "probability"]
 _AGE_SHIFTS = {"event": 0.0, "start": 0.5, "end": -0.5}
+_SIGNS = {"immigration": 1, "emigration": -1}
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Given:
     `values` is a number, or a table with a `value` column. `times` holds more of either, by which
     it is multiplied. With `age_at` of start or end, the ages are those of cohorts.
     `life_table` says whether death rates are a life table's, or were observed in the population.
+    With `net`, `values` are net migration: gains are immigration, and losses emigration.
     """
 
     is_given: ClassVar[bool] = True
@@ -37,6 +39,7 @@ class Given:
     kind: Kind = "rate"
     age_at: Literal["event", "start", "end"] = "event"
     life_table: bool | None = None
+    net: bool = False
 
     def check(self, history: History, request: Request) -> Forecast:
         return self.fit(history, request.component, Sampling()).forecast(request)
@@ -44,9 +47,12 @@ class Given:
     def fit(self, history: History, component: str, sampling: Sampling) -> "GivenFit":
         factors = []
         problems: list[Problem] = []
+        if self.net and component not in _SIGNS:
+            raise InputError(Problem(f"[{component}]", "it cannot be net", "Remove net"))
         for source in (self.values, *self.times):
             try:
-                factors.append(_read_factor(source, history, component))
+                sign = _SIGNS[component] if self.net and source is self.values else None
+                factors.append(_read_factor(source, history, component, sign))
             except InputError as error:
                 problems.extend(error.problems)
         if problems:
@@ -54,13 +60,13 @@ class Given:
         return GivenFit(factors, self.kind, _AGE_SHIFTS[self.age_at], self.life_table)
 
 
-def _read_factor(source: Any, history: History, component: str) -> FactorTable:
+def _read_factor(source: Any, history: History, component: str, sign: int | None) -> FactorTable:
     if isinstance(source, int | float):
-        if isinstance(source, bool) or not 0 <= source < math.inf:
+        if isinstance(source, bool) or not (math.isfinite(source) and (sign or source >= 0)):
             fault = f"the given value {source!r} is not valid"
             raise InputError(Problem(f"[{component}]", fault, "Give a number of at least 0"))
         source = pl.DataFrame({"value": [float(source)]})
-    return FactorTable.read(source, history, component)
+    return FactorTable.read(source, history, component, sign=sign)
 
 
 @dataclass(frozen=True)

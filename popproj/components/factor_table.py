@@ -14,6 +14,8 @@ from popproj.reading.regions import check_regions_are_known
 from popproj.tables.schemas import FACTOR
 from popproj.tables.table import ROW
 
+_ANY_NUMBER = {"remedy": "Give a number"}
+
 
 @dataclass(frozen=True)
 class FactorTable:
@@ -27,14 +29,23 @@ class FactorTable:
     history: History
 
     @classmethod
-    def read(cls, data: Any, history: History, component: str) -> "FactorTable":
-        """Read and check a file or a frame. Raises an InputError with every problem."""
+    def read(
+        cls, data: Any, history: History, component: str, *, sign: int | None = None
+    ) -> "FactorTable":
+        """Read and check a file or a frame. Raises an InputError with every problem.
+
+        With a `sign` of 1 or -1, values may be negative. The factor has the size of those with that
+        sign, and is zero for the others.
+        """
         log = ValidationLog()
+        schema = FACTOR.update_column("value", checks=[], metadata=_ANY_NUMBER) if sign else FACTOR
         # A misspelt column would otherwise make one value stand for all its levels.
-        table = read_table(data, component, FACTOR, log, strict=True)
+        table = read_table(data, component, schema, log, strict=True)
         check_regions_are_known(table, history.regions, "[data]", log)
         log.raise_problems()
         frame = table.frame.drop(ROW)
+        if sign:
+            frame = frame.with_columns((pl.col("value") * sign).clip(lower_bound=0))
         if "trajectory" in frame.columns:
             frame = frame.with_columns(pl.col("trajectory").rank("dense")).sort("trajectory")
         return cls(table.source, frame, history)

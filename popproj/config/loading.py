@@ -9,9 +9,8 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, TypeVar
 
-from popproj.config.control_section import ControlSettings
-from popproj.config.housing_section import HousingSettings
 from popproj.config.results_section import ResultsSettings
+from popproj.config.scenario_loading import expand_net_migration, load_scenarios
 from popproj.config.sections import (
     Config,
     EventsEntry,
@@ -22,11 +21,9 @@ from popproj.config.sections import (
     StockEntry,
 )
 from popproj.config.steering_sections import (
-    Change,
-    DriverSettings,
     NowcastSettings,
-    Scenario,
 )
+from popproj.config.variants import SECTIONS
 from popproj.demography.assembly import STOCKS
 from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.reading.options import as_entry, replace_nested_value, validate_options
@@ -48,12 +45,15 @@ _SECTIONS = (
     "data",
     "sampling",
     *COMPONENTS,
+    "net_migration",
     "regions",
     "scenarios",
+    "cross",
     "nowcast",
     "control",
     "drivers",
     "housing",
+    "national",
     "results",
     "limits",
 )
@@ -78,6 +78,8 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
 
     log = ValidationLog()
     sections = _check_sections(sections, source, log)
+    if "net_migration" in sections:
+        sections = expand_net_migration(sections, source, log)
 
     def validate_section(kind: type[T], options: Mapping[str, Any], name: str) -> Any:
         with log.catching():
@@ -105,33 +107,13 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         for name in INPUTS
         if name in entries
     }
-    scenarios, nowcasts = {}, {}
-    for name, content in sections.get("scenarios", {}).items():
-        changes = content.get("changes", []) if isinstance(content, Mapping) else None
-        if not isinstance(changes, list | tuple) or not all(
-            isinstance(change, Mapping) for change in changes
-        ):
-            remedy = f"Write [scenarios.{name}], and [[scenarios.{name}.changes]] above each change"
-            log.problem(source, f"scenario {name!r} is not valid", remedy)
-            continue
-        checked = [
-            validate_section(Change, change, f"scenarios.{name}.changes") for change in changes
-        ]
-        content = {**content, "changes": [change for change in checked if change]}
-        scenarios[name] = validate_section(Scenario, content, f"scenarios.{name}")
+    scenarios, nowcasts = load_scenarios(sections, validate_section, source, log), {}
     for name, content in sections.get("nowcast", {}).items():
         if name not in COMPONENTS:
             fault = f"{name!r} is not a component"
             log.problem(f"{source} [nowcast]", fault, suggestion(name, COMPONENTS))
         nowcasts[name] = validate_section(NowcastSettings, as_entry(content), f"nowcast.{name}")
-    kinds = {
-        "regions": Regions,
-        "control": ControlSettings,
-        "drivers": DriverSettings,
-        "housing": HousingSettings,
-        "results": ResultsSettings,
-        "limits": Limits,
-    }
+    kinds = {"regions": Regions, **SECTIONS, "results": ResultsSettings, "limits": Limits}
     other_sections = {
         name: validate_section(kind, sections.get(name, {}), name) for name, kind in kinds.items()
     }

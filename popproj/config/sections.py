@@ -11,7 +11,9 @@ from popproj.config.control_section import ControlSettings
 from popproj.config.housing_section import HousingSettings
 from popproj.config.results_section import ResultsSettings
 from popproj.config.steering_sections import (
+    BASELINE,
     DriverSettings,
+    NationalSettings,
     NowcastSettings,
     Positive,
     Scenario,
@@ -43,6 +45,7 @@ def _validate_day(day: str) -> str:
 
 
 Day = Annotated[str, AfterValidator(_validate_day)]
+_SexRatio = Annotated[float, Field(ge=0, le=2)]
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,9 @@ class ProjectionSettings:
     step: Literal[1, 5] = 1
     max_age: Annotated[int, Field(ge=65, le=120)] = 100
     formula: Literal["exponential", "rogers"] = "exponential"
-    sex_ratio_at_birth: Annotated[float, Field(ge=0, le=2)] | None = None
+    sex_ratio_at_birth: _SexRatio | Annotated[dict[Year, _SexRatio], Field(min_length=1)] | None = (
+        None
+    )
     chunk_size: Annotated[int, Field(ge=1)] | None = None
     workers: Annotated[int, Field(ge=0, le=256)] | None = None
     exceptional_years: tuple[Year, ...] = ()
@@ -172,6 +177,16 @@ class Limits:
     disk_gb: Positive | None = None
 
 
+def _differs_from_default(section: Any) -> bool:
+    # A frame cannot be compared with a default.
+    return any(
+        type(value) is not type(default) or value != default
+        for value, default in zip(
+            vars(section).values(), vars(type(section)()).values(), strict=True
+        )
+    )
+
+
 @dataclass(frozen=True)
 class Config:
     """A validated configuration.
@@ -193,10 +208,23 @@ class Config:
     control: ControlSettings
     drivers: DriverSettings
     housing: HousingSettings
+    national: NationalSettings
     results: ResultsSettings
     limits: Limits
     repeats: dict[str, Any] | None
     has_stock_date: bool = True
+
+    @property
+    def steered_sections(self) -> list[str]:
+        """The sections that steer the baseline, in brackets."""
+        names = [
+            name
+            for name in ("control", "drivers", "housing", "national")
+            if _differs_from_default(getattr(self, name))
+        ]
+        names += ["nowcast"] * bool(self.nowcasts)
+        names += [f"scenarios.{BASELINE}"] * (BASELINE in self.scenarios)
+        return [f"[{name}]" for name in names]
 
     def timing(self, table: str) -> Timing:
         """How the periods, ages and counts of a table of events were recorded."""

@@ -138,16 +138,10 @@ def backtest(
         points += list_point_forecasts(cases[-len(inputs)], tables, variants.keys(), log)
     warn_of_unequal_years([case for case in cases if case.label == CONFIGURED], points, log)
     warnings = list(dict.fromkeys([*cases[-1].inputs.warnings, *log.warnings]))
-    if (
-        loaded.scenarios
-        or loaded.nowcasts
-        or any(
-            setting is not None
-            for setting in (*vars(loaded.control).values(), *vars(loaded.drivers).values())
-        )
-    ):
+    if loaded.scenarios or loaded.steered_sections:
         warnings.append(
-            "Scenarios, nowcasts, drivers and controls may know the future, so are left out."
+            "Scenarios, nowcasts, drivers, national rates, housing and controls may know the "
+            "future, so are left out."
         )
     if totals := all_inputs.tables.get("population_totals"):
         warnings.append(f"{totals.source}: the totals after each origin are left out.")

@@ -22,6 +22,7 @@ from popproj.exporting.mothers_ages import fold_ages, warn_of_folded_ages
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.job import ProjectionJob
 from popproj.steering.drivers import find_calendar_year
+from popproj.steering.sex_ratio import find_sex_shares
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, key_frame
 from popproj.tables.saving import save_csv
@@ -168,10 +169,9 @@ def _tables(
         "SmoothLatestAgeMortalityPattern": 0,
     }
     yield "patterns", names.with_columns(**patterns)
-    yield (
-        "srb",
-        wide(np.full((len(periods), len(codes)), base.sex_shares[1] / base.sex_shares[0]), ()),
-    )
+    future = find_sex_shares(job.settings, base)
+    girls, boys = np.vstack([np.tile(base.sex_shares, (len(starts) - len(future), 1)), future]).T
+    yield "srb", wide(np.outer(boys / girls, np.ones(len(codes))), ())
     migration = np.concatenate([np.zeros((len(starts) - len(net), *net.shape[1:])), net])
     ages = _ages(base.ages, step)
     for sex, letter in enumerate("FM"):

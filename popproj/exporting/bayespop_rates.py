@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popproj.components.age_schedules import component_schedule
 from popproj.demography.life_table import life_table
 from popproj.errors import refuse
 from popproj.exporting.chunk_mapping import MapChunks
 from popproj.numerics.arrays import Floats, ratio
-from popproj.projection.age_schedules import component_schedule
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import project_steps
 from popproj.tables.ages import AgeGroups

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar
 
 from popproj.config.loading import ConfigSource, load_config
 from popproj.config.sections import Config
+from popproj.config.steering_sections import BASELINE
 from popproj.errors import listing, refuse
 from popproj.execution.progress import Progress, open_progress
 from popproj.execution.workers import start_workers
@@ -60,7 +61,6 @@ def hand_over(
     for change in changes:
         prepared.log.warn(loaded.source, change)
     _warn_of_steering(prepared)
-    del prepared.steering.scenarios[1:]
     with (
         open_progress(progress) as advance,
         write_together(folder) as partial,
@@ -106,7 +106,7 @@ def _load_for_system(
 def _warn_of_steering(prepared: PreparedProjection) -> None:
     """Warn of the steering that the other system does not get."""
     steering, source, log = prepared.steering, prepared.inputs.config.source, prepared.log
-    if others := [repr(scenario.name) for scenario in steering.scenarios[1:]]:
+    if others := [repr(name) for name in prepared.inputs.config.scenarios if name != BASELINE]:
         log.warn(source, f"only the baseline is handed over, and not {listing(others)}")
     if steering.special or steering.stock_controls:
         message = (

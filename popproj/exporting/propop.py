@@ -12,6 +12,7 @@ from popproj.exporting.mothers_ages import fold_ages, warn_of_folded_ages
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.job import ProjectionJob
 from popproj.steering.drivers import find_calendar_year
+from popproj.steering.sex_ratio import find_sex_shares
 from popproj.tables.grid import key_frame
 from popproj.tables.saving import save_csv
 
@@ -37,7 +38,7 @@ def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: Validati
     base, count = job.base, job.settings.trajectories
     for sums in map_chunks(sum_cohort_events, count):
         means = {name: means.get(name, 0) + total / count for name, total in sums.items()}
-    _warn_of_sex_ratio(base.sex_shares, log)
+    _warn_of_sex_ratio(find_sex_shares(job.settings, base), log)
     warn_of_folded_ages(means["births"], _MOTHERS, 1, "propop", log)
     years = tuple(find_calendar_year(year, job.history.stock_date) for year in base.years)
     cells = {
@@ -99,8 +100,8 @@ def _compute_cohort_parameters(means: dict[str, Floats]) -> dict[str, Floats]:
 def _warn_of_sex_ratio(shares: Floats, log: ValidationLog) -> None:
     if not np.allclose(shares, _SEX_SHARES, rtol=0, atol=1e-4):
         message = (
-            f"it always has 48.78% girls among births, and we have {shares[0]:.2%}. The difference "
-            "is in imm_nat_n at age 0, so its population is ours, but its births by sex are not. "
-            "To have both agree, set sex_ratio_at_birth = 1.05"
+            f"it always has 48.78% girls among births, and we have {shares[:, 0].mean():.2%}. The "
+            "difference is in imm_nat_n at age 0, so its population is ours, but its births by sex "
+            "are not. To have both agree, set sex_ratio_at_birth = 1.05"
         )
         log.warn("propop", message)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, JoinableFit
@@ -18,6 +18,7 @@ from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.saved_fits import fit_cache_for
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import Sampling, random_stream
+from popproj.store.digests import digest_any
 from popproj.store.fits import FitCache
 
 _FEW_PERIODS = 4
@@ -40,16 +41,28 @@ class _FitOutcome(NamedTuple):
 
 
 def fit_components(
-    inputs: Inputs, workers: Workers, scratch: Path, progress: Progress
+    inputs: Inputs,
+    workers: Workers,
+    scratch: Path,
+    progress: Progress,
+    memo: dict[str, Any] | None = None,
 ) -> list[PooledFit]:
-    """Fit every component, once for each imputation of its tables."""
+    """Fit every component, once for each imputation of its tables.
+
+    Calls that share a `memo` fit each model to each history once.
+    """
     # Internal migration takes longest, so it goes first.
     tasks = sorted(
         _list_tasks(inputs, scratch), key=lambda task: task.component != "internal_migration"
     )
     outcomes: dict[str, list[_FitOutcome]] = {component: [] for component in inputs.specs}
-    for task, outcome in zip(tasks, _fit_all(tasks, workers, progress), strict=True):
-        outcomes[task.component].append(outcome)
+    keys = [str(index) if memo is None else _identify(task) for index, task in enumerate(tasks)]
+    memo = {} if memo is None else memo
+    new = {key: task for key, task in zip(keys, tasks, strict=True) if key not in memo}
+    if new or not memo:
+        memo |= zip(new, _fit_all(list(new.values()), workers, progress), strict=True)
+    for key, task in zip(keys, tasks, strict=True):
+        outcomes[task.component].append(memo[key])
     return [
         PooledFit(
             component,
@@ -66,6 +79,11 @@ def fit_components(
         )
         for component, spec in inputs.specs.items()
     ]
+
+
+def _identify(task: _FitTask) -> str:
+    model = [type(task.forecaster).__module__, task.forecaster]
+    return digest_any([task.component, model, task.history, task.sampling])
 
 
 def _fit_all(tasks: list[_FitTask], workers: Workers, progress: Progress) -> list[_FitOutcome]:

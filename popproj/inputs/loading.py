@@ -24,6 +24,7 @@ from popproj.inputs.boundary_changes import drop_areas
 from popproj.inputs.data_entries import Needs, complete_table, derive_from_net, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
 from popproj.inputs.reconciling import (
+    AccountMemo,
     check_components,
     reconcile_tables,
     recorded_girls_share,
@@ -151,12 +152,14 @@ def load_inputs(
     check_models: bool = True,
     needs: Needs | None = None,
     memo: TableMemo | None = None,
+    accounts: AccountMemo | None = None,
 ) -> Inputs:
     """Read and check the inputs of all components, or of `only` one.
 
     With `project`, they must suffice for a projection and are reconciled with the stocks. With
     `check_models`, each forecaster checks them too. Raises an InputError that holds every problem.
-    Calls for one configuration that share a `memo` read each table once.
+    Calls for one configuration that share a `memo` read each table once, and those that share
+    `accounts` reconcile them once.
     """
     if only is not None and only not in COMPONENTS:
         raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
@@ -185,11 +188,11 @@ def load_inputs(
     history, account = recorded, None
     given = {component for component, spec in specs.items() if spec.is_given}
     if project and given != {*specs, "fertility", "mortality"}:
-        account = reconcile_tables(config, tables, recorded, given)
+        account = reconcile_tables(config, tables, recorded, given, accounts)
     if account:
         history = account.history
         imputations = [
-            (reconcile_tables(config, tables, imputed, given) or account).history
+            (reconcile_tables(config, tables, imputed, given, accounts) or account).history
             for imputed in imputations
         ]
         specs = {

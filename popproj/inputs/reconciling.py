@@ -13,6 +13,7 @@ from popproj.demography import standards
 from popproj.demography.history import TABLES_OF, History
 from popproj.demography.stocks import recorded_stocks, recorded_totals
 from popproj.errors import ValidationLog, listing
+from popproj.store.digests import digest_any
 from popproj.tables.events import Events
 from popproj.tables.schemas import COMPONENTS, MIGRATION_COMPONENTS
 from popproj.tables.table import Table
@@ -20,12 +21,16 @@ from popproj.tables.table import Table
 # The prior ratio counts as this many births, so that a small country's is not all chance.
 _PRIOR_BIRTHS = 10_000
 
+AccountMemo = dict[str, Account | None]
+"""The accounts that were made, by the digest of their evidence."""
+
 
 def recorded_girls_share(
     config: Config, tables: Mapping[str, Table], history: History
 ) -> float | None:
     """The share of girls among births, as configured or as the births give it, if at all."""
-    if (boys_per_girl := config.projection.sex_ratio_at_birth) is not None:
+    # A path is for the future alone.
+    if isinstance(boys_per_girl := config.projection.sex_ratio_at_birth, int | float):
         return 1 / (1 + boys_per_girl)
     table = tables.get("births")
     if table is None or "sex" not in table.frame.columns:
@@ -38,7 +43,11 @@ def recorded_girls_share(
 
 
 def reconcile_tables(
-    config: Config, tables: Mapping[str, Table], history: History, given: set[str]
+    config: Config,
+    tables: Mapping[str, Table],
+    history: History,
+    given: set[str],
+    memo: AccountMemo | None = None,
 ) -> Account | None:
     """Reconcile the history with the stocks. None if there are no two stocks to compare.
 
@@ -61,11 +70,15 @@ def reconcile_tables(
         for name, entry in entries.items()
         if "exposure" in tables or entry.kind == "transitions"
     ]
-    # Threads would change the last bits, and with them every draw and the keys of saved fits.
-    with threadpool_limits(1):
-        account = build_account(
-            evidence, adjusts=config.projection.reconcile, fixed_exposure=fixed_exposure
-        )
+    adjusts = config.projection.reconcile
+    memo, key = (
+        ({}, "") if memo is None else (memo, digest_any([evidence, adjusts, fixed_exposure]))
+    )
+    if key not in memo:
+        # Threads would change the last bits, and with them every draw and the keys of saved fits.
+        with threadpool_limits(1):
+            memo[key] = build_account(evidence, adjusts=adjusts, fixed_exposure=fixed_exposure)
+    account = memo[key]
     if account is None:
         return None
     absent = [name for name in COMPONENTS if not entries.keys() & TABLES_OF[name]]

@@ -1,6 +1,7 @@
 """All that a worker needs to project any chunk of trajectories."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from popproj.components.factors import Factors
 from popproj.config.sections import ProjectionSettings
@@ -18,6 +19,8 @@ from popproj.steering.counts import ComponentCounts, GivenCounts
 from popproj.steering.loading import Steering
 from popproj.steering.net_migration import NetMigration
 from popproj.steering.protocols import RateChange
+from popproj.store.digests import digest_any
+from popproj.tables.schemas import MIGRATION_COMPONENTS
 
 # The mean forecast is taken from these trajectories, a few at a time, and so many years.
 _SAMPLE = [range(first, first + 8) for first in range(1, 64, 8)]
@@ -42,8 +45,14 @@ class ProjectionJob:
 
     @classmethod
     def of(
-        cls, inputs: Inputs, base: BasePopulation, fits: list[PooledFit], steering: Steering
+        cls,
+        inputs: Inputs,
+        base: BasePopulation,
+        fits: list[PooledFit],
+        steering: Steering,
+        memo: dict[str, Any] | None = None,
     ) -> "ProjectionJob":
+        """Complete the fits with that of net migration, which calls that share a `memo` share."""
         settings = inputs.config.projection
         errors: tuple[RateChange, ...] = ()
         if inputs.account and settings.residual_doubt:
@@ -51,7 +60,12 @@ class ProjectionJob:
             errors = tuple(account_error_models(inputs.account, estimated))
         if steering.special:
             base = base.without(steering.special.in_year(base.years[0]))
-        return cls(settings, inputs.history, base, fits, steering, errors, *_fit_net(inputs, fits))
+        models = [inputs.specs[name] for name in inputs.specs if name in MIGRATION_COMPONENTS]
+        memo, key = ({}, "") if memo is None else (memo, digest_any([models, fits[0].history]))
+        if key not in memo:
+            memo[key] = _fit_net(inputs, fits)
+        net, patterns = memo[key]
+        return cls(settings, inputs.history, base, fits, steering, errors, net, patterns)
 
     def draw_forecasts(self, trajectories: range) -> dict[str, Factors]:
         """Draw each component's forecast, in its model's age groups."""

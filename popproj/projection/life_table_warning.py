@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from popproj.components.age_schedules import component_schedule, is_used_as_given
 from popproj.components.contract import CheckableForecaster, Request
 from popproj.components.factors import read_factors
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.spreading import SINGLE_AGES
 from popproj.errors import ValidationLog
 from popproj.inputs.loading import Inputs
-from popproj.projection.age_schedules import component_schedule, is_used_as_given
 from popproj.projection.starting_population import draw_starting_population
 from popproj.tables.ages import AgeGroups
 

@@ -4,6 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from popproj.components.age_schedules import (
+    Schedule,
+    build_schedule,
+    component_schedule,
+    do_infants_die_early,
+    is_used_as_given,
+)
 from popproj.components.factors import Factors
 from popproj.demography import spreading
 from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
@@ -11,13 +18,6 @@ from popproj.demography.life_table import MortalityPattern
 from popproj.engine.rates import HalfStepRates, Moves, Rates
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, ratio
-from popproj.projection.age_schedules import (
-    Schedule,
-    build_schedule,
-    component_schedule,
-    do_infants_die_early,
-    is_used_as_given,
-)
 from popproj.tables.ages import AgeGroups
 
 # More than this many events a person-year is a fault of units, and would stall the engine.

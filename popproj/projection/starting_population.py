@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popproj.components.age_schedules import component_schedule
 from popproj.components.factors import Factors
 from popproj.demography import standards
 from popproj.demography.base_population import BasePopulation
@@ -12,7 +13,6 @@ from popproj.demography.open_group import OpenGroup
 from popproj.demography.spreading import SINGLE_AGES
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
-from popproj.projection.age_schedules import component_schedule
 from popproj.tables.ages import overlap
 
 # The open group's ages and its death rates by age depend on each other.

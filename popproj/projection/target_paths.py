@@ -1,24 +1,26 @@
 """Finds the shifts that take a scenario's medians to an expert's paths."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from popproj.demography import indicators
 from popproj.errors import refuse
 from popproj.execution.workers import Workers
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.job import ProjectionJob
-from popproj.projection.loop import project_steps
-from popproj.projection.step_indicators import step_indicators
-from popproj.steering.scenarios import ResolvedScenario, Target
+from popproj.projection.loop import ScenarioStep, project_steps
+from popproj.steering.scenarios.resolving import ResolvedScenario
+from popproj.steering.scenarios.targets import MEASURES, AreaMeasure, Target
 
 MAX_TRAJECTORIES = 1000
 _PILOT_TRAJECTORIES, _ROUNDS = 15, 40
 # About how much a measure changes with its shift; total fertility is measured in logs.
 _SLOPES = {"tfr": 1.0, "e0_female": -11.0, "e0_male": -11.0, "net_migration": 1.0}
 
-Measures = dict[str, Floats]
+Measures = dict[AreaMeasure, Floats]
 
 
 def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]) -> ProjectionJob:
@@ -29,72 +31,83 @@ def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]
     """
     if not any(scenario.targets for scenario in job.steering.scenarios):
         return job
-    shared = workers.share(job)
-    scenarios: list[ResolvedScenario] = []
-    count = min(job.settings.trajectories, MAX_TRAJECTORIES)
+    solver = _PathSolver(job, workers, workers.share(job), len(chunks[0]))
+    scenarios = [solver.solve(scenario) for scenario in job.steering.scenarios]
+    return replace(job, steering=replace(job.steering, scenarios=scenarios))
 
-    def medians(scenario: ResolvedScenario, stop: int) -> Measures:
-        size = min(len(chunks[0]), -(-stop // max(workers.count, 1)))
+
+@dataclass(frozen=True)
+class _PathSolver:
+    """Solves scenarios of one job. `solved` has those that are done, by name."""
+
+    job: ProjectionJob
+    workers: Workers
+    shared: Any
+    chunk_size: int
+    solved: dict[str, ResolvedScenario] = field(default_factory=dict)
+
+    def solve(self, scenario: ResolvedScenario) -> ResolvedScenario:
+        if not scenario.targets:
+            return scenario
+        if scenario.name in self.solved:
+            return self.solved[scenario.name]
+        targets, count = scenario.targets, min(self.job.settings.trajectories, MAX_TRAJECTORIES)
+        # The shifts that hold outside each target's bounds.
+        outside = {
+            of: self.solve(scenario.replaced[of]).shifts[of]
+            if of in scenario.replaced and (target.path.shares < 1).any()
+            else 0 * target.path.shares
+            for of, target in targets.items()
+        }
+        goals = {
+            of: np.log(target.medians) if of.measure == "tfr" else target.medians
+            for of, target in targets.items()
+        }
+        scenario = self._meet(replace(scenario, replaced={}), goals, outside)
+        if count > _PILOT_TRAJECTORIES:
+            many = self._find_medians(scenario, count)
+            scenario = self._meet(scenario, {of: 2 * goals[of] - many[of] for of in goals}, outside)
+        # A step that a bound cuts through was solved as a whole, and gets its share of the shift.
+        shifts = {
+            of: target.path.shares * scenario.shifts.get(of, 0)
+            + (1 - target.path.shares) * outside[of]
+            for of, target in targets.items()
+        }
+        self.solved[scenario.name] = replace(scenario, shifts=shifts)
+        return self.solved[scenario.name]
+
+    def _meet(
+        self, scenario: ResolvedScenario, goals: Measures, outside: Measures
+    ) -> ResolvedScenario:
+        section, count = f"[scenarios.{scenario.name}]", self.job.settings.trajectories
+        people = self.job.base.people.sum(axis=(1, 2)) + 1e-9
+        for _ in range(_ROUNDS):
+            found = self._find_medians(scenario, min(count, _PILOT_TRAJECTORIES))
+            for of in (of for of in goals if not np.isfinite(found[of]).all()):
+                raise refuse(section, f"{of} has no rates to scale", "Give some")
+            gaps = {of: goals[of] - found[of] for of in goals}
+            if not (unmet := [of for of in gaps if not _is_met(of.measure, gaps[of], found[of])]):
+                return scenario
+            shifts = {
+                of: _extend_shifts(
+                    scenario.shifts.get(of, 0) + update, scenario.targets[of], outside[of]
+                )
+                for of, update in _update_shifts(scenario.targets, gaps, people).items()
+            }
+            scenario = replace(scenario, shifts=shifts)
+        remedy = "Check the path's units, and that no control total or driver fixes the same thing"
+        raise refuse(section, f"the path of {unmet[0]} cannot be reached", remedy)
+
+    def _find_medians(self, scenario: ResolvedScenario, stop: int) -> Measures:
+        size = min(self.chunk_size, -(-stop // max(self.workers.count, 1)))
         tasks = [
             (scenario, range(1, stop + 1)[start : start + size]) for start in range(0, stop, size)
         ]
-        parts = list(workers.map_with(_project_measures, shared, tasks))
+        parts = list(self.workers.map_with(_project_measures, self.shared, tasks))
         return {
-            measure: np.median(np.hstack([part[measure] for part in parts]), axis=1)
-            for measure in scenario.targets
+            of: np.median(np.hstack([part[of] for part in parts]), axis=1)
+            for of in scenario.targets
         }
-
-    def outside(scenario: ResolvedScenario, measure: str) -> Floats | float:
-        """The shifts that hold outside a target's bounds."""
-        return scenarios[0].shifts[measure] if scenario.targets[measure].replaces_baseline else 0.0
-
-    def solve(scenario: ResolvedScenario, goals: Measures) -> ResolvedScenario:
-        for _ in range(_ROUNDS):
-            found = medians(scenario, min(count, _PILOT_TRAJECTORIES))
-            gaps = {measure: goals[measure] - found[measure] for measure in goals}
-            if all(_is_met(measure, gaps[measure], found[measure]) for measure in gaps):
-                return scenario
-            shifts = {
-                measure: scenario.shifts.get(measure, 0)
-                + _shift_update(measure, gaps[measure], found[measure], scenario)
-                for measure in gaps
-            }
-            scenario = replace(
-                scenario,
-                shifts={
-                    measure: _extend_shifts(
-                        shift, scenario.targets[measure], outside(scenario, measure)
-                    )
-                    for measure, shift in shifts.items()
-                },
-            )
-        unmet = next(
-            measure for measure in gaps if not _is_met(measure, gaps[measure], found[measure])
-        )
-        remedy = "Check the path's units, and that no control total or driver fixes the same thing"
-        raise refuse(
-            f"[scenarios.{scenario.name}]", f"the path of {unmet} cannot be reached", remedy
-        )
-
-    for scenario in job.steering.scenarios:
-        goals = {
-            measure: np.log(target.medians) if measure == "tfr" else target.medians
-            for measure, target in scenario.targets.items()
-        }
-        scenario = solve(scenario, goals) if goals else scenario
-        if goals and count > _PILOT_TRAJECTORIES:
-            many = medians(scenario, count)
-            scenario = solve(
-                scenario, {measure: 2 * goals[measure] - many[measure] for measure in goals}
-            )
-        # A step that a bound cuts through was solved as a whole, and gets its share of the shift.
-        shifts = {
-            measure: target.path.shares * scenario.shifts.get(measure, 0)
-            + (1 - target.path.shares) * outside(scenario, measure)
-            for measure, target in scenario.targets.items()
-        }
-        scenarios.append(replace(scenario, shifts=shifts))
-    return replace(job, steering=replace(job.steering, scenarios=scenarios))
 
 
 def _is_met(measure: str, gaps: Floats, found: Floats) -> bool:
@@ -103,19 +116,31 @@ def _is_met(measure: str, gaps: Floats, found: Floats) -> bool:
         if measure == "net_migration"
         else 1e-4 * abs(_SLOPES[measure])
     )
-    return bool(np.isfinite(found).all() and np.nanmax(np.abs(gaps)) < tolerance)
+    return bool(np.nanmax(np.abs(gaps)) < tolerance)
 
 
-def _shift_update(measure: str, gaps: Floats, found: Floats, scenario: ResolvedScenario) -> Floats:
-    if not np.isfinite(found).all():
-        raise refuse(
-            f"[scenarios.{scenario.name}]", f"{measure} has no rates to scale", "Give some"
-        )
-    steps = gaps / _SLOPES[measure]
-    return np.asarray(steps if measure == "net_migration" else np.clip(steps, -1, 1))
+def _update_shifts(
+    targets: Mapping[AreaMeasure, Target], gaps: Measures, people: Floats
+) -> Measures:
+    """The changes to the shifts that should close the gaps. They are NaN where those are."""
+    updates: Measures = {}
+    for measure in MEASURES:
+        if not (chosen := [of for of in targets if of.measure == measure]):
+            continue
+        steps = np.array([gaps[of] for of in chosen]) / _SLOPES[measure]
+        if measure != "net_migration":
+            # An area's shift moves any other area by the share of that one's people in it.
+            weights = np.array([targets[of].weights for of in chosen])
+            shares = ratio(weights * people, (weights @ people)[:, None]) @ weights.T
+            for in_step in steps.T:
+                is_set = np.isfinite(in_step)
+                solved = np.linalg.solve(shares[np.ix_(is_set, is_set)], in_step[is_set])
+                in_step[is_set] = solved / np.abs(solved).max(initial=1)
+        updates |= dict(zip(chosen, steps, strict=True))
+    return updates
 
 
-def _extend_shifts(shifts: Floats, target: Target, outside: Floats | float) -> Floats:
+def _extend_shifts(shifts: Floats, target: Target, outside: Floats) -> Floats:
     """Fill in the steps outside a path: the shift grows from zero before it, and holds after."""
     known, is_active = np.flatnonzero(np.isfinite(shifts)), target.path.shares > 0
     extended = np.interp(range(len(shifts)), [is_active.argmax() - 1, *known], [0, *shifts[known]])
@@ -130,13 +155,31 @@ def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) 
         replace(job.steering, scenarios=[scenario]),
     )
     job = replace(job, settings=settings, steering=steering)
-    rows: list[dict[str, Any]] = []
+    rows: list[Measures] = []
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
-        row = {name: values[:, -1] for name, values in step_indicators(step, job.base).items()}
-        net = (step.account.immigration - step.account.emigration).sum(axis=(1, 2)) / job.base.step
-        with np.errstate(divide="ignore"):
-            rows.append(row | {"tfr": np.log(row["tfr"]), "net_migration": net})
-    return {
-        measure: np.array([row.get(measure, np.nan * row["tfr"]) for row in rows])
-        for measure in scenario.targets
-    }
+        rows.append({})
+        for measure in MEASURES:
+            if chosen := [of for of in scenario.targets if of.measure == measure]:
+                weights = np.array([scenario.targets[of].weights for of in chosen])
+                rows[-1] |= dict(zip(chosen, _measure(step, measure, weights).T, strict=True))
+    return {of: np.array([row[of] for row in rows]) for of in scenario.targets}
+
+
+def _measure(step: ScenarioStep, measure: str, weights: Floats) -> Floats:
+    """A measure of some areas, [trajectory, area]. Their rates are pooled by exposure."""
+    base, account, pattern = step.context.base, step.account, step.context.mortality_pattern
+    if measure == "net_migration":
+        net = account.immigration - account.emigration + account.internal_in - account.internal_out
+        return np.asarray(np.vecdot(net.sum(axis=2)[:, None], weights) / base.step)
+    sex = "female" if measure == "tfr" else measure.removeprefix("e0_")
+    if sex not in base.sexes:
+        return np.full((len(step.start), len(weights)), np.nan)
+    rates, exposure = step.rates.of(MEASURES[measure][0]), step.expected.exposure + 1e-12
+    if measure != "tfr":
+        rates, exposure = pattern.by_age(rates), exposure[..., base.ages.containing(pattern.ages)]
+    rates, exposure = (cells[:, :, base.sexes.index(sex)] for cells in (rates, exposure))
+    pooled = weights @ (rates * exposure) / (weights @ exposure)
+    with np.errstate(divide="ignore"):
+        if measure == "tfr":
+            return np.asarray(np.log(indicators.total_fertility(pooled, base.ages)))
+        return indicators.life_expectancy(pooled, pattern.ages)

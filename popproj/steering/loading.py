@@ -1,12 +1,14 @@
 """Reads and checks all that steers a projection, and puts it in the order in which it applies."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import polars as pl
 
 from popproj.config.sections import Config
 from popproj.config.steering_sections import BASELINE
+from popproj.config.variants import is_controlled, list_layers
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import COMPONENT_OF_EVENTS
 from popproj.errors import ValidationLog, listing, refuse
@@ -16,11 +18,16 @@ from popproj.numerics.sampling import random_stream
 from popproj.steering.controls.loading import load_controls
 from popproj.steering.drivers import Driver, read_location_codes
 from popproj.steering.later_totals import LaterTotals, warn_of_revised_base
+from popproj.steering.national_rates import NationalRates, NationalTable
 from popproj.steering.nowcasts import NowcastSteering, NowcastWindow, fit_nowcast
 from popproj.steering.protocols import EventChange, RateChange, ScenarioChanges, StockChange
-from popproj.steering.scenarios import MEASURES, ResolvedScenario, resolve_scenarios
+from popproj.steering.scenarios.resolving import ResolvedScenario, resolve_scenarios
+from popproj.steering.scenarios.targets import MEASURES
+from popproj.steering.sex_ratio import SexRatio, find_sex_shares
 from popproj.steering.special_history import SpecialHistory
 from popproj.steering.special_population import SpecialPopulation, read_special_population
+from popproj.store.digests import digest_any
+from popproj.tables.schemas import COMPONENTS, MIGRATION_COMPONENTS
 
 
 @dataclass
@@ -45,7 +52,7 @@ class Steering:
     nowcast_windows: dict[str, NowcastWindow] = field(default_factory=dict)
 
     def by_scenario(self) -> list[ScenarioChanges]:
-        """Each scenario's changes in order. The baseline comes first."""
+        """Each scenario's changes in order."""
         return [
             ScenarioChanges(
                 scenario.name,
@@ -58,11 +65,12 @@ class Steering:
 
 
 def load_steering(
-    inputs: Inputs, base: BasePopulation, areas: Areas, log: ValidationLog
+    inputs: Inputs, base: BasePopulation, areas: Areas, scenarios: Sequence[str], log: ValidationLog
 ) -> tuple[Steering, Inputs]:
-    """Read the steering before anything is fitted. Raises an InputError with every problem.
+    """Read the steering of these scenarios before anything is fitted.
 
-    Also returns the inputs without any special population, which are those to fit models to.
+    Raises an InputError with every problem. Also returns the inputs without any special population,
+    which are those to fit models to.
     """
     config, steering = inputs.config, Steering(areas=areas)
     if config.control.special_population is not None:
@@ -73,8 +81,10 @@ def load_steering(
         if totals := LaterTotals.of(table, base, steering.special, log):
             steering.stock_changes.append(totals)
     with log.catching():
-        steering.scenarios = resolve_scenarios(config.scenarios, base, config.source, log)
+        steering.scenarios = resolve_scenarios(config, scenarios, base, areas, log)
     controlled = _add_controls(steering, inputs, base, areas, log)
+    _warn_of_undone_scenarios(config, scenarios, bool(steering.stock_controls), controlled, log)
+    national = _add_assumptions(steering, inputs, base, log)
     with log.catching():
         table_log = ValidationLog(warnings=log.warnings)
         codes = read_location_codes(config.drivers.locations, base.regions, table_log)
@@ -89,9 +99,15 @@ def load_steering(
             window = NowcastWindow.of(component, entry, inputs.history, log)
             steering.nowcast_windows[component] = window
     scaled = {name for scenario in steering.scenarios for name in scenario.scaled_components}
-    for component in sorted({*scaled, *controlled, *config.nowcasts} - inputs.specs.keys()):
+    for component in sorted(
+        {*scaled, *controlled, *national, *config.nowcasts} - inputs.specs.keys()
+    ):
         fault = f"{component} is steered, but has no forecast to scale"
         log.problem(config.source, fault, 'Give it a table, or model = "given"')
+    measures = {of.measure for scenario in steering.scenarios for of in scenario.targets}
+    if "net_migration" in measures and inputs.specs.keys().isdisjoint(MIGRATION_COMPONENTS):
+        fault = "net_migration has a path, but there is no migration to scale"
+        log.problem(config.source, fault, "Give it by age, in the section [net_migration]")
     log.raise_problems()
     inferred = {name for name, basis in inputs.bases.items() if basis.name == "inferred"}
     if assumed := sorted({*scaled, *controlled} & inferred - {"fertility", "mortality"}):
@@ -134,21 +150,48 @@ def _add_controls(
     if events:
         steering.rate_controls.append(events)
         steering.event_controls.append(events)
-    controlled = {COMPONENT_OF_EVENTS[name] for name in (events.constraints if events else ())}
-    _warn_of_undone_scenarios(inputs.config, bool(population), controlled, log)
-    return controlled
+    return {COMPONENT_OF_EVENTS[name] for name in (events.constraints if events else ())}
+
+
+def _add_assumptions(
+    steering: Steering, inputs: Inputs, base: BasePopulation, log: ValidationLog
+) -> list[str]:
+    """Add the sex ratio and the national rates, and return the components of those."""
+    config, settings = inputs.config, inputs.config.projection
+    if isinstance(settings.sex_ratio_at_birth, Mapping):
+        steering.rate_changes.append(SexRatio(find_sex_shares(settings, base)))
+    tables = []
+    for name, data in vars(config.national).items():
+        with log.catching():
+            tables += (
+                [] if data is None else [NationalTable.read(name, data, inputs.history, settings)]
+            )
+    if tables:
+        steering.rate_changes.append(NationalRates(tuple(tables)))
+    if config.components.get("immigration", {}).get("net") and "internal_migration" in inputs.specs:
+        message = "the given figures are taken as net migration from abroad, and moves between"
+        remedy = 'If they hold those too, give [internal_migration] model = "given" and values = 0'
+        log.warn(f"{config.source} [net_migration]", f"{message} regions come on top. {remedy}")
+    return [table.component for table in tables]
 
 
 def _warn_of_undone_scenarios(
-    config: Config, has_population_totals: bool, controlled: Set[str], log: ValidationLog
+    config: Config,
+    names: Sequence[str],
+    has_population_totals: bool,
+    controlled: Set[str],
+    log: ValidationLog,
 ) -> None:
     """Warn of each scenario that changes what a control total then fixes."""
-    for name, scenario in config.scenarios.items():
+    for name in (name for name in names if name in config.scenarios):
+        scenario = config.scenarios[name]
         changed: set[str] = {change.component for change in scenario.changes}
-        changed.update(*(MEASURES[measure] for measure in MEASURES if getattr(scenario, measure)))
+        changed.update(component for component in COMPONENTS if getattr(scenario, component))
+        for paths in (scenario, *scenario.regions.values()):
+            changed.update(*(MEASURES[measure] for measure in MEASURES if getattr(paths, measure)))
         # Moves between regions leave national totals as they are.
         undone = changed - {"internal_migration"} if has_population_totals else changed & controlled
-        if scenario.control and undone:
+        if undone and is_controlled(config.scenarios, list_layers(config.scenarios, name)):
             message = (
                 f"the control totals undo the national effect of its change to "
                 f"{listing(sorted(undone))}, and other ages or regions make up for it. "
@@ -158,14 +201,17 @@ def _warn_of_undone_scenarios(
 
 
 def fit_nowcasts(
-    steering: Steering, inputs: Inputs, log: ValidationLog
+    steering: Steering, inputs: Inputs, log: ValidationLog, memo: dict[str, Any] | None
 ) -> tuple[Steering, list[tuple[str, pl.DataFrame]]]:
     """Return the steering with its nowcasts fitted, and their rows of `trend` and `diagnostics`."""
     settings, nowcasts, rows = inputs.config.projection, {}, []
+    fitted = {} if memo is None else memo
     for component, window in steering.nowcast_windows.items():
         seed = int(random_stream(settings.seed, "nowcast", component).integers(2**62))
         entry = inputs.config.nowcasts[component]
-        nowcasts[component], model = fit_nowcast(window, entry, settings.trajectories, seed, log)
+        if (key := digest_any([component, window])) not in fitted:
+            fitted[key] = fit_nowcast(window, entry, settings.trajectories, seed, log)
+        nowcasts[component], model = fitted[key]
         label = pl.lit(component).alias("component")
         rows.append(("trend", model.smoothed().with_columns(label)))
         if entry.method == "bayes":

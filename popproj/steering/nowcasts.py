@@ -12,7 +12,7 @@ from popproj.engine.rates import HalfStepRates
 from popproj.errors import ValidationLog, refuse
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling
-from popproj.steering.national import scale_rates, solve_multipliers
+from popproj.steering.national_counts import scale_rates, solve_multipliers
 from popproj.steering.protocols import StepContext
 from popproj.tables.events import Events
 

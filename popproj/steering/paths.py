@@ -84,3 +84,7 @@ class YearPath:
 
 def describe_years(years: Floats) -> str:
     return f"{years[0]:.0f}" if len(years) == 1 else f"{years[0]:.0f}-{years[-1]:.0f}"
+
+
+def describe_share(share: float) -> str:
+    return f" for {share:.0%} of the time" if share < 1 else ""

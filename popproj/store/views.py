@@ -169,7 +169,8 @@ HOUSEHOLDS = View(
     """SELECT scenario, trajectory, year, region,
         sum((people.count - coalesce(special.count, 0)) * value) AS households
     FROM scenario_population people JOIN headship USING (year, region, sex, age)
-    LEFT JOIN special_population special USING (year, region, sex, age) GROUP BY ALL""",
+    LEFT JOIN scenario_special_population special USING (scenario, year, region, sex, age)
+    GROUP BY ALL""",
     {"households": "Households"},
 )
 

@@ -19,6 +19,7 @@ from popproj.tables.schemas import (
     HIERARCHY,
     INPUTS,
     MARGINS,
+    PATHS,
     SERIES,
     SPECIAL,
     by_name,
@@ -70,7 +71,8 @@ def schema_files() -> dict[str, str]:
     """The text of each file, by its path below `schemas/`."""
     groups = {
         "inputs": INPUTS
-        | by_name(FLOWS, MARGINS, SERIES, CONTROL, EVENT_TOTALS, SPECIAL, HIERARCHY, CONCORDANCE),
+        | by_name(FLOWS, MARGINS, SERIES, HIERARCHY, CONCORDANCE)
+        | by_name(CONTROL, EVENT_TOTALS, SPECIAL, PATHS),
         "forecasts": by_name(FACTOR, FORECAST_SCHEMA, FUTURE_EXPOSURE),
         "results": RESULTS,
     }

@@ -358,3 +358,12 @@ RESULTS = by_name(
         },
     ),
 )
+RESULTS |= by_name(
+    *(
+        table(f"scenario_{name}", description, SCENARIO | RESULTS[name].columns)
+        for name, description in {
+            "special_population": "The same as special_population, under every scenario",
+            "diagnostics": "The same as diagnostics, where scenarios have inputs of their own",
+        }.items()
+    )
+)

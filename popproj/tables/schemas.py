@@ -8,6 +8,7 @@ import polars as pl
 SEXES = ("female", "male")
 MIGRATION_COMPONENTS = ("internal_migration", "immigration", "emigration")
 COMPONENTS = ("fertility", "mortality", *MIGRATION_COMPONENTS)
+MAX_TFR, E0_RANGE = 15, (10, 130)
 _NOT_NEGATIVE = pa.Check.greater_than_or_equal_to(0)
 
 # For each dimension: its type, meaning, checks, and the remedy for a value that fails them.
@@ -208,6 +209,29 @@ def _optional(dtype: Any, description: str, remedy: str, *checks: pa.Check) -> p
     )
 
 
+PATHS = table(
+    "paths",
+    "A scenario's medians for regions or areas. A year without a figure lies on a straight line",
+    keys("region year")
+    | {
+        "tfr": _optional(
+            pl.Float64,
+            "Total fertility",
+            f"Give children per woman, above 0 and up to {MAX_TFR}",
+            pa.Check.in_range(1e-6, MAX_TFR),
+        )
+    }
+    | {
+        f"e0_{sex}": _optional(
+            pl.Float64,
+            f"Life expectancy at birth, {sex}",
+            f"Give years, from {E0_RANGE[0]} to {E0_RANGE[1]}",
+            pa.Check.in_range(*E0_RANGE),
+        )
+        for sex in SEXES
+    }
+    | {"net_migration": _optional(pl.Float64, "People a year, of all kinds", "Give a number")},
+)
 RANGE = {
     name: _optional(
         pl.Int32,

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from popproj.components.factors import Factors
-from popproj.demography import spreading, standards
-from popproj.demography.base_population import BasePopulation
-from popproj.demography.life_table import MortalityPattern
-from popproj.numerics.arrays import Floats, ratio
-from popproj.projection.age_schedules import (
+from popproj.components.age_schedules import (
     Schedule,
     build_schedule,
     component_schedule,
     do_infants_die_early,
 )
+from popproj.components.factors import Factors
+from popproj.demography import spreading, standards
+from popproj.demography.base_population import BasePopulation
+from popproj.demography.life_table import MortalityPattern
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import DIMENSIONS, PLACES, Grid, Labels, product, shape_of
 

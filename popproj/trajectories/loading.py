@@ -110,15 +110,5 @@ def _warn_of_difference_from_run(
 
 
 def _warn_of_unused_steering(component: str, config: Config, log: ValidationLog) -> None:
-    tables = {
-        "[control]": vars(config.control) | {"special_events": None},
-        "[drivers]": vars(config.drivers),
-        "[nowcast]": config.nowcasts,
-        f"[scenarios.{BASELINE}]": config.scenarios,
-    }
-    if unused := [
-        section
-        for section, entries in tables.items()
-        if any(entry is not None for entry in entries.values())
-    ]:
+    if unused := config.steered_sections:
         log.warn(config.source, f"{component} is fitted alone, so {listing(unused)} is not used")

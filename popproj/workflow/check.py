@@ -12,7 +12,7 @@ from popproj.inputs.bases import tabulate_bases
 from popproj.inputs.loading import Inputs, TableMemo, load_inputs, obstacle_to_projection
 from popproj.projection.resources import estimate_resources
 from popproj.tables.schemas import COMPONENTS
-from popproj.workflow.preparation import PreparedProjection
+from popproj.workflow.variants import PreparedRun
 
 # The largest mean yearly residual, as a share of the people, that each word stands for.
 _AGREEMENT = ((0.0005, "closely"), (0.003, "fairly well"), (float("inf"), "badly"))
@@ -44,7 +44,8 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
     loaded = load_config(config, overrides)
     memo: TableMemo = {}
     missing = obstacle_to_projection(loaded, memo)
-    inputs = load_inputs(loaded, project=not missing, memo=memo)
+    prepared = None if missing else PreparedRun.of(loaded, memo).baseline
+    inputs = prepared.inputs if prepared else load_inputs(loaded, project=False, memo=memo)
     memo.clear()
     tables = pl.DataFrame(
         {
@@ -69,10 +70,9 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
             "stock_breaks", pl.DataFrame()
         ),
     )
-    if missing:
+    if not prepared:
         warning = f"{loaded.source}: `fit` can use this, but `run` also needs {missing}."
         return replace(report, warnings=[*inputs.warnings, warning])
-    prepared = PreparedProjection.of(inputs)
     wanted = estimate_resources(inputs, prepared.base)
     return replace(
         report,

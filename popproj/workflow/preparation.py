@@ -1,10 +1,13 @@
 """What `check`, `run` and `hand_over` all do before they project."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
+from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import ValidationLog
 from popproj.execution.progress import Progress
@@ -20,7 +23,6 @@ from popproj.projection.life_table_warning import warn_of_unstated_rates
 from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.projection.target_paths import solve_target_paths
 from popproj.steering.loading import Steering, fit_nowcasts, load_steering
-from popproj.steering.special_population import tabulate_special_population
 
 
 @dataclass(frozen=True)
@@ -38,35 +40,38 @@ class PreparedProjection:
     log: ValidationLog
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "PreparedProjection":
+    def of(cls, inputs: Inputs, scenarios: Sequence[str] = (BASELINE,)) -> "PreparedProjection":
+        """Prepare the `scenarios`, which must all have these inputs."""
         base, warnings = build_base_population(inputs)
         log = ValidationLog(warnings=[*inputs.warnings, *warnings], notes=[*inputs.notes])
         areas = read_areas(inputs.config.results.hierarchy, base.regions, log)
-        steering, ordinary = load_steering(inputs, base, areas, log)
+        steering, ordinary = load_steering(inputs, base, areas, scenarios, log)
         groupings = {"areas": areas.frame} | build_grouping_tables(inputs, base, log)
-        if steering.special or "headship" in groupings:
-            groupings["special_population"] = tabulate_special_population(
-                steering.special, inputs.config.results, base
-            )
         warn_of_unstated_rates(inputs, base, log)
         return cls(inputs, ordinary, base, steering, groupings, log)
 
     def build_job(
-        self, workers: Workers, scratch: Path, progress: Progress
+        self,
+        workers: Workers,
+        scratch: Path,
+        progress: Progress,
+        memo: dict[str, Any] | None = None,
     ) -> tuple[ProjectionJob, list[tuple[str, pl.DataFrame]]]:
         """Fit the components and nowcasts, and solve the scenarios' paths.
 
-        Returns the job, and the nowcasts' rows by the name of their table.
+        Returns the job, and the nowcasts' rows by the name of their table. Calls that share a
+        `memo` fit nothing twice.
         """
-        return self.complete_job(fit_components(self.ordinary, workers, scratch, progress), workers)
+        fits = fit_components(self.ordinary, workers, scratch, progress, memo)
+        return self.complete_job(fits, workers, memo)
 
     def complete_job(
-        self, fits: list[PooledFit], workers: Workers
+        self, fits: list[PooledFit], workers: Workers, memo: dict[str, Any] | None = None
     ) -> tuple[ProjectionJob, list[tuple[str, pl.DataFrame]]]:
         """Do what is left of `build_job` once the components are fitted."""
         inputs, config = self.inputs, self.inputs.config
-        steering, nowcast_rows = fit_nowcasts(self.steering, inputs, self.log)
-        job = ProjectionJob.of(inputs, self.base, fits, steering)
+        steering, nowcast_rows = fit_nowcasts(self.steering, inputs, self.log, memo)
+        job = ProjectionJob.of(inputs, self.base, fits, steering, memo)
         return solve_target_paths(
             job, workers, split_into_chunks(config, cell_years(config, self.base))
         ), nowcast_rows

@@ -24,6 +24,7 @@ from popproj.reading.sources import fingerprint
 from popproj.store.digests import digest, digest_any
 from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.result_schemas import RESULTS
+from popproj.tables.schemas import COMPONENTS
 
 _LIBRARIES = ("popproj", "blackjax", "duckdb", "jax", "numba", "numpy", "polars", "scipy")
 _SECTIONS = (
@@ -35,6 +36,7 @@ _SECTIONS = (
     "control",
     "drivers",
     "housing",
+    "national",
     "results",
     "limits",
 )
@@ -77,7 +79,15 @@ class Provenance:
     digests: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, inputs: Inputs, command: str, log: ValidationLog, **settings: Any) -> "Provenance":
+    def of(
+        cls,
+        inputs: Inputs,
+        command: str,
+        log: ValidationLog,
+        variants: Mapping[str, Inputs] | None = None,
+        **settings: Any,
+    ) -> "Provenance":
+        """`variants` has each scenario's inputs, and `settings` are the command's own."""
         config = inputs.config
         hashes = {name: table.sha256 for name, table in inputs.tables.items()}
         hashes |= {
@@ -88,21 +98,27 @@ class Provenance:
         sections = {name: getattr(config, name) for name in _SECTIONS} | {
             "nowcast": config.nowcasts
         }
+        # A scenario's models are recorded below, with their paths resolved.
+        no_models: dict[str, Any] = {component: {} for component in COMPONENTS}
+        sections["scenarios"] = {
+            name: replace(scenario, **no_models) for name, scenario in config.scenarios.items()
+        }
         configuration = {
             name: _to_json(section, name, hashes) for name, section in sections.items()
         }
         configuration |= _to_json(settings, command, {})
-        for component, spec in inputs.specs.items():
-            model = config.components.get(component, {}).get("model", "default")
-            options = _to_json(spec.forecaster, component, hashes)
-            configuration[component] = {
-                "model": model if isinstance(model, str) else type(model).__name__,
-                **(options if isinstance(options, dict) else {}),
-                "method": spec.method or config.sampling.method,
-            }
-        packages = dict(spec.package for spec in inputs.specs.values() if spec.package)
-        digests = [model_code(spec) for spec in inputs.specs.values()]
-        digests += [digest_any(spec.forecaster) for spec in inputs.specs.values()]
+        specs = list(inputs.specs.values())
+        for component in inputs.specs:
+            configuration[component] = _describe_model(inputs, component, component, hashes)
+        for name, variant in (variants or {}).items():
+            for component in variant.specs if name in config.scenarios else ():
+                if getattr(config.scenarios[name], component):
+                    key = f"scenarios.{name}.{component}"
+                    model = _describe_model(variant, component, key, hashes)
+                    configuration["scenarios"][name][component] = model
+                    specs.append(variant.specs[component])
+        packages = dict(spec.package for spec in specs if spec.package)
+        digests = [*map(model_code, specs), *(digest_any(spec.forecaster) for spec in specs)]
         digests += [
             digest_any(section)
             for name, section in sections.items()
@@ -166,6 +182,20 @@ class Provenance:
             if self.versions.get(name, earlier_version) != earlier_version:
                 message = f"that run had {name} {earlier_version}, not {self.versions[name]}"
                 self.log.warn(source, f"{message}, so figures may differ")
+
+
+def _describe_model(
+    inputs: Inputs, component: str, key: str, hashes: dict[str, str]
+) -> dict[str, Any]:
+    """A component's section, with every option of its model."""
+    spec = inputs.specs[component]
+    model = inputs.config.components.get(component, {}).get("model", "default")
+    options = _to_json(spec.forecaster, key, hashes)
+    return {
+        "model": model if isinstance(model, str) else type(model).__name__,
+        **(options if isinstance(options, dict) else {}),
+        "method": spec.method or inputs.config.sampling.method,
+    }
 
 
 @cache

@@ -5,13 +5,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from popproj.config.loading import ConfigSource, load_config
 from popproj.execution.progress import Progress, open_progress
 from popproj.forecasting.rate_quantiles import RateQuantiles
-from popproj.inputs.loading import load_inputs
-from popproj.projection.outputs import project_chunk
 from popproj.projection.resources import cell_years, check_limits, split_into_chunks
 from popproj.store import views
 from popproj.store.folder import unfinished_bytes
@@ -19,7 +15,6 @@ from popproj.store.layout import REPORT_NAME
 from popproj.store.results import Results
 from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import finish_job, open_writer
-from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import (
     ACCOUNT_TABLES,
@@ -28,6 +23,7 @@ from popproj.workflow.storing import (
     store_chunks,
     store_fits,
 )
+from popproj.workflow.variants import PreparedRun, project_jobs
 
 
 def run(
@@ -75,17 +71,18 @@ def _project(
 ) -> Results:
     """Do all of a run but its report."""
     folder = Path(out)
-    inputs = load_inputs(load_config(config, overrides), project=True)
-    prepared, loaded = PreparedProjection.of(inputs), inputs.config
-    provenance = Provenance.of(inputs, "run", prepared.log)
+    variants = PreparedRun.of(load_config(config, overrides))
+    prepared, rows = variants.baseline, variants.tabulate()
+    inputs, loaded = prepared.inputs, prepared.inputs.config
+    provenance = Provenance.of(inputs, "run", prepared.log, variants.inputs)
     companions = (REPORT_NAME,) if loaded.results.report else ()
     if resume and finish_job(folder, overwrite, provenance.job, companions):
         return Results(folder)
     check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
     tables = (
         *views.BY_SCENARIO,
-        *prepared.groupings,
-        "scenarios",
+        *dict(rows),
+        *["scenario_diagnostics"] * variants.has_other_inputs,
         "flow_profiles",
         *["trend"] * bool(loaded.nowcasts),
         *ACCOUNT_TABLES,
@@ -103,23 +100,19 @@ def _project(
     ) as writer:
         rates = RateQuantiles(writer.scratch, writer.done)
         with open_workers(inputs, writer, scheduler) as workers:
-            job, nowcast_rows = prepared.build_job(workers, writer.scratch, progress)
-            chunks = split_into_chunks(loaded, cell_years(loaded, job.base), writer.done + 1)
+            jobs, fitted_rows = variants.build_jobs(workers, writer.scratch, progress)
+            chunks = split_into_chunks(loaded, cell_years(loaded, prepared.base), writer.done + 1)
             projected = workers.map_with(
-                project_chunk, workers.share((job, loaded.results)), chunks
+                project_jobs, workers.share((jobs, loaded.results)), chunks
             )
             for chunk in store_chunks(chunks, projected, writer, "Projecting", progress):
                 for block in chunk.blocks:
                     writer.append_block(block)
                 rates.add(chunk.rates)
-        for name, frame in (*prepared.groupings.items(), *nowcast_rows):
+        for name, frame in (*rows, *fitted_rows):
             writer.append(name, frame)
-        writer.append(
-            "scenarios",
-            pl.DataFrame({"scenario": [scenario.name for scenario in job.steering.scenarios]}),
-        )
         households = [views.HOUSEHOLDS] if "headship" in prepared.groupings else []
         writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *households])
-        store_fits(writer, inputs, job.fits, rates, provenance, views.BY_SCENARIO, progress)
+        store_fits(writer, inputs, jobs[0].fits, rates, provenance, views.BY_SCENARIO, progress)
     progress("Storing", 1, 1)
     return Results(out)

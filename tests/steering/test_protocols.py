@@ -35,7 +35,9 @@ def accounts(folder, mortality, **changes):
         mortality=given(mortality),
         scenarios={"free": {"control": False}},
     )
-    prepared = PreparedProjection.of(load_inputs(load_config(config), project=True))
+    prepared = PreparedProjection.of(
+        load_inputs(load_config(config), project=True), ["baseline", "free"]
+    )
     job, _ = prepared.build_job(Workers(), folder, quiet)
     job = replace(job, steering=replace(job.steering, **changes))
     steps = project_steps(job, range(1, 2), job.draw_forecasts(range(1, 2)))

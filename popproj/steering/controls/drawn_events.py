@@ -32,7 +32,7 @@ _DRAWS = 20
 
 
 @dataclass(frozen=True)
-class _Events:
+class _EventKind:
     """One kind of event, or both ends of a move, with cells [name, region, half, sex, age].
 
     `totals` and `means` have a row for each trajectory. `cohorts` is each cell's place in a
@@ -54,7 +54,7 @@ class _Events:
         expected: ExpectedStep,
         constraints: Mapping[str, Constraints],
         totals: Mapping[str, Floats],
-    ) -> "_Events":
+    ) -> "_EventKind":
         places = np.arange(expected.end[0].size).reshape(expected.end.shape[1:])
         cells, ages = np.stack([places, places], axis=1), np.arange(expected.end.shape[-1])
         cohorts = np.stack([places[..., np.minimum(ages + 1, ages[-1])], places], axis=1)
@@ -105,7 +105,7 @@ def bring_to_totals(
 ) -> StepAccount:
     """Return a drawn account whose events meet the `totals`, which are [trajectory, total]."""
     kinds = [
-        _Events.of(names, expected, constraints, totals)
+        _EventKind.of(names, expected, constraints, totals)
         for names in _ORDER
         if totals.keys() & names
     ]
@@ -140,7 +140,7 @@ def _copy_trajectory(source: StepAccount, target: StepAccount, row: int) -> None
         events[:, row] = source.by_age[name][:, row]
 
 
-def _refuse(kind: _Events, total: int, trajectory: int, step: StepContext) -> None:
+def _refuse(kind: _EventKind, total: int, trajectory: int, step: StepContext) -> None:
     for constraints in kind.constraints:
         if total < constraints.sums.shape[0]:
             table, cell = constraints.locate(total)

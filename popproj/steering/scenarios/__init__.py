@@ -1,0 +1,1 @@
+"""Scenarios: changes to rates, and paths of total fertility, life expectancy and net migration."""

@@ -1,0 +1,120 @@
+"""An expert's paths for a measure, and the shifts of the rates by which they are met."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from popproj.engine.rates import HalfStepRates, Rates
+from popproj.numerics.arrays import Floats, ratio
+from popproj.steering.net_shifts import Migrants, scale_migration, solve_net_shifts
+from popproj.steering.paths import YearPath, describe_share
+from popproj.steering.protocols import StepContext
+from popproj.store.views import ALL_REGIONS
+
+MEASURES = {
+    "tfr": ("fertility",),
+    "e0_female": ("mortality",),
+    "e0_male": ("mortality",),
+    "net_migration": ("immigration", "emigration"),
+}
+"""The measures that can be given a path, with the components that a national one changes."""
+# A fall in net migration comes out of immigration up to this share, and is emigration beyond it.
+_MAX_SHARE_OF_ARRIVALS = 0.8
+
+
+class AreaMeasure(NamedTuple):
+    measure: str
+    area: str
+
+    def __str__(self) -> str:
+        return self.measure if self.area == ALL_REGIONS else f"{self.measure} in {self.area!r}"
+
+
+@dataclass(frozen=True)
+class Target:
+    """An expert's path for a measure of an area. `weights` is each region's share in the area."""
+
+    of: AreaMeasure
+    weights: Floats
+    path: YearPath
+
+    @cached_property
+    def medians(self) -> Floats:
+        """The wanted median of each step, or NaN for one outside the path's years."""
+        years, points = self.path.years, self.path.points
+        # The end year has no rates of its own, so a path that starts there means the year before.
+        is_inside = (years >= min(*points, years[-1, -1])) & (years <= max(points))
+        return self.path.means(is_inside & self.path.is_active)
+
+    def describe(self) -> str:
+        first, texts = np.isfinite(self.medians).argmax(), []
+        for step, (median, share) in enumerate(zip(self.medians, self.path.shares, strict=True)):
+            text = (
+                "moving towards the path"
+                if step < first
+                else "at its last distance from the forecast"
+            )
+            text = text if np.isnan(median) else f"{median:,.6g}"
+            texts.append(text + describe_share(share) if share else "not steered")
+        return f"{self.of} is {self.path.describe(texts)}"
+
+
+def apply_shifts(
+    rates: HalfStepRates,
+    targets: Mapping[AreaMeasure, Target],
+    shifts: Mapping[AreaMeasure, Floats],
+    step: StepContext,
+) -> HalfStepRates:
+    """Apply each target's shift: the log of a multiplier, or for net migration people a year.
+
+    Where areas hold each other, their multipliers all apply.
+    """
+    for measure, (component, *_) in MEASURES.items():
+        chosen = {of: shift[step.index] for of, shift in shifts.items() if of.measure == measure}
+        if measure == "net_migration":
+            rates = _shift_net_migration(rates, targets, chosen, step)
+        elif chosen:
+            logs = np.sum([shift * targets[of].weights for of, shift in chosen.items()], axis=0)
+            sex = measure.removeprefix("e0_")
+            is_steered = np.isin(step.base.sexes, step.base.sexes if measure == "tfr" else sex)
+            rates = rates.scaled(component, np.exp(np.outer(logs, is_steered))[..., None])
+    return rates
+
+
+def _shift_net_migration(
+    rates: HalfStepRates,
+    targets: Mapping[AreaMeasure, Target],
+    changes: Mapping[AreaMeasure, float],
+    step: StepContext,
+) -> HalfStepRates:
+    """Add the same number of net migrants to every trajectory, which keeps their spread.
+
+    The country's come first. Those of areas then leave the country's as it is, if it has a path.
+    """
+    local = {}
+    for of, change in changes.items():
+        is_steered = change or targets[of].path.shares[step.index]
+        if of.area == ALL_REGIONS:
+            rates = _shift_across_border(rates, step.people, change)
+        if is_steered:
+            local[of] = change * step.base.step * (of.area != ALL_REGIONS)
+    if not any(local.values()):
+        return rates
+    weights = np.array([targets[of].weights for of in local])
+    wanted = np.tile(list(local.values()), (len(step.people), 1))
+    migrants = Migrants.of(step.project(rates))
+    return scale_migration(rates, solve_net_shifts(migrants, weights, wanted))
+
+
+def _shift_across_border(rates: HalfStepRates, people: Floats, change: float) -> HalfStepRates:
+    def shift(half: Rates) -> Rates:
+        arrivals = (half.arrivals + half.admission * people).sum(axis=(1, 2, 3), keepdims=True)
+        departures = (half.emigration * people).sum(axis=(1, 2, 3), keepdims=True)
+        gained = np.maximum(change, -_MAX_SHARE_OF_ARRIVALS * arrivals)
+        half = half.scaled("immigration", 1 + ratio(gained, arrivals))
+        return half.scaled("emigration", 1 + ratio(gained - change, departures))
+
+    return rates.map(shift)
