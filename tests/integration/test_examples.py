@@ -93,6 +93,7 @@ def test_the_documented_settings_and_options_exist():
     for text in blocks("toml", *PAGES):
         sections = tomllib.loads(text)
         if "project" not in sections:
+            sections["projection"] = least["projection"] | sections.get("projection", {})
             assert load_config(least | sections).projection.base_year
     commands = typer.main.get_command(app).commands
     for name, rest in re.findall(r"^popproj (\S+)(.*)", "".join(blocks("console", *PAGES)), re.M):

@@ -70,7 +70,10 @@ class EventControls:
         scaled = scale(np.where(start > 0, levels, 1))
         for name, counts in self._count(step.project_by_formula(scaled)).items():
             found = multiply(self.constraints[name].sums, counts)
-            for row, total in np.argwhere(find_misses(totals.get(name, found), found)):
+            given = totals.get(name, found)
+            # Whole events are made exact once they are drawn.
+            is_far = np.abs(given - found) > 0.5 * step.has_whole_people
+            for row, total in np.argwhere(find_misses(given, found) & is_far):
                 raise self._refuse(name, row, total, totals[name], found, step)
         return scaled
 
@@ -132,7 +135,7 @@ class EventControls:
         fault = (
             f"{COMPONENT_OF_EVENTS[name]} cannot give {totals[trajectory, total]:,.10g} events in "
             f"{step.year}: {people[trajectory, total]:,.0f} people give "
-            f"{found[trajectory, total]:,.1f}, in {table.describe(cell)} of trajectory "
+            f"{found[trajectory, total]:,.6g}, in {table.describe(cell)} of trajectory "
             f"{step.trajectories[trajectory]}"
         )
         remedy = "Correct the total, check its units, or give wider areas or age groups"
