@@ -17,6 +17,13 @@ def total_fertility(rates: Floats, groups: AgeGroups) -> Floats:
     return np.asarray(np.vecdot(rates, np.diff(groups.of_mothers().edges).astype(float)))
 
 
+def mean_age_of_mothers(rates: Floats, groups: AgeGroups) -> Floats:
+    """The mean age of the fertility `rates`, each at the middle of its group. NaN if all are 0."""
+    edges = np.array(groups.of_mothers().edges)
+    middles = (edges[:-1] + edges[1:]) / 2
+    return ratio(total_fertility(rates * middles, groups), total_fertility(rates, groups), np.nan)
+
+
 def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
     """Life expectancy at birth. It is NaN if the death rate of the open group is zero."""
     mx = np.require(rates, np.float64, ("C", "W")).reshape(-1, len(groups))

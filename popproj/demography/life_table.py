@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
 
 # Reed and Merrell's allowance for mortality that rises within a group: a slope of 0.096 / 12.
@@ -37,6 +37,20 @@ def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None)
         person_years = lx * np.where(mx > 0, qx / mx, np.append(np.diff(lower), np.inf))
         remaining = np.cumsum(person_years[..., ::-1], axis=-1)[..., ::-1]
         return LifeTable(qx, lx, person_years, remaining / lx)
+
+
+def abridge_life_table(
+    table: LifeTable, lower: Sequence[int], kept: Sequence[int]
+) -> tuple[Floats, LifeTable]:
+    """Merge a table's groups, which start at the ages `lower`, into those that start at `kept`.
+
+    Survivors and life expectancy at those ages stay as they are. Returns the wider groups' death
+    rates, which are NaN where nobody survives, and their table.
+    """
+    starts = [lower.index(age) for age in kept]
+    qx = 1 - np.multiply.reduceat(1 - table.qx, starts, axis=-1)
+    lx, lived = table.lx[..., starts], np.add.reduceat(table.person_years, starts, axis=-1)
+    return ratio(lx * qx, lived, np.nan), LifeTable(qx, lx, lived, table.ex[..., starts])
 
 
 def probabilities_of_dying(mx: Floats, lower: Sequence[int], ax: ArrayLike | None = None) -> Floats:

@@ -14,6 +14,7 @@ from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
+from popproj.projection.detail import DetailRecord
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
 from popproj.projection.step_indicators import step_indicators
@@ -63,7 +64,7 @@ def project_chunk(
         scenario.name: _ScenarioRecord(job, stored, trajectories)
         for scenario in job.steering.scenarios
     }
-    for step in project_steps(job, trajectories, forecasts):
+    for step in project_steps(job, trajectories, forecasts, stored.needs_events_by_age):
         records[step.scenario].add(step)
         if step.scenario == BASELINE:
             last = step
@@ -146,6 +147,7 @@ class _ScenarioRecord:
         base, count = self.job.base, len(self.trajectories)
         self._years = self.stored.years(base)
         self._ages = base.stored_ages(self.stored.age_width)
+        self._detail = DetailRecord(self.job, self.stored, self.trajectories)
         regions = len(base.regions)
         self._stocks = np.empty(
             (count, len(self._years), regions, len(base.sexes), len(self._ages))
@@ -175,6 +177,7 @@ class _ScenarioRecord:
             for name, value in values.items():
                 lists.setdefault(name, []).append(value)
         self.multipliers.append(step.context.reported_multipliers)
+        self._detail.add(step)
         if self.stored.flows:
             self._flows[:, step.context.index] = account.flows[
                 :, ~np.eye(len(base.regions), dtype=bool)
@@ -219,3 +222,4 @@ class _ScenarioRecord:
         names = {"indicator": tuple(self.indicators)}
         yield block("indicators", {"region": base.regions, **names}, value=values[:, :, :-1])
         yield block("national_indicators", names, value=values[:, :, -1])
+        yield from self._detail.blocks()

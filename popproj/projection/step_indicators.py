@@ -9,7 +9,7 @@ from popproj.numerics.jit import compiled
 from popproj.projection.loop import ScenarioStep
 
 # Added to all person-years, so that where nobody lives, the cells count equally.
-_TINY_EXPOSURE = 1e-12
+TINY_EXPOSURE = 1e-12
 
 
 def step_indicators(step: ScenarioStep, base: BasePopulation) -> dict[str, Floats]:
@@ -31,7 +31,7 @@ def step_indicators(step: ScenarioStep, base: BasePopulation) -> dict[str, Float
     national_mortality, national_fertility = by_age[1:] / by_age[0]
     pattern = step.context.mortality_pattern
     if pattern.relative is not None:
-        national_mortality = pattern.pool_regions(mortality, expected.exposure + _TINY_EXPOSURE)
+        national_mortality = pattern.pool_regions(mortality, expected.exposure + TINY_EXPOSURE)
     death_rates = (pattern.by_age(mortality), national_mortality)
     expectancy = np.hstack([indicators.life_expectancy(part, pattern.ages) for part in death_rates])
     total_fertility = np.hstack(
@@ -72,17 +72,17 @@ def _sum_events(
         emigration_rate = emigration[trajectory, region, sex]
         admission_rate = admission[trajectory, region, sex]
         for age in range(ages):
-            by_age[0, trajectory, 0, sex, age] += lived[age] + _TINY_EXPOSURE
-            by_age[1, trajectory, 0, sex, age] += (lived[age] + _TINY_EXPOSURE) * death_rate[age]
-            by_age[2, trajectory, 0, sex, age] += (lived[age] + _TINY_EXPOSURE) * birth_rate[age]
+            by_age[0, trajectory, 0, sex, age] += lived[age] + TINY_EXPOSURE
+            by_age[1, trajectory, 0, sex, age] += (lived[age] + TINY_EXPOSURE) * death_rate[age]
+            by_age[2, trajectory, 0, sex, age] += (lived[age] + TINY_EXPOSURE) * birth_rate[age]
         for group in range(len(edges) - 1):
             total = arrived = departed = 0.0
             for age in range(np.uint64(edges[group]), np.uint64(edges[group + 1])):
-                total += lived[age] + _TINY_EXPOSURE
-                arrived += (lived[age] + _TINY_EXPOSURE) * admission_rate[age] + arriving[
+                total += lived[age] + TINY_EXPOSURE
+                arrived += (lived[age] + TINY_EXPOSURE) * admission_rate[age] + arriving[
                     age
                 ] * years
-                departed += (lived[age] + _TINY_EXPOSURE) * emigration_rate[age]
+                departed += (lived[age] + TINY_EXPOSURE) * emigration_rate[age]
             by_group[0, trajectory, region, sex, group] = total
             by_group[1, trajectory, region, sex, group] = arrived
             by_group[2, trajectory, region, sex, group] = departed

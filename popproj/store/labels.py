@@ -5,6 +5,12 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from popproj.tables.detail_schemas import (
+    DETAIL,
+    FERTILITY_INDICATORS,
+    MORTALITY_INDICATORS,
+    list_figures,
+)
 from popproj.tables.result_schemas import INDICATORS
 from popproj.tables.schemas import COMPONENTS
 
@@ -23,13 +29,19 @@ COMPONENTS_OF = {
 }
 """The components behind each figure that the results hold in a column of its own."""
 
+# A measure of one component's rates that has no row in `bases` rests on what this indicator does.
+_INDICATOR_OF = {
+    **dict.fromkeys(FERTILITY_INDICATORS, ("tfr",)),
+    **dict.fromkeys((*MORTALITY_INDICATORS, *list_figures(DETAIL["life_tables"])), ("e0_female",)),
+}
+
 
 @dataclass(frozen=True)
 class BasisLabels:
     """What each figure rests on, in a few words. One that is recorded or given has no label.
 
     `bases` has the basis, note and schedule of each component and indicator. A figure is one of
-    those, or a key of `COMPONENTS_OF`.
+    those, a key of `COMPONENTS_OF`, an indicator of areas or a column of `life_tables`.
     """
 
     bases: Mapping[str, tuple[str, str, str | None]]
@@ -78,7 +90,10 @@ class BasisLabels:
         )
 
     def _names_behind(self, figure: str) -> list[str]:
-        return [name for name in COMPONENTS_OF.get(figure, (figure,)) if name in self.bases]
+        if figure in self.bases:
+            return [figure]
+        names = COMPONENTS_OF.get(figure) or _INDICATOR_OF.get(figure, ())
+        return [name for name in names if name in self.bases]
 
     def _label_one(self, name: str) -> str:
         basis, _, schedule = self.bases[name]

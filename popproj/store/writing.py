@@ -28,11 +28,13 @@ from popproj.store.folder import (
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
 from popproj.store.views import BY_SCENARIO, View
+from popproj.tables.detail_schemas import ACCOUNT_COUNTS, DETAIL, list_figures, list_formulas
 from popproj.tables.duckdb_files import duckdb_name, open_when_free
 from popproj.tables.file_operations import retry
 from popproj.tables.grid import Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
 
+_BY_SCENARIO = (*BY_SCENARIO, *DETAIL)
 _CELL = {"cell": pa.Column(pl.Int32, description="Number of the cell")}
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
 # The old storage layout opens in every DuckDB client from 1.0 on.
@@ -59,7 +61,8 @@ class ResultBlock(NamedTuple):
     """A block of rows for a results table that has trajectories.
 
     Each array of `values` is [trajectory, *labels]. For `flows`, it lacks the cells whose origin is
-    their destination. In `predicted_counts`, a count of NaN gets no row.
+    their destination. NaN becomes null in a column that allows it. In `predicted_counts`, a count
+    of NaN gets no row.
     """
 
     table: str
@@ -103,19 +106,18 @@ class Writer:
         `is_whole` says that its counts are whole numbers, which take less space.
         """
         columns = RESULTS[name].columns
-        if name not in (*BY_SCENARIO, "predicted_counts"):
+        if name not in (*_BY_SCENARIO, "predicted_counts"):
             self._create_table(name, name, columns, {})
             return
-        value_columns = {
-            key: column for key, column in columns.items() if str(column.dtype) == "Float64"
-        }
+        figures, formulas = list_figures(RESULTS[name]), list_formulas(RESULTS[name])
+        value_columns = {key: columns[key] for key in figures if key not in formulas}
         cell_columns = (
             _CELL
             | SCENARIO
             | {
                 key: column
                 for key, column in columns.items()
-                if key not in ("trajectory", *value_columns)
+                if key not in ("trajectory", *figures)
             }
         )
         # Naming each column's compression saves DuckDB from trying them all.
@@ -125,6 +127,10 @@ class Writer:
         }
         storage |= dict.fromkeys(value_columns, "DOUBLE USING COMPRESSION uncompressed")
         storage |= {"count": "BIGINT USING COMPRESSION bitpacking"} if is_whole else {}
+        if is_whole and name in DETAIL:
+            # ALP packs whole numbers as tightly as integers, and could not round a fraction.
+            counts = (key for key in value_columns if key in ACCOUNT_COUNTS)
+            storage |= dict.fromkeys(counts, "DOUBLE USING COMPRESSION alp")
         self._create_table(
             f"_{name}_values",
             name,
@@ -132,8 +138,9 @@ class Writer:
             storage,
         )
         self._create_table(f"_{name}_cells", name, cell_columns, {})
+        expressions = {key: f'"{key}"::DOUBLE' for key in value_columns} | formulas
         fields = ", ".join(
-            f'"{key}"::DOUBLE AS "{key}"' if key in value_columns else f'"{key}"' for key in columns
+            f'{expressions[key]} AS "{key}"' if key in figures else f'"{key}"' for key in columns
         )
         source = f"FROM _{name}_values JOIN _{name}_cells USING (cell)"
         column_descriptions = {key: str(column.description) for key, column in columns.items()}
@@ -146,7 +153,7 @@ class Writer:
                 column_descriptions,
             )
         ]
-        if name in BY_SCENARIO:
+        if name in _BY_SCENARIO:
             description = f"The same as {name}, under every scenario"
             views.append(
                 View(
@@ -203,9 +210,8 @@ class Writer:
         )
         if block.table == "predicted_counts":
             frame = frame.drop_nans("count")
-        self.append(
-            f"_{block.table}_values", frame.fill_nan(None) if "value" in block.values else frame
-        )
+        nullable = [name for name in block.values if RESULTS[block.table].columns[name].nullable]
+        self.append(f"_{block.table}_values", frame.with_columns(pl.col(nullable).fill_nan(None)))
 
     @property
     def is_commit_due(self) -> bool:

@@ -16,6 +16,7 @@ from popproj.inputs.bases import tabulate_bases
 from popproj.inputs.loading import Inputs
 from popproj.store.labels import COMPONENTS_OF, BasisLabels
 from popproj.store.writing import Writer
+from popproj.tables.detail_schemas import AREA_INDICATORS, DETAIL, list_figures
 from popproj.tables.result_schemas import INDICATORS, QUANTILES
 from popproj.tables.schemas import COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
@@ -31,6 +32,8 @@ _ROWS_OF = {
     "predicted_counts": (COMPONENTS, ("count",)),
     "indicators": (INDICATORS, ("value",)),
     "national_indicators": (INDICATORS, ("value",)),
+    "area_indicators": (AREA_INDICATORS, ("value",)),
+    "life_tables": (("mortality",), list_figures(DETAIL["life_tables"])),
     "flows": (_MOVES, ("count",)),
     "flow_profiles": (_MOVES, (*QUANTILES,)),
     "past_accounts": (COMPONENTS, ("reconciled",)),

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from popproj import life_table
+from popproj.demography.life_table import abridge_life_table
 from popproj.tables.ages import AgeGroups
 
 SINGLE = AgeGroups.regular(1, 100)
@@ -19,6 +20,13 @@ def test_life_expectancy_in_the_open_group_is_one_over_its_rate():
 
 def test_a_constant_death_rate_gives_its_inverse():
     assert life_table(np.full(101, 0.02), SINGLE.lower).ex[0] == pytest.approx(50, rel=1e-3)
+
+
+def test_an_abridged_table_of_a_constant_rate_has_that_rate_and_its_survival():
+    table = life_table(np.full(101, 0.02), SINGLE.lower)
+    mx, abridged = abridge_life_table(table, SINGLE.lower, FIVE_YEAR.lower)
+    np.testing.assert_allclose(mx, 0.02)
+    np.testing.assert_allclose(abridged.qx[1:], [*[1 - np.exp(-0.1)] * 16, 1], rtol=1e-3)
 
 
 @given(rate=st.floats(0, 50))

@@ -8,6 +8,7 @@ from popproj.store.labels import BasisLabels
 LABELS = BasisLabels(
     {
         "fertility": ("schedule", "there is no age of mother", "standard"),
+        "tfr": ("schedule", "there is no age of mother", "standard"),
         "mortality": ("partly_inferred", "there are no ages", "standard"),
         "e0_male": ("partly_inferred", "there are no ages", "standard"),
         "e0_female": ("schedule", "there are no ages", "given"),
@@ -25,6 +26,9 @@ LABELS = BasisLabels(
         ("death_rate", "partly inferred"),
         ("e0_male", "partly inferred, standard schedule"),
         ("e0_female", "given schedule"),
+        ("e65_both", "given schedule"),
+        ("qx", "given schedule"),
+        ("mean_age_of_mothers", "standard schedule"),
         ("net_internal", ""),
         ("immigration", ""),
         ("emigration", "inferred"),

@@ -1,0 +1,108 @@
+"""Collects the tables that `detail` in [results] asks for, step by step."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from popproj.config.results_section import ResultsSettings
+from popproj.engine.cohorts import EVENTS, by_cohort, one_group_older
+from popproj.numerics.arrays import Floats
+from popproj.projection.area_rates import AreaRates, list_life_table_sexes
+from popproj.projection.job import ProjectionJob
+from popproj.projection.loop import ScenarioStep
+from popproj.store.writing import ResultBlock
+from popproj.tables.grid import Labels, shape_of
+
+_SIGNS = {"deaths": -1, "internal_in": 1, "internal_out": -1, "immigration": 1, "emigration": -1}
+
+
+class DetailRecord:
+    """The detail of one scenario, for one chunk of trajectories.
+
+    If `stored.needs_events_by_age`, the steps must have been projected with `by_age`.
+    """
+
+    def __init__(self, job: ProjectionJob, stored: ResultsSettings, trajectories: range) -> None:
+        self._base, self._stored, self._trajectories = job.base, stored, trajectories
+        self._blocks: dict[str, ResultBlock] = {}
+        if stored.needs_areas:
+            areas = job.steering.areas
+            assert areas is not None
+            self._areas = tuple(areas.names)
+            self._weights = areas.weights(self._areas)
+
+    def add(self, step: ScenarioStep) -> None:
+        """Keep the detail of the next step."""
+        if "components" in self._stored.detail:
+            events = {name: step.account.by_age[name].sum(axis=0) for name in EVENTS}
+            self._keep_counts(step, "births_by_age", "age_of_mother", births=events.pop("births"))
+            lived = step.expected.exposure + step.special_population * self._base.step
+            self._keep_counts(step, "events_by_age", "age", **events, person_years=lived)
+        if "cohorts" in self._stored.detail:
+            self._keep_counts(step, "cohort_accounts", "age_at_end", **_account_for_cohorts(step))
+        if self._stored.needs_areas:
+            self._keep_area_tables(step)
+
+    def blocks(self) -> Iterator[ResultBlock]:
+        """A block for each table, once every step has been added."""
+        yield from self._blocks.values()
+
+    def _keep_counts(self, step: ScenarioStep, table: str, age: str, **counts: Floats) -> None:
+        """Keep counts in the stored age groups, whose column is named `age`."""
+        base = self._base
+        groups = base.stored_ages(self._stored.age_width)
+        if groups != base.ages:
+            starts = [base.ages.lower.index(lower) for lower in groups.lower]
+            counts = {name: np.add.reduceat(cells, starts, -1) for name, cells in counts.items()}
+        labels: Labels = {"region": base.regions, "sex": base.sexes, age: groups.lower}
+        self._keep(step, table, base.years, labels, counts)
+
+    def _keep_area_tables(self, step: ScenarioStep) -> None:
+        base, stored, rates = self._base, self._stored, AreaRates(step, self._weights)
+        years = stored.life_table_years(base)
+        if "life_tables" in stored.detail and step.context.year in years:
+            groups = stored.life_table_ages(base, step.context.mortality_pattern.ages)
+            sexes = list_life_table_sexes(base.sexes)
+            labels: Labels = {"area": self._areas, "sex": sexes, "age": groups.lower}
+            self._keep(step, "life_tables", years, labels, rates.compute_life_tables(groups))
+        if "area_indicators" in stored.detail:
+            measures = rates.compute_indicators()
+            labels = {"area": self._areas, "indicator": tuple(measures)}
+            values = {"value": np.stack(list(measures.values()), axis=-1)}
+            self._keep(step, "area_indicators", base.years, labels, values)
+
+    def _keep(
+        self,
+        step: ScenarioStep,
+        table: str,
+        years: tuple[int, ...],
+        labels: Labels,
+        columns: Mapping[str, Floats],
+    ) -> None:
+        """Put a step's columns, [trajectory, *labels], into the block of a table of these years."""
+        if table not in self._blocks:
+            shape = (len(self._trajectories), len(years), *shape_of(labels))
+            self._blocks[table] = ResultBlock(
+                table,
+                self._trajectories,
+                {"scenario": (step.scenario,), "year": years, **labels},
+                {name: np.empty(shape) for name in columns},
+            )
+        for name, values in columns.items():
+            self._blocks[table].values[name][:, years.index(step.context.year)] = values
+
+
+def _account_for_cohorts(step: ScenarioStep) -> dict[str, Floats]:
+    """The columns of `cohort_accounts`, [trajectory, region, sex, age at the end of the step]."""
+    account, start = step.account, one_group_older(step.start)
+    births = np.zeros(start.shape)
+    births[..., 0] = account.births
+    events = {name: by_cohort(account.by_age[name]) for name in _SIGNS}
+    projected = start + births + sum(sign * events[name] for name, sign in _SIGNS.items())
+    return {
+        "population_start": start,
+        "births": births,
+        **events,
+        "adjustment": account.population - projected,
+        "population_end": account.population,
+    }
