@@ -1,6 +1,8 @@
 """Quantile tables as CSV, Parquet or Excel."""
 
 import io
+from contextlib import suppress
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -8,9 +10,9 @@ from typing import Any, Literal
 import polars as pl
 
 from popproj.errors import refuse
+from popproj.exporting.exported_tables import EXPORTED_TABLES, ExportedTable
 from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
-from popproj.store.views import ALL_REGIONS
 from popproj.tables.result_schemas import QUANTILES
 from popproj.tables.saving import (
     check_no_overwrite,
@@ -24,60 +26,56 @@ from popproj.tables.saving import (
 Format = Literal["csv", "parquet", "xlsx"]
 _EXCEL_ROWS = 1_048_575
 _NOTE = "Each quantile is of a sum within trajectories, so quantiles do not add up."
-_LABELLED_BY = {"components": "component", "indicators": "indicator"}
-_SUMS = {
-    "population": """
-        SELECT scenario, area, year, trajectory, sum(weight * people) AS figure
-        FROM (SELECT scenario, region, year, trajectory, sum(count) AS people
-              FROM scenario_population GROUP BY ALL) JOIN {areas} USING (region) GROUP BY ALL""",
-    "population_by_age": """
-        SELECT scenario, area, year, sex, age, age_group, trajectory, sum(weight * people) AS figure
-        FROM (SELECT scenario, region, year, sex, age_group, trajectory, sum(count) AS people
-              FROM scenario_population JOIN age_groups USING (age) WHERE year = $year GROUP BY ALL)
-        JOIN (SELECT age_group, min(age) AS age FROM age_groups GROUP BY ALL) USING (age_group)
-        JOIN {areas} USING (region) GROUP BY ALL""",
-    "components": """
-        UNPIVOT (SELECT scenario, area, year, trajectory,
-                        sum(weight * COLUMNS('births|deaths|internal_|migration|adjustment'))
-                 FROM scenario_accounts JOIN {areas} USING (region) GROUP BY ALL)
-        ON COLUMNS(* EXCLUDE (scenario, area, year, trajectory))
-        INTO NAME component VALUE figure""",
-    "indicators": f"""
-        SELECT scenario, region AS area, year, indicator, trajectory, value AS figure
-        FROM scenario_indicators UNION ALL
-        SELECT scenario, '{ALL_REGIONS}', year, indicator, trajectory, value
-        FROM scenario_national_indicators""",
-}
+# A quantile needs all its figures in memory. An area has up to about 2,000 in a year's trajectory.
+_AREA_TRAJECTORIES_AT_ONCE = 5_000
+
+
+def list_exported_tables(results: Results) -> dict[str, ExportedTable]:
+    """Those of the `EXPORTED_TABLES` that these results have the figures for."""
+    results.require("run")
+    stored = set(results.sql("SHOW TABLES")["name"])
+    return {name: table for name, table in EXPORTED_TABLES.items() if table.source in stored}
 
 
 def compute_quantile_tables(
     results: Results, round_to: float | None = None
 ) -> dict[str, pl.DataFrame]:
-    """The quantiles of population, components and indicators, for every area and scenario.
+    """The quantiles of population, components, indicators and detail, by area and scenario.
 
     `round_to` rounds counts of people and events to a multiple of it.
     """
-    results.require("run")
+    exported = list_exported_tables(results)
     if round_to is not None and not round_to > 0:
         raise refuse("--round", f"{round_to} is not positive", "Give 1, 10 or 100")
-    years = results.sql("SELECT DISTINCT year FROM _population_cells ORDER BY 1").to_series()
     has_weights = results.record["format_version"] > 2
     areas = "areas" if has_weights else "(SELECT area, region, 1 AS weight FROM areas)"
     tables, labels = {}, BasisLabels.read(results.sql)
-    for name, sums in _SUMS.items():
+    for name, table in exported.items():
         query = f"""SELECT * EXCLUDE (quantiles), unnest(quantiles) FROM (
             SELECT * EXCLUDE (trajectory, figure), fan(figure) AS quantiles
-            FROM ({sums.format(areas=areas)}) GROUP BY ALL)"""
-        # A year at a time, so that memory stays small.
-        parameters = [{"year": year} for year in years] if "$year" in sums else [None]
-        frame = pl.concat(results.sql(query, values) for values in parameters)
+            FROM ({table.query.format(areas=areas)}) GROUP BY ALL)"""
+        frame = pl.concat(results.sql(query, part) for part in _split_query(results, table))
         frame = frame.sort(pl.exclude(QUANTILES))
-        if round_to and name != "indicators":
+        if round_to and table.has_counts:
             rounded = (pl.col(QUANTILES) / round_to).round(mode="half_away_from_zero") * round_to
             frame = frame.with_columns(rounded.cast(pl.Int64) if round_to % 1 == 0 else rounded)
-        column = _LABELLED_BY.get(name)
-        tables[name] = labels.add_columns(frame, column) if column else frame
+        tables[name] = labels.add_columns(frame, table.labelled_by) if table.labelled_by else frame
     return tables
+
+
+def _split_query(results: Results, table: ExportedTable) -> list[dict[str, Any]]:
+    """The query's parameters for each part of the table, so that memory stays small."""
+    choices: dict[str, list[Any]] = {}
+    if "$year" in table.query:
+        choices["year"] = results.sql(f"SELECT DISTINCT year FROM {table.source}")["year"].to_list()
+    if "$areas" in table.query:
+        areas = results.sql("SELECT DISTINCT area FROM areas")["area"].to_list()
+        trajectories = results.configuration["projection"]["trajectories"]
+        size = max(
+            _AREA_TRAJECTORIES_AT_ONCE // (trajectories * len(results.sql("FROM scenarios"))), 1
+        )
+        choices["areas"] = [areas[start : start + size] for start in range(0, len(areas), size)]
+    return [dict(zip(choices, part, strict=True)) for part in product(*choices.values())]
 
 
 def export(
@@ -88,26 +86,39 @@ def export(
     round_to: float | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a run's quantile tables into `out`, by default `folder/export`. Returns the files."""
+    """Write a run's quantile tables into `out`, by default `folder/export`. Returns the files.
+
+    `folder` holds the results, and whatever detail they store is exported too. `form` is the kind
+    of file. `round_to` rounds counts to a multiple of it, and `overwrite` allows an earlier export
+    to be replaced.
+    """
     if form not in ("csv", "parquet", "xlsx"):
         raise refuse("--format", f"{form!r} is not known", "Use csv, parquet or xlsx")
     results = Results(folder)
     out = results.path.parent / "export" if out is None else Path(out)
     workbook = out if out.suffix == ".xlsx" else out / "projection.xlsx"
-    paths = {name: out / f"{name}.{form}" for name in _SUMS} | {"notes": out / f"notes.{form}"}
+    exported = list_exported_tables(results)
+    paths = {name: out / f"{name}.{form}" for name in (*exported, "notes")}
     files = [workbook] if form == "xlsx" else list(paths.values())
     check_no_overwrite(files, overwrite)
     tables = compute_quantile_tables(results, round_to)
     notes = [_NOTE, *BasisLabels.read(results.sql).explain(), *results.warnings]
+    notes += [f"{name}: {table.note}" for name, table in exported.items() if table.note]
     if form == "csv":
         for name, frame in tables.items():
             tables[name], changes = escape_formulas(frame)
             notes += [f"{name}: {change}" for change in changes]
+    if form == "xlsx":
+        tables, continuations = _split_into_sheets(tables)
+        notes += continuations
     tables["notes"] = pl.DataFrame({"note": notes})
     if form == "xlsx":
         _write_workbook(tables, workbook)
         return files
-    with write_together(out) as partial:
+    # Detail from an earlier run must not pass for this one's.
+    others = (out / f"{name}.{form}" for name in EXPORTED_TABLES if name not in exported)
+    obsolete = [path for path in others if overwrite and _holds_quantiles(path)]
+    with write_together(out, obsolete) as partial:
         for name, frame in tables.items():
             path = partial / paths[name].name
             if form == "csv":
@@ -117,13 +128,38 @@ def export(
     return files
 
 
+def _holds_quantiles(path: Path) -> bool:
+    """Whether there is a file that an export wrote, and not one of the user's by the same name."""
+    with suppress(OSError, pl.exceptions.PolarsError), path.open("rb") as file:
+        columns = (
+            file.readline().decode(errors="replace").rstrip().split(",")
+            if path.suffix == ".csv"
+            else list(pl.read_parquet_schema(file))
+        )
+        return {"scenario", "area", *QUANTILES} <= set(columns)
+    return False
+
+
+def _split_into_sheets(
+    tables: dict[str, pl.DataFrame],
+) -> tuple[dict[str, pl.DataFrame], list[str]]:
+    """Continue each table that a sheet cannot hold on further sheets, with a note that says so."""
+    sheets, notes = {}, []
+    for name, frame in tables.items():
+        parts = list(frame.iter_slices(_EXCEL_ROWS)) or [frame]
+        names = [f"{name}_{number}_of_{len(parts)}" for number in range(1, len(parts) + 1)]
+        sheets |= dict(zip(names if len(parts) > 1 else [name], parts, strict=True))
+        if len(parts) > 1:
+            notes.append(
+                f"{name}: its {frame.height:,} rows are more than a sheet holds, so they run from "
+                f"the sheet {names[0]} to {names[-1]}."
+            )
+    return sheets, notes
+
+
 def _write_workbook(tables: dict[str, pl.DataFrame], out: Path) -> None:
     import xlsxwriter
 
-    for name, frame in tables.items():
-        if frame.height > _EXCEL_ROWS:
-            fault = f"{name} has {frame.height:,} rows, which is more than a sheet holds"
-            raise refuse(str(out), fault, "Export it as CSV or Parquet")
     options = {"strings_to_formulas": False, "strings_to_urls": False, "constant_memory": True}
     # XlsxWriter would leave a file open if it could not be finished.
     content = io.BytesIO()
