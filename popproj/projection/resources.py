@@ -1,19 +1,31 @@
 """Estimates a run's memory and disk, and refuses at once what would not fit."""
 
+import json
 import math
 import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
 from popproj.config.sections import Config, ProjectionSettings
-from popproj.demography.base_population import BasePopulation
-from popproj.errors import refuse
+from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
+from popproj.errors import ValidationLog, refuse
 from popproj.execution.memory import imposed_memory_limit
 from popproj.execution.workers import worker_count
 from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES
+from popproj.inputs.areas import read_areas
 from popproj.inputs.loading import Inputs
+from popproj.projection.area_rates import list_life_table_sexes
+from popproj.tables.ages import AgeGroups
+from popproj.tables.detail_schemas import (
+    ACCOUNT_COUNTS,
+    AREA_INDICATORS,
+    DETAIL,
+    list_figures,
+    list_formulas,
+)
 from popproj.tables.saving import writing_to
 
 _GB = 1e9
@@ -21,6 +33,11 @@ _GB = 1e9
 _MAIN_BYTES, _WORKER_BYTES = 0.8e9, 0.8e9
 _BYTES_AN_INPUT_CELL, _BYTES_A_CHUNK_CELL = 170, 100
 _CELL_YEARS_PER_CHUNK = 2_000_000
+_DISK_BYTES_A_WHOLE_NUMBER, _DISK_BYTES_A_FRACTION = 3.5, 9
+# A process holds a chunk's detail beside the one before it, or beside a copy that is passed on.
+_BYTES_A_DETAIL_FIGURE = 20
+# The writer keeps the labels of every row of a trajectory, and queues figures of several chunks.
+_BYTES_A_DETAIL_ROW, _MOST_QUEUED_BYTES = 100, 0.3e9
 
 
 @dataclass(frozen=True)
@@ -28,6 +45,14 @@ class ResourceEstimate:
     """The memory and the disk that a run needs, in gigabytes."""
 
     memory: float
+    disk: float
+
+
+class _DetailSize(NamedTuple):
+    """The size of one trajectory's detail, in all scenarios. `memory` and `disk` are in bytes."""
+
+    rows: int
+    memory: int
     disk: float
 
 
@@ -47,25 +72,58 @@ def choose_chunk_size(settings: ProjectionSettings, cell_years: int) -> int:
 
 
 def cell_years(config: Config, base: BasePopulation) -> int:
-    """The size of one trajectory, in cells times years."""
+    """The size of one trajectory, in cells times years. Its detail counts as further cells."""
+    # Without the areas of a hierarchy, this is near enough to choose the size of a chunk.
+    detail = _measure_detail(config, base, len(base.regions) + 1)
+    return _count_projected_cells(config, base) + detail.memory // _BYTES_A_CHUNK_CELL
+
+
+def _count_projected_cells(config: Config, base: BasePopulation) -> int:
     regions = len(base.regions)
     # A long step may hold its rates for every pair of regions.
     cells = base.people.size * (regions if base.step > 1 else 1) + regions**2
     return cells * len(config.projection.years) * (1 + len(config.scenarios) // 2)
 
 
+def _measure_detail(config: Config, base: BasePopulation, areas: int) -> _DetailSize:
+    stored, steps = config.results, len(base.years)
+    by_age = steps * len(base.regions) * len(base.sexes) * len(base.stored_ages(stored.age_width))
+    # Death rates without ages may give a life table fewer groups than this.
+    ages = stored.life_table_ages(base, AgeGroups.regular(1, max(base.max_age, MIN_OPEN_AGE)))
+    life_tables = len(stored.life_table_years(base)) * len(list_life_table_sexes(base.sexes))
+    rows_of = {
+        "life_tables": areas * life_tables * len(ages),
+        "area_indicators": areas * steps * len(AREA_INDICATORS),
+    }
+    rows, figures, disk = 0, 0, 0.0
+    for table in stored.detail_tables:
+        count = rows_of.get(table, by_age) * len({"baseline", *config.scenarios})
+        rows += count
+        for column in set(list_figures(DETAIL[table])) - list_formulas(DETAIL[table]).keys():
+            is_whole = config.projection.chance and column in ACCOUNT_COUNTS
+            figures += count
+            disk += count * (_DISK_BYTES_A_WHOLE_NUMBER if is_whole else _DISK_BYTES_A_FRACTION)
+    return _DetailSize(rows, _BYTES_A_DETAIL_FIGURE * figures, disk)
+
+
 def estimate_resources(
     inputs: Inputs, base: BasePopulation, config: Config | None = None
 ) -> ResourceEstimate:
+    """Estimate what a run of these inputs needs. `config` stands in for their own."""
     config = config or inputs.config
     settings, stored, regions = config.projection, config.results, len(base.regions)
     tables = inputs.history.tables.values()
     cells = sum(events.counts.size for events in tables)
-    chunk = len(split_into_chunks(config, cell_years(config, base))[0]) * cell_years(config, base)
-    worker = _WORKER_BYTES + 40 * cells + _BYTES_A_CHUNK_CELL * chunk
-    memory = (
-        _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + max(worker_count(settings.workers), 1) * worker
-    )
+    hierarchy = stored.hierarchy if stored.needs_areas else None
+    areas = len(read_areas(hierarchy, base.regions, ValidationLog()).names)
+    detail = _measure_detail(config, base, areas)
+    chunk = len(split_into_chunks(config, cell_years(config, base))[0])
+    worker = _WORKER_BYTES + 40 * cells + chunk * detail.memory
+    worker += _BYTES_A_CHUNK_CELL * chunk * _count_projected_cells(config, base)
+    main = _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + chunk * detail.memory
+    main += _BYTES_A_DETAIL_ROW * detail.rows
+    main += min(settings.trajectories * detail.memory, _MOST_QUEUED_BYTES)
+    memory = main + max(worker_count(settings.workers), 1) * worker
     stocks = (
         len(stored.years(base))
         * regions
@@ -73,7 +131,8 @@ def estimate_resources(
         * len(base.stored_ages(stored.age_width))
     )
     counts = stocks + len(base.years) * regions * (regions - 1) * stored.flows
-    trajectory = (3.5 if settings.chance else 9) * counts + 280 * len(base.years) * (regions + 1)
+    count_bytes = _DISK_BYTES_A_WHOLE_NUMBER if settings.chance else _DISK_BYTES_A_FRACTION
+    trajectory = count_bytes * counts + 280 * len(base.years) * (regions + 1)
     scenarios = len({"baseline", *config.scenarios})
     rates = sum(
         events.counts[0].size
@@ -82,10 +141,8 @@ def estimate_resources(
         for events in tables
     )
     samples = rates * (4 * min(settings.trajectories, MAX_TRAJECTORIES) + 70)
-    return ResourceEstimate(
-        memory / _GB,
-        (trajectory * scenarios * settings.trajectories + samples + 6 * cells + 1e7) / _GB,
-    )
+    disk = (trajectory * scenarios + detail.disk) * settings.trajectories + 10 * detail.rows
+    return ResourceEstimate(memory / _GB, (disk + samples + 6 * cells + 1e7) / _GB)
 
 
 def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: float = 0.0) -> None:
@@ -128,11 +185,19 @@ def _smaller_settings(
         text = " and ".join(f"{key} = {value}" for key, value in changes.items())
         return text, replace(config, projection=replace(config.projection, **changes))  # type: ignore[arg-type]
 
+    def without(*kinds: str) -> tuple[str, Config]:
+        kept = [kind for kind in config.results.detail if kind not in kinds]
+        changed = replace(config, results=replace(config.results, detail=kept))
+        return f"results.detail = {json.dumps(kept)}", changed
+
+    kinds = config.results.detail
+    less_detail = [*map(without, kinds), *[without(*kinds)] * (len(kinds) > 1)]
     if resource == "memory":
         return [
             projection(workers=1),
             projection(chunk_size=1),
             projection(workers=1, chunk_size=1),
+            *less_detail,
         ]
     low, high = 1, config.projection.trajectories
     while low < high:
@@ -145,5 +210,6 @@ def _smaller_settings(
         ("results.age_width = 5", replace(config, results=replace(config.results, age_width=5))),
         ("results.year_step = 5", replace(config, results=replace(config.results, year_step=5))),
         ("results.flows = false", replace(config, results=replace(config.results, flows=False))),
+        *less_detail,
         projection(trajectories=low),
     ]
