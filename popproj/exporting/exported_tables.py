@@ -105,7 +105,8 @@ EXPORTED_TABLES = {
     ),
     "life_tables": ExportedTable(
         _unpivot(
-            f"FROM scenario_life_tables WHERE {_PART}",
+            f"""SELECT scenario, area, * EXCLUDE (scenario, area)
+            FROM scenario_life_tables WHERE {_PART}""",
             list_figures(DETAIL["life_tables"]),
             "measure",
         ),

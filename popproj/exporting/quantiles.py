@@ -144,7 +144,8 @@ def _split_into_sheets(
     tables: dict[str, pl.DataFrame],
 ) -> tuple[dict[str, pl.DataFrame], list[str]]:
     """Continue each table that a sheet cannot hold on further sheets, with a note that says so."""
-    sheets, notes = {}, []
+    sheets: dict[str, pl.DataFrame] = {}
+    notes = []
     for name, frame in tables.items():
         parts = list(frame.iter_slices(_EXCEL_ROWS)) or [frame]
         names = [f"{name}_{number}_of_{len(parts)}" for number in range(1, len(parts) + 1)]

@@ -78,6 +78,7 @@ def test_measures_of_areas_have_their_quantiles(results, tables, name, column, k
     row = tables[name].filter(**keys, **figure)
     assert_quantiles(row, results.sql(f"FROM scenario_{name}").filter(**keys)[column])
     assert set(tables[name]["basis"]) == {"given"}
+    assert tables[name].columns[:3] == tables["population"].columns[:3]
 
 
 def test_a_few_areas_at_a_time_give_the_same_rows_and_only_counts_are_rounded(
