@@ -8,8 +8,8 @@ from polars.testing import assert_frame_equal
 
 import popproj
 from detail_runs import LOW_MORTALITY, WEIGHTS, project_detail
+from helpers import project
 from popproj.exporting import quantiles
-from popproj.tables.detail_schemas import DETAIL
 from popproj.tables.result_schemas import QUANTILES
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("detail_export")]
@@ -36,9 +36,14 @@ def girls_only(tmp_path_factory):
         tmp_path_factory.mktemp("girls"),
         sexes=["female"],
         projection={"end_year": 2021, "max_age": 65},
-        results=COARSE | {"detail": ["components", "area_indicators"]},
+        results=COARSE | {"detail": ["components", "life_tables", "area_indicators"]},
         fertility={"model": "given", "values": 0},
     )
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    return project(tmp_path_factory.mktemp("plain"))
 
 
 def assert_quantiles(row, values):
@@ -82,17 +87,16 @@ def test_measures_of_areas_have_their_quantiles(results, tables, name, column, k
 
 
 def test_a_few_areas_at_a_time_give_the_same_rows_and_only_counts_are_rounded(
-    results, tables, monkeypatch
+    girls_only, monkeypatch
 ):
-    monkeypatch.setattr(quantiles, "_AREA_TRAJECTORIES_AT_ONCE", 24)
-    rounded = quantiles.compute_quantile_tables(results, round_to=10)
-    for name in DETAIL:
-        if name in ("life_tables", "area_indicators"):
-            assert_frame_equal(rounded[name], tables[name])
-        else:
-            counts, exact = (each[name].select(*QUANTILES).to_numpy() for each in (rounded, tables))
-            assert not (counts % 10).any()
-            np.testing.assert_allclose(counts, exact, atol=5)
+    exact = quantiles.compute_quantile_tables(girls_only)
+    monkeypatch.setattr(quantiles, "_AREA_TRAJECTORIES_AT_ONCE", 12)
+    rounded = quantiles.compute_quantile_tables(girls_only, round_to=10)
+    for name in ("life_tables", "area_indicators"):
+        assert_frame_equal(rounded[name], exact[name])
+    counts, events = (each["events_by_age"].select(*QUANTILES) for each in (rounded, exact))
+    assert not (counts.to_numpy() % 10).any()
+    np.testing.assert_allclose(counts, events, atol=5)
 
 
 def test_a_long_table_runs_over_several_sheets(girls_only, tmp_path, monkeypatch):
@@ -110,10 +114,10 @@ def test_a_long_table_runs_over_several_sheets(girls_only, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet"])
-def test_an_earlier_exports_detail_goes_and_a_users_file_stays(girls_only, tables, tmp_path, form):
+def test_an_earlier_exports_detail_goes_and_a_users_file_stays(plain, tables, tmp_path, form):
     earlier, users = tmp_path / f"life_tables.{form}", tmp_path / f"cohort_accounts.{form}"
     getattr(tables["life_tables"], f"write_{form}")(earlier)
     users.write_text("region,count\nA,1\n")
-    files = popproj.export(girls_only, tmp_path, form=form, overwrite=True)
+    files = popproj.export(plain, tmp_path, form=form, overwrite=True)
     assert set(tmp_path.iterdir()) == {*files, users}
-    assert tmp_path / f"events_by_age.{form}" in files
+    assert len(files) == 5

@@ -29,6 +29,8 @@ STEERED = {
     "special_population": table(100, region="A", sex=SEXES, age=["19", "20", "80"]),
     "special_events": ["births", "deaths"],
     "population": table(450_000, year=[2022]),
+    "births": table(5000, year=[2021]),
+    "deaths": table(6000, year=[2021]),
 }
 CASES = {
     "plain": {"scenarios": LOW_MORTALITY},

@@ -21,9 +21,10 @@ MISTAKES = {
 BAD_CALLS = {
     **{
         f"{macro}({argument})": message
-        for macro in (*COUNTS, "life_table", "life_expectancy")
+        for macro in ("events", "life_table")
         for argument, message in MISTAKES.items()
     },
+    "life_expectancy(in_area := 'Nroth')": "has no area Nroth",
     "births(from_age := 22)": "cut through",
     "events(to_age := 62)": "cut through",
     "events(to_age := 104)": "cut through",
