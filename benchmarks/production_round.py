@@ -6,6 +6,7 @@ python benchmarks/production_round.py variants OUT [TRAJECTORIES]
 
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import polars as pl
@@ -78,8 +79,7 @@ def cross_variants(out, trajectories=200):
 
         settings = settings | {"trajectories": int(trajectories), "sampling.saved_fits": False}
         results[name] = popproj.run(Path(out, "projection.toml"), overrides=settings, progress=note)
-        times = [time for _, time in fitting]
-        seconds = sum(at - times[index - 1] for index, (done, at) in enumerate(fitting) if done)
+        seconds = sum(at - since for (_, since), (done, at) in pairwise(fitting) if done)
         print(f"{name}: fitting {seconds:.0f} s of {time.perf_counter() - start:.0f} s")
     query = "SELECT * EXCLUDE (scenario) FROM scenario_population WHERE scenario = ? ORDER BY ALL"
     crossed = results["nine"].sql(query, ["many+open"])

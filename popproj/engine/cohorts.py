@@ -25,6 +25,8 @@ COMPONENT_OF_EVENTS = {
     "emigration": "emigration",
 }
 EVENTS = tuple(COMPONENT_OF_EVENTS)
+SIGNS = {name: 1 if name in ("births", "internal_in", "immigration") else -1 for name in EVENTS}
+"""Whether each of `EVENTS` adds to a population or takes from it."""
 
 
 class StepAccount(NamedTuple):

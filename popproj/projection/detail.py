@@ -5,15 +5,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from popproj.config.results_section import ResultsSettings
-from popproj.engine.cohorts import EVENTS, by_cohort, one_group_older
+from popproj.engine.cohorts import EVENTS, SIGNS, by_cohort, one_group_older
 from popproj.numerics.arrays import Floats
 from popproj.projection.area_rates import AreaRates, list_life_table_sexes
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep
 from popproj.store.writing import ResultBlock
 from popproj.tables.grid import Labels, shape_of
-
-_SIGNS = {"deaths": -1, "internal_in": 1, "internal_out": -1, "immigration": 1, "emigration": -1}
 
 
 class DetailRecord:
@@ -97,8 +95,8 @@ def _account_for_cohorts(step: ScenarioStep) -> dict[str, Floats]:
     account, start = step.account, one_group_older(step.start)
     births = np.zeros(start.shape)
     births[..., 0] = account.births
-    events = {name: by_cohort(account.by_age[name]) for name in _SIGNS}
-    projected = start + births + sum(sign * events[name] for name, sign in _SIGNS.items())
+    events = {name: by_cohort(account.by_age[name]) for name in EVENTS if name != "births"}
+    projected = start + births + sum(SIGNS[name] * counts for name, counts in events.items())
     return {
         "population_start": start,
         "births": births,

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from popproj.demography import indicators
 from popproj.errors import refuse
 from popproj.execution.workers import Workers
 from popproj.numerics.arrays import Floats, ratio
+from popproj.projection.area_rates import AreaRates
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
 from popproj.steering.scenarios.resolving import ResolvedScenario
@@ -155,31 +155,21 @@ def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) 
         replace(job.steering, scenarios=[scenario]),
     )
     job = replace(job, settings=settings, steering=steering)
-    rows: list[Measures] = []
-    for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
-        rows.append({})
-        for measure in MEASURES:
-            if chosen := [of for of in scenario.targets if of.measure == measure]:
-                weights = np.array([scenario.targets[of].weights for of in chosen])
-                rows[-1] |= dict(zip(chosen, _measure(step, measure, weights).T, strict=True))
-    return {of: np.array([row[of] for row in rows]) for of in scenario.targets}
+    areas = {of.area: target.weights for of, target in scenario.targets.items()}
+    weights, places = np.array(list(areas.values())), {name: at for at, name in enumerate(areas)}
+    steps = project_steps(job, trajectories, job.draw_forecasts(trajectories))
+    rows = [_measure(step, weights) for step in steps]
+    return {
+        of: np.array([row[of.measure][:, places[of.area]] for row in rows])
+        for of in scenario.targets
+    }
 
 
-def _measure(step: ScenarioStep, measure: str, weights: Floats) -> Floats:
-    """A measure of some areas, [trajectory, area]. Their rates are pooled by exposure."""
-    base, account, pattern = step.context.base, step.account, step.context.mortality_pattern
-    if measure == "net_migration":
-        net = account.immigration - account.emigration + account.internal_in - account.internal_out
-        return np.asarray(np.vecdot(net.sum(axis=2)[:, None], weights) / base.step)
-    sex = "female" if measure == "tfr" else measure.removeprefix("e0_")
-    if sex not in base.sexes:
-        return np.full((len(step.start), len(weights)), np.nan)
-    rates, exposure = step.rates.of(MEASURES[measure][0]), step.expected.exposure + 1e-12
-    if measure != "tfr":
-        rates, exposure = pattern.by_age(rates), exposure[..., base.ages.containing(pattern.ages)]
-    rates, exposure = (cells[:, :, base.sexes.index(sex)] for cells in (rates, exposure))
-    pooled = weights @ (rates * exposure) / (weights @ exposure)
+def _measure(step: ScenarioStep, weights: Floats) -> dict[str, Floats]:
+    """Each measure of some areas, [trajectory, area]. That of a sex which is absent is NaN."""
+    account, found = step.account, AreaRates(step, weights).compute_indicators()
+    net = account.immigration - account.emigration + account.internal_in - account.internal_out
+    found["net_migration"] = np.vecdot(net.sum(axis=2)[:, None], weights) / step.context.base.step
     with np.errstate(divide="ignore"):
-        if measure == "tfr":
-            return np.asarray(np.log(indicators.total_fertility(pooled, base.ages)))
-        return indicators.life_expectancy(pooled, pattern.ages)
+        found["tfr"] = np.log(found["tfr"])
+    return {measure: found.get(measure, np.nan * found["tfr"]) for measure in MEASURES}

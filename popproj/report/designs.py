@@ -17,7 +17,8 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY, BLACK = (
 # Darker than RED, which is too faint for small text.
 _LABEL_COLOUR = "#A04000"
 _SERIES_COLOURS = [BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK, GREY]
-_DASHES = [[1, 0], [6, 3], [2, 2], [8, 3, 2, 3]]
+# Five beside eight colours, so that forty lines all differ.
+_DASHES = [[1, 0], [6, 3], [2, 2], [8, 3, 2, 3], [12, 4]]
 _PART_COLOURS = dict(zip((*SOURCES, UNEXPLAINED), (PINK, BLACK, ORANGE, BLUE, GREY), strict=True))
 _PART_COLOURS |= {"Births less deaths": GREEN, "Adjustment": GREY}
 MEASURES = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 
-from popproj.store.views import ALL_REGIONS, View
+from popproj.store.views import ALL_REGIONS, View, select_area_and_ages
 from popproj.tables.detail_schemas import DETAIL, list_figures
 
 _DEFAULTS = {
@@ -47,21 +47,13 @@ def _default_sex(table: str) -> str:
 def _sum_counts(name: str, description: str, table: str, age: str) -> View:
     """A macro that adds up a table's counts as `people` adds up the population."""
     sums = ", ".join(f"sum(weight * {key}) AS {key}" for key in list_figures(DETAIL[table]))
-    area = """(SELECT CASE WHEN in_area IN (SELECT area FROM areas) THEN in_area
-        ELSE error('areas has no ' || coalesce(in_area::VARCHAR, 'NULL')) END)"""
     sex = _check(table, "sex", _default_sex(table))
-    ages = """(SELECT CASE
-        WHEN to_age < from_age THEN error('to_age is below from_age')
-        WHEN from_age IN (SELECT age FROM _ages)
-            AND (to_age IS NULL OR to_age + 1 IN (SELECT age FROM _ages)) THEN {}
-        ELSE error('the ages cut through a stored group; for an open one, leave out to_age')
-        END)"""
     return View(
         name,
         description,
         f"""SELECT trajectory, year, {sums} FROM scenario_{table} JOIN areas USING (region)
-        WHERE {_select(table, {})} AND area = {area} AND (of_sex IS NULL OR sex = {sex})
-          AND {age} >= {ages.format("from_age")} AND {age} <= {ages.format("coalesce(to_age, 999)")}
+        WHERE {_select(table, {})} AND (of_sex IS NULL OR sex = {sex})
+          AND {select_area_and_ages(age)}
         GROUP BY trajectory, year""",
         parameters=_declare("in_area", "of_sex", "from_age", "to_age", "in_scenario"),
     )

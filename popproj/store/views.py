@@ -69,6 +69,29 @@ _GROWTH = {
     "population_end": "population_end",
 }
 
+
+def _check_label(table: str, column: str, argument: str) -> str:
+    return f"""(SELECT CASE WHEN {argument} IN (SELECT {column} FROM {table}) THEN {argument}
+        ELSE error('{table} has no ' || coalesce({argument}::VARCHAR, 'NULL')) END)"""
+
+
+def select_area_and_ages(age: str) -> str:
+    """The condition that a row is of `in_area`, and its column `age` from `from_age` to `to_age`.
+
+    A mistaken argument must raise an error, not give an empty or partial answer. Rows are selected
+    by the checked values, so DuckDB cannot skip a check, whatever query surrounds it.
+    """
+    ages = """(SELECT CASE
+        WHEN to_age < from_age THEN error('to_age is below from_age')
+        WHEN from_age IN (SELECT age FROM _ages)
+            AND (to_age IS NULL OR to_age + 1 IN (SELECT age FROM _ages)) THEN {}
+        ELSE error('the ages cut through a stored group; for an open one, leave out to_age')
+        END)"""
+    return f"""area = {_check_label("areas", "area", "in_area")}
+        AND {age} >= {ages.format("from_age")}
+        AND {age} <= {ages.format("coalesce(to_age, 999)")}"""
+
+
 FAN = View(
     "fan",
     "The usual quantiles of a column, as a struct: SELECT year, unnest(fan(people)) ...",
@@ -86,22 +109,13 @@ RUN_VIEWS = [
     View(
         "people",
         "The people of an area, a sex and an age range, in each trajectory and year",
-        # A mistaken argument must raise an error, not give an empty or partial answer.
-        """SELECT trajectory, year, sum(count * weight) AS people
+        f"""SELECT trajectory, year, sum(count * weight) AS people
         FROM scenario_population JOIN areas USING (region)
-        WHERE scenario = in_scenario AND area = in_area
-          AND sex = coalesce(of_sex, sex) AND age BETWEEN from_age AND coalesce(to_age, 999)
-        GROUP BY trajectory, year
-        UNION ALL
-        SELECT NULL, NULL, error(fault)::DOUBLE FROM (SELECT CASE
-            WHEN in_area NOT IN (SELECT area FROM areas) THEN 'areas has no ' || in_area
-            WHEN in_scenario NOT IN (SELECT scenario FROM scenarios)
-                THEN 'scenarios has no ' || in_scenario
-            WHEN of_sex NOT IN ('female', 'male') THEN 'of_sex is female or male'
-            WHEN from_age NOT IN (SELECT age FROM _ages)
-                    OR to_age + 1 NOT IN (SELECT age FROM _ages)
-                THEN 'the ages cut through a stored group; for an open one, leave out to_age'
-        END AS fault) WHERE fault IS NOT NULL""",
+        WHERE scenario = {_check_label("scenarios", "scenario", "in_scenario")}
+          AND (of_sex IS NULL OR sex = (SELECT CASE WHEN of_sex NOT IN ('female', 'male')
+            THEN error('of_sex is female or male') ELSE of_sex END))
+          AND {select_area_and_ages("age")}
+        GROUP BY trajectory, year""",
         parameters=_PARAMETERS,
     ),
     View(

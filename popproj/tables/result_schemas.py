@@ -3,6 +3,7 @@
 import pandera.polars as pa
 import polars as pl
 
+from popproj.tables.detail_schemas import DETAIL
 from popproj.tables.schemas import COMPONENTS, INPUTS, amount, by_name, keys, table
 
 QUANTILES = {
@@ -357,6 +358,7 @@ RESULTS = by_name(
             "saved_fits": _text("Each component's files among the saved fits, as JSON"),
         },
     ),
+    *DETAIL.values(),
 )
 RESULTS |= by_name(
     *(

@@ -10,6 +10,7 @@ from popproj.execution.progress import Progress, open_progress
 from popproj.forecasting.rate_quantiles import RateQuantiles
 from popproj.projection.resources import cell_years, check_limits, split_into_chunks
 from popproj.store import views
+from popproj.store.detail_views import list_detail_macros
 from popproj.store.folder import unfinished_bytes
 from popproj.store.layout import REPORT_NAME
 from popproj.store.results import Results
@@ -79,8 +80,9 @@ def _project(
     if resume and finish_job(folder, overwrite, provenance.job, companions):
         return Results(folder)
     check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
+    projected_tables = (*views.BY_SCENARIO, *loaded.results.detail_tables)
     tables = (
-        *views.BY_SCENARIO,
+        *projected_tables,
         *dict(rows),
         *["scenario_diagnostics"] * variants.has_other_inputs,
         "flow_profiles",
@@ -113,6 +115,7 @@ def _project(
             writer.append(name, frame)
         households = [views.HOUSEHOLDS] if "headship" in prepared.groupings else []
         writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *households])
-        store_fits(writer, inputs, jobs[0].fits, rates, provenance, views.BY_SCENARIO, progress)
+        writer.add_views(list_detail_macros(tables))
+        store_fits(writer, inputs, jobs[0].fits, rates, provenance, projected_tables, progress)
     progress("Storing", 1, 1)
     return Results(out)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from popproj.engine.cohorts import ExpectedStep, StepAccount
+from popproj.engine.cohorts import SIGNS, ExpectedStep, StepAccount
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, Integers, ratio
 from popproj.numerics.sampling import random_stream
@@ -26,7 +26,6 @@ _ORDER = (
     ("emigration",),
     ("deaths",),
 )
-_GAINS = ("births", "immigration", "internal_in")
 # A few moves among very few people may leave no way to the totals, and are then drawn again.
 _DRAWS = 20
 
@@ -73,7 +72,7 @@ class _EventKind:
             np.hstack([totals[name] for name in names if name in totals]),
             means.transpose(2, 0, 3, 1, 4, 5).reshape(len(expected.end), -1).clip(0),
             np.tile(cohorts.ravel(), len(names)),
-            np.repeat([1.0 if name in _GAINS else -1.0 for name in names], cells.size),
+            np.repeat([float(SIGNS[name]) for name in names], cells.size),
         )
 
     def meet(
