@@ -232,7 +232,10 @@ STUDENTS = table(300, region=["D"], sex=SEXES, age=["20"])
             {"population": totals_of(All_regions=1001, North=600, South=400)},
             "[region 'North'], [region 'South'] (1,000) is less than [region 'All regions']",
         ),
-        ({"population": [BY_SEX, totals_of(D=70_000, E=9000)]}, "(79,000) is less than"),
+        (
+            {"population": [BY_SEX, totals_of(D=70_000, E=9000)]},
+            "[region 'E' in the population frame 2] (79,000) is less than",
+        ),
         ({"population": [BY_SEX, totals_of(South=0)]}, "(0) is less than"),
         ({"deaths": totals_of(2020, South=50, E=60)}, "deaths contradict each other in 2020"),
         (

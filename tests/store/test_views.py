@@ -43,9 +43,10 @@ def test_the_probability_of_passing_a_threshold(results):
 @pytest.mark.parametrize(
     "argument", ["in_area := 'Wset'", "of_sex := 'men'", "in_scenario := 'x'", "to_age := 100"]
 )
-def test_a_slip_in_an_argument_is_an_error(results, argument):
+@pytest.mark.parametrize("query", ["FROM population_fan({})", "FROM people({}) WHERE year = 2021"])
+def test_a_slip_in_an_argument_is_an_error(results, argument, query):
     with pytest.raises(popproj.InputError):
-        results.sql(f"FROM population_fan({argument})")
+        results.sql(query.format(argument))
 
 
 def test_households_are_people_times_headship(results):

@@ -1,13 +1,15 @@
 """Reads the section [control], and checks that its totals can all be met."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from popproj.config.sections import Config
+from popproj.config.sections import Config, ProjectionSettings
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import ValidationLog, listing
 from popproj.inputs.areas import Areas
+from popproj.numerics.arrays import Floats
 from popproj.steering.controls.constraints import Constraints
 from popproj.steering.controls.contradictions import check_consistent, check_moves_balance
 from popproj.steering.controls.events import EventControls
@@ -36,12 +38,7 @@ def load_controls(
     settings, found = config.projection, {}
     steps = [range(year, year + base.step) for year in base.years]
     for name, sources in config.control.totals.items():
-        tables: list[ControlTable] = []
-        for data in sources:
-            with log.catching():
-                # With a log of its own, a table is not stopped by the problems of those before it.
-                table_log = ValidationLog(warnings=log.warnings)
-                tables += read_control(data, name, settings, base, areas, table_log)
+        tables = _read_sources(sources, name, settings, base, areas, log)
         if not tables:
             continue
         with log.catching():
@@ -65,9 +62,33 @@ def load_controls(
     return Controls(population, EventControls(found) if found else None)
 
 
+def _read_sources(
+    sources: tuple[Any, ...],
+    name: str,
+    settings: ProjectionSettings,
+    base: BasePopulation,
+    areas: Areas,
+    log: ValidationLog,
+) -> list[ControlTable]:
+    tables: list[ControlTable] = []
+    for number, data in enumerate(sources, start=1):
+        with log.catching():
+            # With a log of its own, a table is not stopped by the problems of those before it.
+            levels = [
+                *read_control(
+                    data, name, settings, base, areas, ValidationLog(warnings=log.warnings)
+                )
+            ]
+            # Frames all have the same name.
+            if any(table.source == levels[0].source for table in tables):
+                levels = [replace(each, source=f"{each.source} {number}") for each in levels]
+            tables += levels
+    return tables
+
+
 def _count_special(
     constraints: Constraints, special: SpecialPopulation | None, year: int, base: BasePopulation
-) -> np.ndarray:
+) -> Floats:
     people = special.in_year(year, base.ages) if special else 0 * base.people
     return np.asarray(constraints.add_up(people[None])[0])
 
