@@ -100,7 +100,7 @@ class GaussianApproximation:
     _cache: dict[int, _SiteEquations] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_nodes": {}}
+        return {**self.__dict__, "_cache": {}}
 
     def transform_at(self, unconstrained: Floats) -> BilinearTransform:
         """The bilinear transform at `coefficients`, for these hyperparameters."""
