@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -166,14 +167,20 @@ def write_report(
             "findings": [sentences.get(area, []) for area in figures.areas],
             "largest": _largest_region_index(figures),
         },
-        library=vl_convert.javascript_bundle(
-            "window.vegaEmbed = vegaEmbed;", vl_version=".".join(alt.SCHEMA_VERSION.split(".")[:2])
-        ).replace("</script", "<\\/script"),
+        library=_bundle_library(),
     )
     out = folder / REPORT_NAME if out is None else Path(out)
     with write_atomically(out) as path:
         path.write_text(page, encoding="utf-8")
     return out
+
+
+@cache
+def _bundle_library() -> str:
+    """Vega's scripts, which take seconds to bundle."""
+    return vl_convert.javascript_bundle(
+        "window.vegaEmbed = vegaEmbed;", vl_version=".".join(alt.SCHEMA_VERSION.split(".")[:2])
+    ).replace("</script", "<\\/script")
 
 
 def _list_warnings(figures: Figures, start: str | tuple[str, ...] = "") -> list[str]:
