@@ -3,6 +3,8 @@
 Each command imports what it needs when it is called, to keep --help quick.
 """
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -299,6 +301,8 @@ def main() -> None:
     """Run the command line. Invalid input is reported without a traceback, with exit code 2."""
     # SIGTERM becomes an exception, which stops the workers and removes unfinished files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Python would otherwise search all the libraries' objects for garbage as it ends.
+    atexit.register(gc.freeze)
     # A name that the console's encoding lacks is shown with escapes. Files are always in UTF-8.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
