@@ -1,9 +1,12 @@
 import os
 import subprocess
 import sys
+import tempfile
 
 import pytest
 from hypothesis import settings
+
+from popproj.execution.workers import worker_environment
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.register_profile("quick", settings.get_profile("seeded"), max_examples=3)
@@ -15,15 +18,56 @@ SLOW = (
     "loky.ProcessPoolExecutor",
     "browsing.sync_playwright",
 )
+# With these, XLA compiles a sampler in half the time, and the sampler runs as fast.
+QUICK_XLA = (
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=1",
+)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """Tests share saved fits and compiled samplers with each other, and not with the user."""
-    folder = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        folder = folder.parent
-    os.environ.setdefault("POPPROJ_CACHE", str(folder / "cache"))
+def pytest_configure(config):
+    """Set the environment of the tests, and of every process that they start."""
+    if hasattr(config, "workerinput"):
+        return
+    patch = pytest.MonkeyPatch()
+    config.add_cleanup(patch.undo)
+    if "POPPROJ_CACHE" not in os.environ:
+        # Tests share saved fits and compiled samplers with each other, and not with the user.
+        cache = tempfile.TemporaryDirectory(prefix="popproj-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(cache.cleanup)
+        patch.setenv("POPPROJ_CACHE", cache.name)
+    patch.setenv("XLA_FLAGS", " ".join([*QUICK_XLA, os.environ.get("XLA_FLAGS", "")]))
+    # Each core has a process of tests, so the libraries' threads would only wait for each other.
+    for name, value in worker_environment().items():
+        patch.setenv(name, value)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Start the longest tests early, so that no core is left idle at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/validation/"))
+    for item in items:
+        # The checks of the example's plugin share a fit, and its own tests need no xdist.
+        if item.nodeid.startswith("examples/"):
+            item.add_marker(pytest.mark.xdist_group("plugin"))
+
+
+@pytest.fixture(scope="session")
+def users_environment():
+    """For a process that has all its threads and XLA's own settings, as a user's does."""
+    changed = {*worker_environment(), "JAX_COMPILATION_CACHE_DIR"}
+    return {name: value for name, value in os.environ.items() if name not in changed}
+
+
+@pytest.fixture
+def unoptimised_jax():
+    """For small models: they compile four times as fast, and run five times as slowly."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.hookimpl(wrapper=True)

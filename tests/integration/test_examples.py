@@ -22,10 +22,11 @@ pytestmark = pytest.mark.xdist_group("examples")
 PAGES = ["README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def python(*arguments, folder):
+def python(*arguments, folder, environment=None):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=folder,
+        env=environment,
         capture_output=True,
         encoding="utf-8",
         check=False,
@@ -35,10 +36,11 @@ def python(*arguments, folder):
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
+def folder(tmp_path_factory, users_environment):
     """One in which the demo has run."""
     path = tmp_path_factory.mktemp("demo")
-    assert "Synthetic country" in python("-m", "popproj", "demo", folder=path).stdout
+    done = python("-m", "popproj", "demo", folder=path, environment=users_environment)
+    assert "Synthetic country" in done.stdout
     return path
 
 

@@ -1,5 +1,6 @@
 """Saved fits, restarts, locks, repeats and a real Dask cluster."""
 
+import os
 import resource
 import signal
 import socket
@@ -61,6 +62,12 @@ def config(tmp_path_factory):
 @pytest.fixture(scope="module")
 def unbroken(config):
     return popproj.run(config, config.parent / "unbroken")
+
+
+@pytest.fixture
+def threaded(users_environment):
+    """An environment in which popproj must limit the threads itself. XLA rounds as it does here."""
+    return users_environment | {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
 
 
 def assert_same(first, second):
@@ -125,7 +132,7 @@ def test_a_run_killed_at_ten_moments_resumes_to_the_same_tables(config, unbroken
     assert popproj.run(config, tmp_path, resume=True).record == resumed.record
 
 
-def test_a_dask_worker_killed_midway_changes_nothing(config, unbroken, tmp_path):
+def test_a_dask_worker_killed_midway_changes_nothing(config, unbroken, threaded, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
@@ -133,7 +140,9 @@ def test_a_dask_worker_killed_midway_changes_nothing(config, unbroken, tmp_path)
     with ExitStack() as stack:
 
         def server(*arguments):
-            process = stack.enter_context(started("dask", *arguments, *local, cwd=tmp_path))
+            process = stack.enter_context(
+                started("dask", *arguments, *local, cwd=tmp_path, env=threaded)
+            )
             stack.callback(process.kill)
             return process
 
@@ -154,16 +163,17 @@ def test_a_dask_worker_killed_midway_changes_nothing(config, unbroken, tmp_path)
     assert_same(results, unbroken)
 
 
-def test_a_full_disk_leaves_the_earlier_results_and_can_be_resumed(config, unbroken, tmp_path):
+def test_a_full_disk_leaves_the_earlier_results_and_can_be_resumed(
+    config, unbroken, threaded, tmp_path
+):
     before = project(tmp_path).path.read_bytes()
 
     def small_disk():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000_000, 30_000_000))
 
-    with started(
-        "popproj", "run", config, "--out", tmp_path, "--overwrite", preexec_fn=small_disk
-    ) as process:
+    arguments = ("popproj", "run", config, "--out", tmp_path, "--overwrite")
+    with started(*arguments, preexec_fn=small_disk, env=threaded) as process:
         said = process.stderr.read()
     assert (process.returncode, "--resume" in said, "Traceback" in said) == (2, True, False), said
     assert (tmp_path / "results.duckdb").read_bytes() == before
