@@ -13,6 +13,7 @@ from popproj.bayes.diagnostics import Transitions, convergence_warning
 from popproj.bayes.samplers import chain
 from popproj.plugin import Sampling, TableModel
 
+pytestmark = pytest.mark.usefixtures("unoptimised_jax")
 CONVERGED = pl.DataFrame({"parameter": ["a"], "rhat": [1.0], "ess_bulk": [900.0]})
 
 

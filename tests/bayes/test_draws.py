@@ -14,7 +14,10 @@ from popproj.bayes.model.prior_parser import parse_prior
 from popproj.bayes.model.prior_text import tabulate_terms
 from popproj.plugin import Sampling
 
-pytestmark = pytest.mark.filterwarnings("ignore::popproj.ForecastWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::popproj.ForecastWarning"),
+    pytest.mark.usefixtures("unoptimised_jax"),
+]
 RATES = {"A": 0.01, "B": 0.02, "C": 0.04}
 CELLS = {"region": RATES, "age": ["0-19", "20-39", "40+"], "year": range(2012, 2020)}
 DATA = {

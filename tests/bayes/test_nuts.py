@@ -7,7 +7,7 @@ import pytest
 from popproj.bayes import sample_density
 from popproj.plugin import Sampling
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised_jax")]
 
 
 @pytest.mark.parametrize("size", [4, 40], ids=["low-rank", "diagonal"])

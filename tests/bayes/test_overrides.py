@@ -133,6 +133,7 @@ def test_the_published_models_drive_the_engine_from_the_latest_level(tmp_path, v
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised_jax")
 def test_factors_give_the_mean_of_the_cell_noise_that_they_leave_out(tmp_path):
     flows = table(0, origin="ABC", destination="ABC", age=FIVE_YEAR, year=range(2016, 2020)).filter(
         pl.col("origin") != pl.col("destination")

@@ -26,6 +26,7 @@ from popproj.bayes.predictive.cell_noise import draw_cell_noise
 from popproj.bayes.samplers import hmc
 from popproj.plugin import Events, Sampling
 
+pytestmark = pytest.mark.usefixtures("unoptimised_jax")
 QUICK = Sampling(chains=2, min_draws=500, max_draws=500)
 
 

@@ -122,6 +122,7 @@ def assert_keeps(estimate, margins, *strata):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised_jax")
 def test_the_three_by_three_posterior_agrees_with_numerical_integration():
     reported = np.array([[0, 18, 5], [11, 0, 9], [2, 6, 0]])
     start = np.array([[0, 14.0, 9], [8, 0, 10], [6, 9, 0]])
@@ -148,6 +149,7 @@ def test_the_three_by_three_posterior_agrees_with_numerical_integration():
 
 @pytest.mark.slow
 @needs_data
+@pytest.mark.usefixtures("unoptimised_jax")
 def test_posteriors_move_from_independence_to_the_reports_as_the_prior_widens():
     path = MCDONALD / "britain_1966_1971.csv"
     cells = flows.quasi_independence(path).cells
@@ -162,6 +164,7 @@ def test_posteriors_move_from_independence_to_the_reports_as_the_prior_widens():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("margin_error", [0.0, 0.03])
+@pytest.mark.usefixtures("unoptimised_jax")
 def test_intervals_are_calibrated_with_every_extension(margin_error):
     """Each stratum is a simulated table, with two sources, blanks and a contiguity effect."""
     rng, size, strata = np.random.default_rng(5), 6, 8

@@ -10,7 +10,11 @@ from helpers import FIVE_YEAR, QUICK, SEXES, configuration, scalar, table
 from popproj.demography.life_table import life_table
 from popproj.synthetic.country import BASE_YEAR, REGIONS, synthetic_country
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("models")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.xdist_group("models"),
+    pytest.mark.usefixtures("unoptimised_jax"),
+]
 
 
 @pytest.fixture(scope="module")

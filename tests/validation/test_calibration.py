@@ -12,6 +12,7 @@ from scipy import stats
 from popproj.bayes import HalfNormal, Model, Normal, Term, independent, random_walk, sample
 from popproj.plugin import Events, Sampling
 
+pytestmark = pytest.mark.usefixtures("unoptimised_jax")
 TABLES = int(os.environ.get("POPPROJ_SBC", 50))
 SHAPE = (5, 3, 4)
 LABELS = {"year": tuple(range(5)), "region": tuple("ABC"), "age": ("0", "1", "2", "3")}
