@@ -116,6 +116,7 @@ def test_a_region_that_draws_men_gets_as_many_girls_as_boys(tmp_path):
 @needs_data
 def test_greenland_goes_on_losing_people(tmp_path):
     settings = {"trajectories": 100, "sampling.method": "approximate", "results.report": False}
+    settings["workers"] = 0
     results = popproj.run(DATA / "greenland/projection.toml", tmp_path, overrides=settings)
     query = """SELECT median(net) FROM (SELECT sum(immigration - emigration) / 10 AS net
                FROM accounts WHERE year BETWEEN 2040 AND 2049 GROUP BY trajectory)"""

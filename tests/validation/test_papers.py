@@ -10,6 +10,8 @@ from helpers import DATA, needs_data
 pytestmark = [pytest.mark.slow, needs_data]
 
 NEW_ZEALAND = DATA / "nz_ta" / "emigration.toml"
+# Each worker would import and compile for itself. The fit of `departures` tests the workers.
+HERE = {"workers": 0}
 # Posterior means and standard deviations from an independent implementation.
 SCALES = {
     "sd_cell": (0.101, 0.002),
@@ -65,7 +67,7 @@ class TestBryantNissen:
         assert (changes[:, -1] < changes[:, :-1].mean(axis=1) * 1.25).all()
 
     def test_approximate_intervals_are_as_wide_as_exact_ones(self, departures, tmp_path):
-        settings = {"emigration.method": "approximate", "trajectories": 500}
+        settings = {"emigration.method": "approximate", "trajectories": 500, **HERE}
         approximate = popproj.fit(NEW_ZEALAND, "emigration", tmp_path, overrides=settings)
         query = (
             "SELECT stage, region, q90 - q10 AS width FROM rates ORDER BY year, region, sex, age"
@@ -90,6 +92,7 @@ def test_unstated_departures_are_all_imputed(tmp_path):
         "data.emigration.unstated": "emigration_region_not_stated.csv",
         "emigration.method": "approximate",
         "trajectories": 60,
+        **HERE,
     }
     results = popproj.fit(NEW_ZEALAND, "emigration", tmp_path, overrides=settings)
     # The official total for 2013, with and without a region.
@@ -109,7 +112,7 @@ def test_unstated_departures_are_all_imputed(tmp_path):
 
 @pytest.mark.parametrize("variant", ["M1", "M2", "M3"])
 def test_italys_coverages_match_the_papers_table(tmp_path, variant):
-    overrides = {"internal_migration.variant": variant}
+    overrides = {"internal_migration.variant": variant, **HERE}
     results = popproj.fit(
         DATA / "italy" / "m3.toml", "internal_migration", tmp_path, overrides=overrides
     )
@@ -147,7 +150,7 @@ def test_lee_carter_agrees_with_maximum_likelihood_for_england_and_wales(tmp_pat
         name: DATA / "england_wales_mortality" / f"{name}.csv" for name in ("deaths", "exposure")
     }
     config = {
-        "projection": {"base_year": 2012, "end_year": 2013, "trajectories": 500},
+        "projection": {"base_year": 2012, "end_year": 2013, "trajectories": 500, **HERE},
         "data": paths,
         "mortality": {"model": "lee_carter", "priors": {"sd_cell": 0}},
     }
