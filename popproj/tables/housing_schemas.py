@@ -1,0 +1,52 @@
+"""The schemas of dwellings, households and rates by age, as inputs and as results."""
+
+import pandera.polars as pa
+import polars as pl
+
+from popproj.tables.schemas import amount, by_name, keys, table
+
+HOUSING_INPUTS = by_name(
+    table(
+        "dwellings",
+        "The stock of dwellings in past and planned years",
+        keys("region year") | {"count": amount("All dwellings; blank if unknown", nullable=True)},
+    ),
+    table(
+        "households",
+        "Observed households, to which headship rates are scaled",
+        keys("region year") | {"count": amount("Households; blank if unknown", nullable=True)},
+    ),
+)
+
+_SCENARIO = {"scenario": pa.Column(pl.String, description="baseline, or the name of a scenario")}
+_CELL = keys("year region sex") | {
+    "age": pa.Column(pl.Int32, description="Lower bound of a stored age")
+}
+
+HOUSING_RESULTS = (
+    table(
+        "housing",
+        "Dwellings and their occupancy on the stock date, in the regions that have a count of them",
+        keys("trajectory year region")
+        | {
+            "dwellings": amount("Dwellings as delivered; null after the plan", nullable=True),
+            "people": amount("People, but for the special population"),
+            "people_per_dwelling": amount("Null where there are no dwellings", nullable=True),
+            "households": amount("People times headship rates; null without those", nullable=True),
+            "trend_people": amount("The same people in a projection that ignores dwellings"),
+            "dwellings_needed": amount("The dwellings that would house trend_people"),
+        },
+    ),
+    table(
+        "scenario_headship",
+        "The same as headship, under every scenario",
+        _SCENARIO | _CELL | {"value": amount("The rate")},
+    ),
+    table(
+        "participation_rates",
+        "The rates by age of [results] rates, such as those of the labour force",
+        {"name": pa.Column(pl.String, description="The table's name in [results] rates")}
+        | _CELL
+        | {"value": amount("The rate, per person")},
+    ),
+)
