@@ -9,7 +9,7 @@ from popproj.errors import ValidationLog, refuse
 from popproj.inputs.boundary_changes import Concordance, drop_sum_of_regions
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_regions_are_known
-from popproj.reading.settings import Dating
+from popproj.reading.settings import Dating, Label, as_file
 from popproj.tables.housing_schemas import HOUSING_INPUTS
 from popproj.tables.table import Table
 
@@ -21,8 +21,14 @@ def read_housing_counts(
     # With a log of its own, a table is not stopped by the problems of those before it.
     log = ValidationLog(warnings=log.warnings, notes=log.notes)
     dating = Dating(True, year_fraction(config.projection.stock_date), varies=True)
-    data, schema = getattr(config.housing, name), HOUSING_INPUTS[name]
-    table = read_table(data, name, schema, log, strict=True, dating=dating)
+    file, schema = as_file(getattr(config.housing, name)), HOUSING_INPUTS[name]
+    if "region" not in file.totals:
+        # Round figures can make one of the projection's regions look like a sum of others.
+        sums = read_table(file, name, schema, ValidationLog(), dating=dating).areas
+        if sums.keys() & regions:
+            areas: list[Label] = [area for area in sums if area not in regions]
+            file = replace(file, totals=file.totals | {"region": areas})
+    table = read_table(file, name, schema, log, strict=True, dating=dating)
     log.raise_problems()
     if config.regions.concordance is not None:
         concordance = Concordance.read(config.regions.concordance)

@@ -25,6 +25,11 @@ pytestmark = pytest.mark.slow
 NATION, TOWN = sum(PEOPLE.values()), PEOPLE["Town"]
 
 
+@pytest.fixture(scope="module")
+def living_trend():
+    return project_totals(living_country(None))
+
+
 def near(expected, people=0.5):
     return pytest.approx(expected, abs=people)
 
@@ -74,13 +79,12 @@ def test_the_nation_and_the_trend_are_those_of_a_run_without_dwellings(step):
     assert scalar(results, BALANCE) < 1e-6
 
 
-def test_building_what_the_trend_needs_gives_the_trend():
+def test_building_what_the_trend_needs_gives_the_trend(living_trend):
     needs = popproj.run(living_country(dwellings(Town={2020: TOWN_DWELLINGS})))
-    trend = project_totals(living_country(None))
-    assert totals(needs) == pytest.approx(trend, rel=1e-12)
+    assert totals(needs) == pytest.approx(living_trend, rel=1e-12)
     assert np.isnan(column(needs, "dwellings")).all()
     plan = needs.sql("SELECT region, year, dwellings_needed AS count FROM housing")
-    assert project_totals(living_country(plan)) == near(trend)
+    assert project_totals(living_country(plan)) == near(living_trend)
 
 
 def test_headship_rates_decide_the_dwellings_needed_and_the_households():
@@ -125,11 +129,11 @@ def test_dated_counts_are_moved_to_the_stock_date():
 
 
 @pytest.mark.parametrize("build", [still_country, living_country])
-def test_with_every_region_planned_dwellings_decide_the_shares(build):
+def test_with_every_region_planned_dwellings_decide_the_shares(build, living_trend):
     plan = dwellings(
         **{name: {2020: size / 2.4, 2025: size / 2.4 + 5000} for name, size in PEOPLE.items()}
     )
-    nation = sum(project_totals(build(None)).values())
+    nation = NATION if build is still_country else sum(living_trend.values())
     results = popproj.run(build(plan, results=FLAT_HEADSHIP))
     scale = nation / (NATION + 36_000)
     assert totals(results) == near({name: (size + 12_000) * scale for name, size in PEOPLE.items()})
@@ -142,12 +146,11 @@ def test_a_small_unplanned_region_does_not_make_up_for_all_the_others():
     assert project_totals(still_country(plan))["Town"] == near(0.8 * TOWN, 1)
 
 
-def test_a_free_national_total_takes_the_gain_from_abroad():
-    trend = project_totals(living_country(None))
+def test_a_free_national_total_takes_the_gain_from_abroad(living_trend):
     options = {"housing": {"keep_national_total": False}, "results": FLAT_HEADSHIP}
     found = project_totals(living_country(town_plan(3000), **options))
     assert found["Town"] == near(18_000 * OCCUPANCY)
-    assert found["City"] + found["Rest"] == near(trend["City"] + trend["Rest"])
+    assert found["City"] + found["Rest"] == near(living_trend["City"] + living_trend["Rest"])
 
 
 def test_international_migration_alone_can_fill_dwellings():
@@ -174,6 +177,22 @@ def test_a_target_that_migration_cannot_reach_is_an_error():
         popproj.InputError, match=r"'Town' should have 36,480 .* only take it to 36,000"
     ):
         popproj.run(still_country(town_plan(1000), internal_migration=moves))
+
+
+def test_a_plan_for_more_people_than_the_country_has_is_an_error():
+    config = still_country(town_plan(500_000), projection={"step": 5})
+    with pytest.raises(popproj.InputError, match=r"'Town' should have 1,236,000 .* to 57\d,\d{3}"):
+        popproj.run(config)
+
+
+def test_a_steady_fall_in_occupancy_goes_on_and_fades():
+    """Dwellings grew by 2% a year for the same people, and the plan stops all building."""
+    plan = dwellings(Town={2010: 15_000 * np.exp(-0.2), 2020: 15_000, 2025: 15_000})
+    config = still_country(plan)
+    people = config["data"]["population"]
+    config["data"]["population"] = pl.concat([people, people.with_columns(pl.col("year") - 10)])
+    growth = np.log(column(popproj.run(config), "dwellings_needed") / 15_000)
+    assert growth == pytest.approx(0.02 * 0.9 * (1 - 0.9**5) / 0.1, rel=0.15)
 
 
 @pytest.mark.parametrize("step", [1, 5])

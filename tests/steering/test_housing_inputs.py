@@ -82,6 +82,18 @@ def test_a_whole_table_gives_no_warning_and_its_gaps_are_straight_lines():
     assert plans.extrapolated[:, 0] == pytest.approx(np.arange(15_000, 15_401, 100))
 
 
+@pytest.mark.parametrize(("name", "regions"), [("City", 3), ("Total", 2)])
+def test_a_sum_of_other_rows_is_set_aside_unless_it_is_a_region(name, regions):
+    paces = {"Town": (15_000, 13), "Rest": (75_000, 7), name: (90_000, 20)}
+    counts = {
+        region: {2005 + year: first + pace * year for year in range(21)}
+        for region, (first, pace) in paces.items()
+    }
+    assert (
+        len(prepare(still_country(dwellings(**counts))).steering.housing.plans.indices) == regions
+    )
+
+
 def test_past_dwellings_follow_the_concordance():
     links = pl.DataFrame({"region": ["East", "West"], "new_region": "Town"})
     plan = dwellings(East={2020: 5000, 2025: 5500}, West={2020: 10_000, 2025: 10_100})

@@ -8,14 +8,14 @@ from popproj.config.housing_section import HousingSettings
 from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import HalfStepRates
 from popproj.errors import refuse
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, Integers, ratio
 from popproj.steering.housing.migration import HousingTargets, MigrationSolution, solve_migration
 from popproj.steering.housing.occupancy import Occupancy, OccupancyModel
 from popproj.steering.housing.plans import DwellingPlans, draw_delivery
 from popproj.steering.protocols import StepContext, Stocks
 
-MOST_LED_PER_OTHER = 2.0
-"""The other regions make up for all that the led ones gain, up to this ratio of their people."""
+# The other regions make up for all that the led ones gain, up to this ratio of their people.
+_MOST_LED_PER_OTHER = 2.0
 # A miss of more people than this, and of more than this share of them, stops the run.
 _LARGEST_MISS, _LARGEST_RELATIVE_MISS = 0.5, 1e-4
 _MEMORY = "housing"
@@ -49,7 +49,8 @@ class _HousingState:
         trend = self.trend + (people - self.expected) * share[..., None, None]
         # A cell cannot lose more than it has, so the rest of its region does.
         kept = np.maximum(trend, 0)
-        return kept * ratio(np.maximum(_add_up(trend), 0), _add_up(kept))[..., None, None]
+        scales = ratio(np.maximum(_add_up(trend), 0), _add_up(kept))
+        return np.asarray(kept * scales[..., None, None])
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class HousingLed:
         state.trend = state.expected = trend.end
         if not is_led.any():
             return rates
-        targets = self._share_national_total(housed[:, is_led], trend)
+        targets = self._share_national_total(housed[:, is_led], trend, state.start)
         solution = solve_migration(targets, indices[is_led], trend, state.logs, step)
         self._check_met(targets, solution, step)
         state.expected, state.logs = solution.expected.end, solution.logs
@@ -157,15 +158,16 @@ class HousingLed:
         kept = closing * ratio(state.last_housed, state.last_trend)
         return np.asarray(np.where(gained >= 0, closing + gained, kept))
 
-    def _share_national_total(self, housed: Floats, trend: ExpectedStep) -> HousingTargets:
+    def _share_national_total(
+        self, housed: Floats, trend: ExpectedStep, start: Floats
+    ) -> HousingTargets:
         """Decide who makes up for the led regions' gain: the border, the others, or they too."""
         people = _add_up(trend.end)
         nation, led = people.sum(axis=1), self.plans.indices[self.plans.covered[0] > 0]
-        inside = people[:, led].sum(axis=1)
-        others, gain = np.delete(people, led, axis=1).sum(axis=1), housed.sum(axis=1) - inside
+        gain = housed.sum(axis=1) - people[:, led].sum(axis=1)
         if not self.settings.keep_national_total:
             return HousingTargets(housed, nation + gain, None, np.zeros(len(nation)))
-        led_share = 1 - ratio(MOST_LED_PER_OTHER * others, inside, 1.0).clip(0, 1)
+        led_share = find_led_share(_add_up(start), led)
         housed = housed * (1 - ratio(led_share * gain, housed.sum(axis=1)))[:, None]
         border = (trend.events("immigration") - trend.events("emigration")).sum(axis=(1, 2))
         return HousingTargets(housed, nation, border, led_share)
@@ -192,6 +194,12 @@ class HousingLed:
                 "; or set keep_national_total = false" * self.settings.keep_national_total
             )
         raise refuse(self.plans.source, fault, remedy)
+
+
+def find_led_share(people: Floats, led: Integers) -> Floats:
+    """The share of their gain that the led regions give up, from the base's [..., region]."""
+    others, inside = np.delete(people, led, axis=-1).sum(axis=-1), people[..., led].sum(axis=-1)
+    return np.asarray(1 - ratio(_MOST_LED_PER_OTHER * others, inside, 1.0).clip(0, 1))
 
 
 def _add_up(people: Floats) -> Floats:

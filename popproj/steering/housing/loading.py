@@ -8,7 +8,7 @@ from popproj.inputs.age_rates import read_headship
 from popproj.inputs.housing_counts import read_housing_counts
 from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
-from popproj.steering.housing.led_projection import MOST_LED_PER_OTHER, HousingLed
+from popproj.steering.housing.led_projection import HousingLed, find_led_share
 from popproj.steering.housing.occupancy import OccupancyModel
 from popproj.steering.housing.plans import DwellingPlans
 from popproj.tables.schemas import MIGRATION_COMPONENTS
@@ -108,10 +108,10 @@ def _describe_plans(plans: DwellingPlans, base: BasePopulation, log: ValidationL
 
 def _warn_of_scaled_plans(plans: DwellingPlans, people: Floats, log: ValidationLog) -> None:
     led = plans.indices[plans.covered[0] > 0]
-    inside, others = people[led].sum(), np.delete(people, led).sum()
-    if inside > MOST_LED_PER_OTHER * others:
+    if find_led_share(people, led) > 0:
+        share = people[led].sum() / people.sum()
         message = (
-            f"the planned regions hold {inside / people.sum():.0%} of the people, and the national "
+            f"the planned regions hold {share:.0%} of the people, and the national "
             "total is kept. So they are scaled together: dwellings decide their shares, and more "
             "building in all of them only lowers their people per dwelling. To let dwellings "
             "change the total, set keep_national_total = false"

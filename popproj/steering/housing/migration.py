@@ -12,7 +12,7 @@ import numpy as np
 
 from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import HalfStepRates, Rates
-from popproj.numerics.arrays import Floats, Integers, ratio
+from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
 from popproj.steering.net_shifts import Migrants
 from popproj.steering.protocols import StepContext
 
@@ -31,7 +31,7 @@ class HousingTargets(NamedTuple):
     """The people wanted after a step: `led` is [trajectory, led region], and `nation` [trajectory].
 
     `border` is the net international migration that would give the nation's total if births and
-    deaths stayed the same. It may be `None`, and then any amount is allowed. If the nation falls
+    deaths stayed the same. It is None if the total is free. If the nation falls
     short of its total, the led regions bear `led_share` of that.
     """
 
@@ -57,13 +57,15 @@ class MigrationSolution(NamedTuple):
 class _Response:
     """How arrivals and departures follow the logs of k, [trajectory, led region and country].
 
-    Where nobody arrives, k divides the departures. They are never multiplied by more than `most`.
+    Where nobody arrives, k divides the departures. They are never multiplied by more than `most`,
+    and `largest_logs` limit the rates at which other regions are drawn on in the same way.
     """
 
     indices: Integers
     regions: int
-    has_arrivals: Floats
+    has_arrivals: Booleans
     most: Floats
+    largest_logs: Floats
 
     @classmethod
     def of(cls, indices: Integers, trend: ExpectedStep) -> "_Response":
@@ -73,7 +75,13 @@ class _Response:
         leaving = (rates.of("emigration") + rates.of("internal_migration")).max(axis=(2, 3))
         highest = np.column_stack([leaving[:, indices], rates.of("emigration").max(axis=(1, 2, 3))])
         most = np.maximum(ratio(np.array(_HIGHEST_RATE), highest, 1.0), 1)
-        return cls(indices, leaving.shape[1], (arrivals > 0) * 1.0, most)
+        moves = rates.late.moves
+        pairs = moves.pair if moves.pair.ndim == 3 else moves.pair.max(axis=(3, 4))
+        drawing = (moves.origin.max(axis=(2, 3))[..., None] * pairs).max(axis=1)
+        drawing = (drawing * moves.destination.max(axis=(2, 3)))[:, indices]
+        largest = np.full(most.shape, _LARGEST_LOG)
+        largest[:, :-1] = np.log(_HIGHEST_RATE / (drawing + 1e-300)).clip(0, _LARGEST_LOG)
+        return cls(indices, leaving.shape[1], arrivals > 0, most, largest)
 
     def find_departures(self, logs: Floats) -> tuple[Floats, Floats]:
         """The multiplier of departures, and the slope of its log."""
@@ -131,6 +139,7 @@ def solve_migration(
     allowed = np.maximum(
         _MISS, _RELATIVE_MISS * np.column_stack([targets.led, targets.nation / 10])
     )
+    logs = np.minimum(logs, response.largest_logs)
     for _ in range(_ROUNDS):
         rates = response.scale(trend.rates, logs)
         expected = step.project(rates)
@@ -144,7 +153,7 @@ def solve_migration(
         steps = _solve_least_change(response.find_slopes(migrants, logs, damping), wanted)
         # Far from the target, a step in k itself is safer than the same step in its log.
         steps = np.sign(steps) * np.minimum(np.log1p(np.abs(steps)), _LARGEST_STEP)
-        logs = (logs + is_open * steps).clip(-_LARGEST_LOG, _LARGEST_LOG)
+        logs = (logs + is_open * steps).clip(-_LARGEST_LOG, response.largest_logs)
     return solution
 
 

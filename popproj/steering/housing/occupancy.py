@@ -12,13 +12,12 @@ from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sampling import mirrored_stream
 from popproj.steering.housing.plans import PAST_YEARS, DwellingPlans
 from popproj.steering.protocols import StepContext
-from popproj.tables.ages import AgeGroups
 
 # A round schedule of heads per person. Only its shape matters, as it is scaled to the dwellings.
 _STANDARD_HEADSHIP = {16: 0.0, 22: 0.25, 30: 0.48, 45: 0.55, 65: 0.6, 80: 0.7}
 # The weight of the occupancy that the trend implies, once so many years of building are known.
 _TREND_WEIGHT, _YEARS_FOR_TREND = 0.5, 5
-# The usual sd of a year's change in log occupancy, and the largest that is taken from the past.
+# The usual sd of a year's change in log occupancy, and the most that the past may show.
 _USUAL_SD, _LARGEST_SD = 0.005, 0.03
 # A region's past is pooled with the others' as if they gave this many changes of its own.
 _POOLED_CHANGES = 10
@@ -65,7 +64,7 @@ class OccupancyModel:
         dwellings = np.column_stack([stock.at(times) for stock in plans.counts])
         filled = ratio(heads[:, plans.indices], dwellings, np.nan)
         logs = np.log(np.where((filled > 0) & (times >= -PAST_YEARS)[:, None], filled, np.nan))
-        falls, sds = _pool_past_changes(times, logs, people[-1, plans.indices])
+        falls, sds = _fit_past_changes(times, logs, people[-1, plans.indices])
         if (given_sd := inputs.config.housing.occupancy_sd) is not None:
             sds = np.full(len(sds), given_sd)
         known_years = np.array([stock.past_years for stock in plans.counts])
@@ -123,37 +122,42 @@ class OccupancyModel:
 def _build_standard_headship(base: BasePopulation) -> AgeRates:
     middles = np.array(base.ages.lower) + base.step / 2
     rates = np.interp(middles, list(_STANDARD_HEADSHIP), list(_STANDARD_HEADSHIP.values()))
-    return AgeRates(
-        (0,), AgeGroups(base.ages.edges), np.broadcast_to(rates, (1, *base.people.shape))
-    )
+    return AgeRates((0,), base.ages, np.broadcast_to(rates, (1, *base.people.shape)))
 
 
-def _pool_past_changes(times: Floats, logs: Floats, people: Floats) -> tuple[Floats, Floats]:
+def _fit_past_changes(times: Floats, logs: Floats, people: Floats) -> tuple[Floats, Floats]:
     """Each lasting fall and yearly sd, from log households per dwelling, [time, region]."""
-    slopes, squares, changes, spans = np.zeros((4, len(people)))
-    for region, column in enumerate(logs.T):
-        is_known = np.isfinite(column)
-        steps, gaps = np.diff(column[is_known]), np.diff(times[is_known])
-        if len(gaps):
-            changes[region], spans[region] = len(gaps), gaps.sum()
-            slopes[region] = steps.sum() / gaps.sum()
-            variances = steps**2 / [_variance_of_sum(round(gap)) for gap in gaps]
-            squares[region] = min(variances.mean(), _LARGEST_SD**2)
-
-    def pool(values: Floats, amounts: Floats, usual: float) -> Floats:
-        """Shrink each region towards the mean of all, and that towards the usual figure."""
-        weights = ratio(people * amounts, np.array((people * amounts).sum()))
-        evidence = amounts[people > 0].sum()
-        mean = (evidence * (weights @ values) + usual) / (evidence + 1)
-        return np.asarray((amounts * values + _POOLED_CHANGES * mean) / (amounts + _POOLED_CHANGES))
-
+    known = np.isfinite(logs.T)
+    changes = [np.diff(column[is_known]) for column, is_known in zip(logs.T, known, strict=True)]
+    gaps = [np.diff(times[is_known]) for is_known in known]
+    spans, counts = np.array([(years.sum(), len(years)) for years in gaps]).T
+    slopes = ratio(np.array([each.sum() for each in changes]), spans)
+    slopes = _pool(slopes.clip(-_LARGEST_SD, _LARGEST_SD), spans, people, 0)
     # Households shrink for decades on end, but crowding has limits, and small slopes come and go.
-    falls = np.minimum(pool(slopes, spans, 0), 0) * np.minimum(spans / _YEARS_FOR_TREND, 1)
+    falls = np.minimum(slopes, 0) * np.minimum(spans / _YEARS_FOR_TREND, 1)
     falls *= falls**2 / (falls**2 + _USUAL_SD**2)
-    return falls, np.sqrt(pool(squares, changes, _USUAL_SD**2))
+    # The part of a fall that the first years of the forecast keep is no error.
+    expected = falls * (_DAMPING ** np.arange(1, _YEARS_FOR_TREND + 1)).mean()
+    squares = [
+        ((change - fall * years) ** 2 / [*map(_variance_of_sum, years)]).sum()
+        for change, fall, years in zip(changes, expected, gaps, strict=True)
+    ]
+    variances = np.minimum(ratio(np.array(squares), counts), _LARGEST_SD**2)
+    return falls, np.sqrt(_pool(variances, counts, people, _USUAL_SD**2))
 
 
-def _variance_of_sum(years: int) -> float:
+def _pool(values: Floats, amounts: Floats, people: Floats, usual: float) -> Floats:
+    """Shrink each region towards the mean of all, and that towards the usual figure.
+
+    `amounts` are the regions' numbers of observations.
+    """
+    weights = ratio(people * amounts, np.array((people * amounts).sum()))
+    evidence = amounts[people > 0].sum()
+    mean = (evidence * (weights @ values) + usual) / (evidence + 1)
+    return np.asarray((amounts * values + _POOLED_CHANGES * mean) / (amounts + _POOLED_CHANGES))
+
+
+def _variance_of_sum(years: float) -> float:
     """The variance of the change over so many years, over that of one year's."""
     lags = np.arange(1, years)
     return float(years + 2 * ((years - lags) * _PERSISTENCE**lags).sum())

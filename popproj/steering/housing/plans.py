@@ -103,7 +103,7 @@ class DwellingPlans:
 
     def deliver(self, step: int, shares: Floats) -> Floats:
         """The stock after a step, [trajectory, region], if these shares of additions are built."""
-        return np.maximum(self.opening + shares * self.added[step] - self.removed[step], 0)
+        return np.asarray(self.opening + shares * self.added[step] - self.removed[step]).clip(0)
 
 
 def draw_delivery(
