@@ -24,8 +24,3 @@ class HousingSettings:
     delivery_sd: Annotated[float, Field(ge=0, le=1)] = 0.0
     occupancy_sd: Annotated[float, Field(ge=0, le=0.05)] | None = None
     keep_national_total: StrictBool = True
-
-    def __post_init__(self) -> None:
-        for name in ("delivery", "delivery_sd", "occupancy_sd", "keep_national_total"):
-            if self.dwellings is None and getattr(self, name) != getattr(HousingSettings, name):
-                raise ValueError(f'Add dwellings = "FILE", or remove {name}')

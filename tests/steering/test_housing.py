@@ -240,6 +240,16 @@ def test_a_scenarios_children_stay_and_its_movers_need_dwellings():
     assert abs(gains[1][1]) < 0.05 * gains[0][1]
 
 
+def test_a_variant_may_have_dwellings_and_households_where_the_baseline_has_none():
+    housing = {"dwellings": town_plan(1000), "occupancy_sd": 0}
+    housing["households"] = dwellings(Town={2020: 12_000})
+    results = popproj.run(still_country(None, scenarios={"plan": {"housing": housing}}))
+    query = "SELECT scenario, households FROM {} WHERE region = 'Town' AND year = 2025"
+    households = dict(results.sql(query.format("households")).rows())
+    assert households == near({"baseline": 0.4 * TOWN, "plan": (TOWN + 2400) / 3})
+    assert dict(results.sql(query.format("scenario_housing")).rows()) == near({"plan": 12_800})
+
+
 def test_an_observed_total_is_not_undone_in_the_next_step():
     observed = table(37_800, region=["Town"], year=[2022])
     found = project_totals(still_country(town_plan(0), data={"population_totals": observed}))

@@ -10,6 +10,7 @@ from housing_country import PEOPLE, dwellings, still_country, town_plan
 from popproj.config.loading import load_config
 from popproj.inputs.loading import load_inputs
 from popproj.workflow.preparation import PreparedProjection
+from popproj.workflow.variants import PreparedRun
 
 
 def prepare(config):
@@ -44,12 +45,19 @@ def test_a_bad_table_is_refused_with_its_file_and_row(tmp_path, rows, words, row
         (still_country(town_plan(1), housing={"keep_national_total": False}), "nobody crosses"),
         (still_country(town_plan(1), projection={"formula": "rogers"}), "Rogers"),
         (still_country(town_plan(1), PEOPLE | {"Town": 0}), "dwellings of a similar region"),
-        (still_country(None) | {"housing": {"delivery": 0.8}}, "or remove delivery"),
+        (still_country(None) | {"housing": {"delivery": 0.8}}, "but no dwellings"),
         (still_country(town_plan(1), housing={"delivery": 80}), "delivery = 80"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(config, words):
     assert words in str(problems_of(config)[0])
+
+
+def test_a_scenario_without_migration_leaves_the_dwellings_out():
+    scenarios = {"closed": {"zero_migration": True}}
+    config = still_country(town_plan(1000), housing={"delivery": 0.8}, scenarios=scenarios)
+    parts = PreparedRun.of(load_config(config)).parts
+    assert [bool(part.steering.housing) for part in parts] == [True, False]
 
 
 def test_a_country_without_migration_is_refused():

@@ -1,7 +1,10 @@
 """Reads the section [housing], and checks before any fitting that its plans can be followed."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from popproj.config.housing_section import HousingSettings
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.age_rates import read_headship
@@ -21,6 +24,10 @@ def load_housing(inputs: Inputs, base: BasePopulation, log: ValidationLog) -> Ho
     """Read any dwellings. `inputs` lack the special population, which occupies none."""
     config, stocks = inputs.config, inputs.history.population
     if config.housing.dwellings is None:
+        # Scenarios may bring their own dwellings to these settings.
+        if not config.scenarios and replace(config.housing, households=None) != HousingSettings():
+            fault = "it has settings for dwellings, but no dwellings"
+            log.problem(f"{config.source} [housing]", fault, 'Add dwellings = "FILE"')
         return None
     assert stocks is not None
     people = stocks.select("year", base.years[:1]).values[0].sum(axis=(1, 2))
