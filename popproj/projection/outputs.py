@@ -15,6 +15,7 @@ from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
 from popproj.projection.detail import DetailRecord
+from popproj.projection.housing_outputs import HousingRecord
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
 from popproj.projection.step_indicators import step_indicators
@@ -148,6 +149,7 @@ class _ScenarioRecord:
         self._years = self.stored.years(base)
         self._ages = base.stored_ages(self.stored.age_width)
         self._detail = DetailRecord(self.job, self.stored, self.trajectories)
+        self._housing = HousingRecord(self.job, self.trajectories)
         regions = len(base.regions)
         self._stocks = np.empty(
             (count, len(self._years), regions, len(base.sexes), len(self._ages))
@@ -178,6 +180,7 @@ class _ScenarioRecord:
                 lists.setdefault(name, []).append(value)
         self.multipliers.append(step.context.reported_multipliers)
         self._detail.add(step)
+        self._housing.add(step)
         if self.stored.flows:
             self._flows[:, step.context.index] = account.flows[
                 :, ~np.eye(len(base.regions), dtype=bool)
@@ -223,3 +226,4 @@ class _ScenarioRecord:
         yield block("indicators", {"region": base.regions, **names}, value=values[:, :, :-1])
         yield block("national_indicators", names, value=values[:, :, -1])
         yield from self._detail.blocks()
+        yield from self._housing.blocks(scenario)

@@ -17,6 +17,8 @@ from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import random_stream
 from popproj.steering.controls.loading import load_controls
 from popproj.steering.drivers import Driver, read_location_codes
+from popproj.steering.housing.led_projection import HousingLed
+from popproj.steering.housing.loading import load_housing
 from popproj.steering.later_totals import LaterTotals, warn_of_revised_base
 from popproj.steering.national_rates import NationalRates, NationalTable
 from popproj.steering.nowcasts import NowcastSteering, NowcastWindow, fit_nowcast
@@ -37,7 +39,7 @@ class Steering:
     `rate_changes` and `stock_changes` apply in every scenario. The controls apply last, unless a
     scenario has `control = false`. `special` is the special population, which is at risk of the
     `special_components`. `nowcast_windows` go by component, and become a rate change once they are
-    fitted.
+    fitted. `housing` follows each scenario's own changes.
     """
 
     scenarios: list[ResolvedScenario] = field(default_factory=lambda: [ResolvedScenario(BASELINE)])
@@ -50,13 +52,19 @@ class Steering:
     areas: Areas | None = None
     special_components: tuple[str, ...] = ()
     nowcast_windows: dict[str, NowcastWindow] = field(default_factory=dict)
+    housing: HousingLed | None = None
 
     def by_scenario(self) -> list[ScenarioChanges]:
         """Each scenario's changes in order."""
         return [
             ScenarioChanges(
                 scenario.name,
-                (*self.rate_changes, scenario, *self.rate_controls * scenario.is_controlled),
+                (
+                    *self.rate_changes,
+                    scenario,
+                    *filter(None, [self.housing]),
+                    *self.rate_controls * scenario.is_controlled,
+                ),
                 tuple(self.event_controls * scenario.is_controlled),
                 (*self.stock_changes, *self.stock_controls * scenario.is_controlled),
             )
@@ -76,6 +84,9 @@ def load_steering(
     if config.control.special_population is not None:
         with log.catching():
             inputs = _add_special_population(steering, inputs, base, log)
+    with log.catching():
+        steering.housing = load_housing(inputs, base, log)
+        steering.stock_changes += filter(None, [steering.housing])
     if table := inputs.tables.get("population_totals"):
         warn_of_revised_base(table, base, log)
         if totals := LaterTotals.of(table, base, steering.special, log):

@@ -177,17 +177,6 @@ HELPERS = [
 ]
 AGES = View("_ages", "The stored ages", "SELECT DISTINCT age FROM _population_cells")
 
-HOUSEHOLDS = View(
-    "households",
-    "People, but for the special population, times their headship rates",
-    """SELECT scenario, trajectory, year, region,
-        sum((people.count - coalesce(special.count, 0)) * value) AS households
-    FROM scenario_population people JOIN headship USING (year, region, sex, age)
-    LEFT JOIN scenario_special_population special USING (scenario, year, region, sex, age)
-    GROUP BY ALL""",
-    {"households": "Households"},
-)
-
 
 def _from_format_1(name: str) -> View:
     """Build the view `scenario_<name>` for a file of format 1, which has only the baseline."""

@@ -34,7 +34,7 @@ from popproj.tables.file_operations import retry
 from popproj.tables.grid import Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
 
-_BY_SCENARIO = (*BY_SCENARIO, *DETAIL)
+_BY_SCENARIO = (*BY_SCENARIO, *DETAIL, "housing")
 _CELL = {"cell": pa.Column(pl.Int32, description="Number of the cell")}
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
 # The old storage layout opens in every DuckDB client from 1.0 on.

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandera.polars as pa
 
+from popproj.tables.housing_schemas import HOUSING_INPUTS
 from popproj.tables.result_schemas import RESULTS
 from popproj.tables.schemas import (
     CONCORDANCE,
@@ -71,6 +72,7 @@ def schema_files() -> dict[str, str]:
     """The text of each file, by its path below `schemas/`."""
     groups = {
         "inputs": INPUTS
+        | HOUSING_INPUTS
         | by_name(FLOWS, MARGINS, SERIES, HIERARCHY, CONCORDANCE)
         | by_name(CONTROL, EVENT_TOTALS, SPECIAL, PATHS),
         "forecasts": by_name(FACTOR, FORECAST_SCHEMA, FUTURE_EXPOSURE),

@@ -4,6 +4,7 @@ import pandera.polars as pa
 import polars as pl
 
 from popproj.tables.detail_schemas import DETAIL
+from popproj.tables.housing_schemas import HOUSING_RESULTS
 from popproj.tables.schemas import COMPONENTS, INPUTS, amount, by_name, keys, table
 
 QUANTILES = {
@@ -359,6 +360,7 @@ RESULTS = by_name(
         },
     ),
     *DETAIL.values(),
+    *HOUSING_RESULTS,
 )
 RESULTS |= by_name(
     *(

@@ -46,7 +46,7 @@ class PreparedProjection:
         log = ValidationLog(warnings=[*inputs.warnings, *warnings], notes=[*inputs.notes])
         areas = read_areas(inputs.config.results.hierarchy, base.regions, log)
         steering, ordinary = load_steering(inputs, base, areas, scenarios, log)
-        groupings = {"areas": areas.frame} | build_grouping_tables(inputs, base, log)
+        groupings = {"areas": areas.frame} | build_grouping_tables(ordinary, base, log)
         warn_of_unstated_rates(inputs, base, log)
         return cls(inputs, ordinary, base, steering, groupings, log)
 

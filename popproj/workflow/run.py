@@ -12,6 +12,7 @@ from popproj.projection.resources import cell_years, check_limits, split_into_ch
 from popproj.store import views
 from popproj.store.detail_views import list_detail_macros
 from popproj.store.folder import unfinished_bytes
+from popproj.store.housing_views import list_rate_views
 from popproj.store.layout import REPORT_NAME
 from popproj.store.results import Results
 from popproj.store.temporary_folder import choose_folder
@@ -80,7 +81,8 @@ def _project(
     if resume and finish_job(folder, overwrite, provenance.job, companions):
         return Results(folder)
     check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
-    projected_tables = (*views.BY_SCENARIO, *loaded.results.detail_tables)
+    housing = ["housing"] * any(part.steering.housing for part in variants.parts)
+    projected_tables = (*views.BY_SCENARIO, *loaded.results.detail_tables, *housing)
     tables = (
         *projected_tables,
         *dict(rows),
@@ -113,8 +115,7 @@ def _project(
                 rates.add(chunk.rates)
         for name, frame in (*rows, *fitted_rows):
             writer.append(name, frame)
-        households = [views.HOUSEHOLDS] if "headship" in prepared.groupings else []
-        writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *households])
+        writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *list_rate_views(tables)])
         writer.add_views(list_detail_macros(tables))
         store_fits(writer, inputs, jobs[0].fits, rates, provenance, projected_tables, progress)
     progress("Storing", 1, 1)

@@ -108,7 +108,14 @@ class PreparedRun:
         config, base = self.baseline.inputs.config, self.baseline.base
         names = list(dict.fromkeys([BASELINE, *config.scenarios]))
         rows = [*self.baseline.groupings.items(), ("scenarios", pl.DataFrame({"scenario": names}))]
-        if "headship" in self.baseline.groupings or any(p.steering.special for p in self.parts):
+        rows += [
+            ("scenario_headship", part.groupings["headship"].with_columns(scenario=pl.lit(name)))
+            for part in self.parts
+            for name in _list_names(part)
+            if "headship" in part.groupings
+        ]
+        has_rates = self.baseline.groupings.keys() & {"headship", "participation_rates"}
+        if has_rates or any(part.steering.special for part in self.parts):
             for part in self.parts:
                 special = tabulate_special_population(part.steering.special, config.results, base)
                 rows += [("special_population", special)] * (part is self.baseline)
