@@ -42,6 +42,7 @@ def _sum_regions(view: str, keys: str, columns: Sequence[str], name: str = "comp
 
 
 _MOVES = "Internal moves cross a region's border, so an area's include those between its regions."
+_HOUSING = ("dwellings", "people", "trend_people", "dwellings_needed")
 
 EXPORTED_TABLES = {
     "population": ExportedTable(
@@ -121,6 +122,32 @@ EXPORTED_TABLES = {
         FROM scenario_area_indicators""",
         "_area_indicators_cells",
         "indicator",
+        has_counts=False,
+    ),
+    "households": ExportedTable(
+        """SELECT scenario, area, year, trajectory, sum(weight * households) AS figure
+        FROM households JOIN {areas} USING (region) WHERE year = $year GROUP BY ALL""",
+        "headship",
+    ),
+    "participants": ExportedTable(
+        """SELECT scenario, area, year, name, trajectory, sum(weight * count) AS figure
+        FROM participants JOIN {areas} USING (region) WHERE year = $year GROUP BY ALL""",
+        "participation_rates",
+    ),
+    "housing": ExportedTable(
+        _unpivot(
+            f"SELECT scenario, region AS area, year, trajectory, {', '.join(_HOUSING)} "
+            "FROM scenario_housing",
+            _HOUSING,
+            "measure",
+        ),
+        "_housing_cells",
+        note="it has only the regions whose dwellings are given, and so no wider areas.",
+    ),
+    "people_per_dwelling": ExportedTable(
+        """SELECT scenario, region AS area, year, trajectory, people_per_dwelling AS figure
+        FROM scenario_housing""",
+        "_housing_cells",
         has_counts=False,
     ),
 }

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from popproj.config.sections import Config
@@ -29,6 +30,7 @@ from popproj.steering.sex_ratio import SexRatio, find_sex_shares
 from popproj.steering.special_history import SpecialHistory
 from popproj.steering.special_population import SpecialPopulation, read_special_population
 from popproj.store.digests import digest_any
+from popproj.store.views import ALL_REGIONS
 from popproj.tables.schemas import COMPONENTS, MIGRATION_COMPONENTS
 
 
@@ -119,12 +121,29 @@ def load_steering(
     if "net_migration" in measures and inputs.specs.keys().isdisjoint(MIGRATION_COMPONENTS):
         fault = "net_migration has a path, but there is no migration to scale"
         log.problem(config.source, fault, "Give it by age, in the section [net_migration]")
+    _check_paths_beside_housing(steering, config.source, log)
     log.raise_problems()
     inferred = {name for name, basis in inputs.bases.items() if basis.name == "inferred"}
     if assumed := sorted({*scaled, *controlled} & inferred - {"fertility", "mortality"}):
         message = f"{listing(assumed)} is steered, but only net migration comes from the data"
         log.warn(config.source, f"{message}. The size of the effect rests on assumed gross flows")
     return steering, inputs
+
+
+def _check_paths_beside_housing(steering: Steering, source: str, log: ValidationLog) -> None:
+    """Report a path of net migration for an area whose people the dwellings already decide."""
+    if not steering.housing:
+        return
+    plans = steering.housing.plans
+    for scenario in steering.scenarios:
+        for of, target in scenario.targets.items():
+            if of.measure == "net_migration" and of.area != ALL_REGIONS:
+                is_led = np.zeros((len(plans.covered), len(target.weights)), bool)
+                is_led[:, plans.indices] = plans.covered > 0
+                if is_led[np.isfinite(target.medians)][:, target.weights > 0].all(axis=1).any():
+                    fault = f"{of} has a path, but its dwellings decide its migration"
+                    remedy = "Remove one of the two, or set housing = false in the scenario"
+                    log.problem(f"{source} [scenarios.{scenario.name}]", fault, remedy)
 
 
 def _add_special_population(

@@ -131,6 +131,11 @@ def paths(**columns):
         (paths(region=["A", "B"], e0_male=[80, 800]), "from 10 to 130"),
         (paths(region=["South", "D", "E"], tfr=1.5), "tfr in 'South' is already fixed"),
         (paths(region=["A"], tfr=[None]), "it has no figures"),
+        (
+            paths(region=["C"], net_migration=[50])
+            | {"housing": {"dwellings": table(6000, region="C", year=[2020, 2022])}},
+            "its dwellings decide its migration",
+        ),
         ({"national": {"fertility": factor(50, age=SINGLE[15:50])}}, "rates per 1,000"),
         ({"national": {"fertility": factor(0.1, age=["20-29"], year=[2020])}}, "year 2021"),
         ({"national": {"mortality": factor(0.1, age=["0+"], region=REGIONS)}}, "have no region"),
