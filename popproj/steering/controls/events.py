@@ -16,8 +16,14 @@ from popproj.steering.matching import find_misses, match_counts
 from popproj.steering.protocols import StepContext
 
 # At these rates there can be no more events, or the engine would stall.
-_HIGHEST_RATES = {"fertility": 2.9, "mortality": 100.0, "emigration": 100.0, "admission": 2.0}
-_HIGHEST_RATE_OF_MOVING, _HIGHEST_LEVEL = 100.0, 1e9
+_HIGHEST_RATES = {
+    "fertility": 2.9,
+    "mortality": 100.0,
+    "internal_migration": 100.0,
+    "immigration": 2.0,
+    "emigration": 100.0,
+}
+_HIGHEST_LEVEL = 1e9
 # So many events more than this many times the forecast are a fault of units.
 _LARGEST_MULTIPLIER = 100.0
 _MEMORY = "control totals"
@@ -157,12 +163,7 @@ def _scale_rates(rates: Rates, factors: Mapping[str, Floats], sex_shares: Floats
     for name in ("deaths", "internal_out", "immigration", "emigration"):
         if name in factors:
             rates = rates.scaled(COMPONENT_OF_EVENTS[name], factors[name])
-    if (rates.moves.leaving > _HIGHEST_RATE_OF_MOVING).any():
-        limit = ratio(np.array(_HIGHEST_RATE_OF_MOVING), rates.moves.leaving, 1.0)
-        rates = rates.scaled("internal_migration", np.minimum(limit, 1))
-    limited = {
-        name: np.minimum(getattr(rates, name), highest)
-        for name, highest in _HIGHEST_RATES.items()
-        if getattr(rates, name).max() > highest
-    }
-    return replace(rates, **limited)
+    for component in dict.fromkeys(COMPONENT_OF_EVENTS[name] for name in factors):
+        if (found := rates.of(component)).max() > (highest := _HIGHEST_RATES[component]):
+            rates = rates.scaled(component, highest / np.maximum(found, highest))
+    return rates
