@@ -7,6 +7,7 @@ import gzip
 import json
 
 import numpy as np
+import polars as pl
 import pytest
 
 import popproj
@@ -17,6 +18,7 @@ from stored_results import COMMANDS, RELEASES, columns_of, contents_of
 
 MACROS = """SELECT function_name, parameters FROM duckdb_functions()
             WHERE database_name = current_database() AND NOT starts_with(function_name, '_')"""
+EXPORTED = ["population", "population_by_age", "components", "indicators"]
 
 
 @pytest.fixture
@@ -52,7 +54,7 @@ def test_results_of_format_1_open_whole(released):
     assert scalar(results, "SELECT max(death_rate) FROM pooled_rates") == pytest.approx(
         0.01, rel=1e-3
     )
-    assert len(popproj.export(results.path.parent)) == 5
+    assert [path.stem for path in popproj.export(results.path.parent)] == [*EXPORTED, "notes"]
     assert results.table("pooled_rates").collect()["death_rate"].max() == pytest.approx(0.01, 1e-3)
     assert "72,000" in repr(results)
 
@@ -75,7 +77,16 @@ def test_a_run_of_format_2_is_summarised_and_exported(released):
     median = totals.to_series().median()
     assert results.summary().filter(measure="population", year=2023)["median"][0] == median
     assert scalar(results, "SELECT median FROM population_fan() WHERE year = 2023") == median
-    assert len(popproj.export(results.path.parent)) == 5
+    files = {path.stem: path for path in popproj.export(results.path.parent)}
+    assert list(files) == [*EXPORTED, "households", "notes"]
+    exported = pl.read_csv(files["households"]).filter(
+        scenario="baseline", area="All regions", year=2023
+    )
+    households = results.sql(
+        "SELECT sum(households) FROM households WHERE scenario = 'baseline' AND year = 2023 "
+        "GROUP BY trajectory"
+    )
+    assert exported["median"].item() == pytest.approx(households.to_series().median())
 
 
 @pytest.mark.slow
