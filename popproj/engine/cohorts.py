@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.engine.rates import HalfStepRates, Rates
+from popproj.engine.rates import GroupChanges, HalfStepRates, Rates
 from popproj.engine.uniformisation import evolve
 from popproj.numerics.arrays import Floats, ratio
 
@@ -25,19 +25,25 @@ COMPONENT_OF_EVENTS = {
     "emigration": "emigration",
 }
 EVENTS = tuple(COMPONENT_OF_EVENTS)
-SIGNS = {name: 1 if name in ("births", "internal_in", "immigration") else -1 for name in EVENTS}
-"""Whether each of `EVENTS` adds to a population or takes from it."""
+GROUP_EVENTS = ("subgroup_out", "subgroup_in")
+"""The two sides of a change of group, in the order of a pair's."""
+SIGNS = {
+    name: 1 if name in ("births", "internal_in", "immigration", "subgroup_in") else -1
+    for name in (*EVENTS, *GROUP_EVENTS)
+}
+"""Whether each event adds to a population or takes from it."""
 
 
 class StepAccount(NamedTuple):
     """The closing population and the events of one step.
 
-    The population is [trajectory, region, sex, age], `flows` is [trajectory, origin, destination],
-    and the rest are [trajectory, region, sex].
+    The population is [trajectory, region, sex, age]. `flows` is [trajectory, origin, destination],
+    with each group's origins in turn, and `changes` is [trajectory, region, old group, new group,
+    sex]. The rest are [trajectory, region, sex].
 
     `by_age` is empty unless it was asked for. It has each of `EVENTS` as [half, trajectory, region,
     sex, age at the event], so `by_cohort` can add it up. Births have the child's sex and the
-    mother's age. It adds up to the other figures.
+    mother's age. It adds up to the other figures. With changes of group it has `GROUP_EVENTS`.
     """
 
     population: Floats
@@ -49,7 +55,16 @@ class StepAccount(NamedTuple):
     emigration: Floats
     adjustment: Floats
     flows: Floats
+    changes: Floats
     by_age: Mapping[str, Floats] = {}
+
+    @property
+    def subgroup_out(self) -> Floats:
+        return np.asarray(self.changes.sum(axis=3).reshape(self.births.shape))
+
+    @property
+    def subgroup_in(self) -> Floats:
+        return np.asarray(self.changes.sum(axis=2).reshape(self.births.shape))
 
 
 @dataclass(frozen=True)
@@ -111,6 +126,11 @@ class ExpectedStep:
             events += np.array([rates.arrivals * self.years / 2 for rates, _ in halves])
         return events
 
+    def changes_by_half(self) -> Floats:
+        """The changes of group, [half, trajectory, region, pair, sex, age]. There must be some."""
+        halves = ((self.rates.early.changes, self.early), (self.rates.late.changes, self.late))
+        return np.array([each.rates * each.of_old_group(lived) for each, lived in halves if each])
+
     @property
     def held_deaths(self) -> Floats:
         """The deaths of those who are held, [trajectory, region, sex]."""
@@ -119,7 +139,7 @@ class ExpectedStep:
     def account(self, by_age: bool = False) -> StepAccount:
         """The account of the step without chance."""
         flows = self.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
-        return StepAccount(
+        account = StepAccount(
             population=self.end,
             births=self.births,
             deaths=self.events("mortality"),
@@ -128,9 +148,35 @@ class ExpectedStep:
             immigration=self.events("immigration"),
             emigration=self.events("emigration"),
             adjustment=self.held_deaths,
-            flows=flows.sum(axis=1),
+            flows=sum_flows_by_group(flows, self.rates.early.groups),
+            changes=no_changes(self.births, self.rates.early.groups),
             by_age={name: self.events_by_age(name) for name in EVENTS if by_age},
         )
+        if changes := self.rates.early.changes:
+            by_half = self.changes_by_half()
+            return with_changes(account, changes, by_half.sum(axis=0), by_half if by_age else None)
+        return account
+
+
+def sum_flows_by_group(flows: Floats, groups: int) -> Floats:
+    """Add up [trajectory, sex, origin, destination] as in `StepAccount.flows`."""
+    by_group = flows.reshape(len(flows), groups, -1, *flows.shape[2:]).sum(axis=2, dtype=float)
+    return np.asarray(by_group.reshape(len(flows), -1, flows.shape[-1]))
+
+
+def no_changes(births: Floats, groups: int) -> Floats:
+    """`StepAccount.changes` where nobody changes group."""
+    return np.zeros((*births.shape[:2], groups, groups, births.shape[2] // groups))
+
+
+def with_changes(
+    account: StepAccount, changes: GroupChanges, counts: Floats, by_half: Floats | None
+) -> StepAccount:
+    """Record the `counts` of each pair of groups, and their ages if they are given `by_half`."""
+    by_age = dict(account.by_age)
+    if by_half is not None:
+        by_age |= {name: changes.sum_by_group(by_half, at) for at, name in enumerate(GROUP_EVENTS)}
+    return account._replace(changes=changes.tabulate(counts), by_age=by_age)
 
 
 def follow_cohorts(
@@ -152,11 +198,7 @@ def follow_cohorts(
     held = held or {}
     middle, early = solvers[0](people, rates.early, years / 2)
     end, late = solvers[1](one_group_older(middle), rates.late, years / 2)
-    children = np.vecdot(rates.early.fertility, early) + np.vecdot(rates.late.fertility, late)
-    children += _count_held_events("fertility", rates, held, years)
-    births = children.sum(axis=2, keepdims=True) * sex_shares
-    if rates.early.sex_shares is not None:
-        births = _count_children(rates, early, late, held, years).sum(axis=(0, 4))
+    births = count_births(rates, early, late, sex_shares, held, years)
     infants = rates.late.map_ages(lambda cells: np.ascontiguousarray(cells[..., :1]))
     infants = replace(infants, arrivals=np.zeros_like(infants.arrivals))
     survivors, infant_exposure = solvers[1](
@@ -167,6 +209,23 @@ def follow_cohorts(
     return ExpectedStep(years, rates, people, end, births, early, late, dying_at_birth, held)
 
 
+def count_births(
+    rates: HalfStepRates,
+    early: Floats,
+    late: Floats,
+    sex_shares: Floats,
+    held: Mapping[str, Floats],
+    years: float,
+) -> Floats:
+    """The births, [trajectory, region, sex], given the person-years of each half."""
+    if rates.early.sex_shares is None and rates.early.groups == 1:
+        children = np.vecdot(rates.early.fertility, early) + np.vecdot(rates.late.fertility, late)
+        children += _count_held_events("fertility", rates, held, years)
+        return np.asarray(children.sum(axis=2, keepdims=True) * sex_shares)
+    births = _count_children(rates, early, late, held, years).sum(axis=(0, 4))
+    return np.asarray(births * sex_shares if rates.early.sex_shares is None else births)
+
+
 def _count_children(
     rates: HalfStepRates, early: Floats, late: Floats, held: Mapping[str, Floats], years: float
 ) -> Floats:
@@ -174,7 +233,7 @@ def _count_children(
     further = held.get("fertility", 0) * years / 2
     return np.array(
         [
-            (half.fertility * (lived + further)).sum(axis=2, keepdims=True)
+            half.sum_children(half.fertility * (lived + further))
             * (1 if half.sex_shares is None else half.sex_shares)
             for half, lived in ((rates.early, early), (rates.late, late))
         ]

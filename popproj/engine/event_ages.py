@@ -22,7 +22,7 @@ def draw_ages(
     of people who are held, which like `births` are [trajectory, region, sex].
     """
     events = {
-        name: _split_cohorts(counts, expected.events_by_age(name), generators)
+        name: split_cohorts(counts, expected.events_by_age(name), generators)
         for name, counts in cohorts.items()
     }
     events["deaths"][1, ..., 0] += newborn_deaths
@@ -32,7 +32,7 @@ def draw_ages(
     return {"births": _share(births, expected.events_by_age("births"), generators), **events}
 
 
-def _split_cohorts(
+def split_cohorts(
     counts: Floats, means: Floats, generators: Sequence[np.random.Generator]
 ) -> Floats:
     """Split each cohort's events between the two halves of the step."""

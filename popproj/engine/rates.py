@@ -1,5 +1,8 @@
 """The rates of one step, and of its halves. Cell arrays are [trajectory, region, sex, age].
 
+With groups, the axis of the sexes has each group's sexes in turn. Moves between regions then stay
+within a group, and the work is in proportion to the groups.
+
 Every matrix product has the trajectory as a batch axis, so that a trajectory is the same to the
 last bit in any chunk. Arrays are whole and contiguous, as the compiled loops need.
 """
@@ -11,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,56 @@ class Moves:
 
 
 @dataclass(frozen=True)
+class GroupChanges:
+    """The rates of changing group, for the pairs of groups that have any.
+
+    `pairs` is [pair, old and new group], and `rates` is [trajectory, region, pair, sex, age].
+    """
+
+    groups: int
+    pairs: Integers
+    rates: Floats
+
+    @cached_property
+    def leaving(self) -> Floats:
+        """The rate of leaving each cell for any other group."""
+        return self.sum_by_group(self.rates, 0)
+
+    def of_old_group(self, cells: Floats) -> Floats:
+        """Give each pair the cells of its old group. Any axis of `cells` may have length one."""
+        if cells.shape[-2] == 1:
+            return cells[..., None, :]
+        return split_groups(cells, self.groups).take(self.pairs[:, 0], axis=-3)
+
+    def sum_by_group(self, by_pair: Floats, side: int) -> Floats:
+        """Add up [..., pair, sex, age] into the cells of the old group (0) or the new (1)."""
+        *outer, _, sexes, ages = by_pair.shape
+        sums = np.zeros((*outer, self.groups, sexes, ages))
+        for index, group in enumerate(self.pairs[:, side]):
+            sums[..., group, :, :] += by_pair[..., index, :, :]
+        return sums.reshape(*outer, -1, ages)
+
+    def tabulate(self, by_pair: Floats) -> Floats:
+        """Add up [trajectory, region, pair, sex, age] as in `StepAccount.changes`."""
+        sums = by_pair.sum(axis=-1)
+        table = np.zeros((*sums.shape[:2], self.groups, self.groups, sums.shape[-1]))
+        table[:, :, self.pairs[:, 0], self.pairs[:, 1]] = sums
+        return table
+
+    def scaled(self, factor: Floats) -> "GroupChanges":
+        return replace(self, rates=self.rates * self.of_old_group(factor))
+
+
+@dataclass(frozen=True)
 class Rates:
     """The rates of every component.
 
     All are per person-year, except `arrivals`, which is immigrants a year. `admission` is
     immigrants per person-year of residents. `fertility` is zero for men. `sex_shares` is each
     sex's share of births, by the mother's age, and broadcasts to the cells. None means the run's.
+
+    `child_groups`, [trajectory, region, mother's group, child's group, mother's age], are shares of
+    births. None means that children are in their mothers' groups.
     """
 
     fertility: Floats
@@ -72,15 +119,30 @@ class Rates:
     arrivals: Floats
     moves: Moves
     sex_shares: Floats | None = None
+    groups: int = 1
+    changes: GroupChanges | None = None
+    child_groups: Floats | None = None
 
     @cached_property
     def exits(self) -> Floats:
-        return self.mortality + self.emigration + self.moves.leaving
+        exits = self.mortality + self.emigration + self.moves.leaving
+        return exits + self.changes.leaving if self.changes else exits
+
+    def sum_children(self, by_mother: Floats) -> Floats:
+        """Give each cell the children of both sexes of its group, by the mother's age."""
+        if self.groups == 1:
+            return np.asarray(by_mother.sum(axis=2, keepdims=True))
+        children = split_groups(by_mother, self.groups).sum(axis=3)
+        if self.child_groups is not None:
+            children = (children[:, :, :, None] * self.child_groups).sum(axis=2)
+        return np.asarray(children.repeat(by_mother.shape[2] // self.groups, axis=2))
 
     def of(self, component: str) -> Floats:
         """The rate by cell: of leaving for internal migration, and of admission for immigration."""
         if component == "internal_migration":
             return self.moves.leaving
+        if component == "subgroup_change":
+            return self.changes.leaving if self.changes else np.zeros(self.mortality.shape)
         rate: Floats = getattr(self, "admission" if component == "immigration" else component)
         return rate
 
@@ -103,20 +165,28 @@ class Rates:
         names = ("fertility", "mortality", "emigration", "admission", "arrivals")
         cells = {name: blend(getattr(self, name), getattr(other, name)) for name in names}
         origin = blend(self.moves.origin, other.moves.origin)
-        return replace(self, **cells, moves=replace(self.moves, origin=origin))
+        rates = replace(self, **cells, moves=replace(self.moves, origin=origin))
+        if not (self.changes and other.changes):
+            return rates
+        changes = replace(self.changes, rates=blend(self.changes.rates, other.changes.rates))
+        return replace(rates, changes=changes)
 
     def scaled(self, component: str, factor: Floats) -> "Rates":
         if component == "internal_migration":
             return replace(self, moves=replace(self.moves, origin=self.moves.origin * factor))
+        if component == "subgroup_change":
+            return replace(self, changes=self.changes and self.changes.scaled(factor))
         names = ("admission", "arrivals") if component == "immigration" else (component,)
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def map_ages(self, change: Callable[[Floats], Floats]) -> "Rates":
-        """Apply one change to the age axis of every rate."""
+        """Apply one change to the age axis of every rate. The shares of births are left out."""
         cells = (self.fertility, self.mortality, self.emigration, self.admission, self.arrivals)
         fertility, mortality, emigration, admission, arrivals = map(change, cells)
+        moves = self.moves.map_ages(change)
+        changes = self.changes and replace(self.changes, rates=change(self.changes.rates))
         return Rates(
-            fertility, mortality, emigration, admission, arrivals, self.moves.map_ages(change)
+            fertility, mortality, emigration, admission, arrivals, moves, None, self.groups, changes
         )
 
 
@@ -147,6 +217,11 @@ class HalfStepRates:
 
     def scaled(self, component: str, factor: Floats) -> "HalfStepRates":
         return self.map(lambda rates: rates.scaled(component, factor))
+
+
+def split_groups(cells: Floats, groups: int) -> Floats:
+    """View [..., each group's sexes, age] as [..., group, sex, age]."""
+    return cells.reshape(*cells.shape[:-2], groups, -1, cells.shape[-1])
 
 
 def _rows(cells: Floats) -> Floats:

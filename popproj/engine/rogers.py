@@ -23,6 +23,8 @@ def rogers_step(
 
     The open group's change is not rates times exposure, so it shows as an adjustment.
     """
+    if rates.early.changes:
+        raise refuse("[projection]", "Rogers's formula has no changes of group", _REMEDY)
     closed = people.copy()
     closed[..., -1] = 0
     expected = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))

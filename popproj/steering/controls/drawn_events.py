@@ -80,14 +80,20 @@ class _EventKind:
     ) -> int | None:
         """Change one trajectory of the account in place. Returns any total that is not met."""
         drawn = np.array([account.by_age[name][:, row].swapaxes(0, 1) for name in self.names])
-        counts = drawn.reshape(-1)
+        counts, pairs = drawn.reshape(-1), NO_PAIRS
+        if len(self.names) > 1:
+            regions, groups = account.changes.shape[1:3]
+            first_rows = (
+                np.tile(np.arange(groups).repeat(drawn[0, 0, 0].size // groups), 2) * regions
+            )
+            pairs = Pairs(account.flows[row], affinities[row], first_rows)
         missed = self.counter.meet(
             self.totals[row],
             counts,
             np.array([counts + 1e-6 * self.means[row], self.means[row]]),
             rng,
             Cohorts(account.population[row].reshape(-1), self.cohorts, self.signs),
-            Pairs(account.flows[row], affinities[row]) if len(self.names) > 1 else NO_PAIRS,
+            pairs,
         )
         for name, events in zip(self.names, counts.reshape(drawn.shape), strict=True):
             account.by_age[name][:, row] = events.swapaxes(0, 1)

@@ -39,13 +39,18 @@ class Cohorts(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The moves between regions, [origin, destination], and how likely a further one is."""
+    """The moves between regions, [origin, destination], and how likely a further one is.
+
+    They have each group's origins in turn. `first_rows` has the first of those rows, for each of
+    a region's cells.
+    """
 
     flows: Floats
     affinities: Floats
+    first_rows: Integers
 
 
-NO_PAIRS = Pairs(np.zeros((0, 0)), np.zeros((0, 0)))
+NO_PAIRS = Pairs(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0, np.int64))
 
 
 class WholeCounts:
@@ -80,13 +85,14 @@ class WholeCounts:
             (*self._rows,),
             (*self._columns,),
             (*cohorts,),
-            *pairs,
+            (*pairs,),
         )
         return None if missed < 0 else missed
 
 
 _Sparse = tuple[Integers, Integers, Floats]
 _Cohorts = tuple[Floats, Integers, Floats]
+_Pairs = tuple[Floats, Floats, Integers]
 
 
 @compiled
@@ -98,10 +104,9 @@ def _meet(
     rows: _Sparse,
     columns: _Sparse,
     cohorts: _Cohorts,
-    flows: Floats,
-    affinities: Floats,
+    pairs: _Pairs,
 ) -> int:
-    starts, cells, _ = rows
+    (starts, cells, _), (flows, _, first_rows) = rows, pairs
     running, missed = np.empty(len(counts)), -1
     for _ in range(_SWEEPS):
         missed = -1
@@ -120,7 +125,7 @@ def _meet(
                 for _ in range(_TRIES):
                     point = uniform(state) * total
                     cell = members[np.searchsorted(running[: len(members)], point, side="right")]
-                    end = _draw_other_end(state, cell, change, counts, weights, flows, affinities)
+                    end = _draw_other_end(state, cell, change, counts, weights, pairs)
                     if counts[cell] + change < 0 or (len(flows) and end < 0):
                         continue
                     harm = _measure_harm(cell, change, row, gaps, columns, cohorts)
@@ -135,8 +140,10 @@ def _meet(
                 _apply(best_cell, change, counts, gaps, columns, cohorts)
                 if best_end >= 0:
                     _apply(best_end, change, counts, gaps, columns, cohorts)
-                    size, regions = len(counts) // (2 * len(flows)), len(flows)
-                    origin = max(best_cell, best_end) // size - regions
+                    size, regions = len(first_rows), flows.shape[1]
+                    origin = (
+                        max(best_cell, best_end) // size - regions + first_rows[best_cell % size]
+                    )
                     flows[origin, min(best_cell, best_end) // size] += change
         if missed < 0:
             break
@@ -193,15 +200,15 @@ def _draw_other_end(
     change: int,
     counts: Floats,
     weights: Floats,
-    flows: Floats,
-    affinities: Floats,
+    pairs: _Pairs,
 ) -> int:
     """Draw the cell at the other end of a move, or give -1 if there is none."""
-    regions, chosen, total = len(flows), -1, 0.0
+    flows, affinities, first_rows = pairs
+    regions, size, chosen, total = flows.shape[1], len(first_rows), -1, 0.0
     for other in range(regions):
-        size = len(counts) // (2 * regions)
         is_departure, region = divmod(cell // size, regions)
         origin, destination = (region, other) if is_departure else (other, region)
+        origin += first_rows[cell % size]
         end = ((1 - is_departure) * regions + other) * size + cell % size
         if flows[origin, destination] + change >= 0:
             weight = affinities[origin, destination] * _weigh(end, change, counts, weights)
