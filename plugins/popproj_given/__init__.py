@@ -20,6 +20,7 @@ from popproj.plugin import (
 Kind = Literal["rate", "count", "probability"]
 _AGE_SHIFTS = {"event": 0.0, "start": 0.5, "end": -0.5}
 _SIGNS = {"immigration": 1, "emigration": -1}
+_EXITS = ("emigration", "internal_migration", "subgroup_change")
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,11 @@ class GivenFit:
     life_table: bool | None = None
 
     def forecast(self, request: Request) -> Forecast:
+        # The linear formula has no person-years, so its rates of leaving are shares of a cohort.
+        are_shares = request.formula == "linear" and request.component in _EXITS
         return Forecast(
             [factor.select(request) for factor in self.factors],
-            self.kind,
+            "probability" if are_shares and self.kind == "rate" else self.kind,
             self.age_shift,
             self.life_table,
         )

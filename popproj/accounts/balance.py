@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from popproj.demography.history import History
+from popproj.demography.history import GROUP_TABLES, History
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -28,7 +28,8 @@ def residuals(history: History) -> pl.DataFrame:
     There is a row for each span between stocks that every table covers. A period that straddles a
     stock date is shared in proportion to time.
     """
-    tables, population = history.tables, history.population
+    tables = {name: each for name, each in history.tables.items() if name not in GROUP_TABLES}
+    population = history.population
     if (
         population is None
         or not {"births", "deaths"} <= tables.keys()

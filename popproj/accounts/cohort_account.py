@@ -29,11 +29,11 @@ _PRIOR_CHILDREN = 50_000
 class CohortAccount:
     """Stocks and events by cohort. Arrays are [year, region, sex, age], or its first two axes.
 
-    `flows` has the deaths and the migration, and `first_guesses` the same before they were fitted
-    to the stocks. `cells` says what was recorded of each flow that has a table. `implied` is the
-    net migration that the stocks imply, without their `breaks`. `is_evidence` is true where the
-    stocks and all tables of migration are known. Errors are judged by age `groups`, in which
-    `unresolved` has the share of the net's variance that the stocks do not show, and its sd.
+    `flows` has the deaths, the migration and a group's changes. `first_guesses` has the same before
+    they were fitted to the stocks. `cells` says what was recorded of each flow that has a table.
+    `implied` is the net migration that the stocks imply, without their `breaks`. `is_evidence` is
+    true where the stocks and all tables of migration are known. Errors are judged by age `groups`,
+    in which `unresolved` has the share of the net's variance that the stocks hide, and its sd.
     `hidden_errors` are as large as the errors of the stocks that were fitted as migration.
     """
 
@@ -84,6 +84,8 @@ def follow_stocks(evidence: Evidence, seen: AnnualEvidence) -> CohortAccount:
             flows["deaths"] = _infer_deaths(flows["deaths"], losses, exposure, seen, cells)
         recorded = net_of({name: flows[name] for name in flows if name in SIGNS})
         gains = recorded - flows["deaths"]
+        if "subgroup_in" in flows:
+            gains += flows["subgroup_in"] - flows["subgroup_out"]
         gains[..., 0] += first_births[..., None] * sex_shares
         stocks, missing, more_births = interpolator.reconcile(gains)
         missing = _replace_unknown_years(missing, people, seen.has_stocks)

@@ -11,6 +11,7 @@ from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.grid import Labels, key_frame
 
 _SIGNS = {"population_start": 1, "births": 1, "deaths": -1, **SIGNS, "break": 1}
+_SIGNS |= {"subgroup_in": 1, "subgroup_out": -1}
 
 
 def tabulate_account(account: CohortAccount, history: History) -> dict[str, pl.DataFrame]:

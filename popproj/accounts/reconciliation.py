@@ -89,7 +89,9 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> CohortAccount:
             if name not in seen.flows:
                 guesses[name] = people * np.hypot(_TURNOVER[names] * MOBILITY, least)
             elif seen.flows[name].is_coarse:
-                totals[name] = account.cells[name], account.cells[name].totals(flows[name])
+                # A group's part of everyone's table is a first guess, and its totals are too.
+                if "subgroup" not in seen.flows[name].lacking:
+                    totals[name] = account.cells[name], account.cells[name].totals(flows[name])
                 rates = ratio(flows[name].sum(axis=(0, 1, 2)), people.sum(axis=(0, 1, 2)))
                 guesses[name] = flows[name] * np.hypot(1, ratio(least, rates))
     if not guesses:

@@ -32,8 +32,8 @@ def component_schedule(
 ) -> Schedule:
     """The schedule of any component but internal migration.
 
-    `singles`, [trajectory or 1, region, sex, single age], are the people among whom a group's rate
-    holds. The schedule is in `ages`, by default the engine's.
+    `singles`, [trajectory or 1, region, stratum, single age], are the people among whom an age
+    group's rate holds. The schedule is in `ages`, by default the engine's.
     """
     profile = _PROFILES.get(component, spreading.MIGRATION)
     profile = spreading.ARRIVALS if factors.kind == "count" else profile
@@ -41,7 +41,7 @@ def component_schedule(
     schedule = build_schedule(grid, ("region",), factors, profile, base, singles, ages)
     if component != "fertility":
         return schedule
-    ages, weights = ages or base.ages, (np.array(base.sexes) == "female")[:, None] * 1.0
+    ages, weights = ages or base.ages, base.strata.select("female")[:, None]
     if "age" not in factors.labels:
         weights = weights * (overlap(ages.edges) @ standards.FERTILITY / np.diff(ages.edges))
 
@@ -92,7 +92,7 @@ def build_schedule(
     ages: AgeGroups | None = None,
 ) -> Schedule:
     """The schedule of `grid`, which is all or part of `factors` and has the axes `places`."""
-    values = grid.along(("trajectory", "year", *places, "sex", "age"))
+    values = base.strata.lay_out(grid, ("trajectory", "year", *places))
     if "age" not in grid.labels:
         return lambda year: [values[:, year if "year" in grid.labels else 0]]
     groups = AgeGroups.from_labels(grid.labels["age"])
@@ -111,8 +111,14 @@ def build_schedule(
         national = singles.sum(axis=1, keepdims=True)
         people = singles if places[0] in {"region", "origin"} & {*grid.labels} else national
         if profile is spreading.FERTILITY:
-            women = slice(0, 1)  # They come first among the sexes.
+            # Women come first among the sexes.
+            women = np.arange(len(base.strata)) // len(base.sexes) * len(base.sexes)
+            women = women if base.groups else women[:1]
             people, national = people[:, :, women], national[:, :, women]
+        if base.groups and "subgroup" not in grid.labels:
+            people, national = (
+                base.strata.repeat(base.strata.sum_groups(cells)) for cells in (people, national)
+            )
         if len(places) == 2:
             people, national = people[:, :, None], national[:, :, None]
         if not np.array_equal(edges, target.edges):

@@ -20,7 +20,7 @@ class Request:
 
     Trajectories are numbered from 1, and each must depend on `seed` and its number alone. Each year
     starts at `year + year_starts`. With `by_cell`, the caller will look at single cells, so draw
-    their noise even if that takes a factor over all dimensions.
+    their noise even if that takes a factor over all dimensions. `formula` is the projection's.
     """
 
     component: str
@@ -29,6 +29,7 @@ class Request:
     seed: int
     year_starts: float = 0.0
     by_cell: bool = False
+    formula: str = "exponential"
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Forecast:
     Each of `factors` is a frame with `value` and any of the dimensions. By its `kind`, the product
     is a rate per person-year, a count per year, or a year's probability. People are `age_shift`
     years older at the event than the age labels say. Fertility without ages is total fertility.
+    With [groups], a factor may have `subgroup`. Otherwise popproj estimates how the groups differ.
 
     A group's rate is taken to hold among the region's own people. `from_life_table` says that death
     rates hold among a life table's survivors instead. None means that the user has not said which.

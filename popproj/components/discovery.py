@@ -12,13 +12,13 @@ import polars as pl
 from popproj.components.contract import CONTRACT_VERSION, Forecaster
 from popproj.errors import InputError, listing, refuse, suggestion
 from popproj.reading.options import validate_options
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 
 
 def installed_models() -> pl.DataFrame:
     """List each installed model's component, name, package, version, options and summary."""
     rows = []
-    for component in COMPONENTS:
+    for component in ALL_COMPONENTS:
         for entry_point in sorted(
             entry_points(group=f"popproj.{component}"), key=lambda entry_point: entry_point.name
         ):

@@ -10,8 +10,8 @@ from popproj.components.factors import factor_grid
 from popproj.demography.history import History
 from popproj.errors import ValidationLog, refuse
 from popproj.reading.checking import read_table
-from popproj.reading.regions import check_regions_are_known
-from popproj.tables.schemas import FACTOR
+from popproj.reading.regions import check_groups_are_known, check_regions_are_known
+from popproj.tables.schemas import FACTOR, with_groups
 from popproj.tables.table import ROW
 
 _ANY_NUMBER = {"remedy": "Give a number"}
@@ -39,9 +39,15 @@ class FactorTable:
         """
         log = ValidationLog()
         schema = FACTOR.update_column("value", checks=[], metadata=_ANY_NUMBER) if sign else FACTOR
+        column = history.group_column
+        if component != "internal_migration" and column in ("origin", "destination"):
+            schema = schema.remove_columns([column])
+        schema = with_groups(schema, column, "subgroup new_subgroup")
         # A misspelt column would otherwise make one value stand for all its levels.
         table = read_table(data, component, schema, log, strict=True)
         check_regions_are_known(table, history.regions, "[data]", log)
+        if column:
+            check_groups_are_known(table, history.groups, log)
         log.raise_problems()
         frame = table.frame.drop(ROW)
         if sign:

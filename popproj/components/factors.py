@@ -10,15 +10,17 @@ import numpy as np
 import polars as pl
 
 from popproj.components.contract import FactorFrames, Forecast, Request
-from popproj.components.probabilities import as_rates
+from popproj.components.probabilities import as_rates, as_shares_of_cohorts, check_child_shares
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import (
     DIMENSIONS,
+    GROUPS,
     Grid,
     Labels,
+    all_pairs,
     describe_cell,
     dimensions_of,
     key_frame,
@@ -26,6 +28,7 @@ from popproj.tables.grid import (
     product,
     shape_of,
 )
+from popproj.tables.schemas import GROUP_COMPONENTS
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,20 @@ class Factors:
     def times(self, grid: Grid) -> "Factors":
         return replace(self, grids=(*self.grids, grid))
 
+    def of_group(self, group: str) -> "Factors":
+        """One group's forecast, without the dimension `subgroup`."""
+        grids = (
+            grid.select("subgroup", [group]).sum_to(grid.labels.keys() - {"subgroup"})
+            if "subgroup" in grid.labels
+            else grid
+            for grid in self.grids
+        )
+        return replace(self, grids=tuple(grids))
+
     def migration_factors(self, regions: tuple[str, ...]) -> tuple[Grid, Grid, Grid]:
         """Group the factors of internal migration into three: origin, pair and destination."""
         origin = [Grid({"origin": regions}, np.ones(len(regions)))]
-        pair = [Grid({"origin": regions, "destination": regions}, 1 - np.eye(len(regions)))]
+        pair = [all_pairs(("origin", "destination"), regions)]
         destination = [origin[0].rename(origin="destination")]
         for grid in self.grids:
             if "destination" not in grid.labels:
@@ -65,11 +78,11 @@ class Factors:
 
 
 def _sum_over_destinations(pair: Grid, destination: Grid) -> Grid:
-    """Sum the product over destinations, without forming it if the pairs have no sex or age."""
-    if {"sex", "age"} & pair.labels.keys():
+    """Sum the product over destinations, without forming it if the pairs have only places."""
+    if {"subgroup", "sex", "age"} & pair.labels.keys():
         both = product([pair, destination])
         return both.sum_to(both.labels.keys() - {"destination"})
-    weights = destination.along(("trajectory", "year", "destination", "sex", "age"))
+    weights = destination.along(("trajectory", "year", "destination", "subgroup", "sex", "age"))
     total = pair.along(("trajectory", "year", "origin", "destination")) @ weights.reshape(
         *weights.shape[:3], -1
     )
@@ -94,10 +107,23 @@ def read_factors(forecast: Forecast, request: Request, history: History, source:
     grids = tuple(factor_grid(part, request, history, source) for part in parts_of(forecast))
     if len({grid.labels["age"] for grid in grids if "age" in grid.labels}) > 1:
         raise refuse(source, "its factors have different age groups", "Give them the same ones")
-    if forecast.kind == "probability":
-        rates = as_rates(grids, forecast.age_shift, request.component, history.regions, source)
-        return Factors((rates,), "rate", forecast.age_shift, forecast.from_life_table)
-    return Factors(grids, forecast.kind, forecast.age_shift, forecast.from_life_table)
+    component, age_shift = request.component, forecast.age_shift
+    if component == "child_subgroup":
+        shares = check_child_shares(product(grids), forecast.kind, history.groups, source)
+        return Factors((shares,), "rate", age_shift)
+    if component == "subgroup_change":
+        grids = (*grids, all_pairs(GROUPS, history.groups))
+    if forecast.kind != "probability":
+        return Factors(grids, forecast.kind, age_shift, forecast.from_life_table)
+    if component in ("fertility", "immigration"):
+        raise refuse(source, f"{component} has no probabilities", "Give rates or counts")
+    if request.formula == "linear":
+        grids, age_shift = as_shares_of_cohorts(grids, age_shift, component, source)
+    else:
+        if component == "internal_migration":
+            grids = (*grids, all_pairs(("origin", "destination"), history.regions))
+        grids = (as_rates(product(grids), age_shift, source),)
+    return Factors(grids, "rate", age_shift, forecast.from_life_table)
 
 
 def parts_of(forecast: Forecast) -> Sequence[pl.DataFrame | Grid]:
@@ -150,7 +176,11 @@ def _requested_labels(request: Request, history: History) -> dict[str, tuple[Any
     }
     places = ("origin", "destination") if request.component == "internal_migration" else ("region",)
     expected |= dict.fromkeys(places, history.regions)
-    if request.component != "fertility":
+    if history.groups:
+        expected |= dict.fromkeys(
+            GROUPS[: 1 + (request.component in GROUP_COMPONENTS)], history.groups
+        )
+    if request.component not in ("fertility", "child_subgroup"):
         expected["sex"] = history.sexes
     return expected
 
@@ -208,6 +238,10 @@ def _reorder_values(frame: pl.DataFrame, labels: Labels, source: str) -> Floats:
             rows,
             np.broadcast_to(diagonal.along(labels), shape_of(labels)).ravel().astype(int),
         )
+    if {*GROUPS} <= labels.keys():
+        # Most pairs of groups have no changes, so a pair may be left out whole.
+        cells = Grid(labels, rows.reshape(shape_of(labels)).astype(float))
+        rows = (cells.values + (cells.sum_to(GROUPS).along(labels) == 0)).ravel().astype(int)
     if (rows != 1).any():
         index = int(np.argmax(rows != 1))
         fault = f"there are {rows[index]} rows for {describe_cell(labels, index) or 'the one cell'}"

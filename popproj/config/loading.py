@@ -14,6 +14,7 @@ from popproj.config.scenario_loading import expand_net_migration, load_scenarios
 from popproj.config.sections import (
     Config,
     EventsEntry,
+    GroupSettings,
     Limits,
     ProjectionSettings,
     Regions,
@@ -22,14 +23,16 @@ from popproj.config.sections import (
 )
 from popproj.config.steering_sections import (
     NowcastSettings,
+    Scenario,
 )
 from popproj.config.variants import SECTIONS
 from popproj.demography.assembly import STOCKS
+from popproj.demography.history import TABLES_OF
 from popproj.errors import ValidationLog, refuse, suggestion
 from popproj.reading.options import as_entry, replace_nested_value, validate_options
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
-from popproj.tables.schemas import COMPONENTS, INPUTS
+from popproj.tables.schemas import ALL_COMPONENTS, COMPONENTS, GROUP_COMPONENTS, INPUTS
 
 T = TypeVar("T")
 ConfigSource = str | PathLike[str] | Mapping[str, Any]
@@ -44,9 +47,10 @@ _SECTIONS = (
     "projection",
     "data",
     "sampling",
-    *COMPONENTS,
+    *ALL_COMPONENTS,
     "net_migration",
     "regions",
+    "groups",
     "scenarios",
     "cross",
     "nowcast",
@@ -114,12 +118,15 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
             log.problem(f"{source} [nowcast]", fault, suggestion(name, COMPONENTS))
         nowcasts[name] = validate_section(NowcastSettings, as_entry(content), f"nowcast.{name}")
     kinds = {"regions": Regions, **SECTIONS, "results": ResultsSettings, "limits": Limits}
+    kinds["groups"] = GroupSettings
     other_sections = {
         name: validate_section(kind, sections.get(name, {}), name) for name, kind in kinds.items()
     }
     _check_migration_entries(data, f"{source} [data]", log)
+    if other_sections["groups"] == GroupSettings():
+        _check_needs_no_groups(sections, scenarios, source, log)
     log.raise_problems()
-    components = {name: dict(sections[name]) for name in COMPONENTS if name in sections}
+    components = {name: dict(sections[name]) for name in ALL_COMPONENTS if name in sections}
     return Config(
         source,
         folder,
@@ -193,6 +200,16 @@ def _check_sections(sections: dict[str, Any], source: str, log: ValidationLog) -
         elif not isinstance(content, Mapping):
             log.problem(source, f"{name} is not a section", f"Write [{name}] above its keys")
     return {name: content for name, content in sections.items() if isinstance(content, Mapping)}
+
+
+def _check_needs_no_groups(
+    sections: Mapping[str, Any], scenarios: Mapping[str, Scenario], source: str, log: ValidationLog
+) -> None:
+    remedy = 'Name the column of the groups, as in [groups] column = "nationality"'
+    for name in GROUP_COMPONENTS:
+        has_table = sections.get("data", {}).keys() & TABLES_OF[name]
+        if name in sections or has_table or any(getattr(each, name) for each in scenarios.values()):
+            log.problem(source, f"{name} needs groups", remedy)
 
 
 def _check_migration_entries(data: dict[str, Any], source: str, log: ValidationLog) -> None:

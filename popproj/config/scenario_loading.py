@@ -10,7 +10,7 @@ from typing import Any
 from popproj.config.steering_sections import BASELINE, Change, Paths, Scenario
 from popproj.config.variants import SECTIONS, list_layers, merge_sections
 from popproj.errors import ValidationLog, listing, suggestion
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 
 Validator = Callable[[type, Mapping[str, Any], str], Any]
 """Builds a section from its keys and name, or logs its problems and gives None."""
@@ -58,24 +58,24 @@ def _load_scenario(
     if not isinstance(changes, list | tuple) or not _are_sections(changes):
         remedy = f"Write [{section}], and [[{section}.changes]] above each change"
         return log.problem(source, f"scenario {name!r} is not valid", remedy)
-    regions = content.get("regions", {})
-    if not isinstance(regions, Mapping) or not _are_sections(regions.values()):
-        remedy = f"Write [{section}.regions.NAME] above the paths of each region or area"
-        return log.problem(source, f"the regions of scenario {name!r} are not valid", remedy)
     checked = [validate(Change, change, f"{section}.changes") for change in changes]
-    paths = {area: validate(Paths, regions[area], f"{section}.regions.{area}") for area in regions}
-    content = {
-        **content,
-        "changes": [change for change in checked if change],
-        "regions": {area: each for area, each in paths.items() if each},
-    }
+    content = {**content, "changes": [change for change in checked if change]}
+    for key, whose in (("regions", "region or area"), ("subgroups", "group")):
+        parts = content.get(key, {})
+        if not isinstance(parts, Mapping) or not _are_sections(parts.values()):
+            remedy = f"Write [{section}.{key}.NAME] above the paths of each {whose}"
+            return log.problem(source, f"the {key} of scenario {name!r} are not valid", remedy)
+        paths = {part: validate(Paths, parts[part], f"{section}.{key}.{part}") for part in parts}
+        content[key] = {part: each for part, each in paths.items() if each}
     if isinstance(content.get("based_on"), str):
         content["based_on"] = [content["based_on"]]
     if isinstance(net := content.get("net_migration"), Mapping) and {"model", "values"} & {*net}:
         content = expand_net_migration(content, f"{source} [{section}]", log)
     scenario = validate(Scenario, content, section)
     if scenario and name == BASELINE:
-        keys = [key for key in _list_assumptions(scenario) if key[0] in (*SECTIONS, *COMPONENTS)]
+        keys = [
+            key for key in _list_assumptions(scenario) if key[0] in (*SECTIONS, *ALL_COMPONENTS)
+        ]
         for key in dict.fromkeys(key for key, *_ in keys):
             remedy = f"Move it to [{key}], which is the baseline's"
             log.problem(f"{source} [{section}]", f"the baseline has no {key} of its own", remedy)
@@ -131,14 +131,16 @@ def _check_parents(scenarios: Mapping[str, Scenario], source: str, log: Validati
 
 def _list_assumptions(scenario: Scenario) -> list[tuple[str, ...]]:
     """What a scenario replaces, where a change would add to what is there."""
-    keys: list[tuple[str, ...]] = [(name,) for name in COMPONENTS if getattr(scenario, name)]
+    keys: list[tuple[str, ...]] = [(name,) for name in ALL_COMPONENTS if getattr(scenario, name)]
     for section in SECTIONS:
         content = getattr(scenario, section)
         keys += [(section, key) for key in (content if isinstance(content, Mapping) else ())]
         keys += [(section,)] * (content is False and section != "control")
-    for area, paths in ((None, scenario), *scenario.regions.items()):
-        names = [name for name in vars(Paths()) if getattr(paths, name)]
-        keys += [("regions", area, name) if area else (name,) for name in names]
+    parts: dict[tuple[str, ...], Paths] = {(): scenario}
+    for kind in ("regions", "subgroups"):
+        parts |= {(kind, part): paths for part, paths in getattr(scenario, kind).items()}
+    for part, paths in parts.items():
+        keys += [(*part, name) for name in vars(Paths()) if getattr(paths, name)]
     return keys + [("net_migration",)] * bool(scenario.zero_migration)
 
 

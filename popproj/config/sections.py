@@ -66,7 +66,7 @@ class ProjectionSettings:
     chance: StrictBool = True
     step: Literal[1, 5] = 1
     max_age: Annotated[int, Field(ge=65, le=120)] = 100
-    formula: Literal["exponential", "rogers"] = "exponential"
+    formula: Literal["exponential", "rogers", "linear"] = "exponential"
     sex_ratio_at_birth: _SexRatio | Annotated[dict[Year, _SexRatio], Field(min_length=1)] | None = (
         None
     )
@@ -92,6 +92,10 @@ class ProjectionSettings:
             raise ValueError(f"Set max_age ({self.max_age}) to a multiple of step")
         if self.formula == "rogers" and self.chance:
             raise ValueError("Set chance = false: Rogers's formula gives expected values only")
+        if self.formula == "linear" and self.chance:
+            raise ValueError("Set chance = false: the linear formula gives expected values only")
+        if self.formula == "linear" and self.step > 1:
+            raise ValueError("Set step = 1: the linear formula's shares are those of one year")
 
     @property
     def years(self) -> tuple[int, ...]:
@@ -150,7 +154,7 @@ class EventsEntry(StockEntry):
         if self.impute_by and not self.is_incomplete:
             raise ValueError("Give unstated or unstated_label, or remove impute_by")
         if any(
-            name in (*DIMENSIONS, "count", "value") or name != name.lower()
+            name in {*DIMENSIONS, "count", "value"} - {"subgroup"} or name != name.lower()
             for name in self.impute_by
         ):
             raise ValueError("List only further columns in impute_by, in lower case")
@@ -167,6 +171,24 @@ class Regions:
 
     concordance: Source = None
     starts: dict[str, Year] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class GroupSettings:
+    """The section [groups]: the `column` of the tables that holds a further dimension."""
+
+    column: Annotated[str, Field(min_length=1)] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.column or "").strip().lower() in (
+            "region",
+            "sex",
+            "age",
+            "year",
+            "count",
+            "value",
+        ):
+            raise ValueError(f"Name a further column than {self.column}, such as nationality")
 
 
 @dataclass(frozen=True)
@@ -213,6 +235,7 @@ class Config:
     limits: Limits
     repeats: dict[str, Any] | None
     has_stock_date: bool = True
+    groups: GroupSettings = GroupSettings()
 
     @property
     def steered_sections(self) -> list[str]:

@@ -13,7 +13,9 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 FIRST_YEAR, LAST_YEAR = 1000, 2999
 Year = Annotated[int, Field(ge=FIRST_YEAR, le=LAST_YEAR)]
-Component = Literal["fertility", "mortality", "internal_migration", "immigration", "emigration"]
+Component = Literal[
+    "fertility", "mortality", "internal_migration", "immigration", "emigration", "subgroup_change"
+]
 _LifeExpectancy = Annotated[float, Field(ge=E0_RANGE[0], le=E0_RANGE[1])]
 
 
@@ -30,8 +32,12 @@ class Change:
     ages: str | int | None = None
     from_year: Year = FIRST_YEAR
     to_year: Year = LAST_YEAR
+    subgroups: tuple[str, ...] = ()
+    new_subgroups: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if self.new_subgroups and self.component != "subgroup_change":
+            raise ValueError("Give new_subgroups only for subgroup_change")
         if (self.scale is None) == (self.set is None) or {} in (self.scale, self.set):
             raise ValueError("Give either scale or set")
         if self.destinations and (self.component != "internal_migration" or self.scale is None):
@@ -54,13 +60,15 @@ class Paths:
 class Scenario(Paths):
     """A section [scenarios.NAME].
 
-    Its own paths are the country's. `regions` and the table `paths` have those of areas.
-    `from_year` and `to_year` bound all these and the changes. It starts from the scenarios that it
-    is `based_on`. The fields from `control` on replace keys of the run's sections of those names.
+    Its own paths are the country's. `regions` has those of areas, `subgroups` those of groups, and
+    the table `paths` either. `from_year` and `to_year` bound all these and the changes. It starts
+    from the scenarios that it is `based_on`. The fields from `control` on replace keys of the run's
+    sections of those names.
     """
 
     changes: tuple[Change, ...] = ()
     regions: dict[str, Paths] = field(default_factory=dict)
+    subgroups: dict[str, Paths] = field(default_factory=dict)
     paths: Source = None
     from_year: Year = FIRST_YEAR
     to_year: Year = LAST_YEAR
@@ -75,6 +83,8 @@ class Scenario(Paths):
     internal_migration: dict[str, Any] = field(default_factory=dict)
     immigration: dict[str, Any] = field(default_factory=dict)
     emigration: dict[str, Any] = field(default_factory=dict)
+    subgroup_change: dict[str, Any] = field(default_factory=dict)
+    child_subgroup: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.zero_migration and (self.from_year, self.to_year) != (FIRST_YEAR, LAST_YEAR):

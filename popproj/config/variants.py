@@ -8,7 +8,7 @@ from popproj.config.control_section import ControlSettings
 from popproj.config.housing_section import HousingSettings
 from popproj.config.sections import Config
 from popproj.config.steering_sections import BASELINE, DriverSettings, NationalSettings, Scenario
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 
 SECTIONS: dict[str, type] = {
     "control": ControlSettings,
@@ -47,7 +47,7 @@ def merge_sections(sections: Sections, scenarios: Mapping[str, Scenario], name: 
     A scenario's keys replace the same keys. A component that names its model is replaced whole.
     """
     layers = list_layers(scenarios, name)
-    merged = {section: dict(sections.get(section, {})) for section in (*SECTIONS, *COMPONENTS)}
+    merged = {section: dict(sections.get(section, {})) for section in (*SECTIONS, *ALL_COMPONENTS)}
     for count, layer in enumerate(layers):
         scenario = scenarios.get(layer, Scenario())
         dropped = _list_overridden(scenario)
@@ -60,7 +60,7 @@ def merge_sections(sections: Sections, scenarios: Mapping[str, Scenario], name: 
         for section, keys in merged.items():
             changes = getattr(scenario, section)
             is_replaced = (
-                isinstance(changes, Mapping) and section in COMPONENTS and "model" in changes
+                isinstance(changes, Mapping) and section in ALL_COMPONENTS and "model" in changes
             )
             if is_replaced or (changes is False and section != "control"):
                 keys.clear()
@@ -86,7 +86,7 @@ def configure_variant(config: Config, name: str) -> Config:
     merged = merge_sections(sections | config.components, config.scenarios, name)
     components = {
         component: merged[component]
-        for component in COMPONENTS
+        for component in ALL_COMPONENTS
         if merged[component] or component in config.components
     }
     settings = {section: kind(**merged[section]) for section, kind in SECTIONS.items()}

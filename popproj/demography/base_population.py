@@ -9,6 +9,7 @@ from popproj.demography.graduation import graduate
 from popproj.demography.open_group import OpenGroup
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AgeGroups, overlap
+from popproj.tables.strata import Strata
 
 MIN_OPEN_AGE = 100
 """The engine and the life tables follow people at least to this age, whatever is stored."""
@@ -29,14 +30,21 @@ class BasePopulation:
     max_age: int
     years: tuple[int, ...]
     step: int
-    singles: Floats  # [region, sex, single age], to the oldest age there is
-    sex_shares: Floats  # [sex], of births
+    singles: Floats  # [region, stratum, single age], to the oldest age there is
+    sex_shares: Floats  # [stratum], of a group's births
     given_ages: AgeGroups
     open_group: OpenGroup | None
+    groups: tuple[str, ...] = ()
+    group_column: str | None = None
+
+    @cached_property
+    def strata(self) -> Strata:
+        """The axis after the regions, which has each group's sexes."""
+        return Strata(self.groups, self.sexes)
 
     @cached_property
     def people(self) -> Floats:
-        """The people in the engine's cells, [region, sex, age]."""
+        """The people in the engine's cells, [region, stratum, age]."""
         return np.asarray(self.singles @ overlap(self.ages.edges).T)
 
     @property

@@ -1,7 +1,7 @@
 """All that a model may know: the tables up to the base date."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from popproj.demography.annual_flows import AffinityUncertainty
 from popproj.errors import refuse
@@ -14,7 +14,10 @@ TABLES_OF = {
     "internal_migration": ("internal_migration", "internal_out", "internal_in"),
     "immigration": ("immigration",),
     "emigration": ("emigration",),
+    "subgroup_change": ("subgroup_changes",),
+    "child_subgroup": ("child_subgroups",),
 }
+GROUP_TABLES = ("subgroup_changes", "child_subgroups")
 INTERNATIONAL = ("immigration", "emigration")
 
 
@@ -29,6 +32,10 @@ class History:
     An older origin-destination table with annual in and out totals has been converted to annual
     flows. `pair_doubt` is then the uncertainty of each pair's affinity, which popproj adds to the
     forecast of those flows.
+
+    With [groups], the tables and stocks are everyone's, and `subgroups` has each group's own
+    history. Among a group's tables, those that are `shared_out` are only its part of everyone's, in
+    proportion to its people. `group_column` is the user's word for a group.
     """
 
     base_year: int
@@ -38,6 +45,14 @@ class History:
     tables: Mapping[str, Events]
     population: Grid | None = None
     pair_doubt: AffinityUncertainty | None = None
+    subgroups: Mapping[str, "History"] = field(default_factory=dict)
+    group_column: str | None = None
+    shared_out: frozenset[str] = frozenset()
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of the groups, in order. There are none without [groups]."""
+        return tuple(self.subgroups)
 
     def events(self, name: str) -> Events:
         """The table of this name. Raises an InputError if there is none."""

@@ -66,6 +66,8 @@ class OpenGroup:
             return None
         groups = AgeGroups((*edges, AGE_LIMIT))
         counts = np.add.reduceat(stocks.values, [given.lower.index(age) for age in edges], axis=-1)
+        # Each group's sexes count as further sexes.
+        counts = counts.reshape(*counts.shape[:2], -1, counts.shape[-1])
         years = np.array(stocks.labels["year"]) - stocks.labels["year"][-1]
         is_used = np.isfinite(counts).all(axis=(1, 2, 3)) & (years >= -_MAX_HISTORY_YEARS)
         counts, years = counts[is_used], years[is_used]

@@ -177,7 +177,8 @@ class Rates:
         if component == "subgroup_change":
             return replace(self, changes=self.changes and self.changes.scaled(factor))
         names = ("admission", "arrivals") if component == "immigration" else (component,)
-        return replace(self, **{name: getattr(self, name) * factor for name in names})
+        values: dict[str, Any] = {name: getattr(self, name) * factor for name in names}
+        return replace(self, **values)
 
     def map_ages(self, change: Callable[[Floats], Floats]) -> "Rates":
         """Apply one change to the age axis of every rate. The shares of births are left out."""

@@ -36,7 +36,7 @@ from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import finish_job, open_writer
 from popproj.tables.ages import AgeGroups
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
 CONFIGURED = "configured"
@@ -104,7 +104,7 @@ def backtest(
     )
     variants = {
         CONFIGURED: {},
-        **_resolve_variants(models, list(COMPONENTS if is_projection else all_inputs.specs)),
+        **_resolve_variants(models, list(ALL_COMPONENTS if is_projection else all_inputs.specs)),
     }
     log = ValidationLog()
     tables = read_rivals(rivals or {}, origins, all_inputs.config, log)

@@ -8,6 +8,7 @@ import numpy as np
 from popproj.numerics.arrays import Floats
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
+from popproj.projection.step_cells import StepCells
 from popproj.projection.step_indicators import step_indicators
 
 
@@ -31,7 +32,7 @@ def project_chunk(job: ProjectionJob, trajectories: range, shares: Floats) -> Ba
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
         if (index := step.context.index) == 0:
             people = step.start
-        indicators = step_indicators(step, job.base)
+        indicators = step_indicators(StepCells.of(step))
         for name, values in measures.items():
             values.append(indicators[name][:, :-1])
         fertility = measures["tfr"][-1][..., None] * shares[index] / job.base.step

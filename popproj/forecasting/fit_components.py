@@ -16,16 +16,18 @@ from popproj.execution.workers import Workers
 from popproj.forecasting.fit_summary import FitSummary
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.saved_fits import fit_cache_for
+from popproj.group_differences.model import DifferencesFit, GroupDifferences
+from popproj.group_differences.tables import list_compared_tables
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import Sampling, random_stream
-from popproj.store.digests import digest_any
+from popproj.store.digests import digest, digest_any
 from popproj.store.fits import FitCache
 
 _FEW_PERIODS = 4
 
 
 class _FitTask(NamedTuple):
-    forecaster: Forecaster
+    forecaster: Forecaster | GroupDifferences
     history: History
     component: str
     sampling: Sampling
@@ -36,7 +38,7 @@ class _FitTask(NamedTuple):
 class _FitOutcome(NamedTuple):
     """A fit, and for each key of a saved fit whether it was reused."""
 
-    fit: Fit
+    fit: Any
     saved: dict[str, bool]
 
 
@@ -61,8 +63,10 @@ def fit_components(
     new = {key: task for key, task in zip(keys, tasks, strict=True) if key not in memo}
     if new or not memo:
         memo |= zip(new, _fit_all(list(new.values()), workers, progress), strict=True)
+    differences: dict[str, list[_FitOutcome]] = {component: [] for component in inputs.specs}
     for key, task in zip(keys, tasks, strict=True):
-        outcomes[task.component].append(memo[key])
+        is_own = not isinstance(task.forecaster, GroupDifferences)
+        (outcomes if is_own else differences)[task.component].append(memo[key])
     return [
         PooledFit(
             component,
@@ -72,10 +76,12 @@ def fit_components(
             inputs.config.projection.seed,
             {
                 key: was_reused
-                for outcome in outcomes[component]
+                for outcome in (*outcomes[component], *differences[component])
                 for key, was_reused in outcome.saved.items()
             },
             tuple(FitSummary.of(outcome.fit) for outcome in outcomes[component]),
+            next((outcome.fit for outcome in differences[component]), None),
+            inputs.config.projection.formula,
         )
         for component, spec in inputs.specs.items()
     ]
@@ -122,13 +128,20 @@ def _list_tasks(inputs: Inputs, scratch: Path) -> Iterator[_FitTask]:
             )
             fit_cache = fit_cache_for(inputs.config, component, spec, history, sampling, scratch)
             yield _FitTask(spec.forecaster, history, component, sampling, fit_cache, spec.label)
+            is_pooled = not (index or spec.is_given or spec.knows_groups)
+            if is_pooled and list_compared_tables(history, component):
+                label = f"the model of how groups differ in {component}"
+                cache = fit_cache and replace(
+                    fit_cache, scope=digest(fit_cache.scope, label), used={}
+                )
+                yield _FitTask(GroupDifferences(), history, component, sampling, cache, label)
 
 
 def _fit(task: _FitTask) -> _FitOutcome:
     sampling = replace(task.sampling, keep=task.fit_cache.keep) if task.fit_cache else task.sampling
     with attributed_to(task.label):
         fit = task.forecaster.fit(task.history, task.component, sampling)
-    if not callable(getattr(fit, "forecast", None)):
+    if not (isinstance(fit, DifferencesFit) or callable(getattr(fit, "forecast", None))):
         raise refuse(task.label, f"its fit is a {type(fit).__name__}", "Give it a method forecast")
     return _FitOutcome(fit, task.fit_cache.used if task.fit_cache else {})
 

@@ -8,14 +8,19 @@ import numpy as np
 import polars as pl
 
 from popproj.bayes.model.dispersion import Dispersion
+from popproj.bayes.model.prior_text import tabulate_terms
+from popproj.bayes.predictive.posterior import Posterior
 from popproj.components.contract import Fit, Forecast, Request, RetrospectiveFit, SampledFit
 from popproj.components.factors import Factors, parts_of, read_factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import attributed_to, listing, refuse
 from popproj.forecasting.fit_summary import FitSummary
+from popproj.group_differences.model import DifferencesFit
+from popproj.group_differences.shares import pool_groups, share_arrivals
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.result_schemas import RESULTS
+from popproj.tables.schemas import GROUP_COMPONENTS
 
 _DIAGNOSTICS = {name: column.dtype.type for name, column in RESULTS["diagnostics"].columns.items()}
 
@@ -26,7 +31,8 @@ class PooledFit:
 
     `fits` has one fit for each imputation, and trajectories take them in turn. `saved` says of
     each saved fit, by its key, whether it was reused. `summaries` has one for each imputation,
-    made before its fit was joined to those of other components.
+    made before its fit was joined to those of other components. With groups, `differences` turn a
+    forecast that has none into each group's.
     """
 
     component: str
@@ -36,6 +42,8 @@ class PooledFit:
     seed: int
     saved: dict[str, bool]
     summaries: tuple[FitSummary, ...] = ()
+    differences: DifferencesFit | None = None
+    formula: str = "exponential"
 
     @property
     def events(self) -> Events | None:
@@ -50,11 +58,28 @@ class PooledFit:
         year_starts: float,
         *,
         by_cell: bool = False,
+        by_group: bool = True,
     ) -> Factors:
-        request = Request(self.component, trajectories, years, self.seed, year_starts, by_cell)
+        """The forecast. Without `by_group` it is everyone's, but for changes of group."""
+        component, history = self.component, self.history
+        request = Request(
+            component, trajectories, years, self.seed, year_starts, by_cell, self.formula
+        )
         factors = self._pool(request, [fit.forecast for fit in self.fits])
-        if self.component == "internal_migration" and (affinities := self.history.pair_doubt):
-            return factors.times(affinities.factor(trajectories, years, self.seed))
+        if component == "internal_migration" and (affinities := history.pair_doubt):
+            factors = factors.times(affinities.factor(trajectories, years, self.seed))
+        if not history.groups or component in GROUP_COMPONENTS:
+            return factors
+        if not by_group:
+            return pool_groups(factors, component, history)
+        if self.differences and "subgroup" not in factors.labels:
+            factors = self.differences.split(factors, request, history)
+        if (
+            component == "immigration"
+            and factors.kind == "count"
+            and "subgroup" not in factors.labels
+        ):
+            factors = factors.times(share_arrivals(history))
         return factors
 
     def fitted(self, trajectories: range, *, replicate: bool) -> Factors | None:
@@ -109,10 +134,14 @@ class PooledFit:
             self._complete_diagnostics(fit, summary)
             for fit, summary in zip(self.fits, summaries, strict=False)
         ]
+        frames += [
+            self._complete_diagnostics(None, FitSummary.of(posterior), prefix)
+            for prefix, posterior in self._group_parts.items()
+        ]
         if not (found := [frame for frame in frames if frame is not None]):
             return pl.DataFrame(schema=_DIAGNOSTICS)
         pooled = (
-            pl.concat(found)
+            pl.concat(found, how="diagonal_relaxed")
             .group_by("parameter", maintain_order=True)
             .agg(
                 pl.col("mean", "dispersion").mean(),
@@ -129,7 +158,15 @@ class PooledFit:
         )
         return pooled.select(pl.col(name).cast(dtype) for name, dtype in _DIAGNOSTICS.items())
 
-    def _complete_diagnostics(self, fit: Fit, summary: FitSummary) -> pl.DataFrame | None:
+    @property
+    def _group_parts(self) -> dict[str, Posterior]:
+        """The posteriors of the groups' differences, by the prefix of their parameters' names."""
+        posteriors = self.differences.posteriors if self.differences else {}
+        return {f"subgroups.{name}.": each for name, each in posteriors.items()}
+
+    def _complete_diagnostics(
+        self, fit: Fit | None, summary: FitSummary, prefix: str = ""
+    ) -> pl.DataFrame | None:
         """One fit's diagnostics, with the optional columns that it lacks taken from its summary."""
         frame = fit.diagnostics if isinstance(fit, SampledFit) else None
         if frame is None and (frame := summary.diagnostics) is None:
@@ -145,7 +182,7 @@ class PooledFit:
             "draws": draws,
             "dispersion": dispersion.factor if dispersion else None,
         }
-        return frame.with_columns(
+        return frame.with_columns(parameter=prefix + pl.col("parameter")).with_columns(
             pl.lit(value, _DIAGNOSTICS[name]).alias(name)
             for name, value in optional.items()
             if name not in frame.columns
@@ -155,6 +192,10 @@ class PooledFit:
     def terms(self) -> pl.DataFrame:
         """The model's terms and priors, which all imputations share."""
         frames = [frame for summary in self.summaries[:1] for frame in summary.terms]
+        frames += [
+            tabulate_terms(posterior.design).with_columns(term=prefix + pl.col("term"))
+            for prefix, posterior in self._group_parts.items()
+        ]
         empty = pl.DataFrame(schema=dict.fromkeys(("term", "dimension", "prior"), pl.String))
         return pl.concat([empty, *frames]).select(
             pl.lit(self.component).alias("component"), pl.all()
@@ -163,7 +204,8 @@ class PooledFit:
     @property
     def method(self) -> str | None:
         """The method of sampling, or None if nothing was sampled."""
-        return next(iter(self.diagnostics["method"]), None)
+        main = self.diagnostics.filter(~pl.col("parameter").str.starts_with("subgroups."))
+        return next(iter(main["method"]), None)
 
     def _pool(
         self,

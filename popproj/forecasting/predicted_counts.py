@@ -23,6 +23,7 @@ from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of
+from popproj.tables.schemas import GROUP_COMPONENTS
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class PredictionJob:
         if events is None:
             return cls(fit, years, None, False)
         future = replace(events, labels={**events.labels, "year": years}, exposure=None, interval=1)
-        if table := inputs.tables.get("exposure"):
+        if (table := inputs.tables.get("exposure")) and fit.component not in GROUP_COMPONENTS:
             person_years = Denominator(table.source, stock_grid(table), None)
             future = replace(future, exposure=person_years.exposure(future))
         is_census = inputs.config.timing(events.name).kind == "transitions"
@@ -70,7 +71,10 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
     fit, events = job.fit, job.fit.events
     year_starts = events.year_starts if events else fit.history.stock_date
     forecast = fit.forecast(trajectories, job.years, year_starts, by_cell=True)
-    has_indicators = fit.component != "internal_migration"
+    grouped = forecast
+    if "subgroup" in forecast.labels:
+        forecast = fit.forecast(trajectories, job.years, year_starts, by_cell=True, by_group=False)
+    has_indicators = fit.component not in ("internal_migration", *GROUP_COMPONENTS)
     estimates = None
     if has_indicators or trajectories.start <= MAX_TRAJECTORIES:
         estimates = fit.fitted(trajectories, replicate=False)
@@ -89,7 +93,7 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
                 )
             measures += compute_indicators(fit.component, forecast, job.years, trajectories)
     return Prediction(
-        counts, measures, sample_rates(fit, estimates, forecast, trajectories, job.years)
+        counts, measures, sample_rates(fit, estimates, grouped, trajectories, job.years)
     )
 
 

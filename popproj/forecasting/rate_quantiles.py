@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,14 @@ from numpy.typing import NDArray
 
 from popproj.components.factors import Factors
 from popproj.forecasting.pooled_fit import PooledFit
+from popproj.group_differences.shares import pool_groups
 from popproj.numerics.arrays import ratio, sorted_quantiles
 from popproj.tables.ages import parse_age
 from popproj.tables.events import Events
 from popproj.tables.file_operations import retry
-from popproj.tables.grid import Grid, Labels, key_frame, shape_of
+from popproj.tables.grid import GROUPS, Grid, Labels, all_pairs, key_frame, shape_of
 from popproj.tables.result_schemas import QUANTILES
+from popproj.tables.schemas import GROUP_COMPONENTS
 
 MAX_TRAJECTORIES = 500
 PROFILES = "flow_profiles"
@@ -37,6 +40,15 @@ class RateSample(NamedTuple):
     trajectories: range
     values: NDArray[np.float32]
 
+    @property
+    def table(self) -> str:
+        return "subgroup_rates" if "subgroup" in self.labels else "rates"
+
+    @property
+    def name(self) -> str:
+        """What tells the sample from others of the same trajectories."""
+        return f"{self.component}-{self.stage}" + "-subgroups" * ("subgroup" in self.labels)
+
 
 def sample_rates(
     fit: PooledFit,
@@ -50,10 +62,7 @@ def sample_rates(
     if not wanted:
         return []
     samples = []
-    for stage, factors in (("fitted", estimates), ("forecast", forecast)):
-        if factors is None:
-            continue
-        grid = factors.product_by_region(fit.component, fit.history.regions)
+    for stage, factors, grid in _list_rates(fit, estimates, forecast):
         stage_years = fit.events_of(factors).labels["year"] if stage == "fitted" else years
         labels = {
             "year": stage_years,
@@ -69,6 +78,22 @@ def sample_rates(
             )
         )
     return samples
+
+
+def _list_rates(
+    fit: PooledFit, estimates: Factors | None, forecast: Factors
+) -> Iterator[tuple[str, Factors, Grid]]:
+    """Each stage's factors with everyone's rates, and then with the groups' if they differ."""
+    component, history = fit.component, fit.history
+    for stage, factors in (("fitted", estimates), ("forecast", forecast)):
+        if factors is None:
+            continue
+        grid = factors.product_by_region(component, history.regions)
+        if component not in GROUP_COMPONENTS:
+            everyone = pool_groups(replace(factors, grids=(grid,)), component, history)
+            yield stage, factors, everyone.grids[0]
+        if "subgroup" in grid.labels:
+            yield stage, factors, grid.sum_to(grid.labels.keys() - {"new_subgroup"})
 
 
 class RateQuantiles:
@@ -91,7 +116,7 @@ class RateQuantiles:
 
     def add(self, samples: list[RateSample]) -> None:
         for sample in samples:
-            name = f"{sample.trajectories.start:07}-{sample.component}-{sample.stage}"
+            name = f"{sample.trajectories.start:07}-{sample.name}"
             if sample.trajectories.start == 1:
                 (self._folder / f"{name}.json").write_text(json.dumps(sample[:4]), encoding="utf-8")
             (self._folder / f"{name}.float32").write_bytes(sample.values.tobytes())
@@ -121,11 +146,11 @@ class RateQuantiles:
                 frame = frame.with_columns(
                     **_direct_estimates(table.in_years(sample.labels["year"]), sample)
                 )
-            yield "rates", add_age_bounds(frame)
+            yield sample.table, add_age_bounds(frame)
 
     def _quantiles(self, sample: RateSample) -> dict[str, Any]:
         cells = math.prod(shape_of(sample.labels))
-        paths = self._list_files(f"{sample.component}-{sample.stage}.float32")
+        paths = self._list_files(f"{sample.name}.float32")
         blocks = []
         # A span of cells at a time, since the samples of a large country do not fit in memory.
         for start in range(0, cells, _CELLS_AT_ONCE):
@@ -150,6 +175,11 @@ def _direct_estimates(events: Events, sample: RateSample) -> dict[str, pl.Series
             np.eye(counts.shape[1], dtype=bool)[(None, ..., *[None] * (counts.ndim - 3))], 0, counts
         ).sum(axis=2)
         exposure = None if exposure is None else exposure[:, :, 0]
+    if "new_subgroup" in events.labels:
+        others = all_pairs(GROUPS, events.labels["subgroup"]).along(events.labels)
+        axis = list(events.labels).index("new_subgroup")
+        counts = (counts * others).sum(axis=axis)
+        exposure = None if exposure is None else exposure.squeeze(axis)
     if sample.kind == "count" or exposure is None:
         exposure = np.array(float(events.interval))
     direct = Grid(events.exposure_labels, ratio(counts, exposure, np.nan)).rename(origin="region")

@@ -11,14 +11,17 @@ from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.graduation import graduate
+from popproj.demography.subgroups import stack_stocks
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.housing_counts import read_housing_counts
 from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
-from popproj.reading.regions import check_regions_are_known
+from popproj.reading.regions import check_groups_are_known, check_regions_are_known
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
-from popproj.tables.schemas import FACTOR
+from popproj.tables.grid import GROUPS
+from popproj.tables.schemas import FACTOR, with_groups
+from popproj.tables.strata import Strata
 from popproj.tables.table import ROW, Table
 
 _SINGLE_AGES = AgeGroups.regular(1, AGE_LIMIT - 1)
@@ -30,14 +33,14 @@ _PERCENT_RANGE = (10, 100)
 
 @dataclass(frozen=True)
 class AgeRates:
-    """Rates per person. `values` is [year of `years`, region, sex, group of `groups`]."""
+    """Rates per person. `values` is [year of `years`, region, stratum, age group of `groups`]."""
 
     years: tuple[int, ...]
     groups: AgeGroups
     values: Floats
 
     def select(self, years: Sequence[int], ages: AgeGroups) -> Floats:
-        """The rates, [year, region, sex, age], for ages that each lie within one group.
+        """The rates, [year, region, stratum, age], for ages that each lie within one group.
 
         Years between those given are interpolated. Ages outside the groups have a rate of zero.
         """
@@ -78,9 +81,11 @@ def read_headship(inputs: Inputs, base: BasePopulation, log: ValidationLog) -> A
 
 def _read_rates(data: Any, name: str, base: BasePopulation, log: ValidationLog) -> Table:
     log = ValidationLog(warnings=log.warnings, notes=log.notes)
-    schema = FACTOR.remove_columns(["trajectory", "origin", "destination"])
+    schema = FACTOR.remove_columns(["trajectory", "origin", "destination", *GROUPS])
+    schema = with_groups(schema, base.group_column)
     table = read_table(data, name, schema, log, strict=True)
     check_regions_are_known(table, base.regions, "the population", log)
+    check_groups_are_known(table, base.groups, log)
     log.raise_problems()
     return table
 
@@ -94,18 +99,20 @@ def _arrange_rates(table: Table, inputs: Inputs, base: BasePopulation) -> AgeRat
     if not set(groups.edges) <= set(ages.edges):
         fault = "its age groups cut through those that are stored"
         raise refuse(table.source, fault, f"Use whole groups of {listing(ages.labels)}")
-    shape = (len(years), len(base.regions), len(base.sexes), len(groups))
-    values = np.broadcast_to(grid.along(("year", "region", "sex", "age")), shape)
+    shape = (len(years), len(base.regions), len(base.strata), len(groups))
+    values = np.broadcast_to(base.strata.lay_out(grid, ("year", "region")), shape)
     return AgeRates(years, groups, values)
 
 
 def count_past_people(inputs: Inputs, rates: AgeRates) -> tuple[Floats, Floats, Floats]:
     """The years of the stocks, and their people and heads, [year, region]. NaN is unknown."""
-    stocks = inputs.history.population
+    history = inputs.history
+    stocks = stack_stocks(history) if history.groups else history.population
     assert stocks is not None
+    cells = Strata(history.groups, history.sexes).lay_out(stocks, ("year", "region"))
     years, groups = stocks.labels["year"], AgeGroups.from_labels(stocks.labels["age"])
-    people = stocks.values.sum(axis=(2, 3))
-    singles = graduate(np.nan_to_num(stocks.values), groups)
+    people = cells.sum(axis=(2, 3))
+    singles = graduate(np.nan_to_num(cells), groups)
     heads = (singles * rates.select(years, _SINGLE_AGES)).sum(axis=(2, 3))
     return np.array(years, dtype=float), people, np.where(np.isnan(people), np.nan, heads)
 

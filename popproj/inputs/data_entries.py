@@ -15,7 +15,7 @@ from popproj.accounts.schedules import (
     standard_sex_schedule,
 )
 from popproj.config.sections import Config, EventsEntry, year_fraction
-from popproj.demography.history import TABLES_OF
+from popproj.demography.history import GROUP_TABLES, TABLES_OF
 from popproj.demography.recording import build_events, labels_of, stock_grid
 from popproj.demography.risk import Denominator, match_denominator
 from popproj.errors import ValidationLog, refuse
@@ -25,7 +25,7 @@ from popproj.reading.settings import Dating, File
 from popproj.tables.ages import AgeGroups, age_label, parse_age
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
-from popproj.tables.schemas import FACTOR, INPUTS, LEXIS, NET
+from popproj.tables.schemas import FACTOR, INPUTS, LEXIS, NET, with_groups
 from popproj.tables.table import ROW, Table, keys_of, sum_counts
 
 _TRIANGLES = {"lower": 0, "l": 0, "tl": 0, "upper": 1, "u": 1, "tu": 1}
@@ -51,6 +51,9 @@ def read_entry(
     if isinstance(entry, EventsEntry):
         dating = Dating(False, config.timing(name).year_starts, entry.interval)
         schema = schema.add_columns(LEXIS | (NET if entry.net else {}))
+    if name != "population_totals":
+        has_two = name == "births" or name in GROUP_TABLES
+        schema = with_groups(schema, config.groups.column, "subgroup" + " new_subgroup" * has_two)
     table = read_table(file, name, schema, log, dating=dating)
     _check_no_stray_year(table, log)
     if isinstance(entry, EventsEntry):

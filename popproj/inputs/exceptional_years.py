@@ -51,7 +51,11 @@ def mask_exceptional_years(
     for name in INTERNATIONAL:
         if name in searched and name in tables:
             tables[name] = _mask_spikes(tables[name], log or ValidationLog())
-    return replace(history, tables=tables)
+    subgroups = {
+        group: mask_exceptional_years(each, config, searched)
+        for group, each in history.subgroups.items()
+    }
+    return replace(history, tables=tables, subgroups=subgroups)
 
 
 def _mask_spikes(events: Events, log: ValidationLog) -> Events:

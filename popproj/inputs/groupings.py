@@ -8,7 +8,7 @@ from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.age_rates import AgeRates, read_headship, read_participation_rates
 from popproj.inputs.loading import Inputs
 from popproj.tables.ages import AgeGroups, parse_age
-from popproj.tables.grid import Grid
+from popproj.tables.grid import Grid, shape_of
 
 
 def build_grouping_tables(
@@ -55,5 +55,5 @@ def _tabulate_rates(
 ) -> pl.DataFrame:
     """Give a rate to every stored cell."""
     years, ages = settings.years(base), base.stored_ages(settings.age_width)
-    labels = {"year": years, "region": base.regions, "sex": base.sexes, "age": ages.lower}
-    return Grid(labels, rates.select(years, ages)).to_frame()
+    labels = {"year": years, "region": base.regions, **base.strata.labels, "age": ages.lower}
+    return Grid(labels, rates.select(years, ages).reshape(shape_of(labels))).to_frame()

@@ -1,7 +1,7 @@
 """Reads and checks all that a configuration names, before anything is fitted."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, get_args
 
@@ -32,9 +32,11 @@ from popproj.inputs.reconciling import (
 )
 from popproj.inputs.requirements import check_projectable, check_usable
 from popproj.inputs.stock_tables import settle_stocks
+from popproj.inputs.subgroups.histories import load_subgroups
+from popproj.inputs.subgroups.splitting import find_grouped_tables, sum_groups
 from popproj.inputs.suspect_tables import warn_of_suspect_tables
 from popproj.inputs.unstated_regions import (
-    impute_histories,
+    impute_tables,
     mean_history,
     read_incomplete,
     sum_extra_columns,
@@ -42,7 +44,7 @@ from popproj.inputs.unstated_regions import (
 from popproj.numerics.sampling import Method
 from popproj.reading.regions import check_regions
 from popproj.tables.grid import Grid
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 from popproj.tables.table import Table
 
 TableMemo = dict[str, tuple[Table, ValidationLog]]
@@ -68,6 +70,11 @@ class ModelSpec:
         return bool(getattr(self.forecaster, "is_given", False))
 
     @property
+    def knows_groups(self) -> bool:
+        """Whether it forecasts each group itself, so popproj need not estimate how they differ."""
+        return bool(getattr(self.forecaster, "knows_groups", False))
+
+    @property
     def follows_net(self) -> bool:
         """Whether it leaves net migration, and the search for exceptional years, to popproj."""
         return bool(getattr(self.forecaster, "follows_net", False))
@@ -79,7 +86,8 @@ class Inputs:
 
     `tables` hold the records that have a region. If `incomplete` has records without one, `history`
     is the mean of the `imputations`. `recorded` is the history before any `account` reconciled it.
-    `bases` says what each component and indicator rests on.
+    `bases` says what each component and indicator rests on. With groups, these are everyone's.
+    `grouped_tables` are then those that have groups, and `group_accounts` the groups' accounts.
     """
 
     config: Config
@@ -93,6 +101,12 @@ class Inputs:
     recorded: History
     account: Account | None
     bases: dict[str, Basis]
+    grouped_tables: dict[str, Table] = field(default_factory=dict)
+    group_accounts: dict[str, Account] = field(default_factory=dict)
+
+    @property
+    def tables_as_read(self) -> dict[str, Table]:
+        return self.tables | self.grouped_tables
 
     @property
     def girls_share(self) -> float:
@@ -139,7 +153,7 @@ def active_components(config: Config) -> list[str]:
     """The components that have a table or a section in the configuration."""
     return [
         component
-        for component in COMPONENTS
+        for component in ALL_COMPONENTS
         if component in config.components or config.data.keys() & TABLES_OF[component]
     ]
 
@@ -161,15 +175,17 @@ def load_inputs(
     Calls for one configuration that share a `memo` read each table once, and those that share
     `accounts` reconcile them once.
     """
-    if only is not None and only not in COMPONENTS:
-        raise refuse("the command", f"{only!r} is not a component", suggestion(only, COMPONENTS))
+    if only is not None and only not in ALL_COMPONENTS:
+        raise refuse(
+            "the command", f"{only!r} is not a component", suggestion(only, ALL_COMPONENTS)
+        )
     components = [only] if only else active_components(config)
     log = ValidationLog()
     specs = {}
     for component in components:
         with log.catching():
             specs[component] = _choose_model(config, component)
-    config, tables, incomplete = _read_tables(config, components, project, log, memo)
+    config, tables, grouped, incomplete = _read_tables(config, components, project, log, memo)
 
     def build(filled: Mapping[str, Table], messages: ValidationLog | None = None) -> History:
         # An imputation's warnings would only repeat those about the stated records.
@@ -181,9 +197,11 @@ def load_inputs(
         {name: tables[name] for name in tables if tables[name].source not in faulty}, log
     )
     warn_of_suspect_tables(tables, config, without_schedules(recorded, tables), log)
-    imputations = []
+    imputations, filled = [], dict(grouped)
     if incomplete:
-        imputations = impute_histories(config, recorded, tables, incomplete, build, log)
+        versions = impute_tables(config, recorded, tables, incomplete, log)
+        imputations = [build(sum_groups(version)) for version in versions]
+        filled |= {name: versions[0][name] for name in incomplete.keys() & grouped}
         recorded = mean_history(imputations)
     history, account = recorded, None
     given = {component for component, spec in specs.items() if spec.is_given}
@@ -197,12 +215,17 @@ def load_inputs(
         ]
         specs = {
             component: specs.get(component) or _choose_model(config, component)
-            for component in COMPONENTS
+            for component in ALL_COMPONENTS
             if component in specs or history.tables.keys() & TABLES_OF[component]
         }
         warn_of_account(account, recorded, tables, log)
-    bases = find_bases(config, tables, recorded, account, specs, given)
-    warn_of_bases(bases, tables, log)
+    subgroups = None
+    if grouped:
+        subgroups = load_subgroups(config, filled, history, account, given, build, accounts, log)
+        history, *imputations = map(subgroups.add_to, (history, *imputations))
+        recorded = replace(subgroups, accounts={}).add_to(recorded)
+    bases = find_bases(config, grouped | tables, recorded, account, specs, given)
+    warn_of_bases(bases, grouped | tables, log)
     if project and not only:
         check_components(config, specs, history, log)
         if following := _net_components(config, specs):
@@ -218,7 +241,7 @@ def load_inputs(
             if needs != "scoring":
                 _check_has_table(config, component, history)
             if check_models:
-                _check_model(spec, component, config, masked, project)
+                _check_model(spec, component, config, masked, project, log)
     log.raise_problems()
     return Inputs(
         config,
@@ -232,6 +255,8 @@ def load_inputs(
         recorded,
         account,
         bases,
+        grouped,
+        subgroups.accounts if subgroups else {},
     )
 
 
@@ -258,8 +283,11 @@ def obstacle_to_projection(config: Config, memo: TableMemo | None = None) -> str
 
 def _read_tables(
     config: Config, components: list[str], project: bool, log: ValidationLog, memo: TableMemo | None
-) -> tuple[Config, dict[str, Table], dict[str, IncompleteTable]]:
-    """Read the stocks and these components' tables. The stocks may settle the stock date."""
+) -> tuple[Config, dict[str, Table], dict[str, Table], dict[str, IncompleteTable]]:
+    """Read the stocks and these components' tables: everyone's, and those that have groups.
+
+    The stocks may settle the stock date.
+    """
     names = [*STOCKS, *(name for component in components for name in TABLES_OF[component])]
     tables, incomplete = {}, {}
     for name, entry in config.data.items():
@@ -276,6 +304,10 @@ def _read_tables(
     if not any(name in config.data and name not in tables for name in STOCKS):
         tables = tables if faulty else drop_areas(tables, log)
         check_regions(tables, log)
+    if config.groups.column:
+        log.raise_problems()
+    grouped = find_grouped_tables(config, tables, log)
+    tables = sum_groups(tables | grouped)
     for name in [name for name in tables if name not in incomplete and not log.problems]:
         with log.catching():
             tables[name] = derive_from_net(name, tables, config, log)
@@ -283,12 +315,13 @@ def _read_tables(
         message = "immigration and emigration include moves between regions, which need not cancel"
         log.warn(f"{config.source} [data]", message)
     if project:
-        check_projectable(config, tables, faulty, log)
+        population = {name: grouped[name] for name in grouped.keys() & {"population"}}
+        check_projectable(config, tables | population, faulty, log)
     faulty = {problem.source for problem in log.problems}
     valid = {name for name, table in tables.items() if table.source not in faulty}
     if not valid or any(name in config.data and name not in valid for name in STOCKS):
         log.raise_problems()
-    return config, tables, incomplete
+    return config, tables, grouped, incomplete
 
 
 def read_once(name: str, config: Config, log: ValidationLog, memo: TableMemo) -> Table:
@@ -363,15 +396,35 @@ def _choose_model(config: Config, component: str) -> ModelSpec:
 
 
 def _check_model(
-    spec: ModelSpec, component: str, config: Config, history: History, project: bool
+    spec: ModelSpec,
+    component: str,
+    config: Config,
+    history: History,
+    project: bool,
+    log: ValidationLog,
 ) -> None:
     """Run a forecaster's `check`, if it has one, and check any forecast that it returns."""
     if not isinstance(spec.forecaster, CheckableForecaster):
         return
     settings = config.projection
     trajectories = range(1, settings.trajectories + 1)
-    request = Request(component, trajectories, settings.years, settings.seed, history.stock_date)
+    request = Request(
+        component,
+        trajectories,
+        settings.years,
+        settings.seed,
+        history.stock_date,
+        formula=settings.formula,
+    )
     if forecast := spec.forecaster.check(history, request):
         factors = read_factors(forecast, request, history, spec.label)
         if project:
             check_usable(factors, component, spec.label)
+        is_by_cohort = forecast.kind == "probability" and bool(forecast.age_shift)
+        if project and spec.is_given and is_by_cohort and settings.formula == "exponential":
+            message = (
+                "each probability is taken to be a cohort's if nothing else acted on it, and "
+                "arrivals may leave again in their first year. If your office takes these as "
+                'shares of the opening cohort, set formula = "linear" to match its figures'
+            )
+            log.warn(f"{config.source} [{component}]", message)

@@ -10,7 +10,7 @@ from popproj.accounts.account import Account, build_account
 from popproj.accounts.evidence import Evidence
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography import standards
-from popproj.demography.history import TABLES_OF, History
+from popproj.demography.history import GROUP_TABLES, TABLES_OF, History
 from popproj.demography.stocks import recorded_stocks, recorded_totals
 from popproj.errors import ValidationLog, listing
 from popproj.store.digests import digest_any
@@ -48,19 +48,29 @@ def reconcile_tables(
     history: History,
     given: set[str],
     memo: AccountMemo | None = None,
+    lacking: Mapping[str, Collection[str]] | None = None,
 ) -> Account | None:
     """Reconcile the history with the stocks. None if there are no two stocks to compare.
 
-    `given` are the components whose future the user has stated.
+    `given` are the components whose future the user has stated. `lacking` has the dimensions that
+    were made up, for any table of the history that is not in `tables`.
     """
-    entries = {name: entry for name, entry in config.data.items() if isinstance(entry, EventsEntry)}
+    entries = {
+        name: entry
+        for name, entry in config.data.items()
+        if isinstance(entry, EventsEntry) and name not in GROUP_TABLES
+    }
+    lacking = lacking or {}
     moves = [entry for name, entry in entries.items() if name not in ("births", "deaths")]
     totals = tables.get("population_totals")
     evidence = Evidence(
         history,
         recorded_stocks(tables["population"], history.base_year),
         recorded_totals(totals, history.regions, history.base_year) if totals else None,
-        {name: lacking_dimensions(name, tables, history) for name in history.tables},
+        {
+            name: lacking[name] if name in lacking else lacking_dimensions(name, tables, history)
+            for name in history.tables
+        },
         any(entry.is_mixed or entry.net for entry in moves),
         recorded_girls_share(config, tables, history),
         max((at for entry in moves for at in entry.breaks if at < history.base_year), default=0),

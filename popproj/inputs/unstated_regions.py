@@ -1,6 +1,6 @@
-"""Reads tables whose records may lack a region, and gives a history for each imputation."""
+"""Reads tables whose records may lack a region, and imputes them several times."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +25,11 @@ def read_incomplete(
 ) -> IncompleteTable:
     """Read an entry, and separate the records that have a region from those that do not."""
     extra_column = pa.Column(pl.String, metadata={"remedy": "Give a label, such as unknown"})
-    schema = INPUTS[name].add_columns(dict.fromkeys(entry.impute_by, extra_column))
+    # The group is a dimension already.
+    further = [
+        column for column in entry.impute_by if column != (config.groups.column or "").lower()
+    ]
+    schema = INPUTS[name].add_columns(dict.fromkeys(further, extra_column))
     table = read_entry(name, entry, config, log, schema)
     if SUPPRESSION_VARIANCE in table.frame.columns:
         raise refuse(table.source, "counts in a range cannot be imputed to", "Make them blank")
@@ -72,17 +76,16 @@ def sum_extra_columns(table: Table) -> Table:
     return replace(table, frame=sum_counts(table.frame, dimensions_of(table.frame)))
 
 
-def impute_histories(
+def impute_tables(
     config: Config,
     history: History,
     tables: Mapping[str, Table],
     incomplete: Mapping[str, IncompleteTable],
-    build: Callable[[Mapping[str, Table]], History],
     log: ValidationLog,
-) -> list[History]:
-    """Impute the unstated regions several times, and build a history from each imputation.
+) -> list[dict[str, Table]]:
+    """Impute the unstated regions several times, and give all tables after each imputation.
 
-    `history` is that of the stated records alone. `build` makes a history from other tables.
+    `history` is that of the stated records alone.
     """
     count = config.sampling.imputations
     versions = [dict(tables) for _ in range(count)]
@@ -102,7 +105,7 @@ def impute_histories(
         share = table.records / max(table.records + float(table.stated.frame["count"].sum()), 1e-9)
         message = f"{table.records:,.0f} records ({share:.1%}) have no region"
         log.warn(table.stated.source, f"{message}, and are imputed {count} times")
-    return [build(version) for version in versions]
+    return versions
 
 
 def _find_impossible_cells(events: Events, table: IncompleteTable) -> Grid | None:

@@ -15,7 +15,7 @@ from popproj.components.factors import Factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid, product
+from popproj.tables.grid import Grid, product, shape_of
 
 # A year's weight halves in so many years, and this much of the correction is left a year later.
 _HALF_LIFE, _FADE = 1.5, 0.88
@@ -54,8 +54,12 @@ class AgePatterns:
 
         `dispersions` has the variance of each component's counts, over that of Poisson ones.
         """
+        if any("subgroup" in first.labels for first, *_ in forecasts.values()):
+            return cls._of_groups(history, forecasts, dispersions)
         for component, (first, *_) in forecasts.items():
-            events = next(filter(None, map(history.tables.get, TABLES_OF[component])))
+            events = next(filter(None, map(history.tables.get, TABLES_OF[component])), None)
+            if events is None:
+                return cls({})
             cells = [
                 {name: each.labels.get(name) for name in _CELLS[1:]} for each in (events, first)
             ]
@@ -74,6 +78,29 @@ class AgePatterns:
             by_age = flow.sign * values @ _shares(flow.table, edges).T
             logs.setdefault(flow.component, []).append(Grid(labels, by_age))
         return cls(logs)
+
+    @classmethod
+    def _of_groups(
+        cls,
+        history: History,
+        forecasts: Mapping[str, list[Factors]],
+        dispersions: Mapping[str, float],
+    ) -> "AgePatterns":
+        """Compare each group's forecasts with its own history."""
+        logs: dict[tuple[str, int], Grid] = {}
+        for index, (group, past) in enumerate(history.subgroups.items()):
+            sample = {
+                name: [part.of_group(group) for part in parts] for name, parts in forecasts.items()
+            }
+            for component, grids in cls.of(past, sample, dispersions).logs.items():
+                for side, grid in enumerate(grids):
+                    (place, regions), *cells = grid.labels.items()
+                    labels = {place: regions, "subgroup": history.groups, **dict(cells)}
+                    whole = logs.setdefault(
+                        (component, side), Grid(labels, np.zeros(shape_of(labels)))
+                    )
+                    whole.values[:, index] = grid.values
+        return cls({name: [logs[key] for key in logs if key[0] == name] for name in forecasts})
 
     def correct(self, component: str, factors: Factors, years: tuple[int, ...]) -> Factors:
         """Correct a forecast of the years from the base year on."""

@@ -70,6 +70,11 @@ class NetMigrationFit:
         return np.asarray(sign * (self.nation.draw_errors(years, rng) + differences))
 
     @cached_property
+    def usual_swings(self) -> Floats:
+        """The sd of a swing in each region's rate, with that of the country."""
+        return np.hypot(*(each.weights @ each.scales for each in (self.nation, self.regions)))
+
+    @cached_property
     def _concessions(self) -> Floats:
         """How far each region's rate gives way to make the differences cancel. Unsure ones most."""
         sizes = self.shares * (self.regions.weights @ self.regions.scales) ** 2

@@ -8,8 +8,7 @@ import numpy as np
 from popproj.demography import indicators
 from popproj.demography.life_table import LifeTable, abridge_life_table, life_table
 from popproj.numerics.arrays import Floats, ratio
-from popproj.projection.loop import ScenarioStep
-from popproj.projection.step_indicators import TINY_EXPOSURE
+from popproj.projection.step_cells import TINY_EXPOSURE, StepCells
 from popproj.tables.ages import AgeGroups
 from popproj.tables.detail_schemas import BOTH_SEXES, EXPECTANCY_AGES, RADIX
 
@@ -26,13 +25,13 @@ class AreaRates:
     `weights` is the share of each region that lies in each area, [area, region].
     """
 
-    step: ScenarioStep
+    step: StepCells
     weights: Floats
 
     def compute_life_tables(self, groups: AgeGroups) -> dict[str, Floats]:
         """The stored columns of `life_tables` in these age groups, [trajectory, area, sex, age]."""
         mx, table = self._mortality, self._life_table
-        if groups != (ages := self.step.context.mortality_pattern.ages):
+        if groups != (ages := self.step.pattern.ages):
             mx, table = abridge_life_table(table, ages.lower, groups.lower)
         columns = {
             "mx": mx,
@@ -45,8 +44,8 @@ class AreaRates:
 
     def compute_indicators(self) -> dict[str, Floats]:
         """The indicators by name, each [trajectory, area]."""
-        base, ages = self.step.context.base, self.step.context.mortality_pattern.ages
-        births = self._sum_regions(self._exposure * self.step.rates.of("fertility"))
+        base, ages = self.step.base, self.step.pattern.ages
+        births = self._sum_regions(self._exposure * self.step.fertility)
         # Men's rates are zero, so the sum over the sexes is women's.
         fertility = ratio(births, self._sum_regions(self._exposure)).sum(axis=2)
         measures = {
@@ -60,22 +59,22 @@ class AreaRates:
 
     @cached_property
     def _exposure(self) -> Floats:
-        return self.step.expected.exposure + TINY_EXPOSURE
+        return self.step.exposure + TINY_EXPOSURE
 
     @cached_property
     def _mortality(self) -> Floats:
         """The death rates in the life table's ages. Both sexes together come last."""
-        pattern = self.step.context.mortality_pattern
+        pattern = self.step.pattern
         exposure = self._exposure[..., pattern.groups.containing(pattern.ages)]
-        deaths = exposure * pattern.by_age(self.step.rates.of("mortality"))
+        deaths = exposure * pattern.by_age(self.step.mortality)
         sums = np.array([self._sum_regions(deaths), self._sum_regions(exposure)])
-        if BOTH_SEXES in list_life_table_sexes(self.step.context.base.sexes):
+        if BOTH_SEXES in list_life_table_sexes(self.step.base.sexes):
             sums = np.concatenate([sums, sums.sum(axis=3, keepdims=True)], axis=3)
         return ratio(sums[0], sums[1])
 
     @cached_property
     def _life_table(self) -> LifeTable:
-        return life_table(self._mortality, self.step.context.mortality_pattern.ages.lower)
+        return life_table(self._mortality, self.step.pattern.ages.lower)
 
     def _sum_regions(self, cells: Floats) -> Floats:
         # With the trajectory as a batch axis, a trajectory is the same in any chunk.

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from popproj.config.results_section import ResultsSettings
-from popproj.engine.cohorts import EVENTS, SIGNS, by_cohort, one_group_older
+from popproj.engine.cohorts import EVENTS, GROUP_EVENTS, SIGNS, by_cohort, one_group_older
 from popproj.numerics.arrays import Floats
 from popproj.projection.area_rates import AreaRates, list_life_table_sexes
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep
+from popproj.projection.step_cells import StepCells
 from popproj.store.writing import ResultBlock
 from popproj.tables.grid import Labels, shape_of
 
@@ -22,7 +23,7 @@ class DetailRecord:
 
     def __init__(self, job: ProjectionJob, stored: ResultsSettings, trajectories: range) -> None:
         self._base, self._stored, self._trajectories = job.base, stored, trajectories
-        self._blocks: dict[str, ResultBlock] = {}
+        self._blocks: dict[tuple[str, str | None], ResultBlock] = {}
         if stored.needs_areas:
             areas = job.steering.areas
             assert areas is not None
@@ -32,14 +33,15 @@ class DetailRecord:
     def add(self, step: ScenarioStep) -> None:
         """Keep the detail of the next step."""
         if "components" in self._stored.detail:
-            events = {name: step.account.by_age[name].sum(axis=0) for name in EVENTS}
+            events = {name: halves.sum(axis=0) for name, halves in _list_events(step).items()}
             self._keep_counts(step, "births_by_age", "age_of_mother", births=events.pop("births"))
             lived = step.expected.exposure + step.special_population * self._base.step
             self._keep_counts(step, "events_by_age", "age", **events, person_years=lived)
         if "cohorts" in self._stored.detail:
             self._keep_counts(step, "cohort_accounts", "age_at_end", **_account_for_cohorts(step))
         if self._stored.needs_areas:
-            self._keep_area_tables(step)
+            for group in (None, *self._base.groups):
+                self._keep_area_tables(step, group)
 
     def blocks(self) -> Iterator[ResultBlock]:
         """A block for each table, once every step has been added."""
@@ -52,22 +54,25 @@ class DetailRecord:
         if groups != base.ages:
             starts = [base.ages.lower.index(lower) for lower in groups.lower]
             counts = {name: np.add.reduceat(cells, starts, -1) for name, cells in counts.items()}
-        labels: Labels = {"region": base.regions, "sex": base.sexes, age: groups.lower}
+        labels: Labels = {"region": base.regions, **base.strata.labels, age: groups.lower}
+        shape = (-1, *shape_of(labels))
+        counts = {name: cells.reshape(shape) for name, cells in counts.items()}
         self._keep(step, table, base.years, labels, counts)
 
-    def _keep_area_tables(self, step: ScenarioStep) -> None:
-        base, stored, rates = self._base, self._stored, AreaRates(step, self._weights)
+    def _keep_area_tables(self, step: ScenarioStep, group: str | None) -> None:
+        base, stored = self._base, self._stored
+        rates = AreaRates(StepCells.of(step, group), self._weights)
         years = stored.life_table_years(base)
         if "life_tables" in stored.detail and step.context.year in years:
             groups = stored.life_table_ages(base, step.context.mortality_pattern.ages)
             sexes = list_life_table_sexes(base.sexes)
             labels: Labels = {"area": self._areas, "sex": sexes, "age": groups.lower}
-            self._keep(step, "life_tables", years, labels, rates.compute_life_tables(groups))
+            self._keep(step, "life_tables", years, labels, rates.compute_life_tables(groups), group)
         if "area_indicators" in stored.detail:
             measures = rates.compute_indicators()
             labels = {"area": self._areas, "indicator": tuple(measures)}
             values = {"value": np.stack(list(measures.values()), axis=-1)}
-            self._keep(step, "area_indicators", base.years, labels, values)
+            self._keep(step, "area_indicators", base.years, labels, values, group)
 
     def _keep(
         self,
@@ -76,18 +81,29 @@ class DetailRecord:
         years: tuple[int, ...],
         labels: Labels,
         columns: Mapping[str, Floats],
+        group: str | None = None,
     ) -> None:
-        """Put a step's columns, [trajectory, *labels], into the block of a table of these years."""
-        if table not in self._blocks:
+        """Put a step's columns, [trajectory, *labels], into the block of a table of these years.
+
+        Those of one `group` go to the table's companion.
+        """
+        if (table, group) not in self._blocks:
             shape = (len(self._trajectories), len(years), *shape_of(labels))
-            self._blocks[table] = ResultBlock(
+            block = ResultBlock(
                 table,
                 self._trajectories,
                 {"scenario": (step.scenario,), "year": years, **labels},
                 {name: np.empty(shape) for name in columns},
             )
+            self._blocks[table, group] = block.of_group(group)
         for name, values in columns.items():
-            self._blocks[table].values[name][:, years.index(step.context.year)] = values
+            self._blocks[table, group].values[name][:, years.index(step.context.year)] = values
+
+
+def _list_events(step: ScenarioStep) -> dict[str, Floats]:
+    """The events by half and age. With groups these hold the changes, even if there are none."""
+    by_age, names = step.account.by_age, (*EVENTS, *GROUP_EVENTS * bool(step.context.base.groups))
+    return {name: by_age[name] if name in by_age else 0 * by_age["deaths"] for name in names}
 
 
 def _account_for_cohorts(step: ScenarioStep) -> dict[str, Floats]:
@@ -95,7 +111,9 @@ def _account_for_cohorts(step: ScenarioStep) -> dict[str, Floats]:
     account, start = step.account, one_group_older(step.start)
     births = np.zeros(start.shape)
     births[..., 0] = account.births
-    events = {name: by_cohort(account.by_age[name]) for name in EVENTS if name != "births"}
+    events = {
+        name: by_cohort(each) for name, each in _list_events(step).items() if name != "births"
+    }
     projected = start + births + sum(SIGNS[name] * counts for name, counts in events.items())
     return {
         "population_start": start,

@@ -11,6 +11,7 @@ from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
 from popproj.net_migration.age_patterns import AgePatterns
+from popproj.net_migration.groups import GroupNetMigration
 from popproj.net_migration.model import NetMigrationFit
 from popproj.net_migration.past_rates import past_rates
 from popproj.projection.starting_population import StartingPopulation, draw_starting_population
@@ -109,13 +110,15 @@ def _fit_net(inputs: Inputs, fits: list[PooledFit]) -> tuple[NetMigration | None
     # The fits' history lacks any special population.
     history = inputs.masked(fits[0].history, components)
     years = tuple(range(history.base_year, history.base_year + _SAMPLE_YEARS))
+    by_group = any(fit.differences for fit in fits if fit.component in components)
     sample, dispersions = {}, {}
     for fit in fits:
         if fit.component in components and fit.events:
             sample[fit.component] = [
-                fit.forecast(part, years, history.stock_date) for part in _SAMPLE
+                fit.forecast(part, years, history.stock_date, by_group=by_group) for part in _SAMPLE
             ]
             dispersions[fit.component] = fit.dispersion(fit.events.name, 1).factor
     rates = NetMigrationFit.of(past_rates(history, components))
-    net = NetMigration(rates, components) if rates else None
+    groups = GroupNetMigration.of(history, components) if by_group else None
+    net = NetMigration(rates, components, groups=groups) if rates else None
     return net, AgePatterns.of(history, sample, dispersions)

@@ -22,7 +22,9 @@ def warn_of_unstated_rates(inputs: Inputs, base: BasePopulation, log: Validation
     spec, settings = inputs.specs["mortality"], inputs.config.projection
     if not isinstance(spec.forecaster, CheckableForecaster):
         return
-    request = Request("mortality", range(1, 2), settings.years[:1], settings.seed)
+    request = Request(
+        "mortality", range(1, 2), settings.years[:1], settings.seed, formula=settings.formula
+    )
     forecast = spec.forecaster.check(inputs.history, request)
     if not forecast or forecast.from_life_table is not None or forecast.kind == "count":
         return

@@ -14,7 +14,7 @@ from popproj.engine.rogers import rogers_step
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats
 from popproj.projection.job import ProjectionJob
-from popproj.projection.schedules import Schedules, check_possible
+from popproj.projection.schedules import Schedules, check_leaving_shares, check_possible
 from popproj.steering.protocols import EventChange, RateChange, StepContext, StockChange, Stocks
 
 # Larger counts are no longer exact.
@@ -58,6 +58,8 @@ def project_steps(
     for index in range(len(base.years)):
         years = range(index * base.step, (index + 1) * base.step)
         scheduled = schedules.rates(years)
+        if settings.formula == "linear":
+            check_leaving_shares(scheduled, base, base.years[index])
         pattern = schedules.mortality_pattern(years, scheduled)
         common = StepContext(
             base,
@@ -87,6 +89,8 @@ def project_steps(
             rates = _change_rates(forecast_rates, rate_changes, step)
             if rates is not forecast_rates:
                 check_possible(rates, base)
+                if settings.formula == "linear":
+                    check_leaving_shares(rates, base, step.year)
 
             expected, account = _run_engine(rates, event_changes, step, by_age)
 

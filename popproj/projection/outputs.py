@@ -10,7 +10,7 @@ from popproj.components.factors import Factors
 from popproj.config.results_section import ResultsSettings
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
-from popproj.engine.cohorts import ExpectedStep
+from popproj.engine.cohorts import GROUP_EVENTS, ExpectedStep
 from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
@@ -18,10 +18,11 @@ from popproj.projection.detail import DetailRecord
 from popproj.projection.housing_outputs import HousingRecord
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
+from popproj.projection.step_cells import StepCells
 from popproj.projection.step_indicators import step_indicators
 from popproj.store.writing import ResultBlock
 from popproj.tables.ages import AgeGroups, midpoints
-from popproj.tables.grid import Grid, shape_of
+from popproj.tables.grid import GROUPS, Grid, shape_of
 
 _EVENTS = (
     "births",
@@ -51,8 +52,8 @@ def project_population(job: ProjectionJob, trajectories: range) -> Grid:
         "trajectory": tuple(trajectories),
         "year": tuple(year + base.step for year in base.years),
     }
-    labels |= {"region": base.regions, "sex": base.sexes, "age": base.ages.labels}
-    return Grid(labels, np.stack(populations, axis=1))
+    labels |= {"region": base.regions, **base.strata.labels, "age": base.ages.labels}
+    return Grid(labels, np.stack(populations, axis=1).reshape(shape_of(labels)))
 
 
 def project_chunk(
@@ -103,7 +104,7 @@ def _as_factor(
             base.regions
         )
     if multipliers.shape[3] > 1:
-        labels["sex"] = base.sexes
+        labels |= base.strata.labels
     middles = np.zeros(1)
     if "age" in forecast.labels and multipliers.shape[4] > 1:
         labels["age"] = forecast.labels["age"]
@@ -141,7 +142,8 @@ class _ScenarioRecord:
     stored: ResultsSettings
     trajectories: range
     accounts: dict[str, list[Floats]] = field(default_factory=dict)
-    indicators: dict[str, list[Floats]] = field(default_factory=dict)
+    indicators: dict[str | None, list[dict[str, Floats]]] = field(default_factory=dict)
+    changes: list[Floats] = field(default_factory=list)
     multipliers: list[list[tuple[str, Floats]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -152,11 +154,10 @@ class _ScenarioRecord:
         self._housing = HousingRecord(self.job, self.trajectories)
         regions = len(base.regions)
         self._stocks = np.empty(
-            (count, len(self._years), regions, len(base.sexes), len(self._ages))
+            (count, len(self._years), regions, len(base.strata), len(self._ages))
         )
-        self._flows = np.empty(
-            (count, len(base.years), regions * (regions - 1) * self.stored.flows)
-        )
+        pairs = regions * (regions - 1) * base.strata.group_count
+        self._flows = np.empty((count, len(base.years), pairs * self.stored.flows))
 
     def add(self, step: ScenarioStep) -> None:
         base, account = self.job.base, step.account
@@ -167,24 +168,26 @@ class _ScenarioRecord:
         ends = self.accounts.get("population_end")
         columns = {
             "population_start": ends[-1] if ends else step.start.sum(axis=-1),
-            **{name: getattr(account, name) for name in _EVENTS},
+            **{
+                name: getattr(account, name)
+                for name in (*_EVENTS, *GROUP_EVENTS * bool(base.groups))
+            },
             "population_end": account.population.sum(axis=-1),
             "person_years": step.expected.exposure.sum(axis=-1)
             + step.special_population.sum(axis=-1) * base.step,
         }
-        for lists, values in (
-            (self.accounts, columns),
-            (self.indicators, step_indicators(step, base)),
-        ):
-            for name, value in values.items():
-                lists.setdefault(name, []).append(value)
+        for name, value in columns.items():
+            self.accounts.setdefault(name, []).append(value)
+        for group in (None, *base.groups):
+            self.indicators.setdefault(group, []).append(step_indicators(StepCells.of(step, group)))
+        if any(fit.component == "subgroup_change" for fit in self.job.fits):
+            self.changes.append(account.changes[:, :, ~np.eye(len(base.groups), dtype=bool)])
         self.multipliers.append(step.context.reported_multipliers)
         self._detail.add(step)
         self._housing.add(step)
         if self.stored.flows:
-            self._flows[:, step.context.index] = account.flows[
-                :, ~np.eye(len(base.regions), dtype=bool)
-            ]
+            is_move = np.tile(~np.eye(len(base.regions), dtype=bool), (base.strata.group_count, 1))
+            self._flows[:, step.context.index] = account.flows[:, is_move]
 
     def _keep_stocks(self, year: int, people: Floats) -> None:
         if year in self._years:
@@ -206,7 +209,7 @@ class _ScenarioRecord:
                 values,
             )
 
-        places = {"region": base.regions, "sex": base.sexes}
+        places = {"region": base.regions, **base.strata.labels}
         yield block(
             "population",
             {"year": self._years, **places, "age": self._ages.lower},
@@ -218,12 +221,23 @@ class _ScenarioRecord:
             **{name: np.stack(steps, axis=1) for name, steps in self.accounts.items()},
         )
         if self._flows.size:
-            yield block(
-                "flows", dict.fromkeys(("origin", "destination"), base.regions), count=self._flows
+            ends = {"subgroup": base.groups} if base.groups else {}
+            ends |= dict.fromkeys(("origin", "destination"), base.regions)
+            yield block("flows", ends, count=self._flows)
+        if self.changes:
+            cells = {
+                "region": base.regions,
+                **dict.fromkeys(GROUPS, base.groups),
+                "sex": base.sexes,
+            }
+            yield block("subgroup_changes", cells, count=np.stack(self.changes, axis=1))
+        for group, steps in self.indicators.items():
+            values = np.array([[*measures.values()] for measures in steps]).transpose(2, 0, 3, 1)
+            names = {"indicator": tuple(steps[0])}
+            regional = block(
+                "indicators", {"region": base.regions, **names}, value=values[:, :, :-1]
             )
-        values = np.array(list(self.indicators.values())).transpose(2, 1, 3, 0)
-        names = {"indicator": tuple(self.indicators)}
-        yield block("indicators", {"region": base.regions, **names}, value=values[:, :, :-1])
-        yield block("national_indicators", names, value=values[:, :, -1])
+            yield regional.of_group(group)
+            yield block("national_indicators", names, value=values[:, :, -1]).of_group(group)
         yield from self._detail.blocks()
         yield from self._housing.blocks(scenario)

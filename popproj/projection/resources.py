@@ -23,6 +23,7 @@ from popproj.tables.detail_schemas import (
     ACCOUNT_COUNTS,
     AREA_INDICATORS,
     DETAIL,
+    for_run,
     list_figures,
     list_formulas,
 )
@@ -81,13 +82,15 @@ def cell_years(config: Config, base: BasePopulation) -> int:
 def _count_projected_cells(config: Config, base: BasePopulation) -> int:
     regions = len(base.regions)
     # A long step may hold its rates for every pair of regions.
-    cells = base.people.size * (regions if base.step > 1 else 1) + regions**2
+    cells = (
+        base.people.size * (regions if base.step > 1 else 1) + regions**2 * base.strata.group_count
+    )
     return cells * len(config.projection.years) * (1 + len(config.scenarios) // 2)
 
 
 def _measure_detail(config: Config, base: BasePopulation, areas: int) -> _DetailSize:
     stored, steps = config.results, len(base.years)
-    by_age = steps * len(base.regions) * len(base.sexes) * len(base.stored_ages(stored.age_width))
+    by_age = steps * len(base.regions) * len(base.strata) * len(base.stored_ages(stored.age_width))
     # Death rates without ages may give a life table fewer groups than this.
     ages = stored.life_table_ages(base, AgeGroups.regular(1, max(base.max_age, MIN_OPEN_AGE)))
     life_tables = len(stored.life_table_years(base)) * len(list_life_table_sexes(base.sexes))
@@ -95,11 +98,15 @@ def _measure_detail(config: Config, base: BasePopulation, areas: int) -> _Detail
         "life_tables": areas * life_tables * len(ages),
         "area_indicators": areas * steps * len(AREA_INDICATORS),
     }
+    rows_of = {table: count * (1 + len(base.groups)) for table, count in rows_of.items()}
     rows, figures, disk = 0, 0, 0.0
     for table in stored.detail_tables:
         count = rows_of.get(table, by_age) * len({"baseline", *config.scenarios})
         rows += count
-        for column in set(list_figures(DETAIL[table])) - list_formulas(DETAIL[table]).keys():
+        for column in (
+            set(list_figures(for_run(DETAIL[table], bool(base.groups))))
+            - list_formulas(DETAIL[table]).keys()
+        ):
             is_whole = config.projection.chance and column in ACCOUNT_COUNTS
             figures += count
             disk += count * (_DISK_BYTES_A_WHOLE_NUMBER if is_whole else _DISK_BYTES_A_FRACTION)
@@ -112,7 +119,8 @@ def estimate_resources(
     """Estimate what a run of these inputs needs. `config` stands in for their own."""
     config = config or inputs.config
     settings, stored, regions = config.projection, config.results, len(base.regions)
-    tables = inputs.history.tables.values()
+    histories = (inputs.history, *inputs.history.subgroups.values())
+    tables = [events for history in histories for events in history.tables.values()]
     cells = sum(events.counts.size for events in tables)
     hierarchy = stored.hierarchy if stored.needs_areas else None
     areas = len(read_areas(hierarchy, base.regions, ValidationLog()).names)
@@ -127,12 +135,16 @@ def estimate_resources(
     stocks = (
         len(stored.years(base))
         * regions
-        * len(base.sexes)
+        * len(base.strata)
         * len(base.stored_ages(stored.age_width))
     )
-    counts = stocks + len(base.years) * regions * (regions - 1) * stored.flows
+    counts = (
+        stocks + len(base.years) * regions * (regions - 1) * stored.flows * base.strata.group_count
+    )
     count_bytes = _DISK_BYTES_A_WHOLE_NUMBER if settings.chance else _DISK_BYTES_A_FRACTION
-    trajectory = count_bytes * counts + 280 * len(base.years) * (regions + 1)
+    trajectory = count_bytes * counts + 280 * len(base.years) * (regions + 1) * (
+        1 + len(base.groups)
+    )
     scenarios = len({"baseline", *config.scenarios})
     rates = sum(
         events.counts[0].size

@@ -1,6 +1,7 @@
 """Turns forecasts, in each model's own age groups, into the engine's rates for every step."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,17 @@ from popproj.components.factors import Factors
 from popproj.demography import spreading
 from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
 from popproj.demography.life_table import MortalityPattern
-from popproj.engine.rates import HalfStepRates, Moves, Rates
+from popproj.engine.linear import find_leaving_shares
+from popproj.engine.rates import GroupChanges, HalfStepRates, Moves, Rates
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, ratio
+from popproj.projection.group_schedules import schedule_changes, schedule_children
 from popproj.tables.ages import AgeGroups
+from popproj.tables.schemas import GROUP_COMPONENTS
 
 # More than this many events a person-year is a fault of units, and would stall the engine.
 _HIGHEST_RATES = {"fertility": 3.0} | dict.fromkeys(
-    ("mortality", "emigration", "immigration", "internal_migration"), 200.0
+    ("mortality", "emigration", "immigration", "internal_migration", "subgroup_change"), 200.0
 )
 
 
@@ -53,12 +57,15 @@ class Schedules:
         self._by_cell: dict[str, Schedule | None] = dict.fromkeys(
             ("fertility", "mortality", "emigration", "admission", "arrivals")
         )
-        for name in forecasts.keys() - {"internal_migration"}:
+        for name in forecasts.keys() - {"internal_migration", *GROUP_COMPONENTS}:
             field = {"rate": "admission", "count": "arrivals"}[forecasts[name].kind]
             self._by_cell[field if name == "immigration" else name] = component_schedule(
                 name, forecasts[name], base, singles
             )
         self._moves = self._internal_migration()
+        changes, children = map(forecasts.get, GROUP_COMPONENTS)
+        self._changes = schedule_changes(changes, base, singles) if changes else None
+        self._children = schedule_children(children, base) if children else None
         self._life_table_ages = AgeGroups.regular(1, max(base.max_age, MIN_OPEN_AGE))
         self._single_age_mortality = None
         is_coarser = base.ages != self._life_table_ages or is_used_as_given(mortality, base)
@@ -75,13 +82,21 @@ class Schedules:
             else [self._zeros]
             for name, schedule in self._by_cell.items()
         }
-        sides = self._move_factors(years)
+        sides, changes = self._move_factors(years), self._group_changes(years)
+        children = self._children(years) if self._children else None
 
         def half(index: int) -> Rates:
-            moves = self._as_moves(*(halves[index] for halves in sides))
-            return Rates(**{name: halves[index] for name, halves in cells.items()}, moves=moves)
+            values: dict[str, Any] = {name: halves[index] for name, halves in cells.items()}
+            return Rates(
+                **values,
+                moves=self._as_moves(*(halves[index] for halves in sides)),
+                groups=self._base.strata.group_count,
+                changes=changes[index] if changes else None,
+                child_groups=children,
+            )
 
-        early, has_cohorts = half(0), max(map(len, (*cells.values(), *sides))) > 1
+        early = half(0)
+        has_cohorts = max(len(changes), *map(len, (*cells.values(), *sides))) > 1
         rates = HalfStepRates(early, half(-1) if has_cohorts else early)
         check_possible(rates, self._base)
         return rates
@@ -96,6 +111,17 @@ class Schedules:
         groups = rates.of("mortality")[..., base.ages.containing(self._life_table_ages)]
         relative = ratio(singles, groups, 1.0)
         return MortalityPattern(base.ages, self._life_table_ages, relative, infants_die_early)
+
+    def _group_changes(self, years: range) -> list[GroupChanges]:
+        """The changes of group, if there are any, for one or both halves of the step."""
+        if self._changes is None:
+            return []
+        (pairs, schedule), base = self._changes, self._base
+        shape = (*self._shape[:2], len(pairs), len(base.sexes), len(base.ages))
+        return [
+            GroupChanges(len(base.groups), pairs, _contiguous(half, shape))
+            for half in _mean(schedule, years)
+        ]
 
     def _move_factors(self, years: range) -> list[list[Floats]]:
         """The factors of origin, pair and destination, each for one or both halves of the step."""
@@ -138,15 +164,32 @@ class Schedules:
 def check_possible(rates: HalfStepRates, base: BasePopulation) -> None:
     """Refuse rates so high that their units must be wrong."""
     for component, limit in _HIGHEST_RATES.items():
+        if component == "subgroup_change" and not rates.early.changes:
+            continue
         values = rates.of(component)
         if not values.max() <= limit:
-            _, region, _, age = np.unravel_index(values.argmax(), values.shape)
-            fault = (
-                f"a rate of {values.max():.3g} a person-year is impossible (region "
-                f"{base.regions[region]!r}, age {base.ages.labels[age]})"
-            )
+            where = _describe_highest(values, base)
+            fault = f"a rate of {values.max():.3g} a person-year is impossible ({where})"
             remedy = "Give rates per person, not counts or rates per 1,000"
             raise refuse(f"[{component}]", fault, f"{remedy}; or fit the model to more years")
+
+
+def check_leaving_shares(rates: HalfStepRates, base: BasePopulation, year: int) -> None:
+    """Refuse rates at which the linear formula would take more than all of a cohort."""
+    shares = find_leaving_shares(rates, base.step)
+    if shares.max() > 1 + 1e-9:
+        fault = (
+            f"in {year}, {shares.max():.3g} times a cohort would emigrate, move or change group "
+            f"({_describe_highest(shares, base)} at the end of the year)"
+        )
+        remedy = 'Give shares that add up to at most 1, or use formula = "exponential"'
+        raise refuse("[projection]", fault, remedy)
+
+
+def _describe_highest(values: Floats, base: BasePopulation) -> str:
+    _, region, stratum, age = map(int, np.unravel_index(values.argmax(), values.shape))
+    group = base.strata.describe(stratum)
+    return f"region {base.regions[region]!r}{group}, age {base.ages.labels[age]}"
 
 
 def _mean(schedule: Schedule, years: range) -> list[Floats]:

@@ -3,35 +3,30 @@
 import numpy as np
 
 from popproj.demography import indicators
-from popproj.demography.base_population import BasePopulation
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled
-from popproj.projection.loop import ScenarioStep
-
-# Added to all person-years, so that where nobody lives, the cells count equally.
-TINY_EXPOSURE = 1e-12
+from popproj.projection.step_cells import TINY_EXPOSURE, StepCells
 
 
-def step_indicators(step: ScenarioStep, base: BasePopulation) -> dict[str, Floats]:
+def step_indicators(step: StepCells) -> dict[str, Floats]:
     """Total fertility, life expectancy, the age structure and total migration rates, by name."""
-    expected, rates, ages = step.expected, step.rates, base.ages
-    mortality, fertility = rates.of("mortality"), rates.of("fertility")
+    base, ages, mortality, fertility = step.base, step.base.ages, step.mortality, step.fertility
     # A single age may have nobody in it, so rates of migration are those of five-year groups.
     groups = ages.coarsened(5)
     by_age, by_group = _sum_events(
-        expected.exposure,
-        (mortality, fertility, rates.of("emigration"), rates.of("immigration")),
-        rates.mean(lambda half: half.arrivals),
-        float(expected.years),
+        step.exposure,
+        (mortality, fertility, step.emigration, step.admission),
+        step.arrivals,
+        float(base.step),
         np.searchsorted(ages.edges, groups.edges),
     )
 
     everyone = _append_nation(step.start.sum(axis=2))
     young, old = indicators.dependency_ratios(everyone, ages)
     national_mortality, national_fertility = by_age[1:] / by_age[0]
-    pattern = step.context.mortality_pattern
+    pattern = step.pattern
     if pattern.relative is not None:
-        national_mortality = pattern.pool_regions(mortality, expected.exposure + TINY_EXPOSURE)
+        national_mortality = pattern.pool_regions(mortality, step.exposure + TINY_EXPOSURE)
     death_rates = (pattern.by_age(mortality), national_mortality)
     expectancy = np.hstack([indicators.life_expectancy(part, pattern.ages) for part in death_rates])
     total_fertility = np.hstack(

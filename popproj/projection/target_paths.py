@@ -12,6 +12,7 @@ from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.area_rates import AreaRates
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
+from popproj.projection.step_cells import StepCells
 from popproj.steering.scenarios.resolving import ResolvedScenario
 from popproj.steering.scenarios.targets import MEASURES, AreaMeasure, Target
 
@@ -80,7 +81,7 @@ class _PathSolver:
         self, scenario: ResolvedScenario, goals: Measures, outside: Measures
     ) -> ResolvedScenario:
         section, count = f"[scenarios.{scenario.name}]", self.job.settings.trajectories
-        people = self.job.base.people.sum(axis=(1, 2)) + 1e-9
+        people = self.job.base.strata.split(self.job.base.people).sum(axis=(2, 3)).ravel() + 1e-9
         for _ in range(_ROUNDS):
             found = self._find_medians(scenario, min(count, _PILOT_TRAJECTORIES))
             for of in (of for of in goals if not np.isfinite(found[of]).all()):
@@ -130,7 +131,7 @@ def _update_shifts(
         steps = np.array([gaps[of] for of in chosen]) / _SLOPES[measure]
         if measure != "net_migration":
             # An area's shift moves any other area by the share of that one's people in it.
-            weights = np.array([targets[of].weights for of in chosen])
+            weights = np.array([targets[of].places for of in chosen])
             shares = ratio(weights * people, (weights @ people)[:, None]) @ weights.T
             for in_step in steps.T:
                 is_set = np.isfinite(in_step)
@@ -158,17 +159,22 @@ def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) 
     areas = {of.area: target.weights for of, target in scenario.targets.items()}
     weights, places = np.array(list(areas.values())), {name: at for at, name in enumerate(areas)}
     steps = project_steps(job, trajectories, job.draw_forecasts(trajectories))
-    rows = [_measure(step, weights) for step in steps]
+    groups = {of.subgroup for of in scenario.targets}
+    rows = [{group: _measure(step, weights, group) for group in groups} for step in steps]
     return {
-        of: np.array([row[of.measure][:, places[of.area]] for row in rows])
+        of: np.array([row[of.subgroup][of.measure][:, places[of.area]] for row in rows])
         for of in scenario.targets
     }
 
 
-def _measure(step: ScenarioStep, weights: Floats) -> dict[str, Floats]:
+def _measure(step: ScenarioStep, weights: Floats, group: str | None) -> dict[str, Floats]:
     """Each measure of some areas, [trajectory, area]. That of a sex which is absent is NaN."""
-    account, found = step.account, AreaRates(step, weights).compute_indicators()
+    account, found = (
+        step.account,
+        AreaRates(StepCells.of(step, group), weights).compute_indicators(),
+    )
     net = account.immigration - account.emigration + account.internal_in - account.internal_out
+    net = net * step.context.base.strata.select(groups=[group] if group else ())
     found["net_migration"] = np.vecdot(net.sum(axis=2)[:, None], weights) / step.context.base.step
     with np.errstate(divide="ignore"):
         found["tfr"] = np.log(found["tfr"])

@@ -175,7 +175,10 @@ def _read_and_translate(
     cells = read_cells(file, name, required, log)
     # A separate list of problems, so that faults in other files do not stop this one being read.
     file_log = ValidationLog(warnings=log.warnings, notes=log.notes)
-    names = RoleMatcher(cells, file, name, wanted, file_log).match_columns()
+    aliases = {
+        key: (each.metadata or {}).get("aliases", ()) for key, each in schema.columns.items()
+    }
+    names = RoleMatcher(cells, file, name, wanted, file_log, aliases).match_columns()
     translator = Translator(file, wanted, numeric, dating, cells.source, file_log)
     cells = translator.translate(cells, names)
     frame = cells.frame

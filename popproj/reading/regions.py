@@ -1,11 +1,11 @@
-"""Checks that tables name the same regions."""
+"""Checks that tables name the same regions and groups."""
 
 from collections.abc import Mapping
 
 import polars as pl
 
 from popproj.errors import ValidationLog, suggestion
-from popproj.tables.grid import PLACES
+from popproj.tables.grid import GROUPS, PLACES
 from popproj.tables.table import ROW, Table
 
 
@@ -13,10 +13,32 @@ def check_regions_are_known(
     table: Table, regions: tuple[str, ...], owner: str, log: ValidationLog
 ) -> None:
     """Report each region of the table that `owner`, the table that defines them, lacks."""
-    for column in (name for name in PLACES if name in table.frame.columns):
-        unknown = table.frame.filter(~pl.col(column).is_in(regions))
+    _check_known(table, PLACES, regions, owner, "regions", log)
+
+
+def check_groups_are_known(table: Table, groups: tuple[str, ...], log: ValidationLog) -> None:
+    """Report each group of the table that the population lacks."""
+    if groups:
+        _check_known(table, GROUPS, groups, "the population", "groups", log)
+    for column in (name for name in GROUPS if name in table.frame.columns and not groups):
+        remedy = (
+            'Remove it, or name the column of the groups, as in [groups] column = "nationality"'
+        )
+        log.problem(table.source, f"it has a column {column}, and the run has no groups", remedy)
+
+
+def _check_known(
+    table: Table,
+    columns: tuple[str, ...],
+    known: tuple[str, ...],
+    owner: str,
+    kind: str,
+    log: ValidationLog,
+) -> None:
+    for column in (name for name in columns if name in table.frame.columns):
+        unknown = table.frame.filter(~pl.col(column).is_in(known))
         for name, rows in unknown.group_by(column, maintain_order=True).agg(ROW).iter_rows():
-            remedy = f"{suggestion(name, regions)}; every table must use the same regions"
+            remedy = f"{suggestion(name, known)}; every table must use the same {kind}"
             log.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, rows)
 
 

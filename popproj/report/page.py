@@ -20,7 +20,7 @@ from popproj.report.findings import describe_findings
 from popproj.store.layout import CAVEATS, FILE_NAME, REPORT_NAME
 from popproj.store.views import ALL_REGIONS
 from popproj.tables.saving import write_atomically
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 
 # A warning names a file by its path, whose folder should not appear in a shared report.
 _FOLDER = re.compile(r"^((?:INFERRED|SUSPECT): )?(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
@@ -257,7 +257,7 @@ def _list_assumptions(configuration: dict[str, Any]) -> dict[str, list[str]]:
             is_file = isinstance(value, str) and Path(value).is_absolute()
             yield f"{key} = {Path(value).name if is_file else value}"
 
-    ordered = sorted(configuration, key=lambda name: name not in COMPONENTS)
+    ordered = sorted(configuration, key=lambda name: name not in ALL_COMPONENTS)
     return {name: lines for name in ordered if (lines := list(flatten(configuration[name], "")))}
 
 

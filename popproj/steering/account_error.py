@@ -78,7 +78,9 @@ class MigrationErrorModel:
         """The added net migration a person-year, [trajectory, region, sex, age], if any."""
         sds = np.array(self.errors.net_sds)
         ages = self.errors.groups.containing(step.base.ages)
-        return (parts * sds[:, None]).sum(axis=0).take(ages, axis=-1) if sds.any() else None
+        if not sds.any():
+            return None
+        return step.base.strata.repeat((parts * sds[:, None]).sum(axis=0).take(ages, axis=-1))
 
     def _as_multipliers(self, parts: Floats, step: StepContext) -> list[Floats]:
         """The multipliers of arrivals and departures, abroad and then between regions.
@@ -88,13 +90,13 @@ class MigrationErrorModel:
         groups, sds, are_internal, _ = self.errors
         parts = parts * np.array(sds)[:, None]
         everywhere, regional = slice(None), slice(1, None, 2)
-        return [
-            np.exp(sign * parts[used].sum(axis=0) - np.square(sds[used]).sum(axis=0) / 2).take(
-                groups.containing(step.base.ages), axis=-1
-            )
+        logs = (
+            sign * parts[used].sum(axis=0) - np.square(sds[used]).sum(axis=0) / 2
             for used in (everywhere, regional)[: 1 + are_internal]
             for sign in (1, -1)
-        ]
+        )
+        ages = groups.containing(step.base.ages)
+        return [step.base.strata.repeat(np.exp(each).take(ages, axis=-1)) for each in logs]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from popproj.components.factors import Factors
 from popproj.demography import standards
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import ExpectedStep, one_group_older
-from popproj.engine.rates import HalfStepRates, Moves, Rates
+from popproj.engine.rates import GroupChanges, HalfStepRates, Moves, Rates, split_groups
 from popproj.errors import InputError, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.steering.matching import find_worst_miss, match_counts
@@ -26,7 +26,8 @@ _SHAPES = {"fertility": np.maximum(standards.FERTILITY, 1e-9), "mortality": stan
 class ComponentCounts:
     """One component's counts. Within each of their cells, the rate follows a standard shape.
 
-    Counts and their rates' levels are [trajectory, region, destination or 1, sex or 1, group].
+    Counts and their rates' levels are [trajectory, region, end, stratum, age group]. The end is
+    the destination or the new group, if there is one, and the strata are those of the counts.
     """
 
     def __init__(self, component: str, factors: Factors, base: BasePopulation) -> None:
@@ -34,9 +35,12 @@ class ComponentCounts:
         is_moves = component == "internal_migration"
         grid = product(factors.migration_factors(base.regions) if is_moves else factors.grids)
         places = ("origin", "destination") if is_moves else ("region", "nowhere")
-        dimensions = (*places, "sex", "age")
+        places = ("region", "new_subgroup") if component == "subgroup_change" else places
+        dimensions = (*places, "subgroup", "sex", "age")
         self.labels = {name: grid.labels[name] for name in dimensions if name in grid.labels}
-        self._counts = grid.along(("trajectory", "year", *dimensions))
+        counts = grid.along(("trajectory", "year", *dimensions))
+        self._counts = counts.reshape(*counts.shape[:4], -1, counts.shape[-1])
+        self._strata = base.strata.number(grid.labels)
         groups = AgeGroups.from_labels(
             grid.labels.get("age", ["10-59" if component == "fertility" else "0+"])
         )
@@ -48,12 +52,7 @@ class ComponentCounts:
         weights = singles * standards.SURVIVORS
         shape = weights @ _SHAPES.get(component, np.ones(AGE_LIMIT)) / weights.sum(axis=1)
         self._membership = np.array([overlap(half) @ singles.T / widths * shape for half in edges])
-        is_counted = (
-            np.array(base.sexes) == "female"
-            if component == "fertility"
-            else np.ones(len(base.sexes))
-        )
-        self._sexes = is_counted[:, None] * 1.0
+        self._sexes = base.strata.select("female" if component == "fertility" else None)[:, None]
 
     def in_step(self, step: StepContext) -> Floats:
         """The counts of all the step's years together."""
@@ -65,22 +64,28 @@ class ComponentCounts:
     def at_risk(self, exposure: Floats) -> Floats:
         """The events for each unit of the levels. `exposure` has an axis for the half steps."""
         at_risk = ((exposure * self._sexes) @ self._membership.mT[:, None, None]).sum(axis=0)
-        at_risk = at_risk.sum(axis=2, keepdims=True) if self._counts.shape[4] == 1 else at_risk
-        return np.asarray(at_risk[:, :, None])
+        is_member = np.arange(self._counts.shape[4])[:, None] == self._strata
+        return np.asarray((is_member @ at_risk)[:, :, None])
 
     def spread(self, levels: Floats) -> Floats:
-        """The rates at these levels, [half, trajectory, region, destination or 1, sex, age]."""
-        return np.asarray(levels @ self._membership[:, None, None, None] * self._sexes)
+        """The rates at these levels, [half, trajectory, region, end, stratum, age]."""
+        rates = levels @ self._membership[:, None, None, None]
+        return np.asarray(rates.take(self._strata, axis=-2) * self._sexes)
 
     def set_rates(self, rates: Rates, values: Floats) -> Rates:
         if self.component == "internal_migration":
             ones = np.ones(rates.mortality.shape)
             return replace(rates, moves=Moves(ones, values, ones))
+        if self.component == "subgroup_change":
+            pairs = np.argwhere(1 - np.eye(rates.groups))
+            by_pair = split_groups(values, rates.groups)[:, :, pairs[:, 1], pairs[:, 0]]
+            changes = GroupChanges(rates.groups, pairs, np.ascontiguousarray(by_pair))
+            return replace(rates, changes=changes)
         return rates.with_rate(self.component, np.ascontiguousarray(values[:, :, 0]))
 
     def count_events(self, expected: ExpectedStep, levels: Floats) -> Floats:
         """Share the step's events among the cells, in proportion to the rates that each sets."""
-        rates = levels.sum(axis=2) @ self._membership[:, None, None]
+        rates = (levels.sum(axis=2) @ self._membership[:, None, None]).take(self._strata, axis=-2)
         return levels * self.at_risk(ratio(expected.events_by_half(self.component), rates))
 
 

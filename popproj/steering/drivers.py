@@ -97,18 +97,21 @@ class Driver:
         pattern = step.mortality_pattern
         if self.measure == "tfr":
             pattern = MortalityPattern(base.ages, base.ages, None, False)
-        # National rates are weighted by exposure, which itself changes a little with them.
-        for _ in range(1 + 2 * is_national):
+        # Pooled rates are weighted by exposure, which itself changes a little with them.
+        is_pooled = is_national or bool(base.groups)
+        for _ in range(1 + 2 * is_pooled):
             schedule = pattern.by_age(rates.of(component))
+            if is_pooled:
+                exposure = step.project(rates).exposure + 1e-12
+                exposure = exposure[..., pattern.groups.containing(pattern.ages)]
+                schedule = base.strata.pool_groups(schedule, exposure)
             if is_national:
-                exposure = step.project(rates).exposure
-                schedule = pattern.pool_regions(rates.of(component), exposure + 1e-12)
+                schedule = np.average(schedule, 1, base.strata.sum_groups(exposure), keepdims=True)
             factor = self._solve_multiplier(
                 schedule[:, :, is_driven_sex][:, :, 0], wanted, pattern.ages
             )
-            rates = rates.scaled(
-                component, np.where(is_driven_sex[:, None], factor[..., None, None], 1)
-            )
+            is_driven = np.tile(is_driven_sex, base.strata.group_count)[:, None]
+            rates = rates.scaled(component, np.where(is_driven, factor[..., None, None], 1))
         return rates
 
     def _solve_multiplier(self, rates: Floats, wanted: Floats, ages: AgeGroups) -> Floats:

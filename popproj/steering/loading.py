@@ -31,7 +31,7 @@ from popproj.steering.special_history import SpecialHistory
 from popproj.steering.special_population import SpecialPopulation, read_special_population
 from popproj.store.digests import digest_any
 from popproj.store.views import ALL_REGIONS
-from popproj.tables.schemas import COMPONENTS, MIGRATION_COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS, GROUP_COMPONENTS, MIGRATION_COMPONENTS
 
 
 @dataclass
@@ -151,8 +151,9 @@ def _add_special_population(
 ) -> Inputs:
     """Add the special population, and return the inputs of everyone else."""
     settings, control = inputs.config.projection, inputs.config.control
-    if control.special_events and settings.formula == "rogers":
-        fault = "Rogers's formula has no special_events"
+    if control.special_events and settings.formula != "exponential":
+        formula = "Rogers's formula" if settings.formula == "rogers" else "the linear formula"
+        fault = f"{formula} has no special_events"
         raise refuse(inputs.config.source, fault, 'Use formula = "exponential"')
     table_log = ValidationLog(warnings=log.warnings)
     special = read_special_population(control.special_population, base, settings.chance, table_log)
@@ -216,11 +217,15 @@ def _warn_of_undone_scenarios(
     for name in (name for name in names if name in config.scenarios):
         scenario = config.scenarios[name]
         changed: set[str] = {change.component for change in scenario.changes}
-        changed.update(component for component in COMPONENTS if getattr(scenario, component))
-        for paths in (scenario, *scenario.regions.values()):
+        changed.update(component for component in ALL_COMPONENTS if getattr(scenario, component))
+        for paths in (scenario, *scenario.regions.values(), *scenario.subgroups.values()):
             changed.update(*(MEASURES[measure] for measure in MEASURES if getattr(paths, measure)))
-        # Moves between regions leave national totals as they are.
-        undone = changed - {"internal_migration"} if has_population_totals else changed & controlled
+        # Moves between regions or groups leave national totals as they are.
+        undone = (
+            changed - {"internal_migration", *GROUP_COMPONENTS}
+            if has_population_totals
+            else changed & controlled
+        )
         if undone and is_controlled(config.scenarios, list_layers(config.scenarios, name)):
             message = (
                 f"the control totals undo the national effect of its change to "

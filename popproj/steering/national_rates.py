@@ -52,7 +52,7 @@ class NationalTable:
         return rates
 
     def in_step(self, step: StepContext) -> Floats:
-        """The rates, which broadcast to [trajectory, 1, sex, age]."""
+        """The rates, which broadcast to [trajectory, 1, stratum, age]."""
         base, key = step.base, f"national {self.component}"
         if key not in step.memory:
             factors = self._select(step.trajectories)
@@ -67,18 +67,22 @@ class NationalTable:
 
 @dataclass(frozen=True)
 class NationalRates:
-    """Gives components their national rates, and keeps the ratios between regions."""
+    """Gives components their national rates, and keeps the ratios between regions and groups."""
 
     tables: tuple[NationalTable, ...]
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
         wanted = {table.component: table.in_step(step) for table in self.tables}
+        strata = step.base.strata
         for component, national in wanted.items():
             rates = _fill_empty_ages(rates, component, national)
         for done in range(1 + _ROUNDS):
             exposure = (step.project(rates).exposure if done else step.people) + 1e-12
-            for component, national in wanted.items():
+            for table, (component, national) in zip(self.tables, wanted.items(), strict=True):
                 pooled = np.average(rates.of(component), 1, exposure, keepdims=True)
+                if "subgroup" not in table.table.frame.columns:
+                    people = exposure.sum(axis=1, keepdims=True)
+                    pooled = strata.repeat(strata.pool_groups(pooled, people))
                 rates = rates.scaled(component, ratio(national, pooled))
         return rates
 

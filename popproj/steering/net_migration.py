@@ -1,12 +1,14 @@
 """Scales the forecast arrivals and departures of each region to its forecast net migration."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from popproj.engine.cohorts import ExpectedStep, one_group_older
 from popproj.engine.rates import HalfStepRates, Rates
+from popproj.net_migration.groups import GroupNetMigration
 from popproj.net_migration.model import NetMigrationFit
 from popproj.numerics.arrays import Floats, ratio
 from popproj.steering.protocols import RateChange, StepContext
@@ -22,7 +24,10 @@ _LARGEST_LOG, _LARGEST_STEP = 3.0, 0.7
 
 
 class _Totals(NamedTuple):
-    """A step's expected migrants, [trajectory, region]. `moves` has origins and destinations."""
+    """A step's expected migrants, [trajectory, region]. `moves` has origins and destinations.
+
+    Groups that have a net of their own count as further trajectories.
+    """
 
     immigrants: Floats
     emigrants: Floats
@@ -47,42 +52,77 @@ class NetMigration:
 
     The net is met in a population of its own, which has no chance and no steering. So every
     scenario gets the same multipliers, and whoever a scenario adds may leave again. `counts`
-    complete the rates of that population.
+    complete the rates of that population. With `groups`, each has its own part of the net.
     """
 
     fit: NetMigrationFit
     components: tuple[str, ...]
     counts: tuple[RateChange, ...] = ()
+    groups: GroupNetMigration | None = None
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
         base = step.base
         if not step.index:
-            paths = self.fit.draw(step.trajectories, len(base.years) * base.step, step.seed)
-            paths = paths.reshape(len(paths), len(base.years), base.step, -1).mean(axis=2)
-            step.memory["net migration"] = paths, step.people, self._project(rates, step)
+            step.memory["net migration"] = self._draw(step), step.people, self._project(rates, step)
         paths, people, last = step.memory["net migration"]
         if "immigration" in self.components:
-            factors = _cohort_factors(people, step.people, base.ages.lower)
+            now, then = map(base.strata.sum_groups, (people, step.people))
+            factors = base.strata.repeat(_cohort_factors(now, then, base.ages.lower))
             rates = rates.map(lambda half: replace(half, arrivals=half.arrivals * factors))
             step.reported_multipliers.append(("immigration", factors))
         step = replace(step, people=people)
         early, late = _guess_person_years(people, last)
         expected = replace(last, rates=rates, early=early, late=late)
         totals = self._count_migrants(expected)
-        abroad, within = _solve(totals, paths[:, step.index] * expected.exposure.sum(axis=(2, 3)))
+        abroad, within = _solve(totals, self._find_net(paths[:, step.index], expected, totals))
+        spread = partial(self._spread, strata=len(base.strata))
         if "immigration" in self.components:
             for name, power in (("immigration", 1), ("emigration", _DEPARTURES_POWER)):
-                factors = np.exp(power * abroad)[..., None, None]
+                factors = spread(np.exp(power * abroad))
                 step.reported_multipliers.append((name, factors))
                 rates = rates.scaled(name, factors)
         if totals.moves is not None:
             leaving = totals.scaled(abroad, within)[3]
-            factors = ratio(leaving, totals.moves.sum(axis=2), 1.0)[..., None, None]
+            factors = spread(ratio(leaving, totals.moves.sum(axis=2), 1.0))
             step.reported_multipliers.append(("internal_migration", factors))
-            rates = rates.map(lambda half: _scale_moves(half, within[..., None, None]))
+            rates = rates.map(lambda half: _scale_moves(half, spread(within)))
         last = self._project(rates, step)
         step.memory["net migration"] = paths, last.end, last
         return rates
+
+    def _draw(self, step: StepContext) -> Floats:
+        """The net rates, [trajectory, step, region, whose]: everyone's, and then each group's."""
+        base = step.base
+        request = step.trajectories, len(base.years) * base.step, step.seed
+        paths = self.fit.draw(*request)[..., None]
+        if self.groups:
+            paths = np.concatenate([paths, self.groups.draw(*request, len(base.regions))], axis=-1)
+        return np.asarray(paths.reshape(len(paths), -1, base.step, *paths.shape[2:]).mean(axis=2))
+
+    def _find_net(self, rates: Floats, expected: ExpectedStep, totals: _Totals) -> Floats:
+        """The net migrants at a step's `rates`, with the rows of `totals`."""
+        total = rates[..., 0] * expected.exposure.sum(axis=(2, 3))
+        if not self.groups:
+            return np.asarray(total)
+        count = len(self.groups.fits)
+        lived = expected.exposure.reshape(*total.shape, count, -1).sum(axis=-1)
+        # A group without a forecast of its own keeps the net of its gross flows.
+        immigrants, emigrants, moves_in, moves_out = totals.scaled(*[0 * totals.immigrants] * 2)
+        gross = (immigrants - emigrants + moves_in - moves_out).reshape(len(total), count, -1).mT
+        parts = np.where(np.isnan(rates[..., 1:]), gross, rates[..., 1:] * lived)
+        return self.groups.share(total[..., None], parts, lived).mT.reshape(-1, total.shape[1])
+
+    def _sum_sexes(self, by_stratum: Floats) -> Floats:
+        """Add up [trajectory, stratum, ...] into the rows of `_Totals`."""
+        rows = len(by_stratum) * (len(self.groups.fits) if self.groups else 1)
+        return np.asarray(by_stratum.reshape(rows, -1, *by_stratum.shape[2:]).sum(axis=1))
+
+    def _spread(self, rows: Floats, strata: int) -> Floats:
+        """Turn the rows of `_Totals` into values that broadcast to the cells."""
+        if not self.groups:
+            return rows[..., None, None]
+        count = len(self.groups.fits)
+        return rows.reshape(-1, count, rows.shape[1]).mT.repeat(strata // count, axis=2)[..., None]
 
     def _project(self, rates: HalfStepRates, step: StepContext) -> ExpectedStep:
         for change in self.counts:
@@ -91,13 +131,13 @@ class NetMigration:
 
     def _count_migrants(self, expected: ExpectedStep) -> _Totals:
         immigrants, emigrants = (
-            expected.events(name).sum(axis=2) * (name in self.components)
+            self._sum_sexes(expected.events(name).mT) * (name in self.components)
             for name in ("immigration", "emigration")
         )
         if "internal_migration" not in self.components:
             return _Totals(immigrants, emigrants, None)
         moves = expected.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
-        return _Totals(immigrants, emigrants, moves.sum(axis=1))
+        return _Totals(immigrants, emigrants, self._sum_sexes(moves))
 
 
 def _cohort_factors(people: Floats, start: Floats, ages: tuple[int, ...]) -> Floats:

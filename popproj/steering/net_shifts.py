@@ -26,10 +26,14 @@ class Migrants(NamedTuple):
     moves: Floats
 
     @classmethod
-    def of(cls, expected: ExpectedStep) -> "Migrants":
+    def of(cls, expected: ExpectedStep, strata: Floats | None = None) -> "Migrants":
+        """Count everyone, or those in the `strata`, [stratum, 1], that are one."""
+        kept = slice(None) if strata is None or strata.all() else strata[:, 0] > 0
         moves = expected.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
-        abroad = (expected.events(name).sum(axis=2) for name in ("immigration", "emigration"))
-        return cls(next(abroad), next(abroad), moves.sum(axis=1))
+        abroad = (
+            expected.events(name)[..., kept].sum(axis=2) for name in ("immigration", "emigration")
+        )
+        return cls(next(abroad), next(abroad), moves[:, kept].sum(axis=1))
 
     @property
     def net(self) -> Floats:
@@ -78,9 +82,11 @@ def _multiply(matrix: Floats, rows: Floats) -> Floats:
     return np.asarray((matrix @ rows[..., None])[..., 0])
 
 
-def scale_migration(rates: HalfStepRates, logs: Floats) -> HalfStepRates:
-    """Apply each region's log of k, [trajectory, region], to all its migration."""
-    factors = np.exp(logs)[..., None, None]
+def scale_migration(
+    rates: HalfStepRates, logs: Floats, strata: Floats | float = 1.0
+) -> HalfStepRates:
+    """Apply each region's log of k, [trajectory, region], to all migration in these `strata`."""
+    factors = np.exp(logs[..., None, None] * strata)
 
     def scale(half: Rates) -> Rates:
         moves = replace(half.moves, destination=half.moves.destination * factors)

@@ -7,6 +7,7 @@ from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
 from popproj.engine.chance import draw_step
 from popproj.engine.cohorts import ExpectedStep, StepAccount, follow_cohorts
+from popproj.engine.linear import follow_linearly
 from popproj.engine.rates import HalfStepRates
 from popproj.engine.rogers import rogers_step
 from popproj.numerics.arrays import Floats
@@ -60,6 +61,9 @@ class StepContext:
         if self.mortality_pattern.infants_die_early:
             dying_at_birth, steady = self.mortality_pattern.split_first_group(rates.of("mortality"))
             rates = rates.map(lambda half: half.with_first_group_mortality(steady))
+        if self.formula == "linear":
+            shares, years = self.base.sex_shares, self.base.step
+            return follow_linearly(self.people, rates, shares, years, dying_at_birth=dying_at_birth)
         return follow_cohorts(
             self.people,
             rates,

@@ -15,17 +15,18 @@ from popproj.steering.protocols import StepContext
 
 
 def find_sex_shares(settings: ProjectionSettings, base: BasePopulation) -> Floats:
-    """Each sex's share of births, [step, sex]."""
+    """Each sex's share of a group's births, [step, stratum]."""
     if not isinstance(settings.sex_ratio_at_birth, Mapping):
         return np.tile(base.sex_shares, (len(base.years), 1))
     path = YearPath.of(settings.sex_ratio_at_birth, (FIRST_YEAR, LAST_YEAR), base, "[projection]")
     girls = (1 / (1 + path.values)).mean(axis=1)
-    return np.column_stack([girls if sex == "female" else 1 - girls for sex in base.sexes])
+    by_sex = [girls if sex == "female" else 1 - girls for sex in base.sexes]
+    return np.column_stack(by_sex * base.strata.group_count)
 
 
 @dataclass(frozen=True)
 class SexRatio:
-    """Sets each sex's share of births, which is [step, sex]."""
+    """Sets each sex's share of births, which is [step, stratum]."""
 
     shares: Floats
 

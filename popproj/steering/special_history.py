@@ -5,12 +5,12 @@ gain and lose known numbers of each cohort, and those are taken from the recorde
 """
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from popproj.demography.history import TABLES_OF, History
+from popproj.demography.history import GROUP_TABLES, TABLES_OF, History
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import quasi_independent
 from popproj.errors import ValidationLog
@@ -19,6 +19,7 @@ from popproj.steering.special_population import MAX_MOVING_AGE, SpecialPopulatio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
+from popproj.tables.strata import Strata
 
 _RECENT_YEARS = 5
 # Each table of moves, with the place of those who arrive and of those who leave.
@@ -42,7 +43,8 @@ class _RecentMoves(NamedTuple):
 class SpecialHistory:
     """The special people in past stocks, and their share of each table of moves.
 
-    `people` has the labels of the stocks. `kept` has the shares of cells that ordinary people have,
+    `people` has the labels of the stocks, and `by_group` the same for each group. `kept`
+    has the shares of cells that ordinary people have,
     by table. `sources` and `destinations` are those of `SpecialPopulation`.
     """
 
@@ -51,6 +53,7 @@ class SpecialHistory:
     kept: dict[str, list[Grid]]
     sources: Floats | None
     destinations: Floats | None
+    by_group: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -58,7 +61,8 @@ class SpecialHistory:
     ) -> "SpecialHistory":
         stocks = history.population
         assert stocks is not None
-        singles = _past_people(special, stocks)
+        strata = Strata(history.groups, history.sexes)
+        singles = _past_people(replace(special, singles=strata.sum_groups(special.singles)), stocks)
         gains = _cohort_gains(singles, stocks.labels["year"])
         pairs = _recent_pairs(history)
         kept: dict[str, list[Grid]] = {}
@@ -88,7 +92,12 @@ class SpecialHistory:
                 (log.warn if total < 0.9 * needed.sum() else log.note)(special.source, message)
         groups = overlap(AgeGroups.from_labels(stocks.labels["age"]).edges).T
         sources, destinations = partners if pairs.any() else (None, None)
-        return cls(special.source, singles @ groups, kept, sources, destinations)
+        by_group = {}
+        for index, (name, each) in enumerate(history.subgroups.items()):
+            assert each.population is not None
+            part = replace(special, singles=strata.split(special.singles)[:, :, index])
+            by_group[name] = _past_people(part, each.population) @ groups
+        return cls(special.source, singles @ groups, kept, sources, destinations, by_group)
 
     def remove_from(
         self, history: History, untouched: Collection[str], log: ValidationLog
@@ -102,11 +111,12 @@ class SpecialHistory:
             for stocks in (ordinary, everyone)
         ]
         tables = dict(history.tables)
-        for name in sorted(tables.keys() - untouched):
+        for name in sorted(tables.keys() - {*untouched, *GROUP_TABLES}):
             events = tables[name]
             counts, exposure = events.counts, events.exposure
             for share in self.kept.get(name, ()):
-                counts = counts * share.along(events.labels)
+                if all(events.labels.get(key) == levels for key, levels in share.labels.items()):
+                    counts = counts * share.along(events.labels)
             if exposure is not None:
                 part, whole = (denominator.exposure(events) for denominator in denominators)
                 exposure = exposure * np.minimum(ratio(part, whole, 1.0), 1)
@@ -115,7 +125,14 @@ class SpecialHistory:
                     message = f"{lost:,.0f} {name} are of ages at which everyone is special"
                     log.warn(self.source, f"{message}, and are left out. See special_events")
             tables[name] = replace(events, counts=counts, exposure=exposure)
-        return replace(history, tables=tables, population=ordinary)
+        # The tables do not say which group's migrants were special, so all lose the same share.
+        subgroups = {
+            name: replace(self, people=self.by_group[name]).remove_from(
+                each, untouched, ValidationLog()
+            )
+            for name, each in history.subgroups.items()
+        }
+        return replace(history, tables=tables, population=ordinary, subgroups=subgroups)
 
 
 def _extend_back(stocks: Grid) -> Grid:

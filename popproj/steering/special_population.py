@@ -15,11 +15,11 @@ from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.rounding import round_systematically
 from popproj.numerics.sampling import random_stream
 from popproj.reading.checking import read_table
-from popproj.reading.regions import check_regions_are_known
+from popproj.reading.regions import check_groups_are_known, check_regions_are_known
 from popproj.steering.protocols import StepContext, Stocks
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid, describe_cell, shape_of
-from popproj.tables.schemas import SPECIAL
+from popproj.tables.schemas import SPECIAL, with_groups
 
 MAX_MOVING_AGE = 65
 """From this age, special people are taken to come from their own region, as in care homes."""
@@ -29,7 +29,7 @@ MAX_MOVING_AGE = 65
 class SpecialPopulation:
     """Replaces the special population after each step by the one that was given for that date.
 
-    `singles` is [year of `years`, region, sex, single age]. Each year holds until the next.
+    `singles` is [year of `years`, region, stratum, single age]. Each year holds until the next.
 
     `sources[region, other]` is the share of a region's entrants who come from the other's ordinary
     people, and `destinations` is the same for its leavers. Without past moves they are None.
@@ -72,7 +72,10 @@ def read_special_population(
     data: Any, base: BasePopulation, whole: bool, log: ValidationLog
 ) -> SpecialPopulation:
     """Read the table. One without years is of the base year."""
-    table = read_table(data, "special_population", SPECIAL, log, strict=True, has_gaps=True)
+    schema = with_groups(SPECIAL, base.group_column)
+    table = read_table(data, "special_population", schema, log, strict=True, has_gaps=True)
+    if base.groups:
+        check_groups_are_known(table, base.groups, log)
     check_regions_are_known(table, base.regions, "the population", log)
     if rows := table.rows_where(~pl.col("sex").is_in(base.sexes)):
         log.problem(table.source, "the population has nobody of this sex", "Remove them", rows)
@@ -88,7 +91,7 @@ def read_special_population(
     people, everyone = special.in_year(base.years[0]) @ groups, base.singles @ groups
     # A whole person may stand in a cell that has a part of one.
     if (people - everyone).max() >= (1 if whole else 1e-6):
-        labels = {"region": base.regions, "sex": base.sexes, "age": base.given_ages.labels}
+        labels = {"region": base.regions, **base.strata.labels, "age": base.given_ages.labels}
         place = int((people - everyone).argmax())
         fault = (
             f"{describe_cell(labels, place)} has {people.flat[place]:,.0f} special people "
@@ -103,19 +106,20 @@ def tabulate_special_population(
 ) -> pl.DataFrame:
     """The rows of the results table: the stored cells that have special people."""
     years, ages = settings.years(base), base.stored_ages(settings.age_width)
-    labels = {"year": years, "region": base.regions, "sex": base.sexes, "age": ages.lower}
+    labels = {"year": years, "region": base.regions, **base.strata.labels, "age": ages.lower}
     people = np.zeros(shape_of(labels))
     if special:
-        people = np.array([special.in_year(year, ages) for year in years])
+        people = np.array([special.in_year(year, ages) for year in years]).reshape(people.shape)
     return Grid(labels, people).to_frame("count").filter(pl.col("count") > 0)
 
 
 def _split_into_ages(rows: pl.DataFrame, base: BasePopulation, whole: bool) -> Floats:
-    """Split each row over single ages, in proportion to the base population."""
+    """Split each row over single ages and any groups, in proportion to the base population."""
     people = np.zeros(base.singles.shape)
-    for region, sex, age, count in rows.select("region", "sex", "age", "count").iter_rows():
-        cell = (base.regions.index(region), base.sexes.index(sex))
-        in_row = overlap(AgeGroups.from_labels([age]).edges)[0]
-        weights = (base.singles[cell] + 1e-9 * SURVIVORS) * in_row
-        people[cell] += count * ratio(weights, weights.sum())
+    for row in rows.iter_rows(named=True):
+        strata = base.strata.select(row["sex"], [row["subgroup"]] if "subgroup" in row else ())
+        cells = (base.regions.index(row["region"]), strata > 0)
+        in_row = overlap(AgeGroups.from_labels([row["age"]]).edges)[0]
+        weights = (base.singles[cells] + 1e-9 * SURVIVORS) * in_row
+        people[cells] += row["count"] * ratio(weights, weights.sum())
     return round_systematically(people.ravel(), 0.5).reshape(people.shape) if whole else people

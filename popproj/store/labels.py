@@ -12,7 +12,7 @@ from popproj.tables.detail_schemas import (
     list_figures,
 )
 from popproj.tables.result_schemas import INDICATORS
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 
 _WORDS = {"corrected": "corrected", "partly_inferred": "partly inferred", "inferred": "inferred"}
 COMPONENTS_OF = {
@@ -67,7 +67,7 @@ class BasisLabels:
         """A title, followed by the figure's label in brackets if it has one."""
         return f"{title} ({label})" if (label := self.label(figure)) else title
 
-    def group(self, figures: tuple[str, ...] = COMPONENTS) -> dict[str, list[str]]:
+    def group(self, figures: tuple[str, ...] = ALL_COMPONENTS) -> dict[str, list[str]]:
         """Those of the figures that have a label, by their label."""
         groups: dict[str, list[str]] = {}
         for figure in filter(self.label, figures):

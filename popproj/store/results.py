@@ -109,6 +109,13 @@ class Results:
     def configuration(self) -> dict[str, Any]:
         return dict(json.loads(self.record["configuration"]))
 
+    @property
+    def subgroups(self) -> tuple[str, ...]:
+        """The names of the groups, in order. There are none without [groups]."""
+        if "subgroups" not in self.sql("SHOW TABLES")["name"]:
+            return ()
+        return tuple(sorted(self.sql("FROM subgroups")["subgroup"]))
+
     def require(self, command: str) -> None:
         """Refuse results that were not written by this command, such as "run" or "backtest"."""
         if self.record["command"] != command:

@@ -10,6 +10,7 @@ from popproj.tables.result_schemas import QUANTILES
 
 ALL_REGIONS = "All regions"
 BY_SCENARIO = ("population", "accounts", "flows", "indicators", "national_indicators")
+BY_GROUP = ("subgroup_changes", "subgroup_indicators", "subgroup_national_indicators")
 
 
 class View(NamedTuple):
@@ -47,8 +48,6 @@ _FILTER_DEFAULTS = {
     "to_age": "NULL",
     "in_scenario": "'baseline'",
 }
-_PARAMETERS = ", ".join(f"{name} := {default}" for name, default in _FILTER_DEFAULTS.items())
-_PEOPLE_CALL = f"people({', '.join(f'{name} := {name}' for name in _FILTER_DEFAULTS)})"
 _EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
 _RATES = (
     "birth_rate",
@@ -92,6 +91,11 @@ def select_area_and_ages(age: str) -> str:
         AND {age} <= {ages.format("coalesce(to_age, 999)")}"""
 
 
+CHECKED_GROUP = """(SELECT CASE WHEN of_subgroup NOT IN (FROM subgroups)
+    THEN error('subgroups has no ' || of_subgroup) ELSE of_subgroup END)"""
+SELECT_GROUP = f" AND (of_subgroup IS NULL OR subgroup = {CHECKED_GROUP})"
+"""A further condition, that a row is of any group that `of_subgroup` names."""
+
 FAN = View(
     "fan",
     "The usual quantiles of a column, as a struct: SELECT year, unnest(fan(people)) ...",
@@ -104,45 +108,68 @@ FAN = View(
     parameters="figure",
 )
 
-RUN_VIEWS = [
-    FAN,
-    View(
-        "people",
-        "The people of an area, a sex and an age range, in each trajectory and year",
-        f"""SELECT trajectory, year, sum(count * weight) AS people
+
+def _list_population_macros(has_groups: bool) -> list[View]:
+    """The macros that add up the population. With groups, they take `of_subgroup`."""
+    defaults = _FILTER_DEFAULTS | ({"of_subgroup": "NULL"} if has_groups else {})
+    parameters = ", ".join(f"{name} := {default}" for name, default in defaults.items())
+    people = f"people({', '.join(f'{name} := {name}' for name in defaults)})"
+    return [
+        View(
+            "people",
+            "The people of an area, a sex and an age range, in each trajectory and year",
+            f"""SELECT trajectory, year, sum(count * weight) AS people
         FROM scenario_population JOIN areas USING (region)
         WHERE scenario = {_check_label("scenarios", "scenario", "in_scenario")}
           AND (of_sex IS NULL OR sex = (SELECT CASE WHEN of_sex NOT IN ('female', 'male')
             THEN error('of_sex is female or male') ELSE of_sex END))
-          AND {select_area_and_ages("age")}
+          AND {select_area_and_ages("age")}{SELECT_GROUP * has_groups}
         GROUP BY trajectory, year""",
-        parameters=_PARAMETERS,
-    ),
-    View(
-        "population_fan",
-        "Quantiles of people(...) by year",
-        f"SELECT year, unnest(fan(people)) FROM {_PEOPLE_CALL} GROUP BY year ORDER BY year",
-        parameters=_PARAMETERS,
-    ),
-    View(
-        "probability_above",
-        "The probability, by year, that people(...) is above a threshold",
-        f"""SELECT year, avg((people > threshold)::INTEGER) AS probability FROM {_PEOPLE_CALL}
+            parameters=parameters,
+        ),
+        View(
+            "population_fan",
+            "Quantiles of people(...) by year",
+            f"SELECT year, unnest(fan(people)) FROM {people} GROUP BY year ORDER BY year",
+            parameters=parameters,
+        ),
+        View(
+            "probability_above",
+            "The probability, by year, that people(...) is above a threshold",
+            f"""SELECT year, avg((people > threshold)::INTEGER) AS probability FROM {people}
         GROUP BY year ORDER BY year""",
-        parameters=f"threshold, {_PARAMETERS}",
-    ),
+            parameters=f"threshold, {parameters}",
+        ),
+    ]
+
+
+def _sum_growth(keys: str, figures: Mapping[str, str]) -> str:
+    sums = ", ".join(f"sum(weight * ({figure})) AS {name}" for name, figure in figures.items())
+    return f"SELECT {keys}, {sums} FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL"
+
+
+_GROWTH_COLUMNS = {
+    "natural_change": "Births less deaths",
+    "net_internal": "Moves from other regions less moves to them",
+    "net_international": "Immigration less emigration",
+    "growth": "The sum of the four components",
+}
+_SUBGROUP_GROWTH = View(
+    "subgroup_growth",
+    "The same as growth, for each group",
+    _sum_growth(f"{_KEYS}, subgroup", _GROWTH | {"net_subgroup": "subgroup_in - subgroup_out"}),
+    _GROWTH_COLUMNS
+    | {
+        "growth": "The sum of the five components",
+        "net_subgroup": "People who join from other groups less those who leave for them",
+    },
+)
+_ACCOUNT_VIEWS = [
     View(
         "growth",
         "Each area's growth in each step, split into its components",
-        f"""SELECT {_KEYS}, """
-        + ", ".join(f"sum(weight * ({figure})) AS {name}" for name, figure in _GROWTH.items())
-        + " FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL",
-        {
-            "natural_change": "Births less deaths",
-            "net_internal": "Moves from other regions less moves to them",
-            "net_international": "Immigration less emigration",
-            "growth": "The sum of the four components",
-        },
+        _sum_growth(_KEYS, _GROWTH),
+        _GROWTH_COLUMNS,
     ),
     View(
         "pooled_rates",
@@ -166,6 +193,17 @@ RUN_VIEWS = [
         {"people": "Under the scenario", "difference": "Less the baseline"},
     ),
 ]
+
+
+def list_run_views(has_groups: bool = False) -> list[View]:
+    """The views and macros that the results of every projection have."""
+    return [
+        FAN,
+        *_list_population_macros(has_groups),
+        *_ACCOUNT_VIEWS,
+        *[_SUBGROUP_GROWTH] * has_groups,
+    ]
+
 
 HELPERS = [
     View(
@@ -203,6 +241,6 @@ FORMAT_1_VIEWS = [
             ELSE '-' || (min(age) OVER five + 4) END AS age_group, age
         FROM _ages WINDOW five AS (PARTITION BY age // 5)""",
     ),
-    *RUN_VIEWS,
+    *list_run_views(),
 ]
 """The views that a file of format 1 lacks. They are created as temporary ones for each query."""

@@ -27,14 +27,23 @@ from popproj.store.folder import (
 )
 from popproj.store.layout import FILE_NAME
 from popproj.store.results import Results
-from popproj.store.views import BY_SCENARIO, View
-from popproj.tables.detail_schemas import ACCOUNT_COUNTS, DETAIL, list_figures, list_formulas
+from popproj.store.views import BY_GROUP, BY_SCENARIO, View
+from popproj.tables.detail_schemas import (
+    ACCOUNT_COUNTS,
+    DETAIL,
+    DETAIL_BY_GROUP,
+    for_run,
+    list_figures,
+    list_formulas,
+)
 from popproj.tables.duckdb_files import duckdb_name, open_when_free
 from popproj.tables.file_operations import retry
-from popproj.tables.grid import Grid, Labels, key_frame
+from popproj.tables.grid import GROUPS, Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
 
-_BY_SCENARIO = (*BY_SCENARIO, *DETAIL, "housing")
+_BY_SCENARIO = (*BY_SCENARIO, *BY_GROUP, *DETAIL, *DETAIL_BY_GROUP, "housing")
+# These tables have no rows in which the two columns are equal.
+_PAIRS = {"flows": ("origin", "destination"), "subgroup_changes": GROUPS}
 _CELL = {"cell": pa.Column(pl.Int32, description="Number of the cell")}
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
 # The old storage layout opens in every DuckDB client from 1.0 on.
@@ -60,9 +69,9 @@ SELECT kind, comment FROM (
 class ResultBlock(NamedTuple):
     """A block of rows for a results table that has trajectories.
 
-    Each array of `values` is [trajectory, *labels]. For `flows`, it lacks the cells whose origin is
-    their destination. NaN becomes null in a column that allows it. In `predicted_counts`, a count
-    of NaN gets no row.
+    Each array of `values` is [trajectory, *labels]. For `flows` and `subgroup_changes`, it lacks
+    the cells whose two ends are the same. NaN becomes null in a column that allows it. In
+    `predicted_counts`, a count of NaN gets no row.
     """
 
     table: str
@@ -78,6 +87,11 @@ class ResultBlock(NamedTuple):
         return cls(
             table, range(trajectories[0], trajectories[-1] + 1), labels, {column: grid.values}
         )
+
+    def of_group(self, group: str | None) -> "ResultBlock":
+        """The block as one group's, in the table's companion. For no group it stays as it is."""
+        labels = {**self.labels, "subgroup": (group,)}
+        return self._replace(table=f"subgroup_{self.table}", labels=labels) if group else self
 
 
 class Writer:
@@ -100,16 +114,17 @@ class Writer:
         connection.execute("BEGIN; CREATE TABLE IF NOT EXISTS _progress (done INTEGER)")
         [(self.done,)] = connection.sql("SELECT coalesce(max(done), 0) FROM _progress").fetchall()
 
-    def create(self, name: str, is_whole: bool = False) -> None:
+    def create(self, name: str, is_whole: bool = False, has_groups: bool = False) -> None:
         """Create an empty results table.
 
         `is_whole` says that its counts are whole numbers, which take less space.
         """
-        columns = RESULTS[name].columns
+        schema = for_run(RESULTS[name], has_groups)
+        columns = schema.columns
         if name not in (*_BY_SCENARIO, "predicted_counts"):
             self._create_table(name, name, columns, {})
             return
-        figures, formulas = list_figures(RESULTS[name]), list_formulas(RESULTS[name])
+        figures, formulas = list_figures(schema), list_formulas(schema)
         value_columns = {key: columns[key] for key in figures if key not in formulas}
         cell_columns = (
             _CELL
@@ -192,8 +207,8 @@ class Writer:
         key = (block.table, *block.labels.items())
         if key not in self._cell_ranges:
             keys = key_frame({"scenario": ("baseline",), **block.labels})
-            if block.table == "flows":
-                keys = keys.filter(pl.col("origin") != pl.col("destination"))
+            if ends := _PAIRS.get(block.table):
+                keys = keys.filter(pl.col(ends[0]) != pl.col(ends[1]))
             first = sum(size for _, size in self._cell_ranges.values())
             self._cell_ranges[key] = (first, keys.height)
             keys = keys.with_columns(cell=np.arange(first, first + keys.height, dtype=np.int32))
@@ -295,6 +310,7 @@ def open_writer(
     overwrite: bool,
     *,
     is_whole: bool = False,
+    has_groups: bool = False,
     job: str | None = None,
     resume: bool = False,
     companions: tuple[str, ...] = (),
@@ -316,7 +332,7 @@ def open_writer(
             connection.execute("SET enable_progress_bar = false")
             writer = Writer(connection, scratch)
             for name in () if writer.done else tables:
-                writer.create(name, is_whole)
+                writer.create(name, is_whole, has_groups)
             yield writer
             writer.finish()
         finally:

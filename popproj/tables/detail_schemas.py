@@ -8,7 +8,7 @@ from typing import Literal
 import pandera.polars as pa
 import polars as pl
 
-from popproj.tables.schemas import SEXES, amount, by_name, keys, table
+from popproj.tables.schemas import SEXES, amount, by_name, group_key, keys, table
 
 DetailKind = Literal["components", "cohorts", "life_tables", "area_indicators"]
 TABLES_OF_DETAIL: dict[DetailKind, tuple[str, ...]] = {
@@ -50,6 +50,15 @@ _DEATHS_AND_MOVES = {
     "immigration": amount("Arrivals from abroad"),
     "emigration": amount("Departures abroad"),
 }
+GROUP_COLUMNS = group_key() | {
+    name: pa.Column(
+        pl.Float64, pa.Check.ge(0), required=False, description=f"{about}; only with [groups]"
+    )
+    for name, about in {
+        "subgroup_in": "People who join from other groups",
+        "subgroup_out": "People who leave for other groups",
+    }.items()
+}
 
 DETAIL = by_name(
     table(
@@ -59,8 +68,9 @@ DETAIL = by_name(
         | {
             "sex": _choice("The child's sex: female or male", SEXES),
             "age_of_mother": _age("Lower bound of the mother's age group at the birth"),
-            "births": amount("Children born"),
-        },
+            "births": amount("Children born; with groups, by the child's"),
+        }
+        | group_key(),
     ),
     table(
         "events_by_age",
@@ -68,7 +78,8 @@ DETAIL = by_name(
         keys("trajectory year region sex")
         | {"age": _age("Lower bound of the age group at the event")}
         | _DEATHS_AND_MOVES
-        | {"person_years": amount("Exposure that the step expects at these ages")},
+        | {"person_years": amount("Exposure that the step expects at these ages")}
+        | GROUP_COLUMNS,
     ),
     table(
         "cohort_accounts",
@@ -83,7 +94,8 @@ DETAIL = by_name(
         | {
             "adjustment": pa.Column(pl.Float64, description="Change that no component explains"),
             "population_end": amount("The cohort at the end of the step"),
-        },
+        }
+        | GROUP_COLUMNS,
     ),
     table(
         "life_tables",
@@ -112,6 +124,23 @@ DETAIL = by_name(
         },
     ),
 )
+
+
+def by_group(schema: pa.DataFrameSchema) -> pa.DataFrameSchema:
+    """The companion of a table whose figures cannot be added up over groups."""
+    description = f"The same as {schema.name}, for each group; only with [groups]"
+    return table(f"subgroup_{schema.name}", description, schema.columns | keys("subgroup"))
+
+
+DETAIL_BY_GROUP = by_name(*(by_group(DETAIL[name]) for name in ("life_tables", "area_indicators")))
+
+
+def for_run(schema: pa.DataFrameSchema, has_groups: bool) -> pa.DataFrameSchema:
+    """A results table as a run stores it. Without groups, it lacks their columns."""
+    unused = [
+        name for name, column in schema.columns.items() if not (column.required or has_groups)
+    ]
+    return schema.remove_columns(unused) if unused else schema
 
 
 def list_figures(schema: pa.DataFrameSchema) -> tuple[str, ...]:

@@ -17,8 +17,8 @@ class Events:
     """Counts and person-years, each with one axis for each entry of `labels`.
 
     NaN is unknown. `exposure` is None where there is no population at risk, and broadcasts over
-    `destination`. The period labelled `year` starts at `year + year_starts` and lasts `interval`
-    years. People were `age_shift` years older at the event than the age labels say.
+    `destination` and `new_subgroup`. The period labelled `year` starts at `year + year_starts` and
+    lasts `interval` years. People were `age_shift` years older at the event than their labels say.
 
     `groupings` are derived dimensions that a model's terms may use. Each gives a dimension of
     `labels` and the group of each of its levels, as `origin` groups the pairs of regions. `breaks`
@@ -56,8 +56,9 @@ class Events:
 
     @property
     def exposure_labels(self) -> Labels:
-        """The labels of the population at risk: those of every dimension but `destination`."""
-        return {name: levels for name, levels in self.labels.items() if name != "destination"}
+        """The labels of the population at risk: all but those of where people go."""
+        ends = ("destination", "new_subgroup")
+        return {name: levels for name, levels in self.labels.items() if name not in ends}
 
     @property
     def times(self) -> Floats:

@@ -11,10 +11,10 @@ import polars as pl
 
 from popproj.numerics.arrays import Floats, Integers
 
-DIMENSIONS = ("trajectory", "year", "region", "origin", "destination", "sex", "age")
-"""Every dimension, in canonical order: a frame's rows change fastest in the last."""
-
 PLACES = ("region", "origin", "destination")
+GROUPS = ("subgroup", "new_subgroup")
+DIMENSIONS = ("trajectory", "year", *PLACES, *GROUPS, "sex", "age")
+"""Every dimension, in canonical order: a frame's rows change fastest in the last."""
 
 Labels = Mapping[str, tuple[Any, ...]]
 
@@ -90,6 +90,11 @@ def dimensions_of(frame: pl.DataFrame) -> list[str]:
 
 def shape_of(labels: Labels) -> tuple[int, ...]:
     return tuple(len(levels) for levels in labels.values())
+
+
+def all_pairs(dimensions: tuple[str, str], levels: tuple[str, ...]) -> Grid:
+    """One for each pair of different levels, and zero for a level with itself."""
+    return Grid(dict.fromkeys(dimensions, levels), 1 - np.eye(len(levels)))
 
 
 def product(grids: Sequence[Grid]) -> Grid:

@@ -3,7 +3,7 @@
 import pandera.polars as pa
 import polars as pl
 
-from popproj.tables.schemas import amount, by_name, keys, table
+from popproj.tables.schemas import amount, by_name, group_key, keys, table
 
 HOUSING_INPUTS = by_name(
     table(
@@ -40,13 +40,14 @@ HOUSING_RESULTS = (
     table(
         "scenario_headship",
         "The same as headship, under every scenario",
-        _SCENARIO | _CELL | {"value": amount("The rate")},
+        _SCENARIO | _CELL | {"value": amount("The rate")} | group_key(),
     ),
     table(
         "participation_rates",
         "The rates by age of [results] rates, such as those of the labour force",
         {"name": pa.Column(pl.String, description="The table's name in [results] rates")}
         | _CELL
-        | {"value": amount("The rate, per person")},
+        | {"value": amount("The rate, per person")}
+        | group_key(),
     ),
 )

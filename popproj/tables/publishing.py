@@ -7,6 +7,7 @@ from typing import Any
 
 import pandera.polars as pa
 
+from popproj.tables.grid import GROUPS
 from popproj.tables.housing_schemas import HOUSING_INPUTS
 from popproj.tables.result_schemas import RESULTS
 from popproj.tables.schemas import (
@@ -28,7 +29,7 @@ from popproj.tables.schemas import (
 
 _TYPES = {"String": "string", "Int32": "integer", "Int64": "integer", "Float64": "number"}
 _CONSTRAINTS = {"min_value": "minimum", "max_value": "maximum", "allowed_values": "enum"}
-_INPUT_ORDER = ("region", "origin", "destination", "sex", "age", "year", "count")
+_INPUT_ORDER = ("region", "origin", "destination", *GROUPS, "sex", "age", "year", "count")
 # These may have further columns. So may the results, whose views by scenario add one.
 _OPEN_INPUTS = by_name(FLOWS, MARGINS, HIERARCHY)
 
@@ -59,11 +60,10 @@ def _describe_table(schema: pa.DataFrameSchema, is_open: bool) -> dict[str, Any]
     is_input = schema is INPUTS.get(str(schema.name))
     names = sorted(columns, key=_INPUT_ORDER.index) if is_input else list(columns)
     is_complete = all(column.required for column in columns.values())
-    # A result always has its optional columns.
     matches = ("partial", "subset") if is_open else ("superset", "equal")
     return {
         "description": schema.description,
-        "fieldsMatch": matches[is_complete or schema is RESULTS.get(str(schema.name))],
+        "fieldsMatch": matches[is_complete],
         "fields": [_describe_column(name, columns[name]) for name in names],
     }
 

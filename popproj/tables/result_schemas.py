@@ -3,9 +3,9 @@
 import pandera.polars as pa
 import polars as pl
 
-from popproj.tables.detail_schemas import DETAIL
+from popproj.tables.detail_schemas import DETAIL, DETAIL_BY_GROUP, GROUP_COLUMNS, by_group
 from popproj.tables.housing_schemas import HOUSING_RESULTS
-from popproj.tables.schemas import COMPONENTS, INPUTS, amount, by_name, keys, table
+from popproj.tables.schemas import ALL_COMPONENTS, INPUTS, amount, by_name, group_key, keys, table
 
 QUANTILES = {
     "q025": 0.025,
@@ -40,6 +40,8 @@ ACCOUNT_ITEMS = (
     "internal_out",
     "immigration",
     "emigration",
+    "subgroup_in",
+    "subgroup_out",
     "break",
     "unexplained",
     "population_end",
@@ -64,7 +66,7 @@ def _integer(description: str) -> pa.Column:
     return pa.Column(pl.Int32, description=description)
 
 
-_COMPONENT = _choice("Component of population change", COMPONENTS)
+_COMPONENT = _choice("Component of population change", ALL_COMPONENTS)
 _BASIS = _choice(f"What the component rests on: one of {', '.join(BASES)}", BASES)
 _METHOD = pa.Column(
     pl.String,
@@ -84,6 +86,11 @@ _AGE_GROUP = {
 
 _QUANTILES = {name: _number(f"The {level:.1%} quantile") for name, level in QUANTILES.items()}
 
+_NEW_GROUP = {
+    "new_subgroup": pa.Column(
+        pl.String, nullable=True, required=False, description="The group that is joined, if any"
+    )
+}
 _MONTH = {"month": _integer("From 1 to 12; a quarter has its first month")}
 
 SCENARIO = {"scenario": _text("baseline, or the name of a scenario")}
@@ -98,7 +105,8 @@ RESULTS = by_name(
                 pl.Int32, description="Lower bound of the age group; the last is open"
             ),
             "count": amount("People"),
-        },
+        }
+        | group_key(),
     ),
     table(
         "accounts",
@@ -115,13 +123,20 @@ RESULTS = by_name(
             "adjustment": pa.Column(pl.Float64, description="Change that no component explains"),
             "population_end": amount("People at the end of the step"),
             "person_years": amount("Exposure that the step expects, given the people at its start"),
-        },
+        }
+        | GROUP_COLUMNS,
     ),
     table(
         "flows",
         "Moves between different regions in each step",
-        keys("trajectory year origin destination") | {"count": amount("Moves")},
+        keys("trajectory year origin destination") | {"count": amount("Moves")} | group_key(),
     ),
+    table(
+        "subgroup_changes",
+        "People who change group in each step; only with [groups]",
+        keys("trajectory year region subgroup new_subgroup sex") | {"count": amount("People")},
+    ),
+    table("subgroups", "The groups of this run; only with [groups]", keys("subgroup")),
     table(
         "indicators",
         "Summary measures for each region and step",
@@ -149,13 +164,15 @@ RESULTS = by_name(
         "headship",
         "Heads of households per person",
         keys("year region sex")
-        | {"age": _integer("Lower bound of a stored age"), "value": amount("The rate")},
+        | {"age": _integer("Lower bound of a stored age"), "value": amount("The rate")}
+        | group_key(),
     ),
     table(
         "special_population",
         "The part of the population that is special, in the cells that have any",
         keys("year region sex")
-        | {"age": _integer("Lower bound of a stored age"), "count": amount("People")},
+        | {"age": _integer("Lower bound of a stored age"), "count": amount("People")}
+        | group_key(),
     ),
     table(
         "diagnostics",
@@ -226,7 +243,9 @@ RESULTS = by_name(
         | keys("trajectory")
         | _INPUT_CELL
         | _AGE_GROUP
-        | {"count": amount("Events"), "basis": _BASIS},
+        | {"count": amount("Events"), "basis": _BASIS}
+        | group_key(nullable=True)
+        | _NEW_GROUP,
     ),
     table(
         "held_out",
@@ -295,7 +314,7 @@ RESULTS = by_name(
         "bases",
         "What each component, and each indicator of one, rests on",
         {
-            "name": _choice("A component or an indicator", (*COMPONENTS, *INDICATORS)),
+            "name": _choice("A component or an indicator", (*ALL_COMPONENTS, *INDICATORS)),
             "basis": _choice(f"One of {', '.join(BASES)}", BASES),
             "note": _text("The same in words"),
             "schedule": _text("standard or given, if one supplies ages or sexes", nullable=True),
@@ -341,7 +360,9 @@ RESULTS = by_name(
         {"table_name": _choice("The table's key in [data]", tuple(INPUTS))}
         | _INPUT_CELL
         | _AGE_GROUP
-        | {"count": amount("Null if unknown", nullable=True)},
+        | {"count": amount("Null if unknown", nullable=True)}
+        | group_key(nullable=True)
+        | _NEW_GROUP,
     ),
     table(
         "run",
@@ -360,7 +381,14 @@ RESULTS = by_name(
         },
     ),
     *DETAIL.values(),
+    *DETAIL_BY_GROUP.values(),
     *HOUSING_RESULTS,
+)
+RESULTS |= by_name(
+    *(
+        by_group(RESULTS[name])
+        for name in ("indicators", "national_indicators", "past_accounts", "rates")
+    )
 )
 RESULTS |= by_name(
     *(

@@ -8,6 +8,8 @@ import polars as pl
 SEXES = ("female", "male")
 MIGRATION_COMPONENTS = ("internal_migration", "immigration", "emigration")
 COMPONENTS = ("fertility", "mortality", *MIGRATION_COMPONENTS)
+GROUP_COMPONENTS = ("subgroup_change", "child_subgroup")
+ALL_COMPONENTS = (*COMPONENTS, *GROUP_COMPONENTS)
 MAX_TFR, E0_RANGE = 15, (10, 130)
 _NOT_NEGATIVE = pa.Check.greater_than_or_equal_to(0)
 
@@ -23,6 +25,8 @@ _DIMENSIONS: dict[str, tuple[Any, str, list[pa.Check], str]] = {
     "region": (pl.String, "Name or code of the region", [], "Name the region"),
     "origin": (pl.String, "Region that people leave", [], "Name the region"),
     "destination": (pl.String, "Region that people move to", [], "Name the region"),
+    "subgroup": (pl.String, "The group, such as a nationality", [], "Name the group"),
+    "new_subgroup": (pl.String, "The group that people or children join", [], "Name the group"),
     "sex": (
         pl.String,
         "female or male",
@@ -76,6 +80,38 @@ def table(name: str, description: str, columns: dict[str, pa.Column]) -> pa.Data
     return pa.DataFrameSchema(columns, name=name, description=description, strict=True)
 
 
+def with_groups(
+    schema: pa.DataFrameSchema, column: str | None, names: str = "subgroup"
+) -> pa.DataFrameSchema:
+    """The schema with the dimensions `names` of groups, if the run has any.
+
+    `column` is the user's word for a group. The metadata list each column's other names.
+    """
+    if column is None:
+        return schema
+    words = {
+        "subgroup": [column, f"mother_{column}", "mother_subgroup"],
+        "new_subgroup": [f"new_{column}", f"child_{column}", "child_subgroup"],
+    }
+    if column in ("origin", "destination") and column in schema.columns:
+        del words["subgroup"][0]
+    added = {}
+    for name in names.split():
+        added[name] = _dimension(
+            name, required=name in schema.columns and schema.columns[name].required
+        )
+        added[name].metadata = {**(added[name].metadata or {}), "aliases": words[name]}
+    return schema.add_columns(added)
+
+
+def group_key(*, nullable: bool = False) -> dict[str, pa.Column]:
+    """The column `subgroup` of a results table, which only a run with [groups] has."""
+    description = "The group; only with [groups]" + ". Null if the row is everyone's" * nullable
+    return {
+        "subgroup": pa.Column(pl.String, nullable=nullable, required=False, description=description)
+    }
+
+
 def _input(name: str, description: str, required: str = "year") -> pa.DataFrameSchema:
     """The schema of an input table of counts, which must have the dimensions in `required`."""
     optional = "sex age" if "origin" in required else "region sex age"
@@ -98,6 +134,13 @@ INPUTS = by_name(
     _input("internal_in", "Arrivals from all other regions"),
     _input("internal_out", "Departures to all other regions"),
     _input("internal_migration", "Moves or transitions between regions", "year origin destination"),
+    *(
+        _input(name, description, "year subgroup new_subgroup")
+        for name, description in {
+            "subgroup_changes": "People who change group, as by naturalisation",
+            "child_subgroups": "Births by the mother's group and the child's, as new_subgroup",
+        }.items()
+    ),
     # Last, because the first table with regions defines them, and this one may lack some.
     table(
         "population_totals",
@@ -283,7 +326,7 @@ CONCORDANCE = table(
 ANY_COUNTS = table(
     "counts",
     "Any table of counts",
-    {name: _dimension(name, required=False) for name in _DIMENSIONS}
+    {name: _dimension(name, required=False) for name in _DIMENSIONS if "subgroup" not in name}
     | {name: SERIES.columns[name] for name in ("month", "quarter")}
     | LEXIS
     | NET,

@@ -18,7 +18,7 @@ from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs, TableMemo
 from popproj.projection.job import ProjectionJob
 from popproj.tables.file_operations import private_folder
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 from popproj.trajectories.configuring import (
     Trajectories,
     Years,
@@ -67,9 +67,9 @@ class FittedComponent:
 
         The keys of [projection] in `overrides` are bare.
         """
-        if component not in COMPONENTS:
+        if component not in ALL_COMPONENTS:
             fault = f"{component!r} is not a component"
-            raise refuse("the command", fault, suggestion(str(component), COMPONENTS))
+            raise refuse("the command", fault, suggestion(str(component), ALL_COMPONENTS))
         wanted = None if years is None else parse_years(years)
         numbers = None if trajectories is None else parse_trajectories(trajectories)
         settings = {**overrides, **({"trajectories": numbers[-1]} if numbers else {})}

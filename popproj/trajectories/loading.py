@@ -7,7 +7,7 @@ from popproj.config.steering_sections import BASELINE
 from popproj.demography.history import TABLES_OF
 from popproj.errors import InputError, ValidationLog, listing, refuse
 from popproj.inputs.loading import Inputs, TableMemo, active_components, load_inputs
-from popproj.tables.schemas import COMPONENTS, MIGRATION_COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS, MIGRATION_COMPONENTS
 from popproj.workflow.preparation import PreparedProjection
 
 
@@ -41,7 +41,7 @@ class ComponentInputs:
             return [*components, *(tables[name].source for name in names if name in tables)]
 
         ours = find_words(fitted)
-        others = find_words([name for name in COMPONENTS if name not in fitted])
+        others = find_words([name for name in ALL_COMPONENTS if name not in fitted])
         return [
             warning
             for warning in self.warnings

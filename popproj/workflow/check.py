@@ -11,7 +11,7 @@ from popproj.config.loading import ConfigSource, load_config
 from popproj.inputs.bases import tabulate_bases
 from popproj.inputs.loading import Inputs, TableMemo, load_inputs, obstacle_to_projection
 from popproj.projection.resources import estimate_resources
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 from popproj.workflow.variants import PreparedRun
 
 # The largest mean yearly residual, as a share of the people, that each word stands for.
@@ -56,7 +56,7 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
             "age_groups": table.frame["age"].n_unique() if "age" in table.frame.columns else 0,
             "total": float(table.frame["count"].sum()),
         }
-        for name, table in inputs.tables.items()
+        for name, table in inputs.tables_as_read.items()
     )
     balance = residuals(inputs.recorded)
     report = CheckReport(
@@ -65,7 +65,7 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         inputs.warnings,
         notes=inputs.notes,
         verdict=_judge_balance(balance, inputs),
-        bases=tabulate_bases(inputs.bases).filter(pl.col("name").is_in(COMPONENTS)),
+        bases=tabulate_bases(inputs.bases).filter(pl.col("name").is_in(ALL_COMPONENTS)),
         breaks=(inputs.account.figures if inputs.account else {}).get(
             "stock_breaks", pl.DataFrame()
         ),

@@ -20,7 +20,13 @@ from popproj.store.results import Results
 from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import ResultBlock, finish_job, open_writer
 from popproj.workflow.provenance import Provenance
-from popproj.workflow.storing import COMMON_TABLES, open_workers, store_chunks, store_fits
+from popproj.workflow.storing import (
+    COMMON_TABLES,
+    GROUP_TABLES,
+    open_workers,
+    store_chunks,
+    store_fits,
+)
 
 
 def fit(
@@ -54,6 +60,7 @@ def _fit(
 ) -> Results:
     tables = ("predicted_counts", "indicators")
     inputs = load_inputs(load_config(config, overrides), project=False, only=component)
+    has_groups = bool(inputs.history.groups)
     provenance = Provenance.of(inputs, "fit", ValidationLog(warnings=list(inputs.warnings)))
     if resume and finish_job(Path(out), overwrite, provenance.job):
         return Results(out)
@@ -64,9 +71,10 @@ def _fit(
 
     with open_writer(
         Path(out),
-        (*tables, *COMMON_TABLES),
+        (*tables, *COMMON_TABLES, *GROUP_TABLES * has_groups),
         overwrite,
         is_whole=True,
+        has_groups=has_groups,
         job=provenance.job,
         resume=resume,
     ) as writer:

@@ -24,7 +24,7 @@ from popproj.reading.sources import fingerprint
 from popproj.store.digests import digest, digest_any
 from popproj.store.layout import FORMAT_VERSION
 from popproj.tables.result_schemas import RESULTS
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 
 _LIBRARIES = ("popproj", "blackjax", "duckdb", "jax", "numba", "numpy", "polars", "scipy")
 _SECTIONS = (
@@ -51,12 +51,11 @@ _INCIDENTAL = {
 
 def history_frames(inputs: Inputs) -> Iterator[pl.DataFrame]:
     """The input tables, as rows of `history`."""
-    for name, table in inputs.tables.items():
+    for name, table in inputs.tables_as_read.items():
         unstated = inputs.incomplete[name].unstated if name in inputs.incomplete else []
         for part in (table, *map(sum_extra_columns, unstated)):
-            columns = [
-                column for column in part.frame.columns if column in RESULTS["history"].columns
-            ]
+            stored = RESULTS["history"].columns
+            columns = [column for column in part.frame.columns if column in stored]
             for rows in part.frame.select(columns).iter_slices(_ROWS_AT_ONCE):
                 plain = rows.with_columns(pl.col(pl.Categorical).cast(pl.String))
                 yield add_age_bounds(plain).with_columns(table_name=pl.lit(name))
@@ -89,7 +88,7 @@ class Provenance:
     ) -> "Provenance":
         """`variants` has each scenario's inputs, and `settings` are the command's own."""
         config = inputs.config
-        hashes = {name: table.sha256 for name, table in inputs.tables.items()}
+        hashes = {name: table.sha256 for name, table in inputs.tables_as_read.items()}
         hashes |= {
             f"{name}.unstated": part.sha256
             for name, table in inputs.incomplete.items()
@@ -98,8 +97,9 @@ class Provenance:
         sections = {name: getattr(config, name) for name in _SECTIONS} | {
             "nowcast": config.nowcasts
         }
+        sections |= {"groups": config.groups} if config.groups.column else {}
         # A scenario's models are recorded below, with their paths resolved.
-        no_models: dict[str, Any] = {component: {} for component in COMPONENTS}
+        no_models: dict[str, Any] = {component: {} for component in ALL_COMPONENTS}
         sections["scenarios"] = {
             name: replace(scenario, **no_models) for name, scenario in config.scenarios.items()
         }

@@ -17,10 +17,12 @@ from popproj.store.layout import REPORT_NAME
 from popproj.store.results import Results
 from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import finish_job, open_writer
+from popproj.tables.detail_schemas import DETAIL_BY_GROUP
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import (
     ACCOUNT_TABLES,
     COMMON_TABLES,
+    GROUP_TABLES,
     open_workers,
     store_chunks,
     store_fits,
@@ -83,6 +85,12 @@ def _project(
     check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
     housing = ["housing"] * any(part.steering.housing for part in variants.parts)
     projected_tables = (*views.BY_SCENARIO, *loaded.results.detail_tables, *housing)
+    has_groups = bool(prepared.base.groups)
+    if has_groups:
+        detail = (
+            name for name in DETAIL_BY_GROUP if name.removeprefix("subgroup_") in projected_tables
+        )
+        projected_tables += (*views.BY_GROUP, *detail)
     tables = (
         *projected_tables,
         *dict(rows),
@@ -91,6 +99,7 @@ def _project(
         *["trend"] * bool(loaded.nowcasts),
         *ACCOUNT_TABLES,
         *COMMON_TABLES,
+        *("subgroup_past_accounts", *GROUP_TABLES) * has_groups,
     )
     is_whole = loaded.projection.chance
     with open_writer(
@@ -98,6 +107,7 @@ def _project(
         tables,
         overwrite,
         is_whole=is_whole,
+        has_groups=has_groups,
         job=provenance.job,
         resume=resume,
         companions=companions,
@@ -115,8 +125,8 @@ def _project(
                 rates.add(chunk.rates)
         for name, frame in (*rows, *fitted_rows):
             writer.append(name, frame)
-        writer.add_views([*views.HELPERS, views.AGES, *views.RUN_VIEWS, *list_rate_views(tables)])
-        writer.add_views(list_detail_macros(tables))
+        writer.add_views([*views.HELPERS, views.AGES, *views.list_run_views(has_groups)])
+        writer.add_views([*list_rate_views(tables), *list_detail_macros(tables)])
         store_fits(writer, inputs, jobs[0].fits, rates, provenance, projected_tables, progress)
     progress("Storing", 1, 1)
     return Results(out)

@@ -18,25 +18,26 @@ from popproj.store.labels import COMPONENTS_OF, BasisLabels
 from popproj.store.writing import Writer
 from popproj.tables.detail_schemas import AREA_INDICATORS, DETAIL, list_figures
 from popproj.tables.result_schemas import INDICATORS, QUANTILES
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
 T = TypeVar("T")
 COMMON_TABLES = ("diagnostics", "terms", "rates", "bases", "history", "run")
 ACCOUNT_TABLES = ("past_accounts", "past_net_migration", "stock_breaks")
+GROUP_TABLES = ("subgroups", "subgroup_rates")
 _MOVES = ("internal_migration",)
 # What the rows of a table hold, and the columns with their figures. A table that has a column for
 # each component is known by those columns.
 _ROWS_OF = {
-    "rates": (COMPONENTS, ("direct", *QUANTILES)),
-    "predicted_counts": (COMPONENTS, ("count",)),
+    "rates": (ALL_COMPONENTS, ("direct", *QUANTILES)),
+    "predicted_counts": (ALL_COMPONENTS, ("count",)),
     "indicators": (INDICATORS, ("value",)),
     "national_indicators": (INDICATORS, ("value",)),
     "area_indicators": (AREA_INDICATORS, ("value",)),
     "life_tables": (("mortality",), list_figures(DETAIL["life_tables"])),
     "flows": (_MOVES, ("count",)),
     "flow_profiles": (_MOVES, (*QUANTILES,)),
-    "past_accounts": (COMPONENTS, ("reconciled",)),
+    "past_accounts": (ALL_COMPONENTS, ("reconciled",)),
     "past_net_migration": ((*_MOVES, "immigration", "emigration"), ("reconciled",)),
 }
 
@@ -90,10 +91,15 @@ def store_fits(
     bases = {name: basis.name for name, basis in inputs.bases.items()}
     basis = pl.col("component").replace_strict(bases)
     for name, frame in rates.frames(fits):
-        writer.append(name, frame.with_columns(basis=basis) if name == "rates" else frame)
+        writer.append(name, frame.with_columns(basis=basis) if name.endswith("rates") else frame)
     writer.append("bases", tabulate_bases(inputs.bases))
     for name, frame in inputs.account.figures.items() if inputs.account else ():
         writer.append(name, add_age_bounds(frame))
+    for group, account in inputs.group_accounts.items():
+        past = account.figures["past_accounts"].with_columns(subgroup=pl.lit(group))
+        writer.append("subgroup_past_accounts", past)
+    if groups := inputs.history.groups:
+        writer.append("subgroups", pl.DataFrame({"subgroup": groups}))
     for frame in history_frames(inputs):
         writer.append("history", frame)
     writer.append("run", provenance.row({fit.component: list(fit.saved) for fit in fits}))
@@ -115,7 +121,9 @@ def _label_descriptions(writer: Writer, inputs: Inputs) -> None:
         figures = tuple(column for column in columns if column in COMPONENTS_OF)
         for column in filter(labels.label, figures):
             writer.prefix_description(table, f"{labels.label(column).upper()}. ", column)
-        figures, values = rows_of.get(table.removeprefix("scenario_"), (figures, ()))
+        figures, values = rows_of.get(
+            table.removeprefix("scenario_").removeprefix("subgroup_"), (figures, ())
+        )
         if groups := labels.group(figures):
             parts = (f"{label.upper()}: {', '.join(names)}. " for label, names in groups.items())
             preface = f"{''.join(parts)}See bases. "

@@ -57,7 +57,7 @@ def test_a_broken_plugin_is_named_and_the_others_are_still_listed(install):
     install("broken", "cracked", "raise RuntimeError('no licence')")
     models = popproj.installed_models()
     assert "no licence" in models.filter(model="cracked")["summary"].item()
-    assert models.filter(model="default").height == 5
+    assert models.filter(model="default").height == 7
 
 
 def test_a_model_for_another_contract_is_refused(install):

@@ -53,7 +53,7 @@ def test_every_file_with_a_compiled_loop_is_watched():
         return any("compiled" in ast.unparse(d) for node in functions for d in node.decorator_list)
 
     with_loops = set(filter(has_loop, PACKAGE.rglob("*.py")))
-    assert PACKAGE / "engine" / "chance.py" in with_loops
+    assert PACKAGE / "engine" / "chance_loops.py" in with_loops
     assert with_loops <= set(jit.loop_sources())
 
 

@@ -4,8 +4,9 @@ The evidence is, from the strongest: the user's settings, a standard name, a kno
 the format's metadata, and the labels in the column.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from itertools import product
 
 import polars as pl
 
@@ -52,18 +53,23 @@ def find_column(key: str, names: Collection[str], setting: str, source: str) -> 
 
 @dataclass(frozen=True)
 class RoleMatcher:
-    """Finds the roles of the columns of `table`. `wanted` are the roles that it may have."""
+    """Finds the roles of the columns of `table`. `wanted` are the roles that it may have.
+
+    `aliases` are the names that the configuration gives to a role in all tables.
+    """
 
     cells: RawTable
     file: File
     table: str
     wanted: Collection[str]
     log: ValidationLog
+    aliases: Mapping[str, Collection[str]] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)
 
     def match_columns(self) -> dict[str, str]:
         """Map each column's name to a standard name, or else to its lower case."""
         self._take_settings()
+        self._match_aliases()
         is_region_set = "region" in self.roles.values()
         for column in self.unmatched:
             if (name := self._shorten(column)) in self.wanted and name not in self.roles.values():
@@ -132,6 +138,13 @@ class RoleMatcher:
                 name for name in self.unmatched if words.is_same(name, str(self.file.measure))
             ]
             self.roles.update(dict.fromkeys(chosen, amount))
+
+    def _match_aliases(self) -> None:
+        for role, aliases in self.aliases.items():
+            for alias, column in product(aliases, self.unmatched):
+                names = (column, *split_code(column))
+                if role in self.unassigned and any(words.is_same(name, alias) for name in names):
+                    self.roles[column] = role
 
     def _match_age_limits(self) -> None:
         """Find a pair of columns such as `age from` and `age to`, if there is no column of ages."""

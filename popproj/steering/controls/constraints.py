@@ -23,8 +23,8 @@ _MAX_MISS, _MAX_RELATIVE_MISS = 1e-4, 1e-9
 class Constraints:
     """All the tables of one key of [control].
 
-    Cells that no total tells apart make a group. `groups` has each cell's, [region, sex, age], and
-    the groups in their order have the `shape` of regions, sexes and ages. `sums` is [total, group],
+    Cells that no total tells apart make a group. `groups` has each cell's, [region, stratum, age],
+    and in their order they have the `shape` of regions, strata and ages. `sums` is [total, group],
     with the tables' totals one after another.
     """
 
@@ -42,19 +42,19 @@ class Constraints:
         _, examples, places = np.unique(
             np.vstack(weights), axis=1, return_index=True, return_inverse=True
         )
-        sexes = max(len(table.cells.get("sex", "1")) for table in tables)
+        strata = base.strata.number({name for table in tables for name in table.cells})
+        firsts = np.unique(strata, return_index=True)[1]
         bounds = [AgeGroups.from_labels(table.cells.get("age", ["0+"])).edges for table in tables]
         ages = AgeGroups(tuple(sorted({0, AGE_LIMIT}.union(*bounds))))
         blocks = []
         for table, by_area, edges in zip(tables, weights, bounds, strict=True):
-            by_sex = np.eye(sexes) if "sex" in table.cells else np.ones((1, sexes))
+            rows = base.strata.number(table.cells)[firsts]
+            by_sex = (np.arange(rows.max() + 1)[:, None] == rows) * 1.0
             by_age = np.diff(np.array(edges)[:, None] > np.array(ages.lower), axis=0)
             factors = (sparse.csr_array(part) for part in (by_area[:, examples], by_sex))
             blocks.append(sparse.kron(sparse.kron(*factors, "csr"), by_age * 1.0, "csr"))
-        shape = (len(examples), sexes, len(ages))
-        axes = np.ix_(
-            places.ravel(), np.arange(len(base.sexes)) % sexes, ages.containing(base.ages)
-        )
+        shape = (len(examples), len(firsts), len(ages))
+        axes = np.ix_(places.ravel(), strata, ages.containing(base.ages))
         sums = sparse.csr_array(sparse.vstack(blocks))
         return cls(name, tuple(tables), np.ravel_multi_index(axes, shape), shape, sums)
 

@@ -13,9 +13,16 @@ from popproj.tables.table import ROW, Table
 
 
 def read_earlier_run(
-    earlier: EarlierRun, name: str, settings: ProjectionSettings, areas: Areas
+    earlier: EarlierRun,
+    name: str,
+    settings: ProjectionSettings,
+    areas: Areas,
+    groups: tuple[str, ...],
 ) -> tuple[Table, int]:
-    """The run's figures for the key `name` of [control], and the years in each of its steps."""
+    """The run's figures for the key `name` of [control], and the years in each of its steps.
+
+    They are by group if that run has the same `groups`.
+    """
     results, source = Results(earlier.run), f"the run {earlier.run}"
     theirs = results.configuration["projection"]
     if year_fraction(theirs["stock_date"]) != year_fraction(settings.stock_date):
@@ -30,8 +37,9 @@ def read_earlier_run(
         raise refuse(source, fault, suggestion(earlier.scenario, scenarios))
     names = _match_areas(earlier, name, results, areas, source)
     is_stock = name == "population"
+    by_group = "subgroup, " * (bool(groups) and results.subgroups == groups)
     frame = results.sql(
-        f"""SELECT trajectory, year, area AS region, sex, {"age, " * is_stock}
+        f"""SELECT trajectory, year, area AS region, {by_group}sex, {"age, " * is_stock}
             sum(weight * {"count" if is_stock else name}) AS count
         FROM scenario_{"population" if is_stock else "accounts"} JOIN areas USING (region)
         WHERE scenario = $scenario AND list_contains($areas, area) AND trajectory <= $last

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from popproj.engine.cohorts import COMPONENT_OF_EVENTS, ExpectedStep, StepAccount
-from popproj.engine.rates import HalfStepRates, Rates
+from popproj.engine.rates import HalfStepRates, Rates, split_groups
 from popproj.errors import InputError, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.raking import multiply, rake
@@ -150,13 +150,9 @@ class EventControls:
 
 
 def _scale_rates(rates: Rates, factors: Mapping[str, Floats], sex_shares: Floats) -> Rates:
-    """Multiply the rates of each kind of event, cell by cell. A birth has the child's sex."""
+    """Multiply the rates of each kind of event, cell by cell."""
     if (factor := factors.get("births")) is not None:
-        shares = sex_shares[:, None] if rates.sex_shares is None else rates.sex_shares
-        mean = (shares * factor).sum(axis=2, keepdims=True) / shares.sum(axis=-2, keepdims=True)
-        rates = replace(
-            rates.scaled("fertility", mean), sex_shares=shares * ratio(factor, mean, 1.0)
-        )
+        rates = _scale_births(rates, factor, sex_shares)
     if (factor := factors.get("internal_in")) is not None:
         moves = replace(rates.moves, destination=rates.moves.destination * factor)
         rates = replace(rates, moves=moves)
@@ -167,3 +163,19 @@ def _scale_rates(rates: Rates, factors: Mapping[str, Floats], sex_shares: Floats
         if (found := rates.of(component)).max() > (highest := _HIGHEST_RATES[component]):
             rates = rates.scaled(component, highest / np.maximum(found, highest))
     return rates
+
+
+def _scale_births(rates: Rates, factor: Floats, sex_shares: Floats) -> Rates:
+    """Multiply births, whose cells have the child's group and sex and the mother's age."""
+    shares = sex_shares[:, None] if rates.sex_shares is None else rates.sex_shares
+    sexes = factor.shape[2] // rates.groups
+    weighted, total = (
+        split_groups(each, rates.groups).sum(axis=-2) for each in (shares * factor, shares)
+    )
+    by_mother = by_child = weighted / total
+    rates = replace(rates, sex_shares=shares * ratio(factor, by_child.repeat(sexes, axis=2), 1.0))
+    if rates.child_groups is not None:
+        children = rates.child_groups * by_child[:, :, None]
+        by_mother = children.sum(axis=3)
+        rates = replace(rates, child_groups=ratio(children, by_mother[:, :, :, None]))
+    return rates.scaled("fertility", by_mother.repeat(sexes, axis=2))

@@ -17,21 +17,22 @@ from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_levels
 from popproj.reading.labels.vocabulary import is_total
 from popproj.reading.recipes import format_setting
+from popproj.reading.regions import check_groups_are_known
 from popproj.steering.controls.earlier_runs import read_earlier_run
 from popproj.store.views import ALL_REGIONS
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, Labels, describe_cell
-from popproj.tables.schemas import CONTROL, EVENT_TOTALS
+from popproj.tables.schemas import CONTROL, EVENT_TOTALS, with_groups
 from popproj.tables.table import ROW, Table
 
-_CELL = ("region", "sex", "age")
+_CELL = ("region", "subgroup", "sex", "age")
 
 
 @dataclass(frozen=True)
 class ControlTable:
     """Totals that all have the same sexes and age groups.
 
-    `grid` has year and region, whose labels are areas, and any of trajectory, sex and age. A total
+    `grid` has year and region, whose labels are areas, and any of the other dimensions. A total
     that is NaN controls nothing. Each is for `span` years. `rows` has the totals' rows in the
     source, for the first trajectory, or NaN.
     """
@@ -77,12 +78,14 @@ def read_control(
     """Read one source of the key `name` of [control]. Its areas may have different age groups."""
     span = 0
     if isinstance(data, EarlierRun):
-        table, span = read_earlier_run(data, name, settings, areas)
+        table, span = read_earlier_run(data, name, settings, areas, base.groups)
         levels = [table]
     else:
-        levels = read_levels(data, name, CONTROL if name == "population" else EVENT_TOTALS, log)
+        schema = with_groups(CONTROL if name == "population" else EVENT_TOTALS, base.group_column)
+        levels = read_levels(data, name, schema, log)
     levels = [_name_areas(level, areas, log) for level in levels]
     for level in levels:
+        check_groups_are_known(level, base.groups, log)
         is_absent = ~pl.col("sex").is_in(base.sexes) & (pl.col("count") > 0)
         if "sex" in level.frame.columns and (rows := level.rows_where(is_absent)):
             log.problem(level.source, "the population has nobody of this sex", "Remove them", rows)
@@ -142,6 +145,8 @@ def _lay_out(
     labels = labels_of(frame)
     if "trajectory" in labels:
         labels["trajectory"] = tuple(range(1, trajectories + 1))
+    if "subgroup" in labels:
+        labels["subgroup"] = base.groups
     if "sex" in labels:
         frame, labels["sex"] = frame.filter(pl.col("sex").is_in(base.sexes)), base.sexes
     grid = Grid.from_frame(frame, labels, "count", np.nan)

@@ -19,7 +19,8 @@ from popproj.tables.ages import parse_age
 class RateAdjustment:
     """One change of a scenario, as arrays.
 
-    `cells` is one where it applies, [region, sex, age].
+    `cells` is one where it applies, [region, stratum, age]. `destinations` is one for the chosen
+    regions, or for the chosen new groups.
     """
 
     change: Change
@@ -58,9 +59,11 @@ class RateAdjustment:
 
     def _apply(self, rates: Rates, people: Floats, amount: float) -> Rates:
         component, moves = self.change.component, rates.moves
+        if component == "subgroup_change":
+            return self._change_groups(rates, amount)
         if self.destinations is not None:
             origins = self.cells.any(axis=(1, 2))
-            if self.change.sex is None and self.change.ages is None:
+            if self.change.sex is None and self.change.ages is None and not self.change.subgroups:
                 factor = np.where(np.outer(origins, self.destinations), amount, 1)
                 factor = factor.reshape(*factor.shape, *[1] * (moves.pair.ndim - 3))
                 return replace(rates, moves=replace(moves, pair=moves.pair * factor))
@@ -77,6 +80,27 @@ class RateAdjustment:
                 raise refuse("[scenarios]", "set gives movers no destination", "Give flows first")
             return rates.scaled(component, np.where(self.cells, factor, 1))
         return rates.with_rate(component, np.where(self.cells, amount, rates.of(component)))
+
+    def _change_groups(self, rates: Rates, amount: float) -> Rates:
+        """Scale the rates of the chosen pairs of groups, or set their sum for each old group."""
+        is_scale = self.change.scale is not None
+        if (changes := rates.changes) is None:
+            raise refuse("[scenarios]", "nobody changes group", "Give rates in [subgroup_change]")
+        chosen = changes.of_old_group(self.cells)
+        if self.destinations is not None:
+            chosen = chosen * self.destinations[changes.pairs[:, 1], None, None]
+        if is_scale:
+            changed = changes.rates * amount
+        else:
+            # A pair with a rate of zero counts only if all do.
+            weights = (changes.rates + 1e-300) * chosen
+            totals = changes.sum_by_group(weights, 0)
+            if amount and not totals.any():
+                fault = "set gives people no group to join"
+                raise refuse("[scenarios]", fault, "Give these groups a rate in [subgroup_change]")
+            changed = amount * ratio(weights, changes.of_old_group(totals))
+        changes = replace(changes, rates=np.where(chosen, changed, changes.rates))
+        return replace(rates, changes=changes)
 
     def _set_arrivals(self, rates: Rates, people: Floats, total: float) -> Rates:
         """Set the immigrants a year in all chosen cells together, keeping their proportions.
@@ -98,6 +122,8 @@ def resolve_change(
     """Turn a change into arrays. It acts only within the `outer` years of its scenario."""
     for name in set(change.regions + change.destinations) - set(base.regions):
         raise refuse(section, f"there is no region {name!r}", suggestion(name, base.regions))
+    for name in (*change.subgroups, *change.new_subgroups):
+        check_group(name, base, section)
     amount = change.scale if change.scale is not None else change.set
     assert amount is not None
     years = (max(change.from_year, outer[0]), min(change.to_year, outer[1]))
@@ -117,10 +143,19 @@ def resolve_change(
     cells = np.einsum(
         "r,s,a->rsa",
         np.isin(base.regions, change.regions or base.regions).astype(float),
-        np.isin(base.sexes, sex or base.sexes),
+        base.strata.select(sex, change.subgroups),
         np.isin(base.ages.lower, range(*bounds)),
     )
-    destinations = (
-        np.isin(base.regions, change.destinations).astype(float) if change.destinations else None
-    )
+    destinations = None
+    if ends := change.destinations or change.new_subgroups:
+        destinations = np.isin(base.groups if change.new_subgroups else base.regions, ends).astype(
+            float
+        )
     return RateAdjustment(change, path, cells, destinations)
+
+
+def check_group(name: str, base: BasePopulation, section: str) -> None:
+    """Refuse the name of a group that the population lacks."""
+    if name not in base.groups:
+        remedy = suggestion(name, base.groups) if base.groups else "Add the section [groups]"
+        raise refuse(section, f"there is no group {name!r}", remedy)

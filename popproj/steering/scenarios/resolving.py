@@ -42,7 +42,7 @@ class ResolvedScenario:
     def scaled_components(self) -> set[str]:
         """The components that need a forecast, because the scenario multiplies it."""
         scaled: set[str] = {each.change.component for each in self.changes if each.change.scale}
-        is_steered = AreaMeasure("net_migration", ALL_REGIONS) in self.targets
+        is_steered = any(of[:2] == ("net_migration", ALL_REGIONS) for of in self.targets)
         return scaled | ({"immigration"} if is_steered else set())
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
@@ -94,7 +94,7 @@ def _resolve_layer(
     bounds = (scenario.from_year, scenario.to_year)
     zeros = [Change(component, scale=0) for component in scenario.closed_components]
     changes = [resolve_change(each, bounds, base, section) for each in (*zeros, *scenario.changes)]
-    paths = gather_paths(scenario, areas, section, log)
+    paths = gather_paths(scenario, base, areas, section, log)
     names = list(dict.fromkeys(of.area for of in paths))
     weights = dict(zip(names, areas.weights(names), strict=True)) if names else {}
     targets = {
@@ -131,7 +131,8 @@ def _resolve_target(
     base: BasePopulation,
     section: str,
 ) -> Target:
-    target = Target(of, weights, YearPath.of(path, bounds, base, section))
+    groups = np.isin(base.groups, of.subgroup) if of.subgroup else np.ones(base.strata.group_count)
+    target = Target(of, weights, groups.astype(float), YearPath.of(path, bounds, base, section))
     if np.isnan(target.medians).all() or min(path) > base.years[-1] + base.step:
         years = describe_years(target.path.years[target.path.is_active])
         raise refuse(section, f"no year of {of} is steered", f"Give years from {years}")
@@ -142,7 +143,7 @@ def _check_independent(scenario: ResolvedScenario, section: str) -> None:
     """Refuse a path for an area whose every part has one in the same step."""
     for measure in MEASURES:
         targets = [target for of, target in scenario.targets.items() if of.measure == measure]
-        targets.sort(key=lambda target: target.weights.sum())
+        targets.sort(key=lambda target: target.places.sum())
         is_steered = np.array([np.isfinite(target.medians) for target in targets])
         for chosen in np.unique(is_steered.T, axis=0) if len(targets) > 1 else ():
             steered = [targets[index] for index in np.flatnonzero(chosen)]
@@ -150,8 +151,9 @@ def _check_independent(scenario: ResolvedScenario, section: str) -> None:
                 continue
             # In order of size, the first area that adds nothing new is a sum of smaller ones.
             new = np.zeros(len(steered))
-            triangle = np.linalg.qr(np.column_stack([each.weights for each in steered])).R
+            triangle = np.linalg.qr(np.column_stack([each.places for each in steered])).R
             new[: len(triangle)] = np.abs(triangle.diagonal())
             for index in np.flatnonzero(new < 1e-9):
-                fault = f"the path of {steered[index].of} is already fixed by those of its regions"
-                raise refuse(section, fault, "Remove it, or leave one of its regions without one")
+                parts = "groups" if any(each.of.subgroup for each in steered) else "regions"
+                fault = f"the path of {steered[index].of} is already fixed by those of its {parts}"
+                raise refuse(section, fault, f"Remove it, or leave one of its {parts} without one")

@@ -28,18 +28,29 @@ _MAX_SHARE_OF_ARRIVALS = 0.8
 class AreaMeasure(NamedTuple):
     measure: str
     area: str
+    subgroup: str | None = None
 
     def __str__(self) -> str:
-        return self.measure if self.area == ALL_REGIONS else f"{self.measure} in {self.area!r}"
+        group = f" of group {self.subgroup!r}" if self.subgroup else ""
+        return self.measure + group + f" in {self.area!r}" * (self.area != ALL_REGIONS)
 
 
 @dataclass(frozen=True)
 class Target:
-    """An expert's path for a measure of an area. `weights` is each region's share in the area."""
+    """An expert's path for a measure of an area.
+
+    `weights` is each region's share in the area, and `groups` is one for the groups that count.
+    """
 
     of: AreaMeasure
     weights: Floats
+    groups: Floats
     path: YearPath
+
+    @property
+    def places(self) -> Floats:
+        """The weight of each region's groups in turn."""
+        return np.outer(self.weights, self.groups).ravel()
 
     @cached_property
     def medians(self) -> Floats:
@@ -77,10 +88,11 @@ def apply_shifts(
         if measure == "net_migration":
             rates = _shift_net_migration(rates, targets, chosen, step)
         elif chosen:
-            logs = np.sum([shift * targets[of].weights for of, shift in chosen.items()], axis=0)
+            logs = np.sum([shift * targets[of].places for of, shift in chosen.items()], axis=0)
             sex = measure.removeprefix("e0_")
             is_steered = np.isin(step.base.sexes, step.base.sexes if measure == "tfr" else sex)
-            rates = rates.scaled(component, np.exp(np.outer(logs, is_steered))[..., None])
+            factors = np.exp(np.outer(logs, is_steered))
+            rates = rates.scaled(component, factors.reshape(len(step.base.regions), -1, 1))
     return rates
 
 
@@ -93,28 +105,56 @@ def _shift_net_migration(
     """Add the same number of net migrants to every trajectory, which keeps their spread.
 
     The country's come first. Those of areas then leave the country's as it is, if it has a path.
+    Groups with a path of their own come out of everyone's, and the other groups make up the rest.
     """
+    steered = {
+        of: change
+        for of, change in changes.items()
+        if change or targets[of].path.shares[step.index]
+    }
+    named = list(dict.fromkeys(of.subgroup for of in steered if of.subgroup))
+    for group in (*named, None):
+        chosen = {of: change for of, change in steered.items() if of.subgroup == group}
+        for of in chosen if group is None else ():
+            chosen[of] -= sum(steered.get(of._replace(subgroup=name), 0) for name in named)
+        others = [name for name in step.base.groups if name not in named]
+        strata = step.base.strata.select(groups=[group] if group else others)[:, None]
+        rates = _shift_strata(rates, strata, targets, chosen, step)
+    return rates
+
+
+def _shift_strata(
+    rates: HalfStepRates,
+    strata: Floats,
+    targets: Mapping[AreaMeasure, Target],
+    changes: Mapping[AreaMeasure, float],
+    step: StepContext,
+) -> HalfStepRates:
+    """Change the net migration of those `strata` that are one, in the country and its areas."""
     local = {}
     for of, change in changes.items():
-        is_steered = change or targets[of].path.shares[step.index]
         if of.area == ALL_REGIONS:
-            rates = _shift_across_border(rates, step.people, change)
-        if is_steered:
-            local[of] = change * step.base.step * (of.area != ALL_REGIONS)
+            rates = _shift_across_border(rates, step.people, strata, change)
+        local[of] = change * step.base.step * (of.area != ALL_REGIONS)
     if not any(local.values()):
         return rates
     weights = np.array([targets[of].weights for of in local])
     wanted = np.tile(list(local.values()), (len(step.people), 1))
-    migrants = Migrants.of(step.project(rates))
-    return scale_migration(rates, solve_net_shifts(migrants, weights, wanted))
+    migrants = Migrants.of(step.project(rates), strata)
+    return scale_migration(rates, solve_net_shifts(migrants, weights, wanted), strata)
 
 
-def _shift_across_border(rates: HalfStepRates, people: Floats, change: float) -> HalfStepRates:
+def _shift_across_border(
+    rates: HalfStepRates, people: Floats, strata: Floats, change: float
+) -> HalfStepRates:
+    def add_up(cells: Floats) -> Floats:
+        return np.asarray((cells * strata).sum(axis=(1, 2, 3), keepdims=True))
+
     def shift(half: Rates) -> Rates:
-        arrivals = (half.arrivals + half.admission * people).sum(axis=(1, 2, 3), keepdims=True)
-        departures = (half.emigration * people).sum(axis=(1, 2, 3), keepdims=True)
+        arrivals = add_up(half.arrivals + half.admission * people)
+        departures = add_up(half.emigration * people)
         gained = np.maximum(change, -_MAX_SHARE_OF_ARRIVALS * arrivals)
-        half = half.scaled("immigration", 1 + ratio(gained, arrivals))
-        return half.scaled("emigration", 1 + ratio(gained - change, departures))
+        half = half.scaled("immigration", 1 + strata * ratio(gained, arrivals))
+        return half.scaled("emigration", 1 + strata * ratio(gained - change, departures))
 
     return rates.map(shift)

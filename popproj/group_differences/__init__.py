@@ -1,0 +1,1 @@
+"""How each group's rates differ from everyone's, whichever model forecasts those."""

@@ -1,0 +1,64 @@
+"""Shares a table that has no groups among them. The account may then fit it to their stocks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from popproj.demography.history import History
+from popproj.demography.risk import Denominator
+from popproj.demography.subgroups import find_shares
+from popproj.numerics.arrays import Floats, fill_years, ratio
+from popproj.tables.ages import AgeGroups
+from popproj.tables.events import Events
+from popproj.tables.grid import Grid
+
+_YOUNG_AGE = 5
+# A group's fertility is taken towards everyone's, as if it had this many more children.
+_PRIOR_CHILDREN = 50.0
+
+
+def find_exposure(events: Events, history: History) -> Floats:
+    """The person-years that a history's stocks give the cells of a table."""
+    assert history.population is not None
+    return Denominator("", history.population, history.stock_date).exposure(events)
+
+
+def share_out(events: Events, groups: Sequence[History], *, by_children: bool) -> list[Events]:
+    """Give each group its part of a table, in proportion to its people at risk.
+
+    With `by_children`, births also follow the young children that each group has for its women.
+    """
+    exposure = np.array([find_exposure(events, each) for each in groups])
+    people = np.nan_to_num(np.array([fill_years(cells) for cells in exposure]))
+    names = tuple(map(str, range(len(groups))))
+    labels = {**events.labels} | dict.fromkeys(events.labels.keys() - events.exposure_labels, (0,))
+    people_grid = Grid({"subgroup": names, **labels}, people)
+    at_risk = find_shares(people_grid).values
+    shares = find_shares(
+        people_grid, of_arrivals=events.name in ("immigration", "internal_in")
+    ).values
+    if by_children and "region" in events.labels:
+        shares = shares * _compare_children(events, shares, groups)
+        shares = ratio(shares, shares.sum(axis=0))
+    assert events.exposure is not None
+    return [
+        replace(events, counts=events.counts * share, exposure=events.exposure * part, doubts=None)
+        for share, part in zip(shares, at_risk, strict=True)
+    ]
+
+
+def _compare_children(births: Events, shares: Floats, groups: Sequence[History]) -> Floats:
+    """Each group's young children over those that everyone's fertility would give it."""
+    children = []
+    for stocks in (each.population for each in groups if each.population):
+        ages = AgeGroups.from_labels(stocks.labels["age"])
+        young = ages.labels[: max(sum(edge <= _YOUNG_AGE for edge in ages.edges[1:]), 1)]
+        children.append(stocks.select("age", young).sum_to(["year", "region"]).values[-1])
+    counted = np.nan_to_num(children)
+    born = np.nan_to_num(births.counts * shares)[:, -_YOUNG_AGE:].sum(axis=1)
+    born = born.reshape(*counted.shape, -1).sum(axis=-1)
+    expected = counted.sum(axis=0) * ratio(born, born.sum(axis=0))
+    national = (counted.sum(axis=1) + _PRIOR_CHILDREN) / (expected.sum(axis=1) + _PRIOR_CHILDREN)
+    relative = (counted + _PRIOR_CHILDREN * national[:, None]) / (expected + _PRIOR_CHILDREN)
+    return np.asarray(relative.reshape(len(groups), 1, -1, *[1] * (births.counts.ndim - 2)))
