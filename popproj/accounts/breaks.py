@@ -12,6 +12,8 @@ _NEIGHBOURS = 6
 _REGIONAL_RATIO, _NATIONAL_RATIO = 6.0, 4.0
 # Smaller changes, as a share of the people, are no break however steady the rest is.
 _LEAST_SHARE = 0.005
+# The gains of an almost empty cell are no rate for a full one, so they grow at most this much.
+_LARGEST_GROWTH = 4.0
 
 
 class Breaks(NamedTuple):
@@ -51,10 +53,10 @@ def find_breaks(gains: Floats, exposure: Floats, spans: Integers, groups: Floats
     years = np.arange(len(gains))
     nearness = np.exp(-np.abs(years[:, None] - years) / 3)
     ordinary = ~is_break[..., None, None]
-    usual_gains, lived = (
-        np.tensordot(nearness, cells * ordinary, 1) for cells in (gains, exposure)
+    usual_gains, lived, weights = (
+        np.tensordot(nearness, cells * ordinary, 1) for cells in (gains, exposure, 1)
     )
-    rates = ratio(usual_gains, lived)
+    rates = ratio(usual_gains, np.maximum(lived, weights * exposure / _LARGEST_GROWTH))
     return Breaks(is_break, np.where(ordinary, 0, gains - rates * exposure))
 
 

@@ -68,7 +68,8 @@ def bend_to_survival(
 
 def _log_ratios(expected: Floats, implied: Floats, exposure: Floats) -> tuple[Floats, Floats]:
     """The log of implied over expected deaths, and its variance from chance and migration."""
-    implied = np.maximum(implied, expected / 10) + 1e-9
+    # Where hardly anyone lives, losses that are far from the deaths are migration or rounding.
+    implied = np.clip(implied, expected / 10, expected * 10) + 1e-9
     logs = np.log(ratio(implied, expected, 1.0))
     return logs, (implied + (_OLD_MIGRATION_SD * exposure) ** 2) / implied**2
 

@@ -31,6 +31,9 @@ from popproj.tables.grid import Grid, product, shape_of
 
 _KNOTS, _REGION_KNOTS = (2, 12, 17, 22, 27, 32, 37, 47, 57, 72, 87), (2, 17, 22, 32, 47, 72)
 
+# A group that has nobody in a region has only its prior there, whose tail has impossible rates.
+_LARGEST_RATIOS, _LARGEST_RATIO = {"births": 8.0, "deaths": 8.0}, 50.0
+
 
 def declare_model(component: str) -> Model:
     """The terms of the log relative rate. `region` stands for a group in a region."""
@@ -96,6 +99,8 @@ class DifferencesFit:
             # Counts are shared among the groups, and so are the moves into a region.
             is_share = factors.kind == "count" or name == "internal_in"
             values = (weighted if is_share else relative).along(weighted.labels) / mean
+            if not is_share:
+                values = np.minimum(values, _LARGEST_RATIOS.get(name, _LARGEST_RATIO))
             factor = Grid(weighted.labels, values)
             if name == "internal_in":
                 result = _with_destinations(result, factor.rename(region="destination"), history)
