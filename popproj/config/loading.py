@@ -9,6 +9,8 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, TypeVar
 
+from popproj.config.propop.sections import FILES as PROPOP_FILES
+from popproj.config.propop.sections import expand_propop
 from popproj.config.results_section import ResultsSettings
 from popproj.config.scenario_loading import expand_net_migration, load_scenarios
 from popproj.config.sections import (
@@ -17,6 +19,7 @@ from popproj.config.sections import (
     GroupSettings,
     Limits,
     ProjectionSettings,
+    PropopSettings,
     Regions,
     SamplingOptions,
     StockEntry,
@@ -60,13 +63,15 @@ _SECTIONS = (
     "national",
     "results",
     "limits",
+    "propop",
 )
 
 
 def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
     """Load and validate a configuration: a TOML file, a dictionary or earlier results.
 
-    `overrides` has dotted keys, such as `mortality.model`; a bare key is in [projection].
+    It may also be a folder of propop's tables. `overrides` has dotted keys, such as
+    `mortality.model`; a bare key is in [projection].
     """
     repeats = None
     if isinstance(config, Mapping):
@@ -74,6 +79,8 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
     elif Path(config).suffix == ".duckdb" or (Path(config) / FILE_NAME).is_file():
         repeats = Results(config).record
         source, folder, sections = fspath(config), Path(), json.loads(repeats["configuration"])
+    elif (Path(config) / PROPOP_FILES["parameters"]).is_file():
+        source, folder, sections = str(config), Path(config), {"propop": PROPOP_FILES}
     else:
         source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
     for key, value in (overrides or {}).items():
@@ -91,6 +98,11 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
             return validate_options(kind, options, known, f"{source} [{name}]", folder)
         return None
 
+    propop = None
+    if "propop" in sections:
+        propop = validate_section(PropopSettings, sections["propop"], "propop")
+        log.raise_problems()
+        sections = expand_propop(sections, propop, f"{source} [propop]", log)
     projection = validate_section(ProjectionSettings, sections.get("projection", {}), "projection")
     draws = _cap_min_draws(sections.get("sampling", {}), overrides or {}, repeats is not None)
     sampling = validate_section(SamplingOptions, draws, "sampling")
@@ -138,6 +150,8 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         nowcasts,
         repeats=repeats,
         has_stock_date="stock_date" in sections["projection"],
+        propop=propop,
+        warnings=tuple(log.warnings),
         **other_sections,
     )
 

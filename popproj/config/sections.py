@@ -192,6 +192,19 @@ class GroupSettings:
 
 
 @dataclass(frozen=True)
+class PropopSettings:
+    """The section [propop]: its two tables, which give the population and every component.
+
+    `baseline` names that scenario. `subregional` says which columns hold the moves between regions.
+    """
+
+    population: Source
+    parameters: Source
+    baseline: str | None = None
+    subregional: Literal["net", "rate", "none"] | None = None
+
+
+@dataclass(frozen=True)
 class Limits:
     """The section [limits]: the most memory and disk that a run may need."""
 
@@ -216,6 +229,7 @@ class Config:
     `source` is its name in messages, and its paths are relative to `folder`. `components` holds
     each component's section as it was written. If the configuration was taken from earlier results,
     `repeats` is their `run` row. Unless it `has_stock_date`, the base year's stock may set that.
+    `warnings` come from reading any tables that stand for sections.
     """
 
     source: str
@@ -236,6 +250,8 @@ class Config:
     repeats: dict[str, Any] | None
     has_stock_date: bool = True
     groups: GroupSettings = GroupSettings()
+    propop: PropopSettings | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def steered_sections(self) -> list[str]:

@@ -176,7 +176,7 @@ def with_changes(
     by_age = dict(account.by_age)
     if by_half is not None:
         by_age |= {name: changes.sum_by_group(by_half, at) for at, name in enumerate(GROUP_EVENTS)}
-    return account._replace(changes=changes.tabulate(counts), by_age=by_age)
+    return account._replace(changes=changes.by_groups(counts.sum(axis=-1)), by_age=by_age)
 
 
 def follow_cohorts(

@@ -16,8 +16,6 @@ from popproj.engine.cohorts import ExpectedStep, by_cohort, count_births, one_gr
 from popproj.engine.rates import HalfStepRates, Rates
 from popproj.numerics.arrays import Floats, ratio
 
-_WEIGHT_OF_MIGRANTS, _WEIGHT_OF_NEWBORN_MIGRANTS = 1 / 2, 2 / 3
-
 
 def follow_linearly(
     people: Floats,
@@ -48,11 +46,9 @@ def follow_linearly(
             (rates.late, opening * limits),
         )
         net = by_cohort(np.array([_gain(half, at_risk) for half, at_risk in halves])) * years / 2
-        weights = np.full(people.shape[-1], _WEIGHT_OF_MIGRANTS)
-        weights[0] = _WEIGHT_OF_NEWBORN_MIGRANTS
         remaining = np.maximum(opening + net, 0)
         # The formula has half of those who left at risk, so could kill more than remain.
-        deaths = np.minimum(dying * (opening + weights * net), remaining)
+        deaths = np.minimum(dying * (opening + weigh_migrants(net.shape[-1]) * net), remaining)
         lived = (opening + remaining - deaths) * years / 4
         return remaining - deaths, deaths, parts * _by_first_age(lived), lived
 
@@ -66,6 +62,11 @@ def follow_linearly(
         _per_person_year(rates.late, exits, mortality),
     )
     return ExpectedStep(years, effective, people, end, births, early, late)
+
+
+def weigh_migrants(ages: int) -> Floats:
+    """The share of the year for which each cohort's migrants are at risk of dying."""
+    return np.where(np.arange(ages) == 0, 2 / 3, 1 / 2)
 
 
 def find_leaving_shares(rates: HalfStepRates, years: float, parts: Floats | None = None) -> Floats:

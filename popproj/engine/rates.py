@@ -89,11 +89,10 @@ class GroupChanges:
             sums[..., group, :, :] += by_pair[..., index, :, :]
         return sums.reshape(*outer, -1, ages)
 
-    def tabulate(self, by_pair: Floats) -> Floats:
-        """Add up [trajectory, region, pair, sex, age] as in `StepAccount.changes`."""
-        sums = by_pair.sum(axis=-1)
-        table = np.zeros((*sums.shape[:2], self.groups, self.groups, sums.shape[-1]))
-        table[:, :, self.pairs[:, 0], self.pairs[:, 1]] = sums
+    def by_groups(self, by_pair: Floats) -> Floats:
+        """Turn [trajectory, region, pair, ...] into [trajectory, region, old, new group, ...]."""
+        table = np.zeros((*by_pair.shape[:2], self.groups, self.groups, *by_pair.shape[3:]))
+        table[:, :, self.pairs[:, 0], self.pairs[:, 1]] = by_pair
         return table
 
     def scaled(self, factor: Floats) -> "GroupChanges":

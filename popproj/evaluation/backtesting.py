@@ -9,7 +9,7 @@ from typing import Any
 from popproj.components.discovery import model_names
 from popproj.config.loading import ConfigSource, load_config
 from popproj.config.sections import Config
-from popproj.demography.history import TABLES_OF
+from popproj.demography.history import GROUP_TABLES, TABLES_OF
 from popproj.errors import ValidationLog, listing, refuse, suggestion
 from popproj.evaluation.baselines import LastRates
 from popproj.evaluation.point_forecasts import (
@@ -36,7 +36,7 @@ from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.temporary_folder import choose_folder
 from popproj.store.writing import finish_job, open_writer
 from popproj.tables.ages import AgeGroups
-from popproj.tables.schemas import ALL_COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS, GROUP_COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames
 
 CONFIGURED = "configured"
@@ -85,6 +85,9 @@ def backtest(
     )
     if not origins or horizon < 1:
         raise refuse("the command", "no year is held out", "Give an origin and a positive horizon")
+    if component in GROUP_COMPONENTS:
+        fault = f"a backtest scores everyone's figures, and {component} has none"
+        raise refuse("--component", fault, "Leave it out")
     is_projection = not component and not obstacle_to_projection(loaded)
     all_inputs = load_inputs(
         _keep_all_years(loaded),
@@ -99,7 +102,7 @@ def backtest(
         ages,
         {
             name: lacking_dimensions(name, all_inputs.tables, all_inputs.history)
-            for name in all_inputs.history.tables
+            for name in all_inputs.history.tables.keys() - GROUP_TABLES
         },
     )
     variants = {
@@ -164,7 +167,13 @@ def backtest(
         with (
             open_progress(progress) as progress,
             open_writer(
-                folder, stored, overwrite, job=job, resume=resume, companions=companions
+                folder,
+                stored,
+                overwrite,
+                has_groups=bool(all_inputs.history.groups),
+                job=job,
+                resume=resume,
+                companions=companions,
             ) as writer,
         ):
             with start_workers(settings.workers, writer.scratch) as workers:

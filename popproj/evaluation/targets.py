@@ -8,7 +8,7 @@ import numpy as np
 
 from popproj.components.factors import Factors
 from popproj.demography import spreading
-from popproj.demography.history import History
+from popproj.demography.history import GROUP_TABLES, History
 from popproj.demography.recording import stock_grid, stocks_by_year
 from popproj.demography.standards import standard_fertility
 from popproj.errors import listing, refuse
@@ -82,12 +82,13 @@ def build_observed_targets(
 
     `engine_ages` are the projection's age groups. If they are None, nothing is projected, and the
     population is not a target. A table is not scored by the dimensions that it was `lacking`.
+    With groups, the targets are everyone's.
     """
     targets = {}
     if engine_ages and truth.population:
         stocks = to_five_year_groups(truth.population, engine_ages.edges)
         targets["population"] = BacktestTarget(stocks, is_stock=True)
-    for events in truth.tables.values():
+    for events in (each for name, each in truth.tables.items() if name not in GROUP_TABLES):
         counts = np.where(_is_scored(events), events.counts, np.nan)
         for name, grid in _split_into_targets(events.name, Grid(events.labels, counts)):
             observed = grid.sum_to(grid.labels.keys() - lacking[events.name])
@@ -196,7 +197,7 @@ def _expected_counts(fit: PooledFit, table: Events, trajectories: range) -> list
     """Multiply the forecast rates by the true exposure, for each of the table's targets."""
     periods = table.labels["year"]
     years = tuple(range(periods[0], periods[-1] + table.interval))
-    factors = fit.forecast(trajectories, years, table.year_starts, by_cell=True)
+    factors = fit.forecast(trajectories, years, table.year_starts, by_cell=True, by_group=False)
     labels = {"trajectory": tuple(trajectories), **table.labels}
     exposure = np.array(1.0)
     if factors.kind == "rate":

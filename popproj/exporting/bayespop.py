@@ -70,6 +70,8 @@ def check_settings(config: Config) -> None:
 def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: ValidationLog) -> str:
     """Write the input files into `folder`, and return the R code that projects them."""
     base, count, step = job.base, job.settings.trajectories, job.base.step
+    if base.groups:
+        log.warn("bayesPop", "it has no groups, so it gets their sums and their pooled rates")
     rates = MeanRates.of(job, map_chunks)
     future = slice(-len(base.years), None)
     warn_of_folded_ages(rates.fertility[future], _MOTHERS[step], step, "bayesPop", log)
@@ -170,7 +172,8 @@ def _tables(
     }
     yield "patterns", names.with_columns(**patterns)
     future = find_sex_shares(job.settings, base)
-    girls, boys = np.vstack([np.tile(base.sex_shares, (len(starts) - len(future), 1)), future]).T
+    past = np.tile(base.sex_shares, (len(starts) - len(future), 1))
+    girls, boys = np.vstack([past, future]).T[:2]
     yield "srb", wide(np.outer(boys / girls, np.ones(len(codes))), ())
     migration = np.concatenate([np.zeros((len(starts) - len(net), *net.shape[1:])), net])
     ages = _ages(base.ages, step)

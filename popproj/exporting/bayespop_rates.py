@@ -11,6 +11,7 @@ from popproj.exporting.chunk_mapping import MapChunks
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import project_steps
+from popproj.projection.step_cells import StepCells
 from popproj.tables.ages import AgeGroups
 
 _SINGLE_AGES = AgeGroups.regular(1, 100)
@@ -76,10 +77,10 @@ def _sum_rates(job: ProjectionJob, trajectories: range) -> tuple[Floats, Floats]
     """The sums of fertility and of mortality over trajectories, [step, region, sex, age]."""
     fertility, mortality = [], []
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
-        pattern = step.context.mortality_pattern
-        by_age = pattern.by_age(step.rates.of("mortality")).sum(axis=0)
-        mortality.append(by_age[..., pattern.ages.containing(_SINGLE_AGES)])
-        fertility.append(step.rates.of("fertility").sum(axis=0))
+        cells = StepCells.of(step)
+        by_age = cells.pattern.by_age(cells.mortality).sum(axis=0)
+        mortality.append(by_age[..., cells.pattern.ages.containing(_SINGLE_AGES)])
+        fertility.append(cells.fertility.sum(axis=0))
     return np.array(fertility), np.array(mortality)
 
 
@@ -106,8 +107,13 @@ def _fit_past(job: ProjectionJob, component: str, ages: AgeGroups) -> dict[float
         return {}
     singles = job.draw_start(job.draw_forecasts(trajectories), trajectories).singles
     schedule = component_schedule(component, past, job.base, singles, ages)
+    strata = job.base.strata
+
+    def everyone(rates: Floats) -> Floats:
+        return strata.split(rates).mean(axis=-3) if rates.shape[-2] == len(strata) else rates
+
     rates = [
-        (year, np.mean(schedule(index), axis=(0, 1)))
+        (year, everyone(np.mean(schedule(index), axis=(0, 1))))
         for index, year in enumerate(fit.events_of(past).labels["year"])
         if year < job.base.years[0]
     ]

@@ -28,15 +28,15 @@ class BayesPopChunk(NamedTuple):
 def project_chunk(job: ProjectionJob, trajectories: range, shares: Floats) -> BayesPopChunk:
     """Project trajectories. `shares`, [step, region, age], is bayesPop's pattern of fertility."""
     measures: dict[str, list[Floats]] = {"tfr": [], "e0_female": [], "e0_male": []}
-    migration = []
+    migration, everyone = [], job.base.strata.sum_groups
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
         if (index := step.context.index) == 0:
-            people = step.start
+            people = everyone(step.start)
         indicators = step_indicators(StepCells.of(step))
         for name, values in measures.items():
             values.append(indicators[name][:, :-1])
         fertility = measures["tfr"][-1][..., None] * shares[index] / job.base.step
-        migration.append(step.expected.end - _project_without_migration(step, fertility))
+        migration.append(everyone(step.expected.end - _project_without_migration(step, fertility)))
     stacked = {name: np.stack(values, axis=1) for name, values in measures.items()}
     return BayesPopChunk(trajectories, people, np.stack(migration, axis=1), stacked)
 
@@ -49,7 +49,7 @@ def _project_without_migration(step: ScenarioStep, fertility: Floats) -> Floats:
     because each of our trajectories has its own pattern of fertility.
     """
     none = np.zeros_like(step.expected.end)
-    by_sex = np.stack([fertility, np.zeros_like(fertility)], axis=2)
+    by_sex = step.context.base.strata.repeat(np.stack([fertility, 0 * fertility], axis=2))
     closed = step.rates.map(
         lambda half: replace(
             half,

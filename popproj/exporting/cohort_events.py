@@ -3,15 +3,17 @@
 import numpy as np
 
 from popproj.engine.cohorts import ExpectedStep, one_group_older
+from popproj.engine.rates import Rates
 from popproj.numerics.arrays import Floats
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import project_steps
 
 
 def sum_cohort_events(job: ProjectionJob, trajectories: range) -> dict[str, Floats]:
-    """Project trajectories, and sum their stocks and events, as [step, region, sex, age].
+    """Project trajectories, and sum their stocks and events, as [step, region, stratum, age].
 
     The opening population of the youngest cohort is its births. `start` is by age at the start.
+    `births` are by mother, and `births_to_others` are those who are not in her group.
     """
     steps = []
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
@@ -30,7 +32,18 @@ def _by_cohort(expected: ExpectedStep) -> dict[str, Floats]:
     by_half["net_internal"] = np.array(
         [rates.moves.arriving(lived) - rates.moves.leaving * lived for rates, lived in halves]
     )
+    by_half["subgroup_out"] = expected.events_by_half("subgroup_change")
+    leaving = np.array([_find_leaving_children(rates) for rates, _ in halves])
+    by_half["births_to_others"] = by_half["births"] * leaving
     opening = one_group_older(expected.start)
     opening[..., 0] = expected.births
     events = {name: one_group_older(early) + late for name, (early, late) in by_half.items()}
     return events | {"opening": opening, "closing": expected.end}
+
+
+def _find_leaving_children(rates: Rates) -> Floats:
+    """The share of each cell's children who are in another group."""
+    if rates.child_groups is None:
+        return np.zeros(rates.fertility.shape)
+    staying = np.einsum("...gga->...ga", rates.child_groups)
+    return 1 - staying.repeat(rates.fertility.shape[2] // rates.groups, axis=2)

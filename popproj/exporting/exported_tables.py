@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from popproj.store.views import ALL_REGIONS
-from popproj.tables.detail_schemas import BOTH_SEXES, DETAIL, RADIX, list_figures
+from popproj.tables.detail_schemas import BOTH_SEXES, DETAIL, RADIX, for_run, list_figures
 
 
 class ExportedTable(NamedTuple):
@@ -15,7 +15,7 @@ class ExportedTable(NamedTuple):
 
     The table is exported if the results have `source`, which also lists the years. `labelled_by` is
     the key that names each figure, by which it gets its basis. `has_counts` allows rounding, and
-    `note` tells the reader what the keys mean.
+    `note` tells the reader what the keys mean. With `by_group`, it is run for each group.
     """
 
     query: str
@@ -23,6 +23,7 @@ class ExportedTable(NamedTuple):
     labelled_by: str | None = None
     has_counts: bool = True
     note: str | None = None
+    by_group: bool = False
 
 
 _PART = "year = $year AND area IN (SELECT unnest($areas))"
@@ -39,6 +40,19 @@ def _sum_regions(view: str, keys: str, columns: Sequence[str], name: str = "comp
     query = f"""SELECT scenario, area, year, trajectory, {sums}, {keys}
         FROM {view} JOIN {{areas}} USING (region) WHERE {_PART} GROUP BY ALL"""
     return _unpivot(query, columns, name)
+
+
+def _sum_detail(name: str, keys: str, by_group: bool) -> str:
+    return _sum_regions(f"scenario_{name}", keys, list_figures(for_run(DETAIL[name], by_group)))
+
+
+def _sum_accounts(by_group: bool) -> str:
+    columns = "births|deaths|internal_|migration|adjustment" + "|subgroup_" * by_group
+    return f"""
+        UNPIVOT (SELECT scenario, area, year, trajectory, sum(weight * COLUMNS('{columns}'))
+                 FROM scenario_accounts JOIN {{areas}} USING (region) GROUP BY ALL)
+        ON COLUMNS(* EXCLUDE (scenario, area, year, trajectory))
+        INTO NAME component VALUE figure"""
 
 
 _MOVES = "Internal moves cross a region's border, so an area's include those between its regions."
@@ -59,15 +73,7 @@ EXPORTED_TABLES = {
         JOIN (SELECT age_group, min(age) AS age FROM age_groups GROUP BY ALL) USING (age_group)
         JOIN {areas} USING (region) GROUP BY ALL"""
     ),
-    "components": ExportedTable(
-        """
-        UNPIVOT (SELECT scenario, area, year, trajectory,
-                        sum(weight * COLUMNS('births|deaths|internal_|migration|adjustment'))
-                 FROM scenario_accounts JOIN {areas} USING (region) GROUP BY ALL)
-        ON COLUMNS(* EXCLUDE (scenario, area, year, trajectory))
-        INTO NAME component VALUE figure""",
-        labelled_by="component",
-    ),
+    "components": ExportedTable(_sum_accounts(False), labelled_by="component"),
     "indicators": ExportedTable(
         f"""
         SELECT scenario, region AS area, year, indicator, trajectory, value AS figure
@@ -90,15 +96,13 @@ EXPORTED_TABLES = {
         note="sex is the child's, and age_of_mother is the lower bound of her age group.",
     ),
     "events_by_age": ExportedTable(
-        _sum_regions("scenario_events_by_age", "sex, age", list_figures(DETAIL["events_by_age"])),
+        _sum_detail("events_by_age", "sex, age", False),
         "_events_by_age_cells",
         "component",
         note=f"age is the lower bound of the age group at the event; the last is open. {_MOVES}",
     ),
     "cohort_accounts": ExportedTable(
-        _sum_regions(
-            "scenario_cohort_accounts", "sex, age_at_end", list_figures(DETAIL["cohort_accounts"])
-        ),
+        _sum_detail("cohort_accounts", "sex, age_at_end", False),
         "_cohort_accounts_cells",
         "component",
         note="age_at_end is the lower bound of the age group at the end of the step that starts in "
@@ -152,3 +156,17 @@ EXPORTED_TABLES = {
     ),
 }
 """By the name of the file or sheet."""
+
+# A group's accounts also have those who join and leave it.
+_GROUP_QUERIES = {
+    "components": _sum_accounts(True),
+    "events_by_age": _sum_detail("events_by_age", "sex, age", True),
+    "cohort_accounts": _sum_detail("cohort_accounts", "sex, age_at_end", True),
+}
+EXPORTED_TABLES |= {
+    f"subgroup_{name}": table._replace(
+        query=_GROUP_QUERIES.get(name, table.query), note=None, by_group=True
+    )
+    for name, table in EXPORTED_TABLES.items()
+    if table.source != "_housing_cells"
+}

@@ -92,6 +92,8 @@ def _load_for_system(
     required = _REQUIRED | ({"step": 1} if system == "propop" else {})
     # A run draws by chance unless told otherwise, so only a request for it here is worth a word.
     asked = vars(load_config(config, {"chance": False, **overrides}).projection)
+    if system == "propop" and asked["formula"] == "linear":
+        del required["formula"]
     changes = [
         f"{system} needs {key} = {json.dumps(value)}, which the export uses in place of "
         f"{json.dumps(asked[key])}. Run with that setting to compare the two"

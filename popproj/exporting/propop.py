@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from popproj.engine.linear import weigh_migrants
 from popproj.errors import ValidationLog, refuse
 from popproj.exporting.chunk_mapping import MapChunks
 from popproj.exporting.cohort_events import sum_cohort_events
@@ -14,6 +15,7 @@ from popproj.projection.job import ProjectionJob
 from popproj.steering.drivers import find_calendar_year
 from popproj.steering.sex_ratio import find_sex_shares
 from popproj.tables.grid import key_frame
+from popproj.tables.propop_schemas import NATIONALITIES
 from popproj.tables.saving import save_csv
 
 FILES = ("population.csv", "parameters.csv", "run.R")
@@ -27,7 +29,7 @@ read <- function(file) read.csv(
 # propop's population of {present} is popproj's of {base_date}.
 propop::propop(
   parameters = read("parameters.csv"), population = read("population.csv"),
-  year_first = {first}, year_last = {last}, binational = FALSE
+  year_first = {first}, year_last = {last}, binational = {binational}
 )
 """
 
@@ -38,11 +40,14 @@ def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: Validati
     base, count = job.base, job.settings.trajectories
     for sums in map_chunks(sum_cohort_events, count):
         means = {name: means.get(name, 0) + total / count for name, total in sums.items()}
-    _warn_of_sex_ratio(find_sex_shares(job.settings, base), log)
+    _warn_of_sex_ratio(find_sex_shares(job.settings, base)[:, :2], log)
+    means = _as_nationalities(means, job, log)
+    is_binational = means["start"].shape[2] == len(NATIONALITIES)
     warn_of_folded_ages(means["births"], _MOTHERS, 1, "propop", log)
     years = tuple(find_calendar_year(year, job.history.stock_date) for year in base.years)
     cells = {
         "spatial_unit": base.regions,
+        **({"nat": NATIONALITIES} if is_binational else {}),
         "sex": tuple(sex[0] for sex in base.sexes),
         "age": base.ages.lower,
     }
@@ -57,7 +62,42 @@ def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: Validati
     for name, frame in zip(FILES, tables, strict=False):
         save_csv(frame, folder / name, quote_style="non_numeric")
     base_date = f"{base.years[0]}-{job.settings.stock_date}"
-    return _CALL.format(present=years[0] - 1, base_date=base_date, first=years[0], last=years[-1])
+    return _CALL.format(
+        present=years[0] - 1,
+        base_date=base_date,
+        first=years[0],
+        last=years[-1],
+        binational=str(is_binational).upper(),
+    )
+
+
+def _as_nationalities(
+    means: dict[str, Floats], job: ProjectionJob, log: ValidationLog
+) -> dict[str, Floats]:
+    """Make the arrays [step, region, nationality, sex, age]: ch and int, or else everyone."""
+    groups = job.base.groups
+    means = {name: job.base.strata.split(cells) for name, cells in means.items()}
+    if len(groups) != len(NATIONALITIES):
+        if groups:
+            log.warn("propop", f"it has one or two groups, so it gets the sum of our {len(groups)}")
+        return {name: cells.sum(axis=2, keepdims=True) for name, cells in means.items()}
+    leaving, people = (
+        cells.sum(axis=(0, 1, 3, 4))
+        for cells in (means["subgroup_out"] + means["births_to_others"], means["start"])
+    )
+    # Citizens are the group that is named so, or else the one that is joined, or the larger.
+    order = sorted(
+        range(2), key=lambda at: (groups[at] != NATIONALITIES[0], leaving[at], -people[at])
+    )
+    if (names := tuple(groups[at] for at in order)) != NATIONALITIES:
+        log.warn("propop", f"its nationality ch is our group {names[0]!r}, and int is {names[1]!r}")
+    if leaving[order[0]] > 1e-6 * people.sum():
+        message = (
+            f"nobody can leave its group ch, so people and children who leave {names[0]!r} are in "
+            "imm_nat_n. Its population is ours, but its components are not"
+        )
+        log.warn("propop", message)
+    return {name: cells[:, :, order] for name, cells in means.items()}
 
 
 def _compute_birth_rates(means: dict[str, Floats], job: ProjectionJob) -> Floats:
@@ -65,7 +105,7 @@ def _compute_birth_rates(means: dict[str, Floats], job: ProjectionJob) -> Floats
     births = fold_ages(means["births"], _MOTHERS)
     women = (means["opening"] + means["closing"]) / 2
     if len(lost := np.argwhere((births > 0) & (women == 0))):
-        step, region, _, age = lost[0]
+        step, region, *_, age = lost[0]
         fault = (
             f"it takes mothers aged {_MOTHERS[0]} to {_MOTHERS[-1]} only, and in "
             f"{job.base.years[step]} region {job.base.regions[region]!r} has no women aged "
@@ -77,23 +117,36 @@ def _compute_birth_rates(means: dict[str, Floats], job: ProjectionJob) -> Floats
 
 def _compute_cohort_parameters(means: dict[str, Floats]) -> dict[str, Floats]:
     """The parameters with which propop takes each cohort from our opening to our closing count."""
-    opening = means["opening"].copy()
-    opening[..., 0] = opening[..., 0].sum(axis=-1, keepdims=True) * _SEX_SHARES
-    # The difference corrects the newborn for propop's sex ratio.
-    net = means["net_internal"] + (means["opening"] - opening)
+    opening, net = means["opening"].copy(), means["net_internal"]
+    children, naturalised, acquired, shares = means["births"].sum(axis=(3, 4)), 0 * net, 0 * net, {}
+    if is_binational := opening.shape[2] == len(NATIONALITIES):
+        citizens = fold_ages(means["births_to_others"][:, :, 1:], _MOTHERS)
+        foreign_born = ratio(citizens, fold_ages(means["births"][:, :, 1:], _MOTHERS))
+        shares["int_mothers"] = np.broadcast_to(foreign_born[:, :, :, :1], net.shape)
+        children += citizens.sum(axis=(3, 4)) * [1, -1]
+    opening[..., 0] = children[..., None] * _SEX_SHARES
+    if is_binational:
+        changes = means["subgroup_out"]
+        naturalised[:, :, 1] = np.minimum(changes, opening)[:, :, 1]
+        shares["acq"], acquired = ratio(naturalised, opening), naturalised[:, :, ::-1] - naturalised
+        net = net + changes[:, :, ::-1] - changes - acquired
+    # The difference corrects the newborn for propop's sex ratio and its rule for their groups.
+    net = net + (means["opening"] - opening)
     # Emigrants are a share of the opening count. Any beyond that are newcomers who left again.
-    emigrants = np.minimum(means["emigration"], opening)
+    emigrants = np.minimum(means["emigration"], opening - naturalised)
     immigrants = means["immigration"] - (means["emigration"] - emigrants)
-    # propop has migrants at risk of dying for half the year, and newborn ones for two thirds.
-    at_risk = np.where(np.arange(opening.shape[-1]) == 0, 2 / 3, 1 / 2)
+    at_risk = weigh_migrants(opening.shape[-1])
     return {
-        "mor": ratio(means["deaths"], opening + at_risk * (immigrants + net - emigrants)),
+        "mor": ratio(
+            means["deaths"], opening + at_risk * (immigrants + net + acquired - emigrants)
+        ),
         "emi_int": ratio(emigrants, opening),
         "emi_nat": 0 * opening,
         "imm_int_n": immigrants,
         # Without two nationalities propop drops mig_sub, so moves between regions go here.
         "imm_nat_n": net,
         "mig_sub": 0 * opening,
+        **shares,
     }
 
 

@@ -1,6 +1,7 @@
 """Quantile tables as CSV, Parquet or Excel."""
 
 import io
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
 from os import PathLike
@@ -13,6 +14,7 @@ from popproj.errors import refuse
 from popproj.exporting.exported_tables import EXPORTED_TABLES, ExportedTable
 from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
+from popproj.store.subgroup_results import SubgroupResults
 from popproj.tables.result_schemas import QUANTILES
 from popproj.tables.saving import (
     check_no_overwrite,
@@ -24,7 +26,7 @@ from popproj.tables.saving import (
 )
 
 Format = Literal["csv", "parquet", "xlsx"]
-_EXCEL_ROWS = 1_048_575
+_EXCEL_ROWS, _SHEET_NAME_LENGTH = 1_048_575, 31
 _NOTE = "Each quantile is of a sum within trajectories, so quantiles do not add up."
 # A quantile needs all its figures in memory. An area has up to about 2,000 in a year's trajectory.
 _AREA_TRAJECTORIES_AT_ONCE = 5_000
@@ -34,7 +36,11 @@ def list_exported_tables(results: Results) -> dict[str, ExportedTable]:
     """Those of the `EXPORTED_TABLES` that these results have the figures for."""
     results.require("run")
     stored = set(results.sql("SHOW TABLES")["name"])
-    return {name: table for name, table in EXPORTED_TABLES.items() if table.source in stored}
+    return {
+        name: table
+        for name, table in EXPORTED_TABLES.items()
+        if table.source in stored and ("subgroups" in stored or not table.by_group)
+    }
 
 
 def compute_quantile_tables(
@@ -54,13 +60,21 @@ def compute_quantile_tables(
         query = f"""SELECT * EXCLUDE (quantiles), unnest(quantiles) FROM (
             SELECT * EXCLUDE (trajectory, figure), fan(figure) AS quantiles
             FROM ({table.query.format(areas=areas)}) GROUP BY ALL)"""
-        frame = pl.concat(results.sql(query, part) for part in _split_query(results, table))
-        frame = frame.sort(pl.exclude(QUANTILES))
+        frame = pl.concat(_run_in_parts(results, table, query)).sort(pl.exclude(QUANTILES))
         if round_to and table.has_counts:
             rounded = (pl.col(QUANTILES) / round_to).round(mode="half_away_from_zero") * round_to
             frame = frame.with_columns(rounded.cast(pl.Int64) if round_to % 1 == 0 else rounded)
         tables[name] = labels.add_columns(frame, table.labelled_by) if table.labelled_by else frame
     return tables
+
+
+def _run_in_parts(results: Results, table: ExportedTable, query: str) -> Iterator[pl.DataFrame]:
+    parts = _split_query(results, table)
+    if not table.by_group:
+        yield from (results.sql(query, part) for part in parts)
+    for group in results.subgroups if table.by_group else ():
+        selected, column = SubgroupResults(results, group), pl.lit(group).alias("subgroup")
+        yield from (selected.sql(query, part).insert_column(2, column) for part in parts)
 
 
 def _split_query(results: Results, table: ExportedTable) -> list[dict[str, Any]]:
@@ -148,7 +162,8 @@ def _split_into_sheets(
     notes = []
     for name, frame in tables.items():
         parts = list(frame.iter_slices(_EXCEL_ROWS)) or [frame]
-        names = [f"{name}_{number}_of_{len(parts)}" for number in range(1, len(parts) + 1)]
+        ends = [f"_{number}_of_{len(parts)}" for number in range(1, len(parts) + 1)]
+        names = [name[: _SHEET_NAME_LENGTH - len(end)] + end for end in ends]
         sheets |= dict(zip(names if len(parts) > 1 else [name], parts, strict=True))
         if len(parts) > 1:
             notes.append(

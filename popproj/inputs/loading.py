@@ -180,7 +180,7 @@ def load_inputs(
             "the command", f"{only!r} is not a component", suggestion(only, ALL_COMPONENTS)
         )
     components = [only] if only else active_components(config)
-    log = ValidationLog()
+    log = ValidationLog(warnings=[*config.warnings])
     specs = {}
     for component in components:
         with log.catching():

@@ -17,6 +17,7 @@ from popproj.report.gallery import (
     pyramid_chart,
     rate_chart,
     scenario_chart,
+    subgroup_chart,
     uncertainty_chart,
 )
 from popproj.store.destination import check_replaceable
@@ -32,6 +33,7 @@ __all__ = [
     "pyramid_chart",
     "rate_chart",
     "scenario_chart",
+    "subgroup_chart",
     "uncertainty_chart",
     "write_report",
 ]

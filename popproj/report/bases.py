@@ -16,6 +16,8 @@ _NAMES = {
     "internal_migration": "Moves between regions",
     "immigration": "Immigration",
     "emigration": "Emigration",
+    "subgroup_change": "Changes of group",
+    "child_subgroup": "Children's groups",
 }
 _ITEMS = {
     "births": "Births",

@@ -9,7 +9,7 @@ from typing import Any
 
 import altair as alt
 
-from popproj.report.figures import SOURCES, UNEXPLAINED
+from popproj.report.figures import CHANGES, SOURCES, UNEXPLAINED
 
 BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY, BLACK = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#222222",
@@ -20,7 +20,7 @@ _SERIES_COLOURS = [BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK, GREY]
 # Five beside eight colours, so that forty lines all differ.
 _DASHES = [[1, 0], [6, 3], [2, 2], [8, 3, 2, 3], [12, 4]]
 _PART_COLOURS = dict(zip((*SOURCES, UNEXPLAINED), (PINK, BLACK, ORANGE, BLUE, GREY), strict=True))
-_PART_COLOURS |= {"Births less deaths": GREEN, "Adjustment": GREY}
+_PART_COLOURS |= {"Births less deaths": GREEN, "Adjustment": GREY, CHANGES: PINK}
 MEASURES = {
     "population": ("Population", "People"),
     "births": ("Births", "Births a year"),
@@ -29,6 +29,7 @@ MEASURES = {
     "emigration": ("Emigration", "People a year"),
     "internal_in": ("Moves from other regions", "Moves a year"),
     "internal_out": ("Moves to other regions", "Moves a year"),
+    "subgroup_out": ("People who leave their group", "People a year"),
     "tfr": ("Total fertility", "Children per woman"),
     "e0_female": ("Life expectancy of women", "Years at birth"),
     "e0_male": ("Life expectancy of men", "Years at birth"),
@@ -203,12 +204,13 @@ def _line_encodings(field: str) -> list[Any]:
     ]
 
 
-def draw_scenarios(data: Any) -> Any:
+def draw_lines(data: Any, field: str, title: str, unit: str = "People") -> Any:
+    """Draw a median and its 80% interval for each label of `field`."""
     base = alt.Chart(data).encode(_year_axis())
-    shades = alt.Fill("scenario:N", scale=alt.Scale(range=_SERIES_COLOURS), legend=None)
-    bands = base.mark_area(opacity=0.12).encode(_value_axis("q10", "People"), shades, y2="q90:Q")
-    lines = base.mark_line().encode(_value_axis("median", "People"), *_line_encodings("scenario"))
-    title = "Population by scenario: medians and 80% intervals"
+    shades = alt.Fill(f"{field}:N", scale=alt.Scale(range=_SERIES_COLOURS), legend=None)
+    bands = base.mark_area(opacity=0.12).encode(_value_axis("q10", unit), shades, y2="q90:Q")
+    lines = base.mark_line().encode(_value_axis("median", unit), *_line_encodings(field))
+    title += ": medians and 80% intervals"
     return alt.layer(bands, lines, title=title, height=300).resolve_scale(fill="independent")
 
 

@@ -9,16 +9,26 @@ import polars as pl
 from popproj.report.past import interval_of, read_past
 from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
+from popproj.store.subgroup_results import SubgroupResults
 from popproj.store.views import ALL_REGIONS
 
 SOURCES = ("Fertility", "Mortality", "Moves between regions", "International migration")
-UNEXPLAINED = "Chance and interplay"
+UNEXPLAINED, CHANGES = "Chance and interplay", "Changes of group"
 FIGURE_OF = {
     "Births less deaths": "natural_change",
+    CHANGES: "subgroup_change",
     **dict(zip(SOURCES, ("births", "deaths", "net_internal", "net_international"), strict=True)),
 }
 """The figure whose label goes with each part of the growth or of the uncertainty."""
-_EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
+_EVENTS = (
+    "births",
+    "deaths",
+    "internal_in",
+    "internal_out",
+    "immigration",
+    "emigration",
+    "subgroup_out",
+)
 _AREAS = f"(SELECT area, region FROM areas WHERE area IN (region, '{ALL_REGIONS}'))"
 _QUANTILES = ("q025", "q10", "median", "q90", "q975")
 
@@ -32,6 +42,9 @@ class Figures:
     """
 
     results: Results
+
+    def of_group(self, subgroup: str) -> "Figures":
+        return Figures(SubgroupResults(self.results, subgroup))
 
     @cached_property
     def tables(self) -> set[str]:
@@ -56,11 +69,9 @@ class Figures:
     @cached_property
     def accounts(self) -> pl.DataFrame:
         """The baseline's demographic accounts, by area, trajectory and year."""
-        sums = (
-            "sum(COLUMNS('population_|births|deaths|internal_|migration|adjustment|person_years'))"
-        )
+        columns = "population_|births|deaths|internal_|migration|adjustment|person_years|subgroup_"
         return self.results.sql(
-            f"""SELECT area, trajectory, year, {sums} FROM scenario_accounts
+            f"""SELECT area, trajectory, year, sum(COLUMNS('{columns}')) FROM scenario_accounts
                 JOIN {_AREAS} USING (region) WHERE scenario = 'baseline' GROUP BY ALL"""
         )
 
@@ -89,6 +100,7 @@ class Figures:
             *(
                 (self.accounts, event, year + (step - 1) / 2, pl.col(event) / step)
                 for event in _EVENTS
+                if event in self.accounts.columns
             ),
             (self.indicators, pl.col("measure"), year + (step - 1) / 2, pl.col("value")),
         ]
@@ -142,6 +154,8 @@ class Figures:
             SOURCES[3]: pl.col("immigration") - pl.col("emigration"),
             "Adjustment": pl.col("adjustment"),
         }
+        if isinstance(self.results, SubgroupResults):
+            parts[CHANGES] = pl.col("subgroup_in") - pl.col("subgroup_out")
         means = self.accounts.group_by("area", "year").agg(
             **{name: change.mean() / self.settings["step"] for name, change in parts.items()}
         )
@@ -200,6 +214,25 @@ class Figures:
             {"step": self.settings["step"]},
         )
         return _quantiles_by(people, "scenario", "area", "year").sort("area", "scenario", "year")
+
+    @cached_property
+    def subgroups(self) -> pl.DataFrame:
+        """Quantiles of each group's people and of its percentage of all, by area and year."""
+        if not {"accounts", "subgroups"} <= self.tables:
+            return pl.DataFrame()
+        people = self.results.sql(
+            f"""SELECT subgroup, area, trajectory, unnest([year, year + $step]) AS year,
+                       unnest([sum(population_start), sum(population_end)]) AS people
+                FROM accounts JOIN {_AREAS} USING (region)
+                GROUP BY subgroup, area, trajectory, accounts.year""",
+            {"step": self.settings["step"]},
+        ).unique(["subgroup", "area", "trajectory", "year"])
+        everyone = pl.col("people").sum().over("area", "trajectory", "year")
+        keys = ("measure", "area", "subgroup", "year")
+        long = people.with_columns(share=100 * pl.col("people") / everyone).unpivot(
+            ["people", "share"], index=keys[1:], variable_name="measure"
+        )
+        return _quantiles_by(long, *keys).sort(keys)
 
     @cached_property
     def rates(self) -> pl.DataFrame:

@@ -28,6 +28,8 @@ def describe_findings(figures: Figures) -> dict[str, list[str]]:
         return figures.labels.mark(part.lower(), FIGURE_OF.get(part, part))
 
     sentences, fertility = {}, figures.labels.mark("total fertility", "tfr")
+    if "population" not in figures.fans["measure"]:
+        return {area: ["There is nobody in any year."] for area in figures.areas}
     for area, base_share, end_share in old_shares.fill_nan(None).iter_rows():
         area_fans = fans[area,]
         first, last = area_fans.filter(measure="population")[[0, -1]].to_dicts()

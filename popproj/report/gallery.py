@@ -1,7 +1,7 @@
 """Pairs each chart's design with its data, for the report and for the public chart functions."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -17,6 +17,7 @@ from popproj.store.views import ALL_REGIONS
 
 ResultsSource = Results | str | PathLike[str]
 _RINGS = "Rings are estimates, not observations"
+_GROUP_MEASURES = {"people": ("Groups", "People"), "share": ("Shares", "Percent of everyone")}
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,16 @@ def uncertainty(figures: Figures) -> Iterator[Panel]:
 
 
 def scenarios(figures: Figures) -> Iterator[Panel]:
-    yield Panel("scenarios", figures.scenarios, designs.draw_scenarios)
+    design = partial(designs.draw_lines, field="scenario", title="Population by scenario")
+    yield Panel("scenarios", figures.scenarios, design)
+
+
+def subgroups(figures: Figures) -> Iterator[Panel]:
+    for measure, frame in _split_by(figures.subgroups, "measure").items():
+        title, unit = _GROUP_MEASURES[measure]
+        yield Panel(
+            measure, frame, partial(designs.draw_lines, field="subgroup", title=title, unit=unit)
+        )
 
 
 def flows(figures: Figures) -> Iterator[Panel]:
@@ -132,12 +142,14 @@ def _draw_chart(
     panels_of: Callable[[Figures], Iterator[Panel]],
     key: str | None,
     area: str = ALL_REGIONS,
+    subgroup: str | None = None,
 ) -> Any:
-    """Draw the panel named `key`, or else the first panel, for one area."""
+    """Draw the panel named `key`, or else the first panel, for one area and any `subgroup`."""
     results = as_results(source)
     if panels_of in (fans, structure, uncertainty):
         results.require("run")
-    panels = {panel.key: panel for panel in panels_of(Figures(results)) if panel.figures.height}
+    figures = Figures(results) if subgroup is None else Figures(results).of_group(subgroup)
+    panels = {panel.key: panel for panel in panels_of(figures) if panel.figures.height}
     panel = panels.get(key or next(iter(panels), ""))
     if panel is None:
         remedy = suggestion(key or "", panels) if panels else "Choose another chart"
@@ -153,38 +165,60 @@ def _draw_chart(
                 suggestion(area, frame["area"].unique().sort()),
             )
         frame = frame.filter(area=area)
+    if subgroup is not None:
+        panel = replace(panel, subtitle=(f"Group: {subgroup}", *panel.subtitle))
     chart = panel.draw(alt.InlineData(frame.fill_nan(None).to_dicts()))
     return designs.apply_style(
         chart if isinstance(chart, alt.FacetChart) else chart.properties(width=520)
     )
 
 
-def fan_chart(results: ResultsSource, measure: str = "population", area: str = ALL_REGIONS) -> Any:
+def fan_chart(
+    results: ResultsSource,
+    measure: str = "population",
+    area: str = ALL_REGIONS,
+    *,
+    subgroup: str | None = None,
+) -> Any:
     """Draw a measure's history, and then its median with 80% and 95% intervals.
 
-    `measure` is population, an event of `accounts`, tfr, e0_female or e0_male.
+    `measure` is population, an event of `accounts`, tfr, e0_female or e0_male. Here and in the
+    other charts, `subgroup` names one group to draw in place of everyone.
     """
-    return _draw_chart(results, fans, measure, area)
+    return _draw_chart(results, fans, measure, area, subgroup)
 
 
-def pyramid_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
+def pyramid_chart(
+    results: ResultsSource, area: str = ALL_REGIONS, *, subgroup: str | None = None
+) -> Any:
     """Draw the end year's population pyramid with 80% intervals, and the base year's outline."""
-    return _draw_chart(results, structure, "pyramid", area)
+    return _draw_chart(results, structure, "pyramid", area, subgroup)
 
 
-def growth_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
+def growth_chart(
+    results: ResultsSource, area: str = ALL_REGIONS, *, subgroup: str | None = None
+) -> Any:
     """Draw mean growth, split into its components."""
-    return _draw_chart(results, structure, "growth", area)
+    return _draw_chart(results, structure, "growth", area, subgroup)
 
 
-def uncertainty_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
+def uncertainty_chart(
+    results: ResultsSource, area: str = ALL_REGIONS, *, subgroup: str | None = None
+) -> Any:
     """Draw each component's share of the variance of the population."""
-    return _draw_chart(results, uncertainty, None, area)
+    return _draw_chart(results, uncertainty, None, area, subgroup)
 
 
-def scenario_chart(results: ResultsSource, area: str = ALL_REGIONS) -> Any:
+def scenario_chart(
+    results: ResultsSource, area: str = ALL_REGIONS, *, subgroup: str | None = None
+) -> Any:
     """Draw the population under each scenario."""
-    return _draw_chart(results, scenarios, None, area)
+    return _draw_chart(results, scenarios, None, area, subgroup)
+
+
+def subgroup_chart(results: ResultsSource, measure: str = "people", area: str = ALL_REGIONS) -> Any:
+    """Draw every group of an `area`. `measure` is people, or share for their percentages."""
+    return _draw_chart(results, subgroups, measure, area)
 
 
 def flow_chart(results: ResultsSource) -> Any:
@@ -192,9 +226,11 @@ def flow_chart(results: ResultsSource) -> Any:
     return _draw_chart(results, flows, None)
 
 
-def rate_chart(results: ResultsSource, component: str, area: str = ALL_REGIONS) -> Any:
+def rate_chart(
+    results: ResultsSource, component: str, area: str = ALL_REGIONS, *, subgroup: str | None = None
+) -> Any:
     """Draw a region's modelled and direct rates by age, in the last fitted year."""
-    return _draw_chart(results, rates, component, area)
+    return _draw_chart(results, rates, component, area, subgroup)
 
 
 def backtest_chart(results: ResultsSource, target: str | None = None) -> Any:

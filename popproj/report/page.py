@@ -24,6 +24,7 @@ from popproj.tables.schemas import ALL_COMPONENTS
 
 # A warning names a file by its path, whose folder should not appear in a shared report.
 _FOLDER = re.compile(r"^((?:INFERRED|SUSPECT): )?(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
+_MOST_VIEWS = 400
 _TITLES = {
     "run": "Population projection",
     "fit": "Fitted model",
@@ -33,12 +34,16 @@ _TITLES = {
 
 
 class _ReportSection(NamedTuple):
-    """A section of the page. `layout` is a CSS class of the template."""
+    """A section of the page. `layout` is a CSS class of the template.
+
+    Unless it is `by_group`, it shows everyone whichever group is chosen.
+    """
 
     panels: Callable[[Figures], Iterator[gallery.Panel]]
     title: str
     text: str
     layout: str = "grid"
+    by_group: bool = False
 
 
 _RUN_SECTIONS = (
@@ -48,24 +53,34 @@ _RUN_SECTIONS = (
         "Filled dots are observations, or for life expectancy the model's estimates. The line is "
         "the median of the possible futures; the darker band holds 80% of them, and the lighter "
         "95%.",
+        by_group=True,
+    ),
+    _ReportSection(
+        gallery.subgroups,
+        "Groups",
+        "The groups add up to everyone in each future, though their medians need not.",
+        "halves",
     ),
     _ReportSection(
         gallery.structure,
         "Ages and growth",
         "The thin lines across the bars are 80% intervals.",
         "halves",
+        by_group=True,
     ),
     _ReportSection(
         gallery.uncertainty,
         "Uncertainty",
         "How much of the spread between futures goes with each component's own rates.",
         "whole",
+        by_group=True,
     ),
     _ReportSection(
         gallery.scenarios,
         "Scenarios",
         "All use the same random numbers, so only their assumptions differ.",
         "whole",
+        by_group=True,
     ),
     _ReportSection(
         gallery.flows,
@@ -83,6 +98,7 @@ _COMMON_SECTIONS = (
         "Dots or rings are counts over people at risk. Lines and bands are the model's median and "
         "80% interval, which smooth over chance where counts are small. Mortality has a log scale, "
         "on which ages without deaths have no dot.",
+        by_group=True,
     ),
     _ReportSection(
         gallery.nowcasts,
@@ -121,6 +137,9 @@ def write_report(
     if backtest is not None or (folder / "backtest" / FILE_NAME).is_file():
         backtest_figures = Figures(gallery.as_results(backtest or folder / "backtest"))
         backtest_figures.results.require("backtest")
+    groups = {group: figures.of_group(group) for group in figures.results.subgroups}
+    # The groups of many regions would make the page too large.
+    group_areas = figures.areas[: None if len(figures.areas) * len(groups) <= _MOST_VIEWS else 1]
     sections = []
     charts: list[dict[str, Any]] = []
     for section in (*(_RUN_SECTIONS if is_run else ()), _BACKTEST_SECTION, *_COMMON_SECTIONS):
@@ -132,7 +151,20 @@ def write_report(
             if panel.figures.height
         ]
         numbers = range(len(charts), len(charts) + len(panels))
-        charts += [_embed_panel(panel, figures.areas) for panel in panels]
+        by_group = [
+            {
+                each.key: _embed_panel(each, group_areas)
+                for each in section.panels(group)
+                if each.figures.height
+            }
+            for group in groups.values()
+            if section.by_group
+        ]
+        charts += [
+            _embed_panel(panel, figures.areas)
+            | ({"byGroup": [embedded.get(panel.key) for embedded in by_group]} if by_group else {})
+            for panel in panels
+        ]
         if panels:
             sections.append(
                 {
@@ -147,7 +179,9 @@ def write_report(
                     else [],
                 }
             )
-    sentences = describe_findings(figures) if is_run else {}
+    sentences, *of_groups = (
+        describe_findings(each) if is_run else {} for each in (figures, *groups.values())
+    )
     page = _load_template().render(
         title=_TITLES[record["command"]],
         settings=figures.results.configuration.get("projection") if is_run else None,
@@ -157,6 +191,7 @@ def write_report(
         done=tabulate_what_was_done(figures),
         findings=sentences.get(ALL_REGIONS, []),
         areas=figures.areas,
+        groups=list(groups),
         sections=sections,
         assumptions=_list_assumptions(figures.results.configuration),
         versions=json.loads(record["versions"]),
@@ -165,6 +200,10 @@ def write_report(
             "charts": charts,
             "areas": figures.areas,
             "findings": [sentences.get(area, []) for area in figures.areas],
+            "groups": [
+                {"name": name, "findings": [each.get(area, []) for area in group_areas]}
+                for name, each in zip(groups, of_groups, strict=True)
+            ],
             "largest": _largest_region_index(figures),
         },
         library=_bundle_library(),

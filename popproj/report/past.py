@@ -14,8 +14,9 @@ from popproj.tables.ages import AgeGroups
 
 _COUNTS = f"""
 WITH regional AS (
-    SELECT table_name AS measure, region, year, count FROM history
-    WHERE table_name NOT IN ('exposure', 'internal_migration', 'population_totals')
+    SELECT replace(table_name, 'subgroup_changes', 'subgroup_out') AS measure, region, year, count
+    FROM history WHERE table_name
+        NOT IN ('exposure', 'internal_migration', 'population_totals', 'child_subgroups')
     UNION ALL
     -- Totals fill the years with no stock by age. A region that they lack makes the sum unknown.
     SELECT 'population', region, year, count
@@ -36,7 +37,7 @@ FROM regional GROUP BY GROUPING SETS ((measure, region, year), (measure, year))
 
 def interval_of(results: Results, table: str) -> int:
     """Return the length in years of an input table's periods."""
-    data = results.configuration["data"]
+    data, table = results.configuration["data"], table.replace("subgroup_out", "subgroup_changes")
     return int(
         data.get(table, data.get("internal_migration", {}) if "internal" in table else {}).get(
             "interval", 1

@@ -38,6 +38,15 @@ _LAST_INDICATORS = f"""
     FROM indicators WHERE year = (SELECT max(year) FROM indicators) GROUP BY indicator, region, year
     QUALIFY dense_rank() OVER (ORDER BY region) <= {_REGIONS_SHOWN} ORDER BY ALL"""
 
+_GROUP_TOTALS = """
+    SELECT subgroup, median(first), quantile_cont(last, [0.1, 0.5, 0.9]) FROM (
+        SELECT subgroup, arg_min(opening, year) AS first, arg_max(closing, year) AS last FROM (
+            SELECT subgroup, trajectory, year,
+                   sum(population_start) AS opening, sum(population_end) AS closing
+            FROM accounts GROUP BY ALL)
+        GROUP BY subgroup, trajectory)
+    GROUP BY subgroup ORDER BY subgroup"""
+
 
 class Headline(NamedTuple):
     """A table to print. `figures` are its columns of text that hold numbers."""
@@ -63,8 +72,20 @@ def list_run_headlines(sql: Query, summary: pl.DataFrame, title: str) -> list[He
         FROM diagnostics WHERE rhat IS NOT NULL GROUP BY ALL ORDER BY ALL""")
     return [
         Headline(pl.DataFrame(rows, [" ", "Year", *_INTERVALS], orient="row"), title, _INTERVALS),
+        *_list_group_headlines(sql),
         Headline(convergence, "Convergence"),
     ]
+
+
+def _list_group_headlines(sql: Query) -> list[Headline]:
+    if "subgroups" not in sql("SHOW TABLES")["name"]:
+        return []
+    rows = [
+        (group, f"{start:,.0f}", f"{median:,.0f}", f"{low:,.0f} to {high:,.0f}")
+        for group, start, (low, median, high) in sql(_GROUP_TOTALS).iter_rows()
+    ]
+    columns = ("Group", "At the start", "Median at the end", "80% interval")
+    return [Headline(pl.DataFrame(rows, columns, orient="row"), "Groups", columns[1:])]
 
 
 def list_fit_headlines(sql: Query) -> list[Headline]:

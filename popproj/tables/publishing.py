@@ -9,6 +9,7 @@ import pandera.polars as pa
 
 from popproj.tables.grid import GROUPS
 from popproj.tables.housing_schemas import HOUSING_INPUTS
+from popproj.tables.propop_schemas import PROPOP_INPUTS
 from popproj.tables.result_schemas import RESULTS
 from popproj.tables.schemas import (
     CONCORDANCE,
@@ -73,6 +74,7 @@ def schema_files() -> dict[str, str]:
     groups = {
         "inputs": INPUTS
         | HOUSING_INPUTS
+        | PROPOP_INPUTS
         | by_name(FLOWS, MARGINS, SERIES, HIERARCHY, CONCORDANCE)
         | by_name(CONTROL, EVENT_TOTALS, SPECIAL, PATHS),
         "forecasts": by_name(FACTOR, FORECAST_SCHEMA, FUTURE_EXPOSURE),

@@ -27,7 +27,7 @@ class SingleAges:
     """A component's forecast in the ages of an annual `base`.
 
     `halves` has its factors, or those of each half of the year if the forecast is by cohort.
-    `people`, [trajectory or 1, region, sex, single age], weight the ages within a group.
+    `people`, [trajectory or 1, region, group, sex, single age], weight the ages in an age group.
     """
 
     component: str
@@ -42,10 +42,11 @@ class SingleAges:
         cls, component: str, forecast: Factors, base: BasePopulation, people: Floats, cells: Labels
     ) -> "SingleAges":
         """Spread a forecast over `cells`, which have the ages of `base`."""
-        if "sex" not in cells and component != "fertility":
-            people = people.sum(axis=2, keepdims=True)
         if not {*PLACES} & cells.keys():
             people = people.sum(axis=1, keepdims=True)
+        weights = base.strata.split(people)
+        if "sex" not in cells and component != "fertility":
+            people = weights.sum(axis=3).repeat(len(base.sexes) if base.groups else 1, axis=2)
         schedules: list[tuple[tuple[str, ...], Schedule]]
         if component == "internal_migration":
             sides = (("origin",), ("origin", "destination"), ("destination",))
@@ -57,12 +58,12 @@ class SingleAges:
             ]
         else:
             schedules = [(("region",), component_schedule(component, forecast, base, people))]
-        factors = [_tabulate(schedule, places, cells) for places, schedule in schedules]
+        factors = [_tabulate(schedule, places, cells, base) for places, schedule in schedules]
         halves = [
             tuple(versions[half] for versions in factors)
             for half in (0, -1)[: max(map(len, factors))]
         ]
-        return cls(component, forecast, base, people, cells, halves)
+        return cls(component, forecast, base, weights, cells, halves)
 
     def times(self, grids: list[Grid]) -> "SingleAges":
         return replace(self, halves=[(*half, *grids) for half in self.halves])
@@ -122,9 +123,9 @@ class SingleAges:
 
     def _average(self, grid: Grid, people: Floats, lower: tuple[int, ...], ages: AgeGroups) -> Grid:
         place = "origin" if "origin" in grid.labels else "region"
-        names = ("trajectory", place, "sex", "age")
+        names = ("trajectory", place, "subgroup", "sex", "age")
         absent = tuple(axis for axis, name in enumerate(names) if name not in grid.labels)
-        people = people[:, :, :1] if self.component == "fertility" else people
+        people = people[..., :1, :] if self.component == "fertility" else people
         people = people.sum(axis=absent, keepdims=True)
         shape = [people.shape[names.index(name)] if name in names else 1 for name in grid.labels]
         weights, membership = people.reshape(shape), self._membership(lower, ages)
@@ -136,12 +137,16 @@ def _add_up(grid: Grid, membership: Floats, ages: AgeGroups) -> Grid:
     return Grid({**grid.labels, "age": ages.labels}, grid.values @ membership.T)
 
 
-def _tabulate(schedule: Schedule, places: tuple[str, ...], cells: Labels) -> list[Grid]:
+def _tabulate(
+    schedule: Schedule, places: tuple[str, ...], cells: Labels, base: BasePopulation
+) -> list[Grid]:
     """A schedule in all years as a grid, or as one for each half of the year."""
-    names = ("trajectory", "year", *places, "sex", "age")
+    names = ("trajectory", "year", *places, "subgroup", "sex", "age")
     grids = []
     for in_years in zip(*map(schedule, range(len(cells["year"]))), strict=True):
         values = np.stack(in_years, axis=1)
+        values = values[..., None, :, :] if values.shape[-2] == 1 else base.strata.split(values)
+        values = values if "subgroup" in cells else values[..., :1, :, :]
         # Fertility has no sex in a forecast, and women come first in a schedule.
         values = values if "sex" in cells else values[..., :1, :]
         sizes = dict(zip(names, values.shape, strict=True))

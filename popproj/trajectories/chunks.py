@@ -16,7 +16,7 @@ from popproj.execution.progress import Progress, open_progress
 from popproj.execution.workers import Workers, start_workers
 from popproj.projection.resources import choose_chunk_size
 from popproj.tables.file_operations import private_folder
-from popproj.tables.grid import Grid, Labels, shape_of
+from popproj.tables.grid import GROUPS, Grid, Labels, shape_of
 from popproj.tables.schemas import FACTOR, FORECAST_SCHEMA
 from popproj.trajectories.measures import Selection
 
@@ -109,10 +109,11 @@ def _draw_pieces(
 
 
 def _tabulate(grid: Grid) -> pl.DataFrame:
-    """A grid as a frame, with plain text for labels and no moves from a region to itself."""
+    """A grid as a frame, with plain text for labels and no region or group paired with itself."""
     frame = grid.to_frame()
-    if {"origin", "destination"} <= grid.labels.keys():
-        frame = frame.filter(pl.col("origin") != pl.col("destination"))
+    for first, second in (("origin", "destination"), GROUPS):
+        if {first, second} <= grid.labels.keys():
+            frame = frame.filter(pl.col(first) != pl.col(second))
     return frame.with_columns(pl.col(pl.Enum).cast(pl.String))
 
 

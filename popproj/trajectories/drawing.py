@@ -10,6 +10,7 @@ from popproj.config.sections import ProjectionSettings
 from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
 from popproj.demography.graduation import graduate
 from popproj.demography.recording import stock_grid
+from popproj.demography.subgroups import stack_stocks
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.inputs.loading import Inputs
 from popproj.inputs.requirements import check_usable
@@ -18,6 +19,7 @@ from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import project_steps
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.grid import DIMENSIONS, Grid, Labels
+from popproj.tables.strata import Strata
 from popproj.trajectories.ages import SingleAges
 from popproj.trajectories.multipliers import StepMultipliers
 
@@ -93,15 +95,17 @@ class Drawing:
         return replace(forecast, grids=grids), all_forecasts
 
     def _list_cells(self, forecast: Factors, trajectories: range) -> Labels:
-        """The forecast's dimensions. A rate holds in each region and sex of its table or run."""
+        """The forecast's dimensions. A rate holds in each cell of its table or run."""
         component, history = self.fit.component, self.fit.history
         labels = {**forecast.labels, "trajectory": tuple(trajectories), "year": self.years}
         table = self.fit.events.labels if self.fit.events else {}
         if forecast.kind == "rate":
             if component != "internal_migration" and (self.job or "region" in table):
                 labels["region"] = history.regions
-            if component != "fertility" and (self.job or "sex" in table):
+            if component not in ("fertility", "child_subgroup") and (self.job or "sex" in table):
                 labels["sex"] = history.sexes
+            if self.job and history.groups:
+                labels["subgroup"] = history.groups
         return {name: labels[name] for name in DIMENSIONS if name in labels}
 
     def _project(
@@ -123,15 +127,16 @@ def build_base_for_ages(inputs: Inputs) -> BasePopulation:
     standard population.
     """
     settings, history = inputs.config.projection, inputs.history
-    stocks = history.population
+    stocks = stack_stocks(history) if history.groups else history.population
     if stocks is None and "exposure" in inputs.tables:
         stocks = stock_grid(inputs.tables["exposure"])
-    singles = np.zeros((max(len(history.regions), 1), len(history.sexes), AGE_LIMIT))
+    strata = Strata(history.groups, history.sexes)
+    singles = np.zeros((max(len(history.regions), 1), len(strata), AGE_LIMIT))
     groups = AgeGroups.from_labels(stocks.labels.get("age", ["0+"]) if stocks else ["0+"])
     if stocks and len(groups) > 1 and groups.lower[0] == 0:
         earlier = [year for year in stocks.labels["year"] if year <= settings.base_year]
         latest = stocks.select("year", [max(earlier, default=stocks.labels["year"][0])])
-        people = np.nan_to_num(latest.along(("year", "region", "sex", "age"))[0])
+        people = np.nan_to_num(strata.lay_out(latest, ("year", "region"))[0])
         singles += graduate(people, groups)
     return BasePopulation(
         history.regions,
@@ -141,7 +146,9 @@ def build_base_for_ages(inputs: Inputs) -> BasePopulation:
         settings.years,
         1,
         singles,
-        np.array([inputs.girls_share, 1 - inputs.girls_share]),
+        np.tile([inputs.girls_share, 1 - inputs.girls_share], strata.group_count),
         groups,
         None,
+        history.groups,
+        history.group_column,
     )

@@ -10,10 +10,10 @@ from popproj.demography.recording import labels_of
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.reading.checking import read_table
-from popproj.reading.regions import check_regions_are_known
+from popproj.reading.regions import check_groups_are_known, check_regions_are_known
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid, Labels, describe_cell, shape_of
-from popproj.tables.schemas import FUTURE_EXPOSURE
+from popproj.tables.schemas import FUTURE_EXPOSURE, with_groups
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,31 @@ class Exposure:
 
     @classmethod
     def read(
-        cls, data: Any, component: str, cells: Labels, edges: Floats | None, log: ValidationLog
+        cls,
+        data: Any,
+        component: str,
+        cells: Labels,
+        edges: Floats | None,
+        group_column: str | None,
+        log: ValidationLog,
     ) -> "Exposure":
         """Read a table, and add it up to `cells`, whose ages at the event lie between `edges`."""
-        table = read_table(data, "future exposure", FUTURE_EXPOSURE, log, strict=True)
+        schema = with_groups(FUTURE_EXPOSURE, group_column)
+        table = read_table(data, "future exposure", schema, log, strict=True)
         frame, source = table.frame, table.source
         wanted = {"region" if name == "origin" else name: cells[name] for name in cells}
-        wanted.pop("destination", None)
+        wanted = {
+            name: wanted[name] for name in wanted if name not in ("destination", "new_subgroup")
+        }
+        if "subgroup" in wanted:
+            check_groups_are_known(table, wanted["subgroup"], log)
         if "region" in wanted:
             check_regions_are_known(table, wanted["region"], "[data]", log)
         log.raise_problems()
         if absent := [
-            name for name in ("region", "sex", "age") if name in wanted.keys() - frame.columns
+            name
+            for name in ("region", "subgroup", "sex", "age")
+            if name in wanted.keys() - frame.columns
         ]:
             remedy = "Give the person-years of each cell of the forecast"
             raise refuse(source, f"there is no column {listing(absent)}", remedy)

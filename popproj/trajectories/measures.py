@@ -12,6 +12,7 @@ from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, Labels, product
+from popproj.tables.schemas import GROUP_COMPONENTS
 from popproj.trajectories.drawing import Drawing
 from popproj.trajectories.exposure import Exposure
 
@@ -68,7 +69,9 @@ class Selection:
                 'ages say. For ages at the event, ask for ages="single"'
             )
             log.warn(component, message)
-        people = None if exposure is None else Exposure.read(exposure, component, cells, edges, log)
+        people, column = None, drawing.fit.history.group_column
+        if exposure is not None:
+            people = Exposure.read(exposure, component, cells, edges, column, log)
         return cls(drawing, cells, groups, measure, people, chance, log.warnings)
 
     @property
@@ -117,6 +120,9 @@ def check_choices(component: str, ages: Ages, measure: Measure | None) -> None:
     for name, value, kind in (("ages", ages, Ages), ("measure", measure or "rate", Measure)):
         if value not in get_args(kind):
             raise refuse(name, f"{value!r} is not valid", suggestion(str(value), get_args(kind)))
+    if component in GROUP_COMPONENTS and (ages == "single" or measure == "probability"):
+        fault = f"{component} has neither single ages nor probabilities"
+        raise refuse("ages" if ages == "single" else "measure", fault, "Leave it out")
     if measure == "probability" and component in ("fertility", "immigration"):
         raise refuse("measure", f"{component} has no probabilities", "Ask for rates or counts")
 

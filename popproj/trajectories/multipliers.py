@@ -3,12 +3,12 @@
 import numpy as np
 
 from popproj.demography.spreading import cover_all_ages
-from popproj.engine.rates import HalfStepRates, Rates
+from popproj.engine.rates import HalfStepRates, Rates, split_groups
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.loop import ScenarioStep
 from popproj.tables.ages import overlap
-from popproj.tables.grid import Grid, Labels, shape_of
+from popproj.tables.grid import GROUPS, Grid, Labels, shape_of
 
 # An empty cell still has a rate.
 _FEWEST_PEOPLE = 1e-9
@@ -46,7 +46,7 @@ class StepMultipliers:
         grids = []
         for places in self._list_places():
             if any(places in found for found in self._steps):
-                names = ("trajectory", "year", *places, "sex", "age")
+                names = ("trajectory", "year", *places, *GROUPS, "sex", "age")
                 labels = {name: self._cells[name] for name in names if name in self._cells}
                 values = np.ones(shape_of(labels))
                 for in_year, index in zip(values.swapaxes(0, 1), steps, strict=True):
@@ -58,13 +58,16 @@ class StepMultipliers:
     def _list_places(self) -> list[_Places]:
         if self._component == "internal_migration":
             return [("origin",), ("origin", "destination"), ("destination",)]
-        return [("region",)]
+        # Nothing steers the groups of children.
+        return [] if self._component == "child_subgroup" else [("region",)]
 
     def _list_arrays(self, rates: Rates, places: _Places) -> list[Floats]:
         if self._component == "immigration":
             return [rates.admission, rates.arrivals]
         if self._component == "internal_migration":
             return [getattr(rates.moves, "pair" if len(places) == 2 else places[0])]
+        if self._component == "subgroup_change":
+            return [rates.changes.rates] if rates.changes else []
         return [rates.of(self._component)]
 
     def _has_changed(self, used: HalfStepRates, forecast: HalfStepRates, places: _Places) -> bool:
@@ -72,16 +75,21 @@ class StepMultipliers:
         return any(first is not second for first, second in zip(now, then, strict=True))
 
     def _count(self, rates: HalfStepRates, places: _Places, people: Floats) -> Floats:
-        """A year's events, [trajectory, *places, sex, age], or for moves numbers in proportion."""
+        """A year's events, [trajectory, *places, group, new group or 1, sex, age].
+
+        For moves, they are numbers in proportion to those.
+        """
         if places == ("destination",):
             people = people.sum(axis=1, keepdims=True)
         elif len(places) == 2:
             people = people[:, :, None]
 
         def count(half: Rates) -> Floats:
+            if self._component == "subgroup_change" and (changes := half.changes):
+                return changes.by_groups(changes.rates * changes.of_old_group(people))
             rate, *arrivals = self._list_arrays(half, places)
             rate = rate[..., None, None] if rate.ndim == 3 else rate
-            return np.asarray(sum(arrivals, rate * people))
+            return split_groups(sum(arrivals, rate * people), half.groups)[..., None, :, :]
 
         return rates.mean(count)
 
@@ -92,7 +100,7 @@ class StepMultipliers:
         if self._edges is not None:
             shares = cover_all_ages(self._edges) @ overlap(step.context.base.ages.edges).T
             shares /= shares.sum(axis=0)
-        cells = enumerate((*places, "sex"), start=1)
+        cells = enumerate((*places, *GROUPS, "sex"), start=1)
         absent = tuple(axis for axis, name in cells if name not in self._cells)
         used, forecast = (each.sum(absent, keepdims=True) @ shares.T for each in (used, forecast))
         if used[forecast == 0].sum() > _MOST_UNEXPLAINED * used.sum():

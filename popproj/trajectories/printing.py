@@ -54,7 +54,7 @@ def _format_headlines(fitted: FittedComponent) -> Iterator[str]:
     figures = pl.concat(frames)
     if "region" in figures.columns:
         figures = figures.filter(pl.col("region").is_in(fit.history.regions[:_REGIONS_SHOWN]))
-    keys = [name for name in ("indicator", "region", "year") if name in figures.columns]
+    keys = [name for name in ("indicator", "region", "subgroup", "year") if name in figures.columns]
     levels = {"median": 0.5, "q10": 0.1, "q90": 0.9}
     quantiles = {name: pl.col("value").quantile(at, "linear") for name, at in levels.items()}
     table = figures.group_by(keys).agg(**quantiles).sort(keys)
@@ -71,7 +71,13 @@ def _measure(
 ) -> list[Grid]:
     """Total fertility or life expectancy, or else the events at the table's latest exposure."""
     if component in ("fertility", "mortality") and factors.kind == "rate":
-        return list(compute_indicators(component, factors, years, trajectories))
+        if "subgroup" not in factors.labels:
+            return list(compute_indicators(component, factors, years, trajectories))
+        return [
+            Grid({**grid.labels, "subgroup": (group,)}, grid.values[..., None])
+            for group in factors.labels["subgroup"]
+            for grid in _measure(component, factors.of_group(group), events, years, trajectories)
+        ]
     grid, name = factors.product_by_region(component, factors.labels.get("origin", ())), "events"
     if factors.kind == "rate":
         if events is None or events.exposure is None:
@@ -87,5 +93,5 @@ def _measure(
             return []
         people = Grid(latest.labels, np.nan_to_num(latest.values) / events.interval)
         grid, name = product([grid, people]), "events at the latest exposure"
-    totals = grid.sum_to(("trajectory", "year", "region"))
+    totals = grid.sum_to(("trajectory", "year", "region", "subgroup"))
     return [Grid({**totals.labels, "indicator": (name,)}, totals.values[..., None])]

@@ -78,10 +78,12 @@ def fit_component(
 ) -> ComponentFit:
     """Fit one component once, and return a `ComponentFit` from which to draw.
 
-    `component` is fertility, mortality, internal_migration, immigration or emigration. `data` has
-    tables under the names of `[data]`, as in `{"births": births, "population": population}`. Each
-    is a Polars, pandas, Arrow or DuckDB table, a path, or a dictionary of `path` and its settings.
-    `data` may instead be a whole configuration, or earlier results.
+    `component` is fertility, mortality, internal_migration, immigration or emigration. With groups,
+    it may also be subgroup_change or child_subgroup.
+
+    `data` has tables under the names of `[data]`, as in `{"births": births, "population": people}`.
+    Each is a Polars, pandas, Arrow or DuckDB table, a path, or a dictionary of `path` and its
+    settings. `data` may instead be a whole configuration, or earlier results.
 
     `model` is an installed model's name, or a forecaster. `seed`, `base_year` and `stock_date` are
     those of `[projection]`. The base year defaults to that of the last stock, or with no stocks to

@@ -98,6 +98,7 @@ class Provenance:
             "nowcast": config.nowcasts
         }
         sections |= {"groups": config.groups} if config.groups.column else {}
+        sections |= {"propop": config.propop} if config.propop else {}
         # A scenario's models are recorded below, with their paths resolved.
         no_models: dict[str, Any] = {component: {} for component in ALL_COMPONENTS}
         sections["scenarios"] = {

@@ -1,0 +1,1 @@
+"""Reads propop's tables as the sections of a configuration."""
