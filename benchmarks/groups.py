@@ -1,12 +1,12 @@
 """The figures of docs/groups.md: Malaysia by ethnic group, and what groups cost.
 
-python benchmarks/groups.py DATA [BASE_YEAR ...]
-python benchmarks/groups.py cost
+python benchmarks/groups.py DATA [BASE_YEAR | cost ...]
 
 An error is the sum of the medians' absolute errors five years after the base, in percent of the
 observed population.
 """
 
+import json
 import sys
 import tempfile
 from pathlib import Path
@@ -18,6 +18,9 @@ import popproj
 
 CELLS = ["region", "ethnicity", "sex", "age"]
 TRAJECTORIES = 200
+_RUN = """import json, sys, popproj
+config, out, settings = json.loads(sys.argv[1])
+popproj.run(config, out, overrides=settings)"""
 
 
 def configure(folder, base_year):
@@ -35,6 +38,7 @@ def configure(folder, base_year):
             "births": {"path": folder / "births.csv", **events},
             "deaths": {"path": folder / "deaths.csv", "schedule": "standard", **events},
         },
+        "groups": {"column": "ethnicity"} if folder.name == "by_ethnicity" else {},
         "results": {"report": False},
     }
 
@@ -68,8 +72,8 @@ def hamilton_perry(earlier, base):
     return cells.with_columns(count=people.ravel())
 
 
-def read_draws(results, year, has_groups):
-    group = "subgroup::VARCHAR AS ethnicity," if has_groups else ""
+def read_draws(results, year):
+    group = "subgroup::VARCHAR AS ethnicity," if results.subgroups else ""
     return results.sql(f"""
         SELECT trajectory, region::VARCHAR AS region, {group} sex::VARCHAR AS sex,
             (least(age, 85) // 5 * 5)::BIGINT AS age, sum(count)::DOUBLE AS count
@@ -90,15 +94,15 @@ def score(draws, observed):
     )
 
 
-def score_malaysia(data, base_year):
+def score_malaysia(data, base_year, overrides=None):
     folder, end = data / "malaysia", base_year + 5
     by_group = folder / "by_ethnicity"
     stocks = [read_stocks(by_group / "population.csv", end - ago) for ago in (10, 5, 0)]
     everyone = read_stocks(folder / "population.csv", end)
-    with tempfile.TemporaryDirectory() as out:
-        config = configure(by_group, base_year) | {"groups": {"column": "ethnicity"}}
-        grouped = read_draws(popproj.run(config, Path(out, "groups")), end, True)
-        plain = read_draws(popproj.run(configure(folder, base_year), Path(out, "all")), end, False)
+    grouped, plain = (
+        read_draws(popproj.run(configure(each, base_year), overrides=overrides), end)
+        for each in (by_group, folder)
+    )
     rival = hamilton_perry(*stocks[:2])
     scores = {
         "by group: popproj": score(grouped, stocks[2]),
@@ -113,7 +117,29 @@ def score_malaysia(data, base_year):
     return pl.concat(rows, how="diagonal")
 
 
+def measure_costs(data):
+    """Malaysia from 2010 for 25 years, with default settings and nothing saved from before."""
+    from measuring import measured
+
+    rows = []
+    for folder in (data / "malaysia", data / "malaysia" / "by_ethnicity"):
+        settings = {
+            "trajectories": 1000,
+            "end_year": 2035,
+            "results.report": True,
+            "sampling.saved_fits": False,
+        }
+        with tempfile.TemporaryDirectory() as out:
+            task = json.dumps([configure(folder.resolve(), 2010), out, settings], default=str)
+            costs = measured([sys.executable, "-c", _RUN, task])
+            rows.append((folder.name, *costs, Path(out, "results.duckdb").stat().st_size / 1e9))
+    return pl.DataFrame(
+        rows, ["tables", "seconds", "CPU seconds", "GB", "GB of disk"], orient="row"
+    )
+
+
 if __name__ == "__main__":
     pl.Config(tbl_rows=-1, fmt_str_lengths=40, float_precision=2)
-    for year in map(int, sys.argv[2:] or [2010]):
-        print(year, score_malaysia(Path(sys.argv[1]), year))
+    for task in sys.argv[2:] or ["2010"]:
+        data = Path(sys.argv[1])
+        print(task, measure_costs(data) if task == "cost" else score_malaysia(data, int(task)))

@@ -27,7 +27,8 @@ from popproj.inputs.requirements import check_usable
 from popproj.numerics.sampling import Sampling
 from popproj.store.fits import FitCache
 from popproj.synthetic.country import BASE_YEAR, REGIONS, synthetic_country
-from popproj.tables.grid import PLACES, Grid, product
+from popproj.tables.grid import GROUPS, PLACES, Grid, product
+from popproj.tables.schemas import GROUP_COMPONENTS
 
 __all__ = ["CHECKS", "Trial", "check_forecaster", "parametrize_with_checks"]
 
@@ -49,12 +50,15 @@ class Trial:
     ) -> History:
         """Build the history of `regions`, after `change(name, table)` has edited each table."""
         names, data = ("population", TABLES_OF[self.component][0]), {}
+        has_groups = self.component in GROUP_COMPONENTS
+        tables = _split_into_groups() if has_groups else synthetic_country().tables
         for name in names:
-            table = synthetic_country().tables[name].filter(pl.col("year") >= BASE_YEAR - 7)
+            table = tables[name].filter(pl.col("year") >= BASE_YEAR - 7)
             inside = (pl.col(place).is_in(regions) for place in PLACES if place in table.columns)
             data[name] = change(name, table.filter(*inside))
         settings = {"base_year": BASE_YEAR, "end_year": _YEARS[-1]}
-        config = load_config({"projection": settings, "data": data})
+        groups = {"column": "subgroup"} if has_groups else {}
+        config = load_config({"projection": settings, "data": data, "groups": groups})
         return load_inputs(config, project=False, only=self.component, check_models=False).history
 
     def fit(self, history: History, sampling: Sampling = _SAMPLING) -> Fit:
@@ -84,6 +88,28 @@ class Trial:
         )
 
 
+def _split_into_groups() -> dict[str, pl.DataFrame]:
+    """The country with a fifth foreigners, some of whom and of whose children become citizens."""
+
+    def split(name: str, keys: Sequence[str], shares: dict[tuple[str, ...], float]) -> pl.DataFrame:
+        return pl.concat(
+            synthetic_country()
+            .tables[name]
+            .with_columns(
+                (pl.col("count") * share).round(),
+                *(pl.lit(group).alias(key) for key, group in zip(keys, groups, strict=True)),
+            )
+            for groups, share in shares.items()
+        )
+
+    staying = {("citizen", "citizen"): 0.8, ("foreign", "foreign"): 0.15}
+    return {
+        "population": split("population", GROUPS[:1], {("citizen",): 0.8, ("foreign",): 0.2}),
+        "subgroup_changes": split("emigration", GROUPS, {("foreign", "citizen"): 1}),
+        "child_subgroups": split("births", GROUPS, staying | {("foreign", "citizen"): 0.05}),
+    }
+
+
 def _require(is_met: Any, fault: str) -> None:
     if not is_met:
         raise AssertionError(fault)
@@ -105,8 +131,8 @@ def check_schema(trial: Trial) -> None:
 
 def check_complete_grid(trial: Trial) -> None:
     """Each factor has one row for every cell of its dimensions."""
-    ones = [frame.with_columns(value=pl.lit(1.0)) for frame in _forecast_factors(trial)]
-    read_factors(Forecast(ones), trial.request, trial.first[1], "the forecast")
+    zeros = [frame.with_columns(value=pl.lit(0.0)) for frame in _forecast_factors(trial)]
+    read_factors(Forecast(zeros), trial.request, trial.first[1], "the forecast")
 
 
 def check_finite_and_not_negative(trial: Trial) -> None:

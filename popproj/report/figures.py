@@ -238,14 +238,18 @@ class Figures:
     def rates(self) -> pl.DataFrame:
         """Direct and fitted rates by age, in each component's last year with counts.
 
-        There are none for the whole country if the models are fitted by region.
+        There are none for the whole country if the models are fitted by region. Where a group has
+        no fitted rates of its own, it has those of the first year of the forecast.
         """
+        first = "min((stage, year)) FILTER (stage = 'forecast') OVER whole"
         return self.results.sql(
             f"""SELECT component, kind, coalesce(region, '{ALL_REGIONS}') AS area, year,
                        coalesce(sex, 'all') AS sex, coalesce(age, 0) AS age,
                        direct, q10, median, q90
-                FROM rates WHERE stage = 'fitted' AND age IS NOT NULL
-                QUALIFY year = max(year) FILTER (direct IS NOT NULL) OVER (PARTITION BY component)
+                FROM rates WHERE age IS NOT NULL WINDOW whole AS (PARTITION BY component)
+                QUALIFY (stage, year) = coalesce(
+                    max((stage, year)) FILTER (direct IS NOT NULL) OVER whole,
+                    {first if isinstance(self.results, SubgroupResults) else "NULL"})
                 ORDER BY ALL"""
         )
 

@@ -9,6 +9,7 @@ import polars as pl
 from popproj.demography import indicators
 from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
+from popproj.store.subgroup_results import SubgroupResults
 from popproj.store.views import ALL_REGIONS
 from popproj.tables.ages import AgeGroups
 
@@ -52,6 +53,9 @@ def read_past(results: Results, labels: BasisLabels) -> pl.DataFrame:
     """
     counts, rates = read_observed_counts(results), _compute_indicators(results)
     reconciled = _read_reconciled_counts(results, labels)
+    # The table has a group's births by the mother, and the projection has them by the child.
+    if isinstance(results, SubgroupResults) and "child_subgroup" in results.configuration:
+        counts = counts.filter(pl.col("measure") != "births")
     # `history` holds the gross flows that were made up from net migration.
     is_made_up = pl.col("measure").is_in(_inferred(counts["measure"], labels))
     is_labelled = pl.col("measure").is_in(list(filter(labels.label, set(rates["measure"]))))

@@ -10,11 +10,14 @@ from popproj.errors import refuse, suggestion
 from popproj.tables.saving import check_no_overwrite, write_atomically
 from popproj.tables.schemas import COMPONENTS
 
+TEMPLATES = (*COMPONENTS, "subgroup_change")
+"""The components for which a plugin can be started."""
+
 
 def new_plugin(name: str, component: str, folder: Path) -> list[Path]:
     """Write a new plugin package in `folder`, and return its files. No file is replaced."""
-    if component not in COMPONENTS:
-        raise refuse("--component", f"{component!r} is not one", suggestion(component, COMPONENTS))
+    if component not in TEMPLATES:
+        raise refuse("--component", f"{component!r} is not one", suggestion(component, TEMPLATES))
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*([-_][A-Za-z0-9]+)*", name):
         raise refuse("the name", f"{name!r} is not valid", "Use letters, digits, - and _")
     if name in model_names(component):

@@ -36,7 +36,7 @@ def test_the_tables_are_projected_by_the_office_s_rules(subregional, has_groups)
         found = ours.filter(scen=name).drop("scen", "year")
         assert found.height == len(expected)
         np.testing.assert_allclose(found["n"], [expected[key[:-1]] for key in found.rows()], 1e-5)
-    assert all("no internal_migration" in warning for warning in results.warnings)
+    assert [text for text in results.warnings if "no internal_migration" not in text] == []
 
 
 def test_a_folder_of_the_files_is_a_configuration_and_its_results_repeat(tmp_path):
@@ -68,8 +68,8 @@ def test_each_scenario_may_start_from_its_own_population():
 def test_losses_beyond_a_cohort_stop_at_zero_with_a_warning():
     population, parameters = synthetic_tables("net")
     results = project(population, parameters.with_columns(mig_sub=-1e6 * (pl.col("age") == 70)))
-    assert cells_of(results).filter(age=70, year=2026)["n"].max() < 1e-3
-    assert any("stops at zero" in warning for warning in results.warnings)
+    assert cells_of(results).filter(age=70, year=2026, nat="int")["n"].max() < 1e-3
+    assert any("would go below zero" in warning for warning in results.warnings)
 
 
 FAULTS = {

@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 import popproj
+import two_groups
 from helpers import needs_data
 from odd_countries import ODD_COUNTRIES, build_country
 from other_systems import (
@@ -62,3 +63,16 @@ def test_the_script_runs_again_and_from_anywhere(tmp_path, system):
     kind = "bayesPop.prediction" if system == "bayespop" else "data.frame"
     assert {"mine", kind} <= {*kept.splitlines()[-1].split()}
     assert [path.name for path in tmp_path.iterdir()] == ["exports"]
+
+
+@pytest.mark.parametrize("formula", ["linear", "exponential"])
+def test_propop_projects_our_two_groups(tmp_path, formula):
+    require_packages("propop")
+    config = two_groups.configure({"formula": formula})
+    popproj.hand_over(config, "propop", tmp_path)
+    totals = "with(subset(projection, year == 2024), cat('\\n', tapply(n_dec, nat, sum)))"
+    printed = run_r("-e", f"source('run.R'); {totals}", cwd=tmp_path).splitlines()[-1]
+    ours = popproj.run(config).sql(
+        "SELECT sum(count) FROM population WHERE year = 2025 GROUP BY subgroup ORDER BY subgroup"
+    )
+    assert [*map(float, printed.split())] == pytest.approx(ours.to_series().to_list(), rel=3e-4)

@@ -10,12 +10,11 @@ import pytest
 
 from helpers import command
 from popproj.plugin import Forecaster
-from popproj.scaffold import new_plugin
-from popproj.tables.schemas import COMPONENTS
+from popproj.scaffold import TEMPLATES, new_plugin
 from popproj.testing import CHECKS
 
 
-@pytest.mark.parametrize("component", COMPONENTS)
+@pytest.mark.parametrize("component", TEMPLATES)
 def test_a_new_plugin_registers_a_forecaster_for_its_component(tmp_path, component):
     new_plugin("my-model", component, tmp_path)
     points = tomllib.loads((tmp_path / "pyproject.toml").read_text())["project"]["entry-points"]
@@ -24,7 +23,7 @@ def test_a_new_plugin_registers_a_forecaster_for_its_component(tmp_path, compone
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("component", COMPONENTS)
+@pytest.mark.parametrize("component", TEMPLATES)
 def test_a_new_plugin_is_short_and_passes_its_own_tests(tmp_path, component):
     made = command("new-plugin", "my-model", "--component", component, "--out", tmp_path)
     assert made.returncode == 0, made.stderr

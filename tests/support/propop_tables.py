@@ -40,7 +40,8 @@ def synthetic_tables(subregional=None, has_groups=True):
     if subregional == "rate":
         shares = pl.when(spatial_unit=UNITS[0]).then(0.7).otherwise(0.3)
         rows = rows.with_columns(emi_sub=draw(0.05), imm_sub=shares)
-    return population.with_columns(n=rng.uniform(300, 900, population.height)), rows
+    sizes = 1 + (pl.col("sex") == "m") * (0.05 - (pl.col("age") / 130) ** 3)
+    return population.with_columns(n=sizes * rng.uniform(550, 650, population.height)), rows
 
 
 def follow_by_hand(population, parameters):

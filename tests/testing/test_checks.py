@@ -11,12 +11,12 @@ import pytest
 
 from helpers import factor
 from popproj.plugin import Forecast
-from popproj.tables.schemas import COMPONENTS
+from popproj.tables.schemas import ALL_COMPONENTS
 from popproj.testing import CHECKS, check_forecaster
 
 BUILT_IN = [
     pytest.param(component, point, id=f"{component}-{point.name}")
-    for component in COMPONENTS
+    for component in ALL_COMPONENTS
     for point in entry_points(group=f"popproj.{component}")
     if point.dist.name == "popproj"
 ]

@@ -40,7 +40,7 @@ def expand_propop(
         if (unmet := migration.unmet.sum()) > 1e-6:
             message = (
                 f"its negative counts take {unmet:,.1f} people more than their cohorts have, in "
-                f"scenario {name!r}. propop would go below zero there, and popproj stops at zero"
+                f"scenario {name!r}. propop would go below zero there, and popproj takes no more"
             )
             log.warn(source, message)
         scenarios[name] = _list_components(labels, values, migration)

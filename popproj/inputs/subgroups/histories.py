@@ -20,7 +20,7 @@ from popproj.inputs.subgroups.changes import (
     count_by_child,
     split_changes,
 )
-from popproj.inputs.subgroups.sharing import share_out
+from popproj.inputs.subgroups.sharing import count_recent_children, share_out
 from popproj.inputs.subgroups.splitting import list_groups, select_group
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -98,8 +98,11 @@ def load_subgroups(
     for name, builder in zip(GROUP_TABLES, (build_changes, build_children), strict=True):
         if name in grouped:
             between[name] = builder(grouped[name], config, histories, log)
-    has_children = "child_subgroups" in between or "child_subgroup" in config.components
-    shared = _share_other_tables(config, everyone, split, histories, not has_children)
+    # If children may be in other groups than their mothers, the stocks do not say whose they are.
+    children = None
+    if "child_subgroups" in between or "child_subgroup" not in config.components:
+        children = count_recent_children(histories, between.get("child_subgroups"))
+    shared = _share_other_tables(config, everyone, split, histories, children)
     histories = {
         group: replace(each, tables={**each.tables, **shared[group]})
         for group, each in histories.items()
@@ -112,7 +115,7 @@ def load_subgroups(
     proportional = frozenset(
         name
         for name in shared[names[0]]
-        if not (is_fitted and name in _MOVES) and not (name == "births" and not has_children)
+        if not (is_fitted and name in _MOVES) and not (name == "births" and children)
     )
     _warn_of_shared_tables(config, shared[names[0]], proportional, log)
     if is_fitted:
@@ -158,7 +161,7 @@ def _share_other_tables(
     everyone: History,
     split: list[str],
     histories: Mapping[str, History],
-    by_children: bool,
+    children: Grid | None,
 ) -> dict[str, dict[str, Events]]:
     """Each group's part of the tables that have no groups.
 
@@ -174,7 +177,7 @@ def _share_other_tables(
             parts = share_out(
                 everyone.tables[name],
                 list(histories.values()),
-                by_children=by_children and name == "births",
+                children if name == "births" else None,
             )
             for tables, events in zip(shared.values(), parts, strict=True):
                 tables[name] = events
@@ -228,7 +231,7 @@ def _warn_of_shared_tables(
         if name in proportional:
             way = "all groups have the same rates"
         elif name == "births":
-            way = "each group's part follows from its women and its young children"
+            way = "each group's part follows from its women and their recent children"
         ways.setdefault(way, []).append(name)
     for way, names in ways.items():
         message = f"{listing(names)} is not recorded by {config.groups.column}, so {way}"

@@ -1,6 +1,6 @@
 """Shares a table that has no groups among them. The account may then fit it to their stocks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,10 +24,10 @@ def find_exposure(events: Events, history: History) -> Floats:
     return Denominator("", history.population, history.stock_date).exposure(events)
 
 
-def share_out(events: Events, groups: Sequence[History], *, by_children: bool) -> list[Events]:
+def share_out(events: Events, groups: Sequence[History], children: Grid | None) -> list[Events]:
     """Give each group its part of a table, in proportion to its people at risk.
 
-    With `by_children`, births also follow the young children that each group has for its women.
+    Births also follow any `children` that each group's women have had lately.
     """
     exposure = np.array([find_exposure(events, each) for each in groups])
     people = np.nan_to_num(np.array([fill_years(cells) for cells in exposure]))
@@ -38,8 +38,8 @@ def share_out(events: Events, groups: Sequence[History], *, by_children: bool) -
     shares = find_shares(
         people_grid, of_arrivals=events.name in ("immigration", "internal_in")
     ).values
-    if by_children and "region" in events.labels:
-        shares = shares * _compare_children(events, shares, groups)
+    if children and "region" in events.labels:
+        shares = shares * _compare_children(events, shares, children)
         shares = ratio(shares, shares.sum(axis=0))
     assert events.exposure is not None
     return [
@@ -48,17 +48,27 @@ def share_out(events: Events, groups: Sequence[History], *, by_children: bool) -
     ]
 
 
-def _compare_children(births: Events, shares: Floats, groups: Sequence[History]) -> Floats:
-    """Each group's young children over those that everyone's fertility would give it."""
+def count_recent_children(groups: Mapping[str, History], by_mother: Events | None) -> Grid:
+    """Each group's recent births in the table `by_mother`, or else its young children."""
+    if by_mother:
+        recent = by_mother.in_years(by_mother.labels["year"][-_YOUNG_AGE:])
+        return Grid(recent.labels, np.nan_to_num(recent.counts)).sum_to(["region", "subgroup"])
     children = []
-    for stocks in (each.population for each in groups if each.population):
+    for stocks in (each.population for each in groups.values() if each.population):
         ages = AgeGroups.from_labels(stocks.labels["age"])
         young = ages.labels[: max(sum(edge <= _YOUNG_AGE for edge in ages.edges[1:]), 1)]
-        children.append(stocks.select("age", young).sum_to(["year", "region"]).values[-1])
-    counted = np.nan_to_num(children)
+        latest = stocks.select("year", stocks.labels["year"][-1:])
+        children.append(latest.select("age", young).sum_to(["region"]))
+    labels = {"subgroup": tuple(groups), **children[0].labels}
+    return Grid(labels, np.nan_to_num([each.values for each in children]))
+
+
+def _compare_children(births: Events, shares: Floats, children: Grid) -> Floats:
+    """Each group's children over those that everyone's fertility would give it."""
+    counted = children.along(("subgroup", "region"))
     born = np.nan_to_num(births.counts * shares)[:, -_YOUNG_AGE:].sum(axis=1)
     born = born.reshape(*counted.shape, -1).sum(axis=-1)
     expected = counted.sum(axis=0) * ratio(born, born.sum(axis=0))
     national = (counted.sum(axis=1) + _PRIOR_CHILDREN) / (expected.sum(axis=1) + _PRIOR_CHILDREN)
     relative = (counted + _PRIOR_CHILDREN * national[:, None]) / (expected + _PRIOR_CHILDREN)
-    return np.asarray(relative.reshape(len(groups), 1, -1, *[1] * (births.counts.ndim - 2)))
+    return np.asarray(relative.reshape(len(counted), 1, -1, *[1] * (births.counts.ndim - 2)))
