@@ -162,7 +162,7 @@ class Rates:
             return first if first is second else first + share * (second - first)
 
         names = ("fertility", "mortality", "emigration", "admission", "arrivals")
-        cells = {name: blend(getattr(self, name), getattr(other, name)) for name in names}
+        cells: dict[str, Any] = {n: blend(getattr(self, n), getattr(other, n)) for n in names}
         origin = blend(self.moves.origin, other.moves.origin)
         rates = replace(self, **cells, moves=replace(self.moves, origin=origin))
         if not (self.changes and other.changes):

@@ -45,5 +45,5 @@ def _find_leaving_children(rates: Rates) -> Floats:
     """The share of each cell's children who are in another group."""
     if rates.child_groups is None:
         return np.zeros(rates.fertility.shape)
-    staying = np.einsum("...gga->...ga", rates.child_groups)
+    staying: Floats = np.einsum("...gga->...ga", rates.child_groups)
     return 1 - staying.repeat(rates.fertility.shape[2] // rates.groups, axis=2)

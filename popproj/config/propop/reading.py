@@ -66,8 +66,9 @@ def _keep_later_years(parameters: Table, last: int, log: ValidationLog) -> Table
 def _check_impossible_events(parameters: Table, log: ValidationLog) -> None:
     if rows := parameters.rows_where((pl.col("sex") == "male") & (pl.col("birthrate") > 0)):
         log.warn(parameters.source, f"the birthrate of men is not used, as in row {rows[0]}")
-    has_groups = "nat" in parameters.frame.columns
-    if rows := has_groups and parameters.rows_where((pl.col("nat") == "ch") & (pl.col("acq") > 0)):
+    if "nat" not in parameters.frame.columns:
+        return
+    if rows := parameters.rows_where((pl.col("nat") == "ch") & (pl.col("acq") > 0)):
         raise refuse(parameters.source, "acq is above 0 where nat is ch", "Set it to 0", rows)
 
 
