@@ -91,6 +91,8 @@ def score(draws, observed):
     return observed.join(forecast, cells).select(
         error=100 * (pl.col("median") - count).abs().sum() / count.sum(),
         inside_80=count.is_between("low", "high").mean(),
+        # The published stocks are rounded to 100.
+        with_rounding=count.is_between(pl.col("low") - 50, pl.col("high") + 50).mean(),
     )
 
 
@@ -106,7 +108,7 @@ def score_malaysia(data, base_year, overrides=None):
     rival = hamilton_perry(*stocks[:2])
     scores = {
         "by group: popproj": score(grouped, stocks[2]),
-        "by group: Hamilton-Perry": score(rival, stocks[2]).drop("inside_80"),
+        "by group: Hamilton-Perry": score(rival, stocks[2]).select("error"),
         "everyone: the sum of the groups": score(grouped, everyone),
         "everyone: a run without groups": score(plain, everyone),
     }

@@ -23,6 +23,7 @@ from popproj.components.contract import Request
 from popproj.components.factors import Factors
 from popproj.demography.history import History
 from popproj.demography.subgroups import find_shares, latest_people
+from popproj.group_differences.fertility_limit import limit_fertility
 from popproj.group_differences.tables import ARRIVALS, compare_groups, list_compared_tables
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sampling import Sampling
@@ -32,7 +33,7 @@ from popproj.tables.grid import Grid, product, shape_of
 _KNOTS, _REGION_KNOTS = (2, 12, 17, 22, 27, 32, 37, 47, 57, 72, 87), (2, 17, 22, 32, 47, 72)
 
 # A group that has nobody in a region has only its prior there, whose tail has impossible rates.
-_LARGEST_RATIOS, _LARGEST_RATIO = {"births": 8.0, "deaths": 8.0}, 50.0
+_LARGEST_RATIOS, _LARGEST_RATIO = {"deaths": 8.0}, 50.0
 
 
 def declare_model(component: str) -> Model:
@@ -61,7 +62,6 @@ def declare_model(component: str) -> Model:
         ],
         sd_cell=HalfNormal(0.1),
         intercept=Normal(0, 0.5),
-        dispersed=True,
     )
 
 
@@ -102,6 +102,8 @@ class DifferencesFit:
             if not is_share:
                 values = np.minimum(values, _LARGEST_RATIOS.get(name, _LARGEST_RATIO))
             factor = Grid(weighted.labels, values)
+            if name == "births" and not is_share:
+                factor = limit_fertility(factor, product(factors.grids))
             if name == "internal_in":
                 result = _with_destinations(result, factor.rename(region="destination"), history)
             else:

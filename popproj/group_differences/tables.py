@@ -16,6 +16,8 @@ _RECENT_PERIODS, _ROUNDS = 10, 30
 _AGE_EDGES = frozenset(range(0, 86, 5))
 # In the first guess, a group is taken towards everyone as if it had this many more events.
 _PRIOR_EVENTS = 2.0
+# A dispersion is taken towards 1, as if by this many more pairs of periods.
+_PRIOR_PAIRS = 2.0
 
 
 def list_compared_tables(history: History, component: str) -> tuple[str, ...]:
@@ -31,8 +33,8 @@ def list_compared_tables(history: History, component: str) -> tuple[str, ...]:
 def compare_groups(history: History, name: str) -> Events | None:
     """A table's recent counts, whose rates are each group's relative to the others'.
 
-    Its dimension `region` has each region's groups in turn, and `subgroup` groups those. It is None
-    if there are no events.
+    Its dimension `region` has each region's groups in turn, and `subgroup` groups those. The counts
+    of each are divided by its own dispersion. It is None if there are no events.
     """
     if (events := stack_events(history, name)) is None or events.exposure is None:
         return None
@@ -63,7 +65,8 @@ def compare_groups(history: History, name: str) -> Events | None:
         starts = [at for at, age in enumerate(edges[:-1]) if not at or age in _AGE_EDGES]
         labels["age"] = AgeGroups((*(edges[at] for at in starts), edges[-1])).labels
         both = np.add.reduceat(both, starts, axis=-1)
-    counts, expected = both.reshape(2, *shape_of(labels))
+    both = both.reshape(2, *shape_of(labels))
+    counts, expected = both / _estimate_dispersions(*both)
     return Events(
         f"{name} by subgroup",
         labels,
@@ -88,3 +91,19 @@ def _expect_counts(counts: Floats, people: Floats) -> Floats:
         seen, due = (cells.sum(axis=(0, 1, 3), keepdims=True) for cells in (counts, expected))
         relative = (seen + _PRIOR_EVENTS) / (due + _PRIOR_EVENTS)
     return expected
+
+
+def _estimate_dispersions(counts: Floats, expected: Floats) -> Floats:
+    """How much more than Poisson counts each place's vary between periods. Axis 1 is the place.
+
+    A small group's rates can be erratic, as when its stocks are rounded. With one noise for all,
+    the large groups' forecasts would be as erratic.
+    """
+    sums, share = counts[:-1] + counts[1:], ratio(expected[:-1], expected[:-1] + expected[1:])
+    variances = sums * share * (1 - share)
+    within = (0, *range(2, counts.ndim))
+    squares, pairs = (
+        cells.sum(axis=within, keepdims=True) + _PRIOR_PAIRS
+        for cells in (ratio((counts[:-1] - sums * share) ** 2, variances), variances > 0)
+    )
+    return np.asarray(np.maximum(squares / pairs, 1))

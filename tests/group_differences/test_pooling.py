@@ -154,3 +154,32 @@ def test_a_backtest_scores_everyone():
         "SELECT max(wape) FROM scores WHERE target = 'population' AND model = 'configured'"
     )
     assert 0 < scores.item() < 0.01
+
+
+def forecast_tfr(name, factor):
+    """From births without ages, with the small group's counts in one table multiplied."""
+    tables = country.tables()
+    births = tables["births"]["path"].group_by("year", "region", "nationality").agg(pl.sum("count"))
+    tables = {"births": births, "population": tables["population"]}
+    tables[name] = tables[name].with_columns(
+        pl.col("count") * pl.when(nationality="few").then(factor).otherwise(1)
+    )
+    fit = popproj.fit_component("fertility", country.configure(tables), alone=True)
+    return fit, fit.forecast(years=2020, trajectories=200)
+
+
+def test_a_small_group_s_erratic_counts_make_that_group_alone_uncertain():
+    is_high = (pl.col("year") + pl.col("region").rank("dense")) % 2
+    _, rates = forecast_tfr("births", 0.5 + 10 * is_high)
+    spreads = rates.group_by("region", "subgroup").agg(pl.col("value").log().std())
+    assert spreads.filter(pl.col("subgroup") != "few")["value"].max() < 0.06
+    assert spreads.filter(subgroup="few")["value"].min() > 0.12
+
+
+def test_fertility_that_cannot_be_is_reported_and_limited():
+    fit, rates = forecast_tfr("births", 20)
+    [warning] = [text for text in fit.warnings if "total fertility of" in text]
+    assert "'few' in East" in warning
+    assert "foreign" not in warning
+    medians = rates.group_by("subgroup").agg(pl.median("value")).sort("subgroup")["value"]
+    assert medians.to_list() == pytest.approx([1.5, 10, 2.4], rel=0.15)

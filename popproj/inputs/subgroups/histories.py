@@ -12,6 +12,7 @@ from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import GROUP_TABLES, TABLES_OF, History
 from popproj.demography.subgroups import stack_events
 from popproj.errors import InputError, ValidationLog, listing
+from popproj.group_differences.fertility_limit import HIGHEST_TFR, find_impossible_fertility
 from popproj.inputs.data_entries import derive_from_net
 from popproj.inputs.reconciling import AccountMemo, reconcile_tables
 from popproj.inputs.subgroups.changes import (
@@ -94,6 +95,8 @@ def load_subgroups(
         tables[group] = {name: select_group(grouped[name], group) for name in split}
         with _attributed_to(group):
             histories[group] = _build_group(config, tables[group], build)
+    if "births" in split and "fertility" not in given:
+        _warn_of_impossible_fertility(config, grouped["births"], histories, log)
     between = {}
     for name, builder in zip(GROUP_TABLES, (build_changes, build_children), strict=True):
         if name in grouped:
@@ -236,6 +239,24 @@ def _warn_of_shared_tables(
     for way, names in ways.items():
         message = f"{listing(names)} is not recorded by {config.groups.column}, so {way}"
         log.warn("INFERRED", message)
+
+
+def _warn_of_impossible_fertility(
+    config: Config, births: Table, histories: Mapping[str, History], log: ValidationLog
+) -> None:
+    found = [
+        f"{total:.0f} for {group!r} in {region}"
+        for group, history in histories.items()
+        if "births" in history.tables
+        for region, total in find_impossible_fertility(history).items()
+    ]
+    if found:
+        message = (
+            f"its recent births give a total fertility of {listing(found)}. Check that it and the "
+            f"population define {config.groups.column} alike, or merge these groups with others by "
+            f"the setting labels. A group's forecast is limited to {HIGHEST_TFR:g} children a woman"
+        )
+        log.warn(f"SUSPECT: {births.source}", message)
 
 
 def _warn_of_unseen_changes(config: Config, given: set[str], log: ValidationLog) -> None:
