@@ -3,7 +3,8 @@
     python benchmarks/aargau.py DATA OUT
 
 DATA is the folder of reference data, or its folder aargau. OUT gets the results, whose baseline is
-the reference scenario. It fails unless every cell of every year is within one person.
+the reference scenario. It fails unless every cell of every year is within one person. It also
+prints how far the default formula is from the office's figures.
 """
 
 import sys
@@ -105,10 +106,30 @@ def compare(results, folder):
     )
 
 
+def compare_default_formula(folder):
+    """The reference scenario's last year by the default formula, in percent above the office's."""
+    office = read(folder / "projected_population.csv").filter(scenario="baseline", year=END_YEAR)
+    totals, rows = (office["count"].sum(), office.filter(nationality="foreign")["count"].sum()), []
+    for kind in ("rate", "probability"):
+        config = configure(folder) | {"scenarios": {}}
+        config["projection"] |= {"formula": "exponential", "workers": 0}
+        config["emigration"]["kind"] = config["subgroup_change"]["kind"] = kind
+        # No rate gives a probability of 1.
+        mortality = config["mortality"]
+        mortality["values"] = mortality["values"].with_columns(pl.col("value").clip(0, 0.999))
+        ours = popproj.run(config).sql(
+            "SELECT sum(count), sum(count) FILTER (subgroup = 'foreign') "
+            f"FROM population WHERE year = {END_YEAR}"
+        )
+        rows.append((kind, *(100 * (a / b - 1) for a, b in zip(ours.row(0), totals, strict=True))))
+    return pl.DataFrame(rows, ["exits given as", "everyone", "foreigners"], orient="row")
+
+
 def main(data, out):
     folder = data / "aargau" if (data / "aargau").is_dir() else data
     comparison = compare(popproj.run(configure(folder), out, overwrite=True), folder)
     print(comparison)
+    print("By the default formula, in percent:", compare_default_formula(folder))
     if not (comparison["largest_difference"] <= 1).all():
         sys.exit("Some cells differ from the office's by more than one person.")
 
