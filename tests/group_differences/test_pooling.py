@@ -156,6 +156,32 @@ def test_a_backtest_scores_everyone():
     assert 0 < scores.item() < 0.01
 
 
+class CrudeRateOfEachGroup:
+    knows_groups = True
+
+    def fit(self, history, component, sampling):
+        rates = [
+            CrudeRate().fit(each, component, sampling).rate for each in history.subgroups.values()
+        ]
+        self.rates = pl.DataFrame({"subgroup": history.groups, "value": rates})
+        return self
+
+    def forecast(self, request):
+        return Forecast([self.rates])
+
+
+def test_a_plugin_that_knows_the_groups_is_taken_as_it_stands():
+    fit = popproj.fit_component(
+        "emigration", country.configure(), model=CrudeRateOfEachGroup(), alone=True
+    )
+    rates = (
+        fit.forecast(years=2020, trajectories=3).group_by("subgroup").agg("value").sort("subgroup")
+    )
+    assert fit.diagnostics.is_empty()
+    assert rates["value"].list.n_unique().to_list() == [1, 1, 1]
+    assert rates["value"][2][0] / rates["value"][0][0] == pytest.approx(10, rel=0.3)
+
+
 def forecast_tfr(name, factor):
     """From births without ages, with the small group's counts in one table multiplied."""
     tables = country.tables()

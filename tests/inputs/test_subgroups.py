@@ -88,3 +88,20 @@ def test_the_changes_exposure_is_the_old_group_s():
 )
 def test_faults_are_named(name, change, words):
     assert words in "\n".join(map(str, problems_of(changed(name, change))))
+
+
+def test_columns_of_groups_may_be_written_as_words():
+    names = {"mother_nationality": "Mother Nationality", "child_nationality": "Child nationality"}
+    plain, renamed = (
+        load(changed("child_subgroups", change), "child_subgroup").history.tables["child_subgroups"]
+        for change in (lambda rows: rows, lambda rows: rows.rename(names))
+    )
+    assert (renamed.counts == plain.counts).all()
+
+
+def test_a_file_may_have_its_own_name_for_the_column():
+    rows = country.tables()["deaths"]["path"]
+    entry = {"path": rows.rename({"nationality": "passport"}), "columns": {"passport": "subgroup"}}
+    config = country.configure(country.tables() | {"deaths": entry})
+    deaths = load(config, "mortality").history.subgroups["few"].events("deaths")
+    assert deaths.counts.sum() == rows.filter(nationality="few")["count"].sum()

@@ -253,8 +253,8 @@ def _warn_of_impossible_fertility(
     if found:
         message = (
             f"its recent births give a total fertility of {listing(found)}. Check that it and the "
-            f"population define {config.groups.column} alike, or merge these groups with others by "
-            f"the setting labels. A group's forecast is limited to {HIGHEST_TFR:g} children a woman"
+            f"population define {config.groups.column} alike, or add such a group to another in "
+            f"your tables. A group's forecast is limited to {HIGHEST_TFR:g} children a woman"
         )
         log.warn(f"SUSPECT: {births.source}", message)
 

@@ -30,7 +30,7 @@ def find_grouped_tables(
     groups = list_groups(population)
     if not 1 <= len(groups) <= MAX_GROUPS:
         fault = f"{column} has {len(groups):,} groups, and the limit is {MAX_GROUPS}"
-        raise refuse(population.source, fault, "Merge some, by the setting labels")
+        raise refuse(population.source, fault, "Add the smallest groups together in your tables")
     grouped = {}
     for name, table in tables.items():
         if name == "births" and "new_subgroup" in table.frame.columns:

@@ -142,8 +142,9 @@ class RoleMatcher:
     def _match_aliases(self) -> None:
         for role, aliases in self.aliases.items():
             for alias, column in product(aliases, self.unmatched):
-                names = (column, *split_code(column))
-                if role in self.unassigned and any(words.is_same(name, alias) for name in names):
+                names = (name.replace("_", " ") for name in (column, *split_code(column)))
+                is_named = any(words.is_same(name, alias.replace("_", " ")) for name in names)
+                if is_named and role in self.unassigned:
                     self.roles[column] = role
 
     def _match_age_limits(self) -> None:
