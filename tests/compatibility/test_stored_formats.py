@@ -110,8 +110,11 @@ def test_the_tables_columns_macros_and_settings_of_format_2_remain(released, tmp
 
 def assert_kept(then, now, key=""):
     """Every setting has its value still. Keys may have been added, at any depth."""
-    if not isinstance(then, dict):
+    if isinstance(then, dict):
+        for name, value in then.items():
+            assert_kept(value, now[name], f"{key}.{name}")
+    elif isinstance(then, list):
+        for index, pair in enumerate(zip(then, now, strict=True)):
+            assert_kept(*pair, f"{key}[{index}]")
+    else:
         assert now == then, key
-        return
-    for name, value in then.items():
-        assert_kept(value, now[name], f"{key}.{name}")

@@ -17,6 +17,7 @@ from helpers import ROOT
 from other_systems import require_packages, run_r
 from popproj.cli.commands import app
 from popproj.config.loading import load_config
+from propop_tables import synthetic_tables
 
 pytestmark = pytest.mark.xdist_group("examples")
 PAGES = ["README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -90,7 +91,11 @@ def test_the_documented_python_runs(folder, code):
     assert all((folder / name).stat().st_size for name in re.findall(r'save\("(.*)"', code))
 
 
-def test_the_documented_settings_and_options_exist():
+def test_the_documented_settings_and_options_exist(tmp_path, monkeypatch):
+    # The section [propop] reads its tables as it is loaded.
+    monkeypatch.chdir(tmp_path)
+    for name, frame in zip(("population", "parameters"), synthetic_tables("net"), strict=True):
+        frame.write_csv(f"{name}.csv")
     least = {"projection": {"base_year": 2025, "end_year": 2050}, "data": {"population": "a.csv"}}
     for text in blocks("toml", *PAGES):
         sections = tomllib.loads(text)
