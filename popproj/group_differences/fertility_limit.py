@@ -25,12 +25,10 @@ def find_impossible_fertility(history: History) -> dict[str, float]:
     """The regions whose recent births give a total fertility above the limit, with that figure."""
     births = history.tables["births"]
     recent = births.in_years(births.labels["year"][-_RECENT_PERIODS:])
+    at_risk = recent.usable_exposure
     counts, exposure = (
         Grid(recent.labels, cells).sum_to(["region", "age"])
-        for cells in (
-            np.where(recent.usable_exposure > 0, recent.counts, 0),
-            recent.usable_exposure,
-        )
+        for cells in (np.where(at_risk > 0, recent.counts, 0), at_risk)
     )
     totals = _sum_over_ages(Grid(counts.labels, ratio(counts.values, exposure.values))).values
     is_many = counts.sum_to(["region"]).values >= _FEW_BIRTHS

@@ -33,7 +33,7 @@ from popproj.tables.grid import Grid, product, shape_of
 _KNOTS, _REGION_KNOTS = (2, 12, 17, 22, 27, 32, 37, 47, 57, 72, 87), (2, 17, 22, 32, 47, 72)
 
 # A group that has nobody in a region has only its prior there, whose tail has impossible rates.
-_LARGEST_RATIOS, _LARGEST_RATIO = {"deaths": 8.0}, 50.0
+_LARGEST_DEATH_RATIO, _LARGEST_RATIO = 8.0, 50.0
 
 
 def declare_model(component: str) -> Model:
@@ -100,7 +100,8 @@ class DifferencesFit:
             is_share = factors.kind == "count" or name == "internal_in"
             values = (weighted if is_share else relative).along(weighted.labels) / mean
             if not is_share:
-                values = np.minimum(values, _LARGEST_RATIOS.get(name, _LARGEST_RATIO))
+                largest = _LARGEST_DEATH_RATIO if name == "deaths" else _LARGEST_RATIO
+                values = np.minimum(values, largest)
             factor = Grid(weighted.labels, values)
             if name == "births" and not is_share:
                 factor = limit_fertility(factor, product(factors.grids))

@@ -182,28 +182,28 @@ def test_a_plugin_that_knows_the_groups_is_taken_as_it_stands():
     assert rates["value"][2][0] / rates["value"][0][0] == pytest.approx(10, rel=0.3)
 
 
-def forecast_tfr(name, factor):
-    """From births without ages, with the small group's counts in one table multiplied."""
+def forecast_tfr(factor):
+    """From births without ages, with the small group's multiplied by the factor."""
     tables = country.tables()
     births = tables["births"]["path"].group_by("year", "region", "nationality").agg(pl.sum("count"))
-    tables = {"births": births, "population": tables["population"]}
-    tables[name] = tables[name].with_columns(
+    births = births.with_columns(
         pl.col("count") * pl.when(nationality="few").then(factor).otherwise(1)
     )
+    tables = {"births": births, "population": tables["population"]}
     fit = popproj.fit_component("fertility", country.configure(tables), alone=True)
     return fit, fit.forecast(years=2020, trajectories=200)
 
 
 def test_a_small_group_s_erratic_counts_make_that_group_alone_uncertain():
     is_high = (pl.col("year") + pl.col("region").rank("dense")) % 2
-    _, rates = forecast_tfr("births", 0.5 + 10 * is_high)
+    _, rates = forecast_tfr(0.5 + 10 * is_high)
     spreads = rates.group_by("region", "subgroup").agg(pl.col("value").log().std())
     assert spreads.filter(pl.col("subgroup") != "few")["value"].max() < 0.06
     assert spreads.filter(subgroup="few")["value"].min() > 0.12
 
 
 def test_fertility_that_cannot_be_is_reported_and_limited():
-    fit, rates = forecast_tfr("births", 20)
+    fit, rates = forecast_tfr(20)
     [warning] = [text for text in fit.warnings if "total fertility of" in text]
     assert "'few' in East" in warning
     assert "foreign" not in warning
