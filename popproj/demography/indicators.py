@@ -6,7 +6,6 @@ import numpy as np
 
 from popproj.demography.life_table import probabilities_of_dying
 from popproj.numerics.arrays import Floats, ratio
-from popproj.numerics.jit import compiled
 from popproj.tables.ages import AgeGroups
 
 _WORKING_AGES = (15, 65)
@@ -26,23 +25,12 @@ def mean_age_of_mothers(rates: Floats, groups: AgeGroups) -> Floats:
 
 def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
     """Life expectancy at birth. It is NaN if the death rate of the open group is zero."""
-    mx = np.require(rates, np.float64, ("C", "W")).reshape(-1, len(groups))
-    widths = np.append(np.diff(groups.lower), np.nan)
-    years = _years_lived(mx, probabilities_of_dying(mx, groups.lower), widths)
-    return years.reshape(rates.shape[:-1])
-
-
-@compiled
-def _years_lived(mx: Floats, qx: Floats, widths: Floats) -> Floats:
-    """The person-years lived per birth in each row's life table."""
-    years = np.empty(len(mx))
-    for row in range(len(mx)):
-        survivors, lived = 1.0, 0.0
-        for age in range(len(widths)):
-            lived += survivors * (qx[row, age] / mx[row, age] if mx[row, age] > 0 else widths[age])
-            survivors *= 1 - qx[row, age]
-        years[row] = lived
-    return years
+    qx = probabilities_of_dying(rates, groups.lower)
+    lived = np.empty(qx.shape)
+    lived[...] = np.append(np.diff(groups.lower), np.nan)
+    np.divide(qx, rates, out=lived, where=rates > 0)
+    survivors = np.cumprod(1 - qx[..., :-1], axis=-1)
+    return np.asarray(lived[..., 0] + np.vecdot(survivors, lived[..., 1:]))
 
 
 def median_age(people: Floats, groups: AgeGroups) -> Floats:

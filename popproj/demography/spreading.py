@@ -103,8 +103,7 @@ def make_spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Spre
     def spread(values: Floats) -> Floats:
         counts = np.ascontiguousarray(values * given_sizes)
         rows = counts.shape[:-1]
-        out = np.empty((math.prod(rows), len(target)))
-        spread_rows(counts.reshape(len(out), -1), shapes_for(rows), rounds, matrices, out)
+        out = spread_rows(counts.reshape(math.prod(rows), -1), shapes_for(rows), rounds, matrices)
         return np.asarray(out.reshape(*rows, -1) / target_sizes)
 
     return spread

@@ -27,18 +27,29 @@ def as_bands(curves: Floats) -> Floats:
     return np.array(bands.reshape(len(bands), -1), order="C")
 
 
-@compiled
-def spread_rows(
-    counts: Floats, bands: Floats, rounds: int, matrices: tuple[Sparse, ...], out: Floats
-) -> None:
+def spread_rows(counts: Floats, bands: Floats, rounds: int, matrices: tuple[Sparse, ...]) -> Floats:
     """Spread `counts`, [row, group], along their shapes in `bands`, into [row, target group]."""
-    grouping, interpolation, membership, regrouping = matrices
-    count, groups = counts.shape
+    out = np.empty((len(counts), len(matrices[-1][0])))
     # The row of `root` after the last group stays at one: it is the level of the shape itself.
     work = np.ones((5, bands.shape[1] // _BAND_WIDTH + 1, _BAND_WIDTH))
+    _spread_bands(counts, bands, rounds, matrices, work, work.reshape(len(work), -1), out)
+    return out
+
+
+@compiled
+def _spread_bands(
+    counts: Floats,
+    bands: Floats,
+    rounds: int,
+    matrices: tuple[Sparse, ...],
+    work: Floats,
+    flat: Floats,
+    out: Floats,
+) -> None:
+    grouping, interpolation, membership, regrouping = matrices
+    count, groups = counts.shape
     root, totals, curve, level = work[0], work[1], work[2], work[3]
     # Loops over a whole band are vectorised, and those along one of its rows are not.
-    flat = work.reshape(len(work), -1)
     roots, ratios, curves, levels, given = flat[0], flat[1], flat[2], flat[3], flat[4]
     for band in range(len(bands)):
         shapes, start = bands[band], band * _BAND_WIDTH

@@ -6,123 +6,122 @@ account for the rest of the cell's expected events. That repeats until nobody mo
 group is a move to another group's part of the region.
 """
 
-from collections.abc import Sequence
+from itertools import accumulate, count
 
 import numpy as np
 
-from popproj.engine.chance_loops import DIES, EMIGRATES, IMMIGRATES, MOVES, draw_trajectory
 from popproj.engine.cohorts import (
     ExpectedStep,
     StepAccount,
-    by_cohort,
+    by_first_age,
     no_changes,
-    sum_flows_by_group,
+    one_group_older,
     with_changes,
 )
 from popproj.engine.event_ages import draw_ages, split_cohorts
-from popproj.engine.rates import Rates, split_groups
-from popproj.engine.variates import state_of
-from popproj.numerics.arrays import Floats
+from popproj.engine.movers import DIES, EMIGRATES, MOVES, STAYS, draw_movers
+from popproj.engine.rates import Rates
+from popproj.engine.variates import derive_keys, draw_binomials, draw_multinomials, draw_poissons
+from popproj.numerics.arrays import Floats, Integers
 
-_ROWS = {"deaths": DIES, "immigration": IMMIGRATES, "emigration": EMIGRATES}
 
-
-def draw_step(
-    expected: ExpectedStep, generators: Sequence[np.random.Generator], by_age: bool = False
-) -> StepAccount:
-    """Draw the events of a step. `generators` has one for each trajectory.
+def draw_step(expected: ExpectedStep, keys: Integers, by_age: bool = False) -> StepAccount:
+    """Draw the events of a step. `keys` has a random number for each trajectory.
 
     Asking for the events `by_age` changes no other figure.
     """
-    rates, half, changes = expected.rates, expected.years / 2, expected.rates.early.changes
-    people = (np.asarray(expected.start, dtype=float), expected.end, expected.early, expected.late)
-    halves = [
-        _stack_rates(half_rates, half)
-        for half_rates in (rates.early, rates.late)[: 2 - rates.are_same]
-    ]
-    pairs = [half_rates.moves.pair for half_rates in (rates.early, rates.late)]
-    pairs = [pair if pair.ndim > 3 else pair[..., None, None] for pair in pairs]
-    trajectories, regions, _ = expected.births.shape
-    births, newborn_deaths, held_deaths = np.zeros((3, *expected.births.shape), np.int64)
-    dying_at_birth = np.broadcast_to(expected.dying_at_birth, births.shape)
-    held_means = expected.held_deaths
-    # Groups that nobody changes are drawn apart, as the sexes are.
-    groups = changes.groups if changes else 1
-    places, sexes, ages = groups * regions, births.shape[2] // groups, expected.end.shape[-1]
-    population = np.zeros((trajectories, places, sexes, ages))
-    cohorts = np.zeros((trajectories, 5, places, sexes, ages if by_age else 1))
-    moves = np.zeros((trajectories, 2, 2, places, sexes, ages * by_age))
-    flows = np.zeros((trajectories, sexes, places, regions), np.int64)
-    group_pairs = changes.pairs if changes else np.zeros((0, 2), np.int64)
-    changing = expected.changes_by_half() if changes else np.zeros((2, trajectories, 0, 0, 0, 1))
-    change_means = by_cohort(changing)
-    changed = np.zeros(change_means.shape)
-    for trajectory, rng in enumerate(generators):
-        # This comes first, so that scenarios with other births still share it.
-        state = state_of(rng)
-        births[trajectory] = rng.poisson(expected.births[trajectory])
-        newborn_deaths[trajectory] = rng.binomial(births[trajectory], dying_at_birth[trajectory])
-        if expected.held:
-            held_deaths[trajectory] = rng.poisson(held_means[trajectory])
-        # Cohorts are drawn one at a time, so their places are laid side by side.
-        cells, *by_half = (
-            np.array(
-                [split_groups(row[trajectory], groups).transpose(2, 3, 1, 0) for row in rows],
-                order="C",
-            ).reshape(len(rows), sexes, ages, places)
-            for rows in (people, *halves)
-        )
-        newborn = (births[trajectory] - newborn_deaths[trajectory]).reshape(regions, groups, sexes)
-        given = (
-            cells,
-            (by_half[0], by_half[-1]),
-            (pairs[0][trajectory], pairs[1][trajectory]),
-            (group_pairs, change_means[trajectory], changed[trajectory]),
-            np.ascontiguousarray(newborn.swapaxes(0, 1)).reshape(places, sexes),
-        )
-        filled = (part[trajectory] for part in (population, cohorts, flows, moves))
-        draw_trajectory(state, state_of(rng), *given, *filled)
-    population, cohorts, moves = (_by_region(part, groups) for part in (population, cohorts, moves))
-    by_sex = flows.reshape(trajectories, sexes, groups, regions, regions).swapaxes(1, 2)
-    by_sex = by_sex.reshape(trajectories, -1, regions, regions)
-    events, cells_by_age = cohorts.sum(axis=-1), {}
+    streams = (derive_keys(keys, index) for index in count())
+    early, late, half = expected.rates.early, expected.rates.late, expected.years / 2
+    births = draw_poissons(next(streams), expected.births)
+    ones = np.ones(births.shape)
+    newborn_deaths = draw_binomials(next(streams), births, expected.dying_at_birth * ones, ones)
+    held_deaths = draw_poissons(next(streams), expected.held_deaths)
+    arriving = one_group_older(early.admission * expected.early + half * early.arrivals)
+    arriving += late.admission * expected.late + half * late.arrivals
+    immigrants = draw_poissons(next(streams), arriving)
+
+    chances = _find_first_chances(expected)
+    events = _draw_first_events(next(streams), expected.start, chances)
+    entrants = immigrants.copy()
+    entrants[..., 0] += births - newborn_deaths
+    remaining = _find_remaining_events(expected, chances)
+    moved = draw_movers(expected, next(streams), entrants, remaining, events, by_age)
+
+    totals, cells_by_age = events.sum(axis=-1), {}
+    generators = (
+        [np.random.default_rng(key) for key in next(streams).view(np.uint64)] if by_age else []
+    )
     if by_age:
-        drawn = {name: cohorts[:, row] for name, row in _ROWS.items()}
+        drawn = {"deaths": events[:, :, DIES], "emigration": events[:, :, EMIGRATES]}
+        drawn["immigration"] = immigrants
         cells_by_age = draw_ages(expected, drawn, births, newborn_deaths, held_deaths, generators)
-        cells_by_age["internal_out"], cells_by_age["internal_in"] = np.moveaxis(moves, 0, 2)
+        cells_by_age["internal_out"], cells_by_age["internal_in"] = moved.by_age
     account = StepAccount(
-        population=population,
-        births=births.astype(float),
-        deaths=events[:, DIES] + newborn_deaths + held_deaths,
-        internal_in=by_sex.sum(axis=2, dtype=float).swapaxes(1, 2),
-        internal_out=events[:, MOVES],
-        immigration=events[:, IMMIGRATES],
-        emigration=events[:, EMIGRATES],
-        adjustment=held_deaths.astype(float),
-        flows=sum_flows_by_group(by_sex, rates.early.groups),
-        changes=no_changes(expected.births, rates.early.groups),
+        population=np.ascontiguousarray(events[:, :, STAYS]),
+        births=births,
+        deaths=totals[:, :, DIES] + newborn_deaths + held_deaths,
+        internal_in=totals.sum(axis=2) - expected.start.sum(axis=-1) - entrants.sum(axis=-1),
+        internal_out=totals[:, :, MOVES],
+        immigration=immigrants.sum(axis=-1),
+        emigration=totals[:, :, EMIGRATES],
+        adjustment=held_deaths,
+        flows=moved.flows.reshape(len(keys), -1, births.shape[1]),
+        changes=no_changes(births, early.groups),
         by_age=cells_by_age,
     )
-    if not changes:
+    if not early.changes:
         return account
-    changed_by_half = split_cohorts(changed, changing, generators) if by_age else None
-    account = with_changes(account, changes, changed, changed_by_half)
-    return account._replace(internal_out=account.internal_out - account.subgroup_out)
-
-
-def _by_region(cells: Floats, groups: int) -> Floats:
-    """Turn [..., place, sex, age] into [..., region, each group's sexes, age]."""
-    *outer, places, sexes, ages = cells.shape
-    by_group = cells.reshape(*outer, groups, places // groups, sexes, ages).swapaxes(-3, -4)
-    return by_group.reshape(*outer, places // groups, groups * sexes, ages)
-
-
-def _stack_rates(rates: Rates, years: float) -> tuple[Floats, ...]:
-    """The rows of one half step, as the loops number them."""
-    hazard, moves = years * rates.exits + 1e-300, rates.moves
-    leaving = -np.expm1(-hazard)
-    moving = moves.leaving + rates.changes.leaving if rates.changes else moves.leaving
-    return (
-        *(leaving, years * leaving / hazard, moving, rates.emigration, rates.mortality),
-        *(rates.admission, years * rates.arrivals, moves.origin, moves.destination),
+    by_half = (
+        split_cohorts(moved.changes, expected.changes_by_half(), generators) if by_age else None
     )
+    account = with_changes(account, early.changes, moved.changes, by_half)
+    return account._replace(
+        internal_in=account.internal_in - account.subgroup_in,
+        internal_out=account.internal_out - account.subgroup_out,
+    )
+
+
+def _list_exits(rates: Rates) -> tuple[Floats, Floats, Floats]:
+    """The rates of the outcomes before `STAYS`."""
+    moving = rates.moves.leaving + rates.changes.leaving if rates.changes else rates.moves.leaving
+    return moving, rates.emigration, rates.mortality
+
+
+def _find_first_chances(expected: ExpectedStep) -> list[Floats]:
+    """A resident's chance of each outcome as their first, by age at the start of the step."""
+
+    def in_half(rates: Rates) -> list[Floats]:
+        hazard = -expected.years / 2 * rates.exits - 1e-300
+        change = np.expm1(hazard)
+        time = expected.years / 2 * change / hazard
+        return [*(rate * time for rate in _list_exits(rates)), 1 + change]
+
+    first = in_half(expected.rates.early)
+    second = first if expected.rates.are_same else in_half(expected.rates.late)
+    chances = [first[STAYS] * by_first_age(chance) for chance in second]
+    for outcome in range(STAYS):
+        chances[outcome] += first[outcome]
+    return chances
+
+
+def _draw_first_events(keys: Integers, people: Floats, chances: list[Floats]) -> Floats:
+    """Draw the residents' outcomes, [trajectory, region, outcome, sex, age at the end]."""
+    bounds = np.stack(list(accumulate(chances)), axis=2)
+    return one_group_older(draw_multinomials(keys, people, bounds))
+
+
+def _find_remaining_events(expected: ExpectedStep, chances: list[Floats]) -> Floats:
+    """The expected outcomes of entrants, as running sums with the axes of the events."""
+    start, rates = expected.start, expected.rates
+    remaining = np.empty((*start.shape[:2], len(chances), *start.shape[2:]))
+    means = [
+        one_group_older(early * expected.early - start * chance) + late * expected.late
+        for early, late, chance in zip(
+            _list_exits(rates.early), _list_exits(rates.late), chances[:STAYS], strict=True
+        )
+    ]
+    means.append(expected.end - one_group_older(start * chances[STAYS]))
+    # Rounding may take a mean just below zero.
+    for outcome, total in enumerate(accumulate(np.maximum(mean, 0) for mean in means)):
+        remaining[:, :, outcome] = total
+    return remaining

@@ -14,7 +14,10 @@ import numpy as np
 from popproj.engine.rates import GroupChanges, HalfStepRates, Rates
 from popproj.engine.uniformisation import evolve
 from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.sparse_matrices import Matrices, SparseMatrices
 
+MOST_DENSE_REGIONS = 500
+"""Up to this many regions, results have the flow of every pair."""
 Solver = Callable[[Floats, Rates, float], tuple[Floats, Floats]]
 COMPONENT_OF_EVENTS = {
     "births": "fertility",
@@ -39,7 +42,8 @@ class StepAccount(NamedTuple):
 
     The population is [trajectory, region, sex, age]. `flows` is [trajectory, origin, destination],
     with each group's origins in turn, and `changes` is [trajectory, region, old group, new group,
-    sex]. The rest are [trajectory, region, sex].
+    sex]. The rest are [trajectory, region, sex]. Beyond `MOST_DENSE_REGIONS`, expected flows are
+    as `ExpectedStep.count_flows` gives them.
 
     `by_age` is empty unless it was asked for. It has each of `EVENTS` as [half, trajectory, region,
     sex, age at the event], so `by_cohort` can add it up. Births have the child's sex and the
@@ -54,7 +58,7 @@ class StepAccount(NamedTuple):
     immigration: Floats
     emigration: Floats
     adjustment: Floats
-    flows: Floats
+    flows: Matrices
     changes: Floats
     by_age: Mapping[str, Floats] = {}
 
@@ -136,32 +140,58 @@ class ExpectedStep:
         """The deaths of those who are held, [trajectory, region, sex]."""
         return _count_held_events("mortality", self.rates, self.held, self.years)
 
+    def count_flows(self, groups: int) -> Matrices:
+        """The moves of both sexes, [trajectory and group, origin, destination].
+
+        They are sparse if the rates are. `groups` may be one, for everyone's.
+        """
+        early, late, rows = self.rates.early.moves, self.rates.late.moves, len(self.end) * groups
+        if not isinstance(early.pair, SparseMatrices):
+            return self.count_every_flow(groups)
+
+        def by_group(*halves: Floats) -> Floats:
+            cells = np.concatenate(halves, axis=-1) if len(halves) > 1 else halves[0]
+            by_region = cells.reshape(*cells.shape[:2], groups, -1)
+            return by_region.swapaxes(1, 2).reshape(rows, cells.shape[1], -1)
+
+        if self.rates.are_same:
+            sides = by_group(early.origin * self.exposure), by_group(early.destination)
+        else:
+            senders = by_group(early.origin * self.early, late.origin * self.late)
+            sides = senders, by_group(early.destination, late.destination)
+        return early.pair[np.arange(rows) // groups].times_products(*sides)
+
+    def count_every_flow(self, groups: int) -> Floats:
+        """The same as dense matrices, which are exact for the pairs that are not listed too."""
+        flows = self.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
+        return np.asarray(flows.reshape(len(flows) * groups, -1, *flows.shape[2:]).sum(axis=1))
+
     def account(self, by_age: bool = False) -> StepAccount:
         """The account of the step without chance."""
-        flows = self.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
+        groups, (trajectories, regions, _) = self.rates.early.groups, self.births.shape
+        flows = (self.count_flows if regions > MOST_DENSE_REGIONS else self.count_every_flow)(
+            groups
+        )
+        arriving = self.sum_over_halves(lambda rates, lived: rates.moves.arriving(lived))
         account = StepAccount(
             population=self.end,
             births=self.births,
             deaths=self.events("mortality"),
-            internal_in=flows.sum(axis=2).swapaxes(1, 2),
-            internal_out=flows.sum(axis=3).swapaxes(1, 2),
+            internal_in=arriving.sum(axis=-1),
+            internal_out=self.events("internal_migration"),
             immigration=self.events("immigration"),
             emigration=self.events("emigration"),
             adjustment=self.held_deaths,
-            flows=sum_flows_by_group(flows, self.rates.early.groups),
-            changes=no_changes(self.births, self.rates.early.groups),
+            flows=flows
+            if isinstance(flows, SparseMatrices)
+            else flows.reshape(trajectories, -1, regions),
+            changes=no_changes(self.births, groups),
             by_age={name: self.events_by_age(name) for name in EVENTS if by_age},
         )
         if changes := self.rates.early.changes:
             by_half = self.changes_by_half()
             return with_changes(account, changes, by_half.sum(axis=0), by_half if by_age else None)
         return account
-
-
-def sum_flows_by_group(flows: Floats, groups: int) -> Floats:
-    """Add up [trajectory, sex, origin, destination] as in `StepAccount.flows`."""
-    by_group = flows.reshape(len(flows), groups, -1, *flows.shape[2:]).sum(axis=2, dtype=float)
-    return np.asarray(by_group.reshape(len(flows), -1, flows.shape[-1]))
 
 
 def no_changes(births: Floats, groups: int) -> Floats:
@@ -251,6 +281,11 @@ def _count_held_events(
 def by_cohort(events: Floats) -> Floats:
     """Add up events, [half, ..., age at the event], by the age at the end of the step."""
     return np.asarray(one_group_older(events[0]) + events[1])
+
+
+def by_first_age(cohorts: Floats) -> Floats:
+    """Give each age at the start of the step the value of its cohort."""
+    return np.concatenate([cohorts[..., 1:], cohorts[..., -1:]], axis=-1)
 
 
 def one_group_older(people: Floats) -> Floats:

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from popproj.engine.cohorts import ExpectedStep
-from popproj.numerics.arrays import Floats, Integers, ratio
+from popproj.numerics.arrays import Floats, ratio
 
 
 def draw_ages(
     expected: ExpectedStep,
     cohorts: Mapping[str, Floats],
-    births: Integers,
-    newborn_deaths: Integers,
-    held_deaths: Integers,
+    births: Floats,
+    newborn_deaths: Floats,
+    held_deaths: Floats,
     generators: Sequence[np.random.Generator],
 ) -> dict[str, Floats]:
     """Draw `StepAccount.by_age`, but for the moves between regions, which have two ends.
@@ -48,14 +48,14 @@ def split_cohorts(
     return np.array([np.concatenate([parts[..., 1:, 0], parts[..., -1:, 1]], -1), parts[..., 2]])
 
 
-def _share(counts: Integers, means: Floats, generators: Sequence[np.random.Generator]) -> Floats:
+def _share(counts: Floats, means: Floats, generators: Sequence[np.random.Generator]) -> Floats:
     """Share each region's events of one sex among both halves and all ages."""
     parts = _draw_parts(counts, np.concatenate(list(means), axis=-1), generators)
     return np.array(np.split(parts, 2, axis=-1))
 
 
 def _draw_parts(
-    counts: Floats | Integers, weights: Floats, generators: Sequence[np.random.Generator]
+    counts: Floats, weights: Floats, generators: Sequence[np.random.Generator]
 ) -> Floats:
     weights = np.maximum(weights, 0)
     shares = ratio(weights, weights.sum(axis=-1, keepdims=True))

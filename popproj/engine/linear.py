@@ -12,7 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from popproj.engine.cohorts import ExpectedStep, by_cohort, count_births, one_group_older
+from popproj.engine.cohorts import (
+    ExpectedStep,
+    by_cohort,
+    by_first_age,
+    count_births,
+    one_group_older,
+)
 from popproj.engine.rates import HalfStepRates, Rates
 from popproj.numerics.arrays import Floats, ratio
 
@@ -32,7 +38,7 @@ def follow_linearly(
     """
     opening = one_group_older(people)
     # The open group is two cohorts in the first half of the step.
-    parts = ratio(people, _by_first_age(opening), 1.0)
+    parts = ratio(people, by_first_age(opening), 1.0)
     parts[..., -1] *= opening[..., -1] > 0
     hazard = _sum_halves(parts, rates.early.mortality, rates.late.mortality) * years
     dying = -np.expm1(-hazard)
@@ -42,7 +48,7 @@ def follow_linearly(
     def close(opening: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The closing cohorts, their deaths, and their person-years in each half."""
         halves = (
-            (rates.early, parts * _by_first_age(opening * limits)),
+            (rates.early, parts * by_first_age(opening * limits)),
             (rates.late, opening * limits),
         )
         net = by_cohort(np.array([_gain(half, at_risk) for half, at_risk in halves])) * years / 2
@@ -50,7 +56,7 @@ def follow_linearly(
         # The formula has half of those who left at risk, so could kill more than remain.
         deaths = np.minimum(dying * (opening + weigh_migrants(net.shape[-1]) * net), remaining)
         lived = (opening + remaining - deaths) * years / 4
-        return remaining - deaths, deaths, parts * _by_first_age(lived), lived
+        return remaining - deaths, deaths, parts * by_first_age(lived), lived
 
     births = count_births(rates, *close(opening)[2:], sex_shares, {}, years)
     opening[..., 0] = births
@@ -58,7 +64,7 @@ def follow_linearly(
     exits = ratio(opening * limits * years / 2, late)
     mortality = ratio(deaths, one_group_older(early) + late)
     effective = HalfStepRates(
-        _per_person_year(rates.early, _by_first_age(exits), _by_first_age(mortality)),
+        _per_person_year(rates.early, by_first_age(exits), by_first_age(mortality)),
         _per_person_year(rates.late, exits, mortality),
     )
     return ExpectedStep(years, effective, people, end, births, early, late)
@@ -86,17 +92,12 @@ def _sum_halves(parts: Floats, early: Floats, late: Floats) -> Floats:
     return np.asarray((one_group_older(parts * early) + late) / 2)
 
 
-def _by_first_age(cohorts: Floats) -> Floats:
-    """Give each age at the start of the step the value of its cohort."""
-    return np.concatenate([cohorts[..., 1:], cohorts[..., -1:]], axis=-1)
-
-
 def _gain(rates: Rates, people: Floats) -> Floats:
     """Net migration and changes of group a year, if these people were at risk."""
     gain = rates.arrivals + rates.moves.arriving(people)
     gain += (rates.admission - rates.emigration - rates.moves.leaving) * people
     if changes := rates.changes:
-        gain += changes.sum_by_group(changes.rates * changes.of_old_group(people), 1)
+        gain += changes.arriving(people)
         gain -= changes.leaving * people
     return gain
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.sparse_matrices import Matrices, SparseMatrices, list_all_pairs
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,11 @@ class Moves:
 
     The rate from o to d is `origin[o] * pair[o, d] * destination[d]`. `pair` is [trajectory,
     origin, destination] and zero on its diagonal. For rates that have no such factors it also has
-    the axes [sex, age].
+    the axes [sex, age]. Among many regions it may be sparse.
     """
 
     origin: Floats
-    pair: Floats
+    pair: Matrices
     destination: Floats
 
     @cached_property
@@ -36,26 +37,32 @@ class Moves:
         return self.origin * _multiply_by_pairs(self.pair, self.destination)
 
     @cached_property
-    def reverse_pair(self) -> Floats:
-        return np.ascontiguousarray(self.pair.swapaxes(1, 2))
+    def reverse_pair(self) -> Matrices:
+        return self.pair.mT if isinstance(self.pair, SparseMatrices) else self.pair.swapaxes(1, 2)
+
+    @property
+    def listed_departures(self) -> SparseMatrices:
+        """The pairs as the compiled loops take them, whose `listed` is [trajectory, pair, cell]."""
+        return _list_pairs(self.pair)
+
+    def gather(self, senders: Floats) -> Floats:
+        """For each destination, the sum over origins of `senders` times `pair`."""
+        return _multiply_by_pairs(self.reverse_pair, senders)
 
     def arriving(self, exposure: Floats) -> Floats:
         """The moves into each cell, given the person-years lived in all."""
-        return self.destination * _multiply_by_pairs(self.reverse_pair, self.origin * exposure)
+        return self.destination * self.gather(self.origin * exposure)
 
     def flows(self, exposure: Floats) -> Floats:
         """The moves of all ages, [trajectory, sex, origin, destination]."""
-        senders = self.origin * exposure
-        if self.pair.ndim > 3:
-            return np.asarray(
-                np.moveaxis(
-                    np.vecdot(senders[:, :, None] * self.pair, self.destination[:, None]), 3, 1
-                )
-            )
-        return self.pair[:, None] * (senders.swapaxes(1, 2) @ np.moveaxis(self.destination, 1, 3))
+        senders, pair = self.origin * exposure, np.asarray(self.pair)
+        if pair.ndim > 3:
+            flows = np.vecdot(senders[:, :, None] * pair, self.destination[:, None])
+            return np.asarray(np.moveaxis(flows, 3, 1))
+        return pair[:, None] * (senders.swapaxes(1, 2) @ np.moveaxis(self.destination, 1, 3))
 
     def map_ages(self, change: Callable[[Floats], Floats]) -> "Moves":
-        pair = self.pair if self.pair.ndim == 3 else change(self.pair)
+        pair = self.pair if self.pair.ndim == 3 else change(np.asarray(self.pair))
         return Moves(change(self.origin), pair, change(self.destination))
 
 
@@ -74,6 +81,10 @@ class GroupChanges:
     def leaving(self) -> Floats:
         """The rate of leaving each cell for any other group."""
         return self.sum_by_group(self.rates, 0)
+
+    def arriving(self, exposure: Floats) -> Floats:
+        """The changes into each cell, given the person-years lived in all."""
+        return self.sum_by_group(self.rates * self.of_old_group(exposure), 1)
 
     def of_old_group(self, cells: Floats) -> Floats:
         """Give each pair the cells of its old group. Any axis of `cells` may have length one."""
@@ -228,8 +239,16 @@ def _rows(cells: Floats) -> Floats:
     return np.ascontiguousarray(cells).reshape(*cells.shape[:2], -1)
 
 
-def _multiply_by_pairs(pair: Floats, cells: Floats) -> Floats:
+def _list_pairs(pair: Matrices) -> SparseMatrices:
+    if isinstance(pair, SparseMatrices):
+        return replace(pair, listed=pair.listed[..., None])
+    pairs, none = list_all_pairs(pair.shape[1]), np.zeros(pair.shape[:2])
+    listed = pair.reshape(*pair.shape[:3], -1)[:, pairs.rows, pairs.columns]
+    return SparseMatrices(pairs, np.ascontiguousarray(listed), none, none)
+
+
+def _multiply_by_pairs(pair: Matrices, cells: Floats) -> Floats:
     """For each region i, the sum over regions j of `pair[i, j] * cells[j]`."""
     if pair.ndim > 3:
-        return np.asarray((pair * cells[:, None]).sum(axis=2))
+        return np.asarray((np.asarray(pair) * cells[:, None]).sum(axis=2))
     return (pair @ _rows(cells)).reshape(cells.shape)

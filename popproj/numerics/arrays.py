@@ -35,3 +35,9 @@ def fill_years(values: Floats) -> Floats:
         for year in range(1, len(order)):
             np.copyto(order[year], order[year - 1], where=np.isnan(order[year]))
     return filled
+
+
+def as_whole(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Broadcast to a contiguous, writeable array. Any other would compile a loop again."""
+    whole = values if values.shape == shape else np.broadcast_to(values, shape)
+    return np.require(whole, np.float64, ("C", "W"))

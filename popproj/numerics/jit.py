@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -15,16 +16,18 @@ _PACKAGE_ROOT = Path(__file__).parents[1]
 
 
 def compiled(function: F, **options: Any) -> F:
-    """Compile a function when it is first called.
+    """Compile a function when it is first called. It must make no arrays.
 
-    The machine code is kept beside the source or in the user's cache, if either can be written.
+    Counting references to arrays would double the time to compile it, and often to run it. The
+    machine code is kept beside the source or in the user's cache, if either can be written.
     """
     # Numba sees a change only in the function's own file, and would keep an old helper's code.
     function.__qualname__ += f"_{_digest_of_loops()}"
+    options |= {"error_model": "numpy"} | _supported(_nrt=False, no_cfunc_wrapper=True)
     try:
-        dispatcher = njit(function, cache=True, error_model="numpy", **options)
+        dispatcher = njit(function, cache=True, **options)
     except (RuntimeError, OSError):
-        return cast(F, njit(function, error_model="numpy", **options))
+        return cast(F, njit(function, **options))
     # The attribute is private to Numba, so where a version lacks it, the cache is left as it is.
     if hasattr(dispatcher, "_cache"):
         dispatcher._cache = _OptionalCache(dispatcher._cache)
@@ -57,22 +60,22 @@ class _OptionalCache:
             self._cache.save_overload(*arguments)
 
 
-def compiled_helper(function: F) -> F:
-    """Compile a function that makes no arrays, and is called from the inside of a loop.
+def compiled_helper(function: F, **options: Any) -> F:
+    """Compile a function that only other compiled ones call. It is kept as a part of them."""
+    register_jitable(error_model="numpy", **_supported(_nrt=False), **options)(function)
+    return function
 
-    Counting references to its arguments would double its time. The option that turns this off is
-    private to Numba, so where a version lacks it, the function is compiled as any other.
+
+def _supported(**options: bool) -> dict[str, bool]:
+    """Those of these private options that this version of Numba has.
+
+    It would report an unknown one only when the function is first called.
     """
-    return compiled(function, _nrt=False) if _numba_has_option("_nrt") else compiled(function)
-
-
-def _numba_has_option(name: str) -> bool:
-    # Numba would report an unknown option only when the function is first called.
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
-        return False
-    return hasattr(CPUTargetOptions, name)
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
 def loop_sources() -> list[Path]:

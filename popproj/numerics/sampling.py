@@ -69,8 +69,17 @@ class Sampling:
 
 def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
     """A generator that depends on the seed and the purpose alone."""
-    digest = hashlib.sha256("\0".join(map(str, (seed, *purpose))).encode()).digest()
-    return np.random.Generator(np.random.PCG64(int.from_bytes(digest[:16], "little")))
+    return np.random.Generator(np.random.PCG64(_hash(seed, *purpose)))
+
+
+def random_key(seed: int, *purpose: str | int) -> int:
+    """A number of 63 bits that depends on the seed and the purpose alone."""
+    return _hash(seed, *purpose) % 2**63
+
+
+def _hash(*parts: str | int) -> int:
+    digest = hashlib.sha256("\0".join(map(str, parts)).encode()).digest()
+    return int.from_bytes(digest[:16], "little")
 
 
 def mirrored_stream(

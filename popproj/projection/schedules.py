@@ -19,7 +19,7 @@ from popproj.demography.life_table import MortalityPattern
 from popproj.engine.linear import find_leaving_shares
 from popproj.engine.rates import GroupChanges, HalfStepRates, Moves, Rates
 from popproj.errors import refuse
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, as_whole, ratio
 from popproj.projection.group_schedules import schedule_changes, schedule_children
 from popproj.tables.ages import AgeGroups
 from popproj.tables.schemas import GROUP_COMPONENTS
@@ -77,7 +77,7 @@ class Schedules:
     def rates(self, years: range) -> HalfStepRates:
         """The mean rates of these years of the forecast."""
         cells = {
-            name: [_contiguous(half_values, self._shape) for half_values in _mean(schedule, years)]
+            name: [as_whole(half_values, self._shape) for half_values in _mean(schedule, years)]
             if schedule
             else [self._zeros]
             for name, schedule in self._by_cell.items()
@@ -119,7 +119,7 @@ class Schedules:
         (pairs, schedule), base = self._changes, self._base
         shape = (*self._shape[:2], len(pairs), len(base.sexes), len(base.ages))
         return [
-            GroupChanges(len(base.groups), pairs, _contiguous(half, shape))
+            GroupChanges(len(base.groups), pairs, as_whole(half, shape))
             for half in _mean(schedule, years)
         ]
 
@@ -142,8 +142,8 @@ class Schedules:
         trajectories, regions, *rest = self._shape
         if pair[0, 0, 0].size == 1:
             pair, rest = pair[..., 0, 0], []
-        pair = _contiguous(pair, (trajectories, regions, regions, *rest))
-        return Moves(_contiguous(origin, self._shape), pair, _contiguous(destination, self._shape))
+        pair = as_whole(pair, (trajectories, regions, regions, *rest))
+        return Moves(as_whole(origin, self._shape), pair, as_whole(destination, self._shape))
 
     def _internal_migration(self) -> tuple[list[Schedule], int] | None:
         """The schedules of origin, pair and destination, and how many of them change in time."""
@@ -196,9 +196,3 @@ def _mean(schedule: Schedule, years: range) -> list[Floats]:
     if len(years) == 1:
         return schedule(years[0])
     return list(np.mean([schedule(year) for year in years], axis=0))
-
-
-def _contiguous(values: Floats, shape: tuple[int, ...]) -> Floats:
-    """Broadcast to a contiguous, writeable array. Any other would compile the loops again."""
-    whole = values if values.shape == shape else np.broadcast_to(values, shape)
-    return np.require(whole, np.float64, ("C", "W"))

@@ -3,8 +3,7 @@
 import numpy as np
 
 from popproj.demography import indicators
-from popproj.numerics.arrays import Floats, Integers
-from popproj.numerics.jit import compiled
+from popproj.numerics.arrays import Floats
 from popproj.projection.step_cells import TINY_EXPOSURE, StepCells
 
 
@@ -13,20 +12,26 @@ def step_indicators(step: StepCells) -> dict[str, Floats]:
     base, ages, mortality, fertility = step.base, step.base.ages, step.mortality, step.fertility
     # A single age may have nobody in it, so rates of migration are those of five-year groups.
     groups = ages.coarsened(5)
-    by_age, by_group = _sum_events(
-        step.exposure,
-        (mortality, fertility, step.emigration, step.admission),
-        step.arrivals,
-        float(base.step),
-        np.searchsorted(ages.edges, groups.edges),
+    lived = step.exposure + TINY_EXPOSURE
+    members = (groups.containing(ages)[:, None] == np.arange(len(groups))).astype(float)
+    by_group = (
+        (cells.reshape(len(lived), -1, len(ages)) @ members).reshape(*lived.shape[:3], -1)
+        for cells in (
+            lived,
+            lived * step.admission + step.arrivals * base.step,
+            lived * step.emigration,
+        )
     )
 
     everyone = _append_nation(step.start.sum(axis=2))
     young, old = indicators.dependency_ratios(everyone, ages)
-    national_mortality, national_fertility = by_age[1:] / by_age[0]
+    national_mortality, national_fertility = (
+        np.einsum("trsa,trsa->tsa", lived, rates)[:, None] / lived.sum(axis=1, keepdims=True)
+        for rates in (mortality, fertility)
+    )
     pattern = step.pattern
     if pattern.relative is not None:
-        national_mortality = pattern.pool_regions(mortality, step.exposure + TINY_EXPOSURE)
+        national_mortality = pattern.pool_regions(mortality, lived)
     death_rates = (pattern.by_age(mortality), national_mortality)
     expectancy = np.hstack([indicators.life_expectancy(part, pattern.ages) for part in death_rates])
     total_fertility = np.hstack(
@@ -45,43 +50,6 @@ def step_indicators(step: StepCells) -> dict[str, Floats]:
             f"total_{name}_rate", events / person_years, groups, base.sexes
         )
     return measures
-
-
-@compiled
-def _sum_events(
-    exposure: Floats, rates: tuple[Floats, ...], arrivals: Floats, years: float, edges: Integers
-) -> tuple[Floats, Floats]:
-    """Add up person-years and events, over regions and over age groups.
-
-    The first result has the nation's person-years, deaths and births by age. The second has each
-    region's person-years, arrivals and departures in the age groups between `edges`.
-    """
-    trajectories, regions, sexes, ages = exposure.shape
-    mortality, fertility, emigration, admission = rates
-    by_age = np.zeros((3, trajectories, 1, sexes, ages))
-    by_group = np.empty((3, trajectories, regions, sexes, len(edges) - 1))
-    for trajectory, region, sex in np.ndindex(trajectories, regions, sexes):
-        lived, arriving = exposure[trajectory, region, sex], arrivals[trajectory, region, sex]
-        death_rate = mortality[trajectory, region, sex]
-        birth_rate = fertility[trajectory, region, sex]
-        emigration_rate = emigration[trajectory, region, sex]
-        admission_rate = admission[trajectory, region, sex]
-        for age in range(ages):
-            by_age[0, trajectory, 0, sex, age] += lived[age] + TINY_EXPOSURE
-            by_age[1, trajectory, 0, sex, age] += (lived[age] + TINY_EXPOSURE) * death_rate[age]
-            by_age[2, trajectory, 0, sex, age] += (lived[age] + TINY_EXPOSURE) * birth_rate[age]
-        for group in range(len(edges) - 1):
-            total = arrived = departed = 0.0
-            for age in range(np.uint64(edges[group]), np.uint64(edges[group + 1])):
-                total += lived[age] + TINY_EXPOSURE
-                arrived += (lived[age] + TINY_EXPOSURE) * admission_rate[age] + arriving[
-                    age
-                ] * years
-                departed += (lived[age] + TINY_EXPOSURE) * emigration_rate[age]
-            by_group[0, trajectory, region, sex, group] = total
-            by_group[1, trajectory, region, sex, group] = arrived
-            by_group[2, trajectory, region, sex, group] = departed
-    return by_age, by_group
 
 
 def _append_nation(cells: Floats) -> Floats:

@@ -1,16 +1,17 @@
 """Scales the forecast arrivals and departures of each region to its forecast net migration."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
 from popproj.engine.cohorts import ExpectedStep, one_group_older
 from popproj.engine.rates import HalfStepRates, Rates
+from popproj.engine.uniformisation import evolve
 from popproj.net_migration.groups import GroupNetMigration
 from popproj.net_migration.model import NetMigrationFit
 from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.sparse_matrices import Matrices
 from popproj.steering.protocols import RateChange, StepContext
 
 # Arrivals are multiplied by k and departures by k to this power. Arrivals vary more, and must
@@ -19,11 +20,14 @@ _DEPARTURES_POWER = -0.3
 # Between these ages, immigrants come to be in proportion to the country's people of their age.
 _COHORT_AGES = (20, 35)
 _ROUNDS = 12
+# The population in which the net is met only guides the multipliers.
+_ROUGH_SOLVER = partial(evolve, tolerance=1e-4)
 # The largest log of k, and the largest change to it in one round.
 _LARGEST_LOG, _LARGEST_STEP = 3.0, 0.7
 
 
-class _Totals(NamedTuple):
+@dataclass(frozen=True)
+class _Totals:
     """A step's expected migrants, [trajectory, region]. `moves` has origins and destinations.
 
     Groups that have a net of their own count as further trajectories.
@@ -31,7 +35,12 @@ class _Totals(NamedTuple):
 
     immigrants: Floats
     emigrants: Floats
-    moves: Floats | None
+    moves: Matrices | None
+
+    @cached_property
+    def reverse_moves(self) -> Matrices:
+        assert self.moves is not None
+        return self.moves.mT
 
     def scaled(self, abroad: Floats, within: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Immigrants, emigrants, moves in and moves out, at these logs of k."""
@@ -42,7 +51,7 @@ class _Totals(NamedTuple):
         if self.moves is None:
             return *flows, 0 * abroad, 0 * abroad
         origin, destination = np.exp(_DEPARTURES_POWER * within), np.exp(within)
-        moves_in = destination * (origin[:, None] @ self.moves)[:, 0]
+        moves_in = destination * (self.reverse_moves @ origin[..., None])[..., 0]
         return *flows, moves_in, origin * (self.moves @ destination[..., None])[..., 0]
 
 
@@ -82,8 +91,8 @@ class NetMigration:
                 step.reported_multipliers.append((name, factors))
                 rates = rates.scaled(name, factors)
         if totals.moves is not None:
-            leaving = totals.scaled(abroad, within)[3]
-            factors = spread(ratio(leaving, totals.moves.sum(axis=2), 1.0))
+            leaving, before = (totals.scaled(abroad, logs)[3] for logs in (within, 0 * within))
+            factors = spread(ratio(leaving, before, 1.0))
             step.reported_multipliers.append(("internal_migration", factors))
             rates = rates.map(lambda half: _scale_moves(half, spread(within)))
         last = self._project(rates, step)
@@ -127,7 +136,7 @@ class NetMigration:
     def _project(self, rates: HalfStepRates, step: StepContext) -> ExpectedStep:
         for change in self.counts:
             rates = change.change_rates(rates, step)
-        return step.project(rates)
+        return step.project(rates, _ROUGH_SOLVER)
 
     def _count_migrants(self, expected: ExpectedStep) -> _Totals:
         immigrants, emigrants = (
@@ -136,8 +145,8 @@ class NetMigration:
         )
         if "internal_migration" not in self.components:
             return _Totals(immigrants, emigrants, None)
-        moves = expected.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
-        return _Totals(immigrants, emigrants, self._sum_sexes(moves))
+        moves = expected.count_flows(len(self.groups.fits) if self.groups else 1)
+        return _Totals(immigrants, emigrants, moves)
 
 
 def _cohort_factors(people: Floats, start: Floats, ages: tuple[int, ...]) -> Floats:

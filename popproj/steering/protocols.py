@@ -3,15 +3,18 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
 from popproj.engine.chance import draw_step
-from popproj.engine.cohorts import ExpectedStep, StepAccount, follow_cohorts
+from popproj.engine.cohorts import ExpectedStep, Solver, StepAccount, follow_cohorts
 from popproj.engine.linear import follow_linearly
 from popproj.engine.rates import HalfStepRates
 from popproj.engine.rogers import rogers_step
+from popproj.engine.uniformisation import evolve
 from popproj.numerics.arrays import Floats
-from popproj.numerics.sampling import random_stream
+from popproj.numerics.sampling import random_key
 
 
 class Stocks(NamedTuple):
@@ -55,7 +58,7 @@ class StepContext:
         """The year in which the step starts."""
         return self.base.years[0] + self.index * self.base.step
 
-    def project(self, rates: HalfStepRates) -> ExpectedStep:
+    def project(self, rates: HalfStepRates, solver: Solver = evolve) -> ExpectedStep:
         """Project the people through the step at these rates, in expectation."""
         dying_at_birth: Floats | float = 0.0
         if self.mortality_pattern.infants_die_early:
@@ -69,6 +72,7 @@ class StepContext:
             rates,
             self.base.sex_shares,
             self.base.step,
+            (solver, solver),
             dying_at_birth=dying_at_birth,
             held=self.held,
         )
@@ -82,8 +86,8 @@ class StepContext:
     def draw(self, expected: ExpectedStep, *, by_age: bool, attempt: int = 0) -> StepAccount:
         """Draw the step in whole people. Every scenario takes the same random numbers."""
         purpose = (self.year, attempt) if attempt else (self.year,)
-        streams = [random_stream(self.seed, "chance", each, *purpose) for each in self.trajectories]
-        return draw_step(expected, streams, by_age)
+        keys = [random_key(self.seed, "chance", each, *purpose) for each in self.trajectories]
+        return draw_step(expected, np.array(keys), by_age)
 
 
 class RateChange(Protocol):

@@ -91,8 +91,8 @@ def repeated(rates, copies):
     return replace(copied, moves=replace(copied.moves, pair=repeat(rates.moves.pair)))
 
 
-def streams(count, seed=0):
-    return [np.random.default_rng([seed, index]) for index in range(count)]
+def streams(count):
+    return np.arange(count)
 
 
 @pytest.mark.slow

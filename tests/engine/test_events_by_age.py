@@ -20,7 +20,7 @@ def expected_step(held=None):
 
 
 def draw(expected, seed, by_age=True):
-    return draw_step(expected, [np.random.default_rng(seed)], by_age)
+    return draw_step(expected, np.array([seed]), by_age)
 
 
 @pytest.mark.parametrize("chance", [False, True])

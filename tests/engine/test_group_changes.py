@@ -105,7 +105,7 @@ def test_chance_keeps_whole_people_balanced_accounts_and_the_mean(scale, years, 
     step = follow_cohorts(
         people.repeat(copies, axis=0), rates.map(lambda half: repeated(half, copies)), SHARES, years
     )
-    account = draw_step(step, [np.random.default_rng([0, index]) for index in range(copies)])
+    account = draw_step(step, np.arange(copies))
     gains = sum(sign * getattr(account, name) for name, sign in SIGNS.items())
     np.testing.assert_array_equal(people.sum(axis=-1) + gains, account.population.sum(axis=-1))
     for drawn, mean in zip(account[:-1], expected[:-1], strict=True):

@@ -86,7 +86,7 @@ class _EventKind:
             first_rows = (
                 np.tile(np.arange(groups).repeat(drawn[0, 0, 0].size // groups), 2) * regions
             )
-            pairs = Pairs(account.flows[row], affinities[row], first_rows)
+            pairs = Pairs(np.asarray(account.flows)[row], affinities[row], first_rows)
         missed = self.counter.meet(
             self.totals[row],
             counts,
@@ -116,7 +116,8 @@ def bring_to_totals(
     ]
     flows = np.zeros((len(expected.end), 0, 0))
     if any(len(kind.names) > 1 for kind in kinds):
-        flows = expected.account().flows
+        flows = expected.count_every_flow(expected.rates.early.groups)
+        flows = flows.reshape(account.flows.shape)
     affinities = ratio(flows, flows.sum(axis=1, keepdims=True) * flows.sum(axis=2, keepdims=True))
     by_age = {name: events.copy() for name, events in account.by_age.items()}
     account = StepAccount._make([*(np.array(part, order="C") for part in account[:-1]), by_age])
@@ -140,7 +141,7 @@ def bring_to_totals(
 
 def _copy_trajectory(source: StepAccount, target: StepAccount, row: int) -> None:
     for new, old in zip(source[:-1], target[:-1], strict=True):
-        old[row] = new[row]
+        np.asarray(old)[row] = np.asarray(new)[row]
     for name, events in target.by_age.items():
         events[:, row] = source.by_age[name][:, row]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from popproj.engine.variates import State, state_of, uniform
+from popproj.engine.variates import uniform
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled, compiled_helper
 
@@ -78,7 +78,8 @@ class WholeCounts:
         gaps = self._matrix @ counts - totals
         # Plain tuples, since Numba's cache cannot tell a named one's versions apart.
         missed = _meet(
-            state_of(rng),
+            np.array([rng.integers(2**63), 0]),
+            np.empty(len(counts)),
             counts,
             weights,
             gaps,
@@ -97,7 +98,8 @@ _Pairs = tuple[Floats, Floats, Integers]
 
 @compiled
 def _meet(
-    state: State,
+    state: Integers,
+    running: Floats,
     counts: Floats,
     weights: Floats,
     gaps: Floats,
@@ -107,7 +109,7 @@ def _meet(
     pairs: _Pairs,
 ) -> int:
     (starts, cells, _), (flows, _, first_rows) = rows, pairs
-    running, missed = np.empty(len(counts)), -1
+    missed = -1
     for _ in range(_SWEEPS):
         missed = -1
         for row in range(len(gaps)):
@@ -123,7 +125,7 @@ def _meet(
             while total > 0 and _count_missed(gaps[row]):
                 best, best_cell, best_end = np.inf, -1, -1
                 for _ in range(_TRIES):
-                    point = uniform(state) * total
+                    point = _draw_uniform(state) * total
                     cell = members[np.searchsorted(running[: len(members)], point, side="right")]
                     end = _draw_other_end(state, cell, change, counts, weights, pairs)
                     if counts[cell] + change < 0 or (len(flows) and end < 0):
@@ -148,6 +150,13 @@ def _meet(
         if missed < 0:
             break
     return missed
+
+
+@compiled_helper
+def _draw_uniform(state: Integers) -> float:
+    """The next number of a stream. `state` is its key, and how many it has given."""
+    state[1] += 1
+    return uniform(state[0], state[1])
 
 
 @compiled_helper
@@ -195,7 +204,7 @@ def _apply(
 
 @compiled_helper
 def _draw_other_end(
-    state: State,
+    state: Integers,
     cell: int,
     change: int,
     counts: Floats,
@@ -213,6 +222,6 @@ def _draw_other_end(
         if flows[origin, destination] + change >= 0:
             weight = affinities[origin, destination] * _weigh(end, change, counts, weights)
             total += weight
-            if weight > 0 and uniform(state) * total <= weight:
+            if weight > 0 and _draw_uniform(state) * total <= weight:
                 chosen = end
     return chosen

@@ -76,7 +76,8 @@ class _Response:
         highest = np.column_stack([leaving[:, indices], rates.of("emigration").max(axis=(1, 2, 3))])
         most = np.maximum(ratio(np.array(_HIGHEST_RATE), highest, 1.0), 1)
         moves = rates.late.moves
-        pairs = moves.pair if moves.pair.ndim == 3 else moves.pair.max(axis=(3, 4))
+        pairs = np.asarray(moves.pair)
+        pairs = pairs if pairs.ndim == 3 else pairs.max(axis=(3, 4))
         drawing = (moves.origin.max(axis=(2, 3))[..., None] * pairs).max(axis=1)
         drawing = (drawing * moves.destination.max(axis=(2, 3)))[:, indices]
         largest = np.full(most.shape, _LARGEST_LOG)

@@ -62,13 +62,13 @@ class RateAdjustment:
         if component == "subgroup_change":
             return self._change_groups(rates, amount)
         if self.destinations is not None:
-            origins = self.cells.any(axis=(1, 2))
+            origins, pair = self.cells.any(axis=(1, 2)), np.asarray(moves.pair)
             if self.change.sex is None and self.change.ages is None and not self.change.subgroups:
                 factor = np.where(np.outer(origins, self.destinations), amount, 1)
-                factor = factor.reshape(*factor.shape, *[1] * (moves.pair.ndim - 3))
-                return replace(rates, moves=replace(moves, pair=moves.pair * factor))
+                factor = factor.reshape(*factor.shape, *[1] * (pair.ndim - 3))
+                return replace(rates, moves=replace(moves, pair=pair * factor))
             factor = np.where(self.cells[:, None] * self.destinations[:, None, None], amount, 1)
-            pair = moves.pair if moves.pair.ndim > 3 else moves.pair[..., None, None]
+            pair = pair if pair.ndim > 3 else pair[..., None, None]
             return replace(rates, moves=replace(moves, pair=pair * factor))
         if self.change.scale is not None:
             return rates.scaled(component, np.where(self.cells, amount, 1))
