@@ -9,15 +9,16 @@ from popproj.synthetic.country import BASE_YEAR, synthetic_country
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import Grid
 
-PEOPLE = 10_000_000
 
+def large_country(regions, years=10, single_ages=False, people=10_000_000, share_of_pairs=1.0):
+    """Its configuration, with frames for the tables and 25 years to project.
 
-def large_country(regions, years=10, single_ages=False):
-    """Its configuration, with frames for the tables and 25 years to project."""
+    Moves are between the `share_of_pairs` that pull most. Below 1, only rows with moves are given.
+    """
     rng = np.random.default_rng(regions)
-    names = tuple(f"R{index:03}" for index in range(regions))
+    names = tuple(f"R{index:0{max(len(str(regions)), 3)}}" for index in range(regions))
     kinds, sizes = rng.integers(4, size=regions), rng.lognormal(0, 0.8, regions)
-    sizes *= PEOPLE / sizes.sum()
+    sizes *= people / sizes.sum()
     grids = {}
     for name, table in synthetic_country().tables.items():
         table = table.filter(pl.col("year") >= BASE_YEAR - years)
@@ -40,19 +41,31 @@ def large_country(regions, years=10, single_ages=False):
             for key, levels in grid.labels.items()
         }
         if name == "internal_migration":
-            places = rng.random((regions, 2))
-            pull = (
-                sizes
-                / (0.05 + np.linalg.norm(places[:, None] - places, axis=2))
-                * (1 - np.eye(regions))
-            )
-            means = means[:, :, None] * (pull / pull.sum(axis=1, keepdims=True))[..., None, None]
-        data[name] = Grid(labels, rng.poisson(means).astype(float)).to_frame("count")
-    data["internal_migration"] = data["internal_migration"].filter(
-        pl.col("origin") != pl.col("destination")
-    )
+            data[name] = draw_flows(labels, means, sizes, share_of_pairs, rng)
+        else:
+            data[name] = Grid(labels, rng.poisson(means).astype(float)).to_frame("count")
     return {
         "projection": {"base_year": BASE_YEAR, "end_year": BASE_YEAR + 25},
         "data": data,
         "sampling": {"method": "approximate"},
     }
+
+
+def draw_flows(labels, leaving, sizes, share_of_pairs, rng):
+    """Share those `leaving` among destinations, by their sizes and distances."""
+    regions, places = len(sizes), rng.random((len(sizes), 2))
+    pull = sizes / (0.05 + np.linalg.norm(places[:, None] - places, axis=2))
+    np.fill_diagonal(pull, 0)
+    kept = round(share_of_pairs * (regions - 1))
+    origins = np.arange(regions).repeat(kept)
+    destinations = np.sort(np.argsort(-pull, axis=1)[:, :kept], axis=1).ravel()
+    shares = pull[origins, destinations]
+    shares /= np.bincount(origins, shares)[origins]
+    counts = rng.poisson(leaving[:, origins] * shares[:, None, None]).astype(float)
+    cells = {"year": labels["year"], "pair": tuple(range(len(origins)))}
+    rows = Grid(cells | {key: labels[key] for key in ("sex", "age")}, counts).to_frame("count")
+    rows = rows if share_of_pairs == 1 else rows.filter(pl.col("count") > 0)
+    names = pl.Series(labels["origin"], dtype=pl.Enum(labels["origin"]))
+    ends = {"origin": origins, "destination": destinations}
+    ends = {key: names.gather(at).gather(rows["pair"]) for key, at in ends.items()}
+    return rows.with_columns(**ends).select("year", *ends, "sex", "age", "count")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -30,9 +31,12 @@ from popproj.plugin import (
     Problem,
     Request,
     Sampling,
+    SparseGrid,
+    SparseMatrices,
     with_balanced_children,
 )
-from popproj_internal_migration.margins import split_margins
+from popproj_internal_migration.choices import Choices
+from popproj_internal_migration.margins import MigrationMargins, split_margins
 
 # Close together where leaving school and home make migration change from one age to the next.
 _KNOTS = (0, 3, 7, 11, *range(14, 21), 22, 24, *range(27, 73, 5), 80, 90)
@@ -98,29 +102,30 @@ class LeaveAndChoose(ModelOptions):
     and terms are named by their part, as in `priors.leaving.sd_cell`.
     """
 
+    takes_totals: ClassVar[bool] = True
+
     @property
     def follows_net(self) -> bool:
         return not self.changes_time
 
     def check(self, history: History, request: Request) -> None:
-        self._build_parts(history, request.component)
+        self._build_parts(split_margins(history), request.component)
 
     def fit(self, history: History, component: str, sampling: Sampling) -> "LeaveAndChooseFit":
-        parts = self._build_parts(history, component)
+        margins = split_margins(history)
+        parts = self._build_parts(margins, component)
         fits = {name: sample(*part, sampling) for name, part in parts.items()}
         if "attraction" in fits:
             fits["leaving"], fits["attraction"] = correlated(
                 fits["leaving"], fits["attraction"], ["region_time"]
             )
-        return LeaveAndChooseFit(fits)
+        return LeaveAndChooseFit(fits, margins.choices)
 
-    def _build_parts(self, history: History, component: str) -> dict[str, tuple[Model, Events]]:
+    def _build_parts(
+        self, margins: MigrationMargins, component: str
+    ) -> dict[str, tuple[Model, Events]]:
         """Build the model and table of each part that the data allow, with the user's options."""
-        tables = {
-            name: table
-            for name, table in zip(_MODELS, split_margins(history), strict=True)
-            if table
-        }
+        tables = {name: table for name, table in zip(_MODELS, margins[1:], strict=True) if table}
         for name, changes in (*self.priors.items(), *self.terms.items()):
             if name not in tables or not isinstance(changes, dict):
                 remedy = f"Start with one of {', '.join(tables)}, as in priors.leaving.sd_cell"
@@ -139,6 +144,7 @@ class LeaveAndChooseFit:
     """The posteriors of leaving and, where they were fitted, of attraction and affinity."""
 
     parts: dict[str, Posterior]
+    choices: Choices
 
     @property
     def diagnostics(self) -> pl.DataFrame:
@@ -169,17 +175,20 @@ class LeaveAndChooseFit:
         grids = {name: draw(part) for name, part in self.parts.items()}
         leaving = grids["leaving"]
         regions = leaving.labels["region"]
-        factors = []
+        factors: list[Grid] = []
         # The shares of an origin's destinations add to one, so its rate of leaving is kept.
         total = np.array(max(len(regions) - 1.0, 1.0))
         if "attraction" in grids:
             attraction = grids["attraction"].values
-            affinity = 1 - np.eye(len(regions))
+            listed = grids["affinity"].values if "affinity" in grids else np.zeros(0)
+            affinity = self.choices.as_matrices(listed)
             if "affinity" in grids:
-                affinity = affinity * grids["affinity"].values.reshape(*attraction.shape[:3], -1)
                 labels = {name: leaving.labels[name] for name in ("trajectory", "year")}
+                labels |= {"origin": regions, "destination": regions}
                 factors.append(
-                    Grid({**labels, "origin": regions, "destination": regions}, affinity)
+                    SparseGrid(labels, affinity)
+                    if isinstance(affinity, SparseMatrices)
+                    else Grid(labels, affinity)
                 )
             total = (affinity @ attraction.reshape(*attraction.shape[:3], -1)).reshape(
                 attraction.shape

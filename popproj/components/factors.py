@@ -14,12 +14,14 @@ from popproj.components.probabilities import as_rates, as_shares_of_cohorts, che
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
 from popproj.numerics.arrays import Floats
+from popproj.numerics.sparse_matrices import MOST_REGIONS_FOR_DENSE_ONES, Matrices, SparseMatrices
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import (
     DIMENSIONS,
     GROUPS,
     Grid,
     Labels,
+    SparseGrid,
     all_pairs,
     describe_cell,
     dimensions_of,
@@ -60,13 +62,18 @@ class Factors:
     def migration_factors(self, regions: tuple[str, ...]) -> tuple[Grid, Grid, Grid]:
         """Group the factors of internal migration into three: origin, pair and destination."""
         origin = [Grid({"origin": regions}, np.ones(len(regions)))]
-        pair = [all_pairs(("origin", "destination"), regions)]
+        pair: list[Grid] = []
         destination = [origin[0].rename(origin="destination")]
         for grid in self.grids:
             if "destination" not in grid.labels:
                 origin.append(grid)
             else:
                 (pair if "origin" in grid.labels else destination).append(grid)
+        ends = ("origin", "destination")
+        if not pair and len(regions) > MOST_REGIONS_FOR_DENSE_ONES:
+            pair = [SparseGrid(dict.fromkeys(ends, regions), SparseMatrices.of_ones(len(regions)))]
+        if len(pair) != 1 or not isinstance(pair[0], SparseGrid):
+            pair = [all_pairs(ends, regions), *pair]
         return product(origin), product(pair), product(destination)
 
     def product_by_region(self, component: str, regions: tuple[str, ...]) -> Grid:
@@ -77,15 +84,20 @@ class Factors:
         return product([origin, _sum_over_destinations(pair, destination)]).rename(origin="region")
 
 
+def pairs_by_year(pair: Grid) -> Matrices:
+    """A factor without sexes or ages, as [trajectory or 1, year or 1, origin, destination]."""
+    if isinstance(pair, SparseGrid):
+        return pair.by_year
+    return pair.along(("trajectory", "year", "origin", "destination"))
+
+
 def _sum_over_destinations(pair: Grid, destination: Grid) -> Grid:
     """Sum the product over destinations, without forming it if the pairs have only places."""
     if {"subgroup", "sex", "age"} & pair.labels.keys():
         both = product([pair, destination])
         return both.sum_to(both.labels.keys() - {"destination"})
     weights = destination.along(("trajectory", "year", "destination", "subgroup", "sex", "age"))
-    total = pair.along(("trajectory", "year", "origin", "destination")) @ weights.reshape(
-        *weights.shape[:3], -1
-    )
+    total = pairs_by_year(pair) @ weights.reshape(*weights.shape[:3], -1)
     found = {**pair.labels, **destination.labels}
     labels = {name: found[name] for name in DIMENSIONS if name in found and name != "destination"}
     return Grid(labels, total.reshape(shape_of(labels)))
@@ -138,6 +150,8 @@ def factor_grid(
     """One factor's values for exactly the cells of the request."""
     if isinstance(frame, Grid):
         if _is_as_requested(frame.labels, request, history):
+            if isinstance(frame, SparseGrid) and frame.matrices.is_valid:
+                return frame
             return _check_values(frame.labels, frame.values, source)
         frame = frame.to_frame()
     labels = check_columns(frame, request, history, source)
@@ -152,9 +166,8 @@ def _check_values(labels: Labels, values: Floats, source: str) -> Grid:
     # NaN fails both comparisons.
     if not (values.min() >= 0 and values.max() < np.inf):
         position = int(np.argmin(np.isfinite(values) & (values >= 0)))
-        fault = (
-            f"the value for {describe_cell(labels, position) or 'all cells'} is {values[position]}"
-        )
+        cell = describe_cell(labels, position) or "all cells"
+        fault = f"the value for {cell} is {values.flat[position]}"
         raise refuse(source, fault, "Give every cell a finite value of at least 0")
     return Grid(labels, values.reshape(shape_of(labels)))
 

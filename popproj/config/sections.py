@@ -1,7 +1,7 @@
 """The configuration's sections, with their keys and defaults."""
 
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -265,9 +265,18 @@ class Config:
         names += [f"scenarios.{BASELINE}"] * (BASELINE in self.scenarios)
         return [f"[{name}]" for name in names]
 
+    @property
+    def base_date(self) -> float:
+        return self.projection.base_year + year_fraction(self.projection.stock_date)
+
+    def events_entry(self, table: str) -> EventsEntry:
+        """The entry of a table of events. In and out totals may be sums of the table of flows."""
+        entry = self.data.get(table) or self.data["internal_migration"]
+        assert isinstance(entry, EventsEntry)
+        return entry if table in self.data else replace(entry, rounding=1)
+
     def timing(self, table: str) -> Timing:
         """How the periods, ages and counts of a table of events were recorded."""
-        entry = self.data[table]
-        assert isinstance(entry, EventsEntry)
+        entry = self.events_entry(table)
         starts = year_fraction(entry.year_starts or self.projection.stock_date)
         return Timing(starts, entry.interval, entry.age_at, entry.kind, entry.rounding)

@@ -7,6 +7,7 @@ from popproj.demography.annual_flows import AffinityUncertainty
 from popproj.errors import refuse
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
+from popproj.tables.pair_counts import PairCounts
 
 TABLES_OF = {
     "fertility": ("births",),
@@ -33,6 +34,9 @@ class History:
     flows. `pair_doubt` is then the uncertainty of each pair's affinity, which popproj adds to the
     forecast of those flows.
 
+    For the default model of internal migration, a sparse table of flows may have been added up into
+    in and out totals. `pairs` then has its totals by pair.
+
     With [groups], the tables and stocks are everyone's, and `subgroups` has each group's own
     history. Among a group's tables, those that are `shared_out` are only its part of everyone's, in
     proportion to its people. `group_column` is the user's word for a group.
@@ -48,6 +52,7 @@ class History:
     subgroups: Mapping[str, "History"] = field(default_factory=dict)
     group_column: str | None = None
     shared_out: frozenset[str] = frozenset()
+    pairs: PairCounts | None = None
 
     @property
     def groups(self) -> tuple[str, ...]:

@@ -151,9 +151,7 @@ def build_events(
         diagonal = np.arange(len(labels["origin"]))
         grid.values[:, diagonal, diagonal] = np.nan
         absent -= grid.values[:, diagonal, diagonal].size - within.height
-        if total := within["count"].sum():
-            message = f"{total:,.0f} people whose origin is their destination are not migrants"
-            log.warn(table.source, f"{message} between regions, and are set aside")
+        warn_of_moves_within(table.source, within, log)
     if absent:
         log.warn(table.source, f"{absent:,} absent rows are taken as zero")
     if blanks := frame["count"].null_count():
@@ -178,6 +176,12 @@ def build_events(
         timing.age_shift,
         doubts=variances,
     )
+
+
+def warn_of_moves_within(source: str, flows: pl.DataFrame, log: ValidationLog) -> None:
+    if total := flows.filter(pl.col("origin") == pl.col("destination"))["count"].sum():
+        message = f"{total:,.0f} people whose origin is their destination are not migrants"
+        log.warn(source, f"{message} between regions, and are set aside")
 
 
 def common_unit(counts: Floats) -> int:

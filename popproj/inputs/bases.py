@@ -6,7 +6,7 @@ from typing import NamedTuple
 import polars as pl
 
 from popproj.accounts.account import Account
-from popproj.config.sections import Config, EventsEntry
+from popproj.config.sections import Config
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import ValidationLog, listing
 from popproj.inputs.data_entries import is_standard
@@ -78,8 +78,7 @@ def _find_basis(
             note = _INFERRED.get(component, _INFERRED_MOVES)
             return Basis("inferred", note, "standard" if component in _INFERRED else None)
         return Basis("given", "its model has no table")
-    entry, events = config.data[name], recorded.tables[name]
-    assert isinstance(entry, EventsEntry)
+    entry, events = config.events_entry(name), recorded.tables[name]
     lacking = lacking_dimensions(name, tables, recorded)
     detail = " or ".join({"age": "ages", "sex": "sexes"}[each] for each in sorted(lacking))
     schedule = "standard" if is_standard(entry.schedule) else "given"

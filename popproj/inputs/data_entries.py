@@ -151,8 +151,7 @@ def complete_table(
     log: ValidationLog,
 ) -> Events:
     """Split totals by age or sex, if their entry has a schedule or the work `needs` it."""
-    name, entry, table = events.name, config.data[events.name], tables[events.name]
-    assert isinstance(entry, EventsEntry)
+    name, entry, table = events.name, config.events_entry(events.name), tables[events.name]
     lacking = {"age"} if name == "births" else {"age", "sex"}
     lacking -= events.labels.keys()
     if entry.schedule is not None and not lacking:

@@ -31,6 +31,7 @@ from popproj.inputs.reconciling import (
     without_schedules,
 )
 from popproj.inputs.requirements import check_projectable, check_usable
+from popproj.inputs.sparse_flows import sum_sparse_flows
 from popproj.inputs.stock_tables import settle_stocks
 from popproj.inputs.subgroups.histories import load_subgroups
 from popproj.inputs.subgroups.splitting import find_grouped_tables, sum_groups
@@ -75,6 +76,11 @@ class ModelSpec:
         return bool(getattr(self.forecaster, "knows_groups", False))
 
     @property
+    def takes_totals(self) -> bool:
+        """Whether it reads flows only through `flow_totals`, so needs no grid of every pair."""
+        return bool(getattr(self.forecaster, "takes_totals", False))
+
+    @property
     def follows_net(self) -> bool:
         """Whether it leaves net migration, and the search for exceptional years, to popproj."""
         return bool(getattr(self.forecaster, "follows_net", False))
@@ -106,7 +112,9 @@ class Inputs:
 
     @property
     def tables_as_read(self) -> dict[str, Table]:
-        return self.tables | self.grouped_tables
+        """The tables that the configuration names, without the sums of sparse flows."""
+        named = {name: table for name, table in self.tables.items() if name in self.config.data}
+        return named | self.grouped_tables
 
     @property
     def girls_share(self) -> float:
@@ -186,11 +194,15 @@ def load_inputs(
         with log.catching():
             specs[component] = _choose_model(config, component)
     config, tables, grouped, incomplete = _read_tables(config, components, project, log, memo)
+    purpose, flows = needs or ("projection" if project else "fit"), tables.get("internal_migration")
+    moves, pairs = specs.get("internal_migration"), None
+    if moves and moves.takes_totals and not log.problems:
+        tables, pairs = sum_sparse_flows(config, tables, purpose == "projection", log)
 
     def build(filled: Mapping[str, Table], messages: ValidationLog | None = None) -> History:
         # An imputation's warnings would only repeat those about the stated records.
-        purpose = needs or ("projection" if project else "fit")
-        return _build_history(config, filled, purpose, messages or ValidationLog())
+        history = _build_history(config, filled, purpose, messages or ValidationLog())
+        return replace(history, pairs=pairs)
 
     faulty = {problem.source for problem in log.problems}
     recorded = build(
@@ -231,7 +243,7 @@ def load_inputs(
         if following := _net_components(config, specs):
             message = f"net migration is forecast directly, for {listing(following)}"
             log.note(f"{config.source} [projection]", message)
-    if flows := tables.get("internal_migration"):
+    if flows:
         # From here on its millions of rows are only stored, and categories take less memory.
         compact = flows.frame.with_columns(pl.col(pl.String).cast(pl.Categorical))
         tables["internal_migration"] = replace(flows, frame=compact)

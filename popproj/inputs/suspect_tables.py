@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from scipy.special import chdtr
 
-from popproj.config.sections import Config, EventsEntry
+from popproj.config.sections import Config
 from popproj.demography.history import History
 from popproj.demography.recording import stock_grid
 from popproj.errors import ValidationLog, listing
@@ -281,8 +281,7 @@ def _judge_events(events: Events, stock: Grid, stock_date: float, config: Config
         return []
     if (comparison := Comparison.of(events, stock, stock_date)) is None:
         return []
-    entry = config.data[events.name]
-    assert isinstance(entry, EventsEntry)
+    entry = config.events_entry(events.name)
     exceptional = {*config.projection.exceptional_years, *entry.exceptional_years}
     messages = []
     if events.name == "births":

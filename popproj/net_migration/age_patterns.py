@@ -14,8 +14,9 @@ from scipy.ndimage import uniform_filter1d
 from popproj.components.factors import Factors
 from popproj.demography.history import TABLES_OF, History
 from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.sparse_matrices import Matrices, SparseMatrices
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid, product, shape_of
+from popproj.tables.grid import Grid, SparseGrid, product, shape_of
 
 # A year's weight halves in so many years, and this much of the correction is left a year later.
 _HALF_LIFE, _FADE = 1.5, 0.88
@@ -117,6 +118,15 @@ def _mean(grids: list[Grid], dimensions: tuple[str, ...]) -> Floats:
     return np.asarray(np.mean(parts, axis=0))
 
 
+def _mean_pairs(grids: list[Grid]) -> Matrices:
+    """The same for a factor of pairs. Sparse ones have one list of pairs, and stay sparse."""
+    if sparse := [grid.by_year for grid in grids if isinstance(grid, SparseGrid)]:
+        parts = zip(*((each.listed, each.left, each.right) for each in sparse), strict=True)
+        return SparseMatrices(sparse[0].pairs, *(np.mean(part, axis=(0, 1, 2)) for part in parts))
+    totals = [grid.sum_to(grid.labels.keys() - _CELLS) for grid in grids]
+    return _mean(totals, ("origin", "destination"))
+
+
 def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Iterator[_Flow]:
     def exposure_of(events: Events) -> Floats:
         assert events.exposure is not None
@@ -137,21 +147,22 @@ def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Ite
     sides = zip(*(part.migration_factors(history.regions) for part in sample), strict=True)
     origins, pairs, destinations = map(list, sides)
     origin = _mean(origins, ("origin", "sex", "age"))
-    pair = _mean(
-        [grid.sum_to(grid.labels.keys() - _CELLS) for grid in pairs], ("origin", "destination")
-    )
+    pair = _mean_pairs(pairs)
     destination = _mean(destinations, ("destination", "sex", "age"))
     if "internal_migration" in history.tables:
         events = history.tables["internal_migration"]
-        is_same = np.eye(len(pair), dtype=bool)[..., None, None]
+        is_same = np.eye(len(history.regions), dtype=bool)[..., None, None]
         arriving, leaving = (np.where(is_same, 0, events.counts).sum(axis=axis) for axis in (1, 2))
     else:
         events = history.tables["internal_out"]
         arriving, leaving = history.tables["internal_in"].counts, events.counts
     senders = origin * exposure_of(events)
-    expected = destination * np.moveaxis(np.tensordot(pair, senders, (0, 1)), 0, 1)
+    gathered = pair.mT @ senders.reshape(*senders.shape[:2], -1)
+    expected = destination * gathered.reshape(senders.shape)
     yield _Flow("internal_migration", "destination", 1, events, arriving, expected)
-    expected = senders * np.tensordot(pair, destination, 1)
+    expected = senders * (pair @ destination.reshape(len(destination), -1)).reshape(
+        destination.shape
+    )
     yield _Flow("internal_migration", "origin", -1, events, leaving, expected)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from popproj.numerics.arrays import Floats, Integers, as_whole, ratio
 
+MOST_REGIONS_FOR_DENSE_ONES = 64
+"""Beyond this many regions, matrices of ones are quicker in the sparse form."""
 _RAKING_ROUNDS = 30
 
 
@@ -63,6 +65,12 @@ class SparseMatrices:
         return len(self.shape)
 
     @property
+    def is_valid(self) -> bool:
+        """Whether every part is finite and at least zero."""
+        parts = (self.listed, self.left, self.right)
+        return all(part.min(initial=0) >= 0 and part.max(initial=0) < np.inf for part in parts)
+
+    @property
     def mT(self) -> "SparseMatrices":  # noqa: N802
         pairs, order = self.pairs.transposed
         return SparseMatrices(pairs, self.listed.take(order, axis=-1), self.right, self.left)
@@ -76,6 +84,14 @@ class SparseMatrices:
     def __getitem__(self, index: Any) -> "SparseMatrices":
         """Select along the leading axes."""
         return SparseMatrices(self.pairs, self.listed[index], self.left[index], self.right[index])
+
+    def between(self, regions: Integers) -> Floats:
+        """The dense matrices of some regions alone, which are given in order."""
+        pairs = self.pairs
+        is_kept = np.isin(pairs.rows, regions) & np.isin(pairs.columns, regions)
+        ends = (np.searchsorted(regions, end[is_kept]) for end in (pairs.rows, pairs.columns))
+        parts = self.listed[..., is_kept], self.left[..., regions], self.right[..., regions]
+        return np.asarray(SparseMatrices(PairList(len(regions), *ends), *parts))
 
     def __matmul__(self, cells: Floats) -> Floats:
         from popproj.numerics.sparse_loops import multiply  # Numba is slow to import.
@@ -119,6 +135,12 @@ class SparseMatrices:
 
 
 Matrices = Floats | SparseMatrices
+
+
+def matrices_of_ones(regions: int) -> Matrices:
+    """One for each pair of different regions, in the quicker form."""
+    ones = SparseMatrices.of_ones(regions)
+    return ones if regions > MOST_REGIONS_FOR_DENSE_ONES else np.asarray(ones)
 
 
 def sum_others(cells: Floats, axis: int = -2) -> Floats:

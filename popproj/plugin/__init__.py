@@ -6,12 +6,14 @@ from popproj.demography.history import History
 from popproj.demography.standards import standard_fertility, standard_mortality
 from popproj.errors import InputError, Problem
 from popproj.numerics.sampling import Sampling, random_stream
+from popproj.numerics.sparse_matrices import PairList, SparseMatrices
 from popproj.plugin.children import with_balanced_children
+from popproj.plugin.flow_totals import flow_totals
 from popproj.plugin.out_migration import departures, with_destinations
 from popproj.plugin.table_model import ModelFit, ModelOptions, TableModel
 from popproj.reading.settings import Source
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid
+from popproj.tables.grid import Grid, SparseGrid
 
 __all__ = [
     "Events",
@@ -24,12 +26,16 @@ __all__ = [
     "InputError",
     "ModelFit",
     "ModelOptions",
+    "PairList",
     "Problem",
     "Request",
     "Sampling",
     "Source",
+    "SparseGrid",
+    "SparseMatrices",
     "TableModel",
     "departures",
+    "flow_totals",
     "random_stream",
     "standard_fertility",
     "standard_mortality",

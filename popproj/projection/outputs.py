@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from popproj.components.factors import Factors
 from popproj.config.results_section import ResultsSettings
@@ -14,7 +15,9 @@ from popproj.engine.cohorts import GROUP_EVENTS, ExpectedStep
 from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES, PROFILES, RateSample, sample_rates
 from popproj.numerics.arrays import Floats
+from popproj.numerics.sparse_matrices import SparseMatrices, list_all_pairs
 from popproj.projection.detail import DetailRecord
+from popproj.projection.flow_outputs import FlowRecord
 from popproj.projection.housing_outputs import HousingRecord
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
@@ -40,6 +43,7 @@ class ProjectedChunk(NamedTuple):
     """What is stored of a chunk of trajectories."""
 
     blocks: list[ResultBlock]
+    frames: list[tuple[str, pl.DataFrame]]
     rates: list[RateSample]
 
 
@@ -71,8 +75,9 @@ def project_chunk(
         if step.scenario == BASELINE:
             last = step
     blocks = [block for name, record in records.items() for block in record.blocks(name)]
+    frames = [frame for record in records.values() for frame in record.flows.frames]
     if BASELINE not in records:
-        return ProjectedChunk(blocks, [])
+        return ProjectedChunk(blocks, frames, [])
     samples = []
     if "internal_migration" in forecasts and trajectories.start <= MAX_TRAJECTORIES:
         samples.append(_flow_profiles(last.expected, job.base, trajectories))
@@ -84,7 +89,7 @@ def project_chunk(
                 factors = factors.times(_as_factor(by_step, factors, job, trajectories))
         estimates = fit.fitted(trajectories, replicate=False)
         samples += sample_rates(fit, estimates, factors, trajectories, job.settings.years)
-    return ProjectedChunk(blocks, samples)
+    return ProjectedChunk(blocks, frames, samples)
 
 
 def _as_factor(
@@ -119,7 +124,10 @@ def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: r
     groups = AgeGroups.regular(5, min(base.max_age // 5 * 5, 85))
 
     def between_kept(rates: Rates, lived: Floats) -> Floats:
-        pair = rates.moves.pair[:, kept][:, :, kept]
+        every = rates.moves.pair
+        pair = (
+            every.between(kept) if isinstance(every, SparseMatrices) else every[:, kept][:, :, kept]
+        )
         pair = pair if pair.ndim > 3 else pair[..., None, None]
         senders = (rates.moves.origin * lived / base.step)[:, kept, None]
         return np.asarray((senders * pair * rates.moves.destination[:, None, kept]).sum(axis=3))
@@ -152,12 +160,10 @@ class _ScenarioRecord:
         self._ages = base.stored_ages(self.stored.age_width)
         self._detail = DetailRecord(self.job, self.stored, self.trajectories)
         self._housing = HousingRecord(self.job, self.trajectories)
-        regions = len(base.regions)
-        self._stocks = np.empty(
-            (count, len(self._years), regions, len(base.strata), len(self._ages))
-        )
-        pairs = regions * (regions - 1) * base.strata.group_count
-        self._flows = np.empty((count, len(base.years), pairs * self.stored.flows))
+        self.flows = FlowRecord(base, self.trajectories)
+        # With a region's rows together, a query about it skips most of the file.
+        shape = (count, len(base.regions), len(self._years), len(base.strata), len(self._ages))
+        self._stocks = np.empty(shape)
 
     def add(self, step: ScenarioStep) -> None:
         base, account = self.job.base, step.account
@@ -186,8 +192,7 @@ class _ScenarioRecord:
         self._detail.add(step)
         self._housing.add(step)
         if self.stored.flows:
-            is_move = np.tile(~np.eye(len(base.regions), dtype=bool), (base.strata.group_count, 1))
-            self._flows[:, step.context.index] = account.flows[:, is_move]
+            self.flows.add(step)
 
     def _keep_stocks(self, year: int, people: Floats) -> None:
         if year in self._years:
@@ -196,7 +201,7 @@ class _ScenarioRecord:
                 people = np.add.reduceat(
                     people, [engine_ages.lower.index(age) for age in self._ages.lower], axis=-1
                 )
-            self._stocks[:, self._years.index(year)] = people
+            self._stocks[:, :, self._years.index(year)] = people
 
     def blocks(self, scenario: str) -> Iterator[ResultBlock]:
         base = self.job.base
@@ -210,27 +215,23 @@ class _ScenarioRecord:
             )
 
         places = {"region": base.regions, **base.strata.labels}
-        yield block(
-            "population",
-            {"year": self._years, **places, "age": self._ages.lower},
-            count=self._stocks,
-        )
+        cells = {"scenario": (scenario,), "region": base.regions, "year": self._years}
+        cells |= {**base.strata.labels, "age": self._ages.lower}
+        yield ResultBlock("population", self.trajectories, cells, {"count": self._stocks})
         yield block(
             "accounts",
             places,
             **{name: np.stack(steps, axis=1) for name, steps in self.accounts.items()},
         )
-        if self._flows.size:
-            ends = {"subgroup": base.groups} if base.groups else {}
-            ends |= dict.fromkeys(("origin", "destination"), base.regions)
-            yield block("flows", ends, count=self._flows)
+        yield from self.flows.blocks(scenario)
         if self.changes:
             cells = {
                 "region": base.regions,
                 **dict.fromkeys(GROUPS, base.groups),
                 "sex": base.sexes,
             }
-            yield block("subgroup_changes", cells, count=np.stack(self.changes, axis=1))
+            changes = block("subgroup_changes", cells, count=np.stack(self.changes, axis=1))
+            yield changes._replace(pairs=list_all_pairs(len(base.groups)))
         for group, steps in self.indicators.items():
             values = np.array([[*measures.values()] for measures in steps]).transpose(2, 0, 3, 1)
             names = {"indicator": tuple(steps[0])}

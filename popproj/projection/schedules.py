@@ -20,8 +20,10 @@ from popproj.engine.linear import find_leaving_shares
 from popproj.engine.rates import GroupChanges, HalfStepRates, Moves, Rates
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, as_whole, ratio
+from popproj.numerics.sparse_matrices import Matrices, SparseMatrices
 from popproj.projection.group_schedules import schedule_changes, schedule_children
 from popproj.tables.ages import AgeGroups
+from popproj.tables.grid import Grid, SparseGrid
 from popproj.tables.schemas import GROUP_COMPONENTS
 
 # More than this many events a person-year is a fault of units, and would stall the engine.
@@ -62,6 +64,7 @@ class Schedules:
             self._by_cell[field if name == "immigration" else name] = component_schedule(
                 name, forecasts[name], base, singles
             )
+        self._sparse_pairs: SparseMatrices | None = None
         self._moves = self._internal_migration()
         changes, children = map(forecasts.get, GROUP_COMPONENTS)
         self._changes = schedule_changes(changes, base, singles) if changes else None
@@ -89,7 +92,7 @@ class Schedules:
             values: dict[str, Any] = {name: halves[index] for name, halves in cells.items()}
             return Rates(
                 **values,
-                moves=self._as_moves(*(halves[index] for halves in sides)),
+                moves=self._as_moves(years, *(halves[index] for halves in sides)),
                 groups=self._base.strata.group_count,
                 changes=changes[index] if changes else None,
                 child_groups=children,
@@ -138,19 +141,27 @@ class Schedules:
 
         return [[np.ones(self._shape)], _mean(dense, years), [np.ones(self._shape)]]
 
-    def _as_moves(self, origin: Floats, pair: Floats, destination: Floats) -> Moves:
+    def _as_moves(self, years: range, origin: Floats, pair: Floats, destination: Floats) -> Moves:
         trajectories, regions, *rest = self._shape
         if pair[0, 0, 0].size == 1:
             pair, rest = pair[..., 0, 0], []
-        pair = as_whole(pair, (trajectories, regions, regions, *rest))
-        return Moves(as_whole(origin, self._shape), pair, as_whole(destination, self._shape))
+        pairs: Matrices
+        if sparse := self._sparse_pairs:
+            pairs = sparse[:, min(years[0], sparse.shape[1] - 1)].repeated((trajectories,))
+        else:
+            pairs = as_whole(pair, (trajectories, regions, regions, *rest))
+        return Moves(as_whole(origin, self._shape), pairs, as_whole(destination, self._shape))
 
     def _internal_migration(self) -> tuple[list[Schedule], int] | None:
         """The schedules of origin, pair and destination, and how many of them change in time."""
         if "internal_migration" not in self._forecasts:
             return None
         factors = self._forecasts["internal_migration"]
-        sides = factors.migration_factors(self._base.regions)
+        sides = [*factors.migration_factors(self._base.regions)]
+        changing = sum("year" in grid.labels for grid in sides)
+        is_steady = changing < 2 and "year" not in sides[1].labels
+        if isinstance(sides[1], SparseGrid) and (self._base.step == 1 or is_steady):
+            self._sparse_pairs, sides[1] = sides[1].by_year, Grid({}, np.ones(()))
         places = (("origin",), ("origin", "destination"), ("destination",))
         schedules = [
             build_schedule(
@@ -158,7 +169,7 @@ class Schedules:
             )
             for grid, side_places in zip(sides, places, strict=True)
         ]
-        return schedules, sum("year" in grid.labels for grid in sides)
+        return schedules, changing
 
 
 def check_possible(rates: HalfStepRates, base: BasePopulation) -> None:

@@ -14,6 +14,8 @@ import polars as pl
 
 from popproj.errors import InputError
 from popproj.numerics.arrays import Floats
+from popproj.numerics.sparse_matrices import PairList
+from popproj.store import sparse_flows
 from popproj.store.destination import log_of
 from popproj.store.failures import explain_failures
 from popproj.store.folder import (
@@ -40,10 +42,9 @@ from popproj.tables.duckdb_files import duckdb_name, open_when_free
 from popproj.tables.file_operations import retry
 from popproj.tables.grid import GROUPS, Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
+from popproj.tables.schemas import amount
 
 _BY_SCENARIO = (*BY_SCENARIO, *BY_GROUP, *DETAIL, *DETAIL_BY_GROUP, "housing")
-# These tables have no rows in which the two columns are equal.
-_PAIRS = {"flows": ("origin", "destination"), "subgroup_changes": GROUPS}
 _CELL = {"cell": pa.Column(pl.Int32, description="Number of the cell")}
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
 # The old storage layout opens in every DuckDB client from 1.0 on.
@@ -69,8 +70,8 @@ SELECT kind, comment FROM (
 class ResultBlock(NamedTuple):
     """A block of rows for a results table that has trajectories.
 
-    Each array of `values` is [trajectory, *labels]. For `flows` and `subgroup_changes`, it lacks
-    the cells whose two ends are the same. NaN becomes null in a column that allows it. In
+    Each array of `values` is [trajectory, *labels]. With `pairs`, it has only those of the origins
+    and destinations, or of the old and new groups. NaN becomes null in a column that allows it. In
     `predicted_counts`, a count of NaN gets no row.
     """
 
@@ -78,6 +79,7 @@ class ResultBlock(NamedTuple):
     trajectories: range
     labels: Labels
     values: Mapping[str, Floats]
+    pairs: PairList | None = None
 
     @classmethod
     def of(cls, table: str, grid: Grid, column: str) -> "ResultBlock":
@@ -86,6 +88,19 @@ class ResultBlock(NamedTuple):
         trajectories = labels.pop("trajectory")
         return cls(
             table, range(trajectories[0], trajectories[-1] + 1), labels, {column: grid.values}
+        )
+
+    def list_cells(self) -> pl.DataFrame:
+        """The keys of one trajectory's rows."""
+        labels = {"scenario": ("baseline",), **self.labels}
+        if self.pairs is None:
+            return key_frame(labels)
+        first, second = GROUPS if GROUPS[1] in labels else ("origin", "destination")
+        names = key_frame({second: labels.pop(second)})[second]
+        keys = key_frame(labels | {first: tuple(range(len(self.pairs.rows)))})
+        ends = {first: self.pairs.rows, second: self.pairs.columns}
+        return keys.with_columns(
+            **{name: names.gather(at).gather(keys[first]) for name, at in ends.items()}
         )
 
     def of_group(self, group: str | None) -> "ResultBlock":
@@ -114,10 +129,13 @@ class Writer:
         connection.execute("BEGIN; CREATE TABLE IF NOT EXISTS _progress (done INTEGER)")
         [(self.done,)] = connection.sql("SELECT coalesce(max(done), 0) FROM _progress").fetchall()
 
-    def create(self, name: str, is_whole: bool = False, has_groups: bool = False) -> None:
+    def create(
+        self, name: str, is_whole: bool = False, has_groups: bool = False, is_sparse: bool = False
+    ) -> None:
         """Create an empty results table.
 
-        `is_whole` says that its counts are whole numbers, which take less space.
+        `is_whole` says that its counts are whole numbers, which take less space. `is_sparse` says
+        that only some pairs of regions may have flows in every step.
         """
         schema = for_run(RESULTS[name], has_groups)
         columns = schema.columns
@@ -142,7 +160,7 @@ class Writer:
         }
         storage |= dict.fromkeys(value_columns, "DOUBLE USING COMPRESSION uncompressed")
         storage |= {"count": "BIGINT USING COMPRESSION bitpacking"} if is_whole else {}
-        if is_whole and name in DETAIL:
+        if is_whole:
             # ALP packs whole numbers as tightly as integers, and could not round a fraction.
             counts = (key for key in value_columns if key in ACCOUNT_COUNTS)
             storage |= dict.fromkeys(counts, "DOUBLE USING COMPRESSION alp")
@@ -158,6 +176,8 @@ class Writer:
             f'{expressions[key]} AS "{key}"' if key in figures else f'"{key}"' for key in columns
         )
         source = f"FROM _{name}_values JOIN _{name}_cells USING (cell)"
+        if is_sparse and name == "flows":
+            source = self._create_sparse_flows(source, columns)
         column_descriptions = {key: str(column.description) for key, column in columns.items()}
         description = str(RESULTS[name].description)
         views = [
@@ -179,6 +199,15 @@ class Writer:
                 )
             )
         self.add_views(views)
+
+    def _create_sparse_flows(self, listed: str, columns: Mapping[str, pa.Column]) -> str:
+        """Create the tables of pairs that are not `listed`, and give the source of all flows."""
+        keys = [*SCENARIO, *(key for key in ("trajectory", "year", "subgroup") if key in columns)]
+        known = {**SCENARIO, **columns, "region": RESULTS["accounts"].columns["region"]}
+        known |= {key: amount(text) for key, text in sparse_flows.DESCRIPTIONS.items()}
+        for name, further in sparse_flows.COLUMNS.items():
+            self._create_table(name, "flows", {key: known[key] for key in (*keys, *further)}, {})
+        return sparse_flows.select_all_flows(listed, keys)
 
     def list_columns(self) -> dict[str, list[str]]:
         """The columns of each table and view so far."""
@@ -206,9 +235,7 @@ class Writer:
         """
         key = (block.table, *block.labels.items())
         if key not in self._cell_ranges:
-            keys = key_frame({"scenario": ("baseline",), **block.labels})
-            if ends := _PAIRS.get(block.table):
-                keys = keys.filter(pl.col(ends[0]) != pl.col(ends[1]))
+            keys = block.list_cells()
             first = sum(size for _, size in self._cell_ranges.values())
             self._cell_ranges[key] = (first, keys.height)
             keys = keys.with_columns(cell=np.arange(first, first + keys.height, dtype=np.int32))
@@ -311,6 +338,7 @@ def open_writer(
     *,
     is_whole: bool = False,
     has_groups: bool = False,
+    is_sparse: bool = False,
     job: str | None = None,
     resume: bool = False,
     companions: tuple[str, ...] = (),
@@ -332,7 +360,7 @@ def open_writer(
             connection.execute("SET enable_progress_bar = false")
             writer = Writer(connection, scratch)
             for name in () if writer.done else tables:
-                writer.create(name, is_whole, has_groups)
+                writer.create(name, is_whole, has_groups, is_sparse)
             yield writer
             writer.finish()
         finally:

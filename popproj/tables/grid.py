@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.sparse_matrices import SparseMatrices
 
 PLACES = ("region", "origin", "destination")
 GROUPS = ("subgroup", "new_subgroup")
@@ -82,6 +83,27 @@ class Grid:
         return Grid(
             {names.get(old, old): levels for old, levels in self.labels.items()}, self.values
         )
+
+
+class SparseGrid(Grid):
+    """A grid that ends with `origin` and `destination`, and is made dense only if it is read so."""
+
+    matrices: SparseMatrices
+
+    def __init__(self, labels: Labels, matrices: SparseMatrices) -> None:
+        if matrices.shape != shape_of(labels) or list(labels)[-2:] != ["origin", "destination"]:
+            raise ValueError(f"matrices of shape {matrices.shape} do not fit {tuple(labels)}")
+        vars(self).update(labels=labels, matrices=matrices)
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.asarray(self.matrices)
+
+    @property
+    def by_year(self) -> SparseMatrices:
+        """The matrices as [trajectory or 1, year or 1, origin, destination]."""
+        axes = (slice(None) if name in self.labels else None for name in ("trajectory", "year"))
+        return self.matrices[tuple(axes)]
 
 
 def dimensions_of(frame: pl.DataFrame) -> list[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from popproj.config.loading import ConfigSource, load_config
+from popproj.engine.cohorts import MOST_DENSE_REGIONS
 from popproj.execution.progress import Progress, open_progress
 from popproj.forecasting.rate_quantiles import RateQuantiles
 from popproj.projection.resources import cell_years, check_limits, split_into_chunks
@@ -108,6 +109,7 @@ def _project(
         overwrite,
         is_whole=is_whole,
         has_groups=has_groups,
+        is_sparse=len(prepared.base.regions) > MOST_DENSE_REGIONS,
         job=provenance.job,
         resume=resume,
         companions=companions,
@@ -122,6 +124,8 @@ def _project(
             for chunk in store_chunks(chunks, projected, writer, "Projecting", progress):
                 for block in chunk.blocks:
                     writer.append_block(block)
+                for name, frame in chunk.frames:
+                    writer.append(name, frame)
                 rates.add(chunk.rates)
         for name, frame in (*rows, *fitted_rows):
             writer.append(name, frame)

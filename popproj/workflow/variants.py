@@ -147,7 +147,10 @@ def project_jobs(
     """Project every job's scenarios for these trajectories. The rates are the baseline's."""
     jobs, stored = shared
     chunks = [project_chunk((job, stored), trajectories) for job in jobs]
-    return chunks[0]._replace(blocks=[block for chunk in chunks for block in chunk.blocks])
+    return chunks[0]._replace(
+        blocks=[block for chunk in chunks for block in chunk.blocks],
+        frames=[frame for chunk in chunks for frame in chunk.frames],
+    )
 
 
 def _list_names(part: PreparedProjection) -> list[str]:

@@ -1,0 +1,50 @@
+"""Helpers for a model of internal migration whose cost follows the pairs that have moves."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from popproj.demography.history import History
+from popproj.numerics.arrays import ratio
+from popproj.tables.events import Events
+from popproj.tables.pair_counts import PairCounts, sum_flows
+
+
+class FlowTotals(NamedTuple):
+    """The moves out of each region and into it, and by pair if there is a table of flows."""
+
+    leaving: Events
+    arriving: Events
+    by_pair: PairCounts | None
+
+
+def flow_totals(history: History) -> FlowTotals:
+    """Add up a `history`'s internal migration. Blank and suppressed flows count as expected."""
+    if "internal_migration" not in history.tables:
+        leaving, arriving = history.events("internal_out"), history.events("internal_in")
+        return FlowTotals(leaving, arriving, history.pairs and _match(history.pairs, leaving))
+    flows = history.events("internal_migration")
+    rows = np.flatnonzero(flows.counts)
+    variances = flows.doubts[0].flat[rows] if flows.doubts else np.zeros(len(rows))
+    out, into, by_pair = sum_flows(flows.labels, rows, flows.counts.flat[rows], variances)
+    exposure = None if flows.exposure is None else flows.exposure[:, :, 0]
+    totals = replace(flows, labels=out.labels, exposure=exposure, doubts=None)
+    return FlowTotals(
+        replace(totals, name="internal_out", counts=out.values),
+        replace(totals, name="internal_in", counts=into.values),
+        by_pair,
+    )
+
+
+def _match(recorded: PairCounts, leaving: Events) -> PairCounts:
+    """Scale the pairs to the departures, which may since have been corrected or masked."""
+    years, pairs = leaving.labels["year"], recorded.pairs
+    counts = np.full((len(years), len(pairs.rows)), np.nan)
+    for row, year in enumerate(years):
+        if year in recorded.years:
+            given = recorded.counts[recorded.years.index(year)]
+            wanted = leaving.counts[row].reshape(pairs.regions, -1).sum(axis=1)
+            totals = np.bincount(pairs.rows, given, pairs.regions).astype(float)
+            counts[row] = given * (ratio(wanted, totals) + 0 * wanted)[pairs.rows]
+    return PairCounts(years, pairs, counts)
