@@ -67,11 +67,15 @@ def least_converged(draws: Floats) -> int:
 def shortfall(diagnostics: pl.DataFrame, sampling: Sampling) -> float:
     """The approximate factor by which the chains must lengthen to meet the sampling targets.
 
-    Both R-hat - 1 and 1 / ESS are taken to fall as 1 / length.
+    Both R-hat - 1 and 1 / ESS fall as 1 / length. But the largest R-hat is partly bad luck, so only
+    the root of its excess counts.
     """
     rhat, ess = diagnostics["rhat"].to_numpy(), diagnostics["ess_bulk"].to_numpy()
     return float(
-        max((rhat.max() - 1) / (sampling.target_rhat - 1), sampling.target_ess / max(ess.min(), 1))
+        max(
+            np.sqrt(max(rhat.max() - 1, 0) / np.float64(sampling.target_rhat - 1)),
+            sampling.target_ess / max(ess.min(), 1),
+        )
     )
 
 

@@ -165,7 +165,7 @@ def _run_chains(
             chains = [replace(chain, length=0, divergences=0) for chain in chains]
             length, thinning = sampling.min_draws, 1
             continue
-        length = min(math.ceil(length * min(max(factor, 1.25), 2)), sampling.max_draws)
+        length = min(math.ceil(length * min(max(factor, 1.1), 2)), sampling.max_draws)
 
 
 def _is_stuck(unconstrained: Floats) -> bool:

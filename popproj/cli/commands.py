@@ -28,6 +28,7 @@ from popproj.cli.options import (
     parse_overrides,
 )
 from popproj.errors import InputError, refuse
+from popproj.execution.memory import collect_garbage_seldom
 
 app = typer.Typer(
     help="Probabilistic multiregional population projection.",
@@ -303,6 +304,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Python would otherwise search all the libraries' objects for garbage as it ends.
     atexit.register(gc.freeze)
+    collect_garbage_seldom()
     # A name that the console's encoding lacks is shown with escapes. Files are always in UTF-8.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -102,7 +102,7 @@ class OpenGroup:
         # The table's last age is open, and would hold everyone who is ever to be older.
         lived = np.minimum.accumulate(life_table(death_rates, range(AGE_LIMIT)).person_years, -1)
         lived = np.clip(lived, 1e-200, 1)
-        group_lived = np.vecdot(lived[..., None, :], overlap(self.groups.edges))
+        group_lived = lived @ overlap(self.groups.edges).T
         from_stocks = self.entrants - np.log(group_lived[..., -2:-1])
         from_pyramid = self._extend_pyramid(np.log(self.people / group_lived))
         logs = np.log(lived[..., self.age :]) + from_pyramid

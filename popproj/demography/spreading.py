@@ -51,7 +51,7 @@ class AgeProfile:
         group_of_age = membership.argmax(axis=0)
 
         def group_totals(cells: Floats) -> Floats:
-            return np.asarray(np.vecdot(cells[..., None, :], membership)[..., group_of_age])
+            return np.asarray((cells @ membership.T).take(group_of_age, axis=-1))
 
         national = national + standards.SURVIVORS
         weights = people + _PRIOR_PEOPLE * national / group_totals(national)
@@ -92,7 +92,7 @@ def make_spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Spre
     # Rates times their weights are counts, which is all that the loop knows.
     weights = _FLAT if profile.weights is None else profile.weights
     given_sizes, target_sizes = (
-        1.0 if profile.weights is None else np.vecdot(weights[..., None, :], groups)
+        1.0 if profile.weights is None else weights @ groups.T
         for groups in (membership, regrouping)
     )
 

@@ -4,9 +4,13 @@ A cell is a sex and an age at the end of the step, and with groups a group. Its 
 spells: the first half at the age below, the first half in the open group, and the second half.
 """
 
+from functools import partial
+
+import numpy as np
+
 from popproj.engine.variates import bits, count_people, uniform
 from popproj.numerics.arrays import Floats, Integers
-from popproj.numerics.jit import compiled
+from popproj.numerics.jit import compiled, compiled_helper
 
 
 @compiled
@@ -56,27 +60,39 @@ def scatter_movers(
     """
     cells, regions = movers.shape
     for cell in range(cells):
-        if not count_people(movers[cell]):
+        if not (total := count_people(movers[cell])):
             continue
         sums, arrived, sent = bounds[cell], arrivals[cell], flows[cell * len(flows) // cells]
         # Each entry of the guide is a region at or before the one that holds its span of points.
-        scale = (len(guide) - 2) / sums[regions]
-        for entry in range(len(guide)):
+        entries, latest = min(len(guide), 2 * int(total) + 2), 0
+        scale = (entries - 2) / sums[regions]
+        for entry in range(entries):
             guide[entry] = 0
         for region in range(1, regions):
-            guide[int(sums[region] * scale) + 1] = region
-        for entry in range(1, len(guide)):
-            guide[entry] = max(guide[entry], guide[entry - 1])
+            guide[np.uint64(int(sums[region] * scale) + 1)] = region
+        for entry in range(entries):
+            latest = guide[entry] = max(guide[entry], latest)
         for origin in range(regions):
-            below, gap = sums[origin], sums[origin + 1] - sums[origin]
-            stream, last = bits(key, cell * regions + origin), regions - 1 - (origin == regions - 1)
+            stream, counted = bits(key, cell * regions + origin), sent[origin]
             for person in range(int(movers[cell, origin])):
-                point = uniform(stream, person) * (sums[regions] - gap)
-                point += gap * (point >= below)
-                other = guide[int(point * scale)]
-                other += sums[other + 1] <= point
-                while other < last and (sums[other + 1] <= point or other == origin):
-                    other += 1
-                other = min(other, last)
-                arrived[other] += 1
-                sent[origin, other] += 1
+                other = _find(uniform(stream, 2 * person) * sums[regions], sums, guide, scale)
+                if other == origin:
+                    # The second point skips the origin, which might hold nearly all the weight.
+                    gap = sums[origin + 1] - sums[origin]
+                    point = uniform(stream, 2 * person + 1) * (sums[regions] - gap)
+                    point = (
+                        point if point < sums[origin] else sums[origin + 1] + (point - sums[origin])
+                    )
+                    other = _find(point, sums, guide, scale)
+                    other = other if other != origin else (origin + 1) % regions
+                arrived[np.uint64(other)] += 1
+                counted[np.uint64(other)] += 1
+
+
+@partial(compiled_helper, forceinline=True)
+def _find(point: float, sums: Floats, guide: Integers, scale: float) -> int:
+    """The region whose span of the running `sums` holds the point."""
+    region: int = guide[np.uint64(int(point * scale))]
+    while sums[np.uint64(region + 1)] <= point and region < len(sums) - 2:
+        region += 1
+    return region

@@ -9,7 +9,6 @@ from popproj.engine.chance_loops import scatter_movers, weigh_ways
 from popproj.engine.cohorts import ExpectedStep, by_cohort
 from popproj.engine.variates import (
     NOWHERE,
-    SPARE_ROWS,
     derive_keys,
     draw_multinomials,
     route_people,
@@ -48,7 +47,7 @@ def draw_movers(
     That is [trajectory, region, outcome, sex, age at the end], as is `remaining`, which has the
     running sums of an entrant's weights for the outcomes.
     """
-    network, (trajectories, regions, _, ages) = _Network(expected), entrants.shape
+    network, (trajectories, regions, _, ages) = _Network(expected, by_age), entrants.shape
     groups = expected.rates.early.groups
     flows = np.zeros((trajectories, groups, regions, regions))
     changed = np.zeros(network.changing.shape)
@@ -71,7 +70,7 @@ class _Network:
     An entrant's ways are the outcomes.
     """
 
-    def __init__(self, expected: ExpectedStep) -> None:
+    def __init__(self, expected: ExpectedStep, by_age: bool) -> None:
         early, late = expected.rates.early.moves, expected.rates.late.moves
         # A mover has a destination even where rounding has left no person-years.
         self.senders = _by_spell(
@@ -89,19 +88,35 @@ class _Network:
             self._further = np.concatenate([self.changing, unlisted], axis=2)
             self._pull_bounds = np.zeros((len(pull), *pull.shape[2:], pull.shape[1] + 1))
             np.cumsum(np.moveaxis(pull, 1, -1), axis=-1, out=self._pull_bounds[..., 1:])
-        self._lay_out_ways(matrices.pairs, self._further.shape[2], self.senders.shape[-1])
+        self._lay_out_ways(matrices.pairs, self._further.shape[2], self.senders.shape[-1], by_age)
 
-    def _lay_out_ways(self, pairs: PairList, further: int, cells: int) -> None:
+    def _lay_out_ways(self, pairs: PairList, further: int, cells: int, by_age: bool) -> None:
         self._pairs, regions = pairs, np.arange(pairs.regions)
         ends = pairs.starts[1:] + (regions + 1) * further
         self._starts = np.concatenate([[0], ends, ends[-1] + (regions + 1) * _OUTCOMES])
         self._pair_ways = np.arange(len(pairs.rows)) + pairs.rows * further
-        self._further_ways = ends[:, None] + np.arange(-further, 0)
+        further_ways = (ends[:, None] + np.arange(-further, 0)).ravel()
         self._outcome_ways = slice(ends[-1], None)
         self._targets = np.full(self._starts[-1], NOWHERE)
         self._targets[self._pair_ways] = pairs.regions + pairs.columns
         self._targets[self._outcome_ways][MOVES::_OUTCOMES] = regions
-        self._bounds, self._counts = np.zeros((2, self._starts[-1], cells))
+        # Moves are counted by cell only if their ages are wanted.
+        counted = np.concatenate(
+            [
+                np.arange(ends[-1], self._starts[-1]),
+                further_ways,
+                self._pair_ways[: None if by_age else 0],
+            ]
+        )
+        self._rows = np.full(self._starts[-1], NOWHERE)
+        self._rows[counted] = np.arange(len(counted))
+        self._bounds, self._counts = (
+            np.empty((self._starts[-1], cells)),
+            np.empty((len(counted), cells)),
+        )
+        self._outcomes, self._others, self._moves = np.split(
+            self._counts, pairs.regions * np.array([_OUTCOMES, _OUTCOMES + further])
+        )
 
     def follow(
         self,
@@ -122,13 +137,15 @@ class _Network:
         factors = self.senders[row], self._listed[row], self._attraction[row], self._further[row]
         weigh_ways(pairs.starts, pairs.columns, *factors, bounds)
         bounds[self._outcome_ways], counts[:] = remaining.reshape(-1, people.shape[1]), 0
-        entrants, spare = people[pairs.regions :], np.zeros((SPARE_ROWS, people.shape[1]))
+        entrants, totals = people[pairs.regions :], np.zeros((len(bounds), groups))
+        further = self._others.reshape(self._further.shape[1:])
         for index in count(1):
             keys = derive_keys(key, index * (len(people) + 1) + np.arange(len(people) + 1))
-            route_people(keys[1:], people, self._starts, self._targets, bounds, counts, spare)
-            if not (further := counts[self._further_ways]).any():
+            route_people(
+                keys[1:], people, self._starts, self._targets, bounds, totals, counts, self._rows
+            )
+            if not further.any():
                 break
-            counts[self._further_ways] = 0
             if changed.size:
                 changed += further[:, :groups]
                 by_groups = further[:, :groups].reshape(pairs.regions, groups, groups, -1)
@@ -138,11 +155,14 @@ class _Network:
                 arriving = _scatter(keys[:1], leaving, self._pull_bounds[row], flows)
                 entrants += arriving.sum(axis=1)
                 by_spell += np.array([leaving, arriving]) if by_spell.size else 0
-        by_group = counts[: self._outcome_ways.start].reshape(-1, groups, people.shape[1] // groups)
-        flows[:, pairs.rows, pairs.columns] += np.einsum("wgc->gw", by_group)[:, self._pair_ways]
+            further[:] = 0
         if by_spell.size:
+            totals[self._pair_ways] = self._moves.reshape(
+                -1, groups, people.shape[1] // groups
+            ).sum(axis=-1)
             self._add_spells(row, derive_keys(key, 0), by_spell)
-        return np.reshape(counts[self._outcome_ways], remaining.shape)
+        flows[:, pairs.rows, pairs.columns] += totals[self._pair_ways].T
+        return np.reshape(self._outcomes, remaining.shape)
 
     def _add_spells(self, row: int, key: Integers, by_spell: Floats) -> None:
         """Give each move of the listed pairs a spell, some pairs at a time."""
@@ -153,7 +173,7 @@ class _Network:
             weights *= self._attraction[row, ends[1]]
             for spell in range(1, _SPELLS):
                 weights[:, spell] += weights[:, spell - 1]
-            moves = self._counts[self._pair_ways[part]]
+            moves = self._moves[part]
             [spells] = draw_multinomials(derive_keys(key, first), moves[None], weights[None])
             for side, regions in zip(by_spell, ends, strict=True):
                 for region, moved in zip(regions, spells, strict=True):
@@ -163,7 +183,7 @@ class _Network:
 def _scatter(key: Integers, leaving: Floats, bounds: Floats, flows: Floats) -> Floats:
     """Send those `leaving`, [region, spell, cell], to any other region, and give the arrivals."""
     movers = np.ascontiguousarray(np.moveaxis(leaving, 0, -1))
-    arriving, guide = np.zeros(movers.shape), np.empty(2 * len(leaving) + 2, np.int64)
+    arriving, guide = np.zeros(movers.shape), np.empty(8 * len(leaving), np.int64)
     for spell, spell_key in enumerate(derive_keys(key, np.arange(_SPELLS))):
         scatter_movers(spell_key, movers[spell], bounds[spell], flows, arriving[spell], guide)
     return np.moveaxis(arriving, -1, 0)

@@ -11,6 +11,7 @@ import math
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from popproj.numerics.arrays import Floats, Integers, as_whole
 from popproj.numerics.jit import compiled, compiled_helper
@@ -22,7 +23,10 @@ _SMALL_MEAN, _HALF = 8.0 + 1e-7, 0.5 + 1e-9
 _LARGEST_SMALL_COUNT = 28
 # A binomial of this many trials for each expected event is a Poisson.
 _TRIALS_AN_EVENT = 2.0**40
-SPARE_ROWS = 4
+_LEAST_TERM = np.float32(1e-9)
+# Placing one person takes about as long as this many binomials.
+_COST_OF_A_PERSON = 2.0
+Singles = NDArray[np.float32]
 NOWHERE = -1
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
@@ -71,8 +75,9 @@ def draw_multinomials(keys: Integers, people: Floats, bounds: Floats) -> Floats:
         np.arange(rows + 1) * outcomes,
         np.full(rows * outcomes, NOWHERE),
         as_whole(bounds, bounds.shape).reshape(rows * outcomes, -1),
+        np.zeros((0, 1)),
         counts.reshape(rows * outcomes, -1),
-        np.empty((SPARE_ROWS, people.size // rows)),
+        np.arange(rows * outcomes),
     )
     return counts
 
@@ -88,115 +93,163 @@ def draw_poissons(keys: Integers, means: Floats) -> Floats:
     return draw_binomials(keys, trials, means, trials)
 
 
-@compiled
 def route_people(
     keys: Integers,
     people: Floats,
     starts: Integers,
     targets: Integers,
     bounds: Floats,
+    totals: Floats,
     counts: Floats,
-    spare: Floats,
+    rows: Integers,
 ) -> None:
     """Pass `people`, [node, cell], through a network until none are left. They keep their cell.
 
     Each node has a key, and the ways from its place in `starts` to the next. A way leads to its
     node in `targets`, or `NOWHERE`. `bounds`, [way, cell], are a node's running sums of weights.
-    Those who take a way are added to `counts`. `spare` has rows to work in.
+
+    Those who take a way are added to its row of `counts`, [row, cell]. If its entry in `rows` is
+    `NOWHERE`, they are added to `totals` instead, which is [way, equal span of cells].
     """
+    spare = np.zeros((2, people.shape[1])), np.empty((5, people.shape[1]), np.float32)
+    _route(keys, people, starts, targets, bounds, totals, counts, rows, *spare)
+
+
+@compiled
+def _route(
+    keys: Integers,
+    people: Floats,
+    starts: Integers,
+    targets: Integers,
+    bounds: Floats,
+    totals: Floats,
+    counts: Floats,
+    rows: Integers,
+    spare: Floats,
+    singles: Singles,
+) -> None:
     (nodes, cells), visit, idle = people.shape, 0, 0
+    rest, taken, size = spare[0], spare[1], cells // totals.shape[1]
     while idle < nodes:
         sweep, node = divmod(visit, nodes)
         waiting, first, last = people[node], starts[node], starts[node + 1] - 1
         total, key = count_people(waiting), bits(keys[node], sweep)
         visit, idle = visit + 1, 1 if total else idle + 1
-        if total > (last - first) * cells:
-            rest = spare[-1]
+        if total * _COST_OF_A_PERSON > (last - first) * cells:
             for way in range(last, first - 1, -1):
                 if way > first:
                     _draw_row(
-                        bits(key, way - first), waiting, bounds[way - 1], bounds[way], rest, spare
+                        bits(key, way - first), waiting, bounds[way - 1], bounds[way], rest, singles
                     )
-                taken, reached = counts[way], spare[0] if targets[way] < 0 else people[targets[way]]
                 for cell in range(cells):
                     others = rest[cell] if way > first else 0.0
-                    taken[cell] += waiting[cell] - others
-                    reached[cell] += waiting[cell] - others
-                    waiting[cell] = others
+                    taken[cell], waiting[cell] = waiting[cell] - others, others
+                if targets[way] >= 0:
+                    _add(taken, people[targets[way]])
+                if rows[way] >= 0:
+                    _add(taken, counts[rows[way]])
+                for span in range(totals.shape[1] if rows[way] < 0 else 0):
+                    totals[way, span] += count_people(taken[span * size : (span + 1) * size])
             continue
         widest = 1
         while 4 * widest <= last - first:
             widest *= 4
         for cell in range(cells if total else 0):
             for person in range(int(waiting[cell])):
-                point, way, span = (
-                    uniform(key, person * cells + cell) * bounds[last, cell],
-                    first,
-                    widest,
-                )
+                point = uniform(key, person * cells + cell) * bounds[last, cell]
+                way, width = first, widest
                 # Halving would be compiled to branches, which are guessed wrongly half the time.
-                while span:
+                while width:
                     below = 0
                     for quarter in range(1, 4):
                         below += (
-                            bounds[np.uint64(min(way + quarter * span - 1, last)), cell] <= point
+                            bounds[np.uint64(min(way + quarter * width - 1, last)), cell] <= point
                         )
-                    way, span = min(way + below * span, last), span >> 2
-                counts[way, cell] += 1
+                    way, width = min(way + below * width, last), width >> 2
+                if rows[way] >= 0:
+                    counts[rows[way], cell] += 1
+                else:
+                    totals[way, np.uint32(cell) // np.uint32(size)] += 1
                 if targets[way] >= 0:
                     people[targets[way], cell] += 1
             waiting[cell] = 0.0
 
 
+@compiled_helper
+def _add(counts: Floats, totals: Floats) -> None:
+    for cell in range(len(totals)):
+        totals[cell] += counts[cell]
+
+
 @partial(compiled_helper, fastmath={"contract"})
 def _draw_row(
-    key: int, trials: Floats, part: Floats, whole: Floats, out: Floats, spare: Floats
+    key: int, trials: Floats, part: Floats, whole: Floats, out: Floats, spare: Singles
 ) -> None:
-    """Draw binomials into `out`. One long loop would wait on itself, so there are several."""
-    odds, points, probabilities, unfinished = spare[0], spare[1], spare[2], 0
+    """Draw binomials into `out`. One long loop would wait on itself, so there are several.
+
+    Small counts are found in single precision, which doubles the speed.
+    """
+    means, odds, points, probabilities, counts = spare[0], spare[1], spare[2], spare[3], spare[4]
+    zero, one, unfinished = np.float32(0), np.float32(1), 0
     for cell in range(len(out)):
-        share = part[cell] / whole[cell] if part[cell] > 0 else 0.0
+        out[cell] = np.int64(bits(key, cell)).view(np.float64)
+    for cell in range(len(out)):
+        # All is read and worked out before any choice: masked loads and stores are slow.
+        people, share, random = (
+            trials[cell],
+            part[cell] / max(whole[cell], 1e-300),
+            np.float64(out[cell]).view(np.int64),
+        )
         chance = share if part[cell] <= _HALF * whole[cell] else 1 - share
-        is_small, random = trials[cell] * chance < _SMALL_MEAN, bits(key, cell)
-        point, large = _as_fraction(random), _round_normal(trials[cell], chance, random)
-        out[cell], points[cell] = 0.0 if is_small else large, point if is_small else -1.0
-        odds[cell] = chance if is_small else 0.0
+        is_small, large = people * chance < _SMALL_MEAN, _round_normal(people, chance, random)
+        small = 1.0 if is_small else 0.0
+        out[cell], points[cell] = large - small * large, _as_fraction(random) + 2 * (small - 1)
+        means[cell], odds[cell] = small * people * chance, chance
+        counts[cell] = zero
         unfinished += is_small
     for cell in range(len(out) if unfinished else 0):
-        odds[cell] /= 1 - odds[cell]
-        probabilities[cell] = _chance_of_none(trials[cell], odds[cell])
+        means[cell], odds[cell] = means[cell] / (one - odds[cell]), odds[cell] / (one - odds[cell])
+        probabilities[cell] = _chance_of_none(means[cell], odds[cell])
     # A small count is the number of terms of its distribution that fit below its point.
     first = 0
     while unfinished and first < _LARGEST_SMALL_COUNT:
-        unfinished = 0
+        left = np.int32(0)
         for cell in range(len(out)):
-            point, probability, count = points[cell], probabilities[cell], out[cell]
+            point, probability, count = points[cell], probabilities[cell], counts[cell]
             for more in range(4):
                 point -= probability
-                count += 1.0 if point >= 0 else 0.0
-                probability *= (
-                    (trials[cell] - (first + more)) * odds[cell] * (1 / (first + more + 1))
+                # Rounding may leave a point above the sum of all terms.
+                count += one if (point >= zero) & (probability > _LEAST_TERM) else zero
+                factor = means[cell] - np.float32(first + more) * odds[cell]
+                probability = max(
+                    probability * (factor * (one / np.float32(first + more + 1))), _LEAST_TERM
                 )
-            points[cell], probabilities[cell], out[cell] = point, probability, count
-            unfinished += point >= 0
-        first += 4
+            points[cell], probabilities[cell], counts[cell] = point, probability, count
+            left = np.int32(left + ((point >= zero) & (probability > _LEAST_TERM)))
+        first, unfinished = first + 4, int(left)
     for cell in range(len(out)):
-        count = min(out[cell], trials[cell])
-        out[cell] = count if part[cell] <= _HALF * whole[cell] else trials[cell] - count
+        people = trials[cell]
+        drawn = min(out[cell] + counts[cell], people)
+        out[cell] = drawn if part[cell] <= _HALF * whole[cell] else people - drawn
 
 
 @_inlined
-def _chance_of_none(trials: float, odds: float) -> float:
-    """(1 + odds) ** -trials, for a small mean and odds of at most one."""
+def _chance_of_none(scaled: np.float32, odds: np.float32) -> np.float32:
+    """(1 + odds) ** -trials, for odds of at most one. `scaled` is the trials times the odds."""
     # Series take the place of log and exp, which the processor would do one at a time.
-    root, logarithm, probability = odds / (2 + odds), 0.0, 1.0
-    for power in range(17, 0, -2):
-        logarithm = logarithm * (root * root) + 2 / power
-    for power in range(12, 0, -1):
-        probability = 1 - probability * (trials * root * logarithm * (1 / 16 / power))
-    for _ in range(4):
-        probability *= probability
-    return probability
+    one, two = np.float32(1), np.float32(2)
+    unit, logarithm, loss = one / (two + odds), np.float32(0), np.float32(0)
+    for power in range(13, 0, -2):
+        logarithm = logarithm * (odds * unit * (odds * unit)) + np.float32(2 / power)
+    for power in range(9, 0, -1):
+        loss = (one - loss) * (scaled * unit * logarithm * np.float32(1 / 16 / power))
+    for _ in range(2):
+        loss *= two - loss
+    # One less the chance is the more precise where it is small, and the chance itself elsewhere.
+    probability = one - loss
+    for _ in range(2):
+        loss, probability = loss * (two - loss), probability * probability
+    return one - loss if loss < one / two else probability
 
 
 @_inlined

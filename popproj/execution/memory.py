@@ -1,5 +1,6 @@
-"""The memory that a container or a SLURM job allows this process."""
+"""The memory that a container or a SLURM job allows this process, and its garbage collection."""
 
+import gc
 import math
 import os
 from collections.abc import Iterator
@@ -49,3 +50,8 @@ def _slurm_bytes(variable: str) -> int:
     text = os.environ.get(variable, "").upper()
     number = text.rstrip("".join(_SLURM_UNITS))
     return int(number) * _SLURM_UNITS.get(text[-1], _MEBIBYTE) if number.isdecimal() else 0
+
+
+def collect_garbage_seldom() -> None:
+    """Spare a process of popproj's own the passes over its imports, a fifth of their time."""
+    gc.set_threshold(50_000, 20, 100)

@@ -26,6 +26,7 @@ from threadpoolctl import threadpool_limits
 
 from popproj.errors import refuse
 from popproj.execution.cache import cache_folder, compiled_folder, tidy_cache
+from popproj.execution.memory import collect_garbage_seldom
 from popproj.tables.file_operations import private_folder, retry
 
 T = TypeVar("T")
@@ -162,7 +163,7 @@ def start_workers(wanted: int | None, scratch: Path) -> Iterator[Workers]:
             yield Workers()
             return
         executor = loky.ProcessPoolExecutor(
-            count, env=worker_environment(), initializer=_exit_with_parent, initargs=(os.getpid(),)
+            count, env=worker_environment(), initializer=_start_worker, initargs=(os.getpid(),)
         )
         try:
             yield _ProcessWorkers(executor, count, private)
@@ -170,6 +171,11 @@ def start_workers(wanted: int | None, scratch: Path) -> Iterator[Workers]:
             raise ChildProcessError(WORKER_KILLED) from None
         finally:
             executor.shutdown(kill_workers=True)
+
+
+def _start_worker(parent: int) -> None:
+    collect_garbage_seldom()
+    _exit_with_parent(parent)
 
 
 def _exit_with_parent(parent: int) -> None:

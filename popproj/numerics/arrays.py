@@ -41,3 +41,11 @@ def as_whole(values: Floats, shape: tuple[int, ...]) -> Floats:
     """Broadcast to a contiguous, writeable array. Any other would compile a loop again."""
     whole = values if values.shape == shape else np.broadcast_to(values, shape)
     return np.require(whole, np.float64, ("C", "W"))
+
+
+def sum_logs(values: Floats) -> float:
+    """The sum of the logarithms of numbers from 1e-18 to 1e18. Products save most of the calls."""
+    flat, whole = values.ravel(), values.size // 16 * 16
+    return float(
+        np.log(flat[:whole].reshape(16, -1).prod(axis=0)).sum() + np.log(flat[whole:]).sum()
+    )

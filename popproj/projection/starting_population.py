@@ -13,10 +13,9 @@ from popproj.demography.open_group import OpenGroup
 from popproj.demography.spreading import SINGLE_AGES
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
-from popproj.tables.ages import overlap
 
 # The open group's ages and its death rates by age depend on each other.
-_ROUNDS = 6
+_ROUNDS = 4
 
 
 class StartingPopulation(NamedTuple):
@@ -40,7 +39,7 @@ def draw_starting_population(
             streams = (random_stream(seed, "open group", number) for number in trajectories)
             errors = np.stack([group.draw_errors(rng) for rng in streams], axis=1)
         singles = _split_open_group(base, group, mortality, errors)
-    expected = np.vecdot(singles[..., None, :], overlap(base.ages.edges))
+    expected = np.add.reduceat(singles, base.ages.lower, axis=-1)
     people = np.array(np.broadcast_to(expected, (len(trajectories), *expected.shape[1:])))
     for cells, number in zip(people, trajectories, strict=True) if chance else ():
         rng = random_stream(seed, "base", number)

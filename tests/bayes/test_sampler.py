@@ -232,8 +232,7 @@ def test_chains_and_rounds_share_one_compilation_and_leave_jax_as_it_was(monkeyp
     monkeypatch.setattr(hmc, "_log_density", lambda *parts: traces.append(1) or log_density(*parts))
     table = events_of(np.arange(23), 100, year=range(23))
     sample(Model([]), table, Sampling(chains=3, min_draws=20, max_draws=80, target_ess=10**6))
-    # Once to start a trajectory, and once in its loop.
-    assert len(traces) == 2
+    assert len(traces) == 1
     assert jnp.zeros(1).dtype == np.float32
 
 

@@ -280,4 +280,4 @@ def test_a_grid_past_the_limit_is_refused_before_it_is_made():
         destination=pl.lit("R0"), year=2019, count=1
     )
     with pytest.raises(popproj.InputError, match="the limit is"):
-        inputs_of("internal_migration", internal_migration=flows)
+        inputs_of("internal_migration", internal_migration={"path": flows, "kind": "transitions"})

@@ -6,21 +6,33 @@ exact posterior nearly standard normal.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from popproj.bayes.gaussian.bilinear_transform import BilinearTransform
-from popproj.bayes.gaussian.block_arrowhead import ArrowheadFactor, BlockArrowhead, factorise
+from popproj.bayes.gaussian.block_arrowhead import (
+    ArrowheadFactor,
+    BlockArrowhead,
+    Elimination,
+    eliminate,
+)
 from popproj.bayes.gaussian.linearisation import Linearisation
 from popproj.bayes.model.design import Design, PriorPrecision
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, sum_logs
+from popproj.numerics.cholesky import inverse_cholesky
+
+T = TypeVar("T")
 
 # The sites' equations depend on no hyperparameter but sd_cell. They are built on a lattice of its
 # values and interpolated, which amounts to cell weights that are off by a few parts in 10,000.
 _LATTICE_STEP = 0.1
 _LATTICE_BYTES = 2e8
+_ELIMINATIONS = 32
 _FAILED_LOGDENSITY = -1e12
 
 
@@ -67,6 +79,30 @@ class _SiteEquations(NamedTuple):
     misfit: float
 
 
+class _Priors(NamedTuple):
+    """All that follows from the hyperparameters without a factorisation.
+
+    `point` is that of linearisation, and `penalty` the bilinear transform's, which may be empty.
+    """
+
+    unconstrained: Floats
+    sd_cell: float
+    point: Floats
+    prior: PriorPrecision
+    transform: BilinearTransform
+    penalty: Floats
+
+    def finish(self, rest: Elimination) -> tuple[Floats, Floats, float, float]:
+        """The shared inverse factor and whitened mean, the log marginal and the log Jacobian."""
+        shared = inverse_cholesky(rest.shared + self.prior.shared)
+        mean = shared @ rest.score
+        log_jacobian = rest.log_determinant + float(np.log(shared.diagonal()).sum())
+        log_jacobian += (
+            self.prior.log_determinant - float(self.unconstrained @ self.unconstrained)
+        ) / 2
+        return shared, mean, log_jacobian + (rest.explained + float(mean @ mean)) / 2, log_jacobian
+
+
 class Ridge(NamedTuple):
     """How each bilinear term's index scales with the hyperparameters, where the data allow it.
 
@@ -98,9 +134,10 @@ class GaussianApproximation:
     has_index_penalty: bool
     ridge: Ridge | None = None
     _cache: dict[int, _SiteEquations] = field(default_factory=dict, repr=False)
+    _eliminations: dict[bytes, Elimination] = field(default_factory=dict, repr=False, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": {}}
+        return {**self.__dict__, "_cache": {}, "_eliminations": {}}
 
     def transform_at(self, unconstrained: Floats) -> BilinearTransform:
         """The bilinear transform at `coefficients`, for these hyperparameters."""
@@ -127,30 +164,18 @@ class GaussianApproximation:
 
         Raises LinAlgError where they are too extreme for the precision to be factorised.
         """
-        values = self.design.values(unconstrained)
-        sd_cell = float(values["sd_cell"])
-        point, prior = self.linearisation_point(unconstrained), self.design.prior_precision(values)
-        is_fixed = interpolate and self.ridge is None
-        arrowhead, shrinkage, misfit = (
-            self._interpolate_equations(sd_cell)
-            if is_fixed
-            else self._build_equations(sd_cell, point)
-        )
-        transform = BilinearTransform.at(self.design, point, self.data_precision, prior)
-        if self.has_index_penalty:
-            penalty, mean = transform.index_penalty, transform.index_mean.sum(axis=0)
-            arrowhead.add_diagonal(penalty, -penalty * mean)
-            misfit += float(penalty @ (mean**2 - transform.index.sum(axis=0) ** 2))
-        np.add(arrowhead.shared, prior.shared, out=arrowhead.shared)
-        np.add(arrowhead.local, prior.local, out=arrowhead.local)
-        factor, log_determinant = factorise(arrowhead)
-        log_jacobian = (
-            log_determinant + (prior.log_determinant - float(unconstrained @ unconstrained)) / 2
-        )
-        explained = float(np.sum(factor.shared_mean**2) + np.sum(factor.local_mean**2))
-        log_marginal = log_jacobian + (float(np.log(shrinkage).sum()) + explained - misfit) / 2
+        priors = self._find_priors(unconstrained)
+        rest, local, cross, local_mean = self._eliminate(priors, interpolate)
+        shared, mean, log_marginal, log_jacobian = priors.finish(rest)
+        factor = ArrowheadFactor(shared, local, cross, mean, local_mean)
         return ConditionalGaussian(
-            unconstrained, sd_cell, factor, prior, transform, log_marginal, log_jacobian
+            unconstrained,
+            priors.sd_cell,
+            factor,
+            priors.prior,
+            priors.transform,
+            log_marginal,
+            log_jacobian,
         )
 
     def try_condition(self, unconstrained: Floats) -> ConditionalGaussian | None:
@@ -163,8 +188,43 @@ class GaussianApproximation:
 
     def log_marginal(self, unconstrained: Floats) -> float:
         """The hyperparameters' approximate log posterior; hugely negative where it fails."""
-        conditional = self.try_condition(unconstrained)
-        return conditional.log_marginal if conditional else _FAILED_LOGDENSITY
+        try:
+            priors = self._find_priors(unconstrained)
+            # A search changes one hyperparameter at a time, and most leave the blocks as they are.
+            parts = (priors.prior.local, priors.penalty, unconstrained if self.ridge else ())
+            key = np.concatenate([[priors.sd_cell], *map(np.ravel, parts)]).tobytes()
+            rest = _recall(
+                self._eliminations, key, _ELIMINATIONS, lambda: self._eliminate(priors, True)[0]
+            )
+            log_marginal = priors.finish(rest)[2]
+        except np.linalg.LinAlgError:
+            return _FAILED_LOGDENSITY
+        return log_marginal if math.isfinite(log_marginal) else _FAILED_LOGDENSITY
+
+    def _find_priors(self, unconstrained: Floats) -> _Priors:
+        values = self.design.values(unconstrained)
+        point, prior = self.linearisation_point(unconstrained), self.design.prior_precision(values)
+        transform = BilinearTransform.at(self.design, point, self.data_precision, prior)
+        penalty = transform.index_penalty if self.has_index_penalty else np.zeros(0)
+        return _Priors(unconstrained, float(values["sd_cell"]), point, prior, transform, penalty)
+
+    def _eliminate(
+        self, priors: _Priors, interpolate: bool
+    ) -> tuple[Elimination, Floats, Floats, Floats]:
+        """Integrate out the local coefficients. `explained` has the sites' other terms too."""
+        arrowhead, shrinkage, misfit = (
+            self._interpolate_equations(priors.sd_cell)
+            if interpolate and self.ridge is None
+            else self._build_equations(priors.sd_cell, priors.point)
+        )
+        if len(penalty := priors.penalty):
+            mean = priors.transform.index_mean.sum(axis=0)
+            arrowhead.add_diagonal(penalty, -penalty * mean)
+            misfit += float(penalty @ (mean**2 - priors.transform.index.sum(axis=0) ** 2))
+        np.add(arrowhead.local, priors.prior.local, out=arrowhead.local)
+        rest, *blocks = eliminate(arrowhead)
+        explained = rest.explained + sum_logs(shrinkage) - misfit
+        return rest._replace(explained=explained), blocks[0], blocks[1], blocks[2]
 
     def _build_equations(self, sd_cell: float, point: Floats) -> _SiteEquations:
         """Build the sites' equations, linearised at `point`, with cell noise integrated out."""
@@ -183,33 +243,41 @@ class GaussianApproximation:
 
     def _interpolate_equations(self, sd_cell: float) -> _SiteEquations:
         """Interpolate the sites' equations between the two nearest lattice values of sd_cell."""
-        floor = 1 / max(float(self.sites.precision.max()), 1.0)
+        floor = self._lattice_floor
         position = math.log1p(sd_cell**2 / floor) / _LATTICE_STEP
-        lower, upper = (self._lattice_equations(int(position) + step, floor) for step in (0, 1))
+        lower, upper = (self._lattice_equations(int(position) + step) for step in (0, 1))
         # Linear in 1 / (sd_cell² + floor), which is the weight of the best-observed cell.
         share = math.expm1(-_LATTICE_STEP * (position % 1)) / math.expm1(-_LATTICE_STEP)
 
-        def interpolate(low: Any, high: Any) -> Any:
-            result = high - low
-            result *= share
-            result += low
-            return result
+        def interpolate(low: Floats, high: Floats) -> Floats:
+            result = low * (1 - share)
+            return (
+                daxpy(high.ravel(), result.ravel(), a=share).reshape(low.shape)
+                if low.size
+                else result
+            )
 
-        arrowhead = BlockArrowhead(*map(interpolate, lower.arrowhead, upper.arrowhead))
         return _SiteEquations(
-            arrowhead,
+            BlockArrowhead(*map(interpolate, lower.arrowhead, upper.arrowhead)),
             interpolate(lower.shrinkage, upper.shrinkage),
-            interpolate(lower.misfit, upper.misfit),
+            lower.misfit + share * (upper.misfit - lower.misfit),
         )
 
-    def _lattice_equations(self, index: int, floor: float) -> _SiteEquations:
-        """The sites' equations at one lattice value, from a least-recently-used cache."""
-        if (equations := self._cache.pop(index, None)) is None:
-            equations = self._build_equations(
-                math.sqrt(floor * math.expm1(index * _LATTICE_STEP)), self.coefficients
-            )
-            size = equations.shrinkage.nbytes + sum(part.nbytes for part in equations.arrowhead)
-            while len(self._cache) > max(4, _LATTICE_BYTES / size):
-                del self._cache[next(iter(self._cache))]
-        self._cache[index] = equations
-        return equations
+    @cached_property
+    def _lattice_floor(self) -> float:
+        return 1 / max(float(self.sites.precision.max()), 1.0)
+
+    def _lattice_equations(self, index: int) -> _SiteEquations:
+        sd_cell = math.sqrt(self._lattice_floor * math.expm1(index * _LATTICE_STEP))
+        kept = max(4, _LATTICE_BYTES / 8 / (self.design.entries + self.sites.score.size))
+        return _recall(
+            self._cache, index, kept, lambda: self._build_equations(sd_cell, self.coefficients)
+        )
+
+
+def _recall(cache: dict[Any, T], key: Any, kept: float, compute: Callable[[], T]) -> T:
+    """Take a value from a cache of those that were `kept` most recently, or else compute it."""
+    cache[key] = cache.pop(key) if key in cache else compute()
+    while len(cache) > kept:
+        del cache[next(iter(cache))]
+    return cache[key]

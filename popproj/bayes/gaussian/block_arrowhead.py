@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popproj.bayes.model.predictor import Array
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, sum_logs
 from popproj.numerics.cholesky import inverse_cholesky
 
 # Below this size, one batched NumPy call beats a LAPACK call for each block.
@@ -58,23 +58,46 @@ class ArrowheadFactor(NamedTuple):
         """Turn standard normal variables into the coefficients' deviations from their mean."""
         coefficients = shared @ self.shared
         remainder = local - self.cross @ coefficients
-        return coefficients, (remainder[:, :, None] * self.local).sum(axis=1)
+        return coefficients, (remainder[:, None] @ self.local)[:, 0]
 
 
-def factorise(arrowhead: BlockArrowhead) -> tuple[ArrowheadFactor, float]:
-    """Compute the inverse Cholesky factor and its log determinant.
+class Elimination(NamedTuple):
+    """What is left of a block arrowhead once its local coefficients are integrated out.
 
-    The local blocks are factorised one by one, and then their Schur complement.
+    `shared` and `score` are the shared coefficients' canonical form. `log_determinant` is that of
+    the local blocks' inverse factors, and `explained` is the sum of their squared whitened means.
+    """
+
+    shared: Floats
+    score: Floats
+    log_determinant: float
+    explained: float
+
+
+def eliminate(arrowhead: BlockArrowhead) -> tuple[Elimination, Floats, Floats, Floats]:
+    """Factorise the local blocks one by one, and form their Schur complement.
+
+    The arrays are the `local`, `cross` and `local_mean` of an `ArrowheadFactor`.
     """
     blocks, size, _ = arrowhead.local.shape
-    if size < _SMALL_BLOCK:
+    if size == 1:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            local = 1 / np.sqrt(arrowhead.local)
+        cross = local * arrowhead.cross
+    elif size < _SMALL_BLOCK:
         local = np.linalg.inv(np.linalg.cholesky(arrowhead.local))
+        cross = local @ arrowhead.cross
     else:
-        local = np.array([inverse_cholesky(block) for block in arrowhead.local])
-    cross = local @ arrowhead.cross
+        local = np.empty(arrowhead.local.shape)
+        for index, block in enumerate(arrowhead.local):
+            local[index] = inverse_cholesky(block)
+        cross = local @ arrowhead.cross
     stacked = cross.reshape(blocks * size, len(arrowhead.shared))
-    shared = inverse_cholesky(arrowhead.shared - stacked.T @ stacked)
-    local_mean = (local @ arrowhead.local_score[:, :, None])[:, :, 0]
-    shared_mean = shared @ (arrowhead.shared_score - local_mean.ravel() @ stacked)
-    log_determinant = np.log(shared.diagonal()).sum() + np.log(local.diagonal(0, 1, 2)).sum()
-    return ArrowheadFactor(shared, local, cross, shared_mean, local_mean), float(log_determinant)
+    local_mean = np.einsum("bij,bj->bi", local, arrowhead.local_score)
+    rest = Elimination(
+        arrowhead.shared - stacked.T @ stacked,
+        arrowhead.shared_score - local_mean.ravel() @ stacked,
+        sum_logs(local.diagonal(0, 1, 2)),
+        float(np.vdot(local_mean, local_mean)),
+    )
+    return rest, local, cross, local_mean

@@ -56,9 +56,9 @@ class Design:
 
     A term that is independent along the model's block dimension (usually region) has local
     coefficients, a set for each block. The other terms' coefficients are shared. `sizes[False]`
-    counts the shared ones, and `sizes[True]` those of one block. `unknowns` has the prior of each
-    hyperparameter that is not fixed. `declared_terms` are those of the model that the table has
-    the dimensions for.
+    counts the shared ones, and `sizes[True]` those of one block. `entries` counts those of the
+    precision matrix. `unknowns` has the prior of each hyperparameter that is not fixed.
+    `declared_terms` are those of the model that the table has the dimensions for.
     """
 
     def __init__(self, model: Model, events: Events) -> None:
@@ -85,7 +85,8 @@ class Design:
         ]
         shared, local = self.sizes[False], self.sizes[True]
         self.size = shared + self.blocks * local
-        if shared**2 + self.blocks * local * (local + shared) > _MAX_ENTRIES:
+        self.entries = shared**2 + self.blocks * local * (local + shared)
+        if self.entries > _MAX_ENTRIES:
             raise ValueError(f"its {self.size:,} effects would not fit in memory")
         self.structure = Structure(events.counts.shape, block, tuple(self._slots))
         self.constants = Constants(

@@ -8,7 +8,9 @@ from popproj.bayes.model.design import flatten
 from popproj.bayes.samplers.chain import PosteriorDraws, SamplingTarget
 
 _HYPERPARAMETER_DRAWS = 200
-_COEFFICIENT_DRAWS_EACH = 5
+_MOST_COEFFICIENT_DRAWS_EACH = 5
+# A model of thousands of regions keeps fewer draws, to stay near this many numbers.
+_KEPT_COEFFICIENTS = 25e6
 
 
 def draw_approximately(task: tuple[SamplingTarget, np.random.Generator]) -> PosteriorDraws:
@@ -28,7 +30,8 @@ def draw_approximately(task: tuple[SamplingTarget, np.random.Generator]) -> Post
                 for unconstrained, _ in proposal.draws(rng)
             ),
         )
-    zeros = approximation.design.zeros()
+    zeros, size = approximation.design.zeros(), approximation.design.size * _HYPERPARAMETER_DRAWS
+    draws_each = min(max(round(_KEPT_COEFFICIENTS / size), 1), _MOST_COEFFICIENT_DRAWS_EACH)
     unconstrained, coefficients = [], []
     state, log_weight = None, -np.inf
     for candidate in islice(conditionals, _HYPERPARAMETER_DRAWS):
@@ -37,7 +40,7 @@ def draw_approximately(task: tuple[SamplingTarget, np.random.Generator]) -> Post
         )
         if state is None or -rng.exponential() < candidate_log_weight - log_weight:
             state, log_weight = candidate, candidate_log_weight
-        for _ in range(_COEFFICIENT_DRAWS_EACH):
+        for _ in range(draws_each):
             drawn = state.factor.unwhiten(*(rng.standard_normal(part.shape) for part in zeros))
             unconstrained.append(state.unconstrained)
             coefficients.append(state.transform.apply(flatten(drawn))[0])

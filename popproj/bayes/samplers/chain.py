@@ -77,15 +77,6 @@ class PosteriorDraws(NamedTuple):
     coefficients: Floats  # [kept draw, shared and then local coefficient]
 
 
-class _ChainStep(NamedTuple):
-    """The outcome of one iteration. `has_moved` says whether the hyperparameters changed."""
-
-    coefficients: Floats
-    hmc_acceptance: float
-    has_moved: bool
-    is_divergent: bool
-
-
 def advance_chain(task: ChainTask) -> tuple[Chain, PosteriorDraws]:
     """Extend a chain, after warm-up if it is new, and return its state and its new draws."""
     sampler = _ChainSampler(task.target, task.chain)
@@ -93,15 +84,15 @@ def advance_chain(task: ChainTask) -> tuple[Chain, PosteriorDraws]:
         sampler.warm_up()
     unconstrained, kept, divergences = [], [], task.chain.divergences
     for index in range(task.chain.length, task.length):
-        step = sampler.step(is_walk=task.chain.rng.random() < sampler.tuning.walk_share)
-        unconstrained.append(sampler.conditional.unconstrained)
-        divergences += step.is_divergent
+        sampler.step(is_walk=task.chain.rng.random() < sampler.tuning.walk_share)
+        unconstrained.append(sampler.state.conditional.unconstrained)
+        divergences += sampler.state.is_divergent
         if index % task.thinning == 0:
-            kept.append(step.coefficients)
+            kept.append(sampler.hmc.coefficients(sampler.state))
     chain = Chain(
         task.chain.rng,
-        sampler.conditional.unconstrained,
-        np.asarray(sampler.position),
+        sampler.state.conditional.unconstrained,
+        sampler.state.position,
         sampler.tuning,
         task.length,
         divergences,
@@ -121,7 +112,7 @@ class _ChainSampler:
             target.proposal,
             chain.rng,
         )
-        self._hmc = HmcSampler(target.approximation, target.observations)
+        self.hmc = HmcSampler(target.approximation, target.observations)
         self._independent_draws = (
             target.proposal.draws(chain.rng) if target.proposal else iter([(np.zeros(0), 0.0)])
         )
@@ -131,7 +122,7 @@ class _ChainSampler:
             if chain.unconstrained is None
             else self._approximation.condition(chain.unconstrained)
         )
-        self.conditional = conditional or next(
+        conditional = conditional or next(
             filter(
                 None,
                 (
@@ -141,14 +132,11 @@ class _ChainSampler:
             )
         )
         self._proposal_logdensity = (
-            self._proposal.log_density(self.conditional.unconstrained) if self._proposal else 0.0
+            self._proposal.log_density(conditional.unconstrained) if self._proposal else 0.0
         )
         size = target.approximation.design.size + target.observations.counts.size
         position = self._rng.standard_normal(size) if chain.position is None else chain.position
-        self._logdensity = self._hmc.draw(
-            self.conditional, position, self._rng, 0.0, 0
-        ).start_logdensity
-        self.position = position
+        self.state = self.hmc.start(conditional, position)
 
     def warm_up(self) -> None:
         """Tune HMC's step size.
@@ -159,49 +147,41 @@ class _ChainSampler:
         moves, angles = [], []
         for index in range(_LONGEST_WARM_UP):
             is_walk = index >= _WARM_UP and index % 2 == 0
-            step, tuning = self.step(is_walk), self.tuning
+            has_moved, tuning = self.step(is_walk), self.tuning
             angle = tuning.angle * math.exp(
-                (step.hmc_acceptance - _HMC_ACCEPTANCE) * 2 / math.sqrt(index + 5)
+                (self.state.acceptance - _HMC_ACCEPTANCE) * 2 / math.sqrt(index + 5)
             )
-            walk_scale = tuning.walk_scale * math.exp(
-                is_walk * (step.has_moved - _WALK_ACCEPTANCE) / 5
-            )
+            walk_scale = tuning.walk_scale * math.exp(is_walk * (has_moved - _WALK_ACCEPTANCE) / 5)
             self.tuning = replace(
                 tuning, angle=min(max(angle, 1e-3), math.pi / 4), walk_scale=walk_scale
             )
             angles.append(self.tuning.angle)
-            moves += [] if is_walk else [step.has_moved]
+            moves += [] if is_walk else [has_moved]
             if index >= _WARM_UP and (self._proposal is None or np.mean(moves) > 0.3):
                 break
         else:
             self.tuning = replace(self.tuning, walk_share=0.5)
         self.tuning = replace(self.tuning, angle=float(np.median(angles[len(angles) // 2 :])))
 
-    def step(self, is_walk: bool) -> _ChainStep:
-        """Update the hyperparameters by Metropolis, and then everything else by HMC."""
+    def step(self, is_walk: bool) -> bool:
+        """Update the hyperparameters by Metropolis, and then everything else by HMC.
+
+        Returns whether the hyperparameters changed.
+        """
+        candidate, proposal_logdensity, correction = self._propose(is_walk)
+        state, has_moved = self.state, False
+        if candidate is not None:
+            moved = self.hmc.start(candidate, state.position)
+            log_ratio = (
+                moved.logdensity + moved.log_jacobian - state.logdensity - state.log_jacobian
+            )
+            if has_moved := -self._rng.exponential() < log_ratio + correction:
+                state, self._proposal_logdensity = moved, proposal_logdensity
         # A quarter turn gives an independent draw from a standard normal.
         turn = math.pi / 2 * self._rng.uniform(0.85, 1.15)
         steps = max(round(turn / self.tuning.angle), 1)
-        hmc_arguments = (self.position, self._rng, turn / steps, min(steps, _MAX_STEPS))
-        candidate, proposal_logdensity, correction = self._propose(is_walk)
-        has_moved = False
-        if candidate is not None:
-            # Most proposals are accepted, so HMC runs under the candidate at once: its starting
-            # log density is the one that the Metropolis test needs.
-            draw = self._hmc.draw(candidate, *hmc_arguments)
-            log_ratio = (
-                draw.start_logdensity
-                + candidate.log_jacobian
-                - self._logdensity
-                - self.conditional.log_jacobian
-            )
-            has_moved = -self._rng.exponential() < log_ratio + correction
-        if candidate is not None and has_moved:
-            self.conditional, self._proposal_logdensity = candidate, proposal_logdensity
-        else:
-            draw = self._hmc.draw(self.conditional, *hmc_arguments)
-        self.position, self._logdensity = draw.position, draw.logdensity
-        return _ChainStep(draw.coefficients, draw.acceptance, has_moved, draw.is_divergent)
+        self.state = self.hmc.draw(state, self._rng, turn / steps, min(steps, _MAX_STEPS))
+        return has_moved
 
     def _propose(self, is_walk: bool) -> tuple[ConditionalGaussian | None, float, float]:
         """Propose hyperparameters, by a random walk or independently.
@@ -212,11 +192,10 @@ class _ChainSampler:
         if self._proposal is None:
             return None, 0.0, 0.0
         if is_walk:
-            size = len(self.conditional.unconstrained)
+            current = self.state.conditional.unconstrained
+            size = len(current)
             move = self._proposal.envelope.root @ self._rng.standard_normal(size)
-            unconstrained = (
-                self.conditional.unconstrained + self.tuning.walk_scale * 2 / math.sqrt(size) * move
-            )
+            unconstrained = current + self.tuning.walk_scale * 2 / math.sqrt(size) * move
             return (
                 self._approximation.try_condition(unconstrained),
                 self._proposal.log_density(unconstrained),
