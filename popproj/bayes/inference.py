@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -40,6 +41,8 @@ from popproj.numerics.sampling import Arrays, Sampling, random_stream
 from popproj.tables.events import Events
 
 _KEPT_DRAWS = 2500
+# Beyond this many entries, an approximate fit would spend most of its time refining its proposal.
+_MANY_ENTRIES = 1_000_000
 _STUCK_WINDOW = 50
 _MAX_PROPOSAL_REFITS = 2
 
@@ -76,9 +79,9 @@ def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
 
 def _fit(design: Design, observations: Observations, name: str, sampling: Sampling) -> Arrays:
     """Draw from the posterior, and return the draws and diagnostics as arrays to be saved."""
-    [target] = sampling.map(
-        prepare_target, [(design, observations, random_stream(sampling.seed, name, "preparation"))]
-    )
+    is_rough = sampling.method == "approximate" and design.entries > _MANY_ENTRIES
+    task = design, observations, random_stream(sampling.seed, name, "preparation")
+    [target] = sampling.map(partial(prepare_target, is_rough=is_rough), [task])
     counts: Arrays = {}
     if sampling.method == "exact":
         draws, diagnostics, transitions = _run_chains(target, sampling, name)
@@ -99,7 +102,9 @@ def _fit(design: Design, observations: Observations, name: str, sampling: Sampli
     }
 
 
-def prepare_target(task: tuple[Design, Observations, np.random.Generator]) -> SamplingTarget:
+def prepare_target(
+    task: tuple[Design, Observations, np.random.Generator], is_rough: bool = False
+) -> SamplingTarget:
     """Fit the Gaussian approximation, and a proposal for the hyperparameters if there are any."""
     design, observations, rng = task
     approximation, mode = fit_approximation(design, observations)
@@ -108,7 +113,7 @@ def prepare_target(task: tuple[Design, Observations, np.random.Generator]) -> Sa
     covariance = laplace_covariance(approximation.log_marginal, mode)
     return SamplingTarget(
         approximation,
-        learn_proposal(approximation.log_marginal, mode, covariance, rng),
+        learn_proposal(approximation.log_marginal, mode, covariance, rng, is_rough=is_rough),
         observations,
     )
 

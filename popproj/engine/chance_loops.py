@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from popproj.engine.variates import bits, count_people, uniform
+from popproj.engine.variates import count_people, uniform
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled, compiled_helper
 
@@ -51,21 +51,30 @@ def weigh_ways(
 
 @compiled
 def scatter_movers(
-    key: int, movers: Floats, bounds: Floats, flows: Floats, arrivals: Floats, guide: Integers
+    key: int,
+    movers: Floats,
+    bounds: Floats,
+    flows: Floats,
+    arrivals: Floats,
+    spare: Floats,
+    guide: Integers,
 ) -> None:
-    """Send `movers`, [cell, region], to any other region, and add them to `arrivals`.
+    """Send `movers`, [region, cell], to any other region, and add them to `arrivals`.
 
-    `bounds` has the same axes and one more region: zero, and the running sums of the attraction.
-    `flows` is [group, origin, destination].
+    `bounds`, [cell, 1 + region], are zero and the running sums of the attraction. `flows` is
+    [group, origin, destination]. `spare` has two rows to work in, and `guide` is some more.
     """
-    cells, regions = movers.shape
+    (regions, cells), leaving, arrived = movers.shape, spare[0], spare[1]
     for cell in range(cells):
-        if not (total := count_people(movers[cell])):
+        for region in range(regions):
+            leaving[region], arrived[region] = movers[region, cell], 0.0
+        total = count_people(leaving)
+        if not total:
             continue
-        sums, arrived, sent = bounds[cell], arrivals[cell], flows[cell * len(flows) // cells]
+        sums, sent = bounds[cell], flows[cell * len(flows) // cells]
         # Each entry of the guide is a region at or before the one that holds its span of points.
-        entries, latest = min(len(guide), 2 * int(total) + 2), 0
-        scale = (entries - 2) / sums[regions]
+        entries, latest, whole = min(len(guide), 2 * int(total) + 2), 0, sums[regions]
+        scale = (entries - 2) / whole
         for entry in range(entries):
             guide[entry] = 0
         for region in range(1, regions):
@@ -73,26 +82,28 @@ def scatter_movers(
         for entry in range(entries):
             latest = guide[entry] = max(guide[entry], latest)
         for origin in range(regions):
-            stream, counted = bits(key, cell * regions + origin), sent[origin]
-            for person in range(int(movers[cell, origin])):
-                other = _find(uniform(stream, 2 * person) * sums[regions], sums, guide, scale)
+            for person in range(int(leaving[origin])):
+                place = (person * cells + cell) * regions + origin
+                other = _find(uniform(key, place) * whole, sums, guide, scale)
                 if other == origin:
                     # The second point skips the origin, which might hold nearly all the weight.
-                    gap = sums[origin + 1] - sums[origin]
-                    point = uniform(stream, 2 * person + 1) * (sums[regions] - gap)
-                    point = (
-                        point if point < sums[origin] else sums[origin + 1] + (point - sums[origin])
+                    below, above = sums[origin], sums[origin + 1]
+                    point = uniform(~key, place) * (whole - (above - below))
+                    other = _find(
+                        point if point < below else above + (point - below), sums, guide, scale
                     )
-                    other = _find(point, sums, guide, scale)
                     other = other if other != origin else (origin + 1) % regions
                 arrived[np.uint64(other)] += 1
-                counted[np.uint64(other)] += 1
+                sent[origin, np.uint64(other)] += 1
+        for region in range(regions):
+            if arrived[region]:
+                arrivals[region, cell] += arrived[region]
 
 
 @partial(compiled_helper, forceinline=True)
 def _find(point: float, sums: Floats, guide: Integers, scale: float) -> int:
     """The region whose span of the running `sums` holds the point."""
-    region: int = guide[np.uint64(int(point * scale))]
+    region = guide[np.uint64(int(point * scale))]
     while sums[np.uint64(region + 1)] <= point and region < len(sums) - 2:
         region += 1
-    return region
+    return int(region)

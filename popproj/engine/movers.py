@@ -144,17 +144,15 @@ class _Network:
             route_people(
                 keys[1:], people, self._starts, self._targets, bounds, totals, counts, self._rows
             )
-            if not further.any():
+            if not further.sum():
                 break
             if changed.size:
                 changed += further[:, :groups]
                 by_groups = further[:, :groups].reshape(pairs.regions, groups, groups, -1)
                 entrants += by_groups.sum(axis=2).reshape(entrants.shape)
             if self._pull_bounds is not None:
-                leaving = further[:, -_SPELLS:]
-                arriving = _scatter(keys[:1], leaving, self._pull_bounds[row], flows)
-                entrants += arriving.sum(axis=1)
-                by_spell += np.array([leaving, arriving]) if by_spell.size else 0
+                leaving, pull = further[:, -_SPELLS:], self._pull_bounds[row]
+                _scatter(keys[:1], leaving, pull, flows, entrants, by_spell)
             further[:] = 0
         if by_spell.size:
             totals[self._pair_ways] = self._moves.reshape(
@@ -180,13 +178,22 @@ class _Network:
                     side[region] += moved
 
 
-def _scatter(key: Integers, leaving: Floats, bounds: Floats, flows: Floats) -> Floats:
-    """Send those `leaving`, [region, spell, cell], to any other region, and give the arrivals."""
-    movers = np.ascontiguousarray(np.moveaxis(leaving, 0, -1))
-    arriving, guide = np.zeros(movers.shape), np.empty(8 * len(leaving), np.int64)
+def _scatter(
+    key: Integers,
+    leaving: Floats,
+    bounds: Floats,
+    flows: Floats,
+    entrants: Floats,
+    by_spell: Floats,
+) -> None:
+    """Add those `leaving`, [region, spell, cell], to the `entrants` of any other region."""
+    spare = np.empty((2, len(leaving))), np.empty(8 * len(leaving), np.int64)
     for spell, spell_key in enumerate(derive_keys(key, np.arange(_SPELLS))):
-        scatter_movers(spell_key, movers[spell], bounds[spell], flows, arriving[spell], guide)
-    return np.moveaxis(arriving, -1, 0)
+        arriving = np.zeros(entrants.shape) if by_spell.size else entrants
+        scatter_movers(spell_key, leaving[:, spell], bounds[spell], flows, arriving, *spare)
+        if by_spell.size:
+            entrants += arriving
+            by_spell[:, :, spell] += leaving[:, spell], arriving
 
 
 def _by_spell(early: Floats, late: Floats) -> Floats:

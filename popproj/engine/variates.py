@@ -195,11 +195,8 @@ def _draw_row(
         out[cell] = np.int64(bits(key, cell)).view(np.float64)
     for cell in range(len(out)):
         # All is read and worked out before any choice: masked loads and stores are slow.
-        people, share, random = (
-            trials[cell],
-            part[cell] / max(whole[cell], 1e-300),
-            np.float64(out[cell]).view(np.int64),
-        )
+        people, share = trials[cell], part[cell] / max(whole[cell], 1e-300)
+        random = int(np.float64(out[cell]).view(np.int64))
         chance = share if part[cell] <= _HALF * whole[cell] else 1 - share
         is_small, large = people * chance < _SMALL_MEAN, _round_normal(people, chance, random)
         small = 1.0 if is_small else 0.0

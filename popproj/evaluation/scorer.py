@@ -84,7 +84,10 @@ class Scorer:
         cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
         chunks = split_into_chunks(
             inputs.config,
-            max(cells, cell_years(inputs.config, projection.base) if projection else 1),
+            max(
+                cells,
+                cell_years(inputs.config, projection.base, inputs.history) if projection else 1,
+            ),
         )
         parts = list(self.workers.map_with(draw_targets, self.workers.share(job), chunks))
         trajectories = {"trajectory": tuple(range(1, settings.trajectories + 1))}

@@ -199,7 +199,8 @@ def worker_environment() -> dict[str, str]:
     # Loky would take the memory of importing JAX for a leak, and restart the worker.
     environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"
     # By default glibc returns each large temporary array to the system, and faults it in anew.
-    environment |= {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+    environment |= {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1"}
+    environment |= {"MALLOC_TRIM_THRESHOLD_": str(2**28)}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with suppress(OSError):
             cache = cache_folder()

@@ -70,7 +70,7 @@ def hand_over(
     ):
         job, _ = prepared.build_job(workers, scratch, advance)
         shared = workers.share(job)
-        chunks = split_into_chunks(loaded, 4 * cell_years(loaded, base))
+        chunks = split_into_chunks(loaded, 4 * cell_years(loaded, base, job.history))
 
         def map_chunks(function: Callable[[ProjectionJob, range], T], count: int) -> Iterator[T]:
             parts = [chunk[: count + 1 - chunk.start] for chunk in chunks if chunk.start <= count]

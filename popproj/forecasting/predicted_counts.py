@@ -13,16 +13,17 @@ from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.rate_quantiles import (
-    MAX_TRAJECTORIES,
     RateSample,
     sample_rates,
+    select_sampled,
 )
 from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
+from popproj.numerics.sparse_matrices import MOST_REGIONS_FOR_DENSE_ONES
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
-from popproj.tables.grid import DIMENSIONS, Grid, product, shape_of
+from popproj.tables.grid import DIMENSIONS, Grid, SparseGrid, product, shape_of
 from popproj.tables.schemas import GROUP_COMPONENTS
 
 
@@ -55,7 +56,9 @@ class PredictionJob:
         """How many cells one trajectory has."""
         if (events := self.fit.events) is None:
             return len(self.years)
-        destinations = len(self.fit.history.regions) if events.name == "internal_out" else 1
+        regions = len(self.fit.history.regions)
+        is_by_pair = events.name == "internal_out" and regions <= MOST_REGIONS_FOR_DENSE_ONES
+        destinations = regions if is_by_pair else 2 if events.name == "internal_out" else 1
         return int(events.counts[0].size) * destinations * (len(events.times) + len(self.years))
 
 
@@ -76,7 +79,7 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
         forecast = fit.forecast(trajectories, job.years, year_starts, by_cell=True, by_group=False)
     has_indicators = fit.component not in ("internal_migration", *GROUP_COMPONENTS)
     estimates = None
-    if has_indicators or trajectories.start <= MAX_TRAJECTORIES:
+    if has_indicators or select_sampled(trajectories, fit.history, len(job.years)):
         estimates = fit.fitted(trajectories, replicate=False)
     counts: list[Grid] = []
     measures: list[Grid] = []
@@ -116,6 +119,10 @@ def _draw_counts(
         return []
     else:
         exposure = np.expand_dims(table.exposure, 2) if is_total else table.exposure
+    if is_total and not as_transitions and factors.kind == "rate":
+        origin, pair, destination = factors.migration_factors(labels["origin"])
+        if isinstance(pair, SparseGrid):
+            return _draw_totals(job, (origin, destination), pair, table, trajectories)
     rates = product(
         factors.migration_factors(labels["origin"]) if "origin" in labels else factors.grids
     ).along(labels)
@@ -159,6 +166,56 @@ def _draw_counts(
         ]
     # They are stored as whole numbers, which a weight need not be.
     return [Grid(grid.labels, np.rint(grid.values)) for grid in grids]
+
+
+def _draw_totals(
+    job: PredictionJob,
+    sides: tuple[Grid, Grid],
+    pair: SparseGrid,
+    table: Events,
+    trajectories: range,
+) -> list[Grid]:
+    """Draw departures and arrivals among many regions, without a count for each pair.
+
+    Unless arrivals are the more dispersed, they are a sharing out of the departures.
+    """
+    assert table.exposure is not None
+    labels = {"trajectory": tuple(trajectories), **table.labels}
+    shape = (*shape_of(labels)[:3], -1)
+    origin, destination = (
+        side.rename(origin="region", destination="region")
+        .broadcast_to(labels)
+        .values.reshape(shape)
+        for side in sides
+    )
+    exposure = table.exposure.reshape(shape[1:])
+    senders, is_known = origin * np.nan_to_num(exposure), np.isfinite(exposure)
+    if not is_known.any():
+        return []
+    leaving, arriving = (
+        senders * (pair.by_year @ destination),
+        destination * (pair.by_year.mT @ senders),
+    )
+    stream = (job.fit.seed, job.fit.component, "counts", table.labels["year"][0])
+    for number, out, into in zip(trajectories, leaving, arriving, strict=True):
+        rng = random_stream(*stream, number)
+        first, second = (
+            job.fit.dispersion(name, number) for name in ("internal_out", "internal_in")
+        )
+        out[...] = first.draw_counts(out, rng)
+        if first == second:
+            into[...] = first.share_counts(out.sum(axis=1), into.mT, rng).mT
+        else:
+            into[...] = second.draw_counts(into, rng)
+    known = is_known, is_known.all(axis=1, keepdims=True)
+    return [
+        Grid(labels, np.where(is_there, np.rint(counts), np.nan).reshape(shape_of(labels))).rename(
+            region=place
+        )
+        for place, counts, is_there in zip(
+            ("origin", "destination"), (leaving, arriving), known, strict=True
+        )
+    ]
 
 
 def _as_transitions(rates: Floats, years: Floats) -> Floats:

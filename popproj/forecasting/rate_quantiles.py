@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from popproj.components.factors import Factors
+from popproj.demography.history import History
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.group_differences.shares import pool_groups
 from popproj.numerics.arrays import ratio, sorted_quantiles
@@ -22,7 +24,7 @@ from popproj.tables.grid import GROUPS, Grid, Labels, all_pairs, key_frame, shap
 from popproj.tables.result_schemas import QUANTILES
 from popproj.tables.schemas import GROUP_COMPONENTS
 
-MAX_TRAJECTORIES = 500
+_MOST_TRAJECTORIES, _FEWEST_TRAJECTORIES, _MOST_SAMPLED_RATES = 500, 100, 1e9
 PROFILES = "flow_profiles"
 _CELLS_AT_ONCE = 10_000
 
@@ -50,6 +52,27 @@ class RateSample(NamedTuple):
         return f"{self.component}-{self.stage}" + "-subgroups" * ("subgroup" in self.labels)
 
 
+def count_rates(history: History, years: int) -> int:
+    """About how many rates one trajectory has, in the past and in so many `years` to come."""
+    tables = [events for name, events in history.tables.items() if name != "internal_in"]
+    cells = (
+        math.prod(shape_of(events.exposure_labels)[1:]) * (len(events.times) + years)
+        for events in tables
+    )
+    return sum(cells) * (1 + len(history.groups))
+
+
+def count_sampled(history: History, years: int) -> int:
+    """How many trajectories give the quantiles. A very large country's would fill the disk."""
+    fitting = int(_MOST_SAMPLED_RATES / max(count_rates(history, years), 1))
+    return min(max(fitting, _FEWEST_TRAJECTORIES), _MOST_TRAJECTORIES)
+
+
+def select_sampled(trajectories: range, history: History, years: int) -> range:
+    """Those of the `trajectories` that count towards the quantiles."""
+    return trajectories[: max(count_sampled(history, years) + 1 - trajectories.start, 0)]
+
+
 def sample_rates(
     fit: PooledFit,
     estimates: Factors | None,
@@ -58,7 +81,7 @@ def sample_rates(
     years: tuple[int, ...],
 ) -> list[RateSample]:
     """Take the rates of those trajectories that count towards the quantiles."""
-    wanted = range(trajectories.start, min(trajectories.stop, MAX_TRAJECTORIES + 1))
+    wanted = select_sampled(trajectories, fit.history, len(years))
     if not wanted:
         return []
     samples = []
@@ -121,15 +144,32 @@ class RateQuantiles:
                 (self._folder / f"{name}.json").write_text(json.dumps(sample[:4]), encoding="utf-8")
             (self._folder / f"{name}.float32").write_bytes(sample.values.tobytes())
 
-    def frames(self, fits: list[PooledFit]) -> Iterator[tuple[str, pl.DataFrame]]:
-        """Give the quantiles as frames, each with the name of its table."""
-        by_component = {fit.component: fit for fit in fits}
+    def condense(self) -> None:
+        """Replace the samples by their quantiles, once all are there and committed."""
+        for path, sample in self._list_samples():
+            if not (kept := path.with_suffix(".npy")).exists():
+                with (unfinished := path.with_suffix(".partial")).open("wb") as file:
+                    np.save(file, list(self._quantiles(path, sample).values()))
+                retry(partial(unfinished.replace, kept))
+            for values in self._list_files(f"{sample.name}.float32"):
+                retry(values.unlink)
+
+    def _list_samples(self) -> Iterator[tuple[Path, RateSample]]:
+        """Each kind of sample, without its values, and the file that describes it."""
         for path in self._list_files("*.json"):
             component, stage, kind, labels = json.loads(retry(path.read_bytes))
             labels = {name: tuple(levels) for name, levels in labels.items()}
-            sample = RateSample(component, stage, kind, labels, range(0), np.zeros(0, np.float32))
-            if stage == PROFILES:
-                frame = key_frame(labels).with_columns(**self._quantiles(sample))
+            yield (
+                path,
+                RateSample(component, stage, kind, labels, range(0), np.zeros(0, np.float32)),
+            )
+
+    def frames(self, fits: list[PooledFit]) -> Iterator[tuple[str, pl.DataFrame]]:
+        """Give the quantiles as frames, each with the name of its table."""
+        by_component = {fit.component: fit for fit in fits}
+        for path, sample in self._list_samples():
+            if sample.stage == PROFILES:
+                frame = key_frame(sample.labels).with_columns(**self._quantiles(path, sample))
                 yield (
                     PROFILES,
                     add_age_bounds(frame.filter(pl.col("origin") != pl.col("destination"))),
@@ -140,7 +180,7 @@ class RateQuantiles:
                 stage=pl.lit(sample.stage),
                 kind=pl.lit(sample.kind),
                 method=pl.lit(by_component[sample.component].method, pl.String),
-                **self._quantiles(sample),
+                **self._quantiles(path, sample),
             )
             if sample.stage == "fitted" and (table := by_component[sample.component].events):
                 frame = frame.with_columns(
@@ -148,14 +188,16 @@ class RateQuantiles:
                 )
             yield sample.table, add_age_bounds(frame)
 
-    def _quantiles(self, sample: RateSample) -> dict[str, Any]:
+    def _quantiles(self, path: Path, sample: RateSample) -> dict[str, Any]:
+        if (kept := path.with_suffix(".npy")).exists():
+            return dict(zip(QUANTILES, np.load(kept), strict=True))
         cells = math.prod(shape_of(sample.labels))
         paths = self._list_files(f"{sample.name}.float32")
         blocks = []
         # A span of cells at a time, since the samples of a large country do not fit in memory.
         for start in range(0, cells, _CELLS_AT_ONCE):
             span = slice(start, start + _CELLS_AT_ONCE)
-            parts = [_read_cells(path, cells, span) for path in paths]
+            parts = [_read_cells(each, cells, span) for each in paths]
             ordered = np.ascontiguousarray(np.concatenate(parts).T)
             ordered.sort()
             blocks.append(sorted_quantiles(ordered, list(QUANTILES.values())))

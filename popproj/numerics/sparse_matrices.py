@@ -137,12 +137,6 @@ class SparseMatrices:
 Matrices = Floats | SparseMatrices
 
 
-def matrices_of_ones(regions: int) -> Matrices:
-    """One for each pair of different regions, in the quicker form."""
-    ones = SparseMatrices.of_ones(regions)
-    return ones if regions > MOST_REGIONS_FOR_DENSE_ONES else np.asarray(ones)
-
-
 def sum_others(cells: Floats, axis: int = -2) -> Floats:
     """For each region, the sum over all the others."""
     return np.asarray(cells.sum(axis=axis, keepdims=True) - cells)

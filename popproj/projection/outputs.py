@@ -13,7 +13,7 @@ from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import GROUP_EVENTS, ExpectedStep
 from popproj.engine.rates import Rates
-from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES, PROFILES, RateSample, sample_rates
+from popproj.forecasting.rate_quantiles import PROFILES, RateSample, sample_rates, select_sampled
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sparse_matrices import SparseMatrices, list_all_pairs
 from popproj.projection.detail import DetailRecord
@@ -78,10 +78,10 @@ def project_chunk(
     frames = [frame for record in records.values() for frame in record.flows.frames]
     if BASELINE not in records:
         return ProjectedChunk(blocks, frames, [])
-    samples = []
-    if "internal_migration" in forecasts and trajectories.start <= MAX_TRAJECTORIES:
-        samples.append(_flow_profiles(last.expected, job.base, trajectories))
-    for fit in job.fits if trajectories.start <= MAX_TRAJECTORIES else ():
+    samples, sampled = [], select_sampled(trajectories, job.history, len(job.settings.years))
+    if "internal_migration" in forecasts and sampled:
+        samples.append(_flow_profiles(last.expected, job.base, sampled))
+    for fit in job.fits if sampled else ():
         factors = forecasts[fit.component]
         for reports in zip(*records[BASELINE].multipliers, strict=True):
             if reports[0][0] == fit.component:
@@ -138,7 +138,7 @@ def _flow_profiles(expected: ExpectedStep, base: BasePopulation, trajectories: r
         ("origin", "destination"), tuple(base.regions[region] for region in kept)
     )
     labels = {"year": base.years[-1:], **places, "age": groups.labels}
-    values = flows[: MAX_TRAJECTORIES + 1 - trajectories.start].astype(np.float32)
+    values = flows[: len(trajectories)].astype(np.float32)
     return RateSample("internal_migration", PROFILES, "count", labels, trajectories, values)
 
 

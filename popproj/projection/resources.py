@@ -11,10 +11,12 @@ import psutil
 
 from popproj.config.sections import Config, ProjectionSettings
 from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
+from popproj.demography.history import History
+from popproj.engine.cohorts import MOST_DENSE_REGIONS
 from popproj.errors import ValidationLog, refuse
 from popproj.execution.memory import imposed_memory_limit
 from popproj.execution.workers import worker_count
-from popproj.forecasting.rate_quantiles import MAX_TRAJECTORIES
+from popproj.forecasting.rate_quantiles import count_rates, count_sampled
 from popproj.inputs.areas import read_areas
 from popproj.inputs.loading import Inputs
 from popproj.projection.area_rates import list_life_table_sexes
@@ -37,6 +39,8 @@ _CELL_YEARS_PER_CHUNK = 2_000_000
 _DISK_BYTES_A_WHOLE_NUMBER, _DISK_BYTES_A_FRACTION = 3.5, 9
 # A process holds a chunk's detail beside the one before it, or beside a copy that is passed on.
 _BYTES_A_DETAIL_FIGURE = 20
+# A generous share of the people who move between regions in a year.
+_MOVING_SHARE = 0.06
 # The writer keeps the labels of every row of a trajectory, and queues figures of several chunks.
 _BYTES_A_DETAIL_ROW, _MOST_QUEUED_BYTES = 100, 0.3e9
 
@@ -72,20 +76,27 @@ def choose_chunk_size(settings: ProjectionSettings, cell_years: int) -> int:
     return settings.chunk_size or min(math.ceil(_CELL_YEARS_PER_CHUNK / cell_years), 50)
 
 
-def cell_years(config: Config, base: BasePopulation) -> int:
+def cell_years(config: Config, base: BasePopulation, history: History) -> int:
     """The size of one trajectory, in cells times years. Its detail counts as further cells."""
     # Without the areas of a hierarchy, this is near enough to choose the size of a chunk.
     detail = _measure_detail(config, base, len(base.regions) + 1)
-    return _count_projected_cells(config, base) + detail.memory // _BYTES_A_CHUNK_CELL
+    return _count_projected_cells(config, base, history) + detail.memory // _BYTES_A_CHUNK_CELL
 
 
-def _count_projected_cells(config: Config, base: BasePopulation) -> int:
+def _count_projected_cells(config: Config, base: BasePopulation, history: History) -> int:
     regions = len(base.regions)
     # A long step may hold its rates for every pair of regions.
-    cells = (
-        base.people.size * (regions if base.step > 1 else 1) + regions**2 * base.strata.group_count
-    )
+    cells = base.people.size * (regions if base.step > 1 else 1)
+    cells += _count_stored_pairs(history) * base.strata.group_count
     return cells * len(config.projection.years) * (1 + len(config.scenarios) // 2)
+
+
+def _count_stored_pairs(history: History) -> int:
+    """About how many pairs of regions have a row of `flows` in a step."""
+    regions = len(history.regions)
+    if regions > MOST_DENSE_REGIONS and history.pairs:
+        return int(len(history.pairs.pairs.rows) * 1.5)
+    return regions * (regions - 1)
 
 
 def _measure_detail(config: Config, base: BasePopulation, areas: int) -> _DetailSize:
@@ -125,9 +136,9 @@ def estimate_resources(
     hierarchy = stored.hierarchy if stored.needs_areas else None
     areas = len(read_areas(hierarchy, base.regions, ValidationLog()).names)
     detail = _measure_detail(config, base, areas)
-    chunk = len(split_into_chunks(config, cell_years(config, base))[0])
+    chunk = len(split_into_chunks(config, cell_years(config, base, inputs.history))[0])
     worker = _WORKER_BYTES + 40 * cells + chunk * detail.memory
-    worker += _BYTES_A_CHUNK_CELL * chunk * _count_projected_cells(config, base)
+    worker += _BYTES_A_CHUNK_CELL * chunk * _count_projected_cells(config, base, inputs.history)
     main = _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + chunk * detail.memory
     main += _BYTES_A_DETAIL_ROW * detail.rows
     main += min(settings.trajectories * detail.memory, _MOST_QUEUED_BYTES)
@@ -138,23 +149,35 @@ def estimate_resources(
         * len(base.strata)
         * len(base.stored_ages(stored.age_width))
     )
-    counts = (
-        stocks + len(base.years) * regions * (regions - 1) * stored.flows * base.strata.group_count
+    flows = (
+        len(base.years)
+        * _count_stored_pairs(inputs.history)
+        * base.strata.group_count
+        * stored.flows
     )
-    count_bytes = _DISK_BYTES_A_WHOLE_NUMBER if settings.chance else _DISK_BYTES_A_FRACTION
-    trajectory = count_bytes * counts + 280 * len(base.years) * (regions + 1) * (
-        1 + len(base.groups)
-    )
-    scenarios = len({"baseline", *config.scenarios})
-    rates = sum(
-        events.counts[0].size
-        / len(events.labels.get("destination", "x"))
-        * (len(events.times) + len(settings.years))
-        for events in tables
-    )
-    samples = rates * (4 * min(settings.trajectories, MAX_TRAJECTORIES) + 70)
-    disk = (trajectory * scenarios + detail.disk) * settings.trajectories + 10 * detail.rows
-    return ResourceEstimate(memory / _GB, (disk + samples + 6 * cells + 1e7) / _GB)
+    trajectory = (stocks + flows) * _DISK_BYTES_A_FRACTION + 280.0 * len(base.years) * (
+        regions + 1
+    ) * (1 + len(base.groups))
+    if settings.chance:
+        people = float(base.people.sum())
+        trajectory = stocks * _measure_counts(people / stocks * len(stored.years(base)))
+        trajectory += flows * _measure_counts(
+            _MOVING_SHARE * people * len(settings.years) / max(flows, 1)
+        )
+        trajectory += 170 * len(base.years) * (regions + 1) * (1 + len(base.groups))
+    each = trajectory * len({"baseline", *config.scenarios}) + detail.disk
+    rates = count_rates(inputs.history, len(settings.years))
+    sampled = min(settings.trajectories, count_sampled(inputs.history, len(settings.years)))
+    # The samples of rates are deleted once their quantiles are known.
+    disk = max(each * settings.trajectories + 60 * rates, (each + 4 * rates) * sampled + 60 * rates)
+    return ResourceEstimate(memory / _GB, (disk + 10 * detail.rows + 6 * cells + 1e7) / _GB)
+
+
+def _measure_counts(mean: float) -> float:
+    """The bytes on disk of a whole number, among others with about this mean."""
+    bits = math.log2(mean + 1) + 3
+    # DuckDB gives a row group's values a block of their own if they fill more than half of it.
+    return max(bits / 8, 2.1 * (bits > 8.5)) + 0.05
 
 
 def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: float = 0.0) -> None:

@@ -112,8 +112,8 @@ class ResultBlock(NamedTuple):
 class Writer:
     """Writes tables and views to an unfinished results file.
 
-    `scratch` is a folder for temporary files. `done` is the number of trajectories that an earlier,
-    interrupted run has stored.
+    `scratch` is a folder for temporary files. `done` is the number of trajectories that are
+    committed, which at first are those of an earlier, interrupted run.
 
     A table with trajectories is a view that joins its values (trajectory, cell, numbers) to a list
     of cells. Writing every label in every row takes five to ten times as long, and three times the
@@ -250,10 +250,12 @@ class Writer:
         frame = pl.DataFrame(
             columns | {name: array.ravel() for name, array in block.values.items()}
         )
-        if block.table == "predicted_counts":
-            frame = frame.drop_nans("count")
-        nullable = [name for name in block.values if RESULTS[block.table].columns[name].nullable]
-        self.append(f"_{block.table}_values", frame.with_columns(pl.col(nullable).fill_nan(None)))
+        for name in (name for name, array in block.values.items() if np.isnan(array.sum())):
+            if block.table == "predicted_counts":
+                frame = frame.drop_nans(name)
+            elif RESULTS[block.table].columns[name].nullable:
+                frame = frame.with_columns(pl.col(name).fill_nan(None))
+        self.append(f"_{block.table}_values", frame)
 
     @property
     def is_commit_due(self) -> bool:
@@ -271,7 +273,7 @@ class Writer:
         """Commit all rows, so that a resumed run can skip the first `done` trajectories."""
         self._flush()
         self._connection.execute(f"INSERT INTO _progress VALUES ({done}); COMMIT; BEGIN")
-        self._last_commit = time.monotonic()
+        self.done, self._last_commit = done, time.monotonic()
 
     def add_views(self, views: Iterable[View]) -> None:
         """Create views and macros, with their descriptions and those of the views' columns."""

@@ -73,5 +73,5 @@ class PreparedProjection:
         steering, nowcast_rows = fit_nowcasts(self.steering, inputs, self.log, memo)
         job = ProjectionJob.of(inputs, self.base, fits, steering, memo)
         return solve_target_paths(
-            job, workers, split_into_chunks(config, cell_years(config, self.base))
+            job, workers, split_into_chunks(config, cell_years(config, self.base, job.history))
         ), nowcast_rows

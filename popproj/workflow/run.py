@@ -1,6 +1,7 @@
 """The verb `run`: fits, projects, stores and reports."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 from popproj.config.loading import ConfigSource, load_config
 from popproj.engine.cohorts import MOST_DENSE_REGIONS
 from popproj.execution.progress import Progress, open_progress
-from popproj.forecasting.rate_quantiles import RateQuantiles
+from popproj.forecasting.rate_quantiles import RateQuantiles, count_sampled
+from popproj.projection.compiling import compiling_loops
 from popproj.projection.resources import cell_years, check_limits, split_into_chunks
 from popproj.store import views
 from popproj.store.detail_views import list_detail_macros
@@ -116,8 +118,17 @@ def _project(
     ) as writer:
         rates = RateQuantiles(writer.scratch, writer.done)
         with open_workers(inputs, writer, scheduler) as workers:
-            jobs, fitted_rows = variants.build_jobs(workers, writer.scratch, progress)
-            chunks = split_into_chunks(loaded, cell_years(loaded, prepared.base), writer.done + 1)
+            is_shared = workers.count > 1 and not workers.is_remote
+            with (
+                compiling_loops(len(prepared.base.regions), is_whole)
+                if is_shared
+                else nullcontext()
+            ):
+                jobs, fitted_rows = variants.build_jobs(workers, writer.scratch, progress)
+            sampled = count_sampled(inputs.history, len(loaded.projection.years))
+            chunks = split_into_chunks(
+                loaded, cell_years(loaded, prepared.base, inputs.history), writer.done + 1
+            )
             projected = workers.map_with(
                 project_jobs, workers.share((jobs, loaded.results)), chunks
             )
@@ -127,6 +138,8 @@ def _project(
                 for name, frame in chunk.frames:
                     writer.append(name, frame)
                 rates.add(chunk.rates)
+                if writer.done >= sampled:
+                    rates.condense()
         for name, frame in (*rows, *fitted_rows):
             writer.append(name, frame)
         writer.add_views([*views.HELPERS, views.AGES, *views.list_run_views(has_groups)])

@@ -47,6 +47,14 @@ class Dispersion(NamedTuple):
             records = rng.gamma(records / excess, excess)
         return np.asarray(self.weight * rng.poisson(records), dtype=float)
 
+    def share_counts(self, totals: Floats, means: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the same counts, [..., part], given that they add up to `totals`."""
+        excess = self.factor / self.weight - 1
+        weights = rng.gamma(means / self.weight / excess) if excess > 0 else means
+        shares = ratio(weights, weights.sum(axis=-1, keepdims=True))
+        records = np.rint(totals / self.weight).astype(np.int64)
+        return np.asarray(self.weight * rng.multinomial(records, shares), dtype=float)
+
 
 def find_dispersion(events: Events) -> Dispersion:
     """The dispersion for which a fit to this table should allow.

@@ -4,6 +4,8 @@ Storing the chains' own draws would take far more memory than the effects do. Gi
 each cell is one-dimensional and nearly normal.
 """
 
+from typing import Any
+
 import numpy as np
 
 from popproj.numerics.arrays import Floats
@@ -36,11 +38,14 @@ def draw_cell_noise(
     `expected` is the count that the terms alone predict. For a small `sd` the draw is normal with a
     correction for skewness; otherwise it takes a few independence Metropolis steps.
     """
-    mode, precision = noise_mode(counts, expected, sd, 2 if sd < _SMALL_SD else 5)
     if sd < _SMALL_SD:
-        normal = rng.standard_normal(mode.shape)
+        # Single precision is ample, and its exp and log are vectorised on every processor.
+        singles: Any = (cells.astype(np.float32) for cells in (counts, expected))
+        mode, precision = noise_mode(next(singles), next(singles), sd, 2)
+        normal = rng.standard_normal(mode.shape, np.float32)
         skew = sd / 6 * (precision - 1) / precision**2
-        return np.asarray(mode + normal / np.sqrt(precision) - skew * (normal**2 + 2))
+        return np.asarray(mode + normal / np.sqrt(precision) - skew * (normal**2 + 2), float)
+    mode, precision = noise_mode(counts, expected, sd, 5)
 
     def propose() -> tuple[Floats, Floats]:
         normal = 1.2 * rng.standard_normal(mode.shape)

@@ -180,20 +180,21 @@ class Posterior:
         predictor = self._past_predictor(coefficients)
         exposure = self.events.usable_exposure
         counts = np.where(exposure > 0, self.events.counts, 0)
-        log_rates = np.empty((len(trajectories), *self.events.counts.shape))
+        rates = np.empty((len(trajectories), *self.events.counts.shape))
         for index, trajectory in enumerate(trajectories):
             rng = random_stream(seed, self.events.name, "fitted", trajectory)
-            centre = np.broadcast_to(predictor[index], self.events.counts.shape)
+            rates[index] = np.exp(predictor[index])
             sd = float(values["sd_cell"][index, 0, 0])
             if replicate:
-                log_rates[index] = centre + sd * rng.standard_normal(centre.shape)
+                noise: Any = rng.standard_normal(counts.shape, np.float32)
             else:
-                expected = exposure * np.exp(centre)
+                expected = exposure * rates[index]
                 true_counts = (
                     self._coarse.draw_counts(counts, expected, rng) if self._coarse else counts
                 )
-                log_rates[index] = centre + sd * draw_cell_noise(true_counts, expected, sd, rng)
-        return Grid({"trajectory": tuple(trajectories), **self.events.labels}, np.exp(log_rates))
+                noise = draw_cell_noise(true_counts, expected, sd, rng)
+            rates[index] *= _exp_of_noise(sd * noise)
+        return Grid({"trajectory": tuple(trajectories), **self.events.labels}, rates)
 
     def forecast(
         self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
@@ -214,7 +215,7 @@ class Posterior:
         rates = np.exp(self._add_up(fields) + drift)
         if (self.design.redistributing or self.lasting) and {"sex", "age"} & labels.keys():
             rates = rates * self._conservation_factor(rates, fields, draws[1], start)
-        return Grid(labels, rates * np.exp(sd_cell * noise[:, requested]))
+        return Grid(labels, rates * _exp_of_noise(sd_cell * noise[:, requested]))
 
     def _conservation_factor(
         self, rates: Floats, fields: list[Floats], coefficients: list[Floats], noise: Floats
@@ -407,6 +408,11 @@ class Posterior:
         """
         structure = self.design.structure
         return [(0 in slot.axes, len(structure.axes_of(slot))) for slot in structure.slots]
+
+
+def _exp_of_noise(noise: Floats) -> Floats:
+    """Single precision is ample for noise, and three times as fast."""
+    return np.asarray(np.exp(noise, dtype=np.float32))
 
 
 def _has_time_axis(term: DesignTerm) -> bool:

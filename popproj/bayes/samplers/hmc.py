@@ -242,6 +242,5 @@ class HmcSampler:
                 _compiled_transition()(self._structure, self._data, state.whitening, *arrays)
             )
         logdensity, acceptance, is_divergent = packed[-3:].tolist()
-        return HmcState(
-            *state[:3], *packed[:-3].reshape(2, -1), logdensity, acceptance, bool(is_divergent)
-        )
+        position, gradient = packed[:-3].reshape(2, -1)
+        return HmcState(*state[:3], position, gradient, logdensity, acceptance, bool(is_divergent))

@@ -242,18 +242,19 @@ def learn_proposal(
     covariance: Floats,
     rng: np.random.Generator,
     visited: Floats | None = None,
+    is_rough: bool = False,
 ) -> HyperparameterProposal:
     """Fit a proposal to the hyperparameters' marginal posterior, in rounds.
 
     Each round evaluates the posterior where the last round's regression puts it, and a little more
     widely. `visited` are the draws of chains that stuck under an earlier proposal; if they are
-    given, the fit starts from them.
+    given, the fit starts from them. A fit that `is_rough` has one round, with few points.
     """
     envelope = laplace = Envelope.around(mode, covariance)
     slices = DensitySlices.through_mode(
         log_marginal, mode, np.linalg.inv(covariance).diagonal() ** -0.5
     )
-    count = _POINTS_PER_HYPERPARAMETER * len(mode) + _TEST_POINTS
+    count = 3 * len(mode) if is_rough else _POINTS_PER_HYPERPARAMETER * len(mode) + _TEST_POINTS
     unconstrained = envelope.draw(rng, count)
     if visited is not None:
         visited_covariance = np.atleast_2d(np.cov(visited.T)) + covariance / 4
@@ -272,6 +273,8 @@ def learn_proposal(
         )
         refitted = refitted if visited is None else laplace
         proposal = HyperparameterProposal.from_envelope(refitted, regression, rng)
+        if is_rough:
+            return replace(proposal, power=_SAMPLING_POWER)
         points = np.array(
             [
                 point
