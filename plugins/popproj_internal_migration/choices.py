@@ -12,6 +12,8 @@ Matrices = Floats | SparseMatrices
 
 # Each origin's share of moves to unlisted regions is shrunk to the country's by so many moves.
 _PRIOR_MOVES = 50.0
+# Pairs that had moves in this many years are taken at their face value.
+_OFTEN = 4
 _MOST_DENSE_REGIONS = 64
 
 
@@ -21,34 +23,42 @@ class Choices:
 
     `unlisted_odds` are each origin's odds of a move that no listed pair explains. Such moves go to
     regions in proportion to their past `arrivals`. `attraction` is each region's usual one.
+    `discounts` take those moves from the listed pairs that were seldom seen.
     """
 
     pairs: PairList
     unlisted_odds: Floats | None = None
     arrivals: Floats | None = None
     attraction: Floats | None = None
+    discounts: Floats | float = 1.0
 
     @classmethod
     def among_listed(cls, pairs: PairList, counts: Floats) -> "Choices":
         """List only the `pairs` that have had moves. Their `counts` are [year, pair].
 
-        As in Good and Turing's estimate, pairs that had moves in just one year show how many moves
-        will be between pairs that had none. With a single year, pairs with just one move do.
+        As Good and Turing found, pairs that had moves in just one year show how many moves
+        will be between pairs that had none, those with two years how many between pairs with one,
+        and so on. With a single year, a pair's moves stand for its years.
         """
         counts = np.nan_to_num(counts)
         totals, has_moves = counts.sum(axis=0), counts > 0
-        is_rare = has_moves.sum(axis=0) == 1 if has_moves.any(axis=1).sum() > 1 else totals <= 1
+        seen = has_moves.sum(axis=0) if has_moves.any(axis=1).sum() > 1 else np.ceil(totals)
+        seen = np.minimum(seen, _OFTEN + 1).astype(int)
+        by_class = np.bincount(seen, totals, _OFTEN + 2)
+        discounts = np.minimum((by_class[1:] + 1) / (by_class[:-1] + 1), 1)
+        # The most regular pairs have no class above them.
+        discounts = np.append(discounts, 1)[np.where(seen < min(_OFTEN, seen.max()), seen, -1)]
         rare, moves, arrivals = (
             np.bincount(places, weights, pairs.regions) + 0.0
             for places, weights in (
-                (pairs.rows, totals * is_rare),
+                (pairs.rows, totals * (seen == 1)),
                 (pairs.rows, totals),
                 (pairs.columns, totals),
             )
         )
         national = (rare.sum() + 0.5) / (moves.sum() + 1)
         shares = np.minimum((rare + _PRIOR_MOVES * national) / (moves + _PRIOR_MOVES), 0.5)
-        return cls(pairs, shares / (1 - shares), arrivals + 0.5, np.ones(pairs.regions))
+        return cls(pairs, shares / (1 - shares), arrivals + 0.5, np.ones(pairs.regions), discounts)
 
     def as_matrices(self, affinity: Floats) -> Matrices:
         """Turn the listed pairs' `affinity`, [..., pair], into [..., origin, destination]."""
@@ -59,6 +69,7 @@ class Choices:
             matrices = SparseMatrices(pairs, affinity, background, background)
             is_dense = len(pairs.rows) or pairs.regions <= _MOST_DENSE_REGIONS
             return np.asarray(matrices) if is_dense else matrices
+        affinity = affinity * self.discounts
         listed = SparseMatrices(pairs, affinity, np.zeros(shape), np.zeros(shape))
         pull = (listed @ self.attraction[:, None])[..., 0]
         # An origin without listed pairs sends everyone to the others.

@@ -118,13 +118,16 @@ def _list_population_macros(has_groups: bool) -> list[View]:
         View(
             "people",
             "The people of an area, a sex and an age range, in each trajectory and year",
+            # Choosing the cells first lets DuckDB skip the other regions' parts of the file.
             f"""SELECT trajectory, year, sum(count * weight) AS people
-        FROM scenario_population JOIN areas USING (region)
+        FROM _population_values JOIN (
+        WITH chosen AS MATERIALIZED (
+        SELECT cell, year, weight FROM _scenario_cells JOIN areas USING (region)
         WHERE scenario = {_check_label("scenarios", "scenario", "in_scenario")}
           AND (of_sex IS NULL OR sex = (SELECT CASE WHEN of_sex NOT IN ('female', 'male')
             THEN error('of_sex is female or male') ELSE of_sex END))
           AND {select_area_and_ages("age")}{SELECT_GROUP * has_groups}
-        GROUP BY trajectory, year""",
+        ) FROM chosen) USING (cell) GROUP BY trajectory, year""",
             parameters=parameters,
         ),
         View(
@@ -214,6 +217,12 @@ HELPERS = [
     )
 ]
 AGES = View("_ages", "The stored ages", "SELECT DISTINCT age FROM _population_cells")
+CELLS = View(
+    "_scenario_cells",
+    "The cells of population",
+    "FROM _population_cells",
+    {"cell": "Number of the cell"},
+)
 
 
 def _from_format_1(name: str) -> View:
@@ -226,6 +235,7 @@ def _from_format_1(name: str) -> View:
 FORMAT_1_VIEWS = [
     *HELPERS,
     AGES,
+    View(CELLS.name, "", "SELECT 'baseline' AS scenario, * FROM _population_cells"),
     *map(_from_format_1, BY_SCENARIO),
     View("scenarios", "", "SELECT 'baseline' AS scenario"),
     View(

@@ -142,7 +142,9 @@ def _project(
                     rates.condense()
         for name, frame in (*rows, *fitted_rows):
             writer.append(name, frame)
-        writer.add_views([*views.HELPERS, views.AGES, *views.list_run_views(has_groups)])
+        writer.add_views(
+            [*views.HELPERS, views.AGES, views.CELLS, *views.list_run_views(has_groups)]
+        )
         writer.add_views([*list_rate_views(tables), *list_detail_macros(tables)])
         store_fits(writer, inputs, jobs[0].fits, rates, provenance, projected_tables, progress)
     progress("Storing", 1, 1)

@@ -9,6 +9,7 @@ import pytest
 import popproj
 from helpers import FIVE_YEAR, SEXES, factor, scalar, table
 from popproj.bayes import Model, Posterior, Term, independent, sample
+from popproj.bayes.model.dispersion import Dispersion
 from popproj.forecasting.fit_components import fit_warnings
 from popproj.forecasting.fit_summary import FitSummary
 from popproj.forecasting.pooled_fit import PooledFit
@@ -126,3 +127,13 @@ def test_each_trajectory_has_its_own_imputations_dispersion():
     assert [fit.dispersion("deaths", number).factor for number in (1, 2, 3)] == [6, 4, 6]
     assert fit.diagnostics.select("dispersion", "divergences", "draws").rows() == [(5, 4, None)]
     assert ["5.0" in text for text in fit_warnings(fit) if "dispersed" in text] == [True]
+
+
+@pytest.mark.parametrize("dispersion", [Dispersion(), Dispersion(3), Dispersion(12, 4)])
+def test_a_total_that_is_shared_out_varies_as_independent_counts_do(dispersion):
+    rng, means = np.random.default_rng(0), np.tile([5.0, 40, 200], (40_000, 1))
+    totals = dispersion.draw_counts(means, rng).sum(axis=1)
+    counts = dispersion.share_counts(totals, means, rng)
+    assert (counts.sum(axis=1) == totals).all()
+    assert counts.mean(axis=0) == pytest.approx(means[0], rel=0.03)
+    assert counts.var(axis=0) == pytest.approx(dispersion.factor * means[0], rel=0.06)

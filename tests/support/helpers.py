@@ -14,6 +14,7 @@ import popproj
 from popproj.config.loading import load_config
 from popproj.engine.rates import Moves, Rates
 from popproj.inputs.loading import load_inputs
+from popproj.numerics.sparse_matrices import PairList, SparseMatrices
 
 ROOT = Path(__file__).parents[2]
 SHARED = Path(os.environ.get("POPPROJ_SHARED", ROOT.parent / "shared"))
@@ -110,3 +111,12 @@ def random_rates(rng, shape, scale=0.1, dense=False):
     fertility = cells(0.3) * (np.arange(sexes) == 0)[:, None] * (np.arange(ages) > 0)
     moves = Moves(cells(), pair, cells(2 / regions))
     return Rates(fertility, cells(), cells(), cells(min(scale, 0.1)), cells(5), moves)
+
+
+def random_sparse_matrices(rng, count, regions):
+    """About a third of the pairs are listed, and the first region has none."""
+    is_listed = (rng.random((regions, regions)) < 0.4) & ~np.eye(regions, dtype=bool)
+    is_listed[0] = False
+    pairs = PairList(regions, *map(np.array, np.nonzero(is_listed)))
+    listed = rng.random((count, len(pairs.rows)))
+    return SparseMatrices(pairs, listed, *rng.random((2, count, regions)))
