@@ -109,7 +109,7 @@ class LeaveAndChoose(ModelOptions):
         return not self.changes_time
 
     def check(self, history: History, request: Request) -> None:
-        self._build_parts(split_margins(history), request.component)
+        self._build_parts(split_margins(history, rounds=1), request.component)
 
     def fit(self, history: History, component: str, sampling: Sampling) -> "LeaveAndChooseFit":
         margins = split_margins(history)

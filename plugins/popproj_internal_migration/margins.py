@@ -30,8 +30,11 @@ class MigrationMargins(NamedTuple):
     pairs: Events | None = None
 
 
-def split_margins(history: History) -> MigrationMargins:
-    """Split a history's internal migration into its margins, each with its exposure."""
+def split_margins(history: History, rounds: int = _ROUNDS) -> MigrationMargins:
+    """Split a history's internal migration into its margins, each with its exposure.
+
+    The exposures come from so many `rounds` of proportional fitting.
+    """
     (leaving, arriving, by_pair), regions = flow_totals(history), len(history.regions)
     choices, counts = Choices(PairList(regions, *np.zeros((2, 0), np.int64))), None
     if regions <= 2 or not np.nansum(leaving.counts):
@@ -44,7 +47,9 @@ def split_margins(history: History) -> MigrationMargins:
             by_pair.pairs, by_pair.counts, *np.zeros((2, len(by_pair.years), regions))
         )
         counts = np.asarray(listed)[:, choices.pairs.rows, choices.pairs.columns]
-    choices, expected_arrivals, expected_pairs = _fit_exposures(leaving, arriving, choices, counts)
+    choices, expected_arrivals, expected_pairs = _fit_exposures(
+        leaving, arriving, choices, counts, rounds
+    )
     arriving = replace(arriving, exposure=expected_arrivals.reshape(arriving.counts.shape))
     if counts is None:
         return MigrationMargins(choices, leaving, arriving)
@@ -61,7 +66,7 @@ def split_margins(history: History) -> MigrationMargins:
 
 
 def _fit_exposures(
-    leaving: Events, arriving: Events, choices: Choices, flows: Floats | None
+    leaving: Events, arriving: Events, choices: Choices, flows: Floats | None, rounds: int
 ) -> tuple[Choices, Floats, Floats]:
     """Find the exposures of arrivals and of pairs by proportional fitting.
 
@@ -72,7 +77,7 @@ def _fit_exposures(
     arrivals = _fill_unknown_totals(arriving.counts.reshape(years, regions, -1))
     affinity = choices.as_matrices(np.ones(len(choices.pairs.rows)))
     attraction = np.ones_like(arrivals)
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         expected_arrivals = affinity.mT @ (movers / (affinity @ attraction))
         overall = (arrivals.sum(axis=(0, 2)) + 0.5) / (expected_arrivals.sum(axis=(0, 2)) + 0.5)
         attraction = (arrivals + _PRIOR_MOVES) / (

@@ -41,8 +41,8 @@ from popproj.numerics.sampling import Arrays, Sampling, random_stream
 from popproj.tables.events import Events
 
 _KEPT_DRAWS = 2500
-# Beyond this many entries, an approximate fit would spend most of its time refining its proposal.
-_MANY_ENTRIES = 1_000_000
+# Beyond this many entries, an approximate fit would spend most of its time on its hyperparameters.
+_MANY_ENTRIES = 3_000_000
 _STUCK_WINDOW = 50
 _MAX_PROPOSAL_REFITS = 2
 
@@ -88,7 +88,8 @@ def _fit(design: Design, observations: Observations, name: str, sampling: Sampli
         counts["transitions"] = np.array(transitions)
     else:
         [draws] = sampling.map(
-            draw_approximately, [(target, random_stream(sampling.seed, name, "draws"))]
+            partial(draw_approximately, is_rough=is_rough),
+            [(target, random_stream(sampling.seed, name, "draws"))],
         )
         diagnostics = describe(
             _hyperparameter_draws(design, draws.unconstrained)

@@ -151,6 +151,9 @@ def _route(
                 for span in range(totals.shape[1] if rows[way] < 0 else 0):
                     totals[way, span] += count_people(taken[span * size : (span + 1) * size])
             continue
+        # Reading the bounds in order brings them into the cache faster than the searches would.
+        for way in range(first, last if 4 * total > cells else first):
+            rest[0] += count_people(bounds[way])
         widest = 1
         while 4 * widest <= last - first:
             widest *= 4

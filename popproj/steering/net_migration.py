@@ -21,7 +21,7 @@ _DEPARTURES_POWER = -0.3
 _COHORT_AGES = (20, 35)
 _ROUNDS = 12
 # The population in which the net is met only guides the multipliers.
-_ROUGH_SOLVER = partial(evolve, tolerance=1e-4)
+_ROUGH_SOLVER = partial(evolve, tolerance=1e-3)
 # The largest log of k, and the largest change to it in one round.
 _LARGEST_LOG, _LARGEST_STEP = 3.0, 0.7
 

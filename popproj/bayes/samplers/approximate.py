@@ -7,21 +7,24 @@ import numpy as np
 from popproj.bayes.model.design import flatten
 from popproj.bayes.samplers.chain import PosteriorDraws, SamplingTarget
 
-_HYPERPARAMETER_DRAWS = 200
-_MOST_COEFFICIENT_DRAWS_EACH = 5
-# A model of thousands of regions keeps fewer draws, to stay near this many numbers.
-_KEPT_COEFFICIENTS = 25e6
+# A rough fit draws fewer values of the hyperparameters, and fewer still of the coefficients if
+# they would be more than so many numbers.
+_HYPERPARAMETER_DRAWS, _ROUGH_HYPERPARAMETER_DRAWS = 200, 50
+_COEFFICIENT_DRAWS, _FEWEST_COEFFICIENT_DRAWS, _KEPT_COEFFICIENTS = 1000, 200, 25e6
 
 
-def draw_approximately(task: tuple[SamplingTarget, np.random.Generator]) -> PosteriorDraws:
+def draw_approximately(
+    task: tuple[SamplingTarget, np.random.Generator], is_rough: bool = False
+) -> PosteriorDraws:
     """Draw hyperparameters by independence Metropolis, and coefficients given each draw.
 
     Each value of the hyperparameters costs a factorisation, so it serves several draws of the
     coefficients.
     """
     (approximation, proposal, _), rng = task
+    count = _ROUGH_HYPERPARAMETER_DRAWS if is_rough else _HYPERPARAMETER_DRAWS
     if proposal is None:
-        conditionals = iter([approximation.condition(np.zeros(0))] * _HYPERPARAMETER_DRAWS)
+        conditionals = iter([approximation.condition(np.zeros(0))] * count)
     else:
         conditionals = filter(
             None,
@@ -30,11 +33,11 @@ def draw_approximately(task: tuple[SamplingTarget, np.random.Generator]) -> Post
                 for unconstrained, _ in proposal.draws(rng)
             ),
         )
-    zeros, size = approximation.design.zeros(), approximation.design.size * _HYPERPARAMETER_DRAWS
-    draws_each = min(max(round(_KEPT_COEFFICIENTS / size), 1), _MOST_COEFFICIENT_DRAWS_EACH)
+    zeros, fitting = approximation.design.zeros(), _KEPT_COEFFICIENTS / approximation.design.size
+    draws_each = int(min(max(fitting, _FEWEST_COEFFICIENT_DRAWS), _COEFFICIENT_DRAWS)) // count
     unconstrained, coefficients = [], []
     state, log_weight = None, -np.inf
-    for candidate in islice(conditionals, _HYPERPARAMETER_DRAWS):
+    for candidate in islice(conditionals, count):
         candidate_log_weight = candidate.log_marginal - (
             proposal.log_density(candidate.unconstrained) if proposal else 0
         )

@@ -157,8 +157,10 @@ def _bound_sums(known: KnownSums, error: float) -> tuple[list[float], list[float
 
 def _choose_run(counts: Floats, total: int, nearest_first: list[int]) -> list[int]:
     """The first so many rows that come closest to the total."""
-    parts = counts[nearest_first]
-    errors = np.nan_to_num(counts[total] - np.nancumsum(parts, axis=0))
+    # In a sparse table, few of the total's cells are known.
+    cells = np.flatnonzero(~np.isnan(counts[total]))
+    parts = counts.take(np.array(nearest_first, int)[:, None] * counts.shape[1] + cells)
+    errors = counts[total, cells] - np.nancumsum(parts, axis=0)
     # A shortfall matters little where a part is unknown.
     errors[(np.isnan(parts).cumsum(axis=0) > 0) & (errors > 0)] *= 0.01
     return nearest_first[: int(np.abs(errors).sum(axis=1).argmin()) + 1]
