@@ -15,11 +15,22 @@ _RAKING_ROUNDS = 30
 
 @dataclass(frozen=True)
 class PairList:
-    """Some ordered pairs of different regions, sorted by their row."""
+    """Some ordered pairs of different regions, sorted by their row.
+
+    `rows` and `columns` are each pair's places among so many `regions`, counted from zero.
+    """
 
     regions: int
     rows: Integers
     columns: Integers
+
+    def __post_init__(self) -> None:
+        # The compiled loops do not check their indices.
+        ends = np.array([self.rows, self.columns])
+        is_valid = ((ends >= 0) & (ends < self.regions)).all() and (ends[0] != ends[1]).all()
+        places = ends[0] * self.regions + ends[1]
+        if not is_valid or (np.diff(self.rows) < 0).any() or len(np.unique(places)) < len(places):
+            raise ValueError("pairs must be distinct, sorted by row, and of two different regions")
 
     @cached_property
     def starts(self) -> Integers:
@@ -44,12 +55,19 @@ class SparseMatrices:
     """Matrices [..., region, region] with zero diagonals. `np.asarray` makes them dense.
 
     Entry i, j is `left[i] * right[j]`, plus its value in `listed`, [..., pair], if it has one.
+    `left` and `right` are [..., region], and `pairs` are those that are listed.
     """
 
     pairs: PairList
     listed: Floats
     left: Floats
     right: Floats
+
+    def __post_init__(self) -> None:
+        batch, pairs = self.left.shape[:-1], self.pairs
+        shapes = self.listed.shape[: len(batch) + 1], self.left.shape, self.right.shape
+        if shapes != ((*batch, len(pairs.rows)), *[(*batch, pairs.regions)] * 2):
+            raise ValueError(f"arrays of shapes {shapes} do not fit the pairs and their regions")
 
     @classmethod
     def of_ones(cls, regions: int) -> "SparseMatrices":

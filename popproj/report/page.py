@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from os import PathLike
 from pathlib import Path
@@ -133,6 +134,10 @@ def write_report(
     """
     figures = Figures(gallery.as_results(results))
     record, folder = figures.results.record, figures.results.path.parent
+    # The scripts are bundled on another core while the charts are made.
+    bundler = ThreadPoolExecutor(1)
+    library = bundler.submit(_bundle_library)
+    bundler.shutdown(wait=False)
     is_run, backtest_figures = record["command"] == "run", figures
     if backtest is not None or (folder / "backtest" / FILE_NAME).is_file():
         backtest_figures = Figures(gallery.as_results(backtest or folder / "backtest"))
@@ -206,7 +211,7 @@ def write_report(
             ],
             "largest": _largest_region_index(figures),
         },
-        library=_bundle_library(),
+        library=library.result(),
     )
     out = folder / REPORT_NAME if out is None else Path(out)
     with write_atomically(out) as path:

@@ -6,6 +6,7 @@ COLUMNS = {
     FLOW_FACTORS: ("region", "sent", "received"),
 }
 """The columns of each table, after the scenario, the trajectory, the year and any group."""
+CAUTION = ". A pair may have no row in a step in which nobody moves: count that as zero"
 DESCRIPTIONS = {
     "sent": "Times another region's `received`, the expected moves to it if the pair is not listed",
     "received": "See `sent`",

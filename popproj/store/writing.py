@@ -180,6 +180,7 @@ class Writer:
             source = self._create_sparse_flows(source, columns)
         column_descriptions = {key: str(column.description) for key, column in columns.items()}
         description = str(RESULTS[name].description)
+        description += sparse_flows.CAUTION * (is_sparse and name == "flows")
         views = [
             View(
                 name,

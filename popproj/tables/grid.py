@@ -86,7 +86,10 @@ class Grid:
 
 
 class SparseGrid(Grid):
-    """A grid that ends with `origin` and `destination`, and is made dense only if it is read so."""
+    """A grid that ends with `origin` and `destination`, and is made dense only if it is read so.
+
+    `matrices` have one axis for each entry of `labels`, in that order.
+    """
 
     matrices: SparseMatrices
 

@@ -5,6 +5,7 @@ import pytest
 
 from helpers import random_sparse_matrices
 from popproj.numerics.arrays import sum_logs
+from popproj.numerics.sparse_matrices import PairList
 
 REGIONS = 15
 
@@ -46,3 +47,11 @@ def test_multiplying_by_dot_products_keeps_the_sums_of_rows_and_columns(rng):
 def test_the_sum_of_logarithms(rng, size):
     values = 10 ** rng.uniform(-18, 18, size)
     assert sum_logs(values) == pytest.approx(np.log(values).sum())
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"), [([0], [3]), ([-1], [0]), ([1], [1]), ([1, 0], [2, 2]), ([0, 0], [1, 1])]
+)
+def test_pairs_that_a_compiled_loop_would_misread_are_refused(rows, columns):
+    with pytest.raises(ValueError, match="pairs must be"):
+        PairList(3, np.array(rows), np.array(columns))
