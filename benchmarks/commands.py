@@ -1,16 +1,20 @@
 """Times whole commands, from files to results, with no saved fits and nothing compiled.
 
-Usage: python benchmarks/commands.py DATA_FOLDER [PART ...]
+Usage: python benchmarks/commands.py DATA_FOLDER [PART ...] [--beside CHECKOUT]
 
+With `--beside`, each command is also timed with the code of another checkout of popproj.
 Memory is the peak of all the command's processes together. Run it on an idle Unix machine.
 """
 
+import argparse
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-from measuring import measured
+import duckdb
+from measuring import checkout_environment, measured
 
 BILINEAR = "internal_migration.model=bilinear"
 ITALY = "fit {data}/italy/m3.toml internal_migration"
@@ -19,6 +23,7 @@ PARTS = {
     "greenland": "run {data}/greenland/projection.toml",
     "australia": "run {data}/australia/projection.toml",
     "nz": "fit {data}/nz_ta/emigration.toml emigration",
+    "nz-10": "fit {data}/nz_ta/emigration.toml emigration --trajectories 10",
     "nz-quick": "fit {data}/nz_ta/emigration.toml emigration --set sampling.method=approximate",
     **{
         f"italy-{variant}": f"{ITALY} --set internal_migration.variant={variant}"
@@ -26,6 +31,7 @@ PARTS = {
     },
     "iceland": "fit {out}/iceland.toml internal_migration",
     "iceland-M3": "fit {out}/iceland.toml internal_migration --set " + BILINEAR,
+    "england": "run {data}/england_districts/projection.toml",
 }
 ICELAND = """
 [projection]
@@ -37,22 +43,40 @@ internal_migration = '{data}/iceland/internal_migration.csv.gz'
 """
 
 
-def measure(arguments, out):
+def time_fan(path):
+    """The seconds for the fan of a run's last region."""
+    with duckdb.connect(path, read_only=True) as connection:
+        [(region,)] = connection.sql("SELECT max(region) FROM areas").fetchall()
+        start = time.perf_counter()
+        connection.execute("FROM population_fan(in_area := ?)", [region]).fetchall()
+        return time.perf_counter() - start
+
+
+def measure(arguments, out, checkout):
     cold = {"POPPROJ_CACHE": f"{out}/cache", "NUMBA_CACHE_DIR": f"{out}/numba"}
-    command = [sys.executable, "-m", "popproj", *arguments, "--out", out]
-    seconds, cpu, memory = measured(command, os.environ | cold)
-    size = Path(out, "results.duckdb").stat().st_size
+    command = [sys.executable, "-P", "-m", "popproj", *arguments, "--out", out]
+    seconds, cpu, memory = measured(command, os.environ | cold | checkout_environment(checkout))
+    path = Path(out, "results.duckdb")
+    size, fan = (
+        path.stat().st_size / 1e6,
+        f", fan {time_fan(path):.2f} s" if "run" in arguments else "",
+    )
     return (
-        f"{seconds:.0f} s, {cpu:.0f} CPU s, {memory:.1f} GB of memory, {size / 1e6:.0f} MB on disk"
+        f"{seconds:.0f} s, {cpu:.0f} CPU s, {memory:.1f} GB of memory, {size:.0f} MB on disk{fan}"
     )
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(f"{__doc__}\nParts: {' '.join(PARTS)}")
-    for part in sys.argv[2:] or PARTS:
-        with tempfile.TemporaryDirectory() as folder:
-            data = Path(sys.argv[1]).resolve()
-            Path(folder, "iceland.toml").write_text(ICELAND.format(data=data))
-            words = [word.format(data=data, out=folder) for word in PARTS[part].split()]
-            print(f"{part:<15}", measure(words, folder), flush=True)
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*", help=" ".join(PARTS))
+    parser.add_argument("--beside", type=Path)
+    options = parser.parse_args()
+    data = options.data.resolve()
+    for part in options.parts or PARTS:
+        for checkout in dict.fromkeys([None, options.beside]):
+            with tempfile.TemporaryDirectory() as folder:
+                Path(folder, "iceland.toml").write_text(ICELAND.format(data=data))
+                words = [word.format(data=data, out=folder) for word in PARTS[part].split()]
+                label = "  beside" if checkout else part
+                print(f"{label:<15}", measure(words, folder, checkout), flush=True)

@@ -1,5 +1,6 @@
 """Measures a command together with all its processes. Run it on an idle Unix machine."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -13,6 +14,17 @@ import psutil
 def _cpu_seconds():
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return usage.ru_utime + usage.ru_stime
+
+
+def checkout_environment(checkout):
+    """The variables by which Python takes popproj from another checkout, if one is given."""
+    if checkout is None:
+        return {}
+    return {
+        "PYTHONPATH": os.pathsep.join(
+            map(str, [checkout.resolve(), checkout.resolve() / "plugins"])
+        )
+    }
 
 
 def measured(command, environment=None):

@@ -1,5 +1,6 @@
-"""Speed and memory: python benchmarks/production.py [engine|trajectories|regions|reading]"""
+"""Speed and memory: python benchmarks/production.py [engine|trajectories|regions|sparse|reading]"""
 
+import os
 import pickle
 import sys
 import tempfile
@@ -87,6 +88,15 @@ def regions(folder):
     run(large_country(300, years=5), folder, trajectories=200)
 
 
+def sparse(folder):
+    """Regions of 20,000 people on average, moves between 2% of the pairs, and nothing cached."""
+    for regions in (300, 3000):
+        config = large_country(regions, people=20_000 * regions, share_of_pairs=0.02)
+        os.environ.update(POPPROJ_CACHE=f"{folder}/cache", NUMBA_CACHE_DIR=f"{folder}/{regions}")
+        print(f"{regions} regions, {config['data']['internal_migration'].height:,} rows of flows")
+        run(config, folder, trajectories=200, end_year=config["projection"]["base_year"] + 10)
+
+
 def reading(folder):
     """A CSV of flows, from the file to the checked history."""
     for regions in (42, 84, 168):
@@ -100,6 +110,6 @@ def reading(folder):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("engine", "trajectories", "regions", "reading"):
+    for name in sys.argv[1:] or ("engine", "trajectories", "regions", "sparse", "reading"):
         with tempfile.TemporaryDirectory() as scratch:
             globals()[name](Path(scratch))

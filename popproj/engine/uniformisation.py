@@ -18,7 +18,7 @@ _MAX_TERMS = 256  # _MAX_JUMPS needs at most 160.
 
 
 def evolve(
-    people: Floats, rates: Rates, years: float, tolerance: float = 1e-9
+    people: Floats, rates: Rates, years: float, tolerance: float = 1e-10
 ) -> tuple[Floats, Floats]:
     """The people after `years` at constant rates, and the person-years that they live meanwhile.
 

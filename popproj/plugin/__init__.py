@@ -8,8 +8,8 @@ from popproj.errors import InputError, Problem
 from popproj.numerics.sampling import Sampling, random_stream
 from popproj.numerics.sparse_matrices import PairList, SparseMatrices
 from popproj.plugin.children import with_balanced_children
-from popproj.plugin.flow_totals import flow_totals
 from popproj.plugin.out_migration import departures, with_destinations
+from popproj.plugin.summed_flows import flow_totals
 from popproj.plugin.table_model import ModelFit, ModelOptions, TableModel
 from popproj.reading.settings import Source
 from popproj.tables.events import Events

@@ -138,7 +138,10 @@ class GivenCounts:
         if miss := find_worst_miss(wanted, found):
             index = int(np.searchsorted(stops, miss[1], side="right"))
             cell = miss[1] - stops[index] + counts[index][0].size
-            raise self._refuse(self.components[index], cell, wanted[miss], found[miss], step)
+            # The search may have stopped short of the most that the cell can give.
+            levels[miss] = _HIGHEST_LEVEL
+            most = max(found[miss], count_events(levels)[miss])
+            raise self._refuse(self.components[index], cell, wanted[miss], most, step)
         return set_rates(levels)
 
     def _refuse(

@@ -235,6 +235,7 @@ def _from_format_1(name: str) -> View:
 FORMAT_1_VIEWS = [
     *HELPERS,
     AGES,
+    View("_population_values", "", "FROM _population_counts"),
     View(CELLS.name, "", "SELECT 'baseline' AS scenario, * FROM _population_cells"),
     *map(_from_format_1, BY_SCENARIO),
     View("scenarios", "", "SELECT 'baseline' AS scenario"),

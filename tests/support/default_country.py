@@ -17,6 +17,7 @@ from popproj.bayes.predictive.persistent_noise import _PERSISTENCES, _SHARES, _s
 from popproj.config.loading import load_config
 from popproj.inputs.loading import load_inputs
 from popproj.plugin import Grid
+from popproj_internal_migration.margins import split_margins
 
 BASE_YEAR, HORIZON, MAX_AGE = 2020, 5, 65
 YEARS = range(2014, BASE_YEAR)
@@ -84,7 +85,7 @@ def _default_models(config):
     models = {}
     for component, spec in inputs.specs.items():
         if component == "internal_migration":
-            parts = spec.forecaster._build_parts(inputs.history, component).values()
+            parts = spec.forecaster._build_parts(split_margins(inputs.history), component).values()
         else:
             events = spec.forecaster.events(inputs.history, component)
             parts = [(spec.forecaster.model(events), events)]

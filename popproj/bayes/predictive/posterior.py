@@ -26,6 +26,7 @@ from popproj.tables.grid import Grid, shape_of
 from popproj.tables.printing import format_table
 
 _DRAWS_FOR_A_MEAN = 100
+_WIDEST_SINGLE_NOISE = 80
 _POISSON = Dispersion()
 
 
@@ -411,8 +412,11 @@ class Posterior:
 
 
 def _exp_of_noise(noise: Floats) -> Floats:
-    """Single precision is ample for noise, and three times as fast."""
-    return np.asarray(np.exp(noise, dtype=np.float32))
+    """Single precision is ample for noise, and three times as fast. Only its range is not."""
+    if noise.min() > -_WIDEST_SINGLE_NOISE and noise.max() < _WIDEST_SINGLE_NOISE:
+        return np.asarray(np.exp(noise, dtype=np.float32))
+    is_wide = ~(np.abs(noise) < _WIDEST_SINGLE_NOISE)
+    return np.where(is_wide, np.exp(noise, dtype=float), _exp_of_noise(np.where(is_wide, 0, noise)))
 
 
 def _has_time_axis(term: DesignTerm) -> bool:
