@@ -84,7 +84,7 @@ class Factors:
         return product([origin, _sum_over_destinations(pair, destination)]).rename(origin="region")
 
 
-def pairs_by_year(pair: Grid) -> Matrices:
+def _pairs_by_year(pair: Grid) -> Matrices:
     """A factor without sexes or ages, as [trajectory or 1, year or 1, origin, destination]."""
     if isinstance(pair, SparseGrid):
         return pair.by_year
@@ -97,7 +97,7 @@ def _sum_over_destinations(pair: Grid, destination: Grid) -> Grid:
         both = product([pair, destination])
         return both.sum_to(both.labels.keys() - {"destination"})
     weights = destination.along(("trajectory", "year", "destination", "subgroup", "sex", "age"))
-    total = pairs_by_year(pair) @ weights.reshape(*weights.shape[:3], -1)
+    total = _pairs_by_year(pair) @ weights.reshape(*weights.shape[:3], -1)
     found = {**pair.labels, **destination.labels}
     labels = {name: found[name] for name in DIMENSIONS if name in found and name != "destination"}
     return Grid(labels, total.reshape(shape_of(labels)))

@@ -119,13 +119,12 @@ def _draw_counts(
         return []
     else:
         exposure = np.expand_dims(table.exposure, 2) if is_total else table.exposure
+    parts = factors.migration_factors(labels["origin"]) if "origin" in labels else factors.grids
     if is_total and not as_transitions and factors.kind == "rate":
-        origin, pair, destination = factors.migration_factors(labels["origin"])
+        origin, pair, destination = parts
         if isinstance(pair, SparseGrid):
             return _draw_totals(job, (origin, destination), pair, table, trajectories)
-    rates = product(
-        factors.migration_factors(labels["origin"]) if "origin" in labels else factors.grids
-    ).along(labels)
+    rates = product(parts).along(labels)
     if as_transitions and factors.kind == "rate":
         rates = _as_transitions(rates, years_at_risk(table))
 

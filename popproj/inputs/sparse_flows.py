@@ -30,9 +30,10 @@ def sum_sparse_flows(
         return dict(tables), None
     table, timing = tables[_NAME], config.timing(_NAME)
     frame = table.frame.filter(pl.col("year") <= timing.last_year(config.base_date))
-    ends = frame.filter(pl.col("count").ne_missing(0)).select("origin", "destination").unique()
     regions = pl.concat([frame["origin"].unique(), frame["destination"].unique()]).n_unique()
-    if not are_sparse(regions, ends.height):
+    ends = frame.lazy().filter(pl.col("count").ne_missing(0)).select("origin", "destination")
+    # With few regions, no number of pairs is sparse, so they need not be counted.
+    if not (are_sparse(regions, 0) and are_sparse(regions, ends.unique().collect().height)):
         return dict(tables), None
     try:
         labels = labels_of(frame)

@@ -155,16 +155,14 @@ def estimate_resources(
         * base.strata.group_count
         * stored.flows
     )
-    trajectory = (stocks + flows) * _DISK_BYTES_A_FRACTION + 280.0 * len(base.years) * (
-        regions + 1
-    ) * (1 + len(base.groups))
+    summaries = len(base.years) * (regions + 1) * (1 + len(base.groups))
     if settings.chance:
         people = float(base.people.sum())
+        moves = _MOVING_SHARE * people * len(settings.years)
         trajectory = stocks * _measure_counts(people / stocks * len(stored.years(base)))
-        trajectory += flows * _measure_counts(
-            _MOVING_SHARE * people * len(settings.years) / max(flows, 1)
-        )
-        trajectory += 170 * len(base.years) * (regions + 1) * (1 + len(base.groups))
+        trajectory += flows * _measure_counts(moves / max(flows, 1)) + 170 * summaries
+    else:
+        trajectory = (stocks + flows) * _DISK_BYTES_A_FRACTION + 280 * summaries
     each = trajectory * len({"baseline", *config.scenarios}) + detail.disk
     rates = count_rates(inputs.history, len(settings.years))
     sampled = min(settings.trajectories, count_sampled(inputs.history, len(settings.years)))

@@ -7,7 +7,7 @@ import numpy as np
 from popproj.components.factors import Factors
 from popproj.demography import standards
 from popproj.demography.base_population import BasePopulation
-from popproj.engine.cohorts import ExpectedStep, one_group_older
+from popproj.engine.cohorts import ExpectedStep, by_first_age, one_group_older
 from popproj.engine.rates import GroupChanges, HalfStepRates, Moves, Rates, split_groups
 from popproj.errors import InputError, refuse
 from popproj.numerics.arrays import Floats, ratio
@@ -165,7 +165,7 @@ def _limit_exits(exits: list[Floats], years: float) -> Floats:
     """
     totals = np.asarray(sum(rates.sum(axis=3, keepdims=True) for rates in exits))
     early, late = totals
-    both = early + np.concatenate([late[..., 1:], late[..., -1:]], axis=-1)
+    both = early + by_first_age(late)
     leaving_early = -np.expm1(-both * years / 2) * ratio(early, both)
     with np.errstate(divide="ignore"):
         limited = np.array([-np.log1p(-leaving_early) * 2 / years, late])

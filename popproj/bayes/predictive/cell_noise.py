@@ -40,8 +40,8 @@ def draw_cell_noise(
     """
     if sd < _SMALL_SD:
         # Single precision is ample, and its exp and log are vectorised on every processor.
-        singles: Any = (cells.astype(np.float32) for cells in (counts, expected))
-        mode, precision = noise_mode(next(singles), next(singles), sd, 2)
+        single: Any = np.float32
+        mode, precision = noise_mode(counts.astype(single), expected.astype(single), sd, 2)
         normal = rng.standard_normal(mode.shape, np.float32)
         skew = sd / 6 * (precision - 1) / precision**2
         return np.asarray(mode + normal / np.sqrt(precision) - skew * (normal**2 + 2), float)
