@@ -203,7 +203,9 @@ def _draw_row(
         chance = share if part[cell] <= _HALF * whole[cell] else 1 - share
         is_small, large = people * chance < _SMALL_MEAN, _round_normal(people, chance, random)
         small = 1.0 if is_small else 0.0
-        out[cell], points[cell] = large - small * large, _as_fraction(random) + 2 * (small - 1)
+        # More bits than single precision holds could round to one, and bring an impossible event.
+        point = np.float32(np.int32(random >> 40 & 0xFFFFFF)) * np.float32(2.0**-24)
+        out[cell], points[cell] = large - small * large, point + 2 * (small - 1)
         means[cell], odds[cell] = small * people * chance, chance
         counts[cell] = zero
         unfinished += is_small

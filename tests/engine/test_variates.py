@@ -94,3 +94,10 @@ def test_what_is_certain_or_impossible():
 def test_the_last_bit_of_a_round_chance_changes_no_draw(trials, chance):
     below, above = (binomials(trials, chance + nudge) for nudge in (-1e-15, 1e-15))
     assert (below == above).all()
+
+
+def test_what_has_no_chance_never_happens():
+    # A random fraction that is rounded to single precision becomes one in 3 of 100 million draws.
+    ones = np.ones((1, 500, 2000))
+    for key in range(100):
+        assert not draw_binomials(np.array([key]), ones, 0 * ones, ones).any()
