@@ -63,5 +63,5 @@ def total_migration_rates(
 
     `rates` are [..., sex, age].
     """
-    moves = (rates * np.diff(np.minimum(groups.edges, _LIFETIME))).sum(axis=-1)
+    moves = np.vecdot(rates, np.diff(np.minimum(groups.edges, _LIFETIME)).astype(float))
     return {name: moves.mean(axis=-1), **by_sex(name, moves, sexes)}

@@ -4,13 +4,13 @@ A cell is a sex and an age at the end of the step, and with groups a group. Its 
 spells: the first half at the age below, the first half in the open group, and the second half.
 """
 
-from functools import partial
-
 import numpy as np
 
-from popproj.engine.variates import count_people, uniform
+from popproj.engine.variates import bits, uniform
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.jit import compiled, compiled_helper
+
+_LOW_BITS = 2**32 - 1
 
 
 @compiled
@@ -49,61 +49,89 @@ def weigh_ways(
                 sums[cell] = total
 
 
-@compiled
 def scatter_movers(
-    key: int,
-    movers: Floats,
-    bounds: Floats,
-    flows: Floats,
-    arrivals: Floats,
-    spare: Floats,
-    guide: Integers,
+    key: int, movers: Floats, bounds: Floats, flows: Floats, arrivals: Floats
 ) -> None:
     """Send `movers`, [region, cell], to any other region, and add them to `arrivals`.
 
     `bounds`, [cell, 1 + region], are zero and the running sums of the attraction. `flows` is
-    [group, origin, destination]. `spare` has two rows to work in, and `guide` is some more.
+    [group, origin, destination].
     """
-    (regions, cells), leaving, arrived = movers.shape, spare[0], spare[1]
+    totals, regions = movers.sum(axis=0).astype(np.int64), len(movers)
+    sizes = (regions, regions, 8 * regions + 2, totals.max() + 1)
+    spare = (np.empty(size, np.int64) for size in sizes)
+    _scatter(key, movers, totals, bounds, flows, arrivals, *spare)
+
+
+@compiled
+def _scatter(
+    key: int,
+    movers: Floats,
+    totals: Integers,
+    bounds: Floats,
+    flows: Floats,
+    arrivals: Floats,
+    arrived: Integers,
+    limits: Integers,
+    guide: Integers,
+    places: Integers,
+) -> None:
+    regions, cells = movers.shape
     for cell in range(cells):
-        for region in range(regions):
-            leaving[region], arrived[region] = movers[region, cell], 0.0
-        total = count_people(leaving)
-        if not total:
+        if not totals[cell]:
             continue
-        sums, sent = bounds[cell], flows[cell * len(flows) // cells]
-        # Each entry of the guide is a region at or before the one that holds its span of points.
-        entries, latest, whole = min(len(guide), 2 * int(total) + 2), 0, sums[regions]
-        scale = (entries - 2) / whole
-        for entry in range(entries):
-            guide[entry] = 0
-        for region in range(1, regions):
-            guide[np.uint64(int(sums[region] * scale) + 1)] = region
-        for entry in range(entries):
-            latest = guide[entry] = max(guide[entry], latest)
+        sums, sent, first = bounds[cell], flows[cell * len(flows) // cells], 0
+        whole = max(sums[regions], 1e-300)
+        for region in range(regions):
+            limits[region], arrived[region] = int(sums[region + 1] / whole * 2.0**32), 0
+        # Whatever the weights are, a search must end within the arrays.
+        limits[regions - 1] = 2**32
+        _draw_regions(bits(key, 2 * cell), totals[cell], limits, guide, places)
         for origin in range(regions):
-            for person in range(int(leaving[origin])):
-                place = (person * cells + cell) * regions + origin
-                other = _find(uniform(key, place) * whole, sums, guide, scale)
+            stop = first + int(movers[origin, cell])
+            for person in range(first, stop):
+                other = places[np.uint64(person)]
                 if other == origin:
-                    # The second point skips the origin, which might hold nearly all the weight.
-                    below, above = sums[origin], sums[origin + 1]
-                    point = uniform(~key, place) * (whole - (above - below))
-                    other = _find(
-                        point if point < below else above + (point - below), sums, guide, scale
-                    )
-                    other = other if other != origin else (origin + 1) % regions
+                    other = _find_other(uniform(bits(key, 2 * cell + 1), person), sums, origin)
                 arrived[np.uint64(other)] += 1
                 sent[origin, np.uint64(other)] += 1
+            first = stop
         for region in range(regions):
             if arrived[region]:
                 arrivals[region, cell] += arrived[region]
 
 
-@partial(compiled_helper, forceinline=True)
-def _find(point: float, sums: Floats, guide: Integers, scale: float) -> int:
-    """The region whose span of the running `sums` holds the point."""
-    region = guide[np.uint64(int(point * scale))]
-    while sums[np.uint64(region + 1)] <= point and region < len(sums) - 2:
-        region += 1
-    return int(region)
+@compiled_helper
+def _draw_regions(key: int, count: int, limits: Integers, guide: Integers, out: Integers) -> None:
+    """Put `count` regions in `out`. Each is the first whose limit is above 32 random bits."""
+    # An entry of the guide is a region at or before those that hold its span of points.
+    entries, latest = min(len(guide) - 2, 2 * count), 0
+    for entry in range(entries):
+        guide[entry] = 0
+    for region in range(len(limits)):
+        guide[np.uint64((limits[region] * entries >> 32) + 1)] = region + 1
+    for entry in range(entries):
+        latest = guide[entry] = max(guide[entry], latest)
+    for pair in range((count + 1) // 2):
+        random = bits(key, pair)
+        out[2 * pair], out[2 * pair + 1] = random & _LOW_BITS, random >> 32 & _LOW_BITS
+    for person in range(count):
+        point = out[person]
+        region = guide[np.uint64(point * entries >> 32)]
+        # The first step is often needed, and takes no branch.
+        region += point >= limits[np.uint64(region)]
+        while point >= limits[np.uint64(region)]:
+            region += 1
+        out[person] = region
+
+
+@compiled_helper
+def _find_other(share: float, sums: Floats, origin: int) -> int:
+    """The region at this share of the others' weight. The origin might hold nearly all of it."""
+    low, high, below, above = 0, len(sums) - 1, sums[origin], sums[origin + 1]
+    point = share * (sums[high] - (above - below))
+    point = point if point < below else above + (point - below)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if sums[middle] <= point else (low, middle)
+    return low if low != origin else (origin + 1) % (len(sums) - 1)

@@ -187,10 +187,9 @@ def _scatter(
     by_spell: Floats,
 ) -> None:
     """Add those `leaving`, [region, spell, cell], to the `entrants` of any other region."""
-    spare = np.empty((2, len(leaving))), np.empty(8 * len(leaving), np.int64)
     for spell, spell_key in enumerate(derive_keys(key, np.arange(_SPELLS))):
         arriving = np.zeros(entrants.shape) if by_spell.size else entrants
-        scatter_movers(spell_key, leaving[:, spell], bounds[spell], flows, arriving, *spare)
+        scatter_movers(spell_key, leaving[:, spell], bounds[spell], flows, arriving)
         if by_spell.size:
             entrants += arriving
             by_spell[:, :, spell] += leaving[:, spell], arriving
