@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, JoinableFit
-from popproj.demography.history import History
+from popproj.demography.history import TABLES_OF, History
 from popproj.errors import attributed_to, refuse
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
@@ -53,9 +53,10 @@ def fit_components(
 
     Calls that share a `memo` fit each model to each history once.
     """
-    # Internal migration takes longest, so it goes first.
     tasks = sorted(
-        _list_tasks(inputs, scratch), key=lambda task: task.component != "internal_migration"
+        _list_tasks(inputs, scratch),
+        key=lambda task: _guess_length(task.component, inputs.history),
+        reverse=True,
     )
     outcomes: dict[str, list[_FitOutcome]] = {component: [] for component in inputs.specs}
     keys = [str(index) if memo is None else _identify(task) for index, task in enumerate(tasks)]
@@ -85,6 +86,12 @@ def fit_components(
         )
         for component, spec in inputs.specs.items()
     ]
+
+
+def _guess_length(component: str, history: History) -> tuple[bool, int]:
+    """What puts the longest fits first, so that the workers end together."""
+    tables = filter(None, map(history.tables.get, TABLES_OF[component]))
+    return component == "internal_migration", sum(events.counts.size for events in tables)
 
 
 def _identify(task: _FitTask) -> str:
