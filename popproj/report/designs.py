@@ -9,7 +9,7 @@ from typing import Any
 
 import altair as alt
 
-from popproj.report.figures import CHANGES, SOURCES, UNEXPLAINED
+from popproj.report.account_summaries import CHANGES, SOURCES, UNEXPLAINED
 
 BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY, BLACK = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#222222",

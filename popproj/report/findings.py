@@ -2,7 +2,8 @@
 
 import polars as pl
 
-from popproj.report.figures import FIGURE_OF, UNEXPLAINED, Figures
+from popproj.report.account_summaries import UNEXPLAINED
+from popproj.report.figures import FIGURE_OF, Figures
 
 
 def describe_findings(figures: Figures) -> dict[str, list[str]]:
@@ -12,12 +13,7 @@ def describe_findings(figures: Figures) -> dict[str, list[str]]:
     growth = (
         figures.growth.group_by("area", "part").agg(pl.col("value").mean()).sort("area", "part")
     )
-    outcomes = (
-        figures.accounts.sort("year")
-        .group_by("area", "trajectory")
-        .agg(grows=pl.col("population_end").last() > pl.col("population_start").first())
-    )
-    growth_probabilities = dict(outcomes.group_by("area").agg(pl.col("grows").mean()).iter_rows())
+    growth_probabilities = dict(figures.summaries.chance_of_growth.iter_rows())
     is_old = pl.col("age") >= 65
     old_shares = figures.pyramids.group_by("area").agg(
         pl.col(column).filter(is_old).sum() / pl.col(column).sum()

@@ -11,7 +11,8 @@ import polars as pl
 
 from popproj.errors import refuse, suggestion
 from popproj.report import designs
-from popproj.report.figures import FIGURE_OF, SOURCES, Figures
+from popproj.report.account_summaries import SOURCES
+from popproj.report.figures import FIGURE_OF, Figures
 from popproj.store.results import Results
 from popproj.store.views import ALL_REGIONS
 

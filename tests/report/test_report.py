@@ -4,6 +4,7 @@ import numpy as np
 import openpyxl
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import popproj
 from browsing import choose, visited
@@ -99,3 +100,11 @@ def test_a_chart_without_figures_is_refused(results):
         report.fan_chart(results, area="Sudurnes")
     with pytest.raises(popproj.InputError, match="no figures"):
         report.backtest_chart(results)
+
+
+def test_figures_are_the_same_when_areas_are_taken_one_at_a_time(results, monkeypatch):
+    together = Figures(results).summaries
+    monkeypatch.setattr("popproj.report.account_summaries._ROWS_AT_A_TIME", 1)
+    for frame, expected in zip(Figures(results).summaries, together, strict=True):
+        assert frame["area"].n_unique() == len(NAMES) + 1
+        assert_frame_equal(frame, expected, check_row_order=False)
