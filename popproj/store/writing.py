@@ -15,7 +15,7 @@ import polars as pl
 from popproj.errors import InputError
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sparse_matrices import PairList
-from popproj.store import sparse_flows
+from popproj.store import count_lists, sparse_flows
 from popproj.store.destination import log_of
 from popproj.store.failures import explain_failures
 from popproj.store.folder import (
@@ -38,7 +38,7 @@ from popproj.tables.detail_schemas import (
     list_figures,
     list_formulas,
 )
-from popproj.tables.duckdb_files import duckdb_name, open_when_free
+from popproj.tables.duckdb_files import connect_to_write
 from popproj.tables.file_operations import retry
 from popproj.tables.grid import GROUPS, Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
@@ -47,13 +47,6 @@ from popproj.tables.schemas import amount
 _BY_SCENARIO = (*BY_SCENARIO, *BY_GROUP, *DETAIL, *DETAIL_BY_GROUP, "housing")
 _CELL = {"cell": pa.Column(pl.Int32, description="Number of the cell")}
 _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float64": "DOUBLE"}
-# The old storage layout opens in every DuckDB client from 1.0 on.
-_SETTINGS: dict[str, str | bool | int | float | list[str]] = {
-    "storage_compatibility_version": "v1.0.0",
-    # DuckDB caches what it writes up to this limit, so a long run always fills it.
-    "memory_limit": "384MB",
-    "threads": 1,
-}
 # DuckDB writes a whole row group straight to its file; less than that goes through its log too.
 _ROWS_PER_FLUSH = 3_000_000
 _SECONDS_BETWEEN_COMMITS = 2
@@ -160,6 +153,9 @@ class Writer:
         }
         storage |= dict.fromkeys(value_columns, "DOUBLE USING COMPRESSION uncompressed")
         storage |= {"count": "BIGINT USING COMPRESSION bitpacking"} if is_whole else {}
+        values = f"_{name}_values"
+        if name == "predicted_counts":
+            storage, values = storage | count_lists.STORAGE, count_lists.ONE_ROW_A_COUNT
         if is_whole:
             # ALP packs whole numbers as tightly as integers, and could not round a fraction.
             counts = (key for key in value_columns if key in ACCOUNT_COUNTS)
@@ -175,7 +171,7 @@ class Writer:
         fields = ", ".join(
             f'{expressions[key]} AS "{key}"' if key in figures else f'"{key}"' for key in columns
         )
-        source = f"FROM _{name}_values JOIN _{name}_cells USING (cell)"
+        source = f"FROM {values} JOIN _{name}_cells USING (cell)"
         if is_sparse and name == "flows":
             source = self._create_sparse_flows(source, columns)
         column_descriptions = {key: str(column.description) for key, column in columns.items()}
@@ -242,6 +238,12 @@ class Writer:
             keys = keys.with_columns(cell=np.arange(first, first + keys.height, dtype=np.int32))
             self._cell_keys.append((f"_{block.table}_cells", describe(keys) if describe else keys))
         first, size = self._cell_ranges[key]
+        if block.table == "predicted_counts":
+            counts = block.values["count"].reshape(-1, size)
+            self.append(
+                "_predicted_counts_values", count_lists.as_lists(block.trajectories, first, counts)
+            )
+            return
         columns = {
             "trajectory": np.array(block.trajectories, dtype=np.int32).repeat(size),
             "cell": np.tile(
@@ -252,9 +254,7 @@ class Writer:
             columns | {name: array.ravel() for name, array in block.values.items()}
         )
         for name in (name for name, array in block.values.items() if np.isnan(array.sum())):
-            if block.table == "predicted_counts":
-                frame = frame.drop_nans(name)
-            elif RESULTS[block.table].columns[name].nullable:
+            if RESULTS[block.table].columns[name].nullable:
                 frame = frame.with_columns(pl.col(name).fill_nan(None))
         self.append(f"_{block.table}_values", frame)
 
@@ -358,9 +358,8 @@ def open_writer(
         if "_progress" not in _list_tables(path):
             for leftover in (path, log_of(path)):
                 retry(partial(leftover.unlink, missing_ok=True))
-        connection = _connect(path)
+        connection = connect_to_write(path)
         try:
-            connection.execute("SET enable_progress_bar = false")
             writer = Writer(connection, scratch)
             for name in () if writer.done else tables:
                 writer.create(name, is_whole, has_groups, is_sparse)
@@ -397,16 +396,12 @@ def _holds_job(folder: Path, job: str) -> bool:
     return False
 
 
-def _connect(path: Path) -> duckdb.DuckDBPyConnection:
-    return open_when_free(lambda: duckdb.connect(duckdb_name(path), config=_SETTINGS))
-
-
 def _list_tables(path: Path) -> set[str]:
     """The tables of an unfinished file, whose log is merged into it. A damaged file has none."""
     if not path.exists():
         return set()
     try:
-        with _connect(path) as connection:
+        with connect_to_write(path) as connection:
             connection.execute("CHECKPOINT")
             return {name for (name,) in connection.sql("SHOW TABLES").fetchall()}
     except duckdb.Error as error:

@@ -1,20 +1,25 @@
 """Opens a DuckDB file as it is on disk now."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
 
 import duckdb
 
 from popproj.errors import refuse
 from popproj.tables.file_operations import remove, retry, temporary_path
 
-T = TypeVar("T")
-
 # How DuckDB says that this process, or on Windows any other, has the file open.
 _OPEN_HERE, _OPEN_ELSEWHERE = "file handle conflict", "used by another process"
+_USE_FILE = "USE results; DETACH memory; SET enable_progress_bar = false"
+_WRITING: dict[str, str | bool | int | float | list[str]] = {
+    # The old storage layout opens in every DuckDB client from 1.0 on.
+    "storage_compatibility_version": "v1.0.0",
+    # DuckDB caches what it writes up to this limit, so a long run always fills it.
+    "memory_limit": "384MB",
+    "threads": 1,
+}
 
 
 def duckdb_name(path: Path) -> str:
@@ -24,11 +29,6 @@ def duckdb_name(path: Path) -> str:
     except UnicodeError:
         fault = "DuckDB cannot open a path that is not in UTF-8"
         raise refuse(str(path), fault, "Use a path of plain letters") from None
-
-
-def open_when_free(open_file: Callable[[], T]) -> T:
-    """Call a function that opens a database, and again while another program holds the file."""
-    return retry(open_file, lambda error: _OPEN_ELSEWHERE in str(error))
 
 
 @contextmanager
@@ -54,12 +54,27 @@ def connect_read_only(path: Path) -> Iterator[duckdb.DuckDBPyConnection]:
                 except OSError:
                     raise error from None
                 _attach(connection, links[0])
-            connection.execute("USE results; DETACH memory; SET enable_progress_bar = false")
+            connection.execute(_USE_FILE)
             yield connection
     finally:
         remove(links)
 
 
-def _attach(connection: duckdb.DuckDBPyConnection, path: Path) -> None:
+def connect_to_write(path: Path) -> duckdb.DuckDBPyConnection:
+    """A separate connection to a file, which is made if there is none."""
+    settings = _WRITING | {"temp_directory": f"{duckdb_name(path)}.tmp"}
+    connection = duckdb.connect(":memory:", config=settings)
+    try:
+        # At four times this, the default, a column of counts may leave a third of a block empty.
+        _attach(connection, path, "ROW_GROUP_SIZE 30720")
+        connection.execute(_USE_FILE)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def _attach(connection: duckdb.DuckDBPyConnection, path: Path, option: str = "READ_ONLY") -> None:
     name = duckdb_name(path).replace("'", "''")
-    open_when_free(lambda: connection.execute(f"ATTACH '{name}' AS results (READ_ONLY)"))
+    statement = f"ATTACH '{name}' AS results ({option})"
+    retry(lambda: connection.execute(statement), lambda error: _OPEN_ELSEWHERE in str(error))
