@@ -35,6 +35,8 @@ _GB = 1e9
 # Measured, and rounded up: see benchmarks/production.py.
 _MAIN_BYTES, _WORKER_BYTES = 0.8e9, 0.8e9
 _BYTES_AN_INPUT_CELL, _BYTES_A_CHUNK_CELL = 170, 100
+# For each row of one trajectory. Its labels and the fits' draws grow with these rows.
+_MAIN_BYTES_A_ROW, _WORKER_BYTES_A_ROW = 300, 130
 _CELL_YEARS_PER_CHUNK = 2_000_000
 _DISK_BYTES_A_WHOLE_NUMBER, _DISK_BYTES_A_FRACTION = 3.5, 9
 # A process holds a chunk's detail beside the one before it, or beside a copy that is passed on.
@@ -142,7 +144,6 @@ def estimate_resources(
     main = _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + chunk * detail.memory
     main += _BYTES_A_DETAIL_ROW * detail.rows
     main += min(settings.trajectories * detail.memory, _MOST_QUEUED_BYTES)
-    memory = main + max(worker_count(settings.workers), 1) * worker
     stocks = (
         len(stored.years(base))
         * regions
@@ -155,6 +156,9 @@ def estimate_resources(
         * base.strata.group_count
         * stored.flows
     )
+    main += _MAIN_BYTES_A_ROW * (stocks + flows)
+    worker += _WORKER_BYTES_A_ROW * (stocks + flows)
+    memory = main + max(worker_count(settings.workers), 1) * worker
     summaries = len(base.years) * (regions + 1) * (1 + len(base.groups))
     if settings.chance:
         people = float(base.people.sum())
@@ -173,9 +177,8 @@ def estimate_resources(
 
 def _measure_counts(mean: float) -> float:
     """The bytes on disk of a whole number, among others with about this mean."""
-    bits = math.log2(mean + 1) + 3
-    # DuckDB gives a row group's values a block of their own if they fill more than half of it.
-    return max(bits / 8, 2.1 * (bits > 8.5)) + 0.05
+    # Blocks are not quite full.
+    return 1.15 * (math.log2(mean + 1) + 3) / 8
 
 
 def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: float = 0.0) -> None:
