@@ -2,7 +2,6 @@
 
 import numpy as np
 import polars as pl
-import pyarrow
 
 from popproj.numerics.arrays import Floats
 
@@ -20,9 +19,7 @@ def as_lists(trajectories: range, first_cell: int, counts: Floats) -> pl.DataFra
     starts = np.arange(0, counts.shape[1], _LENGTH, dtype=np.int32)
     padded = np.full((len(counts), len(starts) * _LENGTH), np.nan)
     padded[:, : counts.shape[1]] = counts
-    is_unknown = np.isnan(padded.ravel())
-    padded.ravel()[is_unknown] = 0
-    values = pl.Series(pyarrow.array(padded.ravel().astype(np.int64), mask=is_unknown))
+    values = pl.Series(padded.ravel(), nan_to_null=True).cast(pl.Int64)
     return pl.DataFrame(
         {
             "trajectory": np.array(trajectories, dtype=np.int32).repeat(len(starts)),
