@@ -11,7 +11,7 @@ from popproj.components.factors import Factors
 from popproj.config.results_section import ResultsSettings
 from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import BasePopulation
-from popproj.engine.cohorts import GROUP_EVENTS, ExpectedStep
+from popproj.engine.cohorts import EVENTS, GROUP_EVENTS, ExpectedStep
 from popproj.engine.rates import Rates
 from popproj.forecasting.rate_quantiles import PROFILES, RateSample, sample_rates, select_sampled
 from popproj.numerics.arrays import Floats
@@ -27,15 +27,6 @@ from popproj.store.writing import ResultBlock
 from popproj.tables.ages import AgeGroups, midpoints
 from popproj.tables.grid import GROUPS, Grid, shape_of
 
-_EVENTS = (
-    "births",
-    "deaths",
-    "internal_in",
-    "internal_out",
-    "immigration",
-    "emigration",
-    "adjustment",
-)
 _PROFILED_REGIONS = 8
 
 
@@ -176,7 +167,7 @@ class _ScenarioRecord:
             "population_start": ends[-1] if ends else step.start.sum(axis=-1),
             **{
                 name: getattr(account, name)
-                for name in (*_EVENTS, *GROUP_EVENTS * bool(base.groups))
+                for name in (*EVENTS, "adjustment", *GROUP_EVENTS * bool(base.groups))
             },
             "population_end": account.population.sum(axis=-1),
             "person_years": step.expected.exposure.sum(axis=-1)

@@ -7,19 +7,10 @@ import polars as pl
 
 from popproj.store.results import Results
 from popproj.store.subgroup_results import SubgroupResults
-from popproj.store.views import ALL_REGIONS
+from popproj.store.views import ALL_REGIONS, EVENTS
 
 SOURCES = ("Fertility", "Mortality", "Moves between regions", "International migration")
 UNEXPLAINED, CHANGES = "Chance and interplay", "Changes of group"
-_EVENTS = (
-    "births",
-    "deaths",
-    "internal_in",
-    "internal_out",
-    "immigration",
-    "emigration",
-    "subgroup_out",
-)
 AREAS = f"(SELECT area, region FROM areas WHERE area IN (region, '{ALL_REGIONS}'))"
 CHART_QUANTILES = ("q025", "q10", "median", "q90", "q975")
 # Areas times trajectories times years. Each takes about 900 bytes while it is summed up.
@@ -81,7 +72,7 @@ def _find_fans(accounts: pl.DataFrame, indicators: pl.DataFrame, step: int) -> p
         (accounts, "population", year + step, pl.col("population_end")),
         *(
             (accounts, event, year + (step - 1) / 2, pl.col(event) / step)
-            for event in _EVENTS
+            for event in (*EVENTS, "subgroup_out")
             if event in accounts.columns
         ),
         (indicators, pl.col("measure"), year + (step - 1) / 2, pl.col("value")),

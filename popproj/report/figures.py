@@ -99,12 +99,12 @@ class Figures:
         base = people.filter(is_base).select(*keys, observed="value")
         return quantiles_by(people.filter(~is_base), *keys).join(base, on=keys).sort(keys)
 
-    @cached_property
+    @property
     def growth(self) -> pl.DataFrame:
         """Mean yearly growth by component. Means add up to the total, and medians would not."""
         return self.summaries.growth
 
-    @cached_property
+    @property
     def uncertainty(self) -> pl.DataFrame:
         """Each source's share of the variance of the population, by a regression on its rates."""
         return self.summaries.uncertainty

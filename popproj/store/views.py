@@ -48,7 +48,7 @@ _FILTER_DEFAULTS = {
     "to_age": "NULL",
     "in_scenario": "'baseline'",
 }
-_EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
+EVENTS = ("births", "deaths", "internal_in", "internal_out", "immigration", "emigration")
 _RATES = (
     "birth_rate",
     "death_rate",
@@ -180,10 +180,10 @@ _ACCOUNT_VIEWS = [
         f"""SELECT {_KEYS}, """
         + ", ".join(
             f"sum(weight * {events}) / nullif(sum(weight * person_years), 0) AS {rate}"
-            for events, rate in zip(_EVENTS, _RATES, strict=True)
+            for events, rate in zip(EVENTS, _RATES, strict=True)
         )
         + " FROM scenario_accounts JOIN areas USING (region) GROUP BY ALL",
-        {rate: f"{events} per person-year" for events, rate in zip(_EVENTS, _RATES, strict=True)},
+        {rate: f"{events} per person-year" for events, rate in zip(EVENTS, _RATES, strict=True)},
     ),
     View(
         "scenario_differences",
