@@ -10,7 +10,28 @@ _ITEMS_SHOWN = 8
 
 @dataclass(frozen=True)
 class Problem:
-    """One fault: where it is, what it is and how to mend it."""
+    """One fault in the input: where it is, what is wrong and how to mend it.
+
+    An `InputError` holds one or more problems. Each prints as two sentences, so write `fault` and
+    `remedy` without a full stop.
+
+    Parameters
+    ----------
+    source
+        Where the fault is: a file, a frame, or a section of the configuration.
+    fault
+        What is wrong, starting in lower case.
+    remedy
+        What the user should do, starting with a capital.
+    rows
+        The numbers of the rows at fault, if any. The first eight are printed.
+
+    Examples
+    --------
+    >>> from popproj.plugin import Problem
+    >>> print(Problem("deaths.csv", "count is negative", "Give at least 0", rows=(7, 12)))
+    deaths.csv, rows 7, 12: count is negative. Give at least 0.
+    """
 
     source: str
     fault: str
@@ -25,7 +46,28 @@ class Problem:
 
 
 class InputError(ValueError):
-    """The input cannot be used. `problems` holds every fault that was found."""
+    """The error for a table, a setting or an argument that cannot be used.
+
+    It is a `ValueError`, whose message has one line for each fault that was found. A model raises
+    it to refuse its options or its tables.
+
+    Parameters
+    ----------
+    *problems
+        A `popproj.plugin.Problem` for each fault. The attribute `problems` holds them as a tuple.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import popproj
+    >>> deaths = pl.DataFrame({"year": [2022, 2023], "count": ["310", "many"]})
+    >>> try:
+    ...     popproj.import_table(deaths)
+    ... except popproj.InputError as error:
+    ...     for problem in error.problems:
+    ...         print(problem.rows, problem.fault)
+    (2,) count 'many' is not valid
+    """
 
     def __init__(self, *problems: Problem) -> None:
         super().__init__(*problems)
@@ -36,7 +78,24 @@ class InputError(ValueError):
 
 
 class ForecastWarning(UserWarning):
-    """A warning about a forecast that is returned as a frame, such as NOT CONVERGED."""
+    """The category of the warnings that `forecast` and `fit_component` issue.
+
+    Such a warning says what was assumed about a table, or that a fit has not converged. Python's
+    `warnings` module can collect these warnings, hide them or turn them into errors.
+
+    Examples
+    --------
+    Stop if a fit has not converged, and let other warnings pass:
+
+    >>> import warnings
+    >>> import popproj
+    >>> with warnings.catch_warnings():
+    ...     warnings.filterwarnings("error", ".*NOT CONVERGED", popproj.ForecastWarning)
+    ...     warnings.warn("fertility: NOT CONVERGED", popproj.ForecastWarning)  # As a fit would.
+    Traceback (most recent call last):
+        ...
+    popproj.errors.ForecastWarning: fertility: NOT CONVERGED
+    """
 
 
 @dataclass

@@ -19,22 +19,69 @@ _LEAST = dict.fromkeys(_COUNTS, 1) | {"target_rhat": 1, "target_ess": 0}
 
 
 def _compute_without_saving(compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
+    """Compute a fit's arrays. In a run that saves fits, load them if they were saved before.
+
+    Parameters
+    ----------
+    compute
+        A function without arguments that returns a dictionary of arrays.
+    *inputs
+        Whatever the arrays depend on, besides the model's options and the component's own tables.
+
+    Returns
+    -------
+    dict
+        The arrays, by name.
+    """
     return compute()
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How a model is to be sampled.
+    """The settings for drawing from a model's posterior.
 
-    Chains run until they meet both targets, or until each has `max_draws`. That may be below the
-    default `min_draws`, but not below another.
+    popproj makes one from the configuration, and passes it to each model's `fit`. Chains run until
+    they meet both targets, or until each has `max_draws` draws.
 
-    `map` runs independent tasks, such as chains, and gives their results in order. The
-    approximate method runs no chains.
+    Parameters
+    ----------
+    seed
+        The seed of all the fit's random numbers.
+    chains
+        The number of Markov chains to run.
+    min_draws
+        The fewest draws of each chain, after warm-up. If you change it, it may not be above
+        `max_draws`.
+    max_draws
+        The most draws of each chain, after warm-up.
+    target_rhat
+        The largest R-hat that counts as converged.
+    target_ess
+        The smallest effective sample size that counts as converged.
+    method
+        `"exact"` runs the chains. `"approximate"` runs none, and draws from an approximation to the
+        posterior.
+    map
+        A function like Python's `map`, which runs independent tasks, such as chains, and gives
+        their results in order.
+    keep
+        The function through which a model computes its arrays, so that they are saved for later
+        runs: `keep(compute, *inputs)`. The default saves nothing.
 
-    `keep(compute, *inputs)` gives the arrays that `compute()` returns, from a saved fit if there
-    is one. `inputs` are whatever they rest on besides the forecaster's options and the
-    component's own tables.
+    Raises
+    ------
+    InputError
+        If a setting has the wrong type or is out of range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.plugin import Sampling
+    >>> sampling = Sampling(seed=7, chains=2, max_draws=1000)
+    >>> sampling.chains, sampling.target_rhat
+    (2, 1.01)
+    >>> sampling.keep(lambda: {"mean": np.array([1.5, 2.5])})
+    {'mean': array([1.5, 2.5])}
     """
 
     seed: int = 1
@@ -68,7 +115,32 @@ class Sampling:
 
 
 def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
-    """A generator that depends on the seed and the purpose alone."""
+    """Make a random number generator that depends only on a seed and a purpose.
+
+    Give each trajectory a generator of its own. The trajectory is then the same whichever process
+    draws it, and however many others are drawn with it.
+
+    Parameters
+    ----------
+    seed
+        The seed, which in a forecast is `request.seed`.
+    *purpose
+        Words and whole numbers that say what the draws are for, such as the model's name and the
+        trajectory's number. Different purposes give independent draws.
+
+    Returns
+    -------
+    numpy.random.Generator
+        A new generator, which gives the same draws whenever the arguments are the same.
+
+    Examples
+    --------
+    >>> from popproj.plugin import random_stream
+    >>> def draw_shock(trajectory):
+    ...     return random_stream(1, "my model", trajectory).normal(0, 0.1)
+    >>> draw_shock(5) == draw_shock(5), draw_shock(5) == draw_shock(6)
+    (True, False)
+    """
     return np.random.Generator(np.random.PCG64(_hash(seed, *purpose)))
 
 

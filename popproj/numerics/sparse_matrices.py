@@ -15,9 +15,35 @@ _RAKING_ROUNDS = 30
 
 @dataclass(frozen=True)
 class PairList:
-    """Some ordered pairs of different regions, sorted by their row.
+    """A list of ordered pairs of regions, such as the origins and destinations that have moves.
 
-    `rows` and `columns` are each pair's places among so many `regions`, counted from zero.
+    Regions are given by their positions, counted from 0. A pair is a row and a column of a matrix
+    between regions, so in a matrix of moves the row is the origin.
+
+    Parameters
+    ----------
+    regions
+        The number of regions.
+    rows
+        The first region of each pair, as an array [pair] in ascending order.
+    columns
+        The second region of each pair, as an array [pair].
+
+    Raises
+    ------
+    ValueError
+        If a pair is repeated, joins a region to itself or is out of range, or if `rows` is not
+        sorted.
+
+    Examples
+    --------
+    Among three regions, list the moves from 0 to 1, from 0 to 2 and from 2 to 1:
+
+    >>> import numpy as np
+    >>> from popproj.plugin import PairList
+    >>> pairs = PairList(3, rows=np.array([0, 0, 2]), columns=np.array([1, 2, 1]))
+    >>> pairs.starts
+    array([0, 2, 2, 3])
     """
 
     regions: int
@@ -34,12 +60,12 @@ class PairList:
 
     @cached_property
     def starts(self) -> Integers:
-        """Where each row's pairs start, and then their number."""
+        """The index at which each row's pairs start, followed by the number of pairs."""
         return np.searchsorted(self.rows, np.arange(self.regions + 1))
 
     @cached_property
     def transposed(self) -> tuple["PairList", Integers]:
-        """The pairs the other way round, and the place in this list of each."""
+        """The list with rows and columns swapped, and each of its pairs' index in this list."""
         order = np.argsort(self.columns, kind="stable")
         return PairList(self.regions, self.columns[order], self.rows[order]), order
 
@@ -52,10 +78,44 @@ def list_all_pairs(regions: int) -> PairList:
 
 @dataclass(frozen=True)
 class SparseMatrices:
-    """Matrices [..., region, region] with zero diagonals. `np.asarray` makes them dense.
+    """Matrices between regions, which store values of their own for only some pairs.
 
-    Entry i, j is `left[i] * right[j]`, plus its value in `listed`, [..., pair], if it has one.
-    `left` and `right` are [..., region], and `pairs` are those that are listed.
+    They stand for an array [..., region, region], whose leading axes may be trajectories and
+    years. The entry in row i and column j is `left[i] * right[j]`, plus the value in `listed` if
+    that pair is listed. The diagonal is zero.
+
+    `np.asarray(matrices)` gives the dense array, and `matrices[index]` selects along the leading
+    axes. `matrices @ cells` is the matrix product with an array [..., region, column].
+
+    Parameters
+    ----------
+    pairs
+        The pairs that are listed, which are the same in every matrix.
+    listed
+        The value that is added for each listed pair, as an array [..., pair].
+    left
+        The factor of each row, as an array [..., region].
+    right
+        The factor of each column, as an array [..., region].
+
+    Raises
+    ------
+    ValueError
+        If the shapes of the arrays do not fit `pairs`, or their leading axes differ.
+
+    Examples
+    --------
+    Each of three regions has the rate 0.001 to every other. The first has a further 0.02 to the
+    second:
+
+    >>> import numpy as np
+    >>> from popproj.plugin import PairList, SparseMatrices
+    >>> pairs = PairList(3, rows=np.array([0]), columns=np.array([1]))
+    >>> rates = SparseMatrices(pairs, np.array([0.02]), left=np.full(3, 0.001), right=np.ones(3))
+    >>> np.asarray(rates)
+    array([[0.   , 0.021, 0.001],
+           [0.001, 0.   , 0.001],
+           [0.001, 0.001, 0.   ]])
     """
 
     pairs: PairList
@@ -71,25 +131,40 @@ class SparseMatrices:
 
     @classmethod
     def of_ones(cls, regions: int) -> "SparseMatrices":
+        """Make a matrix with ones everywhere but on its diagonal.
+
+        Parameters
+        ----------
+        regions
+            The number of regions.
+
+        Returns
+        -------
+        SparseMatrices
+            One matrix [region, region], with no pair listed.
+        """
         none, ones = np.zeros(0, np.int64), np.ones(regions)
         return cls(PairList(regions, none, none), np.zeros(0), ones, ones)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the dense array, [..., region, region]."""
         return (*self.left.shape, self.pairs.regions)
 
     @property
     def ndim(self) -> int:
+        """The number of axes of the dense array."""
         return len(self.shape)
 
     @property
     def is_valid(self) -> bool:
-        """Whether every part is finite and at least zero."""
+        """Whether all of `listed`, `left` and `right` are finite and at least zero."""
         parts = (self.listed, self.left, self.right)
         return all(part.min(initial=0) >= 0 and part.max(initial=0) < np.inf for part in parts)
 
     @property
     def mT(self) -> "SparseMatrices":  # noqa: N802
+        """The transposed matrices, as with NumPy's attribute of this name."""
         pairs, order = self.pairs.transposed
         return SparseMatrices(pairs, self.listed.take(order, axis=-1), self.right, self.left)
 
@@ -104,7 +179,18 @@ class SparseMatrices:
         return SparseMatrices(self.pairs, self.listed[index], self.left[index], self.right[index])
 
     def between(self, regions: Integers) -> Floats:
-        """The dense matrices of some regions alone, which are given in order."""
+        """Make the dense matrices of some of the regions.
+
+        Parameters
+        ----------
+        regions
+            The positions of the regions to keep, in ascending order.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array [..., kept region, kept region].
+        """
         pairs = self.pairs
         is_kept = np.isin(pairs.rows, regions) & np.isin(pairs.columns, regions)
         ends = (np.searchsorted(regions, end[is_kept]) for end in (pairs.rows, pairs.columns))
@@ -124,15 +210,39 @@ class SparseMatrices:
         return result
 
     def repeated(self, batch: tuple[int, ...]) -> "SparseMatrices":
-        """Broadcast the leading axes to this shape, in contiguous arrays."""
+        """Repeat the matrices along their leading axes, by NumPy's rules of broadcasting.
+
+        Parameters
+        ----------
+        batch
+            The shape that the leading axes are to have.
+
+        Returns
+        -------
+        SparseMatrices
+            Matrices with these leading axes, whose arrays are contiguous in memory.
+        """
         parts = (self.listed, self.left, self.right)
         return SparseMatrices(self.pairs, *(as_whole(p, (*batch, p.shape[-1])) for p in parts))
 
     def times_products(self, first: Floats, second: Floats) -> "SparseMatrices":
-        """Multiply entry i, j by the dot product of `first[i]` and `second[j]`.
+        """Multiply each entry (i, j) by the dot product of `first[i]` and `second[j]`.
 
-        Both are [matrix, region, column]. What is not listed keeps its exact sums by row and by
-        column, and within those is shared out in proportion.
+        The matrices must have exactly one leading axis. The listed values are multiplied exactly.
+        The part `left[i] * right[j]` would lose its form, so a new `left` and `right` are fitted,
+        by iterative proportional fitting, to the sums by row and by column of its exact product.
+
+        Parameters
+        ----------
+        first
+            A vector for each row of each matrix, as an array [matrix, region, element].
+        second
+            A vector for each column of each matrix, as an array of the same shape.
+
+        Returns
+        -------
+        SparseMatrices
+            The products, with the same pairs listed.
         """
         from popproj.numerics.sparse_loops import dot_pairs
 

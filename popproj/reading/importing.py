@@ -38,10 +38,54 @@ class ImportedTable:
 
 
 def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> ImportedTable:
-    """Import a file or frame as a long table with standard column names and labels.
+    r"""Read a statistical office's file as a long table with standard names and labels.
 
-    The values are in `count`, and every column that tells rows apart is kept. `settings` are those
-    of a file in `[data]`. Totals are checked and removed, unless `keep_totals`.
+    The table may count anything. Titles and footnotes are left out, a wide table is made long, and
+    totals are checked against their parts. The command `popproj import` does the same.
+
+    Parameters
+    ----------
+    source
+        The path of a text, Excel, Parquet, DuckDB, PC-Axis, JSON-stat or SDMX-CSV file, or a
+        Polars, pandas, Arrow or DuckDB table.
+    keep_totals
+        Whether to keep the rows that are totals of other rows. By default they are removed.
+    **settings
+        Any of the settings for reading a file in `[data]`, such as `sheet="Table 2"`,
+        `columns={"Gebiet": "region"}` or `multiply=1000`. Most files need none.
+
+    Returns
+    -------
+    ImportedTable
+        A record with these attributes:
+
+        - `table` is a Polars frame with the figures in `count`, and with every column that is
+          needed to tell rows apart. A suppressed count is null, and has its range in `at_least`
+          and `at_most`.
+        - `notes` lists what was understood, and `warnings` what was assumed or left out.
+        - `recipe` is a section of `[data]`, as TOML text, that reads the file in the same way.
+        - `hierarchy` is a frame with a row for each `region` and the `area` that it was found to
+          be a part of.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or could be read in several ways. The message gives the setting
+        to add.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import popproj
+    >>> lines = ["Area,2021,2022", "Total,10131,10254", "North,6072,6150", "South,4059,4104"]
+    >>> _ = Path("people.csv").write_text("\n".join(lines))
+    >>> imported = popproj.import_table("people.csv")
+    >>> imported.table.columns
+    ['region', 'year', 'count']
+    >>> imported.table.rows()
+    [('North', 2021, 6072), ('North', 2022, 6150), ('South', 2021, 4059), ('South', 2022, 4104)]
+    >>> imported.warnings
+    ["people.csv: region 'Total' agrees with its parts, and is set aside."]
     """
     file = validate_options(
         File,

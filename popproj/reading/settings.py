@@ -48,8 +48,25 @@ def resolve_source(data: Any, info: ValidationInfo) -> Any:
 
 
 Source = Annotated[Any, AfterValidator(resolve_source)]
-"""The type of an option that is a table: a path relative to the configuration file, a frame, or
-a `path` with the settings for reading it."""
+"""The type of a model's option that names a table.
+
+Use it for a field of a model that is a dataclass. The user may then give a path, a frame, or a
+`path` together with the settings for reading it, such as `sheet`. A path in a configuration file is
+taken relative to that file. Pass the option to `FactorTable.read`, which takes all three forms.
+
+Examples
+--------
+>>> from dataclasses import dataclass
+>>> from popproj.plugin import FactorTable, Source
+>>> @dataclass(frozen=True)
+... class OfficialRates:
+...     rates: Source
+...
+...     def read_rates(self, history, component):
+...         return FactorTable.read(self.rates, history, component)
+>>> OfficialRates(rates="official_fertility.csv")
+OfficialRates(rates='official_fertility.csv')
+"""
 
 
 def _validate_encoding(name: str) -> str:

@@ -14,16 +14,53 @@ from popproj.tables.grid import Grid, Labels
 
 @dataclass(frozen=True)
 class Events:
-    """Counts and person-years, each with one axis for each entry of `labels`.
+    """A table of events as a model sees it: an array of counts, with their exposure.
 
-    NaN is unknown. `exposure` is None where there is no population at risk, and broadcasts over
-    `destination` and `new_subgroup`. The period labelled `year` starts at `year + year_starts` and
-    lasts `interval` years. People were `age_shift` years older at the event than their labels say.
+    A model gets one from its history, as in `history.events("deaths")`.
 
-    `groupings` are derived dimensions that a model's terms may use. Each gives a dimension of
-    `labels` and the group of each of its levels, as `origin` groups the pairs of regions. `breaks`
-    are the first years of new definitions, at which the level may jump. `doubts` holds two arrays:
-    the variance of each count due to suppression, and that due to random rounding.
+    Parameters
+    ----------
+    name
+        The name of the table, such as `"births"` or `"deaths"`.
+    labels
+        A dictionary from the name of each dimension to a tuple of its levels. `year` comes first.
+    counts
+        The number of events in each cell, with one axis for each entry of `labels`, in that order.
+        An unknown count is NaN.
+    exposure
+        The person-years at risk, with the same axes as `counts`, or None if there is no population
+        at risk. The axes of `destination` and `new_subgroup` have length 1. NaN means unknown.
+    year_starts
+        When a period starts, as a fraction of the calendar year that labels it: 0.5 is 1 July.
+    interval
+        The length of a period, in years.
+    age_shift
+        How many years older people were at the event, on average, than their age labels say. It is
+        0.5 if ages are those at the start of a one-year period, and -0.5 if at its end.
+    groupings
+        Further dimensions that a model's terms may use, each of which groups the levels of one in
+        `labels`. The value gives that dimension and the group of each of its levels, as in
+        `{"coast": ("region", ("east", "east", "west"))}`.
+    breaks
+        The first year of each new definition of the events. The level may jump in these years.
+    doubts
+        Two arrays with the shape of `counts`: the variance of each count that is due to
+        suppression, and that due to random rounding. None if the table has neither.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.plugin import Events
+    >>> deaths = Events(
+    ...     "deaths",
+    ...     labels={"year": (2022, 2023), "age": ("0-64", "65+")},
+    ...     counts=np.array([[20.0, 90.0], [18.0, np.nan]]),
+    ...     exposure=np.array([[8000.0, 2000.0], [8100.0, 2050.0]]),
+    ... )
+    >>> deaths.times
+    array([2022.5, 2023.5])
+    >>> deaths.in_years([2023]).to_frame().rows()
+    [(2023, '0-64', 18.0, 8100.0), (2023, '65+', None, 2050.0)]
     """
 
     name: str
@@ -38,7 +75,18 @@ class Events:
     doubts: tuple[Floats, Floats] | None = None
 
     def levels(self, dimension: str) -> tuple[Any, ...]:
-        """The levels of a dimension or a grouping; empty if the table has neither."""
+        """List the levels of a dimension, or the groups of a grouping.
+
+        Parameters
+        ----------
+        dimension
+            A name in `labels` or in `groupings`.
+
+        Returns
+        -------
+        tuple
+            The levels, or the distinct groups in sorted order. It is empty for any other name.
+        """
         if dimension in self.groupings:
             return tuple(sorted(set(self.groupings[dimension][1])))
         return self.labels.get(dimension, ())
@@ -56,7 +104,7 @@ class Events:
 
     @property
     def exposure_labels(self) -> Labels:
-        """The labels of the population at risk: all but those of where people go."""
+        """The labels of the population at risk: all but `destination` and `new_subgroup`."""
         ends = ("destination", "new_subgroup")
         return {name: levels for name, levels in self.labels.items() if name not in ends}
 
@@ -67,23 +115,42 @@ class Events:
 
     @property
     def usable_exposure(self) -> Floats:
-        """Exposure for every cell, or `interval` if the table has no exposure.
-
-        It is 0 where the count or the exposure is unknown.
-        """
+        """Each cell's exposure (`interval` if the table has none), or 0 if a figure is unknown."""
         exposure = float(self.interval) if self.exposure is None else np.nan_to_num(self.exposure)
         return np.where(np.isnan(self.counts), 0.0, exposure)
 
     def with_counts(self, labels: Labels, change: Callable[[Floats], Floats]) -> "Events":
-        """Apply `change`, which selects or adds up cells, to the counts and their variances.
+        """Select or add up cells, in the counts and in their variances alike.
 
-        `labels` are those of the result. The exposure is left as it is.
+        Parameters
+        ----------
+        labels
+            The labels of the result.
+        change
+            A function that takes an array with the table's axes, and returns one with the axes of
+            `labels`. It is applied to `counts` and to both arrays of `doubts`.
+
+        Returns
+        -------
+        Events
+            A new table. Its exposure is unchanged, so replace that if it no longer fits.
         """
         variances = self.doubts and (change(self.doubts[0]), change(self.doubts[1]))
         return replace(self, labels=labels, counts=change(self.counts), doubts=variances)
 
     def in_years(self, years: Sequence[int]) -> "Events":
-        """The table for the given years only."""
+        """Keep only some of the years.
+
+        Parameters
+        ----------
+        years
+            The years to keep, in the order wanted. Each must be in the table.
+
+        Returns
+        -------
+        Events
+            The counts and exposure of those years.
+        """
         if tuple(years) == self.labels["year"]:
             return self
         rows = [self.labels["year"].index(year) for year in years]
@@ -92,7 +159,14 @@ class Events:
         return replace(chosen, exposure=exposure)
 
     def to_frame(self) -> pl.DataFrame:
-        """A long frame of the dimensions, `count` and any `exposure`. Unknown values are null."""
+        """Convert the table to a long frame.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each cell, with the dimensions, `count` and, if the table has it, `exposure`.
+            Unknown values are null.
+        """
         frame = Grid(self.labels, self.counts).to_frame("count")
         if self.exposure is not None:
             exposure = np.broadcast_to(self.exposure, self.counts.shape).ravel()

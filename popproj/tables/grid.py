@@ -22,9 +22,34 @@ Labels = Mapping[str, tuple[Any, ...]]
 
 @dataclass(frozen=True)
 class Grid:
-    """A dense array with labelled axes.
+    """An array with labelled axes, like an R array with `dimnames`.
 
-    `values` has one axis for each entry of `labels`, in that order.
+    A model can pass one to `Forecast.times` as a factor. popproj's own order of the dimensions
+    is trajectory, year, region, origin, destination, subgroup, new_subgroup, sex and age.
+
+    Parameters
+    ----------
+    labels
+        A dictionary from the name of each dimension to a tuple of its levels. Years and
+        trajectories are whole numbers, and other levels are text.
+    values
+        An array with one axis for each entry of `labels`, in that order.
+
+    Raises
+    ------
+    ValueError
+        If the shape of `values` does not fit `labels`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.plugin import Grid
+    >>> labels = {"year": (2025, 2026), "region": ("North", "South")}
+    >>> births = Grid(labels, np.array([[120.0, 80.0], [110.0, 85.0]]))
+    >>> births.sum_to(["year"]).values
+    array([200., 195.])
+    >>> births.select("region", ["South"]).to_frame("count").rows()
+    [(2025, 'South', 80.0), (2026, 'South', 85.0)]
     """
 
     labels: Labels
@@ -39,21 +64,63 @@ class Grid:
 
     @classmethod
     def from_frame(cls, frame: pl.DataFrame, labels: Labels, column: str, absent: float) -> "Grid":
-        """Build a grid from a column of a long frame, whose keys must be unique and known.
+        """Build a grid from a long frame, which has at most one row for each cell.
 
-        A cell with no row gets the value `absent`, and a null becomes NaN.
+        Parameters
+        ----------
+        frame
+            A Polars frame with a column for each dimension in `labels`.
+        labels
+            The dimensions of the grid, each with its levels.
+        column
+            The name of the column that holds the values. A null in it becomes NaN.
+        absent
+            The value of a cell that has no row.
+
+        Returns
+        -------
+        Grid
+            A grid with these labels.
+
+        Raises
+        ------
+        KeyError
+            If the frame has a level that `labels` lacks.
         """
         values = np.full(math.prod(shape_of(labels)), absent, dtype=float)
         values[positions(frame, labels)] = frame[column].cast(pl.Float64).to_numpy()
         return cls(labels, values.reshape(shape_of(labels)))
 
     def to_frame(self, column: str = "value") -> pl.DataFrame:
-        """A long frame with one row for each cell, in canonical order if the axes are."""
+        """Convert the grid to a long frame.
+
+        Parameters
+        ----------
+        column
+            The name to give to the column of values.
+
+        Returns
+        -------
+        polars.DataFrame
+            A column for each dimension and one for the values, with a row for each cell. The last
+            dimension changes fastest.
+        """
         values = pl.Series(column, self.values.ravel())
         return key_frame(self.labels).with_columns(values) if self.labels else values.to_frame()
 
     def along(self, dimensions: Iterable[str]) -> Floats:
-        """The values with an axis for each dimension, of length one where the grid has none."""
+        """Arrange the values along given dimensions, so that they broadcast with another array.
+
+        Parameters
+        ----------
+        dimensions
+            The names of the axes, in the order wanted. They must include all those of the grid.
+
+        Returns
+        -------
+        numpy.ndarray
+            The values, with an axis of length 1 for each dimension that the grid lacks.
+        """
         present, wanted = list(self.labels), list(dimensions)
         ordered = self.values.transpose([present.index(name) for name in wanted if name in present])
         return ordered.reshape(
@@ -61,34 +128,105 @@ class Grid:
         )
 
     def broadcast_to(self, labels: Labels) -> "Grid":
-        """Repeat the values along those of the dimensions in `labels` that the grid lacks."""
+        """Repeat the values along further dimensions.
+
+        Parameters
+        ----------
+        labels
+            The labels of the result. They must include the grid's dimensions, with the same levels.
+
+        Returns
+        -------
+        Grid
+            A grid with these labels, whose values are read-only.
+        """
         return Grid(labels, np.broadcast_to(self.along(labels), shape_of(labels)))
 
     def sum_to(self, dimensions: Iterable[str]) -> "Grid":
-        """Add over every other dimension."""
+        """Add up the values over all dimensions but the given ones.
+
+        Parameters
+        ----------
+        dimensions
+            The names of the dimensions to keep. Any that the grid lacks are ignored.
+
+        Returns
+        -------
+        Grid
+            The sums, with the dimensions in the grid's own order.
+        """
         kept = set(dimensions)
         axes = tuple(axis for axis, name in enumerate(self.labels) if name not in kept)
         labels = {name: levels for name, levels in self.labels.items() if name in kept}
         return Grid(labels, np.asarray(self.values.sum(axis=axes)))
 
     def select(self, dimension: str, levels: Sequence[Any]) -> "Grid":
-        """Keep only the given levels of a dimension, in the order given."""
+        """Keep only some levels of one dimension.
+
+        Parameters
+        ----------
+        dimension
+            The name of the dimension.
+        levels
+            The levels to keep, in the order wanted.
+
+        Returns
+        -------
+        Grid
+            A grid with the same dimensions.
+        """
         index_of = {level: index for index, level in enumerate(self.labels[dimension])}
         axis = list(self.labels).index(dimension)
         values = self.values.take([index_of[level] for level in levels], axis=axis)
         return Grid({**self.labels, dimension: tuple(levels)}, values)
 
     def rename(self, **names: str) -> "Grid":
-        """Rename dimensions, as in `rename(origin="region")`."""
+        """Rename dimensions, as in `grid.rename(origin="region")`.
+
+        Parameters
+        ----------
+        **names
+            The new name of each dimension, with its old name as the keyword.
+
+        Returns
+        -------
+        Grid
+            A grid with the same levels and values.
+        """
         return Grid(
             {names.get(old, old): levels for old, levels in self.labels.items()}, self.values
         )
 
 
 class SparseGrid(Grid):
-    """A grid that ends with `origin` and `destination`, and is made dense only if it is read so.
+    """A grid between origins and destinations, whose values are held as sparse matrices.
 
-    `matrices` have one axis for each entry of `labels`, in that order.
+    Use it for a factor of a forecast of moves between many regions. The dense array is built only
+    if `values` is read, as the methods that come from `Grid` do.
+
+    Parameters
+    ----------
+    labels
+        A dictionary from the name of each dimension to a tuple of its levels. The last two
+        dimensions must be `origin` and `destination`. `trajectory` and `year` may come before them.
+    matrices
+        The values, with one axis for each entry of `labels`, in that order.
+
+    Raises
+    ------
+    ValueError
+        If `labels` does not end with those two dimensions, or does not fit `matrices`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.plugin import PairList, SparseGrid, SparseMatrices
+    >>> regions = ("A", "B", "C")
+    >>> pairs = PairList(3, rows=np.array([0]), columns=np.array([1]))
+    >>> rates = SparseMatrices(pairs, np.array([0.02]), left=np.full(3, 0.001), right=np.ones(3))
+    >>> grid = SparseGrid({"origin": regions, "destination": regions}, rates)
+    >>> grid.sum_to(["origin"]).values
+    array([0.022, 0.002, 0.002])
     """
 
     matrices: SparseMatrices
@@ -100,11 +238,12 @@ class SparseGrid(Grid):
 
     @cached_property
     def values(self) -> Floats:
+        """The dense array, which is built when it is first read."""
         return np.asarray(self.matrices)
 
     @property
     def by_year(self) -> SparseMatrices:
-        """The matrices as [trajectory or 1, year or 1, origin, destination]."""
+        """The matrices as [trajectory, year, origin, destination]. An absent axis has length 1."""
         axes = (slice(None) if name in self.labels else None for name in ("trajectory", "year"))
         return self.matrices[tuple(axes)]
 

@@ -163,6 +163,27 @@ FORECAST_SCHEMA = table(
     | {name: _dimension(name, required=False) for name in list(_DIMENSIONS)[2:]}
     | {"value": amount("A rate per person-year, a year's probability, or a count per year")},
 )
+"""The Pandera schema of the frame that `forecast` returns.
+
+The frame always has `trajectory`, `year` and `value`. It has the other columns only if they are
+dimensions of the component's table. `value` is never negative, and is a rate per person-year, a
+year's probability or a count per year.
+
+Examples
+--------
+>>> import polars as pl
+>>> import popproj
+>>> list(popproj.FORECAST_SCHEMA.columns)
+['trajectory', 'year', 'region', 'origin', 'destination', 'subgroup', 'new_subgroup', 'sex', 'age',
+ 'value']
+>>> rates = pl.DataFrame(
+...     {"trajectory": [1, 2], "year": [2025, 2025], "age": "25-29", "value": [0.081, 0.084]},
+...     schema_overrides={"trajectory": pl.Int32, "year": pl.Int32},
+... )
+>>> popproj.FORECAST_SCHEMA.validate(rates).shape
+(2, 4)
+"""
+
 FUTURE_EXPOSURE = table(
     "future_exposure",
     "The person-years at which a forecast's rates become counts, or its counts rates",
