@@ -18,7 +18,8 @@ from popproj.reading.layouts.finding import TableFinder
 from popproj.reading.layouts.stacking import join_frames
 from popproj.reading.name_patterns import match_files, match_names
 from popproj.reading.raw_tables import SCALE, RawTable
-from popproj.reading.settings import MAX_BYTES, File, SizeLimit
+from popproj.reading.settings import File
+from popproj.reading.size_limits import MAX_BYTES, SizeLimit
 from popproj.tables.table import ROW
 
 # Parquet and DuckDB store a sorted column of labels in next to no space.

@@ -17,7 +17,8 @@ from popproj.reading.labels.headers import dimension_of
 from popproj.reading.labels.measures import kind_of_measure
 from popproj.reading.labels.periods import find_day
 from popproj.reading.raw_tables import SCALE, RawTable
-from popproj.reading.settings import MAX_CELLS, File, SizeLimit
+from popproj.reading.settings import File
+from popproj.reading.size_limits import MAX_CELLS, SizeLimit
 from popproj.tables.table import ROW
 
 _MAX_DIMENSIONS = 100

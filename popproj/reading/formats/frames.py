@@ -11,7 +11,7 @@ import polars as pl
 from popproj.errors import refuse, suggestion
 from popproj.reading.formats import sheets
 from popproj.reading.labels.headers import check_distinct, name_blank_column
-from popproj.reading.settings import SizeLimit
+from popproj.reading.size_limits import SizeLimit
 from popproj.tables.duckdb_files import connect_read_only
 from popproj.tables.table import ROW
 

@@ -13,7 +13,8 @@ from popproj.reading.labels.measures import find_scale
 from popproj.reading.labels.periods import find_day
 from popproj.reading.raw_tables import RawTable
 from popproj.reading.recipes import format_setting
-from popproj.reading.settings import File, SizeLimit
+from popproj.reading.settings import File
+from popproj.reading.size_limits import SizeLimit
 
 _ROLES = {"geo": "region", "time": "year"}
 _MAX_POWER = 15

@@ -10,7 +10,8 @@ from popproj.reading.labels import vocabulary as words
 from popproj.reading.labels.measures import find_scale
 from popproj.reading.labels.periods import find_day
 from popproj.reading.raw_tables import RawTable
-from popproj.reading.settings import File, SizeLimit
+from popproj.reading.settings import File
+from popproj.reading.size_limits import SizeLimit
 
 _STATEMENT = re.compile(r'((?:[^";=]|"[^"]*+")++)=((?:[^";]|"[^"]*+")*+);')
 _KEY = re.compile(r'\s*([A-Z-]+)(\[[\w-]+\])?(?:\(\s*"([^"]*)"\s*\))?\s*')

@@ -10,7 +10,8 @@ from itertools import islice
 import polars as pl
 
 from popproj.errors import refuse
-from popproj.reading.settings import MAX_CELLS, File, SizeLimit
+from popproj.reading.settings import File
+from popproj.reading.size_limits import MAX_CELLS, SizeLimit
 from popproj.tables.table import ROW
 
 Row = tuple[str | None, ...]

@@ -10,7 +10,8 @@ from popproj.reading.formats.sheets import STRAY_CELLS, Sheet
 from popproj.reading.formats.workbook_sizes import measure_workbook
 from popproj.reading.name_patterns import find_patterns, is_pattern, match_names
 from popproj.reading.recipes import format_setting
-from popproj.reading.settings import MAX_CELLS, MAX_WORKBOOK_BYTES, File, SizeLimit
+from popproj.reading.settings import File
+from popproj.reading.size_limits import MAX_CELLS, MAX_WORKBOOK_BYTES, SizeLimit
 
 
 def read_workbook(content: bytes, file: File, limit: SizeLimit) -> tuple[dict[str, Sheet], str]:
