@@ -8,6 +8,7 @@ from typing import Literal
 import pandera.polars as pa
 import polars as pl
 
+from popproj.tables.result_columns import choice, integer, text
 from popproj.tables.schemas import SEXES, amount, by_name, group_key, keys, table
 
 DetailKind = Literal["components", "cohorts", "life_tables", "area_indicators"]
@@ -29,11 +30,7 @@ AREA_INDICATORS = (*FERTILITY_INDICATORS, *MORTALITY_INDICATORS)
 
 
 def _age(description: str) -> pa.Column:
-    return pa.Column(pl.Int32, description=f"{description}; the last group is open")
-
-
-def _choice(description: str, choices: tuple[str, ...]) -> pa.Column:
-    return pa.Column(pl.String, pa.Check.isin(choices), description=description)
+    return integer(f"{description}; the last group is open")
 
 
 def _measure(description: str, formula: str | None = None) -> pa.Column:
@@ -42,8 +39,8 @@ def _measure(description: str, formula: str | None = None) -> pa.Column:
     )
 
 
-_AREA = {"area": pa.Column(pl.String, description="Name of the area, as in areas")}
-_DEATHS_AND_MOVES = {
+_AREA = {"area": text("Name of the area, as in areas")}
+DEATHS_AND_MOVES = {
     "deaths": amount("Deaths"),
     "internal_in": amount("Moves from other regions"),
     "internal_out": amount("Moves to other regions"),
@@ -66,7 +63,7 @@ DETAIL = by_name(
         "Births in each step, by the sex of the child and the age of the mother",
         keys("trajectory year region")
         | {
-            "sex": _choice("The child's sex: female or male", SEXES),
+            "sex": choice("The child's sex: female or male", SEXES),
             "age_of_mother": _age("Lower bound of the mother's age group at the birth"),
             "births": amount("Children born; with groups, by the child's"),
         }
@@ -77,7 +74,7 @@ DETAIL = by_name(
         "Deaths and migration in each step, by sex and by age at the event",
         keys("trajectory year region sex")
         | {"age": _age("Lower bound of the age group at the event")}
-        | _DEATHS_AND_MOVES
+        | DEATHS_AND_MOVES
         | {"person_years": amount("Exposure that the step expects at these ages")}
         | GROUP_COLUMNS,
     ),
@@ -90,7 +87,7 @@ DETAIL = by_name(
             "population_start": amount("The cohort at the start of the step, when it was younger"),
             "births": amount("Children born into the cohort; zero but for the youngest"),
         }
-        | _DEATHS_AND_MOVES
+        | DEATHS_AND_MOVES
         | {
             "adjustment": pa.Column(pl.Float64, description="Change that no component explains"),
             "population_end": amount("The cohort at the end of the step"),
@@ -103,7 +100,7 @@ DETAIL = by_name(
         keys("trajectory year")
         | _AREA
         | {
-            "sex": _choice("female, male or both", (*SEXES, BOTH_SEXES)),
+            "sex": choice("female, male or both", (*SEXES, BOTH_SEXES)),
             "age": _age("Exact age x, from which the group runs to the next age in this table"),
             "mx": _measure("Deaths per person-year in the group"),
             "qx": _measure("Probability of dying in the group, for someone alive at age x"),
@@ -119,7 +116,7 @@ DETAIL = by_name(
         keys("trajectory year")
         | _AREA
         | {
-            "indicator": _choice(f"One of {', '.join(AREA_INDICATORS)}", AREA_INDICATORS),
+            "indicator": choice(f"One of {', '.join(AREA_INDICATORS)}", AREA_INDICATORS),
             "value": _measure("Of the step's rates; null if undefined"),
         },
     ),

@@ -1,8 +1,6 @@
 """The schemas of dwellings, households and rates by age, as inputs and as results."""
 
-import pandera.polars as pa
-import polars as pl
-
+from popproj.tables.result_columns import scenario_key, stored_age_key, text
 from popproj.tables.schemas import amount, by_name, group_key, keys, table
 
 HOUSING_INPUTS = by_name(
@@ -18,10 +16,7 @@ HOUSING_INPUTS = by_name(
     ),
 )
 
-_SCENARIO = {"scenario": pa.Column(pl.String, description="baseline, or the name of a scenario")}
-_CELL = keys("year region sex") | {
-    "age": pa.Column(pl.Int32, description="Lower bound of a stored age")
-}
+_CELL = keys("year region sex") | stored_age_key()
 
 HOUSING_RESULTS = (
     table(
@@ -40,12 +35,12 @@ HOUSING_RESULTS = (
     table(
         "scenario_headship",
         "The same as headship, under every scenario",
-        _SCENARIO | _CELL | {"value": amount("The rate")} | group_key(),
+        scenario_key() | _CELL | {"value": amount("The rate")} | group_key(),
     ),
     table(
         "participation_rates",
         "The rates by age of [results] rates, such as those of the labour force",
-        {"name": pa.Column(pl.String, description="The table's name in [results] rates")}
+        {"name": text("The table's name in [results] rates")}
         | _CELL
         | {"value": amount("The rate, per person")}
         | group_key(),

@@ -3,8 +3,22 @@
 import pandera.polars as pa
 import polars as pl
 
-from popproj.tables.detail_schemas import DETAIL, DETAIL_BY_GROUP, GROUP_COLUMNS, by_group
+from popproj.tables.detail_schemas import (
+    DEATHS_AND_MOVES,
+    DETAIL,
+    DETAIL_BY_GROUP,
+    GROUP_COLUMNS,
+    by_group,
+)
 from popproj.tables.housing_schemas import HOUSING_RESULTS
+from popproj.tables.result_columns import (
+    choice,
+    integer,
+    number,
+    scenario_key,
+    stored_age_key,
+    text,
+)
 from popproj.tables.schemas import ALL_COMPONENTS, INPUTS, amount, by_name, group_key, keys, table
 
 QUANTILES = {
@@ -50,50 +64,33 @@ ACCOUNT_ITEMS = (
 INTERVALS = {50: ("q25", "q75"), 80: ("q10", "q90"), 95: ("q025", "q975")}
 
 
-def _number(description: str) -> pa.Column:
-    return pa.Column(pl.Float64, nullable=True, description=description)
-
-
-def _choice(description: str, choices: tuple[str, ...]) -> pa.Column:
-    return pa.Column(pl.String, pa.Check.isin(choices), description=description)
-
-
-def _text(description: str, *, nullable: bool = False) -> pa.Column:
-    return pa.Column(pl.String, nullable=nullable, description=description)
-
-
-def _integer(description: str) -> pa.Column:
-    return pa.Column(pl.Int32, description=description)
-
-
-_COMPONENT = _choice("Component of population change", ALL_COMPONENTS)
-_BASIS = _choice(f"What the component rests on: one of {', '.join(BASES)}", BASES)
-_METHOD = pa.Column(
-    pl.String,
-    pa.Check.isin(("exact", "approximate")),
+_COMPONENT = choice("Component of population change", ALL_COMPONENTS)
+_BASIS = choice(f"What the component rests on: one of {', '.join(BASES)}", BASES)
+_METHOD = choice(
+    "How the model was fitted: exact or approximate; null if it was not sampled",
+    ("exact", "approximate"),
     nullable=True,
-    description="How the model was fitted: exact or approximate; null if it was not sampled",
 )
 _INDICATOR = {
-    "indicator": _choice(f"One of {', '.join(INDICATORS)}", INDICATORS),
-    "value": _number("Rates are of the period and ages of its start; null if undefined"),
+    "indicator": choice(f"One of {', '.join(INDICATORS)}", INDICATORS),
+    "value": number("Rates are of the period and ages of its start; null if undefined"),
 }
 _INPUT_CELL = keys("year") | keys("region origin destination sex", nullable=True)
 _AGE_GROUP = {
-    "age": pa.Column(pl.Int32, nullable=True, description="Lower bound of the age group"),
-    "age_group": pa.Column(pl.String, nullable=True, description="Label of the age group"),
+    "age": integer("Lower bound of the age group", nullable=True),
+    "age_group": text("Label of the age group", nullable=True),
 }
 
-_QUANTILES = {name: _number(f"The {level:.1%} quantile") for name, level in QUANTILES.items()}
+_QUANTILES = {name: number(f"The {level:.1%} quantile") for name, level in QUANTILES.items()}
 
 _NEW_GROUP = {
     "new_subgroup": pa.Column(
         pl.String, nullable=True, required=False, description="The group that is joined, if any"
     )
 }
-_MONTH = {"month": _integer("From 1 to 12; a quarter has its first month")}
+_MONTH = {"month": integer("From 1 to 12; a quarter has its first month")}
 
-SCENARIO = {"scenario": _text("baseline, or the name of a scenario")}
+SCENARIO = scenario_key()
 
 RESULTS = by_name(
     table(
@@ -101,9 +98,7 @@ RESULTS = by_name(
         "People on the stock date, from the base year to the end year",
         keys("trajectory year region sex")
         | {
-            "age": pa.Column(
-                pl.Int32, description="Lower bound of the age group; the last is open"
-            ),
+            "age": integer("Lower bound of the age group; the last is open"),
             "count": amount("People"),
         }
         | group_key(),
@@ -115,11 +110,9 @@ RESULTS = by_name(
         | {
             "population_start": amount("People at the start of the step"),
             "births": amount("Children born, by their own sex"),
-            "deaths": amount("Deaths"),
-            "internal_in": amount("Moves from other regions"),
-            "internal_out": amount("Moves to other regions"),
-            "immigration": amount("Arrivals from abroad"),
-            "emigration": amount("Departures abroad"),
+        }
+        | DEATHS_AND_MOVES
+        | {
             "adjustment": pa.Column(pl.Float64, description="Change that no component explains"),
             "population_end": amount("People at the end of the step"),
             "person_years": amount("Exposure that the step expects, given the people at its start"),
@@ -151,50 +144,42 @@ RESULTS = by_name(
     table(
         "areas",
         "Each area with each of its regions once. Every region is an area, and so is All regions",
-        {"area": _text("Name of the area")}
+        {"area": text("Name of the area")}
         | keys("region")
         | {"weight": amount("The share of the region that lies in the area")},
     ),
     table(
         "age_groups",
         "The ages in each named group; by default, five-year groups",
-        {"age_group": _text("Name of the group"), "age": _integer("Lower bound of a stored age")},
+        {"age_group": text("Name of the group")} | stored_age_key(),
     ),
     table(
         "headship",
         "Heads of households per person",
-        keys("year region sex")
-        | {"age": _integer("Lower bound of a stored age"), "value": amount("The rate")}
-        | group_key(),
+        keys("year region sex") | stored_age_key() | {"value": amount("The rate")} | group_key(),
     ),
     table(
         "special_population",
         "The part of the population that is special, in the cells that have any",
-        keys("year region sex")
-        | {"age": _integer("Lower bound of a stored age"), "count": amount("People")}
-        | group_key(),
+        keys("year region sex") | stored_age_key() | {"count": amount("People")} | group_key(),
     ),
     table(
         "diagnostics",
         "Convergence of each model's scales, and of the least converged effect of each term",
         {
-            "component": _text("Component of population change; null for a series", nullable=True),
-            "parameter": pa.Column(pl.String, description="Name of the parameter"),
-            "mean": _number("Posterior mean"),
-            "sd": _number("Posterior standard deviation"),
-            "rhat": _number("Rank-normalised split R-hat; above 1.05 the fit is unreliable"),
-            "ess_bulk": _number("Effective sample size for the centre of the posterior"),
-            "ess_tail": _number("Effective sample size for its 5% and 95% quantiles"),
+            "component": text("Component of population change; null for a series", nullable=True),
+            "parameter": text("Name of the parameter"),
+            "mean": number("Posterior mean"),
+            "sd": number("Posterior standard deviation"),
+            "rhat": number("Rank-normalised split R-hat; above 1.05 the fit is unreliable"),
+            "ess_bulk": number("Effective sample size for the centre of the posterior"),
+            "ess_tail": number("Effective sample size for its 5% and 95% quantiles"),
             "method": _METHOD,
-            "divergences": pa.Column(
-                pl.Int32,
-                nullable=True,
-                description="Divergent transitions after warm-up, in the whole fit",
+            "divergences": integer(
+                "Divergent transitions after warm-up, in the whole fit", nullable=True
             ),
-            "draws": pa.Column(
-                pl.Int32, nullable=True, description="Transitions after warm-up, in the whole fit"
-            ),
-            "dispersion": _number(
+            "draws": integer("Transitions after warm-up, in the whole fit", nullable=True),
+            "dispersion": number(
                 "The variance of the table's counts over a Poisson's, as the fit allowed for it"
             ),
         },
@@ -204,9 +189,9 @@ RESULTS = by_name(
         "The terms of each model's log rate, and their priors",
         {
             "component": _COMPONENT,
-            "term": _text("Name of the term, after its part if the model has several"),
-            "dimension": _text("A dimension of the term; null if it has none", nullable=True),
-            "prior": _text("The prior along that dimension, as a configuration would give it"),
+            "term": text("Name of the term, after its part if the model has several"),
+            "dimension": text("A dimension of the term; null if it has none", nullable=True),
+            "prior": text("The prior along that dimension, as a configuration would give it"),
         },
     ),
     table(
@@ -218,14 +203,14 @@ RESULTS = by_name(
         | keys("region sex", nullable=True)
         | _AGE_GROUP
         | {
-            "stage": _choice("fitted or forecast", ("fitted", "forecast")),
-            "kind": _choice("rate (per person-year) or count (per year)", ("rate", "count")),
+            "stage": choice("fitted or forecast", ("fitted", "forecast")),
+            "kind": choice("rate (per person-year) or count (per year)", ("rate", "count")),
             "method": _METHOD,
-            "direct": _number(
+            "direct": number(
                 "The count over its exposure, in fitted years. The count may not have been "
                 "observed: see basis"
             ),
-            "exposure": _number("Person-years in fitted years; for a count, the period's years"),
+            "exposure": number("Person-years in fitted years; for a count, the period's years"),
         }
         | _QUANTILES
         | {"basis": _BASIS},
@@ -251,25 +236,23 @@ RESULTS = by_name(
         "held_out",
         "Each figure that a backtest forecast, beside what was observed",
         {
-            "model": _text("The label of a model, a baseline or a rival"),
-            "base_year": _integer("The origin: the model saw nothing after this year's base date"),
-            "target": _text("population, net_migration, or a table of events"),
-            "level": _choice("How far cells are added up", ("cell", "region", "age", "total")),
-            "horizon": _integer("Years from the base date to the stock or to the period's end"),
+            "model": text("The label of a model, a baseline or a rival"),
+            "base_year": integer("The origin: the model saw nothing after this year's base date"),
+            "target": text("population, net_migration, or a table of events"),
+            "level": choice("How far cells are added up", ("cell", "region", "age", "total")),
+            "horizon": integer("Years from the base date to the stock or to the period's end"),
         }
         | keys("year")
         | keys("region destination sex", nullable=True)
         | _AGE_GROUP
-        | {"observed": _number("The figure in the data"), "mean": _number("Mean of the forecast")}
+        | {"observed": number("The figure in the data"), "mean": number("Mean of the forecast")}
         | _QUANTILES
         | {
-            "crps": _number("Continuous ranked probability score, in people"),
-            "pit": _number("Share of the forecast below the observed figure; ties at random"),
-            "naive_error": _number("Mean absolute change in one period, before the base date"),
+            "crps": number("Continuous ranked probability score, in people"),
+            "pit": number("Share of the forecast below the observed figure; ties at random"),
+            "naive_error": number("Mean absolute change in one period, before the base date"),
         }
-        | {
-            f"interval_score_{level}": _number(f"Interval score at {level}%") for level in INTERVALS
-        },
+        | {f"interval_score_{level}": number(f"Interval score at {level}%") for level in INTERVALS},
     ),
     table(
         "forecast",
@@ -280,44 +263,44 @@ RESULTS = by_name(
         "annual_totals",
         "A series' calendar years: the months observed plus simulated ones",
         keys("trajectory year")
-        | {"months_observed": _integer("From 0 to 12"), "count": amount("Events in the year")},
+        | {"months_observed": integer("From 0 to 12"), "count": amount("Events in the year")},
     ),
     table(
         "trend",
         "A series beside its smoothed trend",
-        {"component": _text("The component that it steers, in a run", nullable=True)}
+        {"component": text("The component that it steers, in a run", nullable=True)}
         | keys("year")
         | _MONTH
         | {
             "count": amount("Null if unknown", nullable=True),
-            "trend": _number("The level without seasons or short swings"),
-            "trend_q10": _number("The trend's 10% quantile"),
-            "trend_q90": _number("The trend's 90% quantile"),
-            "seasonal": _number("The season's multiplier"),
-            "turning_point": _text("peak, trough or null", nullable=True),
+            "trend": number("The level without seasons or short swings"),
+            "trend_q10": number("The trend's 10% quantile"),
+            "trend_q90": number("The trend's 90% quantile"),
+            "seasonal": number("The season's multiplier"),
+            "turning_point": text("peak, trough or null", nullable=True),
         },
     ),
     table(
         "evaluation",
         "Scores of a series' forecasts from rolling origins, if they were asked for",
         {
-            "model": _text("The dynamic linear model, seasonal_naive or ets"),
-            "origin": _text("The last period that the model saw"),
-            "horizon": _integer("The scores are of this many months after the origin"),
-            "mape": _number("Mean absolute relative error"),
-            "mase": _number("Mean absolute error over that of the seasonal naive, in sample"),
-            "coverage_80": _number("Share of counts inside the 80% interval"),
-            "coverage_95": _number("Share of counts inside the 95% interval"),
+            "model": text("The dynamic linear model, seasonal_naive or ets"),
+            "origin": text("The last period that the model saw"),
+            "horizon": integer("The scores are of this many months after the origin"),
+            "mape": number("Mean absolute relative error"),
+            "mase": number("Mean absolute error over that of the seasonal naive, in sample"),
+            "coverage_80": number("Share of counts inside the 80% interval"),
+            "coverage_95": number("Share of counts inside the 95% interval"),
         },
     ),
     table(
         "bases",
         "What each component, and each indicator of one, rests on",
         {
-            "name": _choice("A component or an indicator", (*ALL_COMPONENTS, *INDICATORS)),
-            "basis": _choice(f"One of {', '.join(BASES)}", BASES),
-            "note": _text("The same in words"),
-            "schedule": _text("standard or given, if one supplies ages or sexes", nullable=True),
+            "name": choice("A component or an indicator", (*ALL_COMPONENTS, *INDICATORS)),
+            "basis": choice(f"One of {', '.join(BASES)}", BASES),
+            "note": text("The same in words"),
+            "schedule": text("standard or given, if one supplies ages or sexes", nullable=True),
         },
     ),
     table(
@@ -325,9 +308,9 @@ RESULTS = by_name(
         "Each region's years before the base, as recorded and as reconciled with the stocks",
         keys("year region")
         | {
-            "item": _choice(f"One of {', '.join(ACCOUNT_ITEMS)}", ACCOUNT_ITEMS),
-            "recorded": _number("From the tables, for the year from the stock date; else null"),
-            "reconciled": _number("These balance. One with no recorded figure is inferred"),
+            "item": choice(f"One of {', '.join(ACCOUNT_ITEMS)}", ACCOUNT_ITEMS),
+            "recorded": number("From the tables, for the year from the stock date; else null"),
+            "reconciled": number("These balance. One with no recorded figure is inferred"),
         },
     ),
     table(
@@ -336,11 +319,11 @@ RESULTS = by_name(
         keys("year region sex")
         | _AGE_GROUP
         | {
-            "recorded": _number("From the tables; null unless all have ages and sexes"),
-            "implied": _number("The change in the stocks, less births and plus deaths"),
-            "reconciled": _number("What the models were fitted to; inferred if none is recorded"),
-            "sd": _number("Standard deviation of the reconciled figure"),
-            "person_years": _number("Lived by these cohorts in the year"),
+            "recorded": number("From the tables; null unless all have ages and sexes"),
+            "implied": number("The change in the stocks, less births and plus deaths"),
+            "reconciled": number("What the models were fitted to; inferred if none is recorded"),
+            "sd": number("Standard deviation of the reconciled figure"),
+            "person_years": number("Lived by these cohorts in the year"),
         },
     ),
     table(
@@ -348,16 +331,16 @@ RESULTS = by_name(
         "Changes between two stocks that were kept out of the trend",
         keys("year region")
         | {
-            "end_year": _integer("The year of the later stock"),
-            "change": _number("People gained by the break, or lost if negative"),
-            "share": _number("The change over the earlier population"),
-            "share_by_age": _number("The same, with no sex or age group offsetting another"),
+            "end_year": integer("The year of the later stock"),
+            "change": number("People gained by the break, or lost if negative"),
+            "share": number("The change over the earlier population"),
+            "share_by_age": number("The same, with no sex or age group offsetting another"),
         },
     ),
     table(
         "history",
         "Every row of the input tables, as read",
-        {"table_name": _choice("The table's key in [data]", tuple(INPUTS))}
+        {"table_name": choice("The table's key in [data]", tuple(INPUTS))}
         | _INPUT_CELL
         | _AGE_GROUP
         | {"count": amount("Null if unknown", nullable=True)}
@@ -368,16 +351,16 @@ RESULTS = by_name(
         "run",
         "One row that says how these results were made",
         {
-            "format_version": pa.Column(pl.Int32, description="Version of this file's layout"),
-            "command": _choice("What made them", ("run", "fit", "backtest", "nowcast")),
-            "created": pa.Column(pl.String, description="Time of writing, in ISO 8601"),
+            "format_version": integer("Version of this file's layout"),
+            "command": choice("What made them", ("run", "fit", "backtest", "nowcast")),
+            "created": text("Time of writing, in ISO 8601"),
             "seed": pa.Column(pl.Int64, description="Seed of all random numbers"),
-            "configuration": pa.Column(pl.String, description="Every setting, as JSON"),
-            "versions": pa.Column(pl.String, description="Version of each package, as JSON"),
-            "input_hashes": pa.Column(pl.String, description="SHA-256 of each input, as JSON"),
-            "warnings": pa.Column(pl.String, description="What the user was warned of, as JSON"),
-            "job": _text("Digest of the settings, inputs and versions that decide the results"),
-            "saved_fits": _text("Each component's files among the saved fits, as JSON"),
+            "configuration": text("Every setting, as JSON"),
+            "versions": text("Version of each package, as JSON"),
+            "input_hashes": text("SHA-256 of each input, as JSON"),
+            "warnings": text("What the user was warned of, as JSON"),
+            "job": text("Digest of the settings, inputs and versions that decide the results"),
+            "saved_fits": text("Each component's files among the saved fits, as JSON"),
         },
     ),
     *DETAIL.values(),

@@ -112,12 +112,14 @@ def group_key(*, nullable: bool = False) -> dict[str, pa.Column]:
     }
 
 
+_COUNT = {"count": amount("Blank if unknown", nullable=True)}
+
+
 def _input(name: str, description: str, required: str = "year") -> pa.DataFrameSchema:
     """The schema of an input table of counts, which must have the dimensions in `required`."""
     optional = "sex age" if "origin" in required else "region sex age"
     columns = keys(required) | {key: _dimension(key, required=False) for key in optional.split()}
-    count = amount("Blank if unknown", nullable=True)
-    return table(name, description, columns | {"count": count})
+    return table(name, description, columns | _COUNT)
 
 
 def by_name(*schemas: pa.DataFrameSchema) -> dict[str, pa.DataFrameSchema]:
@@ -145,7 +147,7 @@ INPUTS = by_name(
     table(
         "population_totals",
         "People of all ages and both sexes on the stock date of each year",
-        keys("year region") | {"count": amount("Blank if unknown", nullable=True)},
+        keys("year region") | _COUNT,
     ),
 )
 
@@ -198,7 +200,7 @@ PAIRS = table("pairs", "Numbers that describe pairs of regions", keys("origin de
 FLOWS = table(
     "flows",
     "An origin-destination table. Any further columns are strata",
-    keys("origin destination") | {"count": amount("Blank if unknown", nullable=True)},
+    keys("origin destination") | _COUNT,
 )
 MARGINS = table(
     "margins",
@@ -223,7 +225,7 @@ SERIES = table(
         )
         for name, last in (("month", 12), ("quarter", 4))
     }
-    | {"count": amount("Blank if unknown", nullable=True)},
+    | _COUNT,
 )
 
 _CONTROLLED = keys("year") | {
