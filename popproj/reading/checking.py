@@ -85,17 +85,9 @@ def read_table(
         check_grand_totals(table, grand_totals, log)
         table = table if further else share_out_unknowns(table, log)
     # A label that could not be read would show a second time, as a gap.
-    if (
-        "age" in table.frame.columns
-        and "age" in schema.columns
-        and not has_gaps
-        and len(log.problems) == earlier_problems
-    ):
-        if by_year and any_overlap(table.frame["age"].unique()):
-            for (year,), rows in table.frame.group_by("year", maintain_order=True):
-                check_ages_adjoin(replace(table, frame=rows), log, f"in {year}, ")
-        else:
-            check_ages_adjoin(table, log)
+    has_ages = "age" in table.frame.columns and "age" in schema.columns
+    if has_ages and not has_gaps and len(log.problems) == earlier_problems:
+        _check_age_groups(table, by_year, log)
     return table
 
 
@@ -117,7 +109,7 @@ def read_levels(
     keys = keys_of(cells.frame, *find_redundant_columns(cells, extra_columns))
     finder = TotalFinder(keys, listed, log, kept_whole=extra_columns, levels=["region"])
     cells, redundant = _settle_totals(cells, finder, extra_columns)
-    table = drop_extra_columns(cells, extra_columns, redundant, schema, log, True)
+    table = drop_extra_columns(cells, extra_columns, redundant, schema, log, strict=True)
     table = parse_columns(table, file, schema, _LABEL, log)
     check_keys_are_unique(table, log)
     if len(log.problems) > earlier_problems:
@@ -162,6 +154,15 @@ def read_tidy(
     return replace(cells, frame=table.frame)
 
 
+def _check_age_groups(table: Table, by_year: bool, log: ValidationLog) -> None:
+    """Check that the age groups adjoin. With `by_year`, each year may have groups of its own."""
+    if by_year and any_overlap(table.frame["age"].unique()):
+        for (year,), rows in table.frame.group_by("year", maintain_order=True):
+            check_ages_adjoin(replace(table, frame=rows), log, f"in {year}, ")
+    else:
+        check_ages_adjoin(table, log)
+
+
 def _read_and_translate(
     file: File, name: str, schema: pa.DataFrameSchema, dating: Dating | None, log: ValidationLog
 ) -> tuple[RawTable, dict[str, list[str]]]:
@@ -186,17 +187,27 @@ def _read_and_translate(
         raise _refuse_missing_columns(cells, missing, names, schema)
     if frame.is_empty():
         raise refuse(cells.source, "the table has no rows", "Add rows, or leave the table out")
-    listed = {}
-    for key, chosen in file.totals.items():
-        column = names[translator.find_column(key, names, "totals")]
-        labels = list_labels(frame[column]) if column in frame.columns else []
-        for choice in (choice for choice in map(str, chosen) if not match_labels(choice, labels)):
-            fault = f"totals names {choice!r}, which {key} never is"
-            raise refuse(cells.source, fault, suggestion(choice, labels))
-        listed[column] = [label for choice in chosen for label in match_labels(str(choice), labels)]
+    listed = _match_listed_totals(cells, translator, names)
     inferred = {key: role for key, role in names.items() if role in wanted and key.lower() != role}
     recipe = {**cells.recipe, "columns": inferred}
     return replace(cells, recipe=recipe), listed
+
+
+def _match_listed_totals(
+    table: Table, translator: Translator, names: Mapping[str, str]
+) -> dict[str, list[str]]:
+    """The labels that the setting `totals` names, by the standard name of their column."""
+    listed: dict[str, list[str]] = {}
+    for key, chosen in translator.file.totals.items():
+        column = names[translator.find_column(key, names, "totals")]
+        labels = list_labels(table.frame[column]) if column in table.frame.columns else []
+        listed[column] = []
+        for choice in map(str, chosen):
+            if not (matches := match_labels(choice, labels)):
+                fault = f"totals names {choice!r}, which {key} never is"
+                raise refuse(table.source, fault, suggestion(choice, labels))
+            listed[column] += matches
+    return listed
 
 
 def _refuse_missing_columns(

@@ -97,33 +97,11 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
     log = ValidationLog()
     found = read_tidy(file, "imported", ANY_COUNTS, log, keep_totals)
     log.raise_problems()
-    _warn_of_doubts(found, log)
-    frame = found.frame.drop(ROW)
-    if SUPPRESSION_VARIANCE in frame.columns:
-        # Recover each suppressed count's range from its midpoint and variance.
-        half_width, is_range = (
-            ((12 * pl.col(SUPPRESSION_VARIANCE) + 1).sqrt() - 1) / 2,
-            pl.col(SUPPRESSION_VARIANCE) > 0,
-        )
-        bounds = {
-            name: pl.when(is_range).then(
-                (pl.col("count") + sign * half_width).round().cast(pl.Int64)
-            )
-            for name, sign in (("at_least", -1), ("at_most", 1))
-        }
-        frame = frame.with_columns(**bounds, count=pl.when(~is_range).then("count")).drop(
-            SUPPRESSION_VARIANCE
-        )
-    if ((frame["count"] % 1 == 0) & (frame["count"].abs() < 2**53)).all():
-        frame = frame.cast({"count": pl.Int64})
-    first = [name for name in _COLUMN_ORDER if name in frame.columns]
-    last = [name for name in ("count", "at_least", "at_most") if name in frame.columns]
-    table = frame.select(
-        *first, *(frame[name] for name in frame.columns if name not in first + last), *last
-    )
+    _warn_of_negative_counts(found, log)
+    _report_further_columns(found, log)
     links = [(part, area) for area, parts in found.areas.items() for part in parts]
     return ImportedTable(
-        table,
+        _arrange_columns(_restore_ranges(found.frame.drop(ROW))),
         list(dict.fromkeys(log.notes)),
         list(dict.fromkeys(log.warnings)),
         _write_recipe(file, found),
@@ -131,14 +109,42 @@ def import_table(source: Any, *, keep_totals: bool = False, **settings: Any) -> 
     )
 
 
-def _warn_of_doubts(table: RawTable, log: ValidationLog) -> None:
-    """Warn of negative counts, and of columns whose meaning is not known."""
+def _restore_ranges(frame: pl.DataFrame) -> pl.DataFrame:
+    """Replace each suppressed count's midpoint and variance by its `at_least` and `at_most`."""
+    if SUPPRESSION_VARIANCE not in frame.columns:
+        return frame
+    variance, count = pl.col(SUPPRESSION_VARIANCE), pl.col("count")
+    half_width, is_range = ((12 * variance + 1).sqrt() - 1) / 2, variance > 0
+    bounds = {
+        name: pl.when(is_range).then((count + sign * half_width).round().cast(pl.Int64))
+        for name, sign in (("at_least", -1), ("at_most", 1))
+    }
+    frame = frame.with_columns(**bounds, count=pl.when(~is_range).then(count))
+    return frame.drop(SUPPRESSION_VARIANCE)
+
+
+def _arrange_columns(frame: pl.DataFrame) -> pl.DataFrame:
+    """Put the standard dimensions first and the counts last, as integers if all are whole."""
+    if ((frame["count"] % 1 == 0) & (frame["count"].abs() < 2**53)).all():
+        frame = frame.cast({"count": pl.Int64})
+    first = [name for name in _COLUMN_ORDER if name in frame.columns]
+    last = [name for name in ("count", "at_least", "at_most") if name in frame.columns]
+    others = (frame[name] for name in frame.columns if name not in first + last)
+    return frame.select(*first, *others, *last)
+
+
+def _warn_of_negative_counts(table: RawTable, log: ValidationLog) -> None:
     frame = table.frame
     if MEASURE not in frame.columns and (rows := table.rows_where(pl.col("count") < 0)):
         lowest = f"{frame['count'].drop_nulls().to_numpy().min():.12g}"
         message = f"counts are negative, down to {lowest}, which suits only net migration"
         line = format_setting("labels", "count", {lowest: ""})
         log.warn(f"{table.source}, row {rows[0]}", f"{message}. If that means unknown, set {line}")
+
+
+def _report_further_columns(table: RawTable, log: ValidationLog) -> None:
+    """Name each column of unknown meaning, with a warning if it may hold measures or regions."""
+    frame = table.frame
     has_places = bool({*PLACES} & {*frame.columns})
     for name in (name for name in keys_of(frame, MEASURE) if name not in ANY_COUNTS.columns):
         labels = list_labels(frame[name]) or [""]

@@ -35,30 +35,16 @@ def parse_columns(
         name: RANGE.get(name, further) for name in text.columns[1:] if name not in schema.columns
     }
     special = (TOTAL, UNKNOWN) if "count" in schema.columns else ()
-    typed = pl.DataFrame(
-        [
-            text[ROW],
-            *(
-                _parse_column(
-                    column,
-                    (schema.columns | extra)[column.name],
-                    column.name in schema.columns,
-                    special,
-                )
-                for column in text.drop(ROW)
-            ),
-        ]
+    columns = schema.columns | extra
+    parsed = (
+        _parse_column(column, columns[column.name], column.name in schema.columns, special)
+        for column in text.drop(ROW)
     )
+    typed = pl.DataFrame([text[ROW], *parsed])
+    if special and "sex" in schema.columns:
+        sexes = schema.columns["sex"].checks[0].statistics["allowed_values"]
+        schema = schema.update_column("sex", checks=[pa.Check.isin([*sexes, *special])])
     schema = schema.add_columns(extra)
-    if special and "sex" in schema.columns and "sex" not in extra:
-        schema = schema.update_column(
-            "sex",
-            checks=[
-                pa.Check.isin(
-                    [*schema.columns["sex"].checks[0].statistics["allowed_values"], *special]
-                )
-            ],
-        )
     faulty = _find_faulty_cells(text, typed, schema)
     for (column,), group in faulty.group_by("column", maintain_order=True):
         _report_values(table, text[group["index"].unique().sort()], str(column), schema, log)

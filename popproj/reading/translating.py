@@ -195,6 +195,12 @@ class Translator:
                 f"{listing([*map(repr, ratios)])} is a percentage or rate, and is set aside",
             )
             frame = frame.filter(~frame[column].is_in(ratios).fill_null(False))
+        return self._strip_footnote_marks(frame, column, labels)
+
+    def _strip_footnote_marks(
+        self, frame: pl.DataFrame, column: str, labels: list[str]
+    ) -> pl.DataFrame:
+        """Read `North*` as `North` if the table has both, unless two rows would then be alike."""
         bare = {label: FOOTNOTE_MARK.sub("", label) for label in labels}
         forms = Counter(bare.values())
         marked = {label: name for label, name in bare.items() if forms[name] > 1 and label != name}

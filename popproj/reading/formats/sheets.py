@@ -15,6 +15,7 @@ from popproj.reading.size_limits import MAX_CELLS, SizeLimit
 from popproj.tables.table import ROW
 
 Row = tuple[str | None, ...]
+_NumberedRows = list[tuple[int, list[str]]]
 WIDTH = "__width__"
 STRAY_CELLS = "Remove stray cells far from the table, or save it as Parquet"
 _SEPARATORS = ",;\t|"
@@ -80,22 +81,24 @@ def read_text_sheet(text: str, file: File, limit: SizeLimit) -> Sheet:
     cells = 5 * text.count("\n") + (text.count(separator) if separator else len(text) // 8)
     limit.check_cells(cells, "its lines amount to", "Remove empty lines, or unpack it first")
     if separator is None or separator == " ":
-        rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), start=1)]
-        # HMD and HFD start with a title, whose words are not cells.
-        width = Counter(len(row) for _, row in rows if row).most_common(1) or [(0, 0)]
-        start = next(
-            (
-                index
-                for index, (_, row) in enumerate(rows)
-                if len(row) == width[0][0] and "".join(row[:1]).lower() != "last"
-            ),
-            0,
-        )
-        return _sheet_from_rows(
-            [(number, [" ".join(row)]) for number, row in rows[:start]] + rows[start:], True, limit
-        )
+        return _build_sheet(_split_at_spaces(text), True, limit)
     if len(text) > _LARGE and (sheet := _read_with_polars(text, separator, limit)):
         return sheet
+    return _build_sheet(_split_at_separator(text, separator, source), separator == ",", limit)
+
+
+def _split_at_spaces(text: str) -> _NumberedRows:
+    """Split lines into words, but keep whole the titles with which HMD and HFD files start."""
+    rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), start=1)]
+    [(width, _)] = Counter(len(row) for _, row in rows if row).most_common(1) or [(0, 0)]
+    # A line that starts with "Last modified" may have as many words as the table has columns.
+    is_in_table = (len(row) == width and "".join(row[:1]).lower() != "last" for _, row in rows)
+    start = next((index for index, is_in in enumerate(is_in_table) if is_in), 0)
+    return [(number, [" ".join(row)]) for number, row in rows[:start]] + rows[start:]
+
+
+def _split_at_separator(text: str, separator: str, source: str) -> _NumberedRows:
+    """Split CSV into rows, each with the number of its first line."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, last = [], 0
     try:
@@ -106,15 +109,14 @@ def read_text_sheet(text: str, file: File, limit: SizeLimit) -> Sheet:
         remedy = "Look for a quotation mark that is not closed"
         raise refuse(source, f"the file is not valid CSV ({error})", remedy, [last + 1]) from None
     for number, row in rows:
-        if (
-            any(
-                "\n" in cell and cell.count(separator) >= 2 * max(len(rows[0][1]) - 1, 1)
-                for cell in row[-1:]
-            )
-            and text.count('"') % 2
-        ):
+        # After a quotation mark that is not closed, the lines below end up in one last cell.
+        holds_rows = any(
+            "\n" in cell and cell.count(separator) >= 2 * max(len(rows[0][1]) - 1, 1)
+            for cell in row[-1:]
+        )
+        if holds_rows and text.count('"') % 2:
             raise refuse(source, "a quotation mark is not closed", "Close or remove it", [number])
-    return _sheet_from_rows(rows, separator == ",", limit)
+    return rows
 
 
 def _sample_widths(sample: str, separator: str) -> list[int]:
@@ -186,9 +188,7 @@ def _read_with_polars(text: str, separator: str, limit: SizeLimit) -> Sheet | No
     )
 
 
-def _sheet_from_rows(
-    rows: list[tuple[int, list[str]]], trusts_point: bool, limit: SizeLimit
-) -> Sheet:
+def _build_sheet(rows: _NumberedRows, trusts_point: bool, limit: SizeLimit) -> Sheet:
     width = max((len(row) for _, row in rows), default=0)
     if not width:
         raise refuse(limit.source, "the file is empty", "Give it column names and rows")

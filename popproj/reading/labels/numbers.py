@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 
 import polars as pl
 
@@ -9,24 +10,9 @@ from popproj.errors import ValidationLog, listing
 from popproj.reading.settings import File
 from popproj.tables.table import ROW
 
-MISSING = (
-    ".",
-    "..",
-    "...",
-    "....",
-    ".....",
-    "......",
-    "…",
-    ":",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "#n/a",
-    "/",
-)
-NIL = ("-", "\u2013", "\u2014")
+_DOTS = tuple("." * length for length in range(1, 7))
+_MISSING = (*_DOTS, "…", ":", "na", "n/a", "n.a.", "nan", "null", "#n/a", "/")
+_NIL = ("-", "\u2013", "\u2014")
 _CONFIDENTIAL = ("x", "c", "s", "*", "..c", "[c]", "[x]")
 _SPACES = r"[\s'\u2019]"
 _FLAG = r"\s*(?:\*+|\([a-zA-Z]{1,3}\)|\[[a-z]\]|\s[a-zA-Z]{1,3}|[bepruBEPRU])$"
@@ -38,7 +24,7 @@ VALUE_LIKE = (
     r"(?i)^(?:[-+\u2212<]?=? ?\d[\d\s.,'\u2019]*(?:e[-+]?\d+)?|"
     + "|".join(
         mark.replace(".", r"\.").replace("*", r"\*").replace("[", r"\[").replace("]", r"\]")
-        for mark in (*MISSING, *NIL, *_CONFIDENTIAL)
+        for mark in (*_MISSING, *_NIL, *_CONFIDENTIAL)
     )
     + rf")(?:{_FLAG[:-1]})?$"
 )
@@ -69,12 +55,8 @@ def normalise_numbers(
     if is_plain and not has_point and not file.suppressed:
         return cells
     values = text.drop_nulls().unique().sort()
-    bare = values.str.replace(rf"^([^<]*[\d:]){_FLAG}", "$1")
-    if flagged := int(text.is_in(values.filter(bare != values).to_list()).sum()):
-        log.note(source, f"{flagged:,} values have a status flag, which is not used")
-    bare = bare.str.replace("\u2212", "-").str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
-    bare = bare.str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
-    decimal = file.decimal or _decimal_mark(bare, trusts_point)
+    bare = _strip_flags_and_spaces(values, text, source, log)
+    decimal = file.decimal or _infer_decimal_mark(bare, trusts_point)
     if decimal is None:
         first = values.filter(bare.str.contains(r"^-?[\d.,]*[.,]\d+$"))[0]
         mark, other = (",", ".") if "," in first else (".", ",")
@@ -82,38 +64,21 @@ def normalise_numbers(
         remedy = f'Set decimal = "{other}" if it is thousands, or decimal = "{mark}" if not'
         log.problem(source, fault, remedy, cells.filter(text == first)[ROW])
         log.raise_problems()
-    thousands = "," if decimal == "." else "."
-    is_grouped = bare.str.replace(rf"\{decimal}\d*$", "").str.contains(_GROUPED.format(thousands))
-    clean = bare.str.replace_all(thousands, "", literal=True).str.replace(",", ".", literal=True)
-    is_number = (is_grouped | ~bare.str.contains(thousands, literal=True)) & clean.cast(
-        pl.Float64, strict=False
-    ).is_not_nan()
-    if decimal == "," or is_grouped.any():
-        log.note(source, f"the decimal mark is {decimal!r}, and {thousands!r} separates thousands")
+    clean, is_number = _remove_separators(bare, str(decimal), source, log)
     # A stray point among decimal commas must be refused, and not pass for a number.
     refused = values.str.replace(r"^([-\d]*\.\d+)$", "$1 (with a point)")
-    replacements = dict(
-        zip(values, clean.zip_with(is_number.fill_null(False), refused), strict=True)
-    )
-    ranges = {}
-    for value, bare_value in zip(
-        values.filter(~is_number.fill_null(False)),
-        bare.filter(~is_number.fill_null(False)),
-        strict=True,
-    ):
-        if below := _BELOW.fullmatch(bare_value):
-            ranges[value], replacements[value] = (0, max(int(below[2]) - (not below[1]), 0)), None
-        elif bare_value.lower() in (*MISSING, *NIL):
-            replacements[value] = "0" if bare_value in NIL else None
+    replacements = dict(zip(values, clean.zip_with(is_number, refused), strict=True))
+    marks = dict(zip(values.filter(~is_number), bare.filter(~is_number), strict=True))
+    meanings, ranges = _read_marks(marks)
     ranges |= {mark: limits for mark, limits in file.suppressed.items() if mark in replacements}
-    replacements |= dict.fromkeys(ranges)
-    if nil := int(text.is_in([mark for mark in NIL if mark not in ranges]).sum()):
+    replacements |= meanings | dict.fromkeys(ranges)
+    if nil := int(text.is_in([mark for mark in _NIL if mark not in ranges]).sum()):
         remedy = f'If they are unknown, set labels.{column} = {{ "-" = "" }}'
         log.warn(source, f"{nil:,} dashes are taken as zero. {remedy}")
-    if marks := Counter(
-        mark for mark in replacements if replacements[mark] is None and mark not in ranges
-    ):
-        log.note(source, f"{listing([repr(mark) for mark in marks])} is taken as unknown")
+    if unknown := [
+        mark for mark, new in replacements.items() if new is None and mark not in ranges
+    ]:
+        log.note(source, f"{listing([*map(repr, unknown)])} is taken as unknown")
     bounds = {
         name: text.replace_strict(
             {mark: str(limits[side]) for mark, limits in ranges.items()}, default=None
@@ -124,6 +89,51 @@ def normalise_numbers(
     return cells.with_columns(
         text.replace_strict(replacements, default=None, return_dtype=pl.String), **bounds
     )
+
+
+def _strip_flags_and_spaces(
+    values: pl.Series, text: pl.Series, source: str, log: ValidationLog
+) -> pl.Series:
+    """Turn `78 115 b` into `78115`. `values` are the distinct cells of the column `text`."""
+    bare = values.str.replace(rf"^([^<]*[\d:]){_FLAG}", "$1")
+    if flagged := int(text.is_in(values.filter(bare != values).to_list()).sum()):
+        log.note(source, f"{flagged:,} values have a status flag, which is not used")
+    bare = bare.str.replace("\u2212", "-")
+    # Matches cannot overlap, so one pass takes out only every other space.
+    for _ in range(2):
+        bare = bare.str.replace_all(rf"(\d){_SPACES}(\d{{3}})\b", "$1$2")
+    return bare
+
+
+def _remove_separators(
+    values: pl.Series, decimal: str, source: str, log: ValidationLog
+) -> tuple[pl.Series, pl.Series]:
+    """Turn `1.234,5` into `1234.5`. Also returns whether each value is a number."""
+    thousands = "," if decimal == "." else "."
+    is_grouped = values.str.replace(rf"\{decimal}\d*$", "").str.contains(_GROUPED.format(thousands))
+    clean = values.str.replace_all(thousands, "", literal=True).str.replace(",", ".", literal=True)
+    has_valid_groups = is_grouped | ~values.str.contains(thousands, literal=True)
+    is_number = has_valid_groups & clean.cast(pl.Float64, strict=False).is_not_nan()
+    if decimal == "," or is_grouped.any():
+        log.note(source, f"the decimal mark is {decimal!r}, and {thousands!r} separates thousands")
+    return clean, is_number.fill_null(False)
+
+
+def _read_marks(
+    marks: Mapping[str, str],
+) -> tuple[dict[str, str | None], dict[str, tuple[int, int]]]:
+    """Find the cells that stand for zero or unknown, and those that give a range, as `<5` does.
+
+    `marks` maps each cell that is no number to its text without flags.
+    """
+    meanings: dict[str, str | None] = {}
+    ranges = {}
+    for cell, mark in marks.items():
+        if below := _BELOW.fullmatch(mark):
+            ranges[cell] = 0, max(int(below[2]) - (not below[1]), 0)
+        elif mark.lower() in (*_MISSING, *_NIL):
+            meanings[cell] = "0" if mark in _NIL else None
+    return meanings, ranges
 
 
 def _check_point_is_decimal(text: pl.Series, source: str, log: ValidationLog) -> bool:
@@ -146,7 +156,7 @@ def _check_point_is_decimal(text: pl.Series, source: str, log: ValidationLog) ->
     return True
 
 
-def _decimal_mark(values: pl.Series, trusts_point: bool) -> str | None:
+def _infer_decimal_mark(values: pl.Series, trusts_point: bool) -> str | None:
     """Infer whether the decimal mark is a point or a comma. None if the values do not show it."""
     numbers = values.filter(values.str.contains(r"^-?[\d.,]*\d$"))
     votes = Counter[str]()

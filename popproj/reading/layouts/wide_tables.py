@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from popproj.errors import ValidationLog, listing, refuse
+from popproj.errors import InputError, ValidationLog, listing, refuse
 from popproj.reading.formats.sheets import WIDTH
 from popproj.reading.labels.headers import check_distinct, name_blank_column
 from popproj.reading.labels.measures import choose_measure
@@ -12,7 +12,12 @@ from popproj.reading.labels.numbers import VALUE_LIKE
 from popproj.reading.layouts.across import AcrossReader
 from popproj.reading.layouts.blocks import Block
 from popproj.reading.layouts.column_kinds import sort_columns
-from popproj.reading.layouts.header_levels import HeaderRow, judge_header_rows, read_levels
+from popproj.reading.layouts.header_levels import (
+    HeaderLevels,
+    HeaderRow,
+    judge_header_rows,
+    read_levels,
+)
 from popproj.reading.layouts.stacking import TablePart
 from popproj.reading.settings import File
 from popproj.tables.table import ROW
@@ -50,16 +55,7 @@ class WideTableReader:
         )
         levels = read_levels(header_rows, figures)
         if not figures or (len(figures) > 1 and not all(levels.headings)):
-            fault = "no column holds counts"
-            if figures:
-                fault = (
-                    f"column {figures[levels.headings.index('')] + 1} has figures and no heading"
-                )
-            remedy = (
-                f"Give the header's first and last row, as in header = [{numbers[0]}, "
-                f'{numbers[-1]}], or the cells of the table, as in range = "A5:K40"'
-            )
-            raise refuse(self.source, fault, remedy, rows[ROW][:1])
+            raise self._refuse_header(levels, numbers, rows[ROW][:1])
         body = self._fill_row_labels(rows, is_heading, labels, figures)
         names = _name_label_columns(header_rows, labels)
         for key in list(names)[-1:]:
@@ -82,6 +78,20 @@ class WideTableReader:
         first = next(n for n, row in zip(numbers, header_rows, strict=True) if not row.is_apart)
         texts = [*levels.hints, levels.headings[0], *names.values()]
         return TablePart(long, block.titles, (first, rows[ROW][-1]), texts)
+
+    def _refuse_header(
+        self, levels: HeaderLevels, header_rows: list[int], first_row: pl.Series
+    ) -> InputError:
+        """The error for a table with no column of figures, or with one that has no heading."""
+        fault = "no column holds counts"
+        if levels.columns:
+            position = levels.columns[levels.headings.index("")]
+            fault = f"column {position + 1} has figures and no heading"
+        remedy = (
+            f"Give the header's first and last row, as in header = [{header_rows[0]}, "
+            f'{header_rows[-1]}], or the cells of the table, as in range = "A5:K40"'
+        )
+        return refuse(self.source, fault, remedy, first_row)
 
     def _fill_row_labels(
         self, rows: pl.DataFrame, is_heading: pl.Series, labels: list[int], figures: list[int]

@@ -175,7 +175,13 @@ class TotalFinder:
             # Moves within an area are in its parts' rows, and seldom in its own.
             is_lenient = self.is_lenient or column in ("origin", "destination")
             check_totals(
-                Table(source, numbers, ""), column, checked, self.log, is_lenient, True, is_kept
+                Table(source, numbers, ""),
+                column,
+                checked,
+                self.log,
+                is_lenient=is_lenient,
+                is_rounded=True,
+                is_exempt=is_kept,
             )
         return frame.filter(is_kept | ~frame[column].is_in(list(hierarchy)).fill_null(False))
 

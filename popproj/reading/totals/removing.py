@@ -1,6 +1,6 @@
 """Checks totals against their parts, reports how they compare, and removes them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +32,7 @@ def check_and_remove_totals(
     `is_lenient`.
     """
     is_total = table.frame[column].is_in(list(totals)).fill_null(False)
-    check_totals(table, column, totals, log, is_lenient, is_rounded)
+    check_totals(table, column, totals, log, is_lenient=is_lenient, is_rounded=is_rounded)
     return replace(table, frame=table.frame.filter(~is_total))
 
 
@@ -67,6 +67,7 @@ def check_totals(
     column: str,
     totals: Mapping[str, Sequence[str]],
     log: ValidationLog,
+    *,
     is_lenient: bool,
     is_rounded: bool,
     is_exempt: pl.Series | None = None,
@@ -82,19 +83,7 @@ def check_totals(
             nulls_equal=True,
             maintain_order="left",
         )
-    lacking = sums.filter(pl.col(_SIZE) == 0, pl.col("count") > 0)
-    if not lacking.is_empty():
-        # Without a row, the parts would count as zero in a year that has others.
-        parts = frame.filter(~frame[column].is_in(list(totals)))
-        is_harmless = is_lenient or (
-            "year" in frame.columns and not lacking["year"].is_in(parts["year"].implode()).any()
-        )
-        fault = f"{name} {_list_labels(lacking[column])} has no parts in {lacking.height:,} places"
-        if is_harmless:
-            log.warn(table.source, f"{fault}, where it is left out")
-        else:
-            remedy = "Add their rows, blank if unknown; or keep one level by filter or exclude"
-            log.problem(table.source, fault, remedy, lacking[ROW].unique().sort())
+    _report_totals_without_parts(table, sums, column, totals, log, is_lenient)
     gap = pl.col("count") - pl.col(_PARTS)
     gap = pl.when(_HAS_GAPS).then((-gap).clip(lower_bound=0)).otherwise(gap.abs())
     tolerance = _find_tolerance(frame["count"], is_rounded)
@@ -110,7 +99,7 @@ def check_totals(
     if differing:
         row, label, total, sum_of_parts = wrong.select(ROW, wrong[column], "count", _PARTS).row(0)
         fault = f"{name} {label!r} is {total:,.10g}, but its parts add up to {sum_of_parts:,.10g}"
-        others = f", in {_list_labels(wrong[column])}" * (len(differing) > 1)
+        others = f", in {_format_labels(wrong[column])}" * (len(differing) > 1)
         fault += f" ({wrong.height - 1:,} more differ{others})" if wrong.height > 1 else ""
         if is_lenient or abs(total - sum_of_parts) <= _MAX_UNEXPLAINED_SHARE * abs(total):
             cause = ". Some parts may be totals too: name them by totals, or use filter or exclude"
@@ -126,7 +115,33 @@ def check_totals(
             log.problem(table.source, fault, remedy, [row])
 
 
-def _list_labels(labels: pl.Series) -> str:
+def _report_totals_without_parts(
+    table: Table,
+    sums: pl.DataFrame,
+    column: str,
+    totals: Collection[str],
+    log: ValidationLog,
+    is_lenient: bool,
+) -> None:
+    """Report the totals above zero for which the table has no row of any part."""
+    lacking = sums.filter(pl.col(_SIZE) == 0, pl.col("count") > 0)
+    if lacking.is_empty():
+        return
+    frame, name = table.frame, column.removeprefix(SUMMED)
+    # Without a row, the parts would count as zero in a year that has others.
+    parts = frame.filter(~frame[column].is_in(list(totals)))
+    is_harmless = is_lenient or (
+        "year" in frame.columns and not lacking["year"].is_in(parts["year"].implode()).any()
+    )
+    fault = f"{name} {_format_labels(lacking[column])} has no parts in {lacking.height:,} places"
+    if is_harmless:
+        log.warn(table.source, f"{fault}, where it is left out")
+    else:
+        remedy = "Add their rows, blank if unknown; or keep one level by filter or exclude"
+        log.problem(table.source, fault, remedy, lacking[ROW].unique().sort())
+
+
+def _format_labels(labels: pl.Series) -> str:
     return listing([*map(repr, labels.unique(maintain_order=True))])
 
 
