@@ -238,12 +238,12 @@ class Translator:
                     self.source, fault, "Keep years and places that agree, and map it by labels"
                 )
         note_changes("ages", standard, self.source, self.log)
-        return replace_labels(frame, "age", standard | _total_and_unknown_labels(labels, "age"))
+        return replace_labels(frame, "age", standard | _map_totals_and_unknowns(labels, "age"))
 
     def _translate_sexes(self, frame: pl.DataFrame) -> pl.DataFrame:
         labels = list_labels(frame["sex"])
         note_changes("sexes", standard := words.parse_sexes(labels), self.source, self.log)
-        return replace_labels(frame, "sex", standard | _total_and_unknown_labels(labels, "sex"))
+        return replace_labels(frame, "sex", standard | _map_totals_and_unknowns(labels, "sex"))
 
     def _translate_quarters(self, frame: pl.DataFrame) -> pl.DataFrame:
         return replace_labels(frame, "quarter", parse_quarters(list_labels(frame["quarter"])))
@@ -297,6 +297,6 @@ def _join_columns(name: str, columns: list[pl.Series]) -> pl.Series:
     return (lower.cast(pl.String) + "+").zip_with(is_open, closed).fill_null(columns[0])
 
 
-def _total_and_unknown_labels(labels: list[str], column: str) -> dict[str, str]:
+def _map_totals_and_unknowns(labels: list[str], column: str) -> dict[str, str]:
     totals = {label: TOTAL for label in labels if words.is_total(label, column)}
     return totals | {label: UNKNOWN for label in labels if words.is_unknown(label)}

@@ -49,8 +49,8 @@ class YearTranslator:
         found = parse_periods(list_labels(frame["year"]))
         days = {(period.month, period.day) for period in found.values() if period.day}
         dates = {period for period in found.values() if period.day}
-        has_twins = len({date.year + (date.fraction == 1) for date in dates}) < len(dates)
-        if (len(days) > 2 or has_twins) and "month" in self.wanted:
+        shares_years = len({date.year + (date.fraction == 1) for date in dates}) < len(dates)
+        if (len(days) > 2 or shares_years) and "month" in self.wanted:
             found = {label: period._replace(day=None) for label, period in found.items()}
         for unit in ("month", "quarter"):
             parts = {

@@ -76,7 +76,7 @@ def build_cube(
     values: list[Any],
     file: File,
     source: str,
-    scale: float = 1,
+    scale: float,
     **declared: Any,
 ) -> RawTable:
     """Build a long table from values that are listed with the last dimension changing fastest.

@@ -71,7 +71,7 @@ def parse_age_labels(labels: Iterable[str]) -> dict[str, str]:
     The labels are parsed together because some, such as `100-`, depend on their neighbours.
     """
     forms = {label: form for label in labels if (form := _classify_label(label))}
-    bounds = {label: group for label, form in forms.items() if (group := _bounds(*form))}
+    bounds = {label: group for label, form in forms.items() if (group := _find_bounds(*form))}
     lowest = min((lower for lower, _ in bounds.values()), default=AGE_LIMIT)
     highest = max((upper for _, upper in bounds.values() if upper < AGE_LIMIT), default=0)
     for label, (kind, ages) in forms.items():
@@ -120,7 +120,7 @@ def _classify_label(label: str) -> tuple[str, tuple[int, ...]] | None:
     return None
 
 
-def _bounds(kind: str, ages: tuple[int, ...]) -> tuple[int, int] | None:
+def _find_bounds(kind: str, ages: tuple[int, ...]) -> tuple[int, int] | None:
     """The exact ages at which a group starts and ends, or None if they depend on other labels."""
     match kind:
         case "single" | "range":

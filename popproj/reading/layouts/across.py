@@ -1,4 +1,4 @@
-"""Settles what runs across a wide table: one measure, and places only where something shows it."""
+"""Decides what a wide table's columns stand for, such as measures, regions or destinations."""
 
 import re
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class AcrossReader:
     source: str
     log: ValidationLog
 
-    def settle(self, wants_counts: bool) -> None:
+    def resolve(self, wants_counts: bool) -> None:
         """Unless `wants_counts`, columns of rates and averages are kept."""
         header = self.header
         self._let_settings_name_level()
@@ -57,7 +57,7 @@ class AcrossReader:
         """The dimensions that the columns of labels are named for."""
         return _match_dimensions([*self.names.values()])
 
-    def _is_open(self, name: str) -> bool:
+    def _is_undecided(self, name: str) -> bool:
         """Whether a level is still there, and the settings do not say what to do with it."""
         file = self.file
         if name not in self.header.levels or name in KNOWN_DIMENSIONS:
@@ -80,7 +80,7 @@ class AcrossReader:
 
     def _set_aside_statistics(self, name: str) -> None:
         """Leave out the columns of percentages, averages and margins of error, if counts remain."""
-        labels = self.header.distinct(name) if self._is_open(name) else []
+        labels = self.header.distinct(name) if self._is_undecided(name) else []
         found = [label for label in labels if measures.is_statistic(label)]
         # Among places, a lone word such as Moe is a place too.
         are_places = (
@@ -152,7 +152,7 @@ class AcrossReader:
         Counts of several kinds may stay side by side if each runs over the years.
         """
         header = self.header
-        if not self._is_open(name) or len(headings := header.distinct(name)) < 2:
+        if not self._is_undecided(name) or len(headings := header.distinct(name)) < 2:
             return
         is_mixed = self._mixes_fractions(name)
         if not (is_mixed or self._are_measures(headings, has_places)):

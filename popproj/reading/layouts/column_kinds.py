@@ -14,7 +14,7 @@ from popproj.reading.settings import File
 from popproj.tables.table import ROW
 
 
-def sort_columns(
+def classify_columns(
     body: pl.DataFrame, header: Sequence[Row], file: File
 ) -> tuple[list[int], list[int]]:
     """Return the positions of the columns of labels, and of the columns of figures.

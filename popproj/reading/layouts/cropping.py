@@ -38,7 +38,7 @@ def crop_sheet(sheet: Sheet, file: File, source: str, log: ValidationLog) -> She
     return replace(sheet, cells=cells)
 
 
-def unfold_columns(
+def stack_side_by_side_parts(
     cells: pl.DataFrame, start: int, source: str, log: ValidationLog
 ) -> pl.DataFrame:
     """Put below each other the parts of a table that repeat the header at `start` side by side.

@@ -13,7 +13,7 @@ from popproj.reading.labels.headers import dimension_of
 from popproj.reading.labels.numbers import VALUE_LIKE
 from popproj.reading.labels.periods import parse_periods
 from popproj.reading.layouts.blocks import BlockSplitter, fill_nested_labels
-from popproj.reading.layouts.cropping import crop_sheet, unfold_columns
+from popproj.reading.layouts.cropping import crop_sheet, stack_side_by_side_parts
 from popproj.reading.layouts.long_tables import LongTableReader
 from popproj.reading.layouts.stacking import TablePart, stack_parts
 from popproj.reading.layouts.wide_tables import WideTableReader
@@ -49,7 +49,7 @@ class TableFinder:
             raise refuse(self.source, "the file is empty", "Give it column names and rows")
         cells = crop_sheet(sheet, self.file, self.source, self.log).cells
         start, is_long = self._find_header(cells)
-        cells = unfold_columns(cells, start, self.source, self.log)
+        cells = stack_side_by_side_parts(cells, start, self.source, self.log)
         parts = [] if is_long else self._read_wide_tables(cells)
         recipe = {}
         if not parts:

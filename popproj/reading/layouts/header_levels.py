@@ -102,7 +102,7 @@ def judge_header_rows(
     return rows
 
 
-def read_levels(rows: Sequence[HeaderRow], columns: list[int]) -> HeaderLevels:
+def read_header_levels(rows: Sequence[HeaderRow], columns: list[int]) -> HeaderLevels:
     """Read a header from the bottom up, since the lower rows show how far upper labels reach."""
     used, hints = list[list[str]](), list[str]()
     below: list[tuple[str, ...]] = [()] * len(columns)

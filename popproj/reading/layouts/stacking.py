@@ -119,11 +119,11 @@ def _label_by_titles(
         ]
     titles = [title for title in dict.fromkeys(varying[0] if varying else ()) if _subject_of(title)]
     if len({*map(_subject_of, titles)}) > 1:
-        _doubt_titles(parts, titles, source, log)
+        _report_different_titles(parts, titles, source, log)
     return parts
 
 
-def _doubt_titles(
+def _report_different_titles(
     parts: Sequence[TablePart], titles: list[str], source: str, log: ValidationLog
 ) -> None:
     """Refuse tables that count different things or repeat each other's labels, and else warn."""

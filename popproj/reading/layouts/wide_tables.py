@@ -11,12 +11,12 @@ from popproj.reading.labels.measures import choose_measure
 from popproj.reading.labels.numbers import VALUE_LIKE
 from popproj.reading.layouts.across import AcrossReader
 from popproj.reading.layouts.blocks import Block
-from popproj.reading.layouts.column_kinds import sort_columns
+from popproj.reading.layouts.column_kinds import classify_columns
 from popproj.reading.layouts.header_levels import (
     HeaderLevels,
     HeaderRow,
     judge_header_rows,
-    read_levels,
+    read_header_levels,
 )
 from popproj.reading.layouts.stacking import TablePart
 from popproj.reading.settings import File
@@ -47,13 +47,13 @@ class WideTableReader:
         is_heading = pl.Series(block.body).is_in(block.headings)
         has_values = pl.any_horizontal(pl.exclude(ROW, WIDTH, "0").str.contains(VALUE_LIKE))
         counted = rows.filter(has_values | bool(self.file.suppressed), ~is_heading)
-        labels, figures = sort_columns(counted, header, self.file)
+        labels, figures = classify_columns(counted, header, self.file)
         header_rows = (
             judge_header_rows(header, numbers, labels, figures, bool(self.file.header))
             if figures
             else []
         )
-        levels = read_levels(header_rows, figures)
+        levels = read_header_levels(header_rows, figures)
         if not figures or (len(figures) > 1 and not all(levels.headings)):
             raise self._refuse_header(levels, numbers, rows[ROW][:1])
         body = self._fill_row_labels(rows, is_heading, labels, figures)
@@ -65,7 +65,7 @@ class WideTableReader:
             levels.hints.append(across_name)
         names |= {_SECTION: "(sections)"} if _SECTION in body.columns else {}
         reader = AcrossReader(levels, body, names, self.file, self.table, self.source, self.log)
-        reader.settle(self.wants_counts)
+        reader.resolve(self.wants_counts)
         if levels.levels:
             self.log.note(self.source, f"the columns hold {listing(list(levels.levels))}")
         elif not self.file.measure and not choose_measure(levels.hints, self.table):

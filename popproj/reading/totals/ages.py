@@ -60,10 +60,10 @@ def _split_by_age_groups(table: Table) -> list[Table]:
     distinct = list(dict.fromkeys(groups.values()))
     years: dict[frozenset[str], list[int]] = {}
     for ages in distinct:
-        finest = list(filter(None, map(parse_age, _finest_age_groups(sorted(ages)))))
+        finest = list(filter(None, map(parse_age, _find_finest_groups(sorted(ages)))))
         is_whole = finest and not gaps_and_overlaps(finest)
-        home = ages if is_whole else max((other for other in distinct if other >= ages), key=len)
-        years.setdefault(home, []).extend(year for year in groups if groups[year] == ages)
+        fullest = ages if is_whole else max((other for other in distinct if other >= ages), key=len)
+        years.setdefault(fullest, []).extend(year for year in groups if groups[year] == ages)
     return [
         replace(table, frame=table.frame.filter(pl.col("year").is_in(alike)))
         for alike in years.values()
@@ -75,17 +75,17 @@ def _remove_age_totals(table: Table, log: ValidationLog, is_lenient: bool) -> Ta
     labels = table.frame["age"].unique().drop_nulls().sort().to_list()
     ages = [label for label in labels if not words.is_total(label, "age")]
     for total in (label for label in labels if label not in ages):
-        parts = _finest_age_groups(ages)
+        parts = _find_finest_groups(ages)
         table = check_and_remove_totals(table, "age", {total: parts}, log, is_lenient=is_lenient)
     return _remove_age_subtotals(table, ages, log, is_lenient)
 
 
-def _finest_age_groups(labels: list[str]) -> list[str]:
+def _find_finest_groups(labels: list[str]) -> list[str]:
     """The age groups that are not made up of other groups in the list."""
-    return [label for label in labels if not _subgroups(label, labels)]
+    return [label for label in labels if not _find_parts(label, labels)]
 
 
-def _subgroups(label: str, labels: list[str]) -> list[str]:
+def _find_parts(label: str, labels: list[str]) -> list[str]:
     """The narrowest other groups that make up an age group exactly, if any do."""
     bounds = {other: ages for other in labels if other != label and (ages := parse_age(other))}
     whole, parts = parse_age(label), []
@@ -111,10 +111,10 @@ def _remove_age_subtotals(
     A wide group that appears beside its parts is a subtotal, and is checked and removed. If it only
     appears without them, the parts in other rows are added up to it, unless `is_lenient`.
     """
-    wide = [group for group in labels if _subgroups(group, labels)]
+    wide = [group for group in labels if _find_parts(group, labels)]
     for label in sorted(wide, key=lambda group: np.diff(parse_age(group) or (0, 0))[0]):
         present = table.frame["age"].unique().drop_nulls().to_list()
-        parts, keys = _subgroups(label, present), keys_of(table.frame, "age")
+        parts, keys = _find_parts(label, present), keys_of(table.frame, "age")
         is_part, is_whole = pl.col("age").is_in(parts), pl.col("age") == label
         has_parts, has_whole = (
             mask.any().over(keys) if keys else mask.any() for mask in (is_part, is_whole)

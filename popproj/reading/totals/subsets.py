@@ -11,7 +11,7 @@ from popproj.numerics.arrays import Floats, Integers
 from popproj.reading.totals.evidence import allow_for_rounding
 
 _MAX_HALVED_ROWS, _MAX_SMALL_SETS = 24, 12_000
-_MAX_DIGITS_NEEDED = 12
+_MAX_DIGITS_NEEDED, _MAX_RUNS = 12, 3
 _SKETCH_CELLS, _MAX_VIEWS, _CELLS_IN_VIEW = 6, 6, 3
 
 
@@ -37,7 +37,7 @@ def sketch_cells(counts: Floats) -> Floats:
     return np.stack([group.sum(axis=1) for group in groups], axis=1)
 
 
-def propose_runs(total: Floats, rows: Floats, count: int = 3) -> list[Integers]:
+def propose_runs(total: Floats, rows: Floats) -> list[Integers]:
     """The few runs of consecutive rows whose sums are nearest to `total`."""
     sums = np.concatenate([0 * rows[:1], rows.cumsum(axis=0)])
     sizes, starts = sums.sum(axis=1), np.arange(len(rows))
@@ -45,7 +45,7 @@ def propose_runs(total: Floats, rows: Floats, count: int = 3) -> list[Integers]:
     starts, ends = np.tile(starts, 2), np.concatenate([ends - 1, ends]).clip(0, len(rows))
     errors = np.abs(sums[ends] - sums[starts] - total).sum(axis=1)
     is_close = (ends - starts > 1) & (errors < 0.05 * total.sum())
-    best = np.flatnonzero(is_close)[np.argsort(errors[is_close], kind="stable")[:count]]
+    best = np.flatnonzero(is_close)[np.argsort(errors[is_close], kind="stable")[:_MAX_RUNS]]
     return [np.arange(starts[index], ends[index]) for index in best]
 
 

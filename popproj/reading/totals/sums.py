@@ -101,7 +101,7 @@ def _find_adjacent(known: KnownSums, orders: Sequence[_Order], has_levels: bool)
     """Find totals that stand just before or after their parts."""
     directions = [way for order in orders for way in (order[::-1], order)]
     # The direction with the most evidence wins, since a copy fits either.
-    trials = [(_sweep(known, order), order) for order in directions]
+    trials = [(_try_preceding_runs(known, order), order) for order in directions]
     known, best = max(trials, key=lambda trial: sum(found.evidence for found in trial[0].sums))
     directions.sort(key=lambda order: order is not best)
     # Exact sums go first, since in unrounded figures a near miss is chance. So do long runs, since
@@ -112,20 +112,20 @@ def _find_adjacent(known: KnownSums, orders: Sequence[_Order], has_levels: bool)
     has_few_cells = known.counts.shape[1] <= _MAX_WEAK_CELLS
     is_useful = known.max_error == 1 and (has_few_cells or known.has_hierarchy)
     for (error, shortest), order in product(attempts, directions) if is_useful else ():
-        trial = _sweep(known, order, error, shortest)
+        trial = _try_preceding_runs(known, order, error, shortest)
         _confirm_weak_sums(known, trial, DOUBT if has_levels else PROOF)
     return known
 
 
-def _sweep(
+def _try_preceding_runs(
     known: KnownSums, order: _Order, weak_error: float | None = None, shortest: int = 1
 ) -> KnownSums:
     """A copy of what is known, in which each row was tried as the sum of those just before it."""
     trial, covered = known.copy(), known.covered
     rows = [row for row in order if known.is_part[row]]
-    charge, sizes = math.log(max(len(rows) / 2, 1)), known.sizes
+    log_choices, sizes = math.log(max(len(rows) / 2, 1)), known.sizes
     least, most = _bound_sums(known, known.max_error if weak_error is None else weak_error)
-    is_open = known.digits > (charge if weak_error is None else 1)
+    is_open = known.digits > (log_choices if weak_error is None else 1)
     is_open[list(covered if weak_error is not None else ())] = False
     is_open[list(known.expected)] = True
     earlier, sums = list[int](), [0.0]
@@ -134,8 +134,8 @@ def _sweep(
         if is_open[row] and longest >= shortest and sums[-1] - sums[-1 - longest] >= least[row]:
             run = _choose_run(trial.counts, row, earlier[: -longest - 1 : -1])
             is_run = len(run) < len(rows) + len(known.sums) - len(trial.sums) - 1
-            cost = charge * is_run
-            if trial.try_sum(row, run, weak_error=weak_error, log_choices=cost, is_run=is_run):
+            penalty = log_choices * is_run
+            if trial.try_sum(row, run, weak_error=weak_error, log_choices=penalty, is_run=is_run):
                 if weak_error is not None and len(trial.sums) > _MAX_WEAK_SUMS:
                     return known.copy()
                 continue
@@ -174,7 +174,7 @@ def _confirm_weak_sums(known: KnownSums, trial: KnownSums, needed: float) -> Non
     if not trial.has_hierarchy:
         return
     weak = trial.sums[len(known.sums) :]
-    # Each sum was charged for the rows tried, but their order does not matter.
+    # Each sum's evidence allows for the rows tried. The order of the sums is no further choice.
     joint = sum(found.evidence for found in trial.sums) + math.lgamma(len(trial.sums) + 1)
     share = len(trial.covered) / trial.is_part.sum()
     is_whole = share == 1 and trial.is_part.sum() + len(trial.sums) > 3
@@ -194,8 +194,8 @@ def _find_distant_runs(known: KnownSums, order: _Order) -> None:
         rows = listed[known.is_part[listed] & (listed != total)]
         if len(rows) > 2 and known.is_part[total] and known.digits[total] > 2 * math.log(len(rows)):
             for run in subsets.propose_runs(sketch[total], sketch[rows]):
-                charge = 2 * math.log(len(rows)) + math.log(len(run))
-                known.try_sum(int(total), rows[run].tolist(), log_choices=charge)
+                log_choices = 2 * math.log(len(rows)) + math.log(len(run))
+                known.try_sum(int(total), rows[run].tolist(), log_choices=log_choices)
 
 
 def _find_scattered(known: KnownSums) -> None:
@@ -240,8 +240,8 @@ def _find_overlap(known: KnownSums, orders: Sequence[_Order]) -> RowSum | None:
         listed = np.asarray(order)[np.isin(order, outside)]
         runs = subsets.propose_runs(sketch[total], sketch[listed])
         proposals += [(1, listed[run], 2 * math.log(len(listed))) for run in runs]
-    for times, parts, charge in proposals:
+    for times, parts, log_choices in proposals:
         agreement = weigh_sum(times * known.counts[total], known.counts[parts], known.units)
-        if agreement and len(parts) > times and agreement.evidence - charge >= PROOF:
-            return RowSum(total, frozenset(map(int, parts)), agreement.evidence - charge)
+        if agreement and len(parts) > times and agreement.evidence - log_choices >= PROOF:
+            return RowSum(total, frozenset(map(int, parts)), agreement.evidence - log_choices)
     return None
