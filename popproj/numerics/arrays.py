@@ -38,13 +38,19 @@ def fill_years(values: Floats) -> Floats:
 
 
 def as_whole(values: Floats, shape: tuple[int, ...]) -> Floats:
-    """Broadcast to a contiguous, writeable array. Any other would compile a loop again."""
+    """Broadcast to `shape`, as a contiguous and writeable array of floats.
+
+    Numba would compile a loop once more for each other kind of array.
+    """
     whole = values if values.shape == shape else np.broadcast_to(values, shape)
     return np.require(whole, np.float64, ("C", "W"))
 
 
 def sum_logs(values: Floats) -> float:
-    """The sum of the logarithms of numbers from 1e-18 to 1e18. Products save most of the calls."""
+    """The sum of the logarithms of numbers from 1e-18 to 1e18.
+
+    The numbers are first multiplied 16 at a time, since a logarithm is slower than a product.
+    """
     flat, whole = values.ravel(), values.size // 16 * 16
     return float(
         np.log(flat[:whole].reshape(16, -1).prod(axis=0)).sum() + np.log(flat[whole:]).sum()

@@ -21,7 +21,8 @@ def compiled(function: F, **options: Any) -> F:
     Counting references to arrays would double the time to compile it, and often to run it. The
     machine code is kept beside the source or in the user's cache, if either can be written.
     """
-    # Numba sees a change only in the function's own file, and would keep an old helper's code.
+    # Numba's cache notices edits only to the function's own file, and not to the helpers that it
+    # calls. With this digest in its name, an edit to any of them makes a new entry.
     function.__qualname__ += f"_{_digest_of_loops()}"
     options |= {"error_model": "numpy"} | _supported(_nrt=False, no_cfunc_wrapper=True)
     try:

@@ -24,7 +24,8 @@ def multiply(matrix: csr_array, rows: Floats) -> Floats:
 def rake(cells: Floats, sums: csr_array, totals: Floats) -> Floats:
     """Scale `cells` until `multiply(sums, cells)` gives the `totals` that are not NaN.
 
-    A cell of zero stays zero. Totals that cannot be met are missed, so the caller must check them.
+    `cells` is [row, cell], `sums` is [total, cell] and `totals` is [row, total]. A cell of zero
+    stays zero. Totals that cannot be met are missed, so the caller must check them.
     """
     parts = sums.T.tocsr()
     cells = cells * (multiply(parts, (totals <= 0).astype(float)) == 0)
@@ -46,7 +47,7 @@ def rake(cells: Floats, sums: csr_array, totals: Floats) -> Floats:
         logs *= cells[rows] > 0
         largest = np.abs(logs).max(axis=1)
         cells[rows] *= np.exp(logs / np.maximum(largest / _LARGEST_LOG_STEP, 1)[:, None])
-        # Totals that differ in their last digits are by then as near as they can be.
+        # A row whose steps are this small is done, even if rounding keeps it off its totals.
         rows = rows[largest > 100 * _TOLERANCE]
     return np.asarray(cells)
 

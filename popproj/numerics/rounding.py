@@ -9,10 +9,10 @@ _DECIMALS = 6
 
 
 def round_systematically(values: Floats, offsets: Floats | float) -> Floats:
-    """Round each value up or down, so that every run of them along the last axis keeps its sum.
+    """Round each value up or down, keeping the sums of consecutive values along the last axis.
 
-    A whole sum is kept exactly, and any other to within one. `offsets` has a number from 0 to 1 for
-    each row. If they are uniformly random, each value's mean is the value itself.
+    Such a sum is kept exactly if it is whole, and otherwise to within one. `offsets` has a number
+    from 0 to 1 for each row. If they are uniformly random, each value's mean is the value itself.
     """
     whole, fractions = np.divmod(values, 1)
     sums = np.round(fractions.cumsum(axis=-1), _DECIMALS)

@@ -19,7 +19,8 @@ def multiply(
 ) -> None:
     """Put in `out` the product of one sparse matrix and `cells`, which are [region, column].
 
-    `pooled` is a spare row.
+    `starts` and `others` are the `starts` and `columns` of its pairs. `pooled` is working space,
+    with one entry for each column.
     """
     regions, columns = cells.shape
     for column in range(columns):

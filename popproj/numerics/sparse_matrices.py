@@ -9,7 +9,7 @@ import numpy as np
 from popproj.numerics.arrays import Floats, Integers, as_whole, ratio
 
 MOST_REGIONS_FOR_DENSE_ONES = 64
-"""Beyond this many regions, matrices of ones are quicker in the sparse form."""
+"""With more regions than this, a matrix of ones is quicker to use as `SparseMatrices`."""
 _RAKING_ROUNDS = 30
 
 

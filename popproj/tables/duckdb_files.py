@@ -65,7 +65,7 @@ def connect_to_write(path: Path) -> duckdb.DuckDBPyConnection:
     settings = _WRITING | {"temp_directory": f"{duckdb_name(path)}.tmp"}
     connection = duckdb.connect(":memory:", config=settings)
     try:
-        # At four times this, the default, a column of counts may leave a third of a block empty.
+        # With the default row groups, four times as large, a third of a block may stay empty.
         _attach(connection, path, "ROW_GROUP_SIZE 30720")
         connection.execute(_USE_FILE)
     except BaseException:

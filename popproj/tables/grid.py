@@ -268,7 +268,7 @@ def product(grids: Sequence[Grid]) -> Grid:
     found = {name: levels for grid in grids for name, levels in grid.labels.items()}
     labels = {name: found[name] for name in DIMENSIONS if name in found}
     values = np.ones(shape_of(labels))
-    # In an order that does not depend on how many trajectories there are, nor then does rounding.
+    # Sorted by their size for one trajectory, so that rounding is the same in chunks of any size.
     for grid in sorted(
         grids, key=lambda grid: grid.values.size / len(grid.labels.get("trajectory", "1"))
     ):

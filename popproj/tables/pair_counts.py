@@ -32,6 +32,7 @@ class PairCounts(NamedTuple):
 
 
 def are_sparse(regions: int, pairs: int) -> bool:
+    """Whether there are many regions, and fewer than half of their possible pairs are listed."""
     return regions > _MOST_REGIONS_WITH_EVERY_PAIR and 2 * pairs < regions * (regions - 1)
 
 

@@ -49,7 +49,8 @@ def _describe_column(name: str, column: pa.Column) -> dict[str, Any]:
         "description": column.description,
     }
     if not (column.required or column.nullable):
-        # `required` would demand the column too. So a blank counts as a value, and a wrong one.
+        # The column may be absent, but not blank. Frictionless's `required` forbids both, so
+        # instead no text is taken as missing, and a blank fails as an invalid value.
         field["missingValues"] = []
         constraints |= {"minLength": 1} if field["type"] == "string" else {}
     return field | {"constraints": constraints}

@@ -32,7 +32,7 @@ class Strata:
         return ({"subgroup": self.groups} if self.groups else {}) | {"sex": self.sexes}
 
     def describe(self, stratum: int) -> str:
-        """The words that name a stratum's group in a message, after a comma, if there is one."""
+        """Text such as `, group 'foreign'` for a message, or empty text if there are no groups."""
         return f", group {self.groups[stratum // len(self.sexes)]!r}" if self.groups else ""
 
     def select(self, sex: str | None = None, groups: Collection[str] = ()) -> Floats:

@@ -25,7 +25,7 @@ class CountDate(NamedTuple):
 class Table:
     """A frame with a ROW column, the name by which the user knows it, and its SHA-256.
 
-    `dates` go by year, and are those of the stocks that were not counted on the stock date.
+    `dates` has, by year, the date of each stock that was not counted on the stock date.
     `areas` are the regions that were set aside as totals, each with the places that make it up.
     """
 

@@ -23,8 +23,8 @@ _MIN_FIGURES = 6
 class AcrossReader:
     """Keeps the columns of `header` that hold the counts, and names their dimensions.
 
-    `names` are those of the `body`'s columns of labels. In a matrix of moves, the last becomes
-    its end of the move. `table` says what is counted, such as "births", if that is known.
+    `names` are those of the `body`'s columns of labels. In a matrix of moves, the last is renamed
+    origin or destination. `table` says what is counted, such as "births", if that is known.
     """
 
     header: HeaderLevels
@@ -36,7 +36,7 @@ class AcrossReader:
     log: ValidationLog
 
     def resolve(self, wants_counts: bool) -> None:
-        """Unless `wants_counts`, columns of rates and averages are kept."""
+        """Change `header` and `names` in place. If `wants_counts`, drop rates and averages."""
         header = self.header
         self._let_settings_name_level()
         if self.file.measure is not None:

@@ -89,7 +89,7 @@ def _move_corners_to_titles(parts: Sequence[TablePart], file: File) -> Sequence[
 def _label_by_titles(
     parts: Sequence[TablePart], file: File, source: str, log: ValidationLog
 ) -> Sequence[TablePart]:
-    """Label each table by its title. Tables whose titles differ for no known reason are doubted."""
+    """Label each table by its title. Titles that differ in no known dimension are reported."""
     depth = min(len(part.titles) for part in parts)
     lines = [[part.titles[-line] for part in parts] for line in range(1, depth + 1)]
     if file.blocks and not lines:

@@ -118,7 +118,7 @@ class RoleMatcher:
         return (split_code(column)[0] if self.cells.is_coded else column).lower()
 
     def _name_other(self, column: str) -> str:
-        """The name of a column without a role. It may be called "region", and yet not be."""
+        """The name of a column without a role, which must differ from the roles of the others."""
         name = self._shorten(column)
         # Polars would take these for patterns.
         is_pattern = name == "*" or (name.startswith("^") and name.endswith("$"))
@@ -216,7 +216,10 @@ class RoleMatcher:
         return None if is_measure(column) else dimension_of(labels)
 
     def _complete_places(self) -> None:
-        """Look for places among unnamed labels. Beside one end of a move, they are the other."""
+        """Look for places among unnamed labels. Beside an origin they are the destination.
+
+        Likewise, beside a destination they are the origin.
+        """
         missing = [role for role in PLACES if role in self.unassigned]
         is_open = "region" in missing if "region" in self.wanted else bool(missing)
         if is_open and not {*self.roles.values()} >= _ENDS:

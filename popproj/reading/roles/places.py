@@ -16,7 +16,8 @@ from popproj.reading.roles.evidence import holds_codes, holds_numbers, is_nested
 def choose_finest_places(frame: pl.DataFrame, region: str, others: Sequence[str]) -> str:
     """Prefer to `region` a column whose places lie within its own, as districts in a country.
 
-    A finer column with rows called "Total" gives figures for the coarser one too, and so does not.
+    A finer column with rows called "Total" is not preferred, since those rows give the figures of
+    the coarser places.
     """
     finer = [
         name

@@ -36,7 +36,7 @@ _NEVER_SUMMED = ("year", "month", "quarter", "trajectory", "triangle", "cohort",
 
 @dataclass(frozen=True)
 class TotalFinder:
-    """Settles the totals of a table that is still text.
+    """Finds, checks and removes the totals of a table that is still text.
 
     `keys` are the columns that tell its rows apart, and the others describe their labels. `listed`
     is the user's setting `totals`. A column in `kept_whole` is not split, so its overall total is
@@ -253,7 +253,7 @@ class TotalFinder:
         reporter.warn_of_parts_outside(lone, self.log)
         can_refuse = not (self.keep_totals or column in self.kept_whole)
         self._report(reporter.describe_overlap(), can_refuse)
-        # Beside proven totals, a doubtful one is too likely to be left in.
+        # In a table that has proven totals, a doubtful sum is probably one too, so it is refused.
         self._report(reporter.describe_doubtful_sums(), can_refuse and bool(found.proven))
         if column in PLACES:
             totals = {other.total for other in found.proven}

@@ -1,4 +1,4 @@
-"""Checks and removes the totals that a table calls so."""
+"""Checks and removes the totals that are labelled as such, as by "Total" or "All ages"."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -58,7 +58,7 @@ def remove_totals(
 
 
 def _find_named_totals(table: Table, column: str, log: ValidationLog) -> list[str]:
-    """The labels that are words for a total. A place called Sum is told by its size."""
+    """The labels that are words for a total, but for places too small to be one, such as Sum."""
     frame = table.frame
     labels = frame[column].unique().drop_nulls().sort().to_list()
     totals = [label for label in labels if words.is_total(label, column)]

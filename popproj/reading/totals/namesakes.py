@@ -15,7 +15,7 @@ from popproj.tables.grid import PLACES
 def qualify_namesakes(
     table: RawTable, keys: Sequence[str], further: Sequence[str], log: ValidationLog
 ) -> tuple[RawTable, list[str]]:
-    """Call two districts `Central (North)` and `Central (South)`, if only `further` keys part them.
+    """Rename places that differ only in `further` columns: `Central (North)`, `Central (South)`.
 
     Also returns the columns that did so, which are then no longer needed as keys.
     """
