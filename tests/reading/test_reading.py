@@ -25,6 +25,7 @@ from popproj.reading.formats import sheets, workbooks
 from popproj.reading.labels.age_labels import parse_age_labels
 from popproj.reading.settings import Dating, File
 from popproj.tables.schemas import INPUTS
+from popproj.tables.table import SUPPRESSION_VARIANCE
 
 
 def as_data(folder, text, dating=None, **settings):
@@ -194,6 +195,13 @@ def test_unknown_ages_are_shared_out_and_reported(tmp_path):
     frame, log = as_data(tmp_path, PARTS + "A,male,Not stated,2020,4\nB,male,UNK,2020,8\n")
     assert frame.sort("region", "age")["count"].to_list() == [11, 33, 2, 6]
     assert "12 of unknown age" in log.warnings[0]
+
+
+def test_an_age_takes_only_its_share_of_the_variance_of_a_suppressed_unknown(tmp_path):
+    frame, _ = as_data(tmp_path, "age,year,count\n0-64,2020,1\n65+,2020,9\nUNK,2020,<5\n")
+    # A count from 0 to 4 has a mean of 2 and a variance of 2.
+    assert frame["count"].to_list() == pytest.approx([1 + 0.1 * 2, 9 + 0.9 * 2])
+    assert frame[SUPPRESSION_VARIANCE].to_list() == pytest.approx([0.1**2 * 2, 0.9**2 * 2])
 
 
 def test_columns_labels_and_rows_can_be_chosen(tmp_path):

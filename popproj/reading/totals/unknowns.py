@@ -6,7 +6,7 @@ import polars as pl
 
 from popproj.errors import ValidationLog
 from popproj.reading.translating import UNKNOWN
-from popproj.tables.table import ROW, Table, keys_of, sum_counts
+from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table, keys_of, sum_counts
 
 _COUNT = pl.col("count")
 
@@ -16,7 +16,9 @@ def share_out_unknowns(table: Table, log: ValidationLog) -> Table:
 
     The proportions are those of rows with the same other labels or, failing that, the same year.
     """
-    frame = table.frame
+    frame, shares = table.frame, [_COUNT * pl.col("weight")]
+    if SUPPRESSION_VARIANCE in frame.columns:
+        shares.append(pl.col(SUPPRESSION_VARIANCE) * pl.col("weight") ** 2)
     for column in (name for name in ("age", "sex") if name in frame.columns):
         is_unknown = pl.col(column).eq_missing(UNKNOWN)
         unknown, frame = frame.filter(is_unknown, _COUNT != 0), frame.filter(~is_unknown)
@@ -46,7 +48,7 @@ def share_out_unknowns(table: Table, log: ValidationLog) -> Table:
                 else rows.join(weights, how="cross")
             )
             unknown = unknown.filter(~rows["record"].is_in(allocated["record"].to_list()))
-            parts.append(allocated.with_columns(_COUNT * pl.col("weight")).select(frame.columns))
+            parts.append(allocated.with_columns(shares).select(frame.columns))
         if not unknown.is_empty():
             fault = f"no count of known {column} shows how to share these out"
             log.problem(table.source, fault, f"Give their {column}", unknown[ROW])
