@@ -1,6 +1,6 @@
 """Errors of closure: the change in the recorded stocks that recorded events do not explain."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +12,9 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid
 
 _SIGNS = {"births": 1, "immigration": 1, "internal_in": 1}
+# The largest mean yearly residual, as a share of the people, that each word stands for.
+_AGREEMENT = ((0.0005, "closely"), (0.003, "fairly well"), (float("inf"), "badly"))
+_DISCREPANCIES_SHOWN = 5
 _SCHEMA = {
     "region": pl.String,
     "year": pl.Int32,
@@ -53,6 +56,43 @@ def residuals(history: History) -> pl.DataFrame:
             for region, *figures in zip(history.regions, stocks[year], change, shares, strict=True)
         ]
     return pl.DataFrame(rows, schema=_SCHEMA, orient="row").drop_nans("residual")
+
+
+def judge_balance(balance: pl.DataFrame, bases: Collection[str]) -> str:
+    """Say in a sentence or two how well the recorded events explain the stocks.
+
+    `balance` is from `residuals`, and `bases` are what the components rest on.
+    """
+    if balance.is_empty():
+        if "inferred" in bases:
+            return "Events are inferred from the stocks, so there is nothing to check them against."
+        return "The tables share no span between two stocks, so their balance is not known."
+    lived = (pl.col("population_start") * (pl.col("end_year") - pl.col("year"))).sum()
+    size, net, first, last = balance.select(
+        size=pl.col("residual").abs().sum() / lived,
+        net=pl.col("residual").sum() / lived,
+        first=pl.col("year").min(),
+        last=pl.col("end_year").max(),
+    ).row(0)
+    verdict = (
+        f"From {first} to {last}, the recorded events leave {size:.2%} of a region's population a "
+        f"year unexplained on average, and {net:+.2%} of the country's."
+    )
+    if "inferred" in bases:
+        return f"{verdict} That is taken for the migration that has no table."
+    word = next(word for limit, word in _AGREEMENT if not size > limit)
+    return f"Stocks and events agree {word}. {verdict}"
+
+
+def list_discrepancies(balance: pl.DataFrame) -> pl.DataFrame:
+    """The largest residual of each of the few regions that balance worst."""
+    share = (100 * pl.col("residual_share").fill_nan(None)).alias("% of population")
+    return (
+        balance.sort(share.abs(), descending=True, nulls_last=True)
+        .unique("region", keep="first", maintain_order=True)
+        .head(_DISCREPANCIES_SHOWN)
+        .select("region", "year", "end_year", pl.col("residual").round(), share.round(2))
+    )
 
 
 def _find_spans(years: list[int], tables: Mapping[str, Events]) -> Iterator[tuple[int, int]]:

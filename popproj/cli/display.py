@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 1000
 _FIRST_ROWS, _TOTALS_SHOWN = 6, 150
-_DISCREPANCIES_SHOWN = 5
 
 
 def note(text: str, style: str | None = None) -> None:
@@ -89,6 +88,8 @@ def show_import(result: "ImportedTable") -> None:
 
 def show_check_report(report: "CheckReport") -> None:
     """Print the input tables, how well they balance, and what a run will need."""
+    from popproj.accounts.balance import list_discrepancies
+
     for line in dict.fromkeys(report.notes):
         note(line)
     show_frame(
@@ -99,13 +100,7 @@ def show_check_report(report: "CheckReport") -> None:
         show_frame(report.bases.select(component="name", basis="basis"), "Components")
     make_console().print(f"\n{report.verdict}", soft_wrap=True)
     if not report.balance.is_empty():
-        share = (100 * pl.col("residual_share").fill_nan(None)).alias("% of population")
-        largest = (
-            report.balance.sort(share.abs(), descending=True, nulls_last=True)
-            .unique("region", keep="first", maintain_order=True)
-            .head(_DISCREPANCIES_SHOWN)
-            .select("region", "year", "end_year", pl.col("residual").round(), share.round(2))
-        )
+        largest = list_discrepancies(report.balance)
         make_console().print()
         show_frame(largest, "Largest changes in population that the events do not explain")
     for warning in report.warnings:

@@ -1,5 +1,6 @@
 """The commands that read finished results."""
 
+import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Literal
@@ -78,11 +79,11 @@ def export(
     if form == "bayespop" or form == "propop":
         out = out or (folder if folder.is_dir() else folder.parent) / form
         overrides = parse_overrides(settings, trajectories=trajectories)
-        warnings = popproj.hand_over(
+        messages = popproj.hand_over(
             folder, form, out, overrides=overrides, overwrite=overwrite, progress=True
         )
-        for warning in warnings:
-            display.warn(warning)
+        for message in messages:
+            display.warn(message)
         display.note(f"Wrote {out}, where run.R has the call")
         return
     form = form or ("xlsx" if out and out.suffix == ".xlsx" else "csv")
@@ -101,6 +102,14 @@ def report(
     out: Annotated[Path | None, typer.Option(help="By default DIR/report.html.")] = None,
     backtest: Annotated[Path | None, typer.Option(help="The folder of a backtest to show.")] = None,
     overwrite: Overwrite = False,
+    title: Annotated[str | None, typer.Option(help="Your own title.")] = None,
+    note: Annotated[str | None, typer.Option(help="Your own text, to go below the title.")] = None,
+    boundaries: Annotated[
+        Path | None, typer.Option(help="A GeoJSON file of the regions' outlines, for maps.")
+    ] = None,
+    key: Annotated[
+        str | None, typer.Option(help="The property of the outlines that holds the region.")
+    ] = None,
 ) -> None:
     """Write one HTML file of findings and charts, which works offline."""
     from popproj.cli import display
@@ -108,4 +117,19 @@ def report(
 
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise refuse("--out", f"{out.name} is not an HTML file", "End its name with .html")
-    display.note(f"Wrote {write_report(folder, out, backtest=backtest, overwrite=overwrite)}")
+    if (boundaries is None) != (key is None):
+        remedy = "Write --boundaries regions.geojson --key code"
+        raise refuse("the command", "--boundaries and --key go together", remedy)
+    with warnings.catch_warnings(record=True) as caught:
+        path = write_report(
+            folder,
+            out,
+            backtest=backtest,
+            overwrite=overwrite,
+            title=title and decode_argument(title),
+            note=note and decode_argument(note),
+            boundaries={"path": boundaries, "key": key} if boundaries else None,
+        )
+    for warning in caught:
+        display.warn(str(warning.message))
+    display.note(f"Wrote {path}")

@@ -15,16 +15,18 @@ from popproj.store.results import Results
 
 @dataclass(frozen=True)
 class EarlierRun:
-    """The results of a run, as a source of control totals.
-
-    `areas` are those of that run to use, by default its regions. `job` identifies its figures, so
-    that a run that is repeated or resumed notices if they have been replaced.
-    """
+    """The results of an earlier run, as a source of control totals."""
 
     run: Source
+    """The folder of that run."""
     scenario: str = BASELINE
+    """Its scenario to use."""
     areas: tuple[str, ...] = ()
+    """Its areas to use. By default, its regions."""
     job: str | None = None
+    """popproj records this itself. It identifies the run's figures, so that a repeated or resumed
+    run notices if they have been replaced.
+    """
 
 
 def _resolve_totals(data: Any, info: ValidationInfo) -> Any:
@@ -63,21 +65,30 @@ Totals = Annotated[Any, AfterValidator(_resolve_totals)]
 
 @dataclass(frozen=True)
 class ControlSettings:
-    """The section [control]: totals to be met, and any special population.
-
-    Each kind of total is a table, an earlier run, or a list of them. `special_events` are the
-    events that the special population has too.
-    """
+    """The section [control]: totals that the projection must meet, and any special population."""
 
     population: Totals = None
+    """Totals of people: a table of year and count, with any of region, sex, age and trajectory. It
+    may also be the folder of an earlier run, or a list of tables and folders.
+    """
     births: Totals = None
+    """Totals of births, given in the same way."""
     deaths: Totals = None
+    """Totals of deaths."""
     immigration: Totals = None
+    """Totals of immigration."""
     emigration: Totals = None
+    """Totals of emigration."""
     internal_in: Totals = None
+    """Totals of moves from other regions."""
     internal_out: Totals = None
+    """Totals of moves to other regions."""
     special_population: Source = None
+    """People who keep their ages, such as students: a table of region, sex, age and count, and
+    optionally year.
+    """
     special_events: tuple[Literal["births", "deaths"], ...] = ()
+    """The events that the special population has. By default it has neither."""
 
     def __post_init__(self) -> None:
         if self.special_events and self.special_population is None:

@@ -1,29 +1,61 @@
 """The configuration's section [results]."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, StrictBool
+from pydantic import AfterValidator, Field, StrictBool
 
 from popproj.demography.base_population import BasePopulation
-from popproj.reading.settings import Source
+from popproj.reading.settings import Source, resolve_source
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.detail_schemas import TABLES_OF_DETAIL, DetailKind
 
 
 @dataclass(frozen=True)
+class Boundaries:
+    """The outlines of the regions, for the report's maps."""
+
+    path: Annotated[Path, AfterValidator(resolve_source)]
+    """A GeoJSON file of polygons, in longitude and latitude or on a national grid."""
+    key: str
+    """The property of its features that holds the region, as your tables write it."""
+    name: str | None = None
+    """A property to show beside each region's code. By default, one that is called `name`, `nom`
+    or the like."""
+
+
+@dataclass(frozen=True)
 class ResultsSettings:
-    """The section [results]: what is stored, and the areas and age groups that come with it."""
+    """The section [results]: what is stored, and what the report shows."""
 
     age_width: Literal[1, 5] = 1
+    """The width of the stored age groups. 5 saves disk."""
     year_step: Annotated[int, Field(ge=1)] = 1
+    """The years between stored populations. The first and the last are always stored."""
     flows: StrictBool = True
+    """Whether to store the moves by origin and destination."""
     report: StrictBool = True
+    """Whether to write `report.html`."""
     hierarchy: Source = None
+    """A table of region, with one or more columns of the areas that hold it, and optionally weight.
+    """
     age_groups: dict[str, str] = field(default_factory=dict)
+    """Named age groups, such as `{ children = "0-14", older = "65+" }`. By default, five-year
+    groups.
+    """
     headship: Source = None
+    """A table of heads of households per person: value, and any of year, region, sex and age."""
     rates: dict[str, Source] = field(default_factory=dict)
+    """Other tables of rates per person, by name, such as `{ labour_force = "activity.csv" }`."""
     detail: list[DetailKind] = field(default_factory=list)
+    """The further tables to store, by age or for areas."""
+    boundaries: Boundaries | None = None
+    """The outlines for the report's maps, such as `{ path = "regions.geojson", key = "code" }`."""
+    title: str | None = None
+    """Your own title for the report."""
+    note: str | None = None
+    """Your own text, to go below the report's title. A blank line starts a new paragraph."""
 
     @property
     def detail_tables(self) -> tuple[str, ...]:

@@ -75,40 +75,61 @@ def _validate_range(cells: str) -> str:
 
 @dataclass(frozen=True)
 class File:
-    """A file or frame, with the user's settings for reading it.
-
-    `columns` renames the file's columns, or marks them "drop" or "sum". `labels`, `filter` and
-    `exclude` name a column by the file's name or by the standard one. `constants` adds columns.
-    `across` names the dimension that runs across a wide table. `suppressed` gives the least and
-    greatest count for which each mark stands.
-
-    `path` and `sheet` may be patterns such as "deaths_{year}.csv". `header` is the header's row,
-    or its first and last. `range` limits the cells, and `footer` counts the rows to ignore at the
-    foot. `blocks` names the dimension in the titles of stacked tables. `measure` is the heading of
-    the counts. `totals` lists, for a column, all the labels that are sums of others.
-    """
+    """A file or frame, with the user's settings for reading it."""
 
     path: Source
+    """The file, relative to the configuration. `"deaths_{year}.csv"` reads several files, with a
+    dimension in their names. A `*` fits any text.
+    """
     encoding: Annotated[str, AfterValidator(_validate_encoding)] | None = None
+    """The encoding of a text file, such as `"cp1250"`."""
     separator: Annotated[str, Field(pattern=r'^[^\w"\r\n]$')] | None = None
+    """The mark between columns, such as `";"`."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
     sheet: str | list[str] | None = None
+    """A workbook's sheet, a list of sheets, or a pattern such as `"MYE2 - {sex}"`."""
     table: str | None = None
+    """The table of a DuckDB file, or the dataset of a JSON-stat collection."""
     across: str | None = None
+    """The dimension that runs across the columns, such as `"origin"`."""
     columns: dict[str, str] = field(default_factory=dict)
+    """What each column is, such as `{ Gebiet = "region" }`. `"sum"` adds up over a column, and
+    `"drop"` ignores it.
+    """
     labels: dict[str, dict[str, Label]] = field(default_factory=dict)
+    """What labels stand for, such as `labels.sex = { 1 = "male", 2 = "female" }`. Here and below,
+    you may call a column by the file's name or by the standard one.
+    """
     filter: dict[str, Label | list[Label]] = field(default_factory=dict)
+    """The rows to keep, such as `filter.Unit = "Number"`."""
     exclude: dict[str, Label | list[Label]] = field(default_factory=dict)
+    """The rows to leave out, such as `exclude.origin = ["96", "97"]`. `""` means a blank."""
     constants: dict[str, Label] = field(default_factory=dict)
+    """Columns to add, such as `constants.year = 2021`."""
     multiply: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    """A number that multiplies every count, such as 1000."""
     suppressed: dict[str, tuple[Annotated[int, Field(ge=0)], int]] = field(default_factory=dict)
+    """The least and greatest count that each mark hides, such as `{ "x" = [1, 4] }`."""
     _: KW_ONLY
     header: _RowNumber | tuple[_RowNumber, _RowNumber] | None = None
+    """The row of the header, or its first and last rows."""
     range: Annotated[str, AfterValidator(_validate_range)] | None = None
+    """The cells to read, such as `"A5:K40"`. `"A5:K"` is all rows from 5, and `"7:9"` is whole
+    rows.
+    """
     footer: Annotated[int, Field(ge=0)] | None = None
+    """How many rows to leave out at the foot, not counting empty ones."""
     blocks: str | None = None
+    """The dimension that is in the titles of stacked tables, such as `"region"`."""
     measure: str | None = None
+    """Which of several measures to read, such as `"births"`. It also picks from headings such as
+    `births_2013`, and from labels.
+    """
     totals: dict[str, list[Label]] = field(default_factory=dict)
+    """All the labels that are sums of others, such as `totals.region = ["Arland"]`. `[]` says that
+    there are none.
+    """
 
     @property
     def header_rows(self) -> tuple[int, int] | None:

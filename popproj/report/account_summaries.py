@@ -16,6 +16,8 @@ CHART_QUANTILES = ("q025", "q10", "median", "q90", "q975")
 # Areas times trajectories times years. Each takes about 900 bytes while it is summed up.
 _ROWS_AT_A_TIME = 1_500_000
 _COLUMNS = "population_|births|deaths|internal_|migration|adjustment|person_years|subgroup_"
+MIGRATION_SIGNS = {"internal_in": 1, "internal_out": -1, "immigration": 1, "emigration": -1}
+_NET_MIGRATION = pl.sum_horizontal(sign * pl.col(name) for name, sign in MIGRATION_SIGNS.items())
 _ACCOUNTS = f"""SELECT area, trajectory, year, sum(COLUMNS('{_COLUMNS}')) FROM scenario_accounts
     JOIN {AREAS} USING (region) WHERE scenario = 'baseline' AND area IN $areas GROUP BY ALL"""
 _INDICATORS = f"""SELECT area, trajectory, year, indicator AS measure, value FROM (
@@ -26,12 +28,16 @@ _INDICATORS = f"""SELECT area, trajectory, year, indicator AS measure, value FRO
 
 
 class AccountSummaries(NamedTuple):
-    """What `Figures` takes from the accounts. `fans` has the projected quantiles alone."""
+    """What `Figures` takes from the accounts. `fans` has the projected quantiles alone.
+
+    `outcomes` has the shares of trajectories in which each area `grows` and `declines`, and its
+    mean `net_migration` a year.
+    """
 
     fans: pl.DataFrame
     growth: pl.DataFrame
     uncertainty: pl.DataFrame
-    chance_of_growth: pl.DataFrame
+    outcomes: pl.DataFrame
 
 
 def summarise_accounts(results: Results, areas: list[str]) -> AccountSummaries:
@@ -52,15 +58,15 @@ def summarise_accounts(results: Results, areas: list[str]) -> AccountSummaries:
                 _find_fans(accounts, indicators, step),
                 _find_growth(accounts, step, is_of_group),
                 _split_variance(accounts.join(nation, on=["trajectory", "year"]), indicators, step),
-                _find_chance_of_growth(accounts),
+                _find_outcomes(accounts, step),
             )
         )
-    fans, growth, shares, chances = map(pl.concat, zip(*parts, strict=True))
+    fans, growth, shares, outcomes = map(pl.concat, zip(*parts, strict=True))
     return AccountSummaries(
         fans,
         growth.sort("area", "year", "part"),
         shares.sort("area", "year", maintain_order=True),
-        chances,
+        outcomes,
     )
 
 
@@ -75,6 +81,7 @@ def _find_fans(accounts: pl.DataFrame, indicators: pl.DataFrame, step: int) -> p
             for event in (*EVENTS, "subgroup_out")
             if event in accounts.columns
         ),
+        (accounts, "net_migration", year + (step - 1) / 2, _NET_MIGRATION / step),
         (indicators, pl.col("measure"), year + (step - 1) / 2, pl.col("value")),
     ]
     return pl.concat(
@@ -110,10 +117,15 @@ def _find_growth(accounts: pl.DataFrame, step: int, is_of_group: bool) -> pl.Dat
     return long.with_columns(total=pl.col("value").sum().over("area", "year"))
 
 
-def _find_chance_of_growth(accounts: pl.DataFrame) -> pl.DataFrame:
-    grows = pl.col("population_end").last() > pl.col("population_start").first()
-    outcomes = accounts.sort("year").group_by("area", "trajectory").agg(grows=grows)
-    return outcomes.group_by("area").agg(pl.col("grows").mean())
+def _find_outcomes(accounts: pl.DataFrame, step: int) -> pl.DataFrame:
+    # Rounding error in the sums of an unchanged population is no change.
+    change = (pl.col("population_end").last() - pl.col("population_start").first()).round(3)
+    outcomes = (
+        accounts.sort("year")
+        .group_by("area", "trajectory")
+        .agg(grows=change > 0, declines=change < 0, net_migration=_NET_MIGRATION.mean() / step)
+    )
+    return outcomes.drop("trajectory").group_by("area").mean()
 
 
 def _split_variance(accounts: pl.DataFrame, indicators: pl.DataFrame, step: int) -> pl.DataFrame:

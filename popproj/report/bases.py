@@ -1,24 +1,16 @@
-"""Tabulates what was recorded and what was inferred, for the report."""
+"""Tabulates how well the tables agree, and what was inferred, for the report."""
 
 from typing import Any
 
 import polars as pl
 
+from popproj.accounts.balance import judge_balance, list_discrepancies
 from popproj.report.figures import Figures
 from popproj.report.past import read_past_accounts
+from popproj.report.settings import COMPONENT_NAMES
 
 _YEARS_SHOWN, _BREAKS_SHOWN = 12, 5
-_NAMES = {
-    "fertility": "Fertility",
-    "tfr": "Total fertility",
-    "mortality": "Mortality",
-    "e0_female": "Life expectancy",
-    "internal_migration": "Moves between regions",
-    "immigration": "Immigration",
-    "emigration": "Emigration",
-    "subgroup_change": "Changes of group",
-    "child_subgroup": "Children's groups",
-}
+_INDICATOR_NAMES = {"tfr": "total fertility", "e0_female": "life expectancy"}
 _ITEMS = {
     "births": "Births",
     "deaths": "Deaths",
@@ -32,6 +24,19 @@ _ITEMS = {
 _RESIDUALS = ("break", "unexplained")
 
 
+def tabulate_agreement(figures: Figures) -> dict[str, Any]:
+    """The verdict of `popproj check`, and its largest discrepancies, if the results have them."""
+    if figures.balance is None:
+        return {}
+    rows = [
+        (region, f"{year} to {end}", f"{people:+,.0f}", "" if share is None else f"{share:+.2f}%")
+        for region, year, end, people, share in list_discrepancies(figures.balance).iter_rows()
+        if people
+    ]
+    bases = [basis for basis, *_ in figures.labels.bases.values()]
+    return {"verdict": judge_balance(figures.balance, bases), "rows": rows}
+
+
 def tabulate_what_was_done(figures: Figures) -> dict[str, Any]:
     """The tables of the section, whose size does not grow with the regions.
 
@@ -42,8 +47,8 @@ def tabulate_what_was_done(figures: Figures) -> dict[str, Any]:
         return {}
     bases = [
         (title, labels.label(name) or labels.basis(name), labels.bases[name][1])
-        for name, title in _NAMES.items()
-        if name in labels.bases and (name not in ("tfr", "e0_female") or labels.label(name))
+        for name, title in (COMPONENT_NAMES | _INDICATOR_NAMES).items()
+        if name in labels.bases and (name in COMPONENT_NAMES or labels.label(name))
     ]
     return {"bases": bases} | (
         {} if accounts.is_empty() else {"totals": _totals(accounts), "breaks": _breaks(figures)}

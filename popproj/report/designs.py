@@ -25,15 +25,19 @@ MEASURES = {
     "population": ("Population", "People"),
     "births": ("Births", "Births a year"),
     "deaths": ("Deaths", "Deaths a year"),
+    "net_migration": ("Net migration", "People a year"),
     "immigration": ("Immigration", "People a year"),
     "emigration": ("Emigration", "People a year"),
     "internal_in": ("Moves from other regions", "Moves a year"),
     "internal_out": ("Moves to other regions", "Moves a year"),
+    "moves": ("Moves between regions", "Moves a year"),
     "subgroup_out": ("People who leave their group", "People a year"),
     "tfr": ("Total fertility", "Children per woman"),
     "e0_female": ("Life expectancy of women", "Years at birth"),
     "e0_male": ("Life expectancy of men", "Years at birth"),
 }
+MAPS = {"growth": "growth", "ageing": "old_end", "decline": "decline"}
+"""Each map's column of `Figures.headlines`."""
 _SHORT_NUMBER = "abs(datum.value) >= 1000 ? format(datum.value, '~s') : format(datum.value, '~g')"
 _LEGEND = alt.Legend(orient="bottom", title=None, columns=2, labelLimit=200, symbolOpacity=1)
 _SEX_COLOURS = alt.Scale(domain=["female", "male", "all"], range=[RED, BLUE, GREEN])
@@ -51,7 +55,8 @@ def apply_style(chart: Any) -> Any:
 
 
 def add_subtitle(chart: Any, lines: Sequence[str]) -> Any:
-    return chart.properties(title=alt.Title(chart.title, subtitle=list(lines))) if lines else chart
+    text = chart.title.text if isinstance(chart.title, alt.Title) else chart.title
+    return chart.properties(title=alt.Title(text, subtitle=list(lines))) if lines else chart
 
 
 def _year_axis(field: str = "year") -> Any:
@@ -63,7 +68,8 @@ def _value_axis(field: str, unit: str | None, **scale: Any) -> Any:
     axis = alt.Axis(labelExpr=_SHORT_NUMBER, tickCount=5)
     if scale.get("type") == "log":
         axis = alt.Axis(format="~g", values=[10.0**power for power in range(-6, 2)])
-    scale.setdefault("zero", False)
+    else:
+        scale.setdefault("zero", False)
     return alt.Y(f"{field}:Q", title=unit, scale=alt.Scale(**scale), axis=axis)
 
 
@@ -111,6 +117,9 @@ def draw_fan(data: Any, measure: str, has_estimates: bool = False) -> Any:
         _value_axis("median", unit), tooltip=_tooltips("year", "median", "q10", "q90")
     )
     layers = [*_fan_layers(base, unit), hover]
+    if measure == "net_migration":
+        zero = alt.Chart(data).transform_aggregate(rows="count()").transform_calculate(zero="0")
+        layers.append(zero.mark_rule(color=GREY).encode(_value_axis("zero", unit)))
     if has_estimates:
         rings = _rings(base.transform_filter("isValid(datum.estimated)"), color=BLACK)
         layers.append(rings.encode(_value_axis("estimated", unit), tooltip=_tooltips("estimated")))
@@ -118,13 +127,15 @@ def draw_fan(data: Any, measure: str, has_estimates: bool = False) -> Any:
 
 
 def draw_pyramid(data: Any, base_year: int, end_year: int) -> Any:
+    """Draw the year in the parameter `shown_year`, which at first is `end_year`."""
     signed = {
         field: f"(datum.sex == 'male' ? -1 : 1) * datum.{field}"
         for field in ("median", "q10", "q90", "observed")
     }
-    base = alt.Chart(data).transform_calculate(
+    all_years = alt.Chart(data).transform_calculate(
         **signed, top="datum.age + 4.6", middle="datum.age + 2.3"
     )
+    base = all_years.transform_filter("datum.year == shown_year")
     axis = alt.Axis(labelExpr="format(abs(datum.value), '~s')", tickCount=7)
 
     def people_axis(field: str) -> Any:
@@ -148,12 +159,73 @@ def draw_pyramid(data: Any, base_year: int, end_year: int) -> Any:
     outline = base.mark_line(color=BLACK, strokeDash=[4, 3], strokeWidth=1.3).encode(
         people_axis("observed"), middle, detail="sex:N", order="age:Q"
     )
+    # An unseen line over the widest bars of any year keeps the axis still as the year changes.
+    extent = all_years.transform_aggregate(low="min(q90)", high="max(q90)").mark_rule(opacity=0)
+    title = alt.ExprRef(f"'Ages in ' + shown_year + ' (bars) and {base_year} (dashes)'")
     return alt.layer(
+        extent.encode(people_axis("low"), x2="high:Q"),
         bars,
         whiskers,
         outline,
-        title=f"Ages in {end_year} (bars) and {base_year} (dashes)",
+        title=alt.Title(title),
         height=340,
+    ).add_params(alt.param("shown_year", end_year))
+
+
+def draw_map(data: Any, measure: str, most: float, base_year: int, end_year: int) -> Any:
+    """Shade the regions, and outline the one in the parameter `chosen_region`.
+
+    `most` is the largest size of any value.
+    """
+    # Brown is a loss of people in both of the maps that show it.
+    title, scale = {
+        "growth": (
+            f"Growth, {base_year} to {end_year}",
+            alt.Scale(scheme="brownbluegreen", domain=[-most, most]),
+        ),
+        "ageing": (f"Aged 65 and over in {end_year}", alt.Scale(scheme="purples")),
+        "decline": (
+            f"Chance of decline by {end_year}",
+            alt.Scale(scheme="browns", domain=[0, 100]),
+        ),
+    }[measure]
+    legend = alt.Legend(
+        orient="bottom", title=None, gradientLength=270, tickCount=5, labelExpr="datum.label + '%'"
+    )
+    base = alt.Chart(data).transform_calculate(
+        type="'Feature'",
+        label="datum.region + (datum.name ? ' ' + datum.name : '')",
+    )
+    regions = base.mark_geoshape(stroke="#777", strokeWidth=0.3, cursor="pointer").encode(
+        alt.Color("value:Q", scale=scale, legend=legend),
+        tooltip=[
+            alt.Tooltip("label:N", title="Region"),
+            alt.Tooltip("value:Q", format=".1f", title="%"),
+        ],
+    )
+    chosen = base.transform_filter("datum.region === chosen_region").mark_geoshape(
+        filled=False, stroke=BLACK, strokeWidth=2
+    )
+    return (
+        alt.layer(regions, chosen, title=title, height=340)
+        .project("identity", reflectY=True)
+        .add_params(alt.param("chosen_region", ""))
+    )
+
+
+def draw_residuals(data: Any) -> Any:
+    unit = "Percent of the population"
+    return (
+        alt.Chart(data, title="Change that the recorded events do not explain", height=180)
+        .transform_calculate(start="datum.year + 0.1", end="datum.end_year - 0.1", zero="0")
+        .mark_rect(color=BLUE)
+        .encode(
+            _year_axis("start"),
+            _value_axis("share", unit, zero=True),
+            x2="end:Q",
+            y2="zero:Q",
+            tooltip=_tooltips("year", "residual", "share"),
+        )
     )
 
 

@@ -14,7 +14,9 @@ from popproj.report.account_summaries import (
     quantiles_by,
     summarise_accounts,
 )
-from popproj.report.past import interval_of, read_past
+from popproj.report.age_structure import AgeStructure, summarise_ages
+from popproj.report.outlines import simplify_outlines
+from popproj.report.past import read_past, read_past_flows
 from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
 from popproj.store.subgroup_results import SubgroupResults
@@ -33,10 +35,11 @@ class Figures:
     """The data of each chart, computed from the results when first needed.
 
     Most frames have the column `area`. A frame for an optional part of the results is empty if they
-    lack that part.
+    lack that part. `given_boundaries` take the place of the results' table `boundaries`.
     """
 
     results: Results
+    given_boundaries: pl.DataFrame | None = None
 
     def of_group(self, subgroup: str) -> "Figures":
         return Figures(SubgroupResults(self.results, subgroup))
@@ -72,7 +75,8 @@ class Figures:
         A row has `observed`, `estimated` or the quantiles. Events are counted per year.
         """
         future = self.summaries.fans
-        active = future.filter(pl.col("q975") > 0)["measure"].unique().to_list()
+        is_active = (pl.col("q975") > 0) | (pl.col("q025") < 0)
+        active = future.filter(is_active)["measure"].unique().to_list()
         return (
             pl.concat([read_past(self.results, self.labels), future], how="diagonal")
             .filter(pl.col("measure").is_in(active))
@@ -80,24 +84,63 @@ class Figures:
         )
 
     @cached_property
-    def pyramids(self) -> pl.DataFrame:
-        """Quantiles of the end year's population by area, sex and five-year age group.
+    def ages(self) -> AgeStructure:
+        return summarise_ages(self.results)
 
-        `observed` is the base year's population.
+    @cached_property
+    def headlines(self) -> pl.DataFrame:
+        """A row for each area, with the figures of the findings, the maps and the table.
+
+        `base` is its first population, and `q10`, `median` and `q90` are of its last. `growth`,
+        the chance of `decline`, and the old in `old_base` and `old_end` are percentages.
         """
-        # Without a limit, DuckDB would keep the whole table in memory as it scans it.
-        people = self.results.sql(
-            f"""SET memory_limit = '600MB'; SET threads = 2;
-                SELECT area, year, sex, age, sum(value) AS value FROM (
-                    SELECT region, trajectory, year, sex, age // 5 * 5 AS age, sum(count) AS value
-                    FROM population WHERE year = $end OR (year = $base AND trajectory = 1)
-                    GROUP BY ALL)
-                JOIN {AREAS} USING (region) GROUP BY area, year, sex, age, trajectory""",
-            {"base": self.settings["base_year"], "end": self.settings["end_year"]},
+        base, end = self.settings["base_year"], self.settings["end_year"]
+        people, old = self.summaries.fans.filter(measure="population"), self.ages.old_shares
+        frame = pl.DataFrame({"area": self.areas})
+        for part in (
+            people.filter(year=base).select("area", base="median"),
+            people.filter(year=end).select("area", "q10", "median", "q90"),
+            old.filter(year=base).select("area", old_base="median"),
+            old.filter(year=end).select("area", old_end="median"),
+            self.summaries.outcomes,
+        ):
+            frame = frame.join(part, on="area", how="left", maintain_order="left")
+        growth = pl.when(pl.col("base") > 0).then(100 * (pl.col("median") / pl.col("base") - 1))
+        return frame.with_columns(growth=growth, decline=100 * pl.col("declines"))
+
+    @cached_property
+    def boundaries(self) -> pl.DataFrame:
+        """Every outline, whether or not it is of a region."""
+        if self.given_boundaries is not None:
+            return self.given_boundaries
+        return (
+            self.results.sql("FROM boundaries") if "boundaries" in self.tables else pl.DataFrame()
         )
-        keys, is_base = ("area", "sex", "age"), pl.col("year") == self.settings["base_year"]
-        base = people.filter(is_base).select(*keys, observed="value")
-        return quantiles_by(people.filter(~is_base), *keys).join(base, on=keys).sort(keys)
+
+    @cached_property
+    def outlines(self) -> pl.DataFrame:
+        """The regions' outlines, ready to be drawn."""
+        return simplify_outlines(self.boundaries.filter(pl.col("region").is_in(self.areas[1:])))
+
+    @cached_property
+    def balance(self) -> pl.DataFrame | None:
+        """The table `balance`, which results before format 3 lack."""
+        return self.results.sql("FROM balance") if "balance" in self.tables else None
+
+    @cached_property
+    def residuals(self) -> pl.DataFrame:
+        """The change between two stocks that recorded events leave, and its percentage `share`."""
+        if self.balance is None:
+            return pl.DataFrame()
+        sums = (
+            self.balance.with_columns(area=pl.concat_list("region", pl.lit(ALL_REGIONS)))
+            .explode("area", empty_as_null=False)
+            .group_by("area", "year", "end_year")
+            .agg(pl.sum("residual", "population_start"))
+            .filter(pl.col("population_start") > 0)
+        )
+        share = 100 * pl.col("residual") / pl.col("population_start")
+        return sums.with_columns(share=share).drop("population_start").sort("area", "year")
 
     @property
     def growth(self) -> pl.DataFrame:
@@ -166,18 +209,7 @@ class Figures:
         if "flow_profiles" not in self.tables:
             return pl.DataFrame()
         future = self.results.sql("FROM flow_profiles")
-        past = self.results.sql(
-            """SELECT origin, destination, age, age_group, year, sum(count) AS observed FROM history
-               WHERE table_name = 'internal_migration' AND age IS NOT NULL AND origin <> destination
-                 AND origin IN (SELECT origin FROM flow_profiles)
-                 AND destination IN (SELECT origin FROM flow_profiles) AND year < $base
-               GROUP BY origin, destination, age, age_group, year
-               QUALIFY year = max(year) OVER ()""",
-            {"base": self.settings["base_year"]},
-        )
-        past = past.with_columns(
-            pl.col("observed") / interval_of(self.results, "internal_migration")
-        )
+        past = read_past_flows(self.results)
         both = pl.concat([past, future.drop("q25", "q75")], how="diagonal_relaxed")
         width = (
             pl.col("age_group").str.extract(r"-(\d+)").cast(pl.Int32) + 1 - pl.col("age")
@@ -185,9 +217,10 @@ class Figures:
         closed = both.filter(~pl.col("age_group").str.ends_with("+"))
         return (
             closed.with_columns(
-                pl.col("observed", *CHART_QUANTILES) / width, pl.col("age") + width / 2
+                pl.col("observed", *CHART_QUANTILES) / width,
+                pl.col("age") + width / 2 + pl.col("age_shift").fill_null(0),
             )
-            .drop("age_group")
+            .drop("age_group", "age_shift")
             .sort("origin", "destination", "age")
         )
 

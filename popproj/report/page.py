@@ -2,29 +2,29 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import altair as alt
 import polars as pl
-import vl_convert
 from jinja2 import Environment, PackageLoader
 
-from popproj.report import designs, gallery
-from popproj.report.bases import tabulate_what_was_done
+from popproj.reading.formats.geojson import describe_mismatches
+from popproj.report import settings
+from popproj.report.assumptions import state_assumptions
+from popproj.report.bases import tabulate_agreement, tabulate_what_was_done
+from popproj.report.embedding import EmbeddedChart, bundle_library, embed_panel, pack
 from popproj.report.figures import Figures
 from popproj.report.findings import describe_findings
-from popproj.store.layout import CAVEATS, FILE_NAME, REPORT_NAME
-from popproj.store.views import ALL_REGIONS
+from popproj.report.region_table import tabulate_regions
+from popproj.report.sections import SECTIONS
+from popproj.report.wording import join_with_and
+from popproj.store.layout import CAVEATS
 from popproj.tables.saving import write_atomically
-from popproj.tables.schemas import ALL_COMPONENTS
 
 # A warning names a file by its path, whose folder should not appear in a shared report.
 _FOLDER = re.compile(r"^((?:INFERRED|SUSPECT): )?(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
+_APPROXIMATE = re.compile(r"APPROXIMATE: (\w+) was (fitted .*)")
 _MOST_VIEWS = 400
 _TITLES = {
     "run": "Population projection",
@@ -32,280 +32,169 @@ _TITLES = {
     "backtest": "Backtest",
     "nowcast": "Nowcast",
 }
+_TEMPLATES = Environment(loader=PackageLoader("popproj.report", "templates"), autoescape=True)
 
 
-class _ReportSection(NamedTuple):
-    """A section of the page. `layout` is a CSS class of the template.
+class _PageChart(NamedTuple):
+    """A chart's place in the page. `versions` has it for everyone, and then for any groups."""
 
-    Unless it is `by_group`, it shows everyone whichever group is chosen.
-    """
-
-    panels: Callable[[Figures], Iterator[gallery.Panel]]
-    title: str
-    text: str
-    layout: str = "grid"
-    by_group: bool = False
+    section: str
+    key: str
+    versions: list[EmbeddedChart | None]
 
 
-_RUN_SECTIONS = (
-    _ReportSection(
-        gallery.fans,
-        "Past and future",
-        "Filled dots are observations, or for life expectancy the model's estimates. The line is "
-        "the median of the possible futures; the darker band holds 80% of them, and the lighter "
-        "95%.",
-        by_group=True,
-    ),
-    _ReportSection(
-        gallery.subgroups,
-        "Groups",
-        "The groups add up to everyone in each future, though their medians need not.",
-        "halves",
-    ),
-    _ReportSection(
-        gallery.structure,
-        "Ages and growth",
-        "The thin lines across the bars are 80% intervals.",
-        "halves",
-        by_group=True,
-    ),
-    _ReportSection(
-        gallery.uncertainty,
-        "Uncertainty",
-        "How much of the spread between futures goes with each component's own rates.",
-        "whole",
-        by_group=True,
-    ),
-    _ReportSection(
-        gallery.scenarios,
-        "Scenarios",
-        "All use the same random numbers, so only their assumptions differ.",
-        "whole",
-        by_group=True,
-    ),
-    _ReportSection(
-        gallery.flows,
-        "Moves between regions, by age",
-        "Moves a year at each single age, between the largest regions. Lines and bands are for the "
-        "last projected year. Dots, where there are any, are the latest observed table. Each panel "
-        "has its own scale.",
-        "scroll",
-    ),
-)
-_COMMON_SECTIONS = (
-    _ReportSection(
-        gallery.rates,
-        "Modelled and direct rates",
-        "Dots or rings are counts over people at risk. Lines and bands are the model's median and "
-        "80% interval, which smooth over chance where counts are small. Mortality has a log scale, "
-        "on which ages without deaths have no dot.",
-        by_group=True,
-    ),
-    _ReportSection(
-        gallery.nowcasts,
-        "Nowcast",
-        "The red line is the smoothed trend, and diamonds are its turning points.",
-        "whole",
-    ),
-    _ReportSection(
-        gallery.convergence,
-        "Convergence",
-        "R-hat is near 1 where the sampler's chains agree.",
-        "whole",
-    ),
-)
-_BACKTEST_SECTION = _ReportSection(
-    gallery.backtests,
-    "Backtest",
-    "Forecasts from earlier years against what happened: absolute errors over the observed "
-    "figures, for the smallest cells. Lower is better.",
-)
-
-
-def write_report(
-    results: gallery.ResultsSource,
-    out: str | PathLike[str] | None = None,
-    *,
-    backtest: gallery.ResultsSource | None = None,
-) -> Path:
-    """Write the HTML report, by default beside the results, and return its path.
-
-    It also shows the results of `backtest`, or else a backtest in the subfolder `backtest`.
-    """
-    figures = Figures(gallery.as_results(results))
-    record, folder = figures.results.record, figures.results.path.parent
+def write_page(
+    figures: Figures, backtest: Figures, out: Path, title: str | None, note: str | None
+) -> None:
+    """Write the page of `figures`, with any scores of `backtest`."""
     # The scripts are bundled on another core while the charts are made.
     bundler = ThreadPoolExecutor(1)
-    library = bundler.submit(_bundle_library)
+    library = bundler.submit(bundle_library)
     bundler.shutdown(wait=False)
-    is_run, backtest_figures = record["command"] == "run", figures
-    if backtest is not None or (folder / "backtest" / FILE_NAME).is_file():
-        backtest_figures = Figures(gallery.as_results(backtest or folder / "backtest"))
-        backtest_figures.results.require("backtest")
+    record, configuration = figures.results.record, figures.results.configuration
     groups = {group: figures.of_group(group) for group in figures.results.subgroups}
+    charts = _list_charts(figures, backtest, list(groups.values()))
     # The groups of many regions would make the page too large.
     group_areas = figures.areas[: None if len(figures.areas) * len(groups) <= _MOST_VIEWS else 1]
-    sections = []
-    charts: list[dict[str, Any]] = []
-    for section in (*(_RUN_SECTIONS if is_run else ()), _BACKTEST_SECTION, *_COMMON_SECTIONS):
-        panels = [
-            panel
-            for panel in section.panels(
-                backtest_figures if section is _BACKTEST_SECTION else figures
-            )
-            if panel.figures.height
-        ]
-        numbers = range(len(charts), len(charts) + len(panels))
-        by_group = [
-            {
-                each.key: _embed_panel(each, group_areas)
-                for each in section.panels(group)
-                if each.figures.height
-            }
-            for group in groups.values()
-            if section.by_group
-        ]
-        charts += [
-            _embed_panel(panel, figures.areas)
-            | ({"byGroup": [embedded.get(panel.key) for embedded in by_group]} if by_group else {})
-            for panel in panels
-        ]
-        if panels:
-            sections.append(
-                {
-                    **section._asdict(),
-                    "charts": numbers,
-                    "table": _tabulate_scores(backtest_figures)
-                    if section is _BACKTEST_SECTION
-                    else None,
-                    # A backtest has no `bases`, and only its warnings say what it inferred.
-                    "caveats": _list_warnings(backtest_figures, "INFERRED")
-                    if section is _BACKTEST_SECTION and backtest_figures is not figures
-                    else [],
-                }
-            )
-    sentences, *of_groups = (
-        describe_findings(each) if is_run else {} for each in (figures, *groups.values())
-    )
-    page = _load_template().render(
-        title=_TITLES[record["command"]],
-        settings=figures.results.configuration.get("projection") if is_run else None,
+    views = [_list_views(figures, figures.areas or [""], charts, 0)] + [
+        _list_views(group, group_areas, charts, number)
+        for number, group in enumerate(groups.values(), start=1)
+    ]
+    names = _name_regions(figures)
+    page = _TEMPLATES.get_template("page.html.jinja").render(
+        title=title,
+        kind=_TITLES[record["command"]],
+        note=re.split(r"\n\s*\n", note.strip()) if note else [],
         record=record,
         caveats=_list_warnings(figures, CAVEATS),
         warnings=_list_warnings(figures),
-        done=tabulate_what_was_done(figures),
-        findings=sentences.get(ALL_REGIONS, []),
-        areas=figures.areas,
+        areas=[" ".join(filter(None, (area, names.get(area)))) for area in figures.areas],
         groups=list(groups),
-        sections=sections,
-        assumptions=_list_assumptions(figures.results.configuration),
+        sections=SECTIONS,
+        charts=list(enumerate(charts)),
+        texts=views[0][0]["texts"],
+        scores=_tabulate_scores(backtest) if backtest.scores.height else None,
+        # A backtest has no `bases`, and only its warnings say what it inferred.
+        backtest_caveats=_list_warnings(backtest, "INFERRED") if backtest is not figures else [],
+        done=tabulate_what_was_done(figures),
+        settings=settings.list_settings(configuration),
         versions=json.loads(record["versions"]),
         hashes=json.loads(record["input_hashes"]),
+        run=_describe_run(figures, names) if record["command"] == "run" else None,
         content={
-            "charts": charts,
             "areas": figures.areas,
-            "findings": [sentences.get(area, []) for area in figures.areas],
-            "groups": [
-                {"name": name, "findings": [each.get(area, []) for area in group_areas]}
-                for name, each in zip(groups, of_groups, strict=True)
-            ],
-            "largest": _largest_region_index(figures),
+            "largest": _find_largest_region(figures),
+            "charts": pack([_list_versions(chart) for chart in charts]),
+            "views": [[pack(view) for view in by_area] for by_area in views],
         },
         library=library.result(),
     )
-    out = folder / REPORT_NAME if out is None else Path(out)
     with write_atomically(out) as path:
         path.write_text(page, encoding="utf-8")
-    return out
 
 
-@cache
-def _bundle_library() -> str:
-    """Vega's scripts, which take seconds to bundle."""
-    return vl_convert.javascript_bundle(
-        "window.vegaEmbed = vegaEmbed;", vl_version=".".join(alt.SCHEMA_VERSION.split(".")[:2])
-    ).replace("</script", "<\\/script")
-
-
-def _list_warnings(figures: Figures, start: str | tuple[str, ...] = "") -> list[str]:
-    """The warnings that have this start, without the folders of their files."""
-    return [_FOLDER.sub(r"\1", text) for text in figures.results.warnings if text.startswith(start)]
-
-
-def _load_template() -> Any:
-    templates = Environment(loader=PackageLoader("popproj.report", ""), autoescape=True)
-    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
-    return templates.get_template("page.html.jinja")
-
-
-def _embed_panel(panel: gallery.Panel, areas: list[str]) -> dict[str, Any]:
-    """Return a chart's specification and its data by column, for the page's script.
-
-    The data are given for each of `areas` in turn, or once if they have no area.
-    """
-    chart = panel.draw(alt.NamedData("figures"))
-    if not isinstance(chart, alt.FacetChart):
-        chart = chart.properties(
-            width="container", autosize={"type": "fit-x", "contains": "padding"}
-        )
-    amounts = pl.selectors.float() - pl.selectors.by_name("year", "time", require_all=False)
-    frame = panel.figures.fill_nan(None).with_columns(amounts.round_sig_figs(5))
-    embedded = {"spec": designs.apply_style(chart).to_dict(validate=False)}
-    if "area" not in frame.columns:
-        return embedded | {"columns": frame.to_dict(as_series=False)}
-    parts = frame.partition_by("area", as_dict=True, include_key=False)
-    return embedded | {
-        "byArea": [
-            parts[area,].to_dict(as_series=False) if (area,) in parts else None for area in areas
+def _list_charts(figures: Figures, backtest: Figures, groups: list[Figures]) -> list[_PageChart]:
+    charts = []
+    for name, section in SECTIONS.items():
+        if section.needs_run and figures.results.record["command"] != "run":
+            continue
+        sources = [backtest if name == "backtest" else figures, *groups * section.by_group]
+        versions = [
+            {
+                each.key: embed_panel(each)
+                for each in section.list_panels(source)
+                if each.figures.height
+            }
+            for source in sources
         ]
+        charts += [
+            _PageChart(name, key, [each.get(key) for each in versions]) for key in versions[0]
+        ]
+    return charts
+
+
+def _list_versions(chart: _PageChart) -> list[dict[str, Any] | None]:
+    return [each and {"spec": each.spec, "columns": each.columns} for each in chart.versions]
+
+
+def _list_views(
+    figures: Figures, areas: list[str], charts: list[_PageChart], version: int
+) -> list[dict[str, Any]]:
+    """What the page shows of each area: its charts' data, and its texts as HTML."""
+    texts = {}
+    if figures.results.record["command"] == "run":
+        findings, assumptions = describe_findings(figures), state_assumptions(figures)
+        parts: Any = _TEMPLATES.get_template("area_texts.html.jinja").module
+        texts = {
+            area: {
+                "findings": parts.findings(findings[area]),
+                "assumptions": parts.assumptions(assumptions[area]),
+            }
+            for area in areas
+        }
+    embedded = [
+        chart.versions[version] if version < len(chart.versions) else None for chart in charts
+    ]
+    return [
+        {
+            "texts": texts.get(area, {}),
+            "charts": [each and each.columns_of(area) for each in embedded],
+        }
+        for area in areas
+    ]
+
+
+def _describe_run(figures: Figures, names: dict[str, str]) -> dict[str, Any]:
+    """The parts of the page that only a projection has."""
+    configuration, outlines = figures.results.configuration, figures.boundaries
+    return {
+        "projection": configuration["projection"],
+        "years": figures.ages.old_shares["year"].unique().sort().to_list(),
+        "table": tabulate_regions(figures, names),
+        "mismatches": describe_mismatches(outlines["region"], figures.areas[1:])
+        if outlines.height
+        else [],
+        "method": settings.describe_method(configuration),
+        "scenarios": settings.describe_scenarios(configuration),
+        "agreement": tabulate_agreement(figures),
     }
 
 
-def _largest_region_index(figures: Figures) -> int:
-    """Find the largest region, which a chart shows if it has no data for the whole country."""
+def _name_regions(figures: Figures) -> dict[str, str]:
+    """The names that the outlines give to regions that are known by a code."""
+    rows = figures.boundaries.iter_rows(named=True)
+    return {row["region"]: row["name"] for row in rows if row["name"] not in (None, row["region"])}
+
+
+def _list_warnings(figures: Figures, start: str | tuple[str, ...] = "") -> list[str]:
+    """The warnings that have this start, without the folders of their files.
+
+    Those of approximate fits are joined into one.
+    """
+    texts = [
+        _FOLDER.sub(r"\1", text) for text in figures.results.warnings if text.startswith(start)
+    ]
+    fits = [match for text in texts if (match := _APPROXIMATE.fullmatch(text))]
+    if len(fits) < 2:
+        return texts
+    names = join_with_and([settings.COMPONENT_NAMES.get(fit[1], fit[1]) for fit in fits])
+    others = [text for text in texts if not _APPROXIMATE.fullmatch(text)]
+    return [*others, f"APPROXIMATE: {names} were {fits[0][2]}"]
+
+
+def _find_largest_region(figures: Figures) -> int:
+    """The number of the area that a chart shows if it has no data for the whole country."""
     if "accounts" not in figures.tables:
         return 0
-    sizes = (
-        figures.pyramids.filter(pl.col("area") != ALL_REGIONS)
-        .group_by("area")
-        .agg(pl.col("observed").sum())
-    )
-    return figures.areas.index(sizes.sort("observed", "area")["area"][-1])
+    return figures.areas.index(figures.headlines[1:].sort("base", "area")["area"][-1])
 
 
 def _tabulate_scores(figures: Figures) -> list[tuple[str, ...]]:
-    """Tabulate each model's scores, averaged over horizons. The first row is the header."""
+    """Tabulate each model's scores, averaged over horizons."""
     means = figures.scores.group_by("target", "model", maintain_order=True).agg(
         pl.col("error", "crps", "coverage").mean()
     )
-    rows = [
+    return [
         (target, model, *("" if value is None else f"{value:,.1f}" for value in values))
         for target, model, *values in means.iter_rows()
     ]
-    return [("Figure", "Model", "Error, %", "CRPS, people", "Inside the 80% interval, %"), *rows]
-
-
-def _list_assumptions(configuration: dict[str, Any]) -> dict[str, list[str]]:
-    """List each section's settings as `key = value`, without empty ones and routine defaults."""
-
-    def flatten(value: Any, key: str) -> Iterator[str]:
-        if isinstance(value, dict) or (
-            isinstance(value, list) and value and isinstance(value[0], dict)
-        ):
-            for name, member in (
-                value.items() if isinstance(value, dict) else enumerate(value, start=1)
-            ):
-                if not (key and _DEFAULTS_NOT_SHOWN.get(str(name), ...) == member):
-                    yield from flatten(member, f"{key}.{name}" if key else str(name))
-        elif value not in (None, []):
-            is_file = isinstance(value, str) and Path(value).is_absolute()
-            yield f"{key} = {Path(value).name if is_file else value}"
-
-    ordered = sorted(configuration, key=lambda name: name not in ALL_COMPONENTS)
-    return {name: lines for name in ordered if (lines := list(flatten(configuration[name], "")))}
-
-
-_DEFAULTS_NOT_SHOWN = {
-    "age_at": "event", "kind": "moves", "interval": 1, "rounding": 1, "is_mixed": False,
-    "net": False, "turnover": 0.03, "from_year": 1000, "to_year": 2999, "control": True,
-}  # fmt: skip

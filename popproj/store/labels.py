@@ -26,6 +26,7 @@ COMPONENTS_OF = {
     **dict.fromkeys(("emigration", "emigration_rate"), ("emigration",)),
     "natural_change": ("fertility", "mortality"),
     "net_international": ("immigration", "emigration"),
+    "net_migration": ("internal_migration", "immigration", "emigration"),
 }
 """The components behind each figure that the results hold in a column of its own."""
 

@@ -56,11 +56,29 @@ _HEADLINES = {
 class Results:
     """The results of a finished command, which can be queried in SQL.
 
-    `folder` holds `results.duckdb`, or is that file. It is opened, read-only, for each query. If a
-    later command replaces it, every answer is from the new file, and a warning says so.
-
-    Printing the results shows their headline figures, convergence and warnings. They may be given
+    Printing them shows their headline figures, convergence and warnings. You may pass them
     wherever a folder of results is asked for.
+
+    The file is opened, read-only, for each query. If a later command replaces it, every answer is
+    from the new file, and a warning says so.
+
+    Parameters
+    ----------
+    folder
+        The folder that holds `results.duckdb`, or that file itself.
+
+    Attributes
+    ----------
+    path
+        The path of the file.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> results = popproj.Results("popproj-demo")
+    >>> query = "SELECT median FROM population_fan(in_area := $area) WHERE year = 2025"
+    >>> results.sql(query, {"area": "Islands"}).item()
+    35076.0
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
@@ -103,10 +121,12 @@ class Results:
 
     @property
     def warnings(self) -> list[str]:
+        """Everything that was assumed, set aside or found doubtful. Read it before publishing."""
         return list(json.loads(self.record["warnings"]))
 
     @property
     def configuration(self) -> dict[str, Any]:
+        """Every setting that was used, by section, with the defaults filled in."""
         return dict(json.loads(self.record["configuration"]))
 
     @property
@@ -117,7 +137,13 @@ class Results:
         return tuple(sorted(self.sql("FROM subgroups")["subgroup"]))
 
     def require(self, command: str) -> None:
-        """Refuse results that were not written by this command, such as "run" or "backtest"."""
+        """Raise an `InputError` unless these are the results of a certain command.
+
+        Parameters
+        ----------
+        command
+            `"run"`, `"fit"`, `"backtest"` or `"nowcast"`.
+        """
         if self.record["command"] != command:
             fault = f"these are the results of `{self.record['command']}`"
             raise refuse(str(self.path), fault, f"Give those of `{command}`, or query these in SQL")
@@ -125,19 +151,37 @@ class Results:
     def sql(
         self, query: str, parameters: Sequence[Any] | dict[str, Any] | None = None
     ) -> pl.DataFrame:
-        """Run a query in DuckDB's SQL, and return its rows.
+        """Run a query.
 
-        `parameters` fill the query's `?` or `$name` placeholders.
+        Parameters
+        ----------
+        query
+            A query in DuckDB's SQL. `SHOW TABLES` lists the tables and views.
+        parameters
+            Values for the query's placeholders: a list for `?`, or a dictionary for `$name`.
+
+        Returns
+        -------
+        The answer, as a Polars frame.
         """
         with self._connect(self.record) as connection:
             answer = connection.sql(query, params=parameters)
             return pl.DataFrame(None if answer is None else answer.pl())
 
     def table(self, name: str) -> pl.LazyFrame:
-        """Give the table or view `name`, such as "population", as a lazy frame.
+        """Give a table or view as a lazy frame.
 
         Nothing is read until the frame is collected, and then only the columns and rows that it
         needs. So `results.table("population").filter(year=2030).collect()` takes little memory.
+
+        Parameters
+        ----------
+        name
+            The name of the table or view, such as `"population"`.
+
+        Returns
+        -------
+        A Polars LazyFrame.
         """
         names = self.sql("SHOW TABLES")["name"].to_list()
         if name not in names:
@@ -160,9 +204,18 @@ class Results:
         return register_io_source(read, schema=self.sql(f"{query} LIMIT 0").schema)
 
     def save(self, out: str | PathLike[str], *, overwrite: bool = False) -> "Results":
-        """Copy the results into the folder `out`, and return the copy.
+        """Copy the results into a folder.
 
-        Any results that are there already are replaced only with `overwrite`.
+        Parameters
+        ----------
+        out
+            The folder.
+        overwrite
+            Whether results that are there already may be replaced.
+
+        Returns
+        -------
+        The `Results` in that folder.
         """
         copy_results(self.path, Path(out), overwrite)
         return Results(out)
@@ -180,10 +233,16 @@ class Results:
             raise refuse("the query", " ".join(str(error).split()).rstrip(" ^."), remedy) from None
 
     def summary(self, *, labelled: bool = False) -> pl.DataFrame:
-        """Medians, and 80% and 95% intervals, of a run's headline figures.
+        """Give the medians, and the 80% and 95% intervals, of a run's headline figures.
 
-        A null region is the whole country. Regions are added within each trajectory first.
-        `labelled` adds the columns `basis` and `label`, which say what each indicator rests on.
+        Parameters
+        ----------
+        labelled
+            Whether to add the columns `basis` and `label`, which say what each indicator rests on.
+
+        Returns
+        -------
+        A frame of measure, region, year and quantiles. A null region is the whole country.
         """
         self.require("run")
         settings = self.configuration["projection"]

@@ -10,6 +10,7 @@ from popproj.execution.progress import Progress
 from popproj.store.destination import check_destination
 from popproj.store.results import Results
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
+from popproj.synthetic.outlines import write_outlines
 from popproj.tables.saving import write_together, writing_to
 from popproj.workflow.run import run
 
@@ -45,6 +46,10 @@ target_ess = 150
 # model = "given"
 # values = 1.7
 """
+_MAPS = """
+[results]
+boundaries = { path = "regions.geojson", key = "region" }  # for the report's maps
+"""
 
 
 def demo(
@@ -55,16 +60,47 @@ def demo(
     progress: Progress | bool | None = None,
     resume: bool = False,
 ) -> Results:
-    """Project a synthetic country. Its tables and `projection.toml` are written to `out` too."""
+    """Project a synthetic country, and write its input files as a template for your own.
+
+    Parameters
+    ----------
+    out
+        The folder for the tables, `projection.toml`, the results and the report. Input files that
+        you have edited there are never replaced.
+    overrides
+        Settings to change, such as `{"trajectories": 100, "mortality.model": "lee_carter"}`. A key
+        with no dot is in `[projection]`.
+    overwrite
+        Whether earlier results in `out` may be replaced.
+    progress
+        `True` shows how far the work is. It may also be a function of the stage, the amount done
+        and the total. By default nothing is printed.
+    resume
+        Whether to take up work that was stopped in `out`.
+
+    Returns
+    -------
+    The `Results`.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> settings = {"trajectories": 10, "end_year": 2030, "workers": 0, "results.report": False}
+    >>> results = popproj.demo("first-look", overrides=settings)
+    >>> results.sql("SELECT DISTINCT region FROM population ORDER BY region")["region"].to_list()
+    ['Capital', 'Coast', 'Highlands', 'Islands']
+    """
     folder = Path(out)
     check_destination(folder, overwrite or resume)
     files = {f"{name}.csv": table.write_csv() for name, table in synthetic_country().tables.items()}
-    files["projection.toml"] = _CONFIG
+    files |= {"regions.geojson": write_outlines(), "projection.toml": _CONFIG + _MAPS}
     with writing_to(folder):
         absent = [name for name in files if not (folder / name).exists()]
         for name, text in files.items():
             # The template invites editing, so --overwrite covers the results alone.
-            if name not in absent and (folder / name).read_bytes() != text.encode():
+            # That of version 0.2 had no maps.
+            unedited = (text.encode(), text.removesuffix(_MAPS).encode())
+            if name not in absent and (folder / name).read_bytes() not in unedited:
                 fault = "the demo would replace this file, which differs from its own"
                 raise refuse(str(folder / name), fault, "Choose another folder with --out")
     if absent:

@@ -338,6 +338,26 @@ RESULTS = by_name(
         },
     ),
     table(
+        "balance",
+        "The change between two stocks that the recorded events do not explain",
+        keys("year region")
+        | {
+            "end_year": integer("The year of the later stock"),
+            "population_start": amount("People in the earlier stock"),
+            "residual": number("The change in the stock, less the net gain from recorded events"),
+            "residual_share": number("The residual over the earlier population"),
+        },
+    ),
+    table(
+        "boundaries",
+        "The outlines for maps; only with [results] boundaries",
+        {
+            "region": text("The outline's key, which is a region if it matches one"),
+            "name": text("Any name that the outlines give the region", nullable=True),
+            "geometry": text("A GeoJSON MultiPolygon, in the file's own coordinates"),
+        },
+    ),
+    table(
         "history",
         "Every row of the input tables, as read",
         {"table_name": choice("The table's key in [data]", tuple(INPUTS))}

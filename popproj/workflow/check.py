@@ -6,26 +6,46 @@ from typing import Any
 
 import polars as pl
 
-from popproj.accounts.balance import residuals
+from popproj.accounts.balance import judge_balance, residuals
 from popproj.config.loading import ConfigSource, load_config
 from popproj.inputs.bases import tabulate_bases
-from popproj.inputs.loading import Inputs, TableMemo, load_inputs, obstacle_to_projection
+from popproj.inputs.loading import TableMemo, load_inputs, obstacle_to_projection
 from popproj.projection.resources import estimate_resources
 from popproj.tables.schemas import ALL_COMPONENTS
 from popproj.workflow.variants import PreparedRun
-
-# The largest mean yearly residual, as a share of the people, that each word stands for.
-_AGREEMENT = ((0.0005, "closely"), (0.003, "fairly well"), (float("inf"), "badly"))
 
 
 @dataclass(frozen=True)
 class CheckReport:
     """What `check` found in a configuration that has no problem.
 
-    `tables` describes each input. `balance` has the stock change that no recorded event explains,
-    and `verdict` sums it up. `bases` says what each component rests on, and `breaks` has the breaks
-    in the stocks. `memory_gb` and `disk_gb` are about what a run would need. `notes` say how files
-    were read.
+    Attributes
+    ----------
+    tables
+        A row for each input table, with its years, its number of age groups and its total.
+    balance
+        For each region and pair of stocks, the `residual` change that no recorded event explains.
+    warnings
+        Everything that was assumed, set aside or found suspect.
+    memory_gb
+        About how much memory a run would need. It is `None` if the tables are too few for a run.
+    disk_gb
+        About how much disk a run would need.
+    notes
+        How each file was read.
+    verdict
+        A sentence or two on how well the stocks and the events agree.
+    bases
+        What each component rests on, such as `recorded` or `inferred`.
+    breaks
+        The changes between two stocks that are kept out of the trend.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> report = popproj.check("popproj-demo/projection.toml")
+    >>> report.bases["basis"].unique().to_list()
+    ['recorded']
     """
 
     tables: pl.DataFrame
@@ -40,7 +60,32 @@ class CheckReport:
 
 
 def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -> CheckReport:
-    """Validate a configuration and its tables. Raises an InputError that lists every problem."""
+    """Check a configuration and its tables, without fitting anything.
+
+    Parameters
+    ----------
+    config
+        The path of a TOML file, or the same settings as a dictionary. In a dictionary, a Polars,
+        pandas, Arrow or DuckDB table may stand for any file.
+    overrides
+        Settings to change, such as `{"trajectories": 100, "mortality.model": "lee_carter"}`. A key
+        with no dot is in `[projection]`.
+
+    Returns
+    -------
+    A `CheckReport` of the tables, how well they agree, and any warnings.
+
+    Raises
+    ------
+    InputError
+        If a setting or a table cannot be used. It lists every problem.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> print(popproj.check("popproj-demo/projection.toml").verdict)
+    Stocks and events agree closely. From 2013 to 2025, ...
+    """
     loaded = load_config(config, overrides)
     memo: TableMemo = {}
     missing = obstacle_to_projection(loaded, memo)
@@ -64,7 +109,7 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         balance,
         inputs.warnings,
         notes=inputs.notes,
-        verdict=_judge_balance(balance, inputs),
+        verdict=judge_balance(balance, [basis.name for basis in inputs.bases.values()]),
         bases=tabulate_bases(inputs.bases).filter(pl.col("name").is_in(ALL_COMPONENTS)),
         breaks=(inputs.account.figures if inputs.account else {}).get(
             "stock_breaks", pl.DataFrame()
@@ -81,27 +126,3 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
         disk_gb=wanted.disk,
         notes=prepared.log.notes,
     )
-
-
-def _judge_balance(balance: pl.DataFrame, inputs: Inputs) -> str:
-    """Say in a sentence or two how well the recorded events explain the stocks."""
-    is_inferred = any(basis.name == "inferred" for basis in inputs.bases.values())
-    if balance.is_empty():
-        if is_inferred:
-            return "Events are inferred from the stocks, so there is nothing to check them against."
-        return "The tables share no span between two stocks, so their balance is not known."
-    lived = (pl.col("population_start") * (pl.col("end_year") - pl.col("year"))).sum()
-    size, net, first, last = balance.select(
-        size=pl.col("residual").abs().sum() / lived,
-        net=pl.col("residual").sum() / lived,
-        first=pl.col("year").min(),
-        last=pl.col("end_year").max(),
-    ).row(0)
-    verdict = (
-        f"From {first} to {last}, the recorded events leave {size:.2%} of a region's population a "
-        f"year unexplained on average, and {net:+.2%} of the country's."
-    )
-    if is_inferred:
-        return f"{verdict} That is taken for the migration that has no table."
-    word = next(word for limit, word in _AGREEMENT if not size > limit)
-    return f"Stocks and events agree {word}. {verdict}"

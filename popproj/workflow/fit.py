@@ -41,8 +41,45 @@ def fit(
 ) -> Results:
     """Fit and forecast one component alone, and store its rates and predicted counts.
 
-    `component` is fertility, mortality, internal_migration, immigration or emigration. The other
-    arguments are those of `run`. For the rates of each trajectory, call `forecast`.
+    The model sees its table as it was recorded. For the rates of each trajectory, call `forecast`.
+
+    Parameters
+    ----------
+    config
+        The path of a TOML file, or the same settings as a dictionary. In a dictionary, a Polars,
+        pandas, Arrow or DuckDB table may stand for any file.
+    component
+        `"fertility"`, `"mortality"`, `"internal_migration"`, `"immigration"` or `"emigration"`.
+    out
+        The folder for `results.duckdb`. Without one, the results are temporary, and last as long as
+        the object that is returned.
+    overrides
+        Settings to change, such as `{"trajectories": 100, "mortality.model": "lee_carter"}`. A key
+        with no dot is in `[projection]`.
+    overwrite
+        Whether earlier results in `out` may be replaced.
+    progress
+        `True` shows how far the work is. It may also be a function of the stage, the amount done
+        and the total. By default nothing is printed.
+    resume
+        Whether to take up work that was stopped in `out`.
+
+    Returns
+    -------
+    The `Results`, with the tables `rates`, `predicted_counts`, `indicators` and `diagnostics`.
+
+    Raises
+    ------
+    InputError
+        If a setting or a table cannot be used. It lists every problem.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> settings = {"trajectories": 10, "workers": 0}
+    >>> results = popproj.fit("popproj-demo/projection.toml", "fertility", overrides=settings)
+    >>> results.sql("SELECT DISTINCT indicator FROM indicators").item()
+    'tfr'
     """
     with open_progress(progress) as progress:
         folder = choose_folder(out, resume)

@@ -32,10 +32,47 @@ def nowcast(
     seed: int = 1,
     overwrite: bool = False,
 ) -> Results:
-    """Forecast a monthly or quarterly series from `until`, and store it in `out/results.duckdb`.
+    """Forecast a monthly or quarterly series, and its annual totals.
 
-    `evaluate` names the first and last origin of a rolling evaluation. Without `out`, the results
-    are temporary.
+    Parameters
+    ----------
+    series
+        A file or a frame of year, month or quarter, and count.
+    out
+        The folder for `results.duckdb`. Without one, the results are temporary, and last as long as
+        the object that is returned.
+    model
+        `"dlm2"`, `"dlm1"`, or a model that you add up from the parts in `popproj.dlm`.
+    until
+        The last period to use, such as `"2017-03"`. By default, the last in the table.
+    months
+        How far to forecast.
+    method
+        `"ml"` for maximum likelihood, or `"bayes"` to sample the parameters too.
+    evaluate
+        The first and last period from which to test forecasts, such as `("2016-03", "2018-03")`.
+    trajectories
+        How many paths to draw.
+    seed
+        The seed of all random numbers.
+    overwrite
+        Whether earlier results in `out` may be replaced.
+
+    Returns
+    -------
+    The `Results`, with the tables `forecast`, `annual_totals`, `trend`, `diagnostics` and
+    `evaluation`.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import popproj
+    >>> months = pl.int_range(96, eager=True)
+    >>> moves = pl.DataFrame({"year": 2017 + months // 12, "month": months % 12 + 1})
+    >>> moves = moves.with_columns(count=1000 + 2 * months + 30 * (months % 12) + months**2 % 37)
+    >>> results = popproj.nowcast(moves, months=12, trajectories=100)
+    >>> results.sql("SELECT year, count(*) FROM forecast GROUP BY year").rows()
+    [(2025, 1200)]
     """
     if not (0 < months <= _MAX_MONTHS and trajectories > 0):
         fault = f"{months} months of {trajectories} trajectories cannot be drawn"

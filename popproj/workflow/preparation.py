@@ -22,6 +22,7 @@ from popproj.projection.job import ProjectionJob
 from popproj.projection.life_table_warning import warn_of_unstated_rates
 from popproj.projection.resources import cell_years, split_into_chunks
 from popproj.projection.target_paths import solve_target_paths
+from popproj.reading.formats.geojson import read_outlines
 from popproj.steering.loading import Steering, fit_nowcasts, load_steering
 
 
@@ -47,6 +48,8 @@ class PreparedProjection:
         areas = read_areas(inputs.config.results.hierarchy, base.regions, log)
         steering, ordinary = load_steering(inputs, base, areas, scenarios, log)
         groupings = {"areas": areas.frame} | build_grouping_tables(ordinary, base, log)
+        if outlines := inputs.config.results.boundaries:
+            groupings["boundaries"] = read_outlines(**vars(outlines), regions=base.regions, log=log)
         warn_of_unstated_rates(inputs, base, log)
         return cls(inputs, ordinary, base, steering, groupings, log)
 

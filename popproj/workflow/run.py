@@ -43,17 +43,47 @@ def run(
     resume: bool = False,
     scheduler: str | None = None,
 ) -> Results:
-    """Fit every component, project the population, and write `results.duckdb` and `report.html`.
+    """Fit every component, project the population, and write the results and the report.
 
-    `config` is a TOML file; a dictionary like one, in which frames may stand for files; or
-    earlier results, to repeat them. `overrides` replaces settings: `{"trajectories": 100}`.
+    Parameters
+    ----------
+    config
+        The path of a TOML file, or the same settings as a dictionary. In a dictionary, a Polars,
+        pandas, Arrow or DuckDB table may stand for any file. It may also be earlier results, to
+        repeat them.
+    out
+        The folder for `results.duckdb` and `report.html`. Without one, the results are temporary
+        and have no report. They last as long as the object that is returned, and its `save` keeps
+        them.
+    overrides
+        Settings to change, such as `{"trajectories": 100, "mortality.model": "lee_carter"}`. A key
+        with no dot is in `[projection]`.
+    overwrite
+        Whether earlier results in `out` may be replaced.
+    progress
+        `True` shows how far the work is. It may also be a function of the stage, the amount done
+        and the total. By default nothing is printed.
+    resume
+        Whether to take up work that was stopped in `out`.
+    scheduler
+        The address of a Dask cluster that is to do the work, such as `"tcp://10.0.0.1:8786"`.
 
-    Without `out`, the results are temporary and have no report. They last as long as the object
-    that is returned, and its `save` keeps them. `overwrite` allows earlier results in `out` to be
-    replaced, and `resume` takes up a run that was stopped there.
+    Returns
+    -------
+    The `Results`. Print them to see the headline figures and the warnings.
 
-    `progress=True` shows how far the work is. It may also be a function of the stage, the amount
-    done and the total. `scheduler` is the address of a Dask cluster.
+    Raises
+    ------
+    InputError
+        If a setting or a table cannot be used. It lists every problem.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> settings = {"trajectories": 10, "end_year": 2030, "workers": 0}
+    >>> results = popproj.run("popproj-demo/projection.toml", overrides=settings)
+    >>> results.sql("SELECT year FROM population_fan()")["year"].to_list()
+    [2025, 2026, 2027, 2028, 2029, 2030]
     """
     with open_progress(progress) as progress:
         folder = choose_folder(out, resume)

@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from popproj.accounts.balance import residuals
 from popproj.config.results_section import ResultsSettings
 from popproj.config.sections import Config
 from popproj.config.steering_sections import BASELINE
@@ -104,10 +105,11 @@ class PreparedRun:
         return len(self.parts) > 1
 
     def tabulate(self) -> Rows:
-        """The rows that need no fit, by table: the scenarios, and what results are added up by."""
+        """The rows that need no fit, by table: scenarios, groupings and the balance."""
         config, base = self.baseline.inputs.config, self.baseline.base
         names = list(dict.fromkeys([BASELINE, *config.scenarios]))
         rows = [*self.baseline.groupings.items(), ("scenarios", pl.DataFrame({"scenario": names}))]
+        rows.append(("balance", residuals(self.baseline.inputs.recorded).fill_nan(None)))
         rows += [
             ("scenario_headship", part.groupings["headship"].with_columns(scenario=pl.lit(name)))
             for part in self.parts

@@ -24,7 +24,7 @@ def test_a_group_s_figures_are_its_own(results):
     start, end = (scalar(results, f"{query}{year}") for year in (2020, 2025))
     fan = figures.fans.filter(area="A", measure="population")
     assert (fan["observed"].max(), fan["median"][-1]) == pytest.approx((start, end))
-    assert figures.pyramids.filter(area="A")["median"].sum() == pytest.approx(end)
+    assert figures.ages.pyramids.filter(area="A", year=2025)["median"].sum() == pytest.approx(end)
     assert figures.growth.filter(area="A")["value"].sum() == pytest.approx(end - start, rel=1e-5)
     assert figures.fans.filter(measure="tfr")["median"].mean() == pytest.approx(2.34)
 
