@@ -64,16 +64,80 @@ def backtest(
     resume: bool = False,
     rivals: Mapping[str, Any] | None = None,
 ) -> Results:
-    """Forecast from each origin as the base year, and score up to `horizon` years after it.
+    """Forecast from earlier base years, and score the forecasts against what happened next.
 
-    `models` are compared with the configured model and the baselines. Each is either a model's
-    name, which applies to every component that has such a model, or `COMPONENT=NAME`. `models` may
-    instead map labels to overrides of the configuration. `out`, `overrides`, `overwrite`,
-    `progress` and `resume` are as for `run`.
+    Each origin is a base year, and the models see no data after it. The configured models, which
+    have the label `configured`, are compared with simple baselines. `last_rates` keeps the latest
+    year's rates, and `pooled_rates` those of the last five years. `hamilton_perry` and
+    `constrained_hamilton_perry` project the population by cohort change ratios. Scenarios,
+    nowcasts, drivers, national rates, housing and control totals may rest on later knowledge, so
+    they are left out.
 
-    `rivals` maps labels to projected populations made elsewhere, as files or frames laid out like
-    `population`. A table's first year is its origin, or give `{origin: table}`. A label may have a
-    list of them, and a table may be a dictionary of `path` and the settings of a file.
+    Parameters
+    ----------
+    config
+        The configuration, as for `run`: a TOML file, a dictionary like one, or earlier results.
+    origins
+        The base years to forecast from, such as `[2015, 2020]`. The tables must have data before
+        and after each. Every model is fitted again for each origin.
+    out
+        The folder for `results.duckdb` and `summary.md`, which has the scores for reading. Without
+        it, the results are temporary, and their method `save` keeps them.
+    component
+        The one component to score, such as `"fertility"`. By default all are scored, and so is the
+        projected population if the tables are enough for a projection.
+    horizon
+        How many years after each origin are scored. The default is the length of the configured
+        projection, but at most 10.
+    models
+        Further models to compare. A name in a list applies to every component that has a model of
+        that name, and `"mortality=lee_carter"` to one component. A dictionary instead gives each
+        model a label and the settings that it changes, written as in `overrides`.
+    overrides
+        Settings that replace those of the configuration for all models, such as
+        `{"trajectories": 100}`.
+    overwrite
+        Whether earlier results in `out` may be replaced.
+    progress
+        `True` shows how far the work is. It may also be a function, as for `run`. By default
+        nothing is shown.
+    resume
+        Whether to take up a backtest that was stopped in `out`.
+    rivals
+        Projected populations that were made elsewhere, by label: `{"office": "official.csv"}`.
+        Each is a file or a frame laid out like the table `population`, or a dictionary of `path`
+        and the file's settings. A table's first year is taken as its origin. If it starts later,
+        write `{"office": {2015: table}}`. A label may have a list of tables, one for each origin.
+
+    Returns
+    -------
+    Results
+        The table `held_out` has every forecast figure beside the observed one. The view `scores`
+        has each model's errors, CRPS and coverage, and so have `scores_by_base_year`,
+        `scores_by_horizon`, `scores_by_region` and `scores_by_age`.
+
+    Raises
+    ------
+    InputError
+        If a table or a setting is not valid, or an origin has no later year to score.
+
+    Examples
+    --------
+    Score three years of births from 2022, with the approximate method for a quick look:
+
+    >>> import popproj
+    >>> results = popproj.backtest(
+    ...     "popproj-demo/projection.toml",
+    ...     origins=[2022],
+    ...     component="fertility",
+    ...     horizon=3,
+    ...     overrides={"trajectories": 50, "sampling.method": "approximate"},
+    ... )
+    >>> scores = results.sql(
+    ...     "SELECT model, mape, crps, coverage_80 FROM scores WHERE level = 'cell' ORDER BY model"
+    ... )
+    >>> scores["model"].to_list()
+    ['configured', 'last_rates', 'pooled_rates']
     """
     out = choose_folder(out, resume)
     loaded = load_config(config, overrides)

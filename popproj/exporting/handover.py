@@ -41,11 +41,54 @@ def hand_over(
     overwrite: bool = False,
     progress: Progress | bool | None = None,
 ) -> list[str]:
-    """Write a baseline projection as the input files of another system. Returns the warnings.
+    """Write a projection's forecasts as the input files of the R package bayesPop or propop.
 
-    `config` is a configuration or earlier results, and `overrides` changes its settings, as in
-    `run`. `system` is "bayespop" or "propop". The folder `out` gets the files, and `run.R`, which
-    projects them. `overwrite` replaces an earlier export, and `progress` is as for `run`.
+    The components are fitted and the baseline is projected, as in `run`. The files hold expected
+    values with ages to 100, and for propop annual steps. Other scenarios and control totals of the
+    population are not handed over, and a warning says so.
+
+    Parameters
+    ----------
+    config
+        The configuration, as for `run`: a TOML file, a dictionary like one, or earlier results.
+    system
+        `"bayespop"` writes the inputs of `pop.predict.subnat`, with each trajectory's total
+        fertility, life expectancy and net migration. `"propop"` writes the tables `population` and
+        `parameters`. propop is deterministic, so it gets the mean of the trajectories.
+    out
+        The folder to write into. It also gets the script `run.R`, which projects the files. After
+        `source()` in R, the result is in the variable `projection`.
+    overrides
+        Settings that replace those of the configuration, such as `{"trajectories": 100}`.
+    overwrite
+        Whether earlier files in `out` may be replaced.
+    progress
+        `True` shows how far the work is. It may also be a function, as for `run`. By default
+        nothing is shown.
+
+    Returns
+    -------
+    list
+        The warnings, as text. They are not printed, so read them: they say where the other
+        system's projection will differ from popproj's.
+
+    Raises
+    ------
+    InputError
+        If a table or a setting is not valid, or the other system could not run the projection.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import popproj
+    >>> warnings = popproj.hand_over(
+    ...     "popproj-demo/projection.toml",
+    ...     "propop",
+    ...     "for-propop",
+    ...     overrides={"end_year": 2030, "trajectories": 20},
+    ... )
+    >>> sorted(file.name for file in Path("for-propop").iterdir())
+    ['parameters.csv', 'population.csv', 'run.R']
     """
     if system not in _SYSTEMS:
         raise refuse("--format", f"{system!r} is not known", "Use bayespop or propop")

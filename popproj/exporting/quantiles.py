@@ -100,11 +100,50 @@ def export(
     round_to: float | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a run's quantile tables into `out`, by default `folder/export`. Returns the files.
+    """Write the quantiles of a run's results as CSV, Parquet or Excel.
 
-    `folder` holds the results, and whatever detail they store is exported too. `form` is the kind
-    of file. `round_to` rounds counts to a multiple of it, and `overwrite` allows an earlier export
-    to be replaced.
+    The tables are `population`, `population_by_age`, `components` and `indicators`, for every area
+    and scenario. Any detail, households, participants, housing and groups that the run has are
+    exported too. The table `notes` has the run's warnings, and says what the figures rest on.
+
+    Areas and ages are added up within each trajectory before the quantiles are taken. So the
+    regions' medians do not add up exactly to the country's.
+
+    Parameters
+    ----------
+    folder
+        The folder that holds the run's `results.duckdb`, or that file.
+    out
+        The folder to write into, by default `export` beside the results. For Excel it may also be
+        the workbook's own name, ending in `.xlsx`.
+    form
+        `"csv"` and `"parquet"` write a file for each table. `"xlsx"` writes one workbook,
+        `projection.xlsx`, with a sheet for each.
+    round_to
+        Counts of people and events are rounded to a multiple of this, such as 10 or 100. Rates and
+        indicators are never rounded. By default nothing is.
+    overwrite
+        Whether an earlier export may be replaced.
+
+    Returns
+    -------
+    list
+        The paths of the files that were written.
+
+    Raises
+    ------
+    InputError
+        If the results are not those of a run, or a file exists and `overwrite` is false.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import popproj
+    >>> files = popproj.export("popproj-demo", "tables", round_to=10)
+    >>> [file.name for file in files]
+    ['population.csv', 'population_by_age.csv', 'components.csv', 'indicators.csv', 'notes.csv']
+    >>> pl.read_csv("tables/population.csv").columns
+    ['scenario', 'area', 'year', ...'median', ...]
     """
     if form not in ("csv", "parquet", "xlsx"):
         raise refuse("--format", f"{form!r} is not known", "Use csv, parquet or xlsx")
