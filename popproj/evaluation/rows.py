@@ -40,7 +40,7 @@ def score_target(
     ]
     past = target.observed.select("year", past_years)
     past = Grid(past.labels, np.where(is_known.any(axis=0), past.values, 0))
-    for level, dimensions in _aggregation_levels(observed):
+    for level, dimensions in _list_aggregation_levels(observed):
         truth = known.sum_to(["year", *dimensions])
         scores = score(
             draws.sum_to(["trajectory", *truth.labels]).values.reshape(len(forecast), -1),
@@ -63,7 +63,7 @@ def score_target(
         yield add_age_bounds(frame.filter(has_cells))
 
 
-def _aggregation_levels(observed: Grid) -> list[tuple[str, tuple[str, ...]]]:
+def _list_aggregation_levels(observed: Grid) -> list[tuple[str, tuple[str, ...]]]:
     """List each distinct level with the dimensions that it keeps.
 
     Levels that keep the same dimensions of this target take the name of the coarsest.

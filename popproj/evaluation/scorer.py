@@ -10,11 +10,8 @@ import polars as pl
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
 from popproj.evaluation.rows import score_target
-from popproj.evaluation.targets import (
-    BacktestTarget,
-    DrawingJob,
-    draw_targets,
-)
+from popproj.evaluation.target_draws import DrawingJob, draw_targets
+from popproj.evaluation.targets import BacktestTarget
 from popproj.execution.progress import quiet
 from popproj.execution.workers import Workers
 from popproj.forecasting.fit_components import fit_components, fit_warnings
@@ -82,13 +79,8 @@ class Scorer:
             )
         job = DrawingJob(fits, tables, projection, case.stocks)
         cells = sum(events.counts[0].size for events in tables.values()) * len(settings.years)
-        chunks = split_into_chunks(
-            inputs.config,
-            max(
-                cells,
-                cell_years(inputs.config, projection.base, inputs.history) if projection else 1,
-            ),
-        )
+        projected = cell_years(inputs.config, projection.base, inputs.history) if projection else 1
+        chunks = split_into_chunks(inputs.config, max(cells, projected))
         parts = list(self.workers.map_with(draw_targets, self.workers.share(job), chunks))
         trajectories = {"trajectory": tuple(range(1, settings.trajectories + 1))}
         return {
@@ -104,10 +96,9 @@ class Scorer:
         """Refuse a table in which a region or a sex first occurs after the origin."""
         for name, events in history.tables.items():
             for dimension, levels in self.truth.tables[name].labels.items():
-                if dimension not in ("year", "age") and levels != events.labels.get(
-                    dimension, levels
-                ):
-                    new = [repr(level) for level in levels if level not in events.labels[dimension]]
+                earlier = events.labels.get(dimension, levels)
+                if dimension not in ("year", "age") and levels != earlier:
+                    new = [repr(level) for level in levels if level not in earlier]
                     fault = f"{dimension} {listing(new)} first occurs after {history.base_year}"
                     raise refuse(f"[data] {name}", fault, "Give every year the same ones")
 
@@ -115,6 +106,7 @@ class Scorer:
 def score_draws(
     case: BacktestCase, label: str, name: str, target: BacktestTarget, draws: Grid
 ) -> Iterator[pl.DataFrame]:
+    """Yield the rows of `held_out` for the model `label` and the target `name`."""
     settings = case.inputs.config.projection
     rng = random_stream(settings.seed, "ties", name, settings.base_year)
     for frame in score_target(target, draws, settings.base_year, case.years[name], rng):
