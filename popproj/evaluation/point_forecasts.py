@@ -15,7 +15,7 @@ from popproj.store.layout import SUMMARY_NAME
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid
 
-# Whether each is constrained.
+# The labels of the two Hamilton-Perry baselines, and whether each is constrained to totals.
 HAMILTON_PERRY = {"hamilton_perry": False, "constrained_hamilton_perry": True}
 
 
