@@ -1,6 +1,5 @@
 """Quantile tables as CSV, Parquet or Excel."""
 
-import io
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
@@ -12,6 +11,7 @@ import polars as pl
 
 from popproj.errors import refuse
 from popproj.exporting.exported_tables import EXPORTED_TABLES, ExportedTable
+from popproj.exporting.workbook import split_into_sheets, write_workbook
 from popproj.store.labels import BasisLabels
 from popproj.store.results import Results
 from popproj.store.subgroup_results import SubgroupResults
@@ -21,14 +21,13 @@ from popproj.tables.saving import (
     escape_formulas,
     save_csv,
     save_parquet,
-    write_atomically,
     write_together,
 )
 
 Format = Literal["csv", "parquet", "xlsx"]
-_EXCEL_ROWS, _SHEET_NAME_LENGTH = 1_048_575, 31
 _NOTE = "Each quantile is of a sum within trajectories, so quantiles do not add up."
-# A quantile needs all its figures in memory. An area has up to about 2,000 in a year's trajectory.
+# A quantile needs all its figures in memory, and an area has up to 2,000 for each year and
+# trajectory. So a query takes only this many pairs of an area and a trajectory.
 _AREA_TRAJECTORIES_AT_ONCE = 5_000
 
 
@@ -157,17 +156,15 @@ def export(
     tables = compute_quantile_tables(results, round_to)
     notes = [_NOTE, *BasisLabels.read(results.sql).explain(), *results.warnings]
     notes += [f"{name}: {table.note}" for name, table in exported.items() if table.note]
+    if form == "xlsx":
+        sheets, continuations = split_into_sheets(tables)
+        write_workbook(sheets | {"notes": pl.DataFrame({"note": notes + continuations})}, workbook)
+        return files
     if form == "csv":
         for name, frame in tables.items():
             tables[name], changes = escape_formulas(frame)
             notes += [f"{name}: {change}" for change in changes]
-    if form == "xlsx":
-        tables, continuations = _split_into_sheets(tables)
-        notes += continuations
     tables["notes"] = pl.DataFrame({"note": notes})
-    if form == "xlsx":
-        _write_workbook(tables, workbook)
-        return files
     # Detail from an earlier run must not pass for this one's.
     others = (out / f"{name}.{form}" for name in EXPORTED_TABLES if name not in exported)
     obsolete = [path for path in others if overwrite and _holds_quantiles(path)]
@@ -191,49 +188,3 @@ def _holds_quantiles(path: Path) -> bool:
         )
         return {"scenario", "area", *QUANTILES} <= set(columns)
     return False
-
-
-def _split_into_sheets(
-    tables: dict[str, pl.DataFrame],
-) -> tuple[dict[str, pl.DataFrame], list[str]]:
-    """Continue each table that a sheet cannot hold on further sheets, with a note that says so."""
-    sheets: dict[str, pl.DataFrame] = {}
-    notes = []
-    for name, frame in tables.items():
-        parts = list(frame.iter_slices(_EXCEL_ROWS)) or [frame]
-        ends = [f"_{number}_of_{len(parts)}" for number in range(1, len(parts) + 1)]
-        names = [name[: _SHEET_NAME_LENGTH - len(end)] + end for end in ends]
-        sheets |= dict(zip(names if len(parts) > 1 else [name], parts, strict=True))
-        if len(parts) > 1:
-            notes.append(
-                f"{name}: its {frame.height:,} rows are more than a sheet holds, so they run from "
-                f"the sheet {names[0]} to {names[-1]}."
-            )
-    return sheets, notes
-
-
-def _write_workbook(tables: dict[str, pl.DataFrame], out: Path) -> None:
-    import xlsxwriter
-
-    options = {"strings_to_formulas": False, "strings_to_urls": False, "constant_memory": True}
-    # XlsxWriter would leave a file open if it could not be finished.
-    content = io.BytesIO()
-    with write_atomically(out) as path:
-        try:
-            with xlsxwriter.Workbook(content, options) as workbook:
-                for name, frame in tables.items():
-                    _write_sheet(workbook, name, frame)
-        except xlsxwriter.exceptions.FileCreateError as error:
-            raise error.args[0] from None  # The system's own error.
-        path.write_bytes(content.getbuffer())
-
-
-def _write_sheet(workbook: Any, name: str, frame: pl.DataFrame) -> None:
-    sheet = workbook.add_worksheet(name)
-    # XlsxWriter would take text in {=braces} for a formula, whatever its options say.
-    sheet.add_write_handler(str, lambda worksheet, *cell: worksheet.write_string(*cell))
-    sheet.set_column(0, frame.width, 14)
-    sheet.freeze_panes(1, 0)
-    sheet.write_row(0, 0, frame.columns, workbook.add_format({"bold": True}))
-    for number, row in enumerate(frame.iter_rows(), start=1):
-        sheet.write_row(number, 0, row)

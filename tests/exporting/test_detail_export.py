@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 import popproj
 from detail_runs import LOW_MORTALITY, WEIGHTS, project_detail
 from helpers import project
-from popproj.exporting import quantiles
+from popproj.exporting import quantiles, workbook
 from popproj.tables.result_schemas import QUANTILES
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("detail_export")]
@@ -100,7 +100,7 @@ def test_a_few_areas_at_a_time_give_the_same_rows_and_only_counts_are_rounded(
 
 
 def test_a_long_table_runs_over_several_sheets(girls_only, tmp_path, monkeypatch):
-    monkeypatch.setattr(quantiles, "_EXCEL_ROWS", 300)
+    monkeypatch.setattr(workbook, "_EXCEL_ROWS", 300)
     [path] = popproj.export(girls_only, tmp_path, form="xlsx")
     sheets = {sheet.title: list(sheet.values) for sheet in openpyxl.load_workbook(path)}
     first, second = sheets["events_by_age_1_of_2"], sheets["events_by_age_2_of_2"]
