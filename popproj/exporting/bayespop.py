@@ -16,7 +16,7 @@ from popproj.config.sections import Config
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import ValidationLog, refuse
 from popproj.exporting.bayespop_rates import MeanRates
-from popproj.exporting.bayespop_trajectories import BayesPopChunk, project_chunk
+from popproj.exporting.bayespop_trajectories import BayesPopChunk, project_bayespop_chunk
 from popproj.exporting.chunk_mapping import MapChunks
 from popproj.exporting.mothers_ages import fold_ages, warn_of_folded_ages
 from popproj.numerics.arrays import Floats, ratio
@@ -77,22 +77,23 @@ def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: Validati
     warn_of_folded_ages(rates.fertility[future], _MOTHERS[step], step, "bayesPop", log)
     fertility = fold_ages(rates.fertility, _MOTHERS[step])
     shares = ratio(fertility, fertility.sum(axis=-1, keepdims=True))
+    # Mortality `is_fixed` if every trajectory has the life expectancy of the `first`.
     people, net, first, is_fixed = np.zeros(()), np.zeros(()), None, True
     with ExitStack() as stack:
         paths = [folder / _INPUTS[name] for name in _TRAJECTORIES]
         files = [stack.enter_context(path.open("wb")) for path in paths]
-        for chunk in map_chunks(partial(project_chunk, shares=shares[future]), count):
+        for chunk in map_chunks(partial(project_bayespop_chunk, shares=shares[future]), count):
             people = people + chunk.people.sum(axis=0) / count
             net = net + chunk.migration.sum(axis=0) / count
             expectancy = np.hstack([chunk.measures["e0_female"], chunk.measures["e0_male"]])
             first = expectancy[0] if first is None else first
             is_fixed &= np.allclose(expectancy, first, rtol=0, atol=_SAME_EXPECTANCY)
-            for file, frame in zip(files, _trajectories(job, chunk), strict=True):
+            for file, frame in zip(files, _tabulate_trajectories(job, chunk), strict=True):
                 frame.write_csv(
                     file, include_header=chunk.trajectories.start == 1, float_precision=6
                 )
     rates.check_mortality(job, is_fixed)
-    for name, frame in _tables(job, rates, shares, people, net):
+    for name, frame in _tabulate_inputs(job, rates, shares, people, net):
         save_csv(frame, folder / f"{name}.txt", separator="\t", quote_style="non_numeric")
     present = _date_base_stock(job)
     return _CALL.format(
@@ -117,35 +118,47 @@ def _date_base_stock(job: ProjectionJob) -> int:
     return _date_period(job, job.base.years[0]) - (job.base.step == 1)
 
 
-def _codes(base: BasePopulation) -> tuple[int, ...]:
+def _number_regions(base: BasePopulation) -> tuple[int, ...]:
     return tuple(range(_FIRST_CODE, _FIRST_CODE + len(base.regions)))
 
 
-def _ages(ages: AgeGroups, step: int) -> tuple[Any, ...]:
+def _label_ages(ages: AgeGroups, step: int) -> tuple[Any, ...]:
     return ages.lower if step == 1 else ages.labels
 
 
-def _trajectories(job: ProjectionJob, chunk: BayesPopChunk) -> Iterator[pl.DataFrame]:
+def _tabulate_trajectories(job: ProjectionJob, chunk: BayesPopChunk) -> Iterator[pl.DataFrame]:
+    """Yield a chunk's rows for each file of trajectories, in the order of `_TRAJECTORIES`."""
     base = job.base
     years = tuple(_date_period(job, year) + 3 * (base.step == 5) for year in base.years)
-    labels = {"Trajectory": tuple(chunk.trajectories), "Year": years, "LocID": _codes(base)}
+    labels = {
+        "Trajectory": tuple(chunk.trajectories),
+        "Year": years,
+        "LocID": _number_regions(base),
+    }
     order = ("LocID", "Year", "Trajectory")
     for measure, column in (("tfr", "TF"), ("e0_female", "e0"), ("e0_male", "e0")):
         yield Grid(labels, chunk.measures[measure]).to_frame(column).select(*order, column)
     for sex in range(2):
-        grid = Grid({**labels, "Age": _ages(base.ages, base.step)}, chunk.migration[:, :, :, sex])
+        grid = Grid(
+            {**labels, "Age": _label_ages(base.ages, base.step)}, chunk.migration[:, :, :, sex]
+        )
         yield grid.to_frame("Migration").select(*order, "Age", "Migration")
 
 
-def _tables(
+def _tabulate_inputs(
     job: ProjectionJob, rates: MeanRates, shares: Floats, people: Floats, net: Floats
 ) -> Iterator[tuple[str, pl.DataFrame]]:
-    base, codes, step = job.base, _codes(job.base), job.base.step
+    """Yield the tables that all trajectories share, each with the name of its file.
+
+    `shares` is the age pattern of fertility. `people` and `net` are the mean base population and
+    net migration.
+    """
+    base, codes, step = job.base, _number_regions(job.base), job.base.step
     starts = [_date_period(job, year) for year in rates.starts]
     periods = [str(year) if step == 1 else f"{year}-{year + step}" for year in starts]
     names = pl.DataFrame({"reg_code": codes, "name": base.regions}).cast({"reg_code": pl.Int32})
 
-    def wide(values: Floats, ages: tuple[Any, ...], columns: list[str] = periods) -> pl.DataFrame:
+    def widen(values: Floats, ages: tuple[Any, ...], columns: list[str] = periods) -> pl.DataFrame:
         keys = (
             names.join(key_frame({"age": ages}), how="cross", maintain_order="left_right")
             if ages
@@ -174,14 +187,14 @@ def _tables(
     future = find_sex_shares(job.settings, base)
     past = np.tile(base.sex_shares, (len(starts) - len(future), 1))
     girls, boys = np.vstack([past, future]).T[:2]
-    yield "srb", wide(np.outer(boys / girls, np.ones(len(codes))), ())
+    yield "srb", widen(np.outer(boys / girls, np.ones(len(codes))), ())
     migration = np.concatenate([np.zeros((len(starts) - len(net), *net.shape[1:])), net])
-    ages = _ages(base.ages, step)
+    ages = _label_ages(base.ages, step)
     for sex, letter in enumerate("FM"):
-        yield f"pop{letter}", wide(people[None, :, sex], ages, [str(_date_base_stock(job))])
-        yield f"mx{letter}", wide(rates.mortality[:, :, sex], rates.life_table_ages.lower)
-        yield f"mig{letter}", wide(migration[:, :, sex], ages)
+        yield f"pop{letter}", widen(people[None, :, sex], ages, [str(_date_base_stock(job))])
+        yield f"mx{letter}", widen(rates.mortality[:, :, sex], rates.life_table_ages.lower)
+        yield f"mig{letter}", widen(migration[:, :, sex], ages)
     yield (
         "pasfr",
-        wide(100 * shares[..., _MOTHERS[step]], tuple(ages[index] for index in _MOTHERS[step])),
+        widen(100 * shares[..., _MOTHERS[step]], tuple(ages[index] for index in _MOTHERS[step])),
     )

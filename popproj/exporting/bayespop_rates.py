@@ -109,11 +109,11 @@ def _fit_past(job: ProjectionJob, component: str, ages: AgeGroups) -> dict[float
     schedule = component_schedule(component, past, job.base, singles, ages)
     strata = job.base.strata
 
-    def everyone(rates: Floats) -> Floats:
+    def average_groups(rates: Floats) -> Floats:
         return strata.split(rates).mean(axis=-3) if rates.shape[-2] == len(strata) else rates
 
     rates = [
-        (year, everyone(np.mean(schedule(index), axis=(0, 1))))
+        (year, average_groups(np.mean(schedule(index), axis=(0, 1))))
         for index, year in enumerate(fit.events_of(past).labels["year"])
         if year < job.base.years[0]
     ]

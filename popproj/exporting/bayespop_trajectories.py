@@ -25,18 +25,22 @@ class BayesPopChunk(NamedTuple):
     measures: dict[str, Floats]
 
 
-def project_chunk(job: ProjectionJob, trajectories: range, shares: Floats) -> BayesPopChunk:
+def project_bayespop_chunk(
+    job: ProjectionJob, trajectories: range, shares: Floats
+) -> BayesPopChunk:
     """Project trajectories. `shares`, [step, region, age], is bayesPop's pattern of fertility."""
     measures: dict[str, list[Floats]] = {"tfr": [], "e0_female": [], "e0_male": []}
-    migration, everyone = [], job.base.strata.sum_groups
+    migration, sum_groups = [], job.base.strata.sum_groups
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
         if (index := step.context.index) == 0:
-            people = everyone(step.start)
+            people = sum_groups(step.start)
         indicators = step_indicators(StepCells.of(step))
         for name, values in measures.items():
             values.append(indicators[name][:, :-1])
         fertility = measures["tfr"][-1][..., None] * shares[index] / job.base.step
-        migration.append(everyone(step.expected.end - _project_without_migration(step, fertility)))
+        migration.append(
+            sum_groups(step.expected.end - _project_without_migration(step, fertility))
+        )
     stacked = {name: np.stack(values, axis=1) for name, values in measures.items()}
     return BayesPopChunk(trajectories, people, np.stack(migration, axis=1), stacked)
 
@@ -44,9 +48,9 @@ def project_chunk(job: ProjectionJob, trajectories: range, shares: Floats) -> Ba
 def _project_without_migration(step: ScenarioStep, fertility: Floats) -> Floats:
     """The closing population if nobody moved, and women had these rates of fertility.
 
-    That is where bayesPop stands when it adds net migration. What our population has beyond it
-    is thus the migrants who survive, their children, and at the first age the births that differ
-    because each of our trajectories has its own pattern of fertility.
+    bayesPop adds net migration to this population. So the net migration that it needs is the
+    difference from ours: the migrants who survive the step, and their children. At the first age it
+    also makes up for births, since each of our trajectories has its own age pattern of fertility.
     """
     none = np.zeros_like(step.expected.end)
     by_sex = step.context.base.strata.repeat(np.stack([fertility, 0 * fertility], axis=2))

@@ -17,12 +17,12 @@ def sum_cohort_events(job: ProjectionJob, trajectories: range) -> dict[str, Floa
     """
     steps = []
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
-        cells = _by_cohort(step.expected) | {"start": step.start}
+        cells = _count_by_cohort(step.expected) | {"start": step.start}
         steps.append({name: values.sum(axis=0) for name, values in cells.items()})
     return {name: np.array([step[name] for step in steps]) for name in steps[0]}
 
 
-def _by_cohort(expected: ExpectedStep) -> dict[str, Floats]:
+def _count_by_cohort(expected: ExpectedStep) -> dict[str, Floats]:
     components = {"births": "fertility", "deaths": "mortality", "emigration": "emigration"}
     by_half = {name: expected.events_by_half(component) for name, component in components.items()}
     halves = ((expected.rates.early, expected.early), (expected.rates.late, expected.late))

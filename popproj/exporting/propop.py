@@ -74,7 +74,10 @@ def write(job: ProjectionJob, map_chunks: MapChunks, folder: Path, log: Validati
 def _as_nationalities(
     means: dict[str, Floats], job: ProjectionJob, log: ValidationLog
 ) -> dict[str, Floats]:
-    """Make the arrays [step, region, nationality, sex, age]: ch and int, or else everyone."""
+    """Make the arrays [step, region, nationality, sex, age].
+
+    Two groups become propop's nationalities, ch and int. Any other number are added up to one.
+    """
     groups = job.base.groups
     means = {name: job.base.strata.split(cells) for name, cells in means.items()}
     if len(groups) != len(NATIONALITIES):
@@ -130,7 +133,7 @@ def _compute_cohort_parameters(means: dict[str, Floats]) -> dict[str, Floats]:
         naturalised[:, :, 1] = np.minimum(changes, opening)[:, :, 1]
         shares["acq"], acquired = ratio(naturalised, opening), naturalised[:, :, ::-1] - naturalised
         net = net + changes[:, :, ::-1] - changes - acquired
-    # The difference corrects the newborn for propop's sex ratio and its rule for their groups.
+    # propop has its own sex ratio and rule for children's groups. Net moves at age 0 undo those.
     net = net + (means["opening"] - opening)
     # Emigrants are a share of the opening count. Any beyond that are newcomers who left again.
     emigrants = np.minimum(means["emigration"], opening - naturalised)
