@@ -10,19 +10,17 @@ import polars as pl
 from popproj.bayes.model.dispersion import Dispersion
 from popproj.bayes.model.prior_text import tabulate_terms
 from popproj.bayes.predictive.posterior import Posterior
-from popproj.components.contract import Fit, Forecast, Request, RetrospectiveFit, SampledFit
+from popproj.components.contract import Fit, Forecast, Request, RetrospectiveFit
 from popproj.components.factors import Factors, parts_of, read_factors
 from popproj.demography.history import TABLES_OF, History
-from popproj.errors import attributed_to, listing, refuse
+from popproj.errors import attributed_to
 from popproj.forecasting.fit_summary import FitSummary
+from popproj.forecasting.pooled_diagnostics import complete_diagnostics, pool_diagnostics
 from popproj.group_differences.model import DifferencesFit
 from popproj.group_differences.shares import pool_groups, share_arrivals
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
-from popproj.tables.result_schemas import RESULTS
 from popproj.tables.schemas import GROUP_COMPONENTS
-
-_DIAGNOSTICS = {name: column.dtype.type for name, column in RESULTS["diagnostics"].columns.items()}
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,10 @@ class PooledFit:
         by_cell: bool = False,
         by_group: bool = True,
     ) -> Factors:
-        """The forecast. Without `by_group` it is everyone's, but for changes of group."""
+        """Draw the forecast.
+
+        Without `by_group`, the groups are pooled, unless the component is itself about groups.
+        """
         component, history = self.component, self.history
         request = Request(
             component, trajectories, years, self.seed, year_starts, by_cell, self.formula
@@ -123,70 +124,26 @@ class PooledFit:
 
     @property
     def diagnostics(self) -> pl.DataFrame:
-        """The diagnostics of all fits together.
-
-        Means and sds are of the pooled draws. R-hat and ESS are the worst of any fit. Transitions
-        are added up, and the dispersion is the mean.
-        """
+        """The diagnostics of all fits together, with those of any differences between groups."""
         # Joining repeats a fit to match another component's imputations, but it counts once.
         summaries = self.summaries or [FitSummary.of(fit) for fit in self.fits]
         frames = [
-            self._complete_diagnostics(fit, summary)
+            complete_diagnostics(fit, summary, self._main_table, self.label)
             for fit, summary in zip(self.fits, summaries, strict=False)
         ]
         frames += [
-            self._complete_diagnostics(None, FitSummary.of(posterior), prefix)
+            complete_diagnostics(
+                None, FitSummary.of(posterior), self._main_table, self.label, prefix
+            )
             for prefix, posterior in self._group_parts.items()
         ]
-        if not (found := [frame for frame in frames if frame is not None]):
-            return pl.DataFrame(schema=_DIAGNOSTICS)
-        pooled = (
-            pl.concat(found, how="diagonal_relaxed")
-            .group_by("parameter", maintain_order=True)
-            .agg(
-                pl.col("mean", "dispersion").mean(),
-                (pl.col("sd").pow(2).mean() + pl.col("mean").var(ddof=0)).sqrt(),
-                pl.col("rhat").max(),
-                pl.col("ess_bulk", "ess_tail").min(),
-                pl.col("method").first(),
-                *(
-                    pl.when(pl.col(name).count() > 0).then(pl.col(name).sum())
-                    for name in ("divergences", "draws")
-                ),
-                component=pl.lit(self.component),
-            )
-        )
-        return pooled.select(pl.col(name).cast(dtype) for name, dtype in _DIAGNOSTICS.items())
+        return pool_diagnostics([frame for frame in frames if frame is not None], self.component)
 
     @property
     def _group_parts(self) -> dict[str, Posterior]:
         """The posteriors of the groups' differences, by the prefix of their parameters' names."""
         posteriors = self.differences.posteriors if self.differences else {}
         return {f"subgroups.{name}.": each for name, each in posteriors.items()}
-
-    def _complete_diagnostics(
-        self, fit: Fit | None, summary: FitSummary, prefix: str = ""
-    ) -> pl.DataFrame | None:
-        """One fit's diagnostics, with the optional columns that it lacks taken from its summary."""
-        frame = fit.diagnostics if isinstance(fit, SampledFit) else None
-        if frame is None and (frame := summary.diagnostics) is None:
-            return None
-        needed = ["parameter", "mean", "sd", "rhat", "ess_bulk", "ess_tail"]
-        if not isinstance(frame, pl.DataFrame) or {*needed} - {*frame.columns}:
-            raise refuse(self.label, "its diagnostics lack a column", f"Give {listing(needed)}")
-        dispersion = summary.dispersion_of(self._main_table)
-        divergences, draws = summary.transitions or (None, None)
-        optional = {
-            "method": "exact",
-            "divergences": divergences,
-            "draws": draws,
-            "dispersion": dispersion.factor if dispersion else None,
-        }
-        return frame.with_columns(parameter=prefix + pl.col("parameter")).with_columns(
-            pl.lit(value, _DIAGNOSTICS[name]).alias(name)
-            for name, value in optional.items()
-            if name not in frame.columns
-        )
 
     @property
     def terms(self) -> pl.DataFrame:
