@@ -55,19 +55,19 @@ def fit_components(
     """
     tasks = sorted(
         _list_tasks(inputs, scratch),
-        key=lambda task: _guess_length(task.component, inputs.history),
+        key=lambda task: _guess_duration(task.component, inputs.history),
         reverse=True,
     )
     outcomes: dict[str, list[_FitOutcome]] = {component: [] for component in inputs.specs}
-    keys = [str(index) if memo is None else _identify(task) for index, task in enumerate(tasks)]
+    keys = [str(index) if memo is None else _digest_task(task) for index, task in enumerate(tasks)]
     memo = {} if memo is None else memo
     new = {key: task for key, task in zip(keys, tasks, strict=True) if key not in memo}
     if new or not memo:
         memo |= zip(new, _fit_all(list(new.values()), workers, progress), strict=True)
     differences: dict[str, list[_FitOutcome]] = {component: [] for component in inputs.specs}
     for key, task in zip(keys, tasks, strict=True):
-        is_own = not isinstance(task.forecaster, GroupDifferences)
-        (outcomes if is_own else differences)[task.component].append(memo[key])
+        is_of_groups = isinstance(task.forecaster, GroupDifferences)
+        (differences if is_of_groups else outcomes)[task.component].append(memo[key])
     return [
         PooledFit(
             component,
@@ -88,13 +88,13 @@ def fit_components(
     ]
 
 
-def _guess_length(component: str, history: History) -> tuple[bool, int]:
-    """What puts the longest fits first, so that the workers end together."""
+def _guess_duration(component: str, history: History) -> tuple[bool, int]:
+    """A key that sorts fits by the time they take. Starting the longest first saves waiting."""
     tables = filter(None, map(history.tables.get, TABLES_OF[component]))
     return component == "internal_migration", sum(events.counts.size for events in tables)
 
 
-def _identify(task: _FitTask) -> str:
+def _digest_task(task: _FitTask) -> str:
     model = [type(task.forecaster).__module__, task.forecaster]
     return digest_any([task.component, model, task.history, task.sampling])
 
@@ -181,11 +181,11 @@ def fit_warnings(fit: PooledFit) -> Iterator[str]:
             f"{fit.component} was fitted to only {periods} of the {_FEW_PERIODS} or more "
             "periods that show how fast it changes, so its intervals rest mostly on the priors."
         )
-    yield from _dispersion_warning(fit)
+    yield from _warn_of_dispersion(fit)
     yield from convergence_warning(fit.component, fit.diagnostics)
 
 
-def _dispersion_warning(fit: PooledFit) -> Iterator[str]:
+def _warn_of_dispersion(fit: PooledFit) -> Iterator[str]:
     tables = dict.fromkeys(name for summary in fit.summaries for name in summary.dispersions)
     factors = {
         name: fmean(

@@ -20,12 +20,12 @@ _MAX_DEPTH = 6
 
 @dataclass(frozen=True)
 class FitSummary:
-    """The facts of all the posteriors and samples that one fit holds.
+    """The sampling and dispersion of all the posteriors and samples that one fit holds.
 
     They are read from those objects, so a plugin that uses the toolkit need not pass them on.
     `dispersions` go by the name of the table. `transitions` is None if no chain was run.
-    `diagnostics` stand in for those of a fit that gives none. `parts` are the posteriors and
-    samples themselves, by the prefix of their parameters' names. That is empty for a lone one.
+    `diagnostics` are used if the fit itself gives none. `parts` are the posteriors and samples, by
+    the prefix of their parameters' names. The prefix is empty if there is only one part.
     """
 
     dispersions: dict[str, Dispersion]

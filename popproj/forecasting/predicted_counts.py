@@ -12,18 +12,14 @@ from popproj.demography.recording import stock_grid
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
 from popproj.forecasting.pooled_fit import PooledFit
-from popproj.forecasting.rate_quantiles import (
-    RateSample,
-    sample_rates,
-    select_sampled,
-)
+from popproj.forecasting.rate_quantiles import RateSample, sample_rates, select_sampled
 from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 from popproj.numerics.sparse_matrices import MOST_REGIONS_FOR_DENSE_ONES
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
-from popproj.tables.grid import DIMENSIONS, Grid, SparseGrid, product, shape_of
+from popproj.tables.grid import DIMENSIONS, Grid, SparseGrid, all_pairs, product, shape_of
 from popproj.tables.schemas import GROUP_COMPONENTS
 
 
@@ -74,7 +70,7 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
     fit, events = job.fit, job.fit.events
     year_starts = events.year_starts if events else fit.history.stock_date
     forecast = fit.forecast(trajectories, job.years, year_starts, by_cell=True)
-    grouped = forecast
+    group_forecast = forecast
     if "subgroup" in forecast.labels:
         forecast = fit.forecast(trajectories, job.years, year_starts, by_cell=True, by_group=False)
     has_indicators = fit.component not in ("internal_migration", *GROUP_COMPONENTS)
@@ -96,7 +92,7 @@ def predict_chunk(job: PredictionJob, trajectories: range) -> Prediction:
                 )
             measures += compute_indicators(fit.component, forecast, job.years, trajectories)
     return Prediction(
-        counts, measures, sample_rates(fit, estimates, grouped, trajectories, job.years)
+        counts, measures, sample_rates(fit, estimates, group_forecast, trajectories, job.years)
     )
 
 
@@ -105,10 +101,11 @@ def _draw_counts(
 ) -> list[Grid]:
     """Draw counts, with any dispersion that the fit divided out.
 
-    Of `table`, only the name, labels, exposure and interval are used.
+    Of `table`, only the name, labels, exposure and interval are used. The list is empty if the
+    rates do not have the table's cells, or have no exposure.
     """
     labels = {"trajectory": tuple(trajectories), **table.labels}
-    if is_total := table.name == "internal_out":
+    if is_in_and_out := table.name == "internal_out":
         labels |= dict.fromkeys(("origin", "destination"), labels.pop("region"))
         labels = {name: labels[name] for name in DIMENSIONS if name in labels}
     if any(labels.get(name) != levels for name, levels in factors.labels.items()):
@@ -118,22 +115,18 @@ def _draw_counts(
     elif table.exposure is None:
         return []
     else:
-        exposure = np.expand_dims(table.exposure, 2) if is_total else table.exposure
+        exposure = np.expand_dims(table.exposure, 2) if is_in_and_out else table.exposure
     parts = factors.migration_factors(labels["origin"]) if "origin" in labels else factors.grids
-    if is_total and not as_transitions and factors.kind == "rate":
+    if is_in_and_out and not as_transitions and factors.kind == "rate":
         origin, pair, destination = parts
         if isinstance(pair, SparseGrid):
             return _draw_totals(job, (origin, destination), pair, table, trajectories)
     rates = product(parts).along(labels)
     if as_transitions and factors.kind == "rate":
         rates = _as_transitions(rates, years_at_risk(table))
-
-    if "origin" in labels and not is_total:
-        same = Grid(
-            {name: labels[name] for name in ("origin", "destination")},
-            np.eye(len(labels["origin"])),
-        )
-        exposure = np.where(same.along(table.labels), np.nan, exposure)
+    if "origin" in labels and not is_in_and_out:
+        is_move = all_pairs(("origin", "destination"), labels["origin"]).along(table.labels)
+        exposure = np.where(is_move, exposure, np.nan)
     # Years with no exposure at all are often most of a forecast.
     is_known = np.broadcast_to(np.isfinite(exposure), shape_of(labels)[1:])
     years = np.flatnonzero(is_known.reshape(len(is_known), -1).any(axis=1))
@@ -152,8 +145,8 @@ def _draw_counts(
 
     # The cells of flows vary as their totals by origin do. Totals by pair may vary more.
     grids = [draw("internal_out" if "origin" in labels else table.name)]
-    if is_total:
-        # The two totals add up alike, unless arrivals are the more dispersed.
+    if is_in_and_out:
+        # Departures and arrivals are sums of the same moves, unless their dispersions differ.
         is_alike = all(
             job.fit.dispersion("internal_in", index) == job.fit.dispersion("internal_out", index)
             for index in range(len(job.fit.fits))
@@ -163,7 +156,7 @@ def _draw_counts(
             grids[0].sum_to(labels.keys() - {"destination"}),
             arriving.sum_to(labels.keys() - {"origin"}),
         ]
-    # They are stored as whole numbers, which a weight need not be.
+    # Dispersed counts are multiples of a sampling weight, but are stored as whole numbers.
     return [Grid(grid.labels, np.rint(grid.values)) for grid in grids]
 
 
@@ -176,7 +169,7 @@ def _draw_totals(
 ) -> list[Grid]:
     """Draw departures and arrivals among many regions, without a count for each pair.
 
-    Unless arrivals are the more dispersed, they are a sharing out of the departures.
+    The drawn departures are shared among the destinations, unless arrivals are more dispersed.
     """
     assert table.exposure is not None
     labels = {"trajectory": tuple(trajectories), **table.labels}

@@ -48,7 +48,7 @@ class RateSample(NamedTuple):
 
     @property
     def name(self) -> str:
-        """What tells the sample from others of the same trajectories."""
+        """The part of its file's name that differs among samples of the same trajectories."""
         return f"{self.component}-{self.stage}" + "-subgroups" * ("subgroup" in self.labels)
 
 
@@ -149,7 +149,7 @@ class RateQuantiles:
         for path, sample in self._list_samples():
             if not (kept := path.with_suffix(".npy")).exists():
                 with (unfinished := path.with_suffix(".partial")).open("wb") as file:
-                    np.save(file, list(self._quantiles(path, sample).values()))
+                    np.save(file, list(self._find_quantiles(path, sample).values()))
                 retry(partial(unfinished.replace, kept))
             for values in self._list_files(f"{sample.name}.float32"):
                 retry(values.unlink)
@@ -169,7 +169,7 @@ class RateQuantiles:
         by_component = {fit.component: fit for fit in fits}
         for path, sample in self._list_samples():
             if sample.stage == PROFILES:
-                frame = key_frame(sample.labels).with_columns(**self._quantiles(path, sample))
+                frame = key_frame(sample.labels).with_columns(**self._find_quantiles(path, sample))
                 yield (
                     PROFILES,
                     add_age_bounds(frame.filter(pl.col("origin") != pl.col("destination"))),
@@ -180,15 +180,15 @@ class RateQuantiles:
                 stage=pl.lit(sample.stage),
                 kind=pl.lit(sample.kind),
                 method=pl.lit(by_component[sample.component].method, pl.String),
-                **self._quantiles(path, sample),
+                **self._find_quantiles(path, sample),
             )
             if sample.stage == "fitted" and (table := by_component[sample.component].events):
                 frame = frame.with_columns(
-                    **_direct_estimates(table.in_years(sample.labels["year"]), sample)
+                    **_compute_direct_estimates(table.in_years(sample.labels["year"]), sample)
                 )
             yield sample.table, add_age_bounds(frame)
 
-    def _quantiles(self, path: Path, sample: RateSample) -> dict[str, Any]:
+    def _find_quantiles(self, path: Path, sample: RateSample) -> dict[str, Any]:
         if (kept := path.with_suffix(".npy")).exists():
             return dict(zip(QUANTILES, np.load(kept), strict=True))
         cells = math.prod(shape_of(sample.labels))
@@ -210,12 +210,12 @@ def _read_cells(path: Path, cells: int, span: slice) -> NDArray[np.float32]:
     return np.array(mapped.reshape(-1, cells)[:, span])
 
 
-def _direct_estimates(events: Events, sample: RateSample) -> dict[str, pl.Series]:
+def _compute_direct_estimates(events: Events, sample: RateSample) -> dict[str, pl.Series]:
+    """The columns `direct` and `exposure`, if the sample has the table's cells."""
     counts, exposure = events.counts, events.exposure
     if "destination" in events.labels:
-        counts = np.where(
-            np.eye(counts.shape[1], dtype=bool)[(None, ..., *[None] * (counts.ndim - 3))], 0, counts
-        ).sum(axis=2)
+        is_move = all_pairs(("origin", "destination"), events.labels["origin"]).along(events.labels)
+        counts = np.where(is_move, counts, 0).sum(axis=2)
         exposure = None if exposure is None else exposure[:, :, 0]
     if "new_subgroup" in events.labels:
         others = all_pairs(GROUPS, events.labels["subgroup"]).along(events.labels)
