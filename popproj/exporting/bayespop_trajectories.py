@@ -9,7 +9,7 @@ from popproj.numerics.arrays import Floats
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep, project_steps
 from popproj.projection.step_cells import StepCells
-from popproj.projection.step_indicators import step_indicators
+from popproj.projection.step_indicators import compute_step_indicators
 
 
 class BayesPopChunk(NamedTuple):
@@ -34,7 +34,7 @@ def project_bayespop_chunk(
     for step in project_steps(job, trajectories, job.draw_forecasts(trajectories)):
         if (index := step.context.index) == 0:
             people = sum_groups(step.start)
-        indicators = step_indicators(StepCells.of(step))
+        indicators = compute_step_indicators(StepCells.of(step))
         for name, values in measures.items():
             values.append(indicators[name][:, :-1])
         fertility = measures["tfr"][-1][..., None] * shares[index] / job.base.step

@@ -10,7 +10,7 @@ from popproj.numerics.arrays import Floats
 from popproj.projection.area_rates import AreaRates, list_life_table_sexes
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep
-from popproj.projection.step_cells import StepCells
+from popproj.projection.step_cells import StepCells, sum_ages
 from popproj.store.writing import ResultBlock
 from popproj.tables.grid import Labels, shape_of
 
@@ -51,9 +51,7 @@ class DetailRecord:
         """Keep counts in the stored age groups, whose column is named `age`."""
         base = self._base
         groups = base.stored_ages(self._stored.age_width)
-        if groups != base.ages:
-            starts = [base.ages.lower.index(lower) for lower in groups.lower]
-            counts = {name: np.add.reduceat(cells, starts, -1) for name, cells in counts.items()}
+        counts = {name: sum_ages(cells, base.ages, groups) for name, cells in counts.items()}
         labels: Labels = {"region": base.regions, **base.strata.labels, age: groups.lower}
         shape = (-1, *shape_of(labels))
         counts = {name: cells.reshape(shape) for name, cells in counts.items()}
@@ -85,7 +83,7 @@ class DetailRecord:
     ) -> None:
         """Put a step's columns, [trajectory, *labels], into the block of a table of these years.
 
-        Those of one `group` go to the table's companion.
+        Those of one `group` go to the table of the same figures by group.
         """
         if (table, group) not in self._blocks:
             shape = (len(self._trajectories), len(years), *shape_of(labels))
@@ -101,7 +99,7 @@ class DetailRecord:
 
 
 def _list_events(step: ScenarioStep) -> dict[str, Floats]:
-    """The events by half and age. With groups these hold the changes, even if there are none."""
+    """Each kind of event, by half and age. With groups, changes of group are there even if zero."""
     by_age, names = step.account.by_age, (*EVENTS, *GROUP_EVENTS * bool(step.context.base.groups))
     return {name: by_age[name] if name in by_age else 0 * by_age["deaths"] for name in names}
 

@@ -9,13 +9,14 @@ from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.loop import ScenarioStep
+from popproj.tables.ages import AgeGroups
 
 # Added to all person-years, so that where nobody lives, the cells count equally.
 TINY_EXPOSURE = 1e-12
 
 
 class StepCells(NamedTuple):
-    """Arrays are [trajectory, region, sex, age]. Rates are by age at the event."""
+    """One step's people and rates, [trajectory, region, sex, age]. Ages are those at the event."""
 
     base: BasePopulation
     pattern: MortalityPattern
@@ -30,11 +31,8 @@ class StepCells(NamedTuple):
     @classmethod
     def of(cls, step: ScenarioStep, group: str | None = None) -> "StepCells":
         """Take one group's cells, or else pool the groups' rates by their exposure."""
-        base, pattern, strata = (
-            step.context.base,
-            step.context.mortality_pattern,
-            step.context.base.strata,
-        )
+        base, pattern = step.context.base, step.context.mortality_pattern
+        strata = base.strata
         counts = step.start, step.expected.exposure, step.rates.mean(lambda half: half.arrivals)
         rates = [*map(step.rates.of, ("mortality", "fertility", "emigration", "immigration"))]
         if not base.groups:
@@ -54,3 +52,10 @@ class StepCells(NamedTuple):
             finer = strata.pool_groups(pattern.by_age(rates[0]), weights[..., ages])
             pattern = replace(pattern, relative=ratio(finer, pooled[0][..., ages], 1.0))
         return cls(base, pattern, *map(strata.sum_groups, counts), *pooled)
+
+
+def sum_ages(cells: Floats, ages: AgeGroups, groups: AgeGroups) -> Floats:
+    """Add the last axis, which has these `ages`, up to the wider `groups`."""
+    if groups == ages:
+        return cells
+    return np.add.reduceat(cells, [ages.lower.index(age) for age in groups.lower], axis=-1)

@@ -7,7 +7,7 @@ from popproj.numerics.arrays import Floats
 from popproj.projection.step_cells import TINY_EXPOSURE, StepCells
 
 
-def step_indicators(step: StepCells) -> dict[str, Floats]:
+def compute_step_indicators(step: StepCells) -> dict[str, Floats]:
     """Total fertility, life expectancy, the age structure and total migration rates, by name."""
     base, ages, mortality, fertility = step.base, step.base.ages, step.mortality, step.fertility
     # A single age may have nobody in it, so rates of migration are those of five-year groups.
