@@ -10,6 +10,7 @@ from typing import NamedTuple
 import psutil
 
 from popproj.config.sections import Config, ProjectionSettings
+from popproj.config.steering_sections import BASELINE
 from popproj.demography.base_population import MIN_OPEN_AGE, BasePopulation
 from popproj.demography.history import History
 from popproj.engine.cohorts import MOST_DENSE_REGIONS
@@ -63,6 +64,15 @@ class _DetailSize(NamedTuple):
     disk: float
 
 
+class _RunSize(NamedTuple):
+    """The cells of the input tables, and the rows that a scenario stores of one trajectory."""
+
+    input_cells: int
+    stock_rows: int
+    flow_rows: int
+    detail: _DetailSize
+
+
 def split_into_chunks(config: Config, cell_years: int, first: int = 1) -> list[range]:
     """Split the trajectories from `first` on, so that memory does not grow with their number.
 
@@ -114,7 +124,7 @@ def _measure_detail(config: Config, base: BasePopulation, areas: int) -> _Detail
     rows_of = {table: count * (1 + len(base.groups)) for table, count in rows_of.items()}
     rows, figures, disk = 0, 0, 0.0
     for table in stored.detail_tables:
-        count = rows_of.get(table, by_age) * len({"baseline", *config.scenarios})
+        count = rows_of.get(table, by_age) * len({BASELINE, *config.scenarios})
         rows += count
         for column in (
             set(list_figures(for_run(DETAIL[table], bool(base.groups))))
@@ -129,50 +139,57 @@ def _measure_detail(config: Config, base: BasePopulation, areas: int) -> _Detail
 def estimate_resources(
     inputs: Inputs, base: BasePopulation, config: Config | None = None
 ) -> ResourceEstimate:
-    """Estimate what a run of these inputs needs. `config` stands in for their own."""
+    """Estimate what a run of these inputs needs, under their own configuration or `config`."""
     config = config or inputs.config
-    settings, stored, regions = config.projection, config.results, len(base.regions)
-    histories = (inputs.history, *inputs.history.subgroups.values())
-    tables = [events for history in histories for events in history.tables.values()]
-    cells = sum(events.counts.size for events in tables)
+    size = _measure_run(config, base, inputs.history)
+    memory = _estimate_memory(config, base, inputs.history, size)
+    return ResourceEstimate(memory / _GB, _estimate_disk(config, base, inputs.history, size) / _GB)
+
+
+def _measure_run(config: Config, base: BasePopulation, history: History) -> _RunSize:
+    stored, histories = config.results, (history, *history.subgroups.values())
+    cells = sum(events.counts.size for each in histories for events in each.tables.values())
     hierarchy = stored.hierarchy if stored.needs_areas else None
     areas = len(read_areas(hierarchy, base.regions, ValidationLog()).names)
-    detail = _measure_detail(config, base, areas)
-    chunk = len(split_into_chunks(config, cell_years(config, base, inputs.history))[0])
+    ages = base.stored_ages(stored.age_width)
+    stocks = len(stored.years(base)) * len(base.regions) * len(base.strata) * len(ages)
+    flows = len(base.years) * _count_stored_pairs(history) * base.strata.group_count * stored.flows
+    return _RunSize(cells, stocks, flows, _measure_detail(config, base, areas))
+
+
+def _estimate_memory(
+    config: Config, base: BasePopulation, history: History, size: _RunSize
+) -> float:
+    """The bytes of the main process and of all workers."""
+    settings, (cells, stocks, flows, detail) = config.projection, size
+    chunk = len(split_into_chunks(config, cell_years(config, base, history))[0])
     worker = _WORKER_BYTES + 40 * cells + chunk * detail.memory
-    worker += _BYTES_A_CHUNK_CELL * chunk * _count_projected_cells(config, base, inputs.history)
+    worker += _BYTES_A_CHUNK_CELL * chunk * _count_projected_cells(config, base, history)
+    worker += _WORKER_BYTES_A_ROW * (stocks + flows)
     main = _MAIN_BYTES + _BYTES_AN_INPUT_CELL * cells + chunk * detail.memory
     main += _BYTES_A_DETAIL_ROW * detail.rows
     main += min(settings.trajectories * detail.memory, _MOST_QUEUED_BYTES)
-    stocks = (
-        len(stored.years(base))
-        * regions
-        * len(base.strata)
-        * len(base.stored_ages(stored.age_width))
-    )
-    flows = (
-        len(base.years)
-        * _count_stored_pairs(inputs.history)
-        * base.strata.group_count
-        * stored.flows
-    )
     main += _MAIN_BYTES_A_ROW * (stocks + flows)
-    worker += _WORKER_BYTES_A_ROW * (stocks + flows)
-    memory = main + max(worker_count(settings.workers), 1) * worker
-    summaries = len(base.years) * (regions + 1) * (1 + len(base.groups))
+    return main + max(worker_count(settings.workers), 1) * worker
+
+
+def _estimate_disk(config: Config, base: BasePopulation, history: History, size: _RunSize) -> float:
+    """The most bytes that the results and the samples of rates take at any time."""
+    settings, (cells, stocks, flows, detail) = config.projection, size
+    summaries = len(base.years) * (len(base.regions) + 1) * (1 + len(base.groups))
     if settings.chance:
         people = float(base.people.sum())
         moves = _MOVING_SHARE * people * len(settings.years)
-        trajectory = stocks * _measure_counts(people / stocks * len(stored.years(base)))
+        trajectory = stocks * _measure_counts(people / stocks * len(config.results.years(base)))
         trajectory += flows * _measure_counts(moves / max(flows, 1)) + 170 * summaries
     else:
         trajectory = (stocks + flows) * _DISK_BYTES_A_FRACTION + 280 * summaries
-    each = trajectory * len({"baseline", *config.scenarios}) + detail.disk
-    rates = count_rates(inputs.history, len(settings.years))
-    sampled = min(settings.trajectories, count_sampled(inputs.history, len(settings.years)))
+    each = trajectory * len({BASELINE, *config.scenarios}) + detail.disk
+    rates = count_rates(history, len(settings.years))
+    sampled = min(settings.trajectories, count_sampled(history, len(settings.years)))
     # The samples of rates are deleted once their quantiles are known.
     disk = max(each * settings.trajectories + 60 * rates, (each + 4 * rates) * sampled + 60 * rates)
-    return ResourceEstimate(memory / _GB, (disk + 10 * detail.rows + 6 * cells + 1e7) / _GB)
+    return disk + 10 * detail.rows + 6 * cells + 1e7
 
 
 def _measure_counts(mean: float) -> float:
@@ -200,7 +217,9 @@ def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: fl
         if getattr(wanted, resource) > limit:
             fitting = [
                 setting
-                for setting, changed in _smaller_settings(config, base, resource, limit, inputs)
+                for setting, changed in _list_smaller_settings(
+                    config, base, resource, limit, inputs
+                )
                 if getattr(estimate_resources(inputs, base, changed), resource) <= limit
             ]
             size = getattr(wanted, resource)
@@ -212,7 +231,7 @@ def check_limits(inputs: Inputs, base: BasePopulation, folder: Path, written: fl
             raise refuse(f"{config.source} [limits]", fault, f"{remedy}; or {more}")
 
 
-def _smaller_settings(
+def _list_smaller_settings(
     config: Config, base: BasePopulation, resource: str, limit: float, inputs: Inputs
 ) -> list[tuple[str, Config]]:
     """Settings that save this resource, each as text and as the changed configuration."""
@@ -235,6 +254,7 @@ def _smaller_settings(
             projection(workers=1, chunk_size=1),
             *less_detail,
         ]
+    # Bisection finds the most trajectories that fit on the disk.
     low, high = 1, config.projection.trajectories
     while low < high:
         middle = (low + high + 1) // 2
