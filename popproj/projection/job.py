@@ -15,7 +15,7 @@ from popproj.net_migration.groups import GroupNetMigration
 from popproj.net_migration.model import NetMigrationFit
 from popproj.net_migration.past_rates import past_rates
 from popproj.projection.starting_population import StartingPopulation, draw_starting_population
-from popproj.steering.account_error import account_error_models
+from popproj.steering.account_error import build_error_models
 from popproj.steering.counts import ComponentCounts, GivenCounts
 from popproj.steering.loading import Steering
 from popproj.steering.net_migration import NetMigration
@@ -23,7 +23,7 @@ from popproj.steering.protocols import RateChange
 from popproj.store.digests import digest_any
 from popproj.tables.schemas import MIGRATION_COMPONENTS
 
-# The mean forecast is taken from these trajectories, a few at a time, and so many years.
+# The age patterns are corrected by the mean forecast of these trajectories, in the first years.
 _SAMPLE = [range(first, first + 8) for first in range(1, 64, 8)]
 _SAMPLE_YEARS = 3
 
@@ -53,18 +53,18 @@ class ProjectionJob:
         steering: Steering,
         memo: dict[str, Any] | None = None,
     ) -> "ProjectionJob":
-        """Complete the fits with that of net migration, which calls that share a `memo` share."""
+        """Build the job, and fit net migration. Calls with the same `memo` reuse that fit."""
         settings = inputs.config.projection
         errors: tuple[RateChange, ...] = ()
         if inputs.account and settings.residual_doubt:
             estimated = [fit.component for fit in fits if fit.method]
-            errors = tuple(account_error_models(inputs.account, estimated))
+            errors = tuple(build_error_models(inputs.account, estimated))
         if steering.special:
             base = base.without(steering.special.in_year(base.years[0]))
         models = [inputs.specs[name] for name in inputs.specs if name in MIGRATION_COMPONENTS]
         memo, key = ({}, "") if memo is None else (memo, digest_any([models, fits[0].history]))
         if key not in memo:
-            memo[key] = _fit_net(inputs, fits)
+            memo[key] = _fit_net_migration(inputs, fits)
         net, patterns = memo[key]
         return cls(settings, inputs.history, base, fits, steering, errors, net, patterns)
 
@@ -85,7 +85,7 @@ class ProjectionJob:
             self.base, forecasts["mortality"], trajectories, seed, chance
         )
 
-    def forecast_changes(
+    def list_rate_changes(
         self, forecasts: dict[str, Factors]
     ) -> tuple[tuple[RateChange, ...], tuple[RateChange, ...]]:
         """The changes that complete the forecasts' rates.
@@ -103,7 +103,9 @@ class ProjectionJob:
         return (*net, *self.account_errors), counts
 
 
-def _fit_net(inputs: Inputs, fits: list[PooledFit]) -> tuple[NetMigration | None, AgePatterns]:
+def _fit_net_migration(
+    inputs: Inputs, fits: list[PooledFit]
+) -> tuple[NetMigration | None, AgePatterns]:
     """Fit net migration and its age pattern, for the components that follow them."""
     if not (components := tuple(inputs.net_components)):
         return None, AgePatterns({})

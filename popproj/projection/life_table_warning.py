@@ -1,4 +1,4 @@
-"""Asks whether given death rates are a life table's, where the answer matters."""
+"""Warns if it matters whether given death rates are a life table's, and nobody has said."""
 
 from dataclasses import replace
 

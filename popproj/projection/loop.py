@@ -25,9 +25,10 @@ class ScenarioStep(NamedTuple):
     """One step of one scenario.
 
     `start` and `account` include the special population, and `expected` does not.
-    `special_population` is that at the start. `scheduled` are the rates of the forecasts alone,
-    `unsteered` those that steering starts from, and `rates` those after it. `context` is what the
-    steering saw.
+    `special_population` is that at the start, and `context` is what the steering saw.
+
+    The rates come in three stages. `scheduled` are the forecasts' own. `unsteered` also have net
+    migration, the account's errors and any given counts. `rates` are those after all steering.
     """
 
     scenario: str
@@ -51,7 +52,7 @@ def project_steps(
     base, settings, scenarios = job.base, job.settings, job.steering.by_scenario()
     start = job.draw_start(forecasts, trajectories)
     schedules = Schedules(forecasts, base, start.singles, len(trajectories))
-    common_changes, counts = job.forecast_changes(forecasts)
+    common_changes, counts = job.list_rate_changes(forecasts)
     stocks = {scenario.name: Stocks(start.people, np.zeros((1, 1, 1))) for scenario in scenarios}
     memories: dict[str, dict[str, Any]] = {scenario.name: {} for scenario in scenarios}
     common_memory: dict[str, Any] = {}
@@ -85,9 +86,9 @@ def project_steps(
                 reported_multipliers=list(common.reported_multipliers),
             )
 
-            forecast_rates = _change_rates(common_rates, counts, step)
-            rates = _change_rates(forecast_rates, rate_changes, step)
-            if rates is not forecast_rates:
+            unsteered = _change_rates(common_rates, counts, step)
+            rates = _change_rates(unsteered, rate_changes, step)
+            if rates is not unsteered:
                 check_possible(rates, base)
                 if settings.formula == "linear":
                     check_leaving_shares(rates, base, step.year)
@@ -109,7 +110,7 @@ def project_steps(
                 account,
                 opening.special,
                 scheduled,
-                forecast_rates,
+                unsteered,
             )
 
 

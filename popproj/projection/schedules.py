@@ -30,6 +30,8 @@ from popproj.tables.schemas import GROUP_COMPONENTS
 _HIGHEST_RATES = {"fertility": 3.0} | dict.fromkeys(
     ("mortality", "emigration", "immigration", "internal_migration", "subgroup_change"), 200.0
 )
+# The places by which the three factors of moves between regions vary.
+MOVE_PLACES = (("origin",), ("origin", "destination"), ("destination",))
 
 
 class Schedules:
@@ -65,7 +67,7 @@ class Schedules:
                 name, forecasts[name], base, singles
             )
         self._sparse_pairs: SparseMatrices | None = None
-        self._moves = self._internal_migration()
+        self._moves = self._schedule_moves()
         changes, children = map(forecasts.get, GROUP_COMPONENTS)
         self._changes = schedule_changes(changes, base, singles) if changes else None
         self._children = schedule_children(children, base) if children else None
@@ -85,7 +87,7 @@ class Schedules:
             else [self._zeros]
             for name, schedule in self._by_cell.items()
         }
-        sides, changes = self._move_factors(years), self._group_changes(years)
+        sides, changes = self._average_move_factors(years), self._average_group_changes(years)
         children = self._children(years) if self._children else None
 
         def half(index: int) -> Rates:
@@ -115,7 +117,7 @@ class Schedules:
         relative = ratio(singles, groups, 1.0)
         return MortalityPattern(base.ages, self._life_table_ages, relative, infants_die_early)
 
-    def _group_changes(self, years: range) -> list[GroupChanges]:
+    def _average_group_changes(self, years: range) -> list[GroupChanges]:
         """The changes of group, if there are any, for one or both halves of the step."""
         if self._changes is None:
             return []
@@ -126,7 +128,7 @@ class Schedules:
             for half in _mean(schedule, years)
         ]
 
-    def _move_factors(self, years: range) -> list[list[Floats]]:
+    def _average_move_factors(self, years: range) -> list[list[Floats]]:
         """The factors of origin, pair and destination, each for one or both halves of the step."""
         if self._moves is None:
             return [[self._zeros], [np.zeros((1, 1, 1, 1, 1))], [self._zeros]]
@@ -134,7 +136,7 @@ class Schedules:
         if len(years) == 1 or changing < 2:
             return [_mean(schedule, years) for schedule in schedules]
 
-        # The mean of a product is not that of the means, so a long step gives up the factors.
+        # The mean of a product is not the product of the means, so the factors are multiplied out.
         def dense(year: int) -> list[Floats]:
             [origin], [pair], [destination] = (schedule(year) for schedule in schedules)
             return [origin[:, :, None] * pair * destination[:, None]]
@@ -152,7 +154,7 @@ class Schedules:
             pairs = as_whole(pair, (trajectories, regions, regions, *rest))
         return Moves(as_whole(origin, self._shape), pairs, as_whole(destination, self._shape))
 
-    def _internal_migration(self) -> tuple[list[Schedule], int] | None:
+    def _schedule_moves(self) -> tuple[list[Schedule], int] | None:
         """The schedules of origin, pair and destination, and how many of them change in time."""
         if "internal_migration" not in self._forecasts:
             return None
@@ -162,12 +164,11 @@ class Schedules:
         is_steady = changing < 2 and "year" not in sides[1].labels
         if isinstance(sides[1], SparseGrid) and (self._base.step == 1 or is_steady):
             self._sparse_pairs, sides[1] = sides[1].by_year, Grid({}, np.ones(()))
-        places = (("origin",), ("origin", "destination"), ("destination",))
         schedules = [
             build_schedule(
                 grid, side_places, factors, spreading.MIGRATION, self._base, self._singles
             )
-            for grid, side_places in zip(sides, places, strict=True)
+            for grid, side_places in zip(sides, MOVE_PLACES, strict=True)
         ]
         return schedules, changing
 

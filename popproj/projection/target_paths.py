@@ -16,7 +16,7 @@ from popproj.projection.step_cells import StepCells
 from popproj.steering.scenarios.resolving import ResolvedScenario
 from popproj.steering.scenarios.targets import MEASURES, AreaMeasure, Target
 
-MAX_TRAJECTORIES = 1000
+_MAX_TRAJECTORIES = 1000
 _PILOT_TRAJECTORIES, _ROUNDS = 15, 40
 # About how much a measure changes with its shift; total fertility is measured in logs.
 _SLOPES = {"tfr": 1.0, "e0_female": -11.0, "e0_male": -11.0, "net_migration": 1.0}
@@ -27,8 +27,8 @@ Measures = dict[AreaMeasure, Floats]
 def solve_target_paths(job: ProjectionJob, workers: Workers, chunks: list[range]) -> ProjectionJob:
     """Return the job with the shifts at which each scenario's medians follow its paths.
 
-    Each trial is a projection, so the shifts are first solved on a few trajectories. The median of
-    many then shows how far off those few are, and they are solved again with that allowed for.
+    Each trial is a projection, so the shifts are solved on only a few trajectories. One projection
+    of many then shows how far their median misses, and a second solution corrects for that.
     """
     if not any(scenario.targets for scenario in job.steering.scenarios):
         return job
@@ -52,7 +52,7 @@ class _PathSolver:
             return scenario
         if scenario.name in self.solved:
             return self.solved[scenario.name]
-        targets, count = scenario.targets, min(self.job.settings.trajectories, MAX_TRAJECTORIES)
+        targets, count = scenario.targets, min(self.job.settings.trajectories, _MAX_TRAJECTORIES)
         # The shifts that hold outside each target's bounds.
         outside = {
             of: self.solve(scenario.replaced[of]).shifts[of]
@@ -80,6 +80,7 @@ class _PathSolver:
     def _meet(
         self, scenario: ResolvedScenario, goals: Measures, outside: Measures
     ) -> ResolvedScenario:
+        """Adjust the shifts until the medians of the first few trajectories are the `goals`."""
         section, count = f"[scenarios.{scenario.name}]", self.job.settings.trajectories
         people = self.job.base.strata.split(self.job.base.people).sum(axis=(2, 3)).ravel() + 1e-9
         for _ in range(_ROUNDS):
@@ -151,11 +152,8 @@ def _extend_shifts(shifts: Floats, target: Target, outside: Floats) -> Floats:
 def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) -> Measures:
     """Project one scenario in expectation, and give each steered measure, [step, trajectory]."""
     scenario, trajectories = task
-    settings, steering = (
-        replace(job.settings, chance=False),
-        replace(job.steering, scenarios=[scenario]),
-    )
-    job = replace(job, settings=settings, steering=steering)
+    steering = replace(job.steering, scenarios=[scenario])
+    job = replace(job, settings=replace(job.settings, chance=False), steering=steering)
     areas = {of.area: target.weights for of, target in scenario.targets.items()}
     weights, places = np.array(list(areas.values())), {name: at for at, name in enumerate(areas)}
     steps = project_steps(job, trajectories, job.draw_forecasts(trajectories))
@@ -169,10 +167,8 @@ def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) 
 
 def _measure(step: ScenarioStep, weights: Floats, group: str | None) -> dict[str, Floats]:
     """Each measure of some areas, [trajectory, area]. That of a sex which is absent is NaN."""
-    account, found = (
-        step.account,
-        AreaRates(StepCells.of(step, group), weights).compute_indicators(),
-    )
+    account = step.account
+    found = AreaRates(StepCells.of(step, group), weights).compute_indicators()
     net = account.immigration - account.emigration + account.internal_in - account.internal_out
     net = net * step.context.base.strata.select(groups=[group] if group else ())
     found["net_migration"] = np.vecdot(net.sum(axis=2)[:, None], weights) / step.context.base.step

@@ -19,7 +19,7 @@ _PERSISTENCE = 0.5
 _YOUNG_AGES = (40, 65)
 
 
-def account_error_models(account: Account, estimated: Collection[str]) -> Iterator[RateChange]:
+def build_error_models(account: Account, estimated: Collection[str]) -> Iterator[RateChange]:
     """The errors of the `estimated` components. Given assumptions are taken as they are."""
     errors = account.migration_errors
     if errors and {"immigration", "emigration"} <= {*estimated}:

@@ -15,6 +15,7 @@ from popproj.demography import spreading, standards
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
 from popproj.numerics.arrays import Floats, ratio
+from popproj.projection.schedules import MOVE_PLACES
 from popproj.tables.ages import AgeGroups, overlap
 from popproj.tables.grid import DIMENSIONS, PLACES, Grid, Labels, product, shape_of
 
@@ -49,12 +50,10 @@ class SingleAges:
             people = weights.sum(axis=3).repeat(len(base.sexes) if base.groups else 1, axis=2)
         schedules: list[tuple[tuple[str, ...], Schedule]]
         if component == "internal_migration":
-            sides = (("origin",), ("origin", "destination"), ("destination",))
+            sides = forecast.migration_factors(base.regions)
             schedules = [
                 (places, build_schedule(grid, places, forecast, spreading.MIGRATION, base, people))
-                for places, grid in zip(
-                    sides, forecast.migration_factors(base.regions), strict=True
-                )
+                for places, grid in zip(MOVE_PLACES, sides, strict=True)
             ]
         else:
             schedules = [(("region",), component_schedule(component, forecast, base, people))]

@@ -7,6 +7,7 @@ from popproj.engine.rates import HalfStepRates, Rates, split_groups
 from popproj.errors import refuse
 from popproj.numerics.arrays import Floats, ratio
 from popproj.projection.loop import ScenarioStep
+from popproj.projection.schedules import MOVE_PLACES
 from popproj.tables.ages import overlap
 from popproj.tables.grid import GROUPS, Grid, Labels, shape_of
 
@@ -57,7 +58,7 @@ class StepMultipliers:
 
     def _list_places(self) -> list[_Places]:
         if self._component == "internal_migration":
-            return [("origin",), ("origin", "destination"), ("destination",)]
+            return list(MOVE_PLACES)
         # Nothing steers the groups of children.
         return [] if self._component == "child_subgroup" else [("region",)]
 
