@@ -55,24 +55,26 @@ class _PathSolver:
         targets, count = scenario.targets, min(self.job.settings.trajectories, _MAX_TRAJECTORIES)
         # The shifts that hold outside each target's bounds.
         outside = {
-            of: self.solve(scenario.replaced[of]).shifts[of]
-            if of in scenario.replaced and (target.path.shares < 1).any()
+            key: self.solve(scenario.replaced[key]).shifts[key]
+            if key in scenario.replaced and (target.path.shares < 1).any()
             else 0 * target.path.shares
-            for of, target in targets.items()
+            for key, target in targets.items()
         }
         goals = {
-            of: np.log(target.medians) if of.measure == "tfr" else target.medians
-            for of, target in targets.items()
+            key: np.log(target.medians) if key.measure == "tfr" else target.medians
+            for key, target in targets.items()
         }
         scenario = self._meet(replace(scenario, replaced={}), goals, outside)
         if count > _PILOT_TRAJECTORIES:
             many = self._find_medians(scenario, count)
-            scenario = self._meet(scenario, {of: 2 * goals[of] - many[of] for of in goals}, outside)
+            scenario = self._meet(
+                scenario, {key: 2 * goals[key] - many[key] for key in goals}, outside
+            )
         # A step that a bound cuts through was solved as a whole, and gets its share of the shift.
         shifts = {
-            of: target.path.shares * scenario.shifts.get(of, 0)
-            + (1 - target.path.shares) * outside[of]
-            for of, target in targets.items()
+            key: target.path.shares * scenario.shifts.get(key, 0)
+            + (1 - target.path.shares) * outside[key]
+            for key, target in targets.items()
         }
         self.solved[scenario.name] = replace(scenario, shifts=shifts)
         return self.solved[scenario.name]
@@ -85,16 +87,18 @@ class _PathSolver:
         people = self.job.base.strata.split(self.job.base.people).sum(axis=(2, 3)).ravel() + 1e-9
         for _ in range(_ROUNDS):
             found = self._find_medians(scenario, min(count, _PILOT_TRAJECTORIES))
-            for of in (of for of in goals if not np.isfinite(found[of]).all()):
-                raise refuse(section, f"{of} has no rates to scale", "Give some")
-            gaps = {of: goals[of] - found[of] for of in goals}
-            if not (unmet := [of for of in gaps if not _is_met(of.measure, gaps[of], found[of])]):
+            for key in (key for key in goals if not np.isfinite(found[key]).all()):
+                raise refuse(section, f"{key} has no rates to scale", "Give some")
+            gaps = {key: goals[key] - found[key] for key in goals}
+            if not (
+                unmet := [key for key in gaps if not _is_met(key.measure, gaps[key], found[key])]
+            ):
                 return scenario
             shifts = {
-                of: _extend_shifts(
-                    scenario.shifts.get(of, 0) + update, scenario.targets[of], outside[of]
+                key: _extend_shifts(
+                    scenario.shifts.get(key, 0) + update, scenario.targets[key], outside[key]
                 )
-                for of, update in _update_shifts(scenario.targets, gaps, people).items()
+                for key, update in _update_shifts(scenario.targets, gaps, people).items()
             }
             scenario = replace(scenario, shifts=shifts)
         remedy = "Check the path's units, and that no control total or driver fixes the same thing"
@@ -107,8 +111,8 @@ class _PathSolver:
         ]
         parts = list(self.workers.map_with(_project_measures, self.shared, tasks))
         return {
-            of: np.median(np.hstack([part[of] for part in parts]), axis=1)
-            for of in scenario.targets
+            key: np.median(np.hstack([part[key] for part in parts]), axis=1)
+            for key in scenario.targets
         }
 
 
@@ -127,12 +131,12 @@ def _update_shifts(
     """The changes to the shifts that should close the gaps. They are NaN where those are."""
     updates: Measures = {}
     for measure in MEASURES:
-        if not (chosen := [of for of in targets if of.measure == measure]):
+        if not (chosen := [key for key in targets if key.measure == measure]):
             continue
-        steps = np.array([gaps[of] for of in chosen]) / _SLOPES[measure]
+        steps = np.array([gaps[key] for key in chosen]) / _SLOPES[measure]
         if measure != "net_migration":
             # An area's shift moves any other area by the share of that one's people in it.
-            weights = np.array([targets[of].places for of in chosen])
+            weights = np.array([targets[key].places for key in chosen])
             shares = ratio(weights * people, (weights @ people)[:, None]) @ weights.T
             for in_step in steps.T:
                 is_set = np.isfinite(in_step)
@@ -154,14 +158,14 @@ def _project_measures(job: ProjectionJob, task: tuple[ResolvedScenario, range]) 
     scenario, trajectories = task
     steering = replace(job.steering, scenarios=[scenario])
     job = replace(job, settings=replace(job.settings, chance=False), steering=steering)
-    areas = {of.area: target.weights for of, target in scenario.targets.items()}
+    areas = {key.area: target.weights for key, target in scenario.targets.items()}
     weights, places = np.array(list(areas.values())), {name: at for at, name in enumerate(areas)}
     steps = project_steps(job, trajectories, job.draw_forecasts(trajectories))
-    groups = {of.subgroup for of in scenario.targets}
+    groups = {key.subgroup for key in scenario.targets}
     rows = [{group: _measure(step, weights, group) for group in groups} for step in steps]
     return {
-        of: np.array([row[of.subgroup][of.measure][:, places[of.area]] for row in rows])
-        for of in scenario.targets
+        key: np.array([row[key.subgroup][key.measure][:, places[key.area]] for row in rows])
+        for key in scenario.targets
     }
 
 

@@ -117,7 +117,7 @@ def load_steering(
     ):
         fault = f"{component} is steered, but has no forecast to scale"
         log.problem(config.source, fault, 'Give it a table, or model = "given"')
-    measures = {of.measure for scenario in steering.scenarios for of in scenario.targets}
+    measures = {key.measure for scenario in steering.scenarios for key in scenario.targets}
     if "net_migration" in measures and inputs.specs.keys().isdisjoint(MIGRATION_COMPONENTS):
         fault = "net_migration has a path, but there is no migration to scale"
         log.problem(config.source, fault, "Give it by age, in the section [net_migration]")
@@ -136,12 +136,12 @@ def _check_paths_beside_housing(steering: Steering, source: str, log: Validation
         return
     plans = steering.housing.plans
     for scenario in steering.scenarios:
-        for of, target in scenario.targets.items():
-            if of.measure == "net_migration" and of.area != ALL_REGIONS:
+        for key, target in scenario.targets.items():
+            if key.measure == "net_migration" and key.area != ALL_REGIONS:
                 is_led = np.zeros((len(plans.covered), len(target.weights)), bool)
                 is_led[:, plans.indices] = plans.covered > 0
                 if is_led[np.isfinite(target.medians)][:, target.weights > 0].all(axis=1).any():
-                    fault = f"{of} has a path, but its dwellings decide its migration"
+                    fault = f"{key} has a path, but its dwellings decide its migration"
                     remedy = "Remove one of the two, or set housing = false in the scenario"
                     log.problem(f"{source} [scenarios.{scenario.name}]", fault, remedy)
 

@@ -42,10 +42,10 @@ def gather_paths(
             scenario.paths, base, areas, ValidationLog(warnings=log.warnings)
         ).items()
     gathered: _Paths = {}
-    for of, path in found:
-        if of in gathered:
-            raise refuse(section, f"{of} has two paths", "Keep one")
-        gathered[of] = path
+    for key, path in found:
+        if key in gathered:
+            raise refuse(section, f"{key} has two paths", "Keep one")
+        gathered[key] = path
     return gathered
 
 

@@ -27,8 +27,9 @@ _PATHS_DESCRIBED = 12
 class ResolvedScenario:
     """A scenario's changes and expert paths, as arrays by step.
 
-    The `shifts` are what meets the `targets`. Outside its bounds, a target leaves in force that of
-    the scenario under which it is in `replaced`.
+    `targets` are the paths, and `shifts` the changes to the rates that meet them. A path may
+    replace one of an underlying scenario. `replaced` then has that scenario, whose shifts still
+    apply in the years outside the new path's bounds.
     """
 
     name: str
@@ -42,7 +43,7 @@ class ResolvedScenario:
     def scaled_components(self) -> set[str]:
         """The components that need a forecast, because the scenario multiplies it."""
         scaled: set[str] = {each.change.component for each in self.changes if each.change.scale}
-        is_steered = any(of[:2] == ("net_migration", ALL_REGIONS) for of in self.targets)
+        is_steered = any(key[:2] == ("net_migration", ALL_REGIONS) for key in self.targets)
         return scaled | ({"immigration"} if is_steered else set())
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
@@ -75,16 +76,19 @@ def resolve_scenarios(
 def _add_layer(
     under: ResolvedScenario, layer: ResolvedScenario, name: str, controlled: bool, closes: bool
 ) -> ResolvedScenario:
-    """Put a scenario's own changes and paths on top of others. One that `closes` ends migration."""
-    kept = {of: each for of, each in under.targets.items() if not (closes and _is_migration(of))}
-    replaced = {of: each for of, each in under.replaced.items() if of in kept}
+    """Put a scenario's own changes and paths on top of those `under` it.
+
+    If it `closes` the population, the paths of net migration under it are dropped.
+    """
+    kept = {key: each for key, each in under.targets.items() if not (closes and _is_migration(key))}
+    replaced = {key: each for key, each in under.replaced.items() if key in kept}
     replaced |= dict.fromkeys(kept.keys() & layer.targets.keys(), under)
     changes, targets = (*under.changes, *layer.changes), {**kept, **layer.targets}
     return ResolvedScenario(name, changes, targets, controlled, replaced=replaced)
 
 
-def _is_migration(of: AreaMeasure) -> bool:
-    return of.measure == "net_migration"
+def _is_migration(key: AreaMeasure) -> bool:
+    return key.measure == "net_migration"
 
 
 def _resolve_layer(
@@ -95,21 +99,21 @@ def _resolve_layer(
     zeros = [Change(component, scale=0) for component in scenario.closed_components]
     changes = [resolve_change(each, bounds, base, section) for each in (*zeros, *scenario.changes)]
     paths = gather_paths(scenario, base, areas, section, log)
-    names = list(dict.fromkeys(of.area for of in paths))
+    names = list(dict.fromkeys(key.area for key in paths))
     weights = dict(zip(names, areas.weights(names), strict=True)) if names else {}
     targets = {
-        of: _resolve_target(of, weights[of.area], path, bounds, base, section)
-        for of, path in paths.items()
+        key: _resolve_target(key, weights[key.area], path, bounds, base, section)
+        for key, path in paths.items()
     }
     spans: dict[tuple[str, ...], list[str]] = {}
     for change in changes:
         log.note(section, change.describe())
         neutral = None if change.change.scale is None else 1
         _warn_of_years_beyond(change.name, change.path.years_beyond(neutral), section, log)
-    for count, (of, target) in enumerate(targets.items()):
+    for count, (key, target) in enumerate(targets.items()):
         if count < _PATHS_DESCRIBED:
             log.note(section, target.describe())
-        spans.setdefault(tuple(target.path.years_beyond()), []).append(str(of))
+        spans.setdefault(tuple(target.path.years_beyond()), []).append(str(key))
     if len(targets) > _PATHS_DESCRIBED:
         log.note(section, f"it has {len(targets) - _PATHS_DESCRIBED:,} more paths")
     for years, measures in spans.items():
@@ -124,25 +128,27 @@ def _warn_of_years_beyond(name: str, spans: list[str], section: str, log: Valida
 
 
 def _resolve_target(
-    of: AreaMeasure,
+    key: AreaMeasure,
     weights: Floats,
     path: Mapping[int, float],
     bounds: tuple[int, int],
     base: BasePopulation,
     section: str,
 ) -> Target:
-    groups = np.isin(base.groups, of.subgroup) if of.subgroup else np.ones(base.strata.group_count)
-    target = Target(of, weights, groups.astype(float), YearPath.of(path, bounds, base, section))
+    groups = (
+        np.isin(base.groups, key.subgroup) if key.subgroup else np.ones(base.strata.group_count)
+    )
+    target = Target(key, weights, groups.astype(float), YearPath.of(path, bounds, base, section))
     if np.isnan(target.medians).all() or min(path) > base.years[-1] + base.step:
         years = describe_years(target.path.years[target.path.is_active])
-        raise refuse(section, f"no year of {of} is steered", f"Give years from {years}")
+        raise refuse(section, f"no year of {key} is steered", f"Give years from {years}")
     return target
 
 
 def _check_independent(scenario: ResolvedScenario, section: str) -> None:
     """Refuse a path for an area whose every part has one in the same step."""
     for measure in MEASURES:
-        targets = [target for of, target in scenario.targets.items() if of.measure == measure]
+        targets = [target for key, target in scenario.targets.items() if key.measure == measure]
         targets.sort(key=lambda target: target.places.sum())
         is_steered = np.array([np.isfinite(target.medians) for target in targets])
         for chosen in np.unique(is_steered.T, axis=0) if len(targets) > 1 else ():
@@ -154,6 +160,6 @@ def _check_independent(scenario: ResolvedScenario, section: str) -> None:
             triangle = np.linalg.qr(np.column_stack([each.places for each in steered])).R
             new[: len(triangle)] = np.abs(triangle.diagonal())
             for index in np.flatnonzero(new < 1e-9):
-                parts = "groups" if any(each.of.subgroup for each in steered) else "regions"
-                fault = f"the path of {steered[index].of} is already fixed by those of its {parts}"
+                parts = "groups" if any(each.key.subgroup for each in steered) else "regions"
+                fault = f"the path of {steered[index].key} is already fixed by those of its {parts}"
                 raise refuse(section, fault, f"Remove it, or leave one of its {parts} without one")

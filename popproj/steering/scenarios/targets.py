@@ -26,6 +26,8 @@ _MAX_SHARE_OF_ARRIVALS = 0.8
 
 
 class AreaMeasure(NamedTuple):
+    """The key of a path: one of the `MEASURES`, in an area, for everyone or for one group."""
+
     measure: str
     area: str
     subgroup: str | None = None
@@ -42,7 +44,7 @@ class Target:
     `weights` is each region's share in the area, and `groups` is one for the groups that count.
     """
 
-    of: AreaMeasure
+    key: AreaMeasure
     weights: Floats
     groups: Floats
     path: YearPath
@@ -70,7 +72,7 @@ class Target:
             )
             text = text if np.isnan(median) else f"{median:,.6g}"
             texts.append(text + describe_share(share) if share else "not steered")
-        return f"{self.of} is {self.path.describe(texts)}"
+        return f"{self.key} is {self.path.describe(texts)}"
 
 
 def apply_shifts(
@@ -81,14 +83,14 @@ def apply_shifts(
 ) -> HalfStepRates:
     """Apply each target's shift: the log of a multiplier, or for net migration people a year.
 
-    Where areas hold each other, their multipliers all apply.
+    A region that lies in several areas gets the multipliers of them all.
     """
     for measure, (component, *_) in MEASURES.items():
-        chosen = {of: shift[step.index] for of, shift in shifts.items() if of.measure == measure}
+        chosen = {key: shift[step.index] for key, shift in shifts.items() if key.measure == measure}
         if measure == "net_migration":
             rates = _shift_net_migration(rates, targets, chosen, step)
         elif chosen:
-            logs = np.sum([shift * targets[of].places for of, shift in chosen.items()], axis=0)
+            logs = np.sum([shift * targets[key].places for key, shift in chosen.items()], axis=0)
             sex = measure.removeprefix("e0_")
             is_steered = np.isin(step.base.sexes, step.base.sexes if measure == "tfr" else sex)
             factors = np.exp(np.outer(logs, is_steered))
@@ -104,19 +106,19 @@ def _shift_net_migration(
 ) -> HalfStepRates:
     """Add the same number of net migrants to every trajectory, which keeps their spread.
 
-    The country's come first. Those of areas then leave the country's as it is, if it has a path.
-    Groups with a path of their own come out of everyone's, and the other groups make up the rest.
+    The country's change comes first. If the country has a path, the areas' changes leave its net as
+    it is. A group with its own path gets its change, and the other groups the rest of everyone's.
     """
     steered = {
-        of: change
-        for of, change in changes.items()
-        if change or targets[of].path.shares[step.index]
+        key: change
+        for key, change in changes.items()
+        if change or targets[key].path.shares[step.index]
     }
-    named = list(dict.fromkeys(of.subgroup for of in steered if of.subgroup))
+    named = list(dict.fromkeys(key.subgroup for key in steered if key.subgroup))
     for group in (*named, None):
-        chosen = {of: change for of, change in steered.items() if of.subgroup == group}
-        for of in chosen if group is None else ():
-            chosen[of] -= sum(steered.get(of._replace(subgroup=name), 0) for name in named)
+        chosen = {key: change for key, change in steered.items() if key.subgroup == group}
+        for key in chosen if group is None else ():
+            chosen[key] -= sum(steered.get(key._replace(subgroup=name), 0) for name in named)
         others = [name for name in step.base.groups if name not in named]
         strata = step.base.strata.select(groups=[group] if group else others)[:, None]
         rates = _shift_strata(rates, strata, targets, chosen, step)
@@ -130,15 +132,15 @@ def _shift_strata(
     changes: Mapping[AreaMeasure, float],
     step: StepContext,
 ) -> HalfStepRates:
-    """Change the net migration of those `strata` that are one, in the country and its areas."""
+    """Change the net migration of the country and its areas, where `strata` is 1."""
     local = {}
-    for of, change in changes.items():
-        if of.area == ALL_REGIONS:
+    for key, change in changes.items():
+        if key.area == ALL_REGIONS:
             rates = _shift_across_border(rates, step.people, strata, change)
-        local[of] = change * step.base.step * (of.area != ALL_REGIONS)
+        local[key] = change * step.base.step * (key.area != ALL_REGIONS)
     if not any(local.values()):
         return rates
-    weights = np.array([targets[of].weights for of in local])
+    weights = np.array([targets[key].weights for key in local])
     wanted = np.tile(list(local.values()), (len(step.people), 1))
     migrants = Migrants.of(step.project(rates), strata)
     return scale_migration(rates, solve_net_shifts(migrants, weights, wanted), strata)
@@ -147,6 +149,8 @@ def _shift_strata(
 def _shift_across_border(
     rates: HalfStepRates, people: Floats, strata: Floats, change: float
 ) -> HalfStepRates:
+    """Add `change` net migrants a year to the country, where `strata` is 1."""
+
     def add_up(cells: Floats) -> Floats:
         return np.asarray((cells * strata).sum(axis=(1, 2, 3), keepdims=True))
 
