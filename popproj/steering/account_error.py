@@ -11,6 +11,7 @@ from popproj.accounts.uncertainty import LASTING_YEARS, MigrationErrors, VitalEr
 from popproj.engine.rates import HalfStepRates, Rates
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import mirrored_stream, random_stream
+from popproj.steering.net_shifts import scale_moves
 from popproj.steering.protocols import RateChange, StepContext
 
 # The correlation of an error in migration with that of the five years before.
@@ -32,7 +33,10 @@ def build_error_models(account: Account, estimated: Collection[str]) -> Iterator
 
 @dataclass(frozen=True)
 class MigrationErrorModel:
-    """Multiplies arrivals by a random error and departures by its inverse, and adds any rest."""
+    """Multiplies arrivals by a random error, and departures by its inverse.
+
+    Any further part of the error, `errors.net_sds`, is added as a rate of net migration.
+    """
 
     errors: MigrationErrors
 
@@ -55,10 +59,7 @@ class MigrationErrorModel:
                 admission = half.admission + np.maximum(added, 0)
                 emigration = half.emigration - np.minimum(added, 0)
                 half = replace(half, admission=admission, emigration=emigration)
-            if not internal:
-                return half
-            moves = replace(half.moves, destination=half.moves.destination * internal[0])
-            return replace(half, moves=moves).scaled("internal_migration", internal[1])
+            return scale_moves(half, *internal) if internal else half
 
         return rates.map(change)
 

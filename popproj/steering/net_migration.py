@@ -6,28 +6,29 @@ from functools import cached_property, partial
 import numpy as np
 
 from popproj.engine.cohorts import ExpectedStep, one_group_older
-from popproj.engine.rates import HalfStepRates, Rates
+from popproj.engine.rates import HalfStepRates
 from popproj.engine.uniformisation import evolve
 from popproj.net_migration.groups import GroupNetMigration
 from popproj.net_migration.model import NetMigrationFit
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sparse_matrices import Matrices
+from popproj.steering.net_shifts import scale_moves
 from popproj.steering.protocols import RateChange, StepContext
 
-# Arrivals are multiplied by k and departures by k to this power. Arrivals vary more, and must
-# follow a region's size, which rates of departure do by themselves.
+# Arrivals are multiplied by k, and departures by k to this power. Arrivals take most of the change
+# because they vary more. They also need k to follow a region's size, whereas departures are rates.
 _DEPARTURES_POWER = -0.3
 # Between these ages, immigrants come to be in proportion to the country's people of their age.
 _COHORT_AGES = (20, 35)
 _ROUNDS = 12
-# The population in which the net is met only guides the multipliers.
+# The reference population (see `NetMigration`) only sets multipliers, so it need not be exact.
 _ROUGH_SOLVER = partial(evolve, tolerance=1e-3)
 # The largest log of k, and the largest change to it in one round.
 _LARGEST_LOG, _LARGEST_STEP = 3.0, 0.7
 
 
 @dataclass(frozen=True)
-class _Totals:
+class _GrossFlows:
     """A step's expected migrants, [trajectory, region]. `moves` has origins and destinations.
 
     Groups that have a net of their own count as further trajectories.
@@ -59,9 +60,9 @@ class _Totals:
 class NetMigration:
     """Makes the gross flows of `components` meet the forecast of their net.
 
-    The net is met in a population of its own, which has no chance and no steering. So every
-    scenario gets the same multipliers, and whoever a scenario adds may leave again. `counts`
-    complete the rates of that population. With `groups`, each has its own part of the net.
+    The multipliers are solved in a reference population, projected with no chance and no steering.
+    So every scenario gets the same ones, and people whom a scenario adds may leave again. `counts`
+    turn any given counts into that population's rates. With `groups`, each has a part of the net.
     """
 
     fit: NetMigrationFit
@@ -94,7 +95,9 @@ class NetMigration:
             leaving, before = (totals.scaled(abroad, logs)[3] for logs in (within, 0 * within))
             factors = spread(ratio(leaving, before, 1.0))
             step.reported_multipliers.append(("internal_migration", factors))
-            rates = rates.map(lambda half: _scale_moves(half, spread(within)))
+            logs = spread(within)
+            into, out_of = np.exp(logs), np.exp(_DEPARTURES_POWER * logs)
+            rates = rates.map(lambda half: scale_moves(half, into, out_of))
         last = self._project(rates, step)
         step.memory["net migration"] = paths, last.end, last
         return rates
@@ -108,7 +111,7 @@ class NetMigration:
             paths = np.concatenate([paths, self.groups.draw(*request, len(base.regions))], axis=-1)
         return np.asarray(paths.reshape(len(paths), -1, base.step, *paths.shape[2:]).mean(axis=2))
 
-    def _find_net(self, rates: Floats, expected: ExpectedStep, totals: _Totals) -> Floats:
+    def _find_net(self, rates: Floats, expected: ExpectedStep, totals: _GrossFlows) -> Floats:
         """The net migrants at a step's `rates`, with the rows of `totals`."""
         total = rates[..., 0] * expected.exposure.sum(axis=(2, 3))
         if not self.groups:
@@ -122,12 +125,12 @@ class NetMigration:
         return self.groups.share(total[..., None], parts, lived).mT.reshape(-1, total.shape[1])
 
     def _sum_sexes(self, by_stratum: Floats) -> Floats:
-        """Add up [trajectory, stratum, ...] into the rows of `_Totals`."""
+        """Add up [trajectory, stratum, ...] into the rows of `_GrossFlows`."""
         rows = len(by_stratum) * (len(self.groups.fits) if self.groups else 1)
         return np.asarray(by_stratum.reshape(rows, -1, *by_stratum.shape[2:]).sum(axis=1))
 
     def _spread(self, rows: Floats, strata: int) -> Floats:
-        """Turn the rows of `_Totals` into values that broadcast to the cells."""
+        """Turn the rows of `_GrossFlows` into values that broadcast to the cells."""
         if not self.groups:
             return rows[..., None, None]
         count = len(self.groups.fits)
@@ -138,19 +141,19 @@ class NetMigration:
             rates = change.change_rates(rates, step)
         return step.project(rates, _ROUGH_SOLVER)
 
-    def _count_migrants(self, expected: ExpectedStep) -> _Totals:
+    def _count_migrants(self, expected: ExpectedStep) -> _GrossFlows:
         immigrants, emigrants = (
             self._sum_sexes(expected.events(name).mT) * (name in self.components)
             for name in ("immigration", "emigration")
         )
         if "internal_migration" not in self.components:
-            return _Totals(immigrants, emigrants, None)
+            return _GrossFlows(immigrants, emigrants, None)
         moves = expected.count_flows(len(self.groups.fits) if self.groups else 1)
-        return _Totals(immigrants, emigrants, moves)
+        return _GrossFlows(immigrants, emigrants, moves)
 
 
 def _cohort_factors(people: Floats, start: Floats, ages: tuple[int, ...]) -> Floats:
-    """How far each sex and age's share of the country has grown, as far as immigrants follow it.
+    """The multipliers of immigrants, which follow their sex and age's share of the country.
 
     Older immigrants are largely those who return. With fixed numbers of them, a large cohort would
     lose people for no other reason than its size.
@@ -165,13 +168,6 @@ def _cohort_factors(people: Floats, start: Floats, ages: tuple[int, ...]) -> Flo
     return np.asarray(np.exp(logs * np.interp(ages, _COHORT_AGES, (0, 1))))
 
 
-def _scale_moves(rates: Rates, logs: Floats) -> Rates:
-    moves = replace(rates.moves, destination=rates.moves.destination * np.exp(logs))
-    return replace(rates, moves=moves).scaled(
-        "internal_migration", np.exp(_DEPARTURES_POWER * logs)
-    )
-
-
 def _guess_person_years(people: Floats, last: ExpectedStep) -> tuple[Floats, Floats]:
     """The person-years of each half, if cohorts gain and lose as they did in the last step."""
     growth = ratio(people.sum(axis=(2, 3)), last.start.sum(axis=(2, 3)), 1.0)[..., None, None]
@@ -180,7 +176,7 @@ def _guess_person_years(people: Floats, last: ExpectedStep) -> tuple[Floats, Flo
     return np.maximum(early, 0), np.maximum(late, 0)
 
 
-def _solve(totals: _Totals, net: Floats) -> tuple[Floats, Floats]:
+def _solve(totals: _GrossFlows, net: Floats) -> tuple[Floats, Floats]:
     """The logs of k, abroad and between regions, at which each region has this net.
 
     Newton's steps take the country and its regions in turn. Only the border can change the

@@ -27,7 +27,7 @@ class Migrants(NamedTuple):
 
     @classmethod
     def of(cls, expected: ExpectedStep, strata: Floats | None = None) -> "Migrants":
-        """Count everyone, or those in the `strata`, [stratum, 1], that are one."""
+        """Count everyone, or only where `strata`, [stratum, 1], is 1."""
         kept = slice(None) if strata is None or strata.all() else strata[:, 0] > 0
         moves = expected.sum_over_halves(lambda rates, lived: rates.moves.flows(lived))
         abroad = (
@@ -89,8 +89,13 @@ def scale_migration(
     factors = np.exp(logs[..., None, None] * strata)
 
     def scale(half: Rates) -> Rates:
-        moves = replace(half.moves, destination=half.moves.destination * factors)
-        half = replace(half, moves=moves).scaled("internal_migration", 1 / factors)
+        half = scale_moves(half, factors, 1 / factors)
         return half.scaled("immigration", factors).scaled("emigration", 1 / factors)
 
     return rates.map(scale)
+
+
+def scale_moves(rates: Rates, arriving: Floats, leaving: Floats) -> Rates:
+    """Multiply the moves into each cell by `arriving`, and the moves out of it by `leaving`."""
+    moves = replace(rates.moves, destination=rates.moves.destination * arriving)
+    return replace(rates, moves=moves).scaled("internal_migration", leaving)

@@ -5,7 +5,7 @@ people who are gained have the ages and origins of the in-migrants. Departures r
 well below 1, since fewer arrivals alone cannot empty a region.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import HalfStepRates, Rates
 from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
-from popproj.steering.net_shifts import Migrants
+from popproj.steering.net_shifts import Migrants, scale_moves
 from popproj.steering.protocols import StepContext
 
 _ROUNDS = 80
@@ -103,8 +103,7 @@ class _Response:
         entering, exiting = (each[:, -1, None, None, None] for each in factors)
 
         def change(half: Rates) -> Rates:
-            moves = replace(half.moves, destination=half.moves.destination * arriving)
-            half = replace(half, moves=moves).scaled("internal_migration", leaving)
+            half = scale_moves(half, arriving, leaving)
             half = half.scaled("immigration", arriving * entering)
             return half.scaled("emigration", leaving * exiting)
 
