@@ -18,7 +18,7 @@ from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import random_stream
 from popproj.steering.controls.loading import load_controls
 from popproj.steering.drivers import Driver, read_location_codes
-from popproj.steering.housing.led_projection import HousingLed
+from popproj.steering.housing.led_projection import HousingSteering
 from popproj.steering.housing.loading import load_housing
 from popproj.steering.later_totals import LaterTotals, warn_of_revised_base
 from popproj.steering.national_rates import NationalRates, NationalTable
@@ -54,7 +54,7 @@ class Steering:
     areas: Areas | None = None
     special_components: tuple[str, ...] = ()
     nowcast_windows: dict[str, NowcastWindow] = field(default_factory=dict)
-    housing: HousingLed | None = None
+    housing: HousingSteering | None = None
 
     def by_scenario(self) -> list[ScenarioChanges]:
         """Each scenario's changes in order."""

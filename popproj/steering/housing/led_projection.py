@@ -1,4 +1,7 @@
-"""Leads each step by the dwellings, beside a trend projection that ignores them."""
+"""Makes each planned region's population follow its dwellings, step by step.
+
+A region is led if it has a plan. The trend is a second projection that ignores the dwellings.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +17,7 @@ from popproj.steering.housing.occupancy import Occupancy, OccupancyModel
 from popproj.steering.housing.plans import DwellingPlans, draw_delivery
 from popproj.steering.protocols import StepContext, Stocks
 
-# The other regions make up for all that the led ones gain, up to this ratio of their people.
+# The other regions supply all of the led ones' gain, unless those are over this many times larger.
 _MOST_LED_PER_OTHER = 2.0
 # A miss of more people than this, and of more than this share of them, stops the run.
 _LARGEST_MISS, _LARGEST_RELATIVE_MISS = 0.5, 1e-4
@@ -27,7 +30,8 @@ class _HousingState:
 
     `start`, `trend` and `expected` are people by cell: at the base date, and after the latest step
     without and with housing, in expectation. `projected` has each region's people before any totals
-    were imposed. The rest are for the regions of the table, and `logs` for the led ones.
+    were imposed, and `adjusted` is the factor by which those have moved it so far. `errors` and
+    `delivery` are the draws for occupancy and building. `logs` are the last step's solution.
     """
 
     start: Floats
@@ -54,11 +58,11 @@ class _HousingState:
 
 
 @dataclass(frozen=True)
-class HousingLed:
+class HousingSteering:
     """Changes migration until each planned region has its dwellings times their occupancy.
 
-    As a change to the stocks it changes nothing. It must come before any totals, to see how far
-    they move each region. `has_headship` says whether the user gave the rates of `model`.
+    `change_stocks` only records each region's people. It must come before any control totals, so
+    that their effect can be measured. `has_headship` says whether the user gave headship rates.
     """
 
     settings: HousingSettings
@@ -73,7 +77,7 @@ class HousingLed:
         if not step.index:
             step.memory[_MEMORY] = self._start(step)
         state: _HousingState = step.memory[_MEMORY]
-        indices, is_led = self.plans.indices, self.plans.covered[0] > 0
+        indices, is_led = self.plans.indices, self.plans.is_led
         state.adjusted *= ratio(_add_up(step.people), state.projected, 1.0)[:, indices]
         trend = replace(step, people=state.follow_trend(step.people)).project(rates)
         housed = self._house_people(state, trend, step)
@@ -127,7 +131,7 @@ class HousingLed:
             errors=self.model.draw_errors(step),
             delivery=delivery[:, plans.indices],
             adjusted=np.ones(listed.shape),
-            logs=np.zeros((len(people), 1 + np.count_nonzero(plans.covered[0]))),
+            logs=np.zeros((len(people), 1 + len(plans.led_indices))),
             occupancy=Occupancy(occupancy, occupancy),
             last_housed=listed,
             last_trend=listed,
@@ -161,9 +165,13 @@ class HousingLed:
     def _share_national_total(
         self, housed: Floats, trend: ExpectedStep, start: Floats
     ) -> HousingTargets:
-        """Decide who makes up for the led regions' gain: the border, the others, or they too."""
+        """Decide where the led regions' gain comes from.
+
+        If the national total is free, it comes from abroad. Otherwise it comes from the other
+        regions, and if those are too small, the led regions' targets are scaled down too.
+        """
         people = _add_up(trend.end)
-        nation, led = people.sum(axis=1), self.plans.indices[self.plans.covered[0] > 0]
+        nation, led = people.sum(axis=1), self.plans.led_indices
         gain = housed.sum(axis=1) - people[:, led].sum(axis=1)
         if not self.settings.keep_national_total:
             return HousingTargets(housed, nation + gain, None, np.zeros(len(nation)))
@@ -180,7 +188,7 @@ class HousingLed:
         if misses.max() <= 1:
             return
         row, column = np.unravel_index(misses.argmax(), misses.shape)
-        led = self.plans.indices[self.plans.covered[0] > 0]
+        led = self.plans.led_indices
         names = [*(repr(step.base.regions[index]) for index in led), "the country"]
         gap = solution.gaps[row, column]
         fault = (
@@ -197,7 +205,7 @@ class HousingLed:
 
 
 def find_led_share(people: Floats, led: Integers) -> Floats:
-    """The share of their gain that the led regions give up, from the base's [..., region]."""
+    """The share of their gain that the led regions give up. `people` is the base, [..., region]."""
     others, inside = np.delete(people, led, axis=-1).sum(axis=-1), people[..., led].sum(axis=-1)
     return np.asarray(1 - ratio(_MOST_LED_PER_OTHER * others, inside, 1.0).clip(0, 1))
 

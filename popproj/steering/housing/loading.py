@@ -11,7 +11,7 @@ from popproj.inputs.age_rates import read_headship
 from popproj.inputs.housing_counts import read_housing_counts
 from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
-from popproj.steering.housing.led_projection import HousingLed, find_led_share
+from popproj.steering.housing.led_projection import HousingSteering, find_led_share
 from popproj.steering.housing.occupancy import OccupancyModel
 from popproj.steering.housing.plans import DwellingPlans
 from popproj.tables.schemas import MIGRATION_COMPONENTS
@@ -20,7 +20,9 @@ from popproj.tables.schemas import MIGRATION_COMPONENTS
 _USUAL_OCCUPANCY, _POSSIBLE_OCCUPANCY = (1.0, 7.0), (0.05, 20.0)
 
 
-def load_housing(inputs: Inputs, base: BasePopulation, log: ValidationLog) -> HousingLed | None:
+def load_housing(
+    inputs: Inputs, base: BasePopulation, log: ValidationLog
+) -> HousingSteering | None:
     """Read any dwellings. `inputs` lack the special population, which occupies none."""
     config, stocks = inputs.config, inputs.history.population
     if config.housing.dwellings is None:
@@ -41,7 +43,7 @@ def load_housing(inputs: Inputs, base: BasePopulation, log: ValidationLog) -> Ho
     # The messages about headship rates come with the table `headship`.
     headship = read_headship(inputs, base, ValidationLog())
     model = OccupancyModel.fit(plans, headship, inputs, base)
-    return HousingLed(config.housing, model, headship is not None)
+    return HousingSteering(config.housing, model, headship is not None)
 
 
 def _check_occupancy(
@@ -96,7 +98,7 @@ def _check_migration(inputs: Inputs, base: BasePopulation) -> None:
 
 def _describe_plans(plans: DwellingPlans, base: BasePopulation, log: ValidationLog) -> None:
     names = np.array([repr(base.regions[index]) for index in plans.indices])
-    is_led, source = plans.covered[0] > 0, plans.source
+    is_led, source = plans.is_led, plans.source
     log.note(source, f"dwellings lead {is_led.sum():,} of {len(base.regions):,} regions")
     if unplanned := names[~is_led].tolist():
         message = f"{listing(unplanned)} has no count after {base.years[0]}, and follows the trend"
@@ -114,7 +116,7 @@ def _describe_plans(plans: DwellingPlans, base: BasePopulation, log: ValidationL
 
 
 def _warn_of_scaled_plans(plans: DwellingPlans, people: Floats, log: ValidationLog) -> None:
-    led = plans.indices[plans.covered[0] > 0]
+    led = plans.led_indices
     if find_led_share(people, led) > 0:
         share = people[led].sum() / people.sum()
         message = (

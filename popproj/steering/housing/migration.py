@@ -31,8 +31,8 @@ class HousingTargets(NamedTuple):
     """The people wanted after a step: `led` is [trajectory, led region], and `nation` [trajectory].
 
     `border` is the net international migration that would give the nation's total if births and
-    deaths stayed the same. It is None if the total is free. If the nation falls
-    short of its total, the led regions bear `led_share` of that.
+    deaths stayed the same. It is None if the total is free. If the nation falls short of its total,
+    the led regions bear `led_share` of that.
     """
 
     led: Floats
@@ -54,7 +54,7 @@ class MigrationSolution(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Response:
+class _MigrationResponse:
     """How arrivals and departures follow the logs of k, [trajectory, led region and country].
 
     Where nobody arrives, k divides the departures. They are never multiplied by more than `most`,
@@ -68,7 +68,7 @@ class _Response:
     largest_logs: Floats
 
     @classmethod
-    def of(cls, indices: Integers, trend: ExpectedStep) -> "_Response":
+    def of(cls, indices: Integers, trend: ExpectedStep) -> "_MigrationResponse":
         migrants, rates = Migrants.of(trend), trend.rates
         arrivals = (migrants.immigrants + migrants.moves.sum(axis=1))[:, indices]
         arrivals = np.column_stack([arrivals, migrants.immigrants.sum(axis=1)])
@@ -134,7 +134,7 @@ def solve_migration(
 
     A trajectory stops once it is solved, so is the same in any chunk.
     """
-    response = _Response.of(indices, trend)
+    response = _MigrationResponse.of(indices, trend)
     flows = sum(trend.events(name).sum(axis=(1, 2)) for name in ("immigration", "emigration"))
     allowed = np.maximum(
         _MISS, _RELATIVE_MISS * np.column_stack([targets.led, targets.nation / 10])
@@ -178,7 +178,7 @@ def _find_gaps(
 def _estimate_retention(expected: ExpectedStep, migrants: Migrants) -> tuple[Floats, Floats]:
     """The share of each region's arrivals who stay all the step, and the damping of departures.
 
-    Both are as if all ages left at one rate. They decide how fast the solution comes, not where.
+    Both are as if all ages left at one rate. They affect only the speed of convergence.
     """
     arriving = migrants.immigrants + migrants.moves.sum(axis=1)
     leaving = migrants.emigrants + migrants.moves.sum(axis=2)

@@ -136,7 +136,7 @@ def _fit_past_changes(times: Floats, logs: Floats, people: Floats) -> tuple[Floa
     # Households shrink for decades on end, but crowding has limits, and small slopes come and go.
     falls = np.minimum(slopes, 0) * np.minimum(spans / _YEARS_FOR_TREND, 1)
     falls *= falls**2 / (falls**2 + _USUAL_SD**2)
-    # The part of a fall that the first years of the forecast keep is no error.
+    # The part of a fall that the forecast continues is expected, so is left out of the variance.
     expected = falls * (_DAMPING ** np.arange(1, _YEARS_FOR_TREND + 1)).mean()
     squares = [
         ((change - fall * years) ** 2 / [*map(_variance_of_sum, years)]).sum()

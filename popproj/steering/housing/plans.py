@@ -8,7 +8,7 @@ import polars as pl
 from popproj.config.housing_section import HousingSettings
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import ValidationLog, listing
-from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.arrays import Booleans, Floats, Integers
 from popproj.numerics.sampling import mirrored_stream
 from popproj.tables.table import ROW, Table
 
@@ -100,6 +100,16 @@ class DwellingPlans:
             np.column_stack([stock.extrapolate(ends) for stock in stocks]),
             (1 + (last - ends[:, None]) / base.step).clip(0, 1),
         )
+
+    @property
+    def is_led(self) -> Booleans:
+        """Which of the table's regions have a count after the base date, and so follow a plan."""
+        return np.asarray(self.covered[0] > 0)
+
+    @property
+    def led_indices(self) -> Integers:
+        """The places of those regions among all regions."""
+        return self.indices[self.is_led]
 
     def deliver(self, step: int, shares: Floats) -> Floats:
         """The stock after a step, [trajectory, region], if these shares of additions are built."""
