@@ -1,21 +1,25 @@
 """Reads and checks all that steers a projection, and puts it in the order in which it applies."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from popproj.config.sections import Config
 from popproj.config.steering_sections import BASELINE
-from popproj.config.variants import is_controlled, list_layers
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import COMPONENT_OF_EVENTS
-from popproj.errors import ValidationLog, listing, refuse
+from popproj.errors import ValidationLog, refuse
 from popproj.inputs.areas import Areas
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import random_stream
+from popproj.steering.conflicts import (
+    check_has_forecasts,
+    check_paths_beside_housing,
+    warn_of_inferred_flows,
+    warn_of_undone_scenarios,
+)
 from popproj.steering.controls.loading import load_controls
 from popproj.steering.drivers import Driver, read_location_codes
 from popproj.steering.housing.led_projection import HousingSteering
@@ -25,13 +29,10 @@ from popproj.steering.national_rates import NationalRates, NationalTable
 from popproj.steering.nowcasts import NowcastSteering, NowcastWindow, fit_nowcast
 from popproj.steering.protocols import EventChange, RateChange, ScenarioChanges, StockChange
 from popproj.steering.scenarios.resolving import ResolvedScenario, resolve_scenarios
-from popproj.steering.scenarios.targets import MEASURES
 from popproj.steering.sex_ratio import SexRatio, find_sex_shares
 from popproj.steering.special_history import SpecialHistory
 from popproj.steering.special_population import SpecialPopulation, read_special_population
 from popproj.store.digests import digest_any
-from popproj.store.views import ALL_REGIONS
-from popproj.tables.schemas import ALL_COMPONENTS, GROUP_COMPONENTS, MIGRATION_COMPONENTS
 
 
 @dataclass
@@ -96,54 +97,19 @@ def load_steering(
     with log.catching():
         steering.scenarios = resolve_scenarios(config, scenarios, base, areas, log)
     controlled = _add_controls(steering, inputs, base, areas, log)
-    _warn_of_undone_scenarios(config, scenarios, bool(steering.stock_controls), controlled, log)
+    warn_of_undone_scenarios(config, scenarios, bool(steering.stock_controls), controlled, log)
     national = _add_assumptions(steering, inputs, base, log)
     with log.catching():
-        table_log = ValidationLog(warnings=log.warnings)
-        codes = read_location_codes(config.drivers.locations, base.regions, table_log)
-        for name, data in vars(config.drivers).items():
-            if data is not None and name != "locations":
-                driver = Driver.read(name, data, codes, base, config.projection, table_log)
-                steering.rate_changes.append(driver)
-    for component, entry in config.nowcasts.items():
-        if config.projection.step > 1:
-            log.problem(config.source, "a nowcast needs annual steps", "Set step = 1")
-        with log.catching():
-            window = NowcastWindow.of(component, entry, inputs.history, log)
-            steering.nowcast_windows[component] = window
+        _add_drivers(steering, config, base, ValidationLog(warnings=log.warnings))
+    _add_nowcast_windows(steering, inputs, log)
     scaled = {name for scenario in steering.scenarios for name in scenario.scaled_components}
-    for component in sorted(
-        {*scaled, *controlled, *national, *config.nowcasts} - inputs.specs.keys()
-    ):
-        fault = f"{component} is steered, but has no forecast to scale"
-        log.problem(config.source, fault, 'Give it a table, or model = "given"')
-    measures = {key.measure for scenario in steering.scenarios for key in scenario.targets}
-    if "net_migration" in measures and inputs.specs.keys().isdisjoint(MIGRATION_COMPONENTS):
-        fault = "net_migration has a path, but there is no migration to scale"
-        log.problem(config.source, fault, "Give it by age, in the section [net_migration]")
-    _check_paths_beside_housing(steering, config.source, log)
+    steered = {*scaled, *controlled, *national, *config.nowcasts}
+    check_has_forecasts(steering.scenarios, steered, inputs, log)
+    if steering.housing:
+        check_paths_beside_housing(steering.scenarios, steering.housing.plans, config.source, log)
     log.raise_problems()
-    inferred = {name for name, basis in inputs.bases.items() if basis.name == "inferred"}
-    if assumed := sorted({*scaled, *controlled} & inferred - {"fertility", "mortality"}):
-        message = f"{listing(assumed)} is steered, but only net migration comes from the data"
-        log.warn(config.source, f"{message}. The size of the effect rests on assumed gross flows")
+    warn_of_inferred_flows({*scaled, *controlled}, inputs, log)
     return steering, inputs
-
-
-def _check_paths_beside_housing(steering: Steering, source: str, log: ValidationLog) -> None:
-    """Report a path of net migration for an area whose people the dwellings already decide."""
-    if not steering.housing:
-        return
-    plans = steering.housing.plans
-    for scenario in steering.scenarios:
-        for key, target in scenario.targets.items():
-            if key.measure == "net_migration" and key.area != ALL_REGIONS:
-                is_led = np.zeros((len(plans.covered), len(target.weights)), bool)
-                is_led[:, plans.indices] = plans.covered > 0
-                if is_led[np.isfinite(target.medians)][:, target.weights > 0].all(axis=1).any():
-                    fault = f"{key} has a path, but its dwellings decide its migration"
-                    remedy = "Remove one of the two, or set housing = false in the scenario"
-                    log.problem(f"{source} [scenarios.{scenario.name}]", fault, remedy)
 
 
 def _add_special_population(
@@ -193,10 +159,9 @@ def _add_assumptions(
         steering.rate_changes.append(SexRatio(find_sex_shares(settings, base)))
     tables = []
     for name, data in vars(config.national).items():
-        with log.catching():
-            tables += (
-                [] if data is None else [NationalTable.read(name, data, inputs.history, settings)]
-            )
+        if data is not None:
+            with log.catching():
+                tables.append(NationalTable.read(name, data, inputs.history, settings))
     if tables:
         steering.rate_changes.append(NationalRates(tuple(tables)))
     if config.components.get("immigration", {}).get("net") and "internal_migration" in inputs.specs:
@@ -206,33 +171,24 @@ def _add_assumptions(
     return [table.component for table in tables]
 
 
-def _warn_of_undone_scenarios(
-    config: Config,
-    names: Sequence[str],
-    has_population_totals: bool,
-    controlled: Set[str],
-    log: ValidationLog,
+def _add_drivers(
+    steering: Steering, config: Config, base: BasePopulation, log: ValidationLog
 ) -> None:
-    """Warn of each scenario that changes what a control total then fixes."""
-    for name in (name for name in names if name in config.scenarios):
-        scenario = config.scenarios[name]
-        changed: set[str] = {change.component for change in scenario.changes}
-        changed.update(component for component in ALL_COMPONENTS if getattr(scenario, component))
-        for paths in (scenario, *scenario.regions.values(), *scenario.subgroups.values()):
-            changed.update(*(MEASURES[measure] for measure in MEASURES if getattr(paths, measure)))
-        # Moves between regions or groups leave national totals as they are.
-        undone = (
-            changed - {"internal_migration", *GROUP_COMPONENTS}
-            if has_population_totals
-            else changed & controlled
-        )
-        if undone and is_controlled(config.scenarios, list_layers(config.scenarios, name)):
-            message = (
-                f"the control totals undo the national effect of its change to "
-                f"{listing(sorted(undone))}, and other ages or regions make up for it. "
-                "Set control = false to free the scenario"
-            )
-            log.warn(f"{config.source} [scenarios.{name}]", message)
+    codes = read_location_codes(config.drivers.locations, base.regions, log)
+    for name, data in vars(config.drivers).items():
+        if data is not None and name != "locations":
+            driver = Driver.read(name, data, codes, base, config.projection, log)
+            steering.rate_changes.append(driver)
+
+
+def _add_nowcast_windows(steering: Steering, inputs: Inputs, log: ValidationLog) -> None:
+    config = inputs.config
+    for component, entry in config.nowcasts.items():
+        if config.projection.step > 1:
+            log.problem(config.source, "a nowcast needs annual steps", "Set step = 1")
+        with log.catching():
+            window = NowcastWindow.of(component, entry, inputs.history, log)
+            steering.nowcast_windows[component] = window
 
 
 def fit_nowcasts(
