@@ -74,19 +74,8 @@ class Driver:
         if np.isnan(values).any():
             fault = f"there is no row for {describe_cell(labels, int(np.isnan(values).argmax()))}"
             raise refuse(table.source, fault, "Give every trajectory, year and place")
-        is_annual = len(years) > 1 and years[1] - years[0] == 1
-        wanted = base.forecast_years
-        if is_annual:
-            first = find_calendar_year(settings.base_year, year_fraction(settings.stock_date))
-            wanted = wanted + (first - settings.base_year)
-        else:
-            wanted = wanted.mean(axis=1, keepdims=True) + 1
-        slack = 1 if is_annual else _YEARS_FROM_MIDDLE
-        if wanted[0].mean() < years[0] - slack or wanted[-1].mean() > years[-1] + slack:
-            fault = f"it covers {years[0]} to {years[-1]}, and not all steps from {base.years[0]}"
-            raise refuse(table.source, fault, f"Give years up to {base.years[-1]}, or end sooner")
-        weights = np.array([np.interp(wanted, years, unit) for unit in np.eye(len(years))])
-        return cls(table.source, measure, weights.mean(axis=-1).T @ values)
+        weights = _weigh_years(years, base, settings, table.source)
+        return cls(table.source, measure, weights @ values)
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
         base = step.base
@@ -115,21 +104,14 @@ class Driver:
         return rates
 
     def _solve_multiplier(self, rates: Floats, wanted: Floats, ages: AgeGroups) -> Floats:
-        """Find the multiplier of `rates` that gives the wanted value, by Newton's method for e0."""
-        measure = (
-            indicators.total_fertility if self.measure == "tfr" else indicators.life_expectancy
-        )
+        """Find the multiplier of `rates` that gives the wanted value, or refuse if none does."""
+        is_tfr = self.measure == "tfr"
+        measure = indicators.total_fertility if is_tfr else indicators.life_expectancy
         with np.errstate(all="ignore"):
-            factor = (
-                ratio(wanted, measure(rates, ages)) if self.measure == "tfr" else wanted * 0 + 1
-            )
-            for _ in range(0 if self.measure == "tfr" else _NEWTON_STEPS):
-                current, nudged = (
-                    measure(rates * factor[..., None] * nudge, ages) for nudge in (1, np.exp(1e-4))
-                )
-                factor = factor * np.exp(
-                    np.clip(1e-4 * (wanted - current) / (nudged - current), -1, 1)
-                )
+            if is_tfr:
+                factor = ratio(wanted, measure(rates, ages))
+            else:
+                factor = _solve_life_expectancy(rates, wanted, ages)
             errors = np.abs(measure(np.nan_to_num(rates * factor[..., None]), ages) - wanted)
         if not (errors < 1e-5).all():
             value = wanted[~(errors < 1e-5)][0]
@@ -138,6 +120,37 @@ class Driver:
                 self.source, fault, "Check its values, and give a model with rates above 0"
             )
         return factor
+
+
+def _solve_life_expectancy(rates: Floats, wanted: Floats, ages: AgeGroups) -> Floats:
+    """Find the multiplier of death rates by Newton's method on its log."""
+    factor = wanted * 0 + 1
+    for _ in range(_NEWTON_STEPS):
+        current, nudged = (
+            indicators.life_expectancy(rates * factor[..., None] * nudge, ages)
+            for nudge in (1, np.exp(1e-4))
+        )
+        factor = factor * np.exp(np.clip(1e-4 * (wanted - current) / (nudged - current), -1, 1))
+    return factor
+
+
+def _weigh_years(
+    years: tuple[int, ...], base: BasePopulation, settings: ProjectionSettings, source: str
+) -> Floats:
+    """The weights that interpolate a table's `years` to the steps, [step, year]."""
+    is_annual = len(years) > 1 and years[1] - years[0] == 1
+    wanted = base.forecast_years
+    if is_annual:
+        first = find_calendar_year(settings.base_year, year_fraction(settings.stock_date))
+        wanted = wanted + (first - settings.base_year)
+    else:
+        wanted = wanted.mean(axis=1, keepdims=True) + 1
+    slack = 1 if is_annual else _YEARS_FROM_MIDDLE
+    if wanted[0].mean() < years[0] - slack or wanted[-1].mean() > years[-1] + slack:
+        fault = f"it covers {years[0]} to {years[-1]}, and not all steps from {base.years[0]}"
+        raise refuse(source, fault, f"Give years up to {base.years[-1]}, or end sooner")
+    weights = np.array([np.interp(wanted, years, unit) for unit in np.eye(len(years))])
+    return np.asarray(weights.mean(axis=-1).T)
 
 
 def _choose_places(
@@ -154,7 +167,7 @@ def _choose_places(
     remedy = "Give every region or one country, and match the regions' codes by locations"
     others = [code for code in given if codes.get(code, code) not in regions]
     if len(others) > 1:
-        # The country is never guessed: the one in a file of locations may only lend its settings.
+        # We do not pick the country: the one in a file of locations may only supply defaults.
         code, path = next((code for code in others if code in codes), others[0]), as_file(data).path
         entries = (
             format_setting(

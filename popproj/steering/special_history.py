@@ -43,9 +43,9 @@ class _RecentMoves(NamedTuple):
 class SpecialHistory:
     """The special people in past stocks, and their share of each table of moves.
 
-    `people` has the labels of the stocks, and `by_group` the same for each group. `kept`
-    has the shares of cells that ordinary people have,
-    by table. `sources` and `destinations` are those of `SpecialPopulation`.
+    `people` has the labels of the stocks, and `by_group` the same for each group. `kept` has, for
+    each table, the share of each cell's moves that ordinary people made. `sources` and
+    `destinations` are those of `SpecialPopulation`.
     """
 
     source: str
@@ -62,41 +62,17 @@ class SpecialHistory:
         stocks = history.population
         assert stocks is not None
         strata = Strata(history.groups, history.sexes)
-        singles = _past_people(replace(special, singles=strata.sum_groups(special.singles)), stocks)
-        gains = _cohort_gains(singles, stocks.labels["year"])
-        pairs = _recent_pairs(history)
-        kept: dict[str, list[Grid]] = {}
-        partners = []
-        for word, needed, tables, opposite, pattern in (
-            ("arrivals", np.maximum(gains, 0), _ARRIVALS, "internal_out", pairs.T),
-            ("departures", np.maximum(-gains, 0), _DEPARTURES, "internal_in", pairs),
-        ):
-            sides = list(_recent_moves(history, tables))
-            between_regions, total = np.zeros(len(history.regions)), 0.0
-            choices = ratio(pattern, pattern.sum(axis=1, keepdims=True))
-            for side, taken in zip(sides, _allocate(needed, sides), strict=True):
-                kept.setdefault(side.events.name, []).append(_kept_share(side, taken))
-                total += taken.sum()
-                if side.events.name in TABLES_OF["internal_migration"]:
-                    between_regions += taken.sum(axis=(1, 2))
-                    # In and out totals count each move a second time, at its other end.
-                    for other in _recent_moves(history, {opposite: "region"}):
-                        share = _kept_share(other, np.tensordot(choices.T, taken, 1))
-                        kept.setdefault(opposite, []).append(share)
-            partners.append(choices * ratio(between_regions, needed.sum(axis=(1, 2)))[:, None])
-            if sides and needed.any():
-                message = (
-                    f"these people need {needed.sum():,.0f} {word} a year to keep their ages, and "
-                    f"{total:,.0f} are taken out of the recorded moves"
-                )
-                (log.warn if total < 0.9 * needed.sum() else log.note)(special.source, message)
+        singles = _count_past_people(
+            replace(special, singles=strata.sum_groups(special.singles)), stocks
+        )
+        gains = _find_cohort_gains(singles, stocks.labels["year"])
+        kept, sources, destinations = _take_from_moves(gains, history, special.source, log)
         groups = overlap(AgeGroups.from_labels(stocks.labels["age"]).edges).T
-        sources, destinations = partners if pairs.any() else (None, None)
         by_group = {}
         for index, (name, each) in enumerate(history.subgroups.items()):
             assert each.population is not None
             part = replace(special, singles=strata.split(special.singles)[:, :, index])
-            by_group[name] = _past_people(part, each.population) @ groups
+            by_group[name] = _count_past_people(part, each.population) @ groups
         return cls(special.source, singles @ groups, kept, sources, destinations, by_group)
 
     def remove_from(
@@ -135,13 +111,50 @@ class SpecialHistory:
         return replace(history, tables=tables, population=ordinary, subgroups=subgroups)
 
 
+def _take_from_moves(
+    gains: Floats, history: History, source: str, log: ValidationLog
+) -> tuple[dict[str, list[Grid]], Floats | None, Floats | None]:
+    """Take the special cohorts' gains and losses out of the recorded moves.
+
+    Returns the `kept`, `sources` and `destinations` of a `SpecialHistory`.
+    """
+    pairs = _count_recent_pairs(history)
+    kept: dict[str, list[Grid]] = {}
+    partners = []
+    for word, needed, tables, opposite, pattern in (
+        ("arrivals", np.maximum(gains, 0), _ARRIVALS, "internal_out", pairs.T),
+        ("departures", np.maximum(-gains, 0), _DEPARTURES, "internal_in", pairs),
+    ):
+        sides = list(_list_recent_moves(history, tables))
+        between_regions, total = np.zeros(len(history.regions)), 0.0
+        choices = ratio(pattern, pattern.sum(axis=1, keepdims=True))
+        for side, taken in zip(sides, _allocate(needed, sides), strict=True):
+            kept.setdefault(side.events.name, []).append(_find_kept_share(side, taken))
+            total += taken.sum()
+            if side.events.name in TABLES_OF["internal_migration"]:
+                between_regions += taken.sum(axis=(1, 2))
+                # In and out totals count each move a second time, at its other end.
+                for other in _list_recent_moves(history, {opposite: "region"}):
+                    share = _find_kept_share(other, np.tensordot(choices.T, taken, 1))
+                    kept.setdefault(opposite, []).append(share)
+        partners.append(choices * ratio(between_regions, needed.sum(axis=(1, 2)))[:, None])
+        if sides and needed.any():
+            message = (
+                f"these people need {needed.sum():,.0f} {word} a year to keep their ages, and "
+                f"{total:,.0f} are taken out of the recorded moves"
+            )
+            (log.warn if total < 0.9 * needed.sum() else log.note)(source, message)
+    sources, destinations = partners if pairs.any() else (None, None)
+    return kept, sources, destinations
+
+
 def _extend_back(stocks: Grid) -> Grid:
     """Repeat the first stocks far in the past, for events that have an exposure of their own."""
     labels = {**stocks.labels, "year": (0, *stocks.labels["year"])}
     return Grid(labels, np.concatenate([stocks.values[:1], stocks.values]))
 
 
-def _past_people(special: SpecialPopulation, stocks: Grid) -> Floats:
+def _count_past_people(special: SpecialPopulation, stocks: Grid) -> Floats:
     """The special people in the years of the stocks, [year, region, sex, single age].
 
     Before their table starts, they are the share of each age group that they are in its first year.
@@ -155,7 +168,7 @@ def _past_people(special: SpecialPopulation, stocks: Grid) -> Floats:
     return people
 
 
-def _cohort_gains(singles: Floats, years: tuple[int, ...]) -> Floats:
+def _find_cohort_gains(singles: Floats, years: tuple[int, ...]) -> Floats:
     """The recent yearly gain of each cohort, [region, sex, age at the end of the year]."""
     recent = np.arange(max(years[-1] - _RECENT_YEARS, min(years[0], years[-1] - 1)), years[-1] + 1)
     weights = np.array([np.interp(recent, years, unit) for unit in np.eye(len(years))])
@@ -165,7 +178,7 @@ def _cohort_gains(singles: Floats, years: tuple[int, ...]) -> Floats:
     return np.asarray(gains * (np.arange(AGE_LIMIT) < MAX_MOVING_AGE))
 
 
-def _recent_mean(events: Events, dimensions: tuple[str, ...]) -> Floats:
+def _average_recent_counts(events: Events, dimensions: tuple[str, ...]) -> Floats:
     """The counts a year in the latest periods that have any, with an axis for each dimension."""
     known = Grid(events.labels, np.nan_to_num(events.counts)).sum_to(["year", *dimensions])
     counts = known.along(("year", *dimensions))
@@ -174,24 +187,27 @@ def _recent_mean(events: Events, dimensions: tuple[str, ...]) -> Floats:
     return np.asarray(counts.sum(axis=0) / max(len(counts), 1) / events.interval)
 
 
-def _recent_moves(history: History, places: dict[str, str]) -> Iterator[_RecentMoves]:
+def _list_recent_moves(history: History, places: dict[str, str]) -> Iterator[_RecentMoves]:
     for name, place in places.items():
         if events := history.tables.get(name):
             edges, birthdays = events.age_edges[:, None], np.arange(AGE_LIMIT)
             cohorts = (edges[:-1] <= birthdays) & (birthdays <= edges[1:])
-            counts = _recent_mean(events, (place, "sex", "age"))
+            counts = _average_recent_counts(events, (place, "sex", "age"))
             yield _RecentMoves(events, place, counts, cohorts.astype(float))
 
 
-def _recent_pairs(history: History) -> Floats:
+def _count_recent_pairs(history: History) -> Floats:
     """The recent moves a year between regions, [origin, destination]."""
     tables, regions = history.tables, len(history.regions)
     if "internal_migration" in tables:
-        return _recent_mean(tables["internal_migration"], ("origin", "destination"))
+        return _average_recent_counts(tables["internal_migration"], ("origin", "destination"))
     if "internal_out" not in tables:
         return np.zeros((regions, regions))
     return quasi_independent(
-        *(_recent_mean(tables[name], ("region",)) for name in ("internal_out", "internal_in"))
+        *(
+            _average_recent_counts(tables[name], ("region",))
+            for name in ("internal_out", "internal_in")
+        )
     )
 
 
@@ -205,7 +221,7 @@ def _allocate(needed: Floats, sides: list[_RecentMoves]) -> Iterator[Floats]:
         yield taken if side.counts.shape[1] == sexes else taken.sum(axis=1, keepdims=True)
 
 
-def _kept_share(side: _RecentMoves, taken: Floats) -> Grid:
+def _find_kept_share(side: _RecentMoves, taken: Floats) -> Grid:
     labels = side.events.labels
     present = {name: labels[name] for name in (side.place, "sex", "age") if name in labels}
     share = 1 - np.minimum(ratio(taken, side.counts), 1)
