@@ -70,7 +70,7 @@ def project_steps(
             index,
             start.people,
             pattern,
-            held={},
+            special_at_risk={},
             memory=common_memory,
             formula=settings.formula,
         )
@@ -82,7 +82,7 @@ def project_steps(
                 opening = _change_stocks(opening, stock_changes, context(index=-1))
             step = context(
                 people=opening.ordinary,
-                held=dict.fromkeys(job.steering.special_components, opening.special),
+                special_at_risk=dict.fromkeys(job.steering.special_components, opening.special),
                 reported_multipliers=list(common.reported_multipliers),
             )
 

@@ -18,7 +18,7 @@ from popproj.tables.grid import describe_cell, product
 
 # At this rate, nobody is left after half a year.
 _HIGHEST_RATE = 100.0
-# Levels go far beyond that, since their ratios still decide who has which event.
+# A level may go far higher, since the ratio of two levels still shares people between two events.
 _HIGHEST_LEVEL = 1e100
 _SHAPES = {"fertility": np.maximum(standards.FERTILITY, 1e-9), "mortality": standards.MORTALITY}
 

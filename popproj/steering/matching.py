@@ -3,15 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, ratio
 
 _ROUNDS, _TOLERANCE = 600, 1e-8
-# The last digits may never come where hardly anyone is left. After some rounds, this many events
-# are close enough, or this share of them.
-_PATIENCE, _MAX_MISS, _MAX_RELATIVE_MISS = 30, 1e-4, 1e-6
-_MEMORY, _MAX_EXTRAPOLATION = 20, 2.0
+# Where hardly anyone is left, the tolerance may be out of reach. After the strict rounds, a miss
+# of this many events is accepted, or of this share of them.
+_STRICT_ROUNDS, _MAX_MISS, _MAX_RELATIVE_MISS = 30, 1e-4, 1e-6
+# Anderson's method uses this many past rounds, and adds at most this much to a log level.
+_ROUNDS_KEPT, _MAX_EXTRAPOLATION = 20, 2.0
 
 
 def match_counts(
@@ -32,7 +32,7 @@ def match_counts(
         steps = np.log(ratio(np.where(wanted > 0, wanted, found), found, 1.0))
         steps[(steps > 0) & (levels >= highest)] = 0
         is_open = np.abs(steps) > _TOLERANCE
-        if done >= _PATIENCE:
+        if done >= _STRICT_ROUNDS:
             is_open &= find_misses(wanted, found)
         unmet = np.flatnonzero(is_open.any(axis=1))
         if not len(unmet):
@@ -49,7 +49,7 @@ def _accelerate(history: list[Floats], logs: Floats, steps: Floats) -> Floats:
     """The change to the log levels that the latest rounds suggest. This round joins `history`."""
     if history and steps @ steps > 4 * min(past @ past for _, past in history):
         history.clear()
-    history[:] = [*history[-_MEMORY:], np.array([logs + steps, steps])]
+    history[:] = [*history[-_ROUNDS_KEPT:], np.array([logs + steps, steps])]
     # Where the steps shrink tenfold by themselves, least squares would only cost time.
     if len(history) < 2 or 100 * steps @ steps < history[-2][1] @ history[-2][1]:
         return steps
@@ -67,6 +67,6 @@ def find_worst_miss(wanted: Floats, found: Floats) -> tuple[int, int] | None:
     return int(worst[0]), int(worst[1])
 
 
-def find_misses(wanted: Floats, found: Floats) -> NDArray[np.bool_]:
+def find_misses(wanted: Floats, found: Floats) -> Booleans:
     """Which counts are not close enough. One that is NaN is free."""
     return np.abs(wanted - found) > np.maximum(_MAX_MISS, _MAX_RELATIVE_MISS * wanted)

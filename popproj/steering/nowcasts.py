@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from popproj.dlm import Fit
     from popproj.dlm.series import Series
 
-_OLDEST_YEARS = 2
+# A series may end at most this many years before the base date.
+_MAX_YEARS_BEHIND = 2
 _LEAST_TOTAL = 0.5
 
 
@@ -48,7 +49,7 @@ class NowcastWindow:
         series = whole.before(whole.period(settings.until) + 1 if settings.until else whole.stop)
         log.warnings.extend(series.warnings)
         start = round((history.base_year + history.stock_date) * series.frequency)
-        if not series.first < start <= series.stop + _OLDEST_YEARS * series.frequency:
+        if not series.first < start <= series.stop + _MAX_YEARS_BEHIND * series.frequency:
             span = f"{series.label(series.first)} to {series.label(series.stop - 1)}"
             fault = f"it covers {span}, and the projection starts in {series.label(start)}"
             raise refuse(series.source, fault, "Give a series that runs up to about the base date")

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
 from popproj.config.steering_sections import FIRST_YEAR, LAST_YEAR
 from popproj.demography.base_population import BasePopulation
 from popproj.errors import refuse
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Booleans, Floats, ratio
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class YearPath:
         return resolved
 
     @property
-    def is_active(self) -> NDArray[np.bool_]:
+    def is_active(self) -> Booleans:
         return np.asarray((self.years >= self.bounds[0]) & (self.years <= self.bounds[1]))
 
     @property
@@ -51,12 +50,15 @@ class YearPath:
         """The share of each step in which the path acts."""
         return np.asarray(self.is_active.mean(axis=1))
 
-    def means(self, is_counted: NDArray[np.bool_]) -> Floats:
+    def means(self, is_counted: Booleans) -> Floats:
         """Each step's mean over the years that count, or NaN if none does."""
         return ratio((self.values * is_counted).sum(axis=1), is_counted.sum(axis=1), np.nan)
 
     def years_beyond(self, neutral: float | None = None) -> list[str]:
-        """The years outside the given ones in which it acts, unless by a bound or as `neutral`."""
+        """The spans of years before or after the given ones in which the path still acts.
+
+        A side is left out if the user set its bound, or if its nearest figure is `neutral`.
+        """
         if not self.points:
             return []
         first, last = min(self.points), max(self.points)

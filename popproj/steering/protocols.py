@@ -1,4 +1,4 @@
-"""The forms that all steering takes. The projection loop knows these, and no kind of any."""
+"""The three protocols of steering. The projection loop imports no other part of it."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -33,7 +33,7 @@ class StepContext:
     """What a change may know of the step, for one scenario and one chunk of trajectories.
 
     `index` counts steps from 0. `people` is the ordinary population at the start of the step.
-    `held` are the special people who bear children or die, by component.
+    `special_at_risk` are the special people who bear children or die, by component.
 
     A change is shared by all scenarios and chunks, so it holds no state itself. What it needs in
     later steps goes in `memory`, under a key that is its alone. To have the table `rates` show its
@@ -48,7 +48,7 @@ class StepContext:
     index: int
     people: Floats
     mortality_pattern: MortalityPattern
-    held: dict[str, Floats]
+    special_at_risk: dict[str, Floats]
     memory: dict[str, Any]
     reported_multipliers: list[tuple[str, Floats]] = field(default_factory=list)
     formula: str = "exponential"
@@ -74,11 +74,11 @@ class StepContext:
             self.base.step,
             (solver, solver),
             dying_at_birth=dying_at_birth,
-            held=self.held,
+            held=self.special_at_risk,
         )
 
     def project_by_formula(self, rates: HalfStepRates) -> ExpectedStep:
-        """The same by the run's own formula, for a change whose events must be exact."""
+        """As `project`, but by Rogers's formula if the run uses it, so events match exactly."""
         if self.formula == "rogers":
             return rogers_step(self.people, rates, self.base.sex_shares, self.base.step)[0]
         return self.project(rates)
@@ -103,7 +103,7 @@ class EventChange(Protocol):
     def change_events(
         self, account: StepAccount, expected: ExpectedStep, step: StepContext
     ) -> StepAccount:
-        """Return an account that balances. Both have their events by age. Never write to this."""
+        """Return an account that balances. Never write to `account`, which has events by age."""
 
 
 class StockChange(Protocol):

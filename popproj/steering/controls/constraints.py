@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from popproj.demography.base_population import BasePopulation
 from popproj.inputs.areas import Areas
-from popproj.numerics.arrays import Floats, Integers
+from popproj.numerics.arrays import Booleans, Floats, Integers
 from popproj.numerics.raking import multiply
 from popproj.steering.controls.tables import ControlTable
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
@@ -23,9 +22,9 @@ _MAX_MISS, _MAX_RELATIVE_MISS = 1e-4, 1e-9
 class Constraints:
     """All the tables of one key of [control].
 
-    Cells that no total tells apart make a group. `groups` has each cell's, [region, stratum, age],
-    and in their order they have the `shape` of regions, strata and ages. `sums` is [total, group],
-    with the tables' totals one after another.
+    Cells that count towards exactly the same totals form a group. `groups` numbers each cell's
+    group, [region, stratum, age], and the numbers run through an array of this `shape`. `sums` is
+    each group's weight in each total, [total, group], with the tables' totals one after another.
     """
 
     name: str
@@ -80,7 +79,7 @@ class Constraints:
             totals.append(np.where(shares[-1] > 0, np.nansum(parts, axis=0), np.nan))
         return np.hstack(totals), np.hstack(shares)
 
-    def find_misses(self, counts: Floats, totals: Floats) -> NDArray[np.bool_]:
+    def find_misses(self, counts: Floats, totals: Floats) -> Booleans:
         """Which totals the groups' counts do not add up to."""
         gaps = np.abs(multiply(self.sums, counts) - totals)
         return np.asarray(gaps > _MAX_MISS + _MAX_RELATIVE_MISS * np.abs(totals))

@@ -16,14 +16,14 @@ _REMEDY = "Correct one of them. If they differ only by rounding, leave one blank
 
 
 def check_consistent(
-    constraints: Constraints, periods: list[range], trajectories: int, held: list[Floats]
+    constraints: Constraints, periods: list[range], trajectories: int, special_people: list[Floats]
 ) -> None:
     """Refuse totals that no counts could add up to, in any period or trajectory.
 
-    `held` has, for each period, the special people in each group. The totals include them.
+    `special_people` has each group's for each period. The totals include them.
     """
     sums = constraints.sums
-    for years, special in zip(periods, held, strict=True):
+    for years, special in zip(periods, special_people, strict=True):
         for numbers, totals in _list_totals(constraints, years, trajectories):
             wanted = totals - sums @ special
             counts = rake(np.ones((len(totals), sums.shape[1])), sums, wanted)

@@ -26,7 +26,7 @@ _ORDER = (
     ("emigration",),
     ("deaths",),
 )
-# A few moves among very few people may leave no way to the totals, and are then drawn again.
+# Among very few people, a draw may allow no way to the totals. The step is then drawn again.
 _DRAWS = 20
 
 
@@ -130,7 +130,7 @@ def bring_to_totals(
             if not (unmet := [(kind, total) for kind, total in misses if total is not None]):
                 break
         else:
-            _refuse(*unmet[0], number, step)
+            _raise_unmet(*unmet[0], number, step)
     # Chance may have left a cohort without the people for its given events.
     lacking = np.maximum(-account.population, 0)
     return account._replace(
@@ -146,7 +146,7 @@ def _copy_trajectory(source: StepAccount, target: StepAccount, row: int) -> None
         events[:, row] = source.by_age[name][:, row]
 
 
-def _refuse(kind: _EventKind, total: int, trajectory: int, step: StepContext) -> None:
+def _raise_unmet(kind: _EventKind, total: int, trajectory: int, step: StepContext) -> None:
     for constraints in kind.constraints:
         if total < constraints.sums.shape[0]:
             table, cell = constraints.locate(total)

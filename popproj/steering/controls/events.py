@@ -15,7 +15,7 @@ from popproj.steering.controls.drawn_events import bring_to_totals
 from popproj.steering.matching import find_misses, match_counts
 from popproj.steering.protocols import StepContext
 
-# At these rates there can be no more events, or the engine would stall.
+# Rates are never scaled beyond these, since the engine would stall.
 _HIGHEST_RATES = {
     "fertility": 2.9,
     "mortality": 100.0,
@@ -24,7 +24,7 @@ _HIGHEST_RATES = {
     "emigration": 100.0,
 }
 _HIGHEST_LEVEL = 1e9
-# So many events more than this many times the forecast are a fault of units.
+# A total of more than this many times the forecast is taken for a fault of units.
 _LARGEST_MULTIPLIER = 100.0
 _MEMORY = "control totals"
 
@@ -41,8 +41,8 @@ class EventControls:
 
     def change_rates(self, rates: HalfStepRates, step: StepContext) -> HalfStepRates:
         expected = step.project_by_formula(rates)
-        free = self._count(expected)
-        step.memory[_MEMORY] = totals = self._find_totals(free, step)
+        uncontrolled = self._count(expected)
+        step.memory[_MEMORY] = totals = self._find_totals(uncontrolled, step)
         if not totals:
             return rates
         if step.has_whole_people:
@@ -50,13 +50,13 @@ class EventControls:
             is_met = self._find_met(step.draw(expected, by_age=True), totals)
             totals = {name: np.where(is_met, np.nan, each) for name, each in totals.items()}
 
-        def bring(found: Mapping[str, Floats]) -> Floats:
+        def rake_to_totals(found: Mapping[str, Floats]) -> Floats:
             return np.hstack(
                 [rake(found[name], self.constraints[name].sums, totals[name]) for name in totals]
             )
 
         def scale(levels: Floats) -> HalfStepRates:
-            stops = np.cumsum([free[name].shape[1] for name in totals])[:-1]
+            stops = np.cumsum([uncontrolled[name].shape[1] for name in totals])[:-1]
             factors = {
                 name: part[:, self.constraints[name].groups]
                 for name, part in zip(totals, np.hsplit(levels, stops), strict=True)
@@ -66,13 +66,18 @@ class EventControls:
         def count_events(levels: Floats) -> Floats:
             # Where totals overlap, the count that each group should have moves with the others.
             found = self._count(step.project_by_formula(scale(levels)))
-            return wanted * ratio(np.hstack([found[name] for name in totals]), bring(found), 1.0)
+            return wanted * ratio(
+                np.hstack([found[name] for name in totals]), rake_to_totals(found), 1.0
+            )
 
-        self._check_units(free, totals, step)
-        wanted, start = bring(free), np.hstack([free[name] for name in totals])
+        self._check_units(uncontrolled, totals, step)
+        wanted, start = (
+            rake_to_totals(uncontrolled),
+            np.hstack([uncontrolled[name] for name in totals]),
+        )
         levels = ratio(wanted, start, 1.0)
         levels, _ = match_counts(count_events, wanted, levels, _HIGHEST_LEVEL)
-        # A rate that has no events, for lack of people, is still a rate.
+        # A group with no events, for lack of people, keeps its rates.
         scaled = scale(np.where(start > 0, levels, 1))
         for name, counts in self._count(step.project_by_formula(scaled)).items():
             found = multiply(self.constraints[name].sums, counts)
@@ -95,14 +100,16 @@ class EventControls:
             for name, constraints in self.constraints.items()
         }
 
-    def _find_totals(self, free: Mapping[str, Floats], step: StepContext) -> dict[str, Floats]:
+    def _find_totals(
+        self, uncontrolled: Mapping[str, Floats], step: StepContext
+    ) -> dict[str, Floats]:
         """The step's totals, for the events that have any."""
         found, years = {}, range(step.year, step.year + step.base.step)
         for name, constraints in self.constraints.items():
             totals, shares = constraints.find_totals(years, step.trajectories)
             if shares.any():
                 # Years without a total have their share of the events that the step would have had.
-                found[name] = totals + (1 - shares) * multiply(constraints.sums, free[name])
+                found[name] = totals + (1 - shares) * multiply(constraints.sums, uncontrolled[name])
         return found
 
     def _find_met(self, drawn: StepAccount, totals: Mapping[str, Floats]) -> Floats:
@@ -115,10 +122,10 @@ class EventControls:
         return np.asarray(~np.hstack(misses).any(axis=1, keepdims=True))
 
     def _check_units(
-        self, free: Mapping[str, Floats], totals: Mapping[str, Floats], step: StepContext
+        self, uncontrolled: Mapping[str, Floats], totals: Mapping[str, Floats], step: StepContext
     ) -> None:
         for name, wanted in totals.items():
-            found = multiply(self.constraints[name].sums, free[name])
+            found = multiply(self.constraints[name].sums, uncontrolled[name])
             given, forecast = (
                 np.where(wanted >= 0, each, 0).sum(axis=1) for each in (wanted, found)
             )

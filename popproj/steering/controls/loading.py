@@ -43,11 +43,13 @@ def load_controls(
             continue
         with log.catching():
             constraints = Constraints.of(name, tables, base, areas)
-            periods, held = steps, [np.zeros(constraints.sums.shape[1])] * len(steps)
+            periods, special_people = steps, [np.zeros(constraints.sums.shape[1])] * len(steps)
             if name == "population":
                 periods = [range(year, year + 1) for year in (*base.years, settings.end_year)]
-                held = [_count_special(constraints, special, years[0], base) for years in periods]
-            check_consistent(constraints, periods, settings.trajectories, held)
+                special_people = [
+                    _count_special(constraints, special, years[0], base) for years in periods
+                ]
+            check_consistent(constraints, periods, settings.trajectories, special_people)
             found[name] = constraints
     for name in found.keys() & _MOVES:
         _warn_of_moves_within_areas(found[name], areas, log)

@@ -15,7 +15,7 @@ from popproj.steering.controls.constraints import Constraints
 from popproj.steering.controls.whole_counts import WholeCounts
 from popproj.steering.protocols import StepContext, Stocks
 
-# Beside a real person, this counts for nothing.
+# The people put in an empty cell, so that it can be scaled. They are too few to matter elsewhere.
 _TINY = 1e-12
 
 

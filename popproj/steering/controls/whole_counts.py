@@ -31,7 +31,10 @@ class Sums(NamedTuple):
 
 
 class Cohorts(NamedTuple):
-    """The people who gain `signs` with each count of a cell. `of_cell` is its place in `people`."""
+    """The closing population, which changes with the events.
+
+    An event in a cell adds that cell's entry of `signs` to `people`, at the place in `of_cell`.
+    """
 
     people: Floats
     of_cell: Integers
