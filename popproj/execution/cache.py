@@ -30,8 +30,8 @@ def compiled_folder() -> Path:
 
 @contextmanager
 def tidy_cache() -> Iterator[None]:
-    """Mend the cache before a job uses it, and bring it within its size afterwards."""
-    mend_compiled()
+    """Delete damaged entries before a job uses the cache, and limit its size afterwards."""
+    delete_damaged_samplers()
     try:
         yield
     finally:
@@ -55,7 +55,7 @@ def prune_cache() -> None:
             newer_bytes += status.st_size
 
 
-def mend_compiled() -> None:
+def delete_damaged_samplers() -> None:
     """Delete damaged compiled samplers, so that they are made again.
 
     JAX writes an entry in place, so a kill can truncate it, and it never replaces one. Only the

@@ -11,7 +11,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from popproj.errors import refuse
-from popproj.execution.cache import mend_compiled, prune_cache, tidy_cache
+from popproj.execution.cache import delete_damaged_samplers, prune_cache, tidy_cache
 from popproj.execution.code_version import core_code
 from popproj.execution.workers import WORKER_KILLED, Workers, worker_environment
 
@@ -56,7 +56,7 @@ def _run(code: str, call: bytes, shared: Any) -> Any:
 
 @cache
 def _tidy_cache_once() -> None:
-    mend_compiled()
+    delete_damaged_samplers()
     prune_cache()
 
 

@@ -53,5 +53,8 @@ def _slurm_bytes(variable: str) -> int:
 
 
 def collect_garbage_seldom() -> None:
-    """Spare a process of popproj's own the passes over its imports, a fifth of their time."""
+    """Collect garbage less often, which saves a fifth of the time of imports.
+
+    It is only for processes that popproj owns: the command line and the workers.
+    """
     gc.set_threshold(50_000, 20, 100)

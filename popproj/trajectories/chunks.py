@@ -22,7 +22,8 @@ from popproj.trajectories.measures import Selection
 
 T = TypeVar("T")
 
-# Starting processes takes as long as projecting this many pieces.
+# A piece is the trajectories that are drawn at once. Starting processes takes as long as
+# projecting this many pieces.
 _PIECES_WITHOUT_WORKERS = 4
 # What Polars takes for a label, and for a trajectory, a year and a value together.
 _BYTES_A_COLUMN = 16
@@ -100,7 +101,7 @@ def _draw_pieces(
             )
         results = workers.map_with(draw, workers.share(selection), pieces)
         for piece in pieces:
-            # As in a worker, since threads would change the last bits.
+            # One thread, as in a worker, since more would change the last digits.
             with threadpool_limits(1):
                 drawn = next(results)
             done += len(piece)

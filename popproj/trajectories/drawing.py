@@ -95,7 +95,7 @@ class Drawing:
         return replace(forecast, grids=grids), all_forecasts
 
     def _list_cells(self, forecast: Factors, trajectories: range) -> Labels:
-        """The forecast's dimensions. A rate holds in each cell of its table or run."""
+        """The forecast's dimensions. A rate is repeated for the regions and sexes that it lacks."""
         component, history = self.fit.component, self.fit.history
         labels = {**forecast.labels, "trajectory": tuple(trajectories), "year": self.years}
         table = self.fit.events.labels if self.fit.events else {}

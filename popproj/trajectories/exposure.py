@@ -1,4 +1,4 @@
-"""Reads a host's person-years, and lays them on the cells of a forecast."""
+"""Reads the caller's future person-years, and adds them up to the cells of a forecast."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -37,9 +37,10 @@ class Exposure:
         schema = with_groups(FUTURE_EXPOSURE, group_column)
         table = read_table(data, "future exposure", schema, log, strict=True)
         frame, source = table.frame, table.source
-        wanted = {"region" if name == "origin" else name: cells[name] for name in cells}
         wanted = {
-            name: wanted[name] for name in wanted if name not in ("destination", "new_subgroup")
+            "region" if name == "origin" else name: levels
+            for name, levels in cells.items()
+            if name not in ("destination", "new_subgroup")
         }
         if "subgroup" in wanted:
             check_groups_are_known(table, wanted["subgroup"], log)
@@ -59,19 +60,10 @@ class Exposure:
         for name in wanted.keys() & labels.keys() - {"age"}:
             frame, labels[name] = frame.filter(pl.col(name).is_in(wanted[name])), wanted[name]
         grid = Grid.from_frame(frame, labels, "count", np.nan)
-        shares = None
-        if edges is not None:
-            shares = _share_ages(AgeGroups.from_labels(labels["age"]), edges, wanted["age"], source)
-            is_used = shares.any(axis=0)
-            grid, shares = (
-                grid.select("age", np.array(labels["age"])[is_used].tolist()),
-                shares[:, is_used],
-            )
-        if np.isnan(grid.values).any():
-            cell = describe_cell(grid.labels, int(np.isnan(grid.values).argmax()))
-            raise refuse(source, f"there is no row for {cell}", "Add it, with 0 if nobody is there")
-        if shares is not None:
-            grid = Grid({**grid.labels, "age": wanted["age"]}, grid.values @ shares.T)
+        if edges is None:
+            _check_complete(grid, source)
+        else:
+            grid = _sum_to_ages(grid, edges, wanted["age"], source)
         grid = grid.rename(region="origin") if "origin" in cells else grid
         return cls(source, grid.sum_to(cells))
 
@@ -92,6 +84,21 @@ class Exposure:
         if "trajectory" in grid.labels:
             grid = grid.select("trajectory", forecast.labels["trajectory"])
         return grid.along(forecast.labels)
+
+
+def _check_complete(grid: Grid, source: str) -> None:
+    if np.isnan(grid.values).any():
+        cell = describe_cell(grid.labels, int(np.isnan(grid.values).argmax()))
+        raise refuse(source, f"there is no row for {cell}", "Add it, with 0 if nobody is there")
+
+
+def _sum_to_ages(grid: Grid, edges: Floats, names: tuple[str, ...], source: str) -> Grid:
+    """Add person-years up to the forecast's age groups. Ages outside those may lack rows."""
+    shares = _share_ages(AgeGroups.from_labels(grid.labels["age"]), edges, names, source)
+    is_used = shares.any(axis=0)
+    grid = grid.select("age", np.array(grid.labels["age"])[is_used].tolist())
+    _check_complete(grid, source)
+    return Grid({**grid.labels, "age": names}, grid.values @ shares[:, is_used].T)
 
 
 def _share_ages(given: AgeGroups, edges: Floats, names: tuple[str, ...], source: str) -> Floats:

@@ -20,7 +20,10 @@ _METADATA_KEY = "popproj"
 
 
 def list_files(out: Path, factors: bool) -> list[Path]:
-    """The files that may be written for `out`, the record last. Those of factors must be sought."""
+    """The files that a forecast to `out` may replace, with its JSON record last.
+
+    The number of factors is not known yet, so their files are those of an earlier forecast.
+    """
     if out.suffix not in (".parquet", ".csv"):
         raise refuse("--out", f"{out.name} is not Parquet or CSV", "End it with .parquet or .csv")
     earlier = [
@@ -32,7 +35,7 @@ def list_files(out: Path, factors: bool) -> list[Path]:
 
 
 def check_spares_inputs(out: Path, fitted: FittedComponent, exposure: Path | None) -> None:
-    """Refuse to write over a table that was read, which the configuration's record names."""
+    """Refuse to write over the exposure, or over a table that the configuration names."""
     target = out.resolve()
     is_named = json.dumps(str(target)) in json.dumps(fitted.provenance.configuration)
     if is_named or (exposure and exposure.resolve() == target):

@@ -74,18 +74,18 @@ class FittedComponent:
         numbers = None if trajectories is None else parse_trajectories(trajectories)
         settings = {**overrides, **({"trajectories": numbers[-1]} if numbers else {})}
         memo: TableMemo = {}
-        log, is_whole = ValidationLog(), is_configuration(data)
-        if isinstance(data, Mapping) and not is_whole:
+        log, has_configuration = ValidationLog(), is_configuration(data)
+        if isinstance(data, Mapping) and not has_configuration:
             first_year = wanted[0] if wanted else None
             config = configure_tables(component, data, settings, first_year, memo, log)
         else:
             config = load_config(data, settings)
         if wanted:
             config = extend_config(config, wanted)
-        elif is_whole or "end_year" in settings:
+        elif has_configuration or "end_year" in settings:
             wanted = config.projection.years
-        is_counted = is_whole or "trajectories" in settings
-        count = config.projection.trajectories if is_counted else _DEFAULT_TRAJECTORIES
+        has_count = has_configuration or "trajectories" in settings
+        count = config.projection.trajectories if has_count else _DEFAULT_TRAJECTORIES
         loaded = load_component(component, config, alone, memo)
         provenance = Provenance.of(loaded.inputs, "forecast", log)
         with (

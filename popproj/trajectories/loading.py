@@ -29,8 +29,8 @@ class ComponentInputs:
         if steering.rate_changes or steering.rate_controls or config.scenarios or config.nowcasts:
             return True
         account = self.inputs.account if config.projection.residual_doubt else None
-        is_doubted = account is not None and self.component in account.vital_errors
-        return is_doubted or self.component in MIGRATION_COMPONENTS
+        has_account_error = account is not None and self.component in account.vital_errors
+        return has_account_error or self.component in MIGRATION_COMPONENTS
 
     def list_warnings(self, fitted: list[str]) -> list[str]:
         """The warnings, without those that concern only components that were not `fitted`."""
@@ -54,8 +54,8 @@ def load_component(
 ) -> ComponentInputs:
     """Read and check every table of the configuration.
 
-    Unless `alone` says which, they are loaded for a projection if they suffice for one. Migration
-    with no other component is left alone, since all that a run adds to it would be inferred.
+    If `alone` is None, the tables are loaded as for a run if they suffice for one. The exception is
+    migration with no other component, since a run would have to infer all the others.
     """
     baseline = {name: each for name, each in config.scenarios.items() if name == BASELINE}
     config, active = replace(config, scenarios=baseline), active_components(config)
@@ -72,7 +72,7 @@ def load_component(
             _check_has_model(component, inputs)
             prepared = PreparedProjection.of(inputs)
             return ComponentInputs(component, inputs, prepared, prepared.log.warnings)
-    # Faults in the tables show here again. What is left of an obstacle concerns only a projection.
+    # A fault in the tables is raised again here. If none is, the obstacle only stops a projection.
     inputs = load_inputs(config, project=False, memo=memo)
     _check_has_model(component, inputs)
     log = ValidationLog(warnings=list(inputs.warnings))

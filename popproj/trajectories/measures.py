@@ -62,13 +62,8 @@ class Selection:
         cells = {**cells, "trajectory": tuple(trajectories)}
         cells |= {"age": groups.labels} if groups else {}
         edges = np.array(groups.edges, float) if groups else drawing.find_edges(sample)
-        if groups is None and abs(sample.age_shift) > 0.5 and edges is not None:
-            side = "older" if sample.age_shift > 0 else "younger"
-            message = (
-                f"at the event, people are {abs(sample.age_shift):g} years {side} than the table's "
-                'ages say. For ages at the event, ask for ages="single"'
-            )
-            log.warn(component, message)
+        if groups is None and edges is not None:
+            _warn_of_shifted_ages(component, sample.age_shift, log)
         people, column = None, drawing.fit.history.group_column
         if exposure is not None:
             people = Exposure.read(exposure, component, cells, edges, column, log)
@@ -79,7 +74,7 @@ class Selection:
         return range(self.cells["trajectory"][0], self.cells["trajectory"][-1] + 1)
 
     def draw_factors(self, trajectories: range) -> list[Grid]:
-        """The fewest factors of the model's own rates or counts, each with every trajectory."""
+        """The factors of the model's rates or counts. One is merged into any that has its axes."""
         numbers = {"trajectory": tuple(trajectories)}
         grids = [
             grid.broadcast_to({**numbers, **grid.labels}) for grid in self._draw_grids(trajectories)
@@ -116,7 +111,7 @@ class Selection:
 
 
 def check_choices(component: str, ages: Ages, measure: Measure | None) -> None:
-    """Refuse what is wrong with a request whatever the model, so that no fit need wait for it."""
+    """Refuse a request that no model could meet. This is checked before anything is fitted."""
     for name, value, kind in (("ages", ages, Ages), ("measure", measure or "rate", Measure)):
         if value not in get_args(kind):
             raise refuse(name, f"{value!r} is not valid", suggestion(str(value), get_args(kind)))
@@ -154,6 +149,16 @@ def _check_measure(
     if component == "fertility" and has_exposure and ages == "table" and not has_ages:
         fault = "fertility without ages is total fertility, and no rate per person-year"
         raise refuse("exposure", fault, 'Ask for ages="single", which follows a standard schedule')
+
+
+def _warn_of_shifted_ages(component: str, age_shift: float, log: ValidationLog) -> None:
+    if abs(age_shift) > 0.5:
+        side = "older" if age_shift > 0 else "younger"
+        message = (
+            f"at the event, people are {abs(age_shift):g} years {side} than the table's "
+            'ages say. For ages at the event, ask for ages="single"'
+        )
+        log.warn(component, message)
 
 
 def _choose_groups(

@@ -11,7 +11,7 @@ from popproj.projection.schedules import MOVE_PLACES
 from popproj.tables.ages import overlap
 from popproj.tables.grid import GROUPS, Grid, Labels, shape_of
 
-# An empty cell still has a rate.
+# Added to all person-years, so that an empty cell gets a multiplier too.
 _FEWEST_PEOPLE = 1e-9
 # The share of a step's events that may be in cells whose forecast is zero.
 _MOST_UNEXPLAINED = 0.01
@@ -22,8 +22,8 @@ _Places = tuple[str, ...]
 class StepMultipliers:
     """Compares the rates that each step used with those that were forecast.
 
-    The multipliers are for `cells`, whose ages at the event lie between `edges`. The people at risk
-    weight whatever a cell holds. `kind` is that of the forecast.
+    The multipliers are for `cells`, whose ages at the event lie between `edges`. Where a cell spans
+    several of the engine's, they are weighted by exposure. `kind` is that of the forecast.
     """
 
     def __init__(self, component: str, kind: str, cells: Labels, edges: Floats | None) -> None:

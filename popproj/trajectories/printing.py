@@ -47,7 +47,9 @@ def _format_headlines(fitted: FittedComponent) -> Iterator[str]:
     frames = []
     for trajectories in pieces:
         factors = Factors(selection.drawing.draw_in_groups(trajectories), selection.measure, 0)
-        grids = _measure(fit.component, factors, fit.events, selection.drawing.years, trajectories)
+        grids = _compute_headlines(
+            fit.component, factors, fit.events, selection.drawing.years, trajectories
+        )
         frames += [grid.to_frame().cast({pl.Enum: pl.String}) for grid in grids]
     if not frames:
         return
@@ -62,7 +64,7 @@ def _format_headlines(fitted: FittedComponent) -> Iterator[str]:
     yield format_table(rounded, f"Forecast, from {count} trajectories")
 
 
-def _measure(
+def _compute_headlines(
     component: str,
     factors: Factors,
     events: Events | None,
@@ -76,15 +78,16 @@ def _measure(
         return [
             Grid({**grid.labels, "subgroup": (group,)}, grid.values[..., None])
             for group in factors.labels["subgroup"]
-            for grid in _measure(component, factors.of_group(group), events, years, trajectories)
+            for grid in _compute_headlines(
+                component, factors.of_group(group), events, years, trajectories
+            )
         ]
     grid, name = factors.product_by_region(component, factors.labels.get("origin", ())), "events"
     if factors.kind == "rate":
         if events is None or events.exposure is None:
             return []
-        exposure = Grid(
-            events.exposure_labels, events.exposure.reshape(shape_of(events.exposure_labels))
-        )
+        labels = events.exposure_labels
+        exposure = Grid(labels, events.exposure.reshape(shape_of(labels)))
         latest = exposure.rename(origin="region").select("year", events.labels["year"][-1:])
         latest = latest.sum_to(latest.labels.keys() - {"year"})
         if any(grid.labels.get(name, levels) != levels for name, levels in latest.labels.items()):

@@ -43,7 +43,7 @@ def test_only_damaged_entries_are_deleted(folder):
     for name, content in {"sound": sound, "cut": sound[:-1], "none": b"", "bit": flipped}.items():
         (folder / "compiled" / f"jit_{name}-cache").write_bytes(content)
     with held_open(["jit_cut-cache"]):
-        cache.mend_compiled()
+        cache.delete_damaged_samplers()
     with start_workers(0, folder):
         assert [path.name for path in folder.glob("compiled/*-cache")] == ["jit_sound-cache"]
 
