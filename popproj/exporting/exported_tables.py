@@ -34,12 +34,12 @@ def _unpivot(query: str, columns: Sequence[str], name: str) -> str:
     return f"FROM ({query}) UNPIVOT INCLUDE NULLS (figure FOR {name} IN ({', '.join(columns)}))"
 
 
-def _sum_regions(view: str, keys: str, columns: Sequence[str], name: str = "component") -> str:
+def _sum_regions(view: str, keys: str, columns: Sequence[str]) -> str:
     """Add up a view's `columns` over each area's regions, by scenario, year and other `keys`."""
     sums = ", ".join(f"sum(weight * {column}) AS {column}" for column in columns)
     query = f"""SELECT scenario, area, year, trajectory, {sums}, {keys}
         FROM {view} JOIN {{areas}} USING (region) WHERE {_PART} GROUP BY ALL"""
-    return _unpivot(query, columns, name)
+    return _unpivot(query, columns, "component")
 
 
 def _sum_detail(name: str, keys: str, by_group: bool) -> str:

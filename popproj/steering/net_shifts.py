@@ -82,9 +82,7 @@ def _multiply(matrix: Floats, rows: Floats) -> Floats:
     return np.asarray((matrix @ rows[..., None])[..., 0])
 
 
-def scale_migration(
-    rates: HalfStepRates, logs: Floats, strata: Floats | float = 1.0
-) -> HalfStepRates:
+def scale_migration(rates: HalfStepRates, logs: Floats, strata: Floats) -> HalfStepRates:
     """Apply each region's log of k, [trajectory, region], to all migration in these `strata`."""
     factors = np.exp(logs[..., None, None] * strata)
 
