@@ -31,6 +31,10 @@ class DesignTerm:
     axes: tuple[Axis, ...]
     sd: float | str = 1.0
 
+    @property
+    def has_time(self) -> bool:
+        return bool(self.axes) and self.axes[0].dimension == "year"
+
     def scale(self, values: Values) -> Floats:
         return values[self.sd] if isinstance(self.sd, str) else np.array(self.sd)
 

@@ -14,6 +14,8 @@ from popproj.numerics.arrays import Floats
 # by under 1% of a standard deviation.
 _SMALL_SD = 0.3
 _METROPOLIS_STEPS = 2
+# Beyond this, an exponential is outside the range of single precision.
+_WIDEST_SINGLE_NOISE = 80
 
 
 def noise_mode(counts: Floats, expected: Floats, sd: float, steps: int) -> tuple[Floats, Floats]:
@@ -62,3 +64,13 @@ def draw_cell_noise(
             np.where(accepted, candidate_log_weight, log_weight),
         )
     return noise
+
+
+def exponentiate_noise(noise: Floats) -> Floats:
+    """Exponentiate in single precision, which is three times as fast, where its range allows."""
+    if noise.min() > -_WIDEST_SINGLE_NOISE and noise.max() < _WIDEST_SINGLE_NOISE:
+        return np.asarray(np.exp(noise, dtype=np.float32))
+    is_wide = ~(np.abs(noise) < _WIDEST_SINGLE_NOISE)
+    return np.where(
+        is_wide, np.exp(noise, dtype=float), exponentiate_noise(np.where(is_wide, 0, noise))
+    )

@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 
 from popproj.bayes.diagnostics import describe, diagnose
-from popproj.bayes.predictive.posterior import Posterior, SharedShocks
+from popproj.bayes.predictive.posterior import Posterior
+from popproj.bayes.predictive.trajectory_draws import SharedShocks
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream
 
