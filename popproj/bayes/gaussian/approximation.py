@@ -6,7 +6,7 @@ exact posterior nearly standard normal.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -185,6 +185,12 @@ class GaussianApproximation:
         except np.linalg.LinAlgError:
             return None
         return conditional if math.isfinite(conditional.log_marginal) else None
+
+    def condition_on_each(
+        self, proposals: Iterable[tuple[Floats, float]]
+    ) -> Iterator[ConditionalGaussian]:
+        """Condition on each of a proposal's draws in turn, and skip those that fail."""
+        return filter(None, (self.try_condition(unconstrained) for unconstrained, _ in proposals))
 
     def log_marginal(self, unconstrained: Floats) -> float:
         """The hyperparameters' approximate log posterior; hugely negative where it fails."""

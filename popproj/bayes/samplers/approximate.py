@@ -26,13 +26,7 @@ def draw_approximately(
     if proposal is None:
         conditionals = iter([approximation.condition(np.zeros(0))] * count)
     else:
-        conditionals = filter(
-            None,
-            (
-                approximation.try_condition(unconstrained)
-                for unconstrained, _ in proposal.draws(rng)
-            ),
-        )
+        conditionals = approximation.condition_on_each(proposal.draws(rng))
     zeros, fitting = approximation.design.zeros(), _KEPT_COEFFICIENTS / approximation.design.size
     draws_each = int(min(max(fitting, _FEWEST_COEFFICIENT_DRAWS), _COEFFICIENT_DRAWS)) // count
     unconstrained, coefficients = [], []

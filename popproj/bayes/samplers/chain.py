@@ -107,30 +107,17 @@ class _ChainSampler:
         # JAX takes seconds to import, which a process that only projects need not pay.
         from popproj.bayes.samplers.hmc import HmcSampler
 
-        self._approximation, self._proposal, self._rng = (
-            target.approximation,
-            target.proposal,
-            chain.rng,
-        )
+        self._approximation, self._proposal = target.approximation, target.proposal
+        self._rng = chain.rng
         self.hmc = HmcSampler(target.approximation, target.observations)
         self._independent_draws = (
             target.proposal.draws(chain.rng) if target.proposal else iter([(np.zeros(0), 0.0)])
         )
         self.tuning = chain.tuning
-        conditional = (
-            None
-            if chain.unconstrained is None
-            else self._approximation.condition(chain.unconstrained)
-        )
-        conditional = conditional or next(
-            filter(
-                None,
-                (
-                    self._approximation.try_condition(unconstrained)
-                    for unconstrained, _ in self._independent_draws
-                ),
-            )
-        )
+        if chain.unconstrained is None:
+            conditional = next(self._approximation.condition_on_each(self._independent_draws))
+        else:
+            conditional = self._approximation.condition(chain.unconstrained)
         self._proposal_logdensity = (
             self._proposal.log_density(conditional.unconstrained) if self._proposal else 0.0
         )

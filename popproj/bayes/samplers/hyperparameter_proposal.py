@@ -261,43 +261,30 @@ def learn_proposal(
         envelope = laplace = Envelope.around(visited.mean(axis=0), visited_covariance)
         jitter = 0.3 * (unconstrained - mode)
         unconstrained = np.vstack([envelope.draw(rng, count), rng.choice(visited, count) + jitter])
-    logdensities = (
-        np.array([log_marginal(point) for point in unconstrained]) - slices.mode_logdensity
-    )
-    expected = logdensities
+
+    def evaluate(points: Floats) -> Floats:
+        return np.array([log_marginal(point) - slices.mode_logdensity for point in points])
+
+    expected = logdensities = evaluate(unconstrained)
     best: tuple[float, HyperparameterProposal] | None = None
     for attempt in range(_MAX_ROUNDS):
         regression = DensityRegression.fit(slices, unconstrained, logdensities, expected, laplace)
-        refitted = HyperparameterProposal.from_envelope(envelope, regression, rng).refit_envelope(
-            rng
-        )
+        proposal = HyperparameterProposal.from_envelope(envelope, regression, rng)
+        refitted = proposal.refit_envelope(rng)
         refitted = refitted if visited is None else laplace
         proposal = HyperparameterProposal.from_envelope(refitted, regression, rng)
         if is_rough:
             return replace(proposal, power=_SAMPLING_POWER)
-        points = np.array(
-            [
-                point
-                for point, _ in islice(replace(proposal, power=_EXPLORING_POWER).draws(rng), count)
-            ]
-        )
-        new_logdensities = [
-            log_marginal(point) - slices.mode_logdensity for point in points[:_TEST_POINTS]
-        ]
-        accurate_share = float(
-            np.mean(np.abs(regression(points[:_TEST_POINTS]) - new_logdensities) < 0.7)
-        )
+        exploring_draws = replace(proposal, power=_EXPLORING_POWER).draws(rng)
+        points = np.array([point for point, _ in islice(exploring_draws, count)])
+        tested = evaluate(points[:_TEST_POINTS])
+        accurate_share = float(np.mean(np.abs(regression(points[:_TEST_POINTS]) - tested) < 0.7))
         if best is None or accurate_share >= best[0] - 0.05:
             best, envelope = (accurate_share, proposal), refitted
         if attempt and accurate_share >= 0.85:
             break
-        new_logdensities += [
-            log_marginal(point) - slices.mode_logdensity for point in points[_TEST_POINTS:]
-        ]
-        unconstrained, logdensities = (
-            np.vstack([unconstrained, points]),
-            np.append(logdensities, new_logdensities),
-        )
+        unconstrained = np.vstack([unconstrained, points])
+        logdensities = np.concatenate([logdensities, tested, evaluate(points[_TEST_POINTS:])])
         expected = np.append(expected, regression(points))
     assert best is not None
     return replace(best[1], power=_SAMPLING_POWER)
