@@ -12,8 +12,8 @@ Matrices = Floats | SparseMatrices
 
 # Each origin's share of moves to unlisted regions is shrunk to the country's by so many moves.
 _PRIOR_MOVES = 50.0
-# Pairs that had moves in this many years are taken at their face value.
-_OFTEN = 4
+# A pair that had moves in this many years gives up none of them to the unlisted pairs.
+_YEARS_WITHOUT_DISCOUNT = 4
 _MOST_DENSE_REGIONS = 64
 
 
@@ -36,18 +36,20 @@ class Choices:
     def among_listed(cls, pairs: PairList, counts: Floats) -> "Choices":
         """List only the `pairs` that have had moves. Their `counts` are [year, pair].
 
-        As Good and Turing found, pairs that had moves in just one year show how many moves
-        will be between pairs that had none, those with two years how many between pairs with one,
-        and so on. With a single year, a pair's moves stand for its years.
+        Pairs are classed by the number of years in which they had moves. By Good and Turing's
+        estimate, each class will have as many moves as the next higher class has had. So the pairs
+        with no moves will have as many as those with moves in just one year. If the table has a
+        single year, pairs are classed by their number of moves instead.
         """
         counts = np.nan_to_num(counts)
         totals, has_moves = counts.sum(axis=0), counts > 0
         seen = has_moves.sum(axis=0) if has_moves.any(axis=1).sum() > 1 else np.ceil(totals)
-        seen = np.minimum(seen, _OFTEN + 1).astype(int)
-        by_class = np.bincount(seen, totals, _OFTEN + 2)
+        seen = np.minimum(seen, _YEARS_WITHOUT_DISCOUNT + 1).astype(int)
+        by_class = np.bincount(seen, totals, _YEARS_WITHOUT_DISCOUNT + 2)
         discounts = np.minimum((by_class[1:] + 1) / (by_class[:-1] + 1), 1)
         # The most regular pairs have no class above them.
-        discounts = np.append(discounts, 1)[np.where(seen < min(_OFTEN, seen.max()), seen, -1)]
+        is_discounted = seen < min(_YEARS_WITHOUT_DISCOUNT, seen.max())
+        discounts = np.append(discounts, 1)[np.where(is_discounted, seen, -1)]
         rare, moves, arrivals = (
             np.bincount(places, weights, pairs.regions) + 0.0
             for places, weights in (

@@ -175,7 +175,7 @@ def _run_chains(
 
 
 def _is_stuck(unconstrained: Floats) -> bool:
-    """Whether some chain moves freely on the whole, yet some chain has long stood almost still."""
+    """Whether a chain has long rejected almost every proposal, though one accepts many overall."""
     if not unconstrained.shape[2] or unconstrained.shape[1] <= _STUCK_WINDOW:
         return False
     has_moved = np.diff(unconstrained[..., 0]) != 0

@@ -23,7 +23,9 @@ def flow_totals(history: History) -> FlowTotals:
     """Add up a `history`'s internal migration. Blank and suppressed flows count as expected."""
     if "internal_migration" not in history.tables:
         leaving, arriving = history.events("internal_out"), history.events("internal_in")
-        return FlowTotals(leaving, arriving, history.pairs and _match(history.pairs, leaving))
+        return FlowTotals(
+            leaving, arriving, history.pairs and _scale_to_departures(history.pairs, leaving)
+        )
     flows = history.events("internal_migration")
     rows = np.flatnonzero(flows.counts)
     variances = flows.doubts[0].flat[rows] if flows.doubts else np.zeros(len(rows))
@@ -37,7 +39,7 @@ def flow_totals(history: History) -> FlowTotals:
     )
 
 
-def _match(recorded: PairCounts, leaving: Events) -> PairCounts:
+def _scale_to_departures(recorded: PairCounts, leaving: Events) -> PairCounts:
     """Scale the pairs to the departures, which may since have been corrected or masked."""
     years, pairs = leaving.labels["year"], recorded.pairs
     counts = np.full((len(years), len(pairs.rows)), np.nan)
@@ -46,5 +48,6 @@ def _match(recorded: PairCounts, leaving: Events) -> PairCounts:
             given = recorded.counts[recorded.years.index(year)]
             wanted = leaving.counts[row].reshape(pairs.regions, -1).sum(axis=1)
             totals = np.bincount(pairs.rows, given, pairs.regions).astype(float)
+            # Adding 0 * wanted keeps a pair unknown where its origin's departures are.
             counts[row] = given * (ratio(wanted, totals) + 0 * wanted)[pairs.rows]
     return PairCounts(years, pairs, counts)

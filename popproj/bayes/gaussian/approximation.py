@@ -32,7 +32,7 @@ T = TypeVar("T")
 # values and interpolated, which amounts to cell weights that are off by a few parts in 10,000.
 _LATTICE_STEP = 0.1
 _LATTICE_BYTES = 2e8
-_ELIMINATIONS = 32
+_CACHED_ELIMINATIONS = 32
 _FAILED_LOGDENSITY = -1e12
 
 
@@ -79,7 +79,7 @@ class _SiteEquations(NamedTuple):
     misfit: float
 
 
-class _Priors(NamedTuple):
+class _PriorState(NamedTuple):
     """All that follows from the hyperparameters without a factorisation.
 
     `point` is that of linearisation, and `penalty` the bilinear transform's, which may be empty.
@@ -92,8 +92,11 @@ class _Priors(NamedTuple):
     transform: BilinearTransform
     penalty: Floats
 
-    def finish(self, rest: Elimination) -> tuple[Floats, Floats, float, float]:
-        """The shared inverse factor and whitened mean, the log marginal and the log Jacobian."""
+    def factorise_shared(self, rest: Elimination) -> tuple[Floats, Floats, float, float]:
+        """Factorise what is left once the local coefficients are integrated out.
+
+        Returns the inverse factor, the whitened mean, the log marginal and the log Jacobian.
+        """
         shared = inverse_cholesky(rest.shared + self.prior.shared)
         mean = shared @ rest.score
         log_jacobian = rest.log_determinant + float(np.log(shared.diagonal()).sum())
@@ -164,9 +167,9 @@ class GaussianApproximation:
 
         Raises LinAlgError where they are too extreme for the precision to be factorised.
         """
-        priors = self._find_priors(unconstrained)
+        priors = self._build_prior_state(unconstrained)
         rest, local, cross, local_mean = self._eliminate(priors, interpolate)
-        shared, mean, log_marginal, log_jacobian = priors.finish(rest)
+        shared, mean, log_marginal, log_jacobian = priors.factorise_shared(rest)
         factor = ArrowheadFactor(shared, local, cross, mean, local_mean)
         return ConditionalGaussian(
             unconstrained,
@@ -195,27 +198,32 @@ class GaussianApproximation:
     def log_marginal(self, unconstrained: Floats) -> float:
         """The hyperparameters' approximate log posterior; hugely negative where it fails."""
         try:
-            priors = self._find_priors(unconstrained)
+            priors = self._build_prior_state(unconstrained)
             # A search changes one hyperparameter at a time, and most leave the blocks as they are.
             parts = (priors.prior.local, priors.penalty, unconstrained if self.ridge else ())
             key = np.concatenate([[priors.sd_cell], *map(np.ravel, parts)]).tobytes()
-            rest = _recall(
-                self._eliminations, key, _ELIMINATIONS, lambda: self._eliminate(priors, True)[0]
+            rest = _get_or_compute(
+                self._eliminations,
+                key,
+                _CACHED_ELIMINATIONS,
+                lambda: self._eliminate(priors, True)[0],
             )
-            log_marginal = priors.finish(rest)[2]
+            log_marginal = priors.factorise_shared(rest)[2]
         except np.linalg.LinAlgError:
             return _FAILED_LOGDENSITY
         return log_marginal if math.isfinite(log_marginal) else _FAILED_LOGDENSITY
 
-    def _find_priors(self, unconstrained: Floats) -> _Priors:
+    def _build_prior_state(self, unconstrained: Floats) -> _PriorState:
         values = self.design.values(unconstrained)
         point, prior = self.linearisation_point(unconstrained), self.design.prior_precision(values)
         transform = BilinearTransform.at(self.design, point, self.data_precision, prior)
         penalty = transform.index_penalty if self.has_index_penalty else np.zeros(0)
-        return _Priors(unconstrained, float(values["sd_cell"]), point, prior, transform, penalty)
+        return _PriorState(
+            unconstrained, float(values["sd_cell"]), point, prior, transform, penalty
+        )
 
     def _eliminate(
-        self, priors: _Priors, interpolate: bool
+        self, priors: _PriorState, interpolate: bool
     ) -> tuple[Elimination, Floats, Floats, Floats]:
         """Integrate out the local coefficients. `explained` has the sites' other terms too."""
         arrowhead, shrinkage, misfit = (
@@ -275,15 +283,15 @@ class GaussianApproximation:
 
     def _lattice_equations(self, index: int) -> _SiteEquations:
         sd_cell = math.sqrt(self._lattice_floor * math.expm1(index * _LATTICE_STEP))
-        kept = max(4, _LATTICE_BYTES / 8 / (self.design.entries + self.sites.score.size))
-        return _recall(
-            self._cache, index, kept, lambda: self._build_equations(sd_cell, self.coefficients)
+        capacity = max(4, _LATTICE_BYTES / 8 / (self.design.entries + self.sites.score.size))
+        return _get_or_compute(
+            self._cache, index, capacity, lambda: self._build_equations(sd_cell, self.coefficients)
         )
 
 
-def _recall(cache: dict[Any, T], key: Any, kept: float, compute: Callable[[], T]) -> T:
-    """Take a value from a cache of those that were `kept` most recently, or else compute it."""
+def _get_or_compute(cache: dict[Any, T], key: Any, capacity: float, compute: Callable[[], T]) -> T:
+    """Take a value from a cache, or compute it. Only the `capacity` last used are kept."""
     cache[key] = cache.pop(key) if key in cache else compute()
-    while len(cache) > kept:
+    while len(cache) > capacity:
         del cache[next(iter(cache))]
     return cache[key]

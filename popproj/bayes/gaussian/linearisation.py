@@ -40,7 +40,7 @@ class Linearisation:
         design = self._design
         slots = design.structure.slots
         shared_score, local_score = design.zeros()
-        blocks, p, q = design.blocks, design.sizes[True], design.sizes[False]
+        blocks, p, q = design.blocks, design.local_size, design.shared_size
         shared, local, cross = np.zeros((q, q)), np.zeros((blocks, p, p)), np.zeros((blocks, p, q))
         present = [index for index, slot in enumerate(slots) if math.prod(slot.ranks)]
         present.sort(key=lambda index: not slots[index].is_local)

@@ -59,8 +59,8 @@ class Design:
     """The coefficients and hyperparameters that a model has on one table.
 
     A term that is independent along the model's block dimension (usually region) has local
-    coefficients, a set for each block. The other terms' coefficients are shared. `sizes[False]`
-    counts the shared ones, and `sizes[True]` those of one block. `entries` counts those of the
+    coefficients, a set for each block. The other terms' coefficients are shared. `shared_size`
+    counts the shared ones, and `local_size` those of one block. `entries` counts the entries of the
     precision matrix. `unknowns` has the prior of each hyperparameter that is not fixed.
     `declared_terms` are those of the model that the table has the dimensions for.
     """
@@ -75,19 +75,19 @@ class Design:
         self.declared_terms: list[Term] = []
         self.terms = [DesignTerm("intercept", (), model.intercept.sd)]
         self._slots = [Slot((), (), 0, is_local=False)]
-        self.sizes = {False: 1, True: 0}
+        self.shared_size, self.local_size = 1, 0
         for term in model.terms:
             if _applies(term, events):
                 loading = None
                 if term.loading and _applies(term.loading, events):
                     loading = self._add_term(term.loading, model.block, events, is_loading=True)
                 self._add_term(term, model.block, events, loading=loading)
-        block = self.dimensions.index(model.block) if self.sizes[True] else None
+        block = self.dimensions.index(model.block) if self.local_size else None
         self.blocks = 1 if block is None else events.counts.shape[block]
         self.redistributing = [
             index for index, term in enumerate(self.terms) if term.name in model.redistributing
         ]
-        shared, local = self.sizes[False], self.sizes[True]
+        shared, local = self.shared_size, self.local_size
         self.size = shared + self.blocks * local
         self.entries = shared**2 + self.blocks * local * (local + shared)
         if self.entries > _MAX_ENTRIES:
@@ -113,29 +113,26 @@ class Design:
 
     def zeros(self) -> tuple[Floats, Floats]:
         """Shared and local coefficients that are all zero."""
-        return np.zeros(self.sizes[False]), np.zeros((self.blocks, self.sizes[True]))
+        return np.zeros(self.shared_size), np.zeros((self.blocks, self.local_size))
 
     def split(self, flat: Floats) -> tuple[Floats, Floats]:
         """Split a flattened vector into the shared and the local coefficients."""
-        size = self.sizes[False]
-        return flat[:size], flat[size:].reshape(self.blocks, self.sizes[True])
+        size = self.shared_size
+        return flat[:size], flat[size:].reshape(self.blocks, self.local_size)
 
     def by_term(self, coefficients: Floats) -> list[Floats]:
         """Split flattened coefficients [..., coefficient] into each term's.
 
         A term's array is [..., block or 1, *ranks].
         """
-        batch, size = coefficients.shape[:-1], self.sizes[False]
-        parts = {
-            False: coefficients[..., None, :size],
-            True: coefficients[..., size:].reshape(*batch, self.blocks, self.sizes[True]),
-        }
-        return [
-            parts[slot.is_local][..., slot.span].reshape(
-                *parts[slot.is_local].shape[:-1], *slot.ranks
-            )
-            for slot in self.structure.slots
-        ]
+        batch, size = coefficients.shape[:-1], self.shared_size
+        shared = coefficients[..., None, :size]
+        local = coefficients[..., size:].reshape(*batch, self.blocks, self.local_size)
+        terms = []
+        for slot in self.structure.slots:
+            source = local if slot.is_local else shared
+            terms.append(source[..., slot.span].reshape(*source.shape[:-1], *slot.ranks))
+        return terms
 
     def predict(self, shared: Floats, local: Floats) -> Floats:
         """The log rate of every cell, without cell noise."""
@@ -153,7 +150,7 @@ class Design:
 
     def prior_precision(self, values: Values) -> PriorPrecision:
         """The coefficients' prior precision: for each term, a Kronecker product over its axes."""
-        matrices = {is_local: np.zeros((size, size)) for is_local, size in self.sizes.items()}
+        shared, local = (np.zeros((size, size)) for size in (self.shared_size, self.local_size))
         total = 0.0
         for term, slot in zip(self.terms, self.structure.slots, strict=True):
             if not (size := math.prod(slot.ranks)):
@@ -165,9 +162,9 @@ class Design:
                 side = len(precision) * len(factor)
                 precision = (precision[:, None, :, None] * factor[:, None, :]).reshape(side, side)
                 log_determinant += size / axis.rank * factor_determinant
-            matrices[slot.is_local][slot.span, slot.span] = precision
+            (local if slot.is_local else shared)[slot.span, slot.span] = precision
             total += log_determinant * (self.blocks if slot.is_local else 1)
-        return PriorPrecision(matrices[False], matrices[True], total)
+        return PriorPrecision(shared, local, total)
 
     def _declare(self, settings: Mapping[str, Setting]) -> None:
         """Record each hyperparameter as unknown or fixed, after the model's replacements."""
@@ -207,10 +204,12 @@ class Design:
         positions = tuple(self.dimensions.index(axis.dimension) for axis in axes)
         self.terms.append(design_term)
         self.declared_terms.append(term)
-        self._slots.append(
-            Slot(positions, ranks, self.sizes[is_local], is_local, loading, is_loading)
-        )
-        self.sizes[is_local] += math.prod(ranks)
+        start = self.local_size if is_local else self.shared_size
+        self._slots.append(Slot(positions, ranks, start, is_local, loading, is_loading))
+        if is_local:
+            self.local_size += math.prod(ranks)
+        else:
+            self.shared_size += math.prod(ranks)
         return len(self.terms) - 1
 
     def _reshape_along(self, dimension: str, values: Floats) -> Floats:

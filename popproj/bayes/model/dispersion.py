@@ -19,7 +19,7 @@ _MIN_PAIRS = 30
 _MIN_DISPERSION = 2.0
 # Successive pairs share a period, which correlates their squares by a quarter.
 _OVERLAP_VARIANCE = 1.5
-# A weight implies at least as much dispersion, which the estimate may miss by this ratio.
+# Records of weight w have a dispersion of at least w. The estimate may be too low by this ratio.
 _WEIGHT_TOLERANCE = 1.3
 
 
@@ -60,7 +60,8 @@ def find_dispersion(events: Events) -> Dispersion:
     """The dispersion for which a fit to this table should allow.
 
     That is none unless it is clearly large, nor if the table has no exposure or already records
-    suppression or rounding. A lower bound only decides: intervals need the best estimate.
+    suppression or rounding. A lower confidence bound decides whether it is clear. The factor
+    itself is the best estimate, since intervals would otherwise be too narrow.
     """
     if events.exposure is None or events.doubts is not None:
         return Dispersion()
@@ -116,7 +117,8 @@ def _pair_residuals(events: Events) -> tuple[Floats, Floats, Floats]:
         for observed, fitted, power in ((first, expected, 1), (second, sums - expected, -1)):
             totals = (observed.sum(axis=2, keepdims=True), fitted.sum(axis=2, keepdims=True))
             odds = odds * ((totals[0] + 0.5) / (totals[1] + 0.5)) ** power
-        # Sizes come from all periods. By a pair's own sum, one cluster would pass for cell noise.
+        # Expected counts come from all periods. If they came from the pair's own sum, one cluster
+        # of records would look like cell noise in a large cell.
         for axis in (0, 2):
             sizes = sizes * ratio(sums.sum(axis, keepdims=True), sizes.sum(axis, keepdims=True))
     share, is_used = odds / (1 + odds), sizes > 0

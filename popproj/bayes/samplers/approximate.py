@@ -7,9 +7,9 @@ import numpy as np
 from popproj.bayes.model.design import flatten
 from popproj.bayes.samplers.chain import PosteriorDraws, SamplingTarget
 
-# A rough fit draws fewer values of the hyperparameters, and fewer still of the coefficients if
-# they would be more than so many numbers.
+# A rough fit is that of a very large model, in which each value of the hyperparameters is costly.
 _HYPERPARAMETER_DRAWS, _ROUGH_HYPERPARAMETER_DRAWS = 200, 50
+# There are fewer draws of the coefficients if they would hold over `_KEPT_COEFFICIENTS` numbers.
 _COEFFICIENT_DRAWS, _FEWEST_COEFFICIENT_DRAWS, _KEPT_COEFFICIENTS = 1000, 200, 25e6
 
 
@@ -27,8 +27,8 @@ def draw_approximately(
         conditionals = iter([approximation.condition(np.zeros(0))] * count)
     else:
         conditionals = approximation.condition_on_each(proposal.draws(rng))
-    zeros, fitting = approximation.design.zeros(), _KEPT_COEFFICIENTS / approximation.design.size
-    draws_each = int(min(max(fitting, _FEWEST_COEFFICIENT_DRAWS), _COEFFICIENT_DRAWS)) // count
+    zeros, capacity = approximation.design.zeros(), _KEPT_COEFFICIENTS / approximation.design.size
+    draws_each = int(min(max(capacity, _FEWEST_COEFFICIENT_DRAWS), _COEFFICIENT_DRAWS)) // count
     unconstrained, coefficients = [], []
     state, log_weight = None, -np.inf
     for candidate in islice(conditionals, count):

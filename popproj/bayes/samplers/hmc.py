@@ -139,10 +139,12 @@ def _rotating_integrator(density: Callable[[Array], Array]) -> Callable[..., Any
     return step
 
 
-def _choose(point: Array, log_ratio: Array, old: Any, new: Any) -> tuple[Any, tuple[Any, ...]]:
-    """The Metropolis test, with a uniform `point` in place of BlackJAX's key."""
+def _accept_or_reject(
+    uniform: Array, log_ratio: Array, old: Any, new: Any
+) -> tuple[Any, tuple[Any, ...]]:
+    """The Metropolis test, with a `uniform` number in place of BlackJAX's key."""
     chance = jnp.minimum(jnp.exp(log_ratio), 1)
-    is_accepted = point < chance
+    is_accepted = uniform < chance
     return jax.tree.map(partial(jnp.where, is_accepted), new, old), (is_accepted, chance, None)
 
 
@@ -155,18 +157,19 @@ def _transition(
     angle, the steps and a uniform number. The result is the new position and gradient, and then
     the log density, the acceptance probability and whether the transition diverged.
 
-    Random numbers and a second gradient would each take as long to compile as all the rest.
+    The caller supplies the random numbers and the first gradient, because either would take as
+    long to compile as all the rest.
     """
-    logdensity, angle, steps, point = settings
+    logdensity, angle, steps, uniform = settings
     propose = hmc.hmc_proposal(
         _rotating_integrator(partial(_log_density, structure, data, whitening)),
         lambda momentum, position=None: sum(jnp.vdot(part, part) for part in momentum) / 2,
         angle,
         steps.astype(int),
-        sample_proposal=_choose,
+        sample_proposal=_accept_or_reject,
     )
     position, momentum, gradient = (_split(structure, whitening, flat) for flat in state)
-    end, info, _ = propose(point, IntegratorState(position, momentum, logdensity, gradient))
+    end, info, _ = propose(uniform, IntegratorState(position, momentum, logdensity, gradient))
     statistics = jnp.array([end.logdensity, info.acceptance_rate, info.is_divergent])
     return jnp.concatenate([*map(jnp.ravel, (*end.position, *end.logdensity_grad)), statistics])
 
@@ -209,7 +212,10 @@ class HmcSampler:
             )
 
     def start(self, conditional: ConditionalGaussian, position: Floats) -> HmcState:
-        """Evaluate a position, by a step of no length from a state that is never kept."""
+        """Evaluate the density and its gradient at a position.
+
+        That takes one step of length zero, which is always accepted and needs no more compiling.
+        """
         noise_sd = np.sqrt(self._sites.shrinkage(conditional.sd_cell))
         whitening = Whitening(
             conditional.factor,

@@ -136,7 +136,7 @@ class _NutsChain:
         self._step, self._rng = kernels.step, rng
         self.draws: list[dict[str, Floats]] = []
         self.divergences = 0
-        position = _disperse(kernels.density, start, rng)
+        position = _draw_start(kernels.density, start, rng)
         self._state, self._tuning = kernels.warm_up(rng.integers(2**31), position)
 
     def extend_to(self, length: int) -> None:
@@ -147,7 +147,9 @@ class _NutsChain:
             self.draws.append({name: np.asarray(value) for name, value in draw.items()})
 
 
-def _disperse(density: Callable[[Floats], Any], start: Floats, rng: np.random.Generator) -> Floats:
+def _draw_start(
+    density: Callable[[Floats], Any], start: Floats, rng: np.random.Generator
+) -> Floats:
     """Draw a point near `start`, and move it closer until its density is not far below.
 
     The posterior may be narrower than 1 by any factor, or have bounds.
