@@ -54,9 +54,7 @@ class PairRates(TableModel):
         table = TableModel.events(self, history, component)
         if not len(pairs := _find_pairs(table)):
             return _NoChanges()
-        return PairsFit(
-            ModelFit(self.posterior(history, component, sampling)), pairs, history.groups
-        )
+        return PairsFit(self.posterior(history, component, sampling), pairs, history.groups)
 
 
 @dataclass(frozen=True)
@@ -102,40 +100,21 @@ def _find_pairs(events: Events) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class PairsFit:
+class PairsFit(ModelFit):
     """The fit of some `pairs` of the `groups`. Values that `are_shares` add up to at most 1."""
 
-    by_pair: ModelFit
     pairs: np.ndarray
     groups: tuple[str, ...]
     are_shares: bool = False
 
-    @property
-    def diagnostics(self) -> pl.DataFrame:
-        return self.by_pair.diagnostics
-
-    def forecast(self, request: Request) -> Forecast:
-        posterior = self.by_pair.posterior
-        return self._answer(
-            posterior.forecast(
-                request.trajectories, request.years, request.seed, request.year_starts
-            )
-        )
-
-    def fitted(self, request: Request, *, replicate: bool) -> Forecast:
-        posterior = self.by_pair.posterior
-        return self._answer(
-            posterior.fitted(request.trajectories, request.seed, replicate=replicate)
-        )
-
-    def _answer(self, rates: Grid) -> Forecast:
-        rates = self._by_groups(rates)
+    def answer(self, *factors: Grid) -> Forecast:
+        [rates] = map(self._by_groups, factors)
         if self.are_shares:
             totals = rates.sum_to(rates.labels.keys() - {"new_subgroup"}).along(rates.labels)
             rates = Grid(rates.labels, rates.values / np.maximum(totals, 1))
         # This factor tells popproj which pairs it need not follow.
         has_changes = self._by_groups(Grid({"subgroup": (*self.pairs,)}, np.ones(len(self.pairs))))
-        return self.by_pair.answer(rates, has_changes)
+        return super().answer(rates, has_changes)
 
     def _by_groups(self, grid: Grid) -> Grid:
         """Replace the dimension of the pairs by those of the old group and the new."""
