@@ -13,7 +13,7 @@ from popproj.components.contract import FactorFrames, Forecast, Request
 from popproj.components.probabilities import as_rates, as_shares_of_cohorts, check_child_shares
 from popproj.demography.history import History
 from popproj.errors import listing, refuse
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.sparse_matrices import MOST_REGIONS_FOR_DENSE_ONES, Matrices, SparseMatrices
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import (
@@ -240,6 +240,14 @@ def _reorder_values(frame: pl.DataFrame, labels: Labels, source: str) -> Floats:
         raise refuse(
             source, f"{name} {label!r} is unknown", f"Use {listing(labels[name])}"
         ) from None
+    _check_one_row_a_cell(row_positions, labels, source)
+    values = np.zeros(math.prod(shape_of(labels)))
+    values[row_positions] = frame["value"].cast(pl.Float64).to_numpy()
+    return values
+
+
+def _check_one_row_a_cell(row_positions: Integers, labels: Labels, source: str) -> None:
+    """Refuse rows, given as positions in the flattened grid, that miss a cell or repeat one."""
     rows = np.bincount(row_positions, minlength=math.prod(shape_of(labels)))
     if "origin" in labels and "destination" in labels:
         # Nobody moves to their own region, so those rows may be left out.
@@ -266,6 +274,3 @@ def _reorder_values(frame: pl.DataFrame, labels: Labels, source: str) -> Floats:
         raise refuse(
             source, fault + others, "Give each cell one row, with 0 where there are no events"
         )
-    values = np.zeros(len(rows))
-    values[row_positions] = frame["value"].cast(pl.Float64).to_numpy()
-    return values
