@@ -14,6 +14,7 @@ from popproj.demography.proportional import additive_fit
 from popproj.errors import ValidationLog, refuse
 from popproj.flows.independence import balance_flows
 from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconcile_margins
+from popproj.flows.margin_algebra import sum_margins
 from popproj.flows.posterior import FlowData, FlowPosterior, ReportedFlows, Scale
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import Sampling
@@ -96,8 +97,7 @@ def estimate(
     layout = Layout.of(layout_table, diagonal, zeros)
     counts = [layout.arrange_flows(table, log, absent=np.nan) for table in tables]
     if margins is None:
-        first = np.where(layout.is_possible, counts[0], 0)
-        totals = np.hstack([first.sum(axis=2), first.sum(axis=1)])
+        totals = sum_margins(np.where(layout.is_possible, counts[0], 0))
     else:
         totals = layout.arrange_margins(layout_table, log)
     # Margins with error need not agree: the model weighs them.
@@ -162,10 +162,10 @@ def _guess_unknown_margins(
     """Fill unknown margins with starting values, such that departures and arrivals agree."""
     if not np.isnan(totals).any():
         return totals
-    flows = np.nan_to_num(counts[0], nan=np.nanmedian(counts[0])) + 0.5 if counts else None
-    if flows is None:
+    if not counts:
         raise refuse(layout.source, "a total is blank and no table is reported", "Give one of them")
-    guesses = np.hstack([(flows * is_active).sum(axis=2), (flows * is_active).sum(axis=1)])
+    flows = np.nan_to_num(counts[0], nan=np.nanmedian(counts[0])) + 0.5
+    guesses = sum_margins(flows * is_active)
     sides, guesses = (margins.reshape(len(totals), 2, -1) for margins in (totals, guesses))
     known, guessed = np.nansum(sides, axis=2), np.where(np.isnan(sides), guesses, 0).sum(axis=2)
     sums = np.where(guessed == 0, known, 0).max(axis=1, keepdims=True)

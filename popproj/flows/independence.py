@@ -13,6 +13,7 @@ from scipy.special import chdtrc, xlogy
 from popproj.demography.proportional import additive_fit, effects_matrix, fit_margins
 from popproj.errors import ValidationLog, refuse
 from popproj.flows.layout import Layout, Pairs, read_flows, read_margins, reconcile_margins
+from popproj.flows.margin_algebra import sum_margins
 from popproj.numerics.arrays import Floats, ratio
 
 _MAX_ITERATIONS = 20_000
@@ -116,7 +117,7 @@ def balance_flows(pattern: Floats, margins: Floats, layout: Layout) -> Floats:
     """Scale `pattern` to the margins, and refuse margins that no such table can have."""
     leaving, arriving = np.split(margins, 2, axis=1)
     flows = fit_margins(pattern, leaving, arriving, _MAX_ITERATIONS)
-    gaps = np.abs(np.hstack([flows.sum(axis=2), flows.sum(axis=1)]) - margins)
+    gaps = np.abs(sum_margins(flows) - margins)
     shares = ratio(gaps, margins)
     if shares.max() > 1e-3:
         stratum, place = np.unravel_index(shares.argmax(), shares.shape)

@@ -16,9 +16,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popproj.demography.proportional import effects_matrix
+from popproj.flows.margin_algebra import (
+    add_effects,
+    choose_basic_margins,
+    effects_matrices,
+    fit_log_flows,
+    half_log_determinant,
+    solve_cholesky,
+    sum_margins,
+)
 from popproj.numerics.arrays import Floats
 
-_MAX_NEWTON_STEPS = 40
 _COVARIATE_SD = 3.0
 
 
@@ -79,11 +87,11 @@ class FlowPosterior:
 
     def __init__(self, data: FlowData) -> None:
         self._data, active = data, data.is_active
-        self._totals = _margins(data.start, np)
+        self._totals = sum_margins(data.start)
         is_inexact = data.margin_sd > 0
         self._is_basic: Any = np.array(
             [
-                _choose_basic_margins(*stratum)
+                choose_basic_margins(*stratum)
                 for stratum in zip(active, data.margin_sd, self._totals, strict=True)
             ]
         )
@@ -115,14 +123,8 @@ class FlowPosterior:
 
         data = self._data
         sd, prior_mean, logs, log_jacobian = self._transform(point)
-        total = (
-            log_jacobian
-            - sum(
-                (point[name] ** 2).sum()
-                for name in sorted(point.keys() - {"cells", "margins", "covariates"})
-            )
-            / 2
-        )
+        standard_normal = sorted(point.keys() - {"cells", "margins", "covariates"})
+        total = log_jacobian - sum((point[name] ** 2).sum() for name in standard_normal) / 2
         total -= ((point["covariates"] / _COVARIATE_SD) ** 2).sum() / 2
         deviation = self._interaction(logs - prior_mean, jnp)
         total -= (deviation**2).sum() / sd["sd_cell"] ** 2 / 2 + self._df * jnp.log(sd["sd_cell"])
@@ -132,11 +134,13 @@ class FlowPosterior:
             total += (jnp.log(jnp.where(weights > 0, weights, 1)) - weights * errors**2).sum() / 2
             if report.is_earlier:
                 # The report's origin and destination effects are integrated out, with a wide prior.
-                matrix = _effects_matrix(weights, jnp) + 1e-2 * np.eye(2 * logs.shape[1])
-                cholesky, sums = jnp.linalg.cholesky(matrix), _margins(weights * errors, jnp)
-                total += (sums * _solve(cholesky, sums)).sum() / 2 - _half_log_determinant(cholesky)
+                matrix = effects_matrices(weights, jnp) + 1e-2 * np.eye(2 * logs.shape[1])
+                cholesky, sums = jnp.linalg.cholesky(matrix), sum_margins(weights * errors, jnp)
+                total += (sums * solve_cholesky(cholesky, sums)).sum() / 2 - half_log_determinant(
+                    cholesky
+                )
         is_seen = np.isfinite(data.margin_sd) & (data.margin_sd > 0) & (data.margins > 0)
-        implied_margins = _margins(jnp.exp(logs) * data.is_active, jnp)[is_seen]
+        implied_margins = sum_margins(jnp.exp(logs) * data.is_active, jnp)[is_seen]
         margin_errors = jnp.log(implied_margins / data.margins[is_seen]) / data.margin_sd[is_seen]
         total -= (margin_errors**2).sum() / 2
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
@@ -192,111 +196,19 @@ class FlowPosterior:
         margins = self._totals * jnp.exp(
             jnp.zeros(self._totals.shape).at[self._is_free].set(shifts)
         )
-        logs, cholesky = self._balance(
-            self._main_effects + weighted_sum / precision + offsets, margins
-        )
-        return (
-            sd,
-            prior_mean,
-            logs,
-            log_jacobian + shifts.sum() - 2 * _half_log_determinant(cholesky),
-        )
-
-    def _balance(self, logs: Any, margins: Any) -> tuple[Any, Any]:
-        """Fit log flows to the margins by Newton's method.
-
-        Also returns the Cholesky factor of A diag(flows) A', which is NaN if the method has not
-        converged. Only the last step is differentiated, which gives the exact gradient at the
-        solution.
-        """
-        import jax
-        import jax.numpy as jnp
-
-        active, is_basic = self._data.is_active, self._is_basic
-        is_basic_pair = is_basic[:, :, None] & is_basic[:, None]
-
-        def cholesky_at(log_flows: Any) -> Any:
-            matrix = _effects_matrix(jnp.exp(log_flows) * active, jnp)
-            return jnp.linalg.cholesky(jnp.where(is_basic_pair, matrix, np.eye(is_basic.shape[1])))
-
-        def shortfall(log_flows: Any, wanted: Any) -> Any:
-            return (wanted - _margins(jnp.exp(log_flows) * active, jnp)) * is_basic
-
-        def newton_step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            shift, _, iteration = state
-            step = _sum_effects(
-                _solve(cholesky_at(fixed_logs + shift), shortfall(fixed_logs + shift, targets))
-            )
-            size = jnp.abs(step * active).max()
-            return shift + step / jnp.maximum(size, 1), size, iteration + 1
-
-        fixed_logs, targets = jax.lax.stop_gradient((logs, margins))
-        shift, size, _ = jax.lax.while_loop(
-            lambda state: (state[1] > 1e-6) & (state[2] < _MAX_NEWTON_STEPS),
-            newton_step,
-            (jnp.zeros(active.shape), jnp.array(1.0), 0),
-        )
-        logs = (
-            logs
-            + shift
-            + _sum_effects(
-                _solve(cholesky_at(fixed_logs + shift), shortfall(logs + shift, margins))
-            )
-        )
-        return logs, cholesky_at(logs) * jnp.where(size <= 1e-6, 1, jnp.nan)
+        unfitted = self._main_effects + weighted_sum / precision + offsets
+        logs, cholesky = fit_log_flows(unfitted, margins, active, self._is_basic)
+        log_jacobian = log_jacobian + shifts.sum() - 2 * half_log_determinant(cholesky)
+        return sd, prior_mean, logs, log_jacobian
 
     def _interaction(self, values: Any, xp: Any) -> Any:
         """Remove the least-squares origin and destination effects from the active cells."""
         active = self._data.is_active
-        effects = (self._effects_inverse @ _margins(values * active, xp)[..., None])[..., 0]
-        return (values - _sum_effects(effects)) * active
-
-
-def _choose_basic_margins(is_active: Floats, margin_sd: Floats, totals: Floats) -> Floats:
-    """Mark a linearly independent set of one stratum's margins, which determines the rest.
-
-    From each connected group of margins, the one with the largest sd in moves is left out, and
-    among equals the largest.
-    """
-    from scipy.sparse.csgraph import connected_components
-
-    _, groups = connected_components(effects_matrix(is_active) > 0)
-    is_basic = np.ones(len(totals), dtype=bool)
-    order = np.lexsort((totals, margin_sd * np.maximum(totals, 1e-9)))
-    is_basic[list({groups[index]: index for index in order}.values())] = False
-    return is_basic
+        effects = (self._effects_inverse @ sum_margins(values * active, xp)[..., None])[..., 0]
+        return (values - add_effects(effects)) * active
 
 
 def _report_precisions(report: ReportedFlows, sd: Any) -> Any:
     """Return the precision of each reported log flow, which is 0 for a blank cell."""
     is_seen = np.isfinite(report.extra_variance)
     return is_seen / (sd**2 + np.where(is_seen, report.extra_variance, 0))
-
-
-def _margins(flows: Any, xp: Any) -> Any:
-    return xp.concatenate([flows.sum(axis=2), flows.sum(axis=1)], axis=1)
-
-
-def _sum_effects(effects: Any) -> Any:
-    """Add each cell's origin effect and destination effect."""
-    size = effects.shape[1] // 2
-    return effects[:, :size, None] + effects[:, None, size:]
-
-
-def _effects_matrix(weights: Any, xp: Any) -> Any:
-    """Return each stratum's X' diag(weights) X, for the design X of the two sets of effects."""
-    zeros = xp.zeros_like(weights)
-    off_diagonal = xp.block([[zeros, weights], [weights.swapaxes(1, 2), zeros]])
-    return off_diagonal + _margins(weights, xp)[..., None] * np.eye(off_diagonal.shape[1])
-
-
-def _solve(cholesky: Any, values: Any) -> Any:
-    from jax.scipy.linalg import cho_solve
-
-    return cho_solve((cholesky, True), values[..., None])[..., 0]
-
-
-def _half_log_determinant(cholesky: Any) -> Any:
-    import jax.numpy as jnp
-
-    return jnp.log(cholesky.diagonal(0, 1, 2)).sum()
