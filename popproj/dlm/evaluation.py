@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from popproj.dlm.estimation import maximise
-from popproj.dlm.fitting import DlmFit, as_model, centred_logs, model_for
+from popproj.dlm.fitted_model import DlmFit, centred_logs, model_for
+from popproj.dlm.fitting import as_model
 from popproj.dlm.parts import Dlm
 from popproj.dlm.series import Series
 from popproj.errors import refuse

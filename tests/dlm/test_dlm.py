@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from helpers import DATA, needs_data
 from popproj import dlm
 from popproj.dlm import estimation, kalman
-from popproj.dlm.fitting import centred_logs
+from popproj.dlm.fitted_model import centred_logs
 from popproj.plugin import Sampling
 from small_runs import simulated_series
 
