@@ -15,7 +15,7 @@ from popproj.dlm.parts import Dlm
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.sampling import Sampling
 
-STARTS = 4
+_STARTS = 4
 # Series are padded to a multiple of this, so that those of similar length share a compilation.
 _PAD_MULTIPLE = 60
 # Roots of an autoregression are drawn in from about this far inside the unit circle.
@@ -56,7 +56,7 @@ _loglik_and_grad = jax.jit(jax.value_and_grad(_loglik, argnums=2), static_argnum
 
 
 def maximise(
-    model: Dlm, frequency: int, logs: Floats, starts: int = STARTS, first: Floats | None = None
+    model: Dlm, frequency: int, logs: Floats, first: Floats | None = None
 ) -> tuple[Floats, float]:
     """Maximise the likelihood from several starts, and return the best values and log likelihood.
 
@@ -70,7 +70,7 @@ def maximise(
     bound = 0.9 / max((~is_sd).sum(), 1) / typical
     points = [is_sd.astype(float) if first is None else first / typical] + [
         np.where(is_sd, np.exp(rng.normal(0, 0.7, len(typical))), rng.uniform(-bound, bound))
-        for _ in range(starts - 1)
+        for _ in range(_STARTS - 1)
     ]
 
     def optimise_from(point: Floats) -> Any:
@@ -124,7 +124,6 @@ def sample_posterior(
     """
     names, typical = list(model.unknowns(frequency)), typical_values(model, frequency, logs)
     is_sd = np.array([_is_sd(name) for name in names])
-
     lags = np.array([int(name[4:]) if name.startswith("phi_") else 0 for name in names])
 
     def to_parameters(point: dict[str, Any]) -> tuple[Any, Any]:
@@ -151,8 +150,8 @@ def sample_posterior(
 def make_stationary(values: Any, lags: Integers) -> tuple[Any, Any]:
     """Map any coefficients one to one onto stationary ones, and give the log Jacobian too.
 
-    `lags` are 0 for values that are no coefficients. NUTS diverges wherever it meets the edge of
-    the stationary region, and this map leaves it none to meet. Multiplying each coefficient by
+    `lags` has each coefficient's lag, and 0 for any other value. NUTS would diverge at the edge of
+    the stationary region, which after this map it cannot reach. Multiplying each coefficient by
     `shrinkage ** lag` multiplies every root by `shrinkage`, and keeps absent lags absent.
     """
     if not (order := int(lags.max(initial=0))):

@@ -31,6 +31,12 @@ class System(NamedTuple):
     start: Any
     noise_variance: Any = 0.0
 
+    @classmethod
+    def of_noise(cls, variance: Any) -> "System":
+        """A system with no states, which is only noise."""
+        empty = np.zeros((0, 0))
+        return cls(empty, np.zeros(0), np.zeros(0), empty, variance)
+
 
 class Part(ABC):
     """One additive part of a model, such as a trend or a seasonal pattern."""
@@ -154,8 +160,7 @@ class Noise(Part):
         return {"sd_noise": 0.3}
 
     def system(self, values: Values, frequency: int, xp: Any) -> System:
-        empty = np.zeros((0, 0))
-        return System(empty, np.zeros(0), np.zeros(0), empty, values["sd_noise"] ** 2)
+        return System.of_noise(values["sd_noise"] ** 2)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ _MEANS, _COUNTS = np.geomspace(1e-4, 100, 200), np.arange(300)
 _ROOT_VARIANCES = _MEANS - (poisson.pmf(_COUNTS, _MEANS[:, None]) @ np.sqrt(_COUNTS)) ** 2
 _MIN_EXCESS = 1e-6
 _MAX_SCORE = 7.0
-# Any small figure would do. Because it is fixed, all series share a compilation.
+# The roots are scaled to give Poisson noise this sd. Any small figure would do, but a fixed one
+# lets all series share a compilation.
 _POISSON_SD = 0.005
 
 
@@ -33,8 +34,7 @@ class PoissonNoise(Part):
         return {}
 
     def system(self, values: Values, frequency: int, xp: Any) -> System:
-        empty = np.zeros((0, 0))
-        return System(empty, np.zeros(0), np.zeros(0), empty, _POISSON_SD**2)
+        return System.of_noise(_POISSON_SD**2)
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ class RootScale:
     def to_means(self, values: Floats, fitted: Floats) -> Floats:
         """The expected counts at `values` of a curve, which is `fitted` over the whole series.
 
-        A count's mean is its root's squared mean plus its root's variance. That of counting
-        is below 1, and any more belongs to the other parts of the model.
+        A count's mean is the square of its root's mean, plus its root's variance. The variance is
+        capped at 1: Poisson noise gives less, and any more comes from the model's other parts.
         """
         variance = np.nanvar(self.values - fitted) * self._unit**2
         return np.asarray(self._to_squares(values) + np.clip(variance, self._least_mean, 1))
@@ -78,7 +78,7 @@ class RootScale:
 
     @property
     def _least_mean(self) -> float:
-        """Half an event in the whole series: to have seen none does not rule them out."""
+        """The floor of an expected count: half an event in the whole series."""
         return 0.5 / int(np.isfinite(self.counts).sum())
 
     @property
