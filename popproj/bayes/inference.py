@@ -48,7 +48,43 @@ _MAX_PROPOSAL_REFITS = 2
 
 
 def sample(model: Model, events: Events, sampling: Sampling) -> Posterior:
-    """Fit the model to a table. A blank count or an exposure of zero leaves its cell out."""
+    """Fit a model to a table of events, by drawing from its posterior.
+
+    Parameters
+    ----------
+    model
+        The terms and priors.
+    events
+        The counts and their exposure. A cell is left out if its count is unknown or its exposure
+        is zero. If the table has no exposure at all, the model is one of counts per year.
+    sampling
+        The seed and the method. The exact method runs Markov chains until they meet the targets
+        for convergence. The approximate method is faster, and draws from a Gaussian approximation.
+
+    Returns
+    -------
+    Posterior
+        The fitted model, which gives fitted and forecast rates.
+
+    Raises
+    ------
+    InputError
+        If no cell has both a count and an exposure.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.bayes import HalfNormal, Model, Term, independent, random_walk, sample
+    >>> from popproj.plugin import Events, Sampling
+    >>> labels = {"year": (2021, 2022, 2023, 2024), "region": ("North", "South")}
+    >>> counts = np.array([[510.0, 980], [485, 1030], [520, 1010], [495, 990]])
+    >>> events = Events("emigration", labels, counts, exposure=np.full((4, 2), 100_000.0))
+    >>> region = Term("region", region=independent(1.0))
+    >>> time = Term("time", year=random_walk(HalfNormal(0.02)))
+    >>> posterior = sample(Model([region, time]), events, Sampling(method="approximate"))
+    >>> posterior.draws().columns
+    ['sd_cell', 'sd_time']
+    """
     dispersion = find_dispersion(events) if model.dispersed else Dispersion()
     events = dispersion.as_independent(events)
     exposure = events.usable_exposure

@@ -24,10 +24,43 @@ _DRAWS = (4, 500)
 def correlated(
     first: Posterior, second: Posterior, terms: Sequence[str]
 ) -> tuple[Posterior, Posterior]:
-    """Correlate the shocks of the named terms in the forecasts of two posteriors.
+    """Correlate the future shocks of two fitted models, as much as their past shocks were.
 
-    A term counts if both have it over every year, and over the same regions if any. Returns both
-    posteriors; the second one's diagnostics gain `correlation_TERM`.
+    Each model's own distribution of forecasts is unchanged. The correlation of each term is
+    estimated from the years that both tables cover, with a prior proportional to
+    `1 - correlation**2`. It shows when both models are forecast with the same seed.
+
+    Parameters
+    ----------
+    first
+        One fitted model, such as that of immigration.
+    second
+        The other, such as that of emigration.
+    terms
+        The names of the terms to correlate. Both models must have the term, over `year` with no
+        knots or centring, and perhaps over the same regions. Any other term is skipped.
+
+    Returns
+    -------
+    tuple of Posterior
+        Both models, in the same order. The second one's diagnostics gain a row
+        `correlation_TERM` for each term. The models are returned as they are if their tables have
+        no year in common, or periods of different lengths.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.bayes import Model, Term, correlated, random_walk, sample
+    >>> from popproj.plugin import Events, Sampling
+    >>> model = Model([Term("time", year=random_walk(0.1))], sd_cell=0.01)
+    >>> years, sampling = {"year": tuple(range(2019, 2025))}, Sampling(method="approximate")
+    >>> arrivals = Events("immigration", years, np.array([900.0, 700, 760, 990, 1080, 1000]))
+    >>> departures = Events("emigration", years, np.array([600.0, 490, 540, 650, 700, 640]))
+    >>> first, second = correlated(
+    ...     sample(model, arrivals, sampling), sample(model, departures, sampling), ["time"]
+    ... )
+    >>> second.diagnostics["parameter"][-1]
+    'correlation_time'
     """
     years = sorted(set(first.events.labels["year"]) & set(second.events.labels["year"]))
     if not years or first.events.interval != second.events.interval:

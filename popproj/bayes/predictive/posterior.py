@@ -31,24 +31,63 @@ _POISSON = Dispersion()
 
 @dataclass(frozen=True)
 class Posterior:
-    """A fitted model: its posterior draws, from which rates are fitted and forecast.
+    """A fitted `Model`, which gives draws of its rates in the past and the future.
 
-    `scores` are the draws of the hyperparameters on the unconstrained scale, where their prior is
-    standard normal; `draws()` gives them on their natural scale. `shared` holds any shocks in
-    common with another model, and `lasting` any cell noise that persists into forecasts.
-    `dispersion` was divided out of `events`, and is no part of the rates. `transitions` counts the
-    divergent ones, and is None for the approximate method. The draws are those of `chains` chains,
-    one after another.
+    `sample` returns one. Print it to see its terms, priors and estimates. The hyperparameters are
+    its unknown standard deviations and persistences.
 
-    Each trajectory takes one draw and its own random numbers, from the seed and its number. Every
-    matrix product here has the trajectory as a batch axis, so a trajectory is the same to the last
-    bit whichever others are computed with it.
+    Each trajectory takes one posterior draw, and has random numbers of its own. Both depend only on
+    the seed and the trajectory's number, so it is the same whichever others are asked for.
+
+    Attributes
+    ----------
+    events
+        The table that was fitted, after any dispersion was divided out.
+    design
+        The model, as it applies to the levels of that table.
+    scores
+        The draws of the hyperparameters, [draw, hyperparameter], on a scale where each prior is
+        standard normal. The method `draws` gives them on their natural scale.
+    coefficients
+        The draws of the intercept and of all the terms' coefficients, [draw, coefficient].
+    diagnostics
+        A frame of `parameter`, `mean`, `sd`, `rhat`, `ess_bulk`, `ess_tail` and `method`. The
+        approximate method leaves R-hat and the effective sample sizes null.
+    shared
+        The shocks that `correlated` has made this model share with another, or None.
+    lasting
+        The part of each cell's noise that persists into forecasts, or None.
+    dispersion
+        How much more the counts vary than Poisson counts do. Its `factor` is 1 unless the model is
+        `dispersed`. It has no part in the rates.
+    transitions
+        The number of divergent transitions after warm-up, and of all transitions. It is None for
+        the approximate method.
+    chains
+        The number of chains. Their draws are stored one chain after another.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.bayes import HalfNormal, Model, Term, independent, random_walk, sample
+    >>> from popproj.plugin import Events, Sampling
+    >>> labels = {"year": (2021, 2022, 2023, 2024), "region": ("North", "South")}
+    >>> counts = np.array([[510.0, 980], [485, 1030], [520, 1010], [495, 990]])
+    >>> events = Events("emigration", labels, counts, exposure=np.full((4, 2), 100_000.0))
+    >>> region = Term("region", region=independent(1.0))
+    >>> time = Term("time", year=random_walk(HalfNormal(0.02)))
+    >>> posterior = sample(Model([region, time]), events, Sampling(method="approximate"))
+    >>> rates = posterior.forecast(range(1, 201), years=[2025, 2026], seed=1)
+    >>> list(rates.labels), rates.values.shape
+    (['trajectory', 'year', 'region'], (200, 2, 2))
+    >>> np.median(rates.values[:, 0], axis=0).round(3)
+    array([0.005, 0.01 ])
     """
 
     events: Events
     design: Design
-    scores: Floats  # [draw, hyperparameter]
-    coefficients: Floats  # [draw, coefficient]
+    scores: Floats
+    coefficients: Floats
     diagnostics: pl.DataFrame
     shared: SharedShocks | None = None
     lasting: LastingNoise | None = None
@@ -65,19 +104,53 @@ class Posterior:
         )
 
     def draws(self) -> pl.DataFrame:
-        """The hyperparameters (sds and persistences), one row a draw."""
+        """Tabulate the draws of the hyperparameters.
+
+        Returns
+        -------
+        DataFrame
+            One row for each draw, and one column for each unknown standard deviation or
+            persistence.
+        """
         values = self.design.values(self.scores.T)
         return pl.DataFrame({name: values[name] for name in self.design.unknowns})
 
     def to_arviz(self, *, effects: bool = False) -> Any:
-        """The hyperparameters' draws, in the form that ArviZ's functions take.
+        """Convert the draws to the form that ArviZ's plots and summaries take.
 
-        `effects` adds each term's effects on the log rate, labelled by region, age and so on.
+        Parameters
+        ----------
+        effects
+            Whether to add each term's effects on the log rate, as `effect_TERM`. They are labelled
+            by region, age and so on.
+
+        Returns
+        -------
+        DataTree
+            The hyperparameters and the intercept, in the group `posterior`. Before ArviZ 1, it is
+            an `InferenceData`.
+
+        Raises
+        ------
+        ImportError
+            If ArviZ is not installed.
         """
         return build_arviz_data(self.draws_by_chain(effects))
 
     def draws_by_chain(self, effects: bool = False) -> dict[str, Draws]:
-        """The draws that `to_arviz` gives with the same `effects`, as arrays with their labels."""
+        """Give the same draws as `to_arviz`, as plain arrays. This does not need ArviZ.
+
+        Parameters
+        ----------
+        effects
+            Whether to add each term's effects on the log rate, as `effect_TERM`.
+
+        Returns
+        -------
+        dict
+            For each parameter's name, a record of its `values`, [chain, draw, ...], and the
+            `labels` of any further axes.
+        """
         design, structure = self.design, self.design.structure
         draws = {column.name: Draws.of(column.to_numpy(), self.chains) for column in self.draws()}
         draws["intercept"] = Draws.of(self.coefficients[:, 0] + design.intercept.mean, self.chains)
@@ -91,9 +164,15 @@ class Posterior:
         return draws
 
     def with_lasting_noise(self) -> "Posterior":
-        """Estimate the part of each cell's noise that persists, and return a copy that has it.
+        """Estimate the part of each cell's noise that persists, so that forecasts carry it on.
 
-        Nothing changes if there is no cell noise, or there are fewer than three periods.
+        `sample` does this for a model that has `noise_lasts`.
+
+        Returns
+        -------
+        Posterior
+            A copy that has `lasting` set. The posterior is returned as it is if it has no cell
+            noise, or fewer than three periods.
         """
         sd_cell = float(np.mean(self.design.values(self.scores.T)["sd_cell"]))
         if not sd_cell or len(self.events.times) < 3:
@@ -109,9 +188,21 @@ class Posterior:
         )
 
     def past_shocks(self, name: str, years: Sequence[int]) -> Floats | None:
-        """A term's standardised one-step shocks, [draw, block or 1, year].
+        """Recover a term's shocks in the fitted years, scaled to be standard normal in the prior.
 
-        None unless the model has the term, with an effect for each year and at most the block.
+        Parameters
+        ----------
+        name
+            The name of a term over time, such as `"time"` or `"region_time"`.
+        years
+            The fitted years whose shocks are wanted.
+
+        Returns
+        -------
+        numpy.ndarray or None
+            The shocks, [draw, block, year]. The blocks are the levels of the model's `block`, and
+            there is one if the term lacks that dimension. The result is None if there is no such
+            term, if it has knots or is centred, or if it has any other dimension.
         """
         for term, coefficients in zip(
             self.design.terms, self.design.by_term(self.coefficients), strict=True
@@ -126,16 +217,44 @@ class Posterior:
         return None
 
     def smoothed(self, trajectories: Sequence[int], seed: int) -> Grid:
-        """Rates in the fitted years without cell noise, from the draws that `forecast` takes."""
+        """Draw the rates in the fitted years from the terms alone, without cell noise.
+
+        A trajectory takes the same posterior draw here as in `forecast`.
+
+        Parameters
+        ----------
+        trajectories
+            The numbers of the trajectories to draw, such as `range(1, 101)`.
+        seed
+            The seed, which with a trajectory's number decides its draws.
+
+        Returns
+        -------
+        Grid
+            The rates, [trajectory, year, ...]. The further axes are those of the fitted table.
+        """
         predictor = self._select_draws(trajectories, seed).past_predictor()
         shape = (len(trajectories), *self.events.counts.shape)
         labels = {"trajectory": tuple(trajectories), **self.events.labels}
         return Grid(labels, np.exp(np.broadcast_to(predictor, shape)))
 
     def fitted(self, trajectories: Sequence[int], seed: int, *, replicate: bool = False) -> Grid:
-        """Rates in the fitted years.
+        """Draw the rates in the fitted years, with cell noise.
 
-        With `replicate`, cell noise is drawn afresh from its prior instead of given the counts.
+        Parameters
+        ----------
+        trajectories
+            The numbers of the trajectories to draw, such as `range(1, 101)`.
+        seed
+            The seed, which with a trajectory's number decides its draws.
+        replicate
+            If false, each cell's noise is drawn given its count, which estimates the true rate. If
+            true, it is drawn afresh from its prior, as a check with replicate data needs.
+
+        Returns
+        -------
+        Grid
+            The rates, [trajectory, year, ...]. The further axes are those of the fitted table.
         """
         draws = self._select_draws(trajectories, seed)
         predictor = draws.past_predictor()
@@ -160,7 +279,30 @@ class Posterior:
     def forecast(
         self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
     ) -> Grid:
-        """Rates, with cell noise, for the years that start at `year + year_starts`."""
+        """Draw the rates in years after the data, with cell noise.
+
+        Parameters
+        ----------
+        trajectories
+            The numbers of the trajectories to draw, such as `range(1, 101)`.
+        years
+            The calendar years to forecast, all of which must come after the data.
+        seed
+            The seed, which with a trajectory's number decides its draws.
+        year_starts
+            The fraction of the calendar year at which each forecast year starts. It is 0.5 for
+            years that run from July to June.
+
+        Returns
+        -------
+        Grid
+            The rates, [trajectory, year, ...]. The further axes are those of the fitted table.
+
+        Raises
+        ------
+        ValueError
+            If a year is not after the data.
+        """
         draws = self._select_draws(trajectories, seed)
         later = ForecastYears.after(self.events, years, year_starts)
         effects = draws.forecast_effects(later, self.shared)
@@ -180,7 +322,33 @@ class Posterior:
     def factors(
         self, trajectories: Sequence[int], years: Sequence[int], seed: int, year_starts: float = 0.0
     ) -> list[Grid]:
-        """The forecast as one factor a term, with the mean of the cell noise in its place."""
+        """Draw a forecast as one factor for each term, which saves memory for a large table.
+
+        The product of the factors is the forecast. No cell noise is drawn: the first factor
+        includes its mean, `exp(sd_cell**2 / 2)`, instead.
+
+        Parameters
+        ----------
+        trajectories
+            The numbers of the trajectories to draw, such as `range(1, 101)`.
+        years
+            The calendar years to forecast, all of which must come after the data.
+        seed
+            The seed, which with a trajectory's number decides its draws.
+        year_starts
+            The fraction of the calendar year at which each forecast year starts. It is 0.5 for
+            years that run from July to June.
+
+        Returns
+        -------
+        list of Grid
+            The factors. Each has the axis `trajectory`, and then only those along which it varies.
+
+        Raises
+        ------
+        ValueError
+            If the model has redistributing terms or lasting noise, or a year is not after the data.
+        """
         if self.design.redistributing or self.lasting:
             raise ValueError(
                 "a model with redistributing terms or lasting noise is not a product of its terms"

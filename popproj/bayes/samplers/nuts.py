@@ -37,9 +37,35 @@ _MAX_ROWS_PER_PARAMETER = 12
 
 @dataclass(frozen=True)
 class Samples:
-    """Draws from a posterior.
+    """Draws from a posterior, as `sample_density` returns them.
 
-    `values` has each parameter's draws, [draw, ...], of `chains` chains one after another.
+    Print it to see each parameter's estimate and convergence.
+
+    Attributes
+    ----------
+    values
+        Each parameter's draws by its name, as an array [draw, ...].
+    diagnostics
+        A frame of `parameter`, `mean`, `sd`, `rhat`, `ess_bulk`, `ess_tail` and `method`. A
+        parameter with more than 12 elements has a row only for the one that mixes most slowly.
+    divergences
+        The number of divergent transitions after warm-up, in all chains.
+    chains
+        The number of chains. Their draws are stored one chain after another.
+
+    Examples
+    --------
+    >>> from popproj.bayes import sample_density
+    >>> from popproj.plugin import Sampling
+    >>> samples = sample_density(
+    ...     lambda point: -((point["growth"] - 0.01) / 0.002) ** 2 / 2,
+    ...     {"growth": 0.0},
+    ...     Sampling(chains=2, max_draws=100),
+    ... )
+    >>> samples.draws_by_chain()["growth"].values.shape
+    (2, 100)
+    >>> list(samples.take(trajectory=1, seed=1))
+    ['growth']
     """
 
     values: dict[str, Floats]
@@ -53,11 +79,28 @@ class Samples:
         return "\n\n".join(filter(None, parts))
 
     def to_arviz(self) -> Any:
-        """The draws, in the form that ArviZ's functions take."""
+        """Convert the draws to the form that ArviZ's plots and summaries take.
+
+        Returns
+        -------
+        DataTree
+            The draws, in the group `posterior`. Before ArviZ 1, it is an `InferenceData`.
+
+        Raises
+        ------
+        ImportError
+            If ArviZ is not installed.
+        """
         return build_arviz_data(self.draws_by_chain())
 
     def draws_by_chain(self) -> dict[str, Draws]:
-        """The draws that `to_arviz` gives, as arrays."""
+        """Give the same draws as `to_arviz`, as plain arrays. This does not need ArviZ.
+
+        Returns
+        -------
+        dict
+            For each parameter's name, a record whose `values` are [chain, draw, ...].
+        """
         return {name: Draws.of(values, self.chains) for name, values in self.values.items()}
 
     @property
@@ -72,7 +115,20 @@ class Samples:
         return convergence_warning("the density", self.transitions.add_to(self.diagnostics), remedy)
 
     def take(self, trajectory: int, seed: int) -> dict[str, Floats]:
-        """The draw that belongs to a trajectory."""
+        """Select the draw that belongs to a trajectory.
+
+        Parameters
+        ----------
+        trajectory
+            The trajectory's number. If there are more trajectories than draws, draws are reused.
+        seed
+            The seed, which decides the order in which draws are given to trajectories.
+
+        Returns
+        -------
+        dict
+            Each parameter's value in that draw, by its name.
+        """
         count = self.transitions.draws
         draw = random_stream(seed, "order").permutation(count)[trajectory % count]
         return {name: values[draw] for name, values in self.values.items()}
@@ -85,12 +141,53 @@ def sample_density(
     *,
     reported: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Samples:
-    """Sample a JAX log density by NUTS.
+    """Draw from any posterior that is written as a JAX log density, by the NUTS sampler.
 
-    `log_density` takes a dictionary like `start`, of unconstrained arrays, in 64-bit floats. Hold
-    its data in NumPy arrays: a JAX array made beforehand has only 32 bits. Each chain warms up by
-    itself, from a random point within 1 of `start` in every element. `sampling` sets the chains
-    and when they stop. `reported` turns a dictionary like `start` into what is kept and diagnosed.
+    Use it for a model that cannot be declared as a `Model`.
+
+    Parameters
+    ----------
+    log_density
+        A function that takes a dictionary like `start` and returns the log posterior density, up
+        to a constant. Write it with `jax.numpy`. Keep its data in NumPy arrays, because it runs in
+        64-bit floats and a JAX array that was made beforehand has only 32 bits.
+    start
+        A starting value for each parameter, by its name. Each is a number or an array, and should
+        have no bounds, so use the log of a positive quantity. Each chain starts from a random
+        point within 1 of these values.
+    sampling
+        The seed, the number of chains, and when they stop. Its `method` is ignored.
+    reported
+        A function that turns a dictionary like `start` into a dictionary of the quantities to keep
+        and diagnose. By default these are the parameters themselves.
+
+    Returns
+    -------
+    Samples
+        The draws and their diagnostics. Read its `warnings` before relying on it.
+
+    Raises
+    ------
+    ValueError
+        If the log density is not finite at `start`.
+
+    Examples
+    --------
+    The rate behind 1,200 deaths in 100,000 person-years, with a flat prior on its log:
+
+    >>> import jax.numpy as jnp
+    >>> from popproj.bayes import sample_density
+    >>> from popproj.plugin import Sampling
+    >>> def log_density(point):
+    ...     return 1200 * point["log_rate"] - 100_000 * jnp.exp(point["log_rate"])
+    >>> samples = sample_density(
+    ...     log_density,
+    ...     {"log_rate": -4.0},
+    ...     Sampling(chains=2, max_draws=100),
+    ...     reported=lambda point: {"rate": jnp.exp(point["log_rate"])},
+    ... )
+    >>> print(f"{samples.values['rate'].mean():.3f}")
+    0.012
     """
     import jax  # Slow to import.
     import scipy.linalg  # noqa: F401  JAX uses its LAPACK, which must be loaded to be limited.
