@@ -25,14 +25,32 @@ _REPORTING_ERROR, _INTERACTION = Scale(0.1, 0.5), Scale(0.5, 1.0)
 
 @dataclass(frozen=True)
 class Report:
-    """A reported table of flows, and how accurate it is.
+    """A reported table of flows and how accurate it is, for `estimate`.
 
-    `flows` has origin, destination and count. Blank and absent cells are unknown. `error` is the sd
-    of the reported log flows around the true ones.
+    Parameters
+    ----------
+    flows
+        A frame or a file with `origin`, `destination` and `count`. Blank and absent cells are
+        unknown. Any further columns are strata.
+    error
+        The standard deviation of the reported log flows around the true ones. A number fixes it,
+        and a `Scale` is its prior. By default it is estimated, with the prior `Scale(0.1, 0.5)`.
+    years_earlier
+        How many years older than the margins the table is. An older table tells only which pairs
+        of regions attract each other, and not their totals. It also has Poisson error, and the
+        default median of its `error` is 0.04 times the square root of these years.
 
-    A table from `years_earlier` years before the margins informs only the interactions of origins
-    and destinations, not their totals. It also has Poisson error, and by default its `error` grows
-    with the square root of its age.
+    Examples
+    --------
+    >>> import polars as pl
+    >>> from popproj import flows
+    >>> moves = pl.DataFrame(
+    ...     {"origin": [*"AABBCC"], "destination": [*"BCACAB"], "count": [18, 5, 11, 9, 2, 6]}
+    ... )
+    >>> flows.Report(moves, error=0.3).scale
+    Scale(median=0.3, doubt=0.0)
+    >>> flows.Report(moves, years_earlier=4).scale
+    Scale(median=0.08, doubt=0.25)
     """
 
     flows: Any
@@ -51,10 +69,37 @@ class Report:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The posterior of the true flows.
+    """The posterior of the true flows, as `estimate` returns it.
 
-    `cells` has each flow's mean, sd and quantiles. `draws` has each flow's count in each
-    trajectory.
+    Attributes
+    ----------
+    cells
+        A frame with one row for each possible flow. It has any strata, `origin`, `destination`,
+        `mean`, `sd`, and the quantiles `q025`, `q10`, `q25`, `median`, `q75`, `q90` and `q975`.
+    draws
+        A frame of `trajectory`, any strata, `origin`, `destination` and `count`. Each trajectory is
+        one posterior draw of the whole table.
+    diagnostics
+        A frame of estimates and convergence, for the flows, any unknown standard deviations and
+        the effects of any covariates. It also counts the divergent transitions.
+    warnings
+        Messages about the input, and about chains that have not converged.
+
+    Examples
+    --------
+    Every draw keeps the margins, so 23 people leave A in each:
+
+    >>> import polars as pl
+    >>> from popproj import flows
+    >>> from popproj.plugin import Sampling
+    >>> margins = pl.DataFrame(
+    ...     {"region": [*"ABC"], "internal_out": [23, 18, 15], "internal_in": [14, 23, 19]}
+    ... )
+    >>> quick = Sampling(chains=2, max_draws=50)
+    >>> draws = flows.estimate([], margins, interaction=0.5, sampling=quick).draws
+    >>> leaving = draws.filter(origin="A").group_by("trajectory").agg(pl.col("count").sum())
+    >>> leaving["count"].round(3).unique().to_list()
+    [23.0]
     """
 
     cells: pl.DataFrame
@@ -74,15 +119,68 @@ def estimate(
     zeros: Pairs = (),
     sampling: Sampling | None = None,
 ) -> Estimate:
-    """Estimate the true flows by McDonald's model.
+    """Estimate the true flows from reported tables and margins, by McDonald's Bayesian model.
 
-    The log flows are normal around quasi-independence, with the sd `interaction`.
+    For origin o and destination d::
 
-    `reports` holds tables, or a `Report` for each. `margins` (region, internal_out, internal_in)
-    default to those of the first report. They are exact, or their logs have the sd `margin_error`;
-    a blank is unknown. `covariates` has origin, destination and numbers such as contiguity. Any
-    further columns of the reports and margins are strata, which share a part of each pair's
-    interaction.
+        log reported[o, d] ~ Normal(log true[o, d], error²)
+        log true[o, d] ~ Normal(push[o] + pull[d] + covariates[o, d] · effects, interaction²)
+
+    Any further columns of the reports and margins, such as sex, are strata. The strata share a
+    part of each pair's interaction.
+
+    Parameters
+    ----------
+    reports
+        A list of reported tables. Each is a `Report`, or a frame or a file with `origin`,
+        `destination` and `count`. The list may be empty if there are margins.
+    margins
+        A frame or a file with `region`, `internal_out` and `internal_in`. A blank total is
+        unknown. By default the margins are those of the first report.
+    margin_error
+        The standard deviation of the margins' logs. With 0 they are exact, and every draw keeps
+        them.
+    interaction
+        The standard deviation of the log flows around quasi-independence. A number fixes it, and a
+        `Scale` is its prior.
+    covariates
+        A frame or a file with `origin`, `destination` and columns of numbers, such as contiguity
+        or log distance. A pair that is given in one direction holds for both.
+    diagonal
+        Whether moves within a region are part of the table. By default they are left out.
+    zeros
+        Pairs of origin and destination between which nobody can move, such as `[("A", "B")]`.
+    sampling
+        The seed, the number of chains, and when they stop. The default is `Sampling()`.
+
+    Returns
+    -------
+    Estimate
+        A summary of each flow, the posterior draws, and their diagnostics.
+
+    Raises
+    ------
+    InputError
+        If there are neither reports nor margins, or if no table can have these margins.
+
+    Examples
+    --------
+    A survey with an error of about 30%, and exact totals from a register. The chains are kept
+    short here, so leave out `sampling` in real work.
+
+    >>> import polars as pl
+    >>> from popproj import flows
+    >>> moves = pl.DataFrame(
+    ...     {"origin": [*"AABBCC"], "destination": [*"BCACAB"], "count": [18, 5, 11, 9, 2, 6]}
+    ... )
+    >>> margins = pl.DataFrame(
+    ...     {"region": [*"ABC"], "internal_out": [23, 18, 15], "internal_in": [14, 23, 19]}
+    ... )
+    >>> from popproj.plugin import Sampling
+    >>> survey = flows.Report(moves, error=0.3)
+    >>> result = flows.estimate([survey], margins, sampling=Sampling(chains=2, max_draws=50))
+    >>> result.cells.columns[:4], round(result.cells["mean"].sum())
+    (['origin', 'destination', 'mean', 'sd'], 56)
     """
     if not isinstance(reports, list | tuple):
         reports = [reports]

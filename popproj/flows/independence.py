@@ -21,10 +21,33 @@ _MAX_ITERATIONS = 20_000
 
 @dataclass(frozen=True)
 class QuasiIndependence:
-    """A fit of quasi-independence, with its test of goodness of fit.
+    """A fit of quasi-independence with its test, as `quasi_independence` returns it.
 
-    `cells` has count, fitted and adjusted_residual. Each stratum is fitted alone, and their
-    deviances and degrees of freedom are added up. `p_value` is None if `df` is 0.
+    Attributes
+    ----------
+    cells
+        A frame with one row for each possible flow. It has any strata, `origin`, `destination`,
+        `count`, `fitted` and `adjusted_residual`. If the model holds, the adjusted residuals are
+        about standard normal.
+    deviance
+        The likelihood-ratio statistic G², summed over the strata.
+    df
+        Its degrees of freedom, summed over the strata.
+    p_value
+        The probability of so large a deviance if the model holds. It is None if `df` is 0.
+    warnings
+        Messages about the input, such as absent rows that were taken as zero.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> from popproj import flows
+    >>> moves = pl.DataFrame(
+    ...     {"origin": [*"AABBCC"], "destination": [*"BCACAB"], "count": [18, 5, 7, 13, 9, 6]}
+    ... )
+    >>> test = flows.quasi_independence(moves)
+    >>> test.cells["fitted"].round(1).to_list()
+    [14.7, 8.3, 10.3, 9.7, 5.7, 9.3]
     """
 
     cells: pl.DataFrame
@@ -36,9 +59,28 @@ class QuasiIndependence:
 
 @dataclass(frozen=True)
 class Balanced:
-    """A table of flows that has been fitted to given margins.
+    """A table of flows that has been fitted to given margins, as `from_margins` returns it.
 
-    `cells` has the fitted flows in `count`.
+    Attributes
+    ----------
+    cells
+        A frame with one row for each possible flow. It has any strata, `origin`, `destination`
+        and the fitted `count`.
+    warnings
+        Messages about the input, such as margins that had to be scaled to agree.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> from popproj import flows
+    >>> margins = pl.DataFrame(
+    ...     {"region": [*"ABC"], "internal_out": [23, 18, 15], "internal_in": [14, 23, 19]}
+    ... )
+    >>> table = flows.from_margins(margins)
+    >>> table.cells.columns
+    ['origin', 'destination', 'count']
+    >>> round(table.cells["count"].sum()), table.warnings
+    (56, [])
     """
 
     cells: pl.DataFrame
@@ -48,10 +90,37 @@ class Balanced:
 def quasi_independence(
     flows: Any, *, diagonal: bool = False, zeros: Pairs = ()
 ) -> QuasiIndependence:
-    """Fit a table of origin, destination and count. Any further columns are strata.
+    """Fit and test the model in which a mover's destination does not depend on their origin.
 
-    The cells named in `zeros` are left out, and so is the diagonal unless `diagonal`. A blank
-    count is left out too, and is predicted.
+    Each possible flow is Poisson, with a mean that is an effect of its origin times an effect of
+    its destination. Large residuals show the pairs of regions that exchange more movers than that.
+
+    Parameters
+    ----------
+    flows
+        A frame or a file with `origin`, `destination` and `count`. Any further columns, such as
+        sex, are strata, and each stratum is fitted alone. An absent row is taken as zero. A blank
+        count is left out of the fit, and is predicted.
+    diagonal
+        Whether moves within a region are part of the table. By default they are left out.
+    zeros
+        Pairs of origin and destination between which nobody can move, such as `[("A", "B")]`.
+
+    Returns
+    -------
+    QuasiIndependence
+        The fitted flows, their residuals and the test.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> from popproj import flows
+    >>> moves = pl.DataFrame(
+    ...     {"origin": [*"AABBCC"], "destination": [*"BCACAB"], "count": [18, 5, 7, 13, 9, 6]}
+    ... )
+    >>> test = flows.quasi_independence(moves)
+    >>> round(test.deviance, 2), test.df, round(test.p_value, 2)
+    (7.54, 1, 0.01)
     """
     log = ValidationLog()
     table = read_flows(flows, log)
@@ -91,10 +160,47 @@ def _fit_stratum(counts: Floats, is_possible: Floats) -> tuple[Floats, Floats, i
 def from_margins(
     margins: Any, seed: Any = None, *, diagonal: bool = False, zeros: Pairs = ()
 ) -> Balanced:
-    """Fit a table to its margins by iterative proportional fitting.
+    """Estimate a table of flows from its margins, by iterative proportional fitting.
 
-    `margins` has region, internal_out and internal_in. The result keeps the odds ratios of the
-    table `seed`, and without one is quasi-independent. A zero in the seed stays zero.
+    Parameters
+    ----------
+    margins
+        A frame or a file with `region`, `internal_out` and `internal_in`. Any further columns are
+        strata. If departures and arrivals have different sums, both are scaled to the mean of the
+        two, with a warning.
+    seed
+        A frame or a file with `origin`, `destination` and `count`, such as an older census table.
+        The result keeps its odds ratios and its zeros. Without one, the result is
+        quasi-independent.
+    diagonal
+        Whether moves within a region are part of the table. By default they are left out.
+    zeros
+        Pairs of origin and destination between which nobody can move, such as `[("A", "B")]`.
+
+    Returns
+    -------
+    Balanced
+        The table that has these margins.
+
+    Raises
+    ------
+    InputError
+        If a margin or a count of the seed is blank, or if no table can have these margins.
+
+    Examples
+    --------
+    Bring an older table up to date with this year's totals:
+
+    >>> import polars as pl
+    >>> from popproj import flows
+    >>> moves = pl.DataFrame(
+    ...     {"origin": [*"AABBCC"], "destination": [*"BCACAB"], "count": [18, 5, 11, 9, 2, 6]}
+    ... )
+    >>> margins = pl.DataFrame(
+    ...     {"region": [*"ABC"], "internal_out": [23, 18, 15], "internal_in": [14, 23, 19]}
+    ... )
+    >>> flows.from_margins(margins, seed=moves).cells["count"].round(1).to_list()
+    [13.6, 9.4, 8.4, 9.6, 5.6, 9.4]
     """
     log = ValidationLog()
     table = read_margins(margins, log)

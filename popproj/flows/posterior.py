@@ -34,8 +34,22 @@ _COVARIATE_SD = 3.0
 class Scale:
     """A log-normal prior for a standard deviation of log flows.
 
-    `median` is the prior's median. `doubt` is the sd of the standard deviation's logarithm; if it
-    is 0, the standard deviation is known.
+    With z standard normal, the standard deviation is `median * exp(doubt * z)`.
+
+    Parameters
+    ----------
+    median
+        The prior's median. A standard deviation of 0.1 is an error of about 10% in a flow.
+    doubt
+        The standard deviation of the logarithm. With 0, the standard deviation is known to be
+        `median`. With 0.35, it is within a factor of two of that with a probability of 95%.
+
+    Examples
+    --------
+    A survey whose error is thought to be near 20%:
+
+    >>> from popproj import flows
+    >>> survey = flows.Report("survey.csv", error=flows.Scale(0.2, doubt=0.35))
     """
 
     median: float
