@@ -26,9 +26,51 @@ def evaluate(
     last: str,
     horizons: Sequence[int] = (6, 12, 18),
 ) -> pl.DataFrame:
-    """Refit by maximum likelihood at each origin from `first` to `last`, such as "2016-03".
+    """Score a model's past forecasts from rolling origins, beside those of two simple methods.
 
-    One row for each model, origin and horizon, with the scores of all periods up to that horizon.
+    An origin is the last period that a forecast may use. At each origin the model is refitted by
+    maximum likelihood. It is compared with `seasonal_naive`, which repeats the last year, and with
+    `ets`, which is exponential smoothing with a damped trend and a season.
+
+    Parameters
+    ----------
+    series
+        A frame or a file with `year`, `count`, and either `month` or `quarter`. A blank or absent
+        period is unknown, and a count of 0 is taken as true.
+    model
+        `"dlm1"`, `"dlm2"`, or a sum of parts such as `Trend() + Harmonics() + Noise()`.
+    first
+        The first origin, such as `"2016-03"` or `"2016Q1"`.
+    last
+        The last origin. Every period from `first` to `last` is one.
+    horizons
+        The lengths of the forecasts, in periods. One that runs past the series is skipped.
+
+    Returns
+    -------
+    DataFrame
+        One row for each `model`, `origin` and `horizon`, with scores over all periods up to that
+        horizon. `mape` is the mean absolute error relative to the count, where 0.05 means 5%.
+        `mase` is the mean absolute error over the past mean absolute change in a year.
+        `coverage_80` and `coverage_95` are the shares of counts inside those intervals.
+
+    Raises
+    ------
+    InputError
+        If no origin is followed by enough periods for the shortest horizon.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import polars as pl
+    >>> from popproj import dlm
+    >>> time = np.arange(54)
+    >>> counts = np.random.default_rng(1).poisson(1000 + 2 * time + 100 * np.sin(time * np.pi / 6))
+    >>> series = pl.DataFrame({"year": 2020 + time // 12, "month": time % 12 + 1, "count": counts})
+    >>> model = dlm.Trend() + dlm.Harmonics() + dlm.Noise()
+    >>> scores = dlm.evaluate(series, model, "2023-11", "2023-12", horizons=[6])
+    >>> scores.filter(origin="2023-12")["model"].to_list()
+    ['dlm', 'seasonal_naive', 'ets']
     """
     full_series, dlm = Series.read(series), as_model(model)
     origins = range(full_series.period(first), full_series.period(last) + 1)

@@ -40,18 +40,48 @@ def centred_logs(series: Series) -> Floats:
 
 @dataclass(frozen=True)
 class DlmFit:
-    """A dynamic linear model fitted to a series.
+    """A dynamic linear model that has been fitted to a series, as `fit` returns it.
 
-    `values` holds the posterior draws of `chains` chains, or else the maximum likelihood estimate.
-    `parameters` has the estimates with standard errors, or the posterior's diagnostics.
-    `log_likelihood` is the maximum, for the log counts, or with zeros for the scaled square roots.
+    Print it to see its estimates. Its frames identify a period by `year` and `month`, and a quarter
+    by its first month.
 
-    Frames identify a period by year and month, and a quarter by its first month.
+    Attributes
+    ----------
+    series
+        The series that was fitted. Its `counts` are an array [period], with NaN where unknown.
+    model
+        The model's parts.
+    values
+        The parameters, [draw, parameter]. With maximum likelihood, the one row is the estimate.
+    parameters
+        A frame of `parameter`, `mean` and `sd`. With maximum likelihood, these are the estimate and
+        its standard error. With the method `"bayes"`, there are also measures of convergence.
+    log_likelihood
+        The maximum log likelihood of the log counts. If the series has zeros, it is that of the
+        scaled square roots.
+    chains
+        The number of chains. Their draws are stored one chain after another.
+
+    Examples
+    --------
+    The series ends in June 2024, so half of that year's total is simulated:
+
+    >>> import numpy as np
+    >>> import polars as pl
+    >>> from popproj import dlm
+    >>> time = np.arange(54)
+    >>> counts = np.random.default_rng(1).poisson(1000 + 2 * time + 100 * np.sin(time * np.pi / 6))
+    >>> series = pl.DataFrame({"year": 2020 + time // 12, "month": time % 12 + 1, "count": counts})
+    >>> model = dlm.Trend() + dlm.Harmonics() + dlm.Noise()
+    >>> totals = dlm.fit(series, model).annual_totals(periods=6, trajectories=100)
+    >>> latest = totals.filter(year=2024)
+    >>> latest["months_observed"][0], round(latest["count"].median(), -3)
+    (6, 13000.0)
     """
 
     series: Series
     model: Dlm
-    values: Floats  # [draw, parameter]
+    values: Floats
     parameters: pl.DataFrame
     log_likelihood: float
     chains: int = 1
@@ -68,27 +98,77 @@ class DlmFit:
         return "\n\n".join(filter(None, parts))
 
     def to_arviz(self) -> Any:
-        """The parameters' draws, in the form that ArviZ's functions take."""
+        """Convert the parameters' draws to the form that ArviZ's plots and summaries take.
+
+        Returns
+        -------
+        DataTree
+            The draws, in the group `posterior`. Before ArviZ 1, it is an `InferenceData`.
+
+        Raises
+        ------
+        ImportError
+            If ArviZ is not installed.
+        """
         columns = zip(self.model.unknowns(self.series.frequency), self.values.T, strict=True)
         return build_arviz_data({name: Draws.of(values, self.chains) for name, values in columns})
 
     def sampling_warnings(self, subject: str = "the series") -> list[str]:
-        """Warn of chains that disagree, and of divergent transitions."""
+        """List any warnings of chains that disagree, and of divergent transitions.
+
+        Parameters
+        ----------
+        subject
+            What the warnings call the series.
+
+        Returns
+        -------
+        list of str
+            The warnings. A fit by maximum likelihood has none.
+        """
         if "rhat" not in self.parameters.columns:
             return []
         remedy = 'use the method "ml", a longer series or a model with fewer parts'
         return convergence_warning(subject, self.parameters, remedy)
 
     def filtered(self) -> pl.DataFrame:
-        """Return the quantiles of each period's count, given the periods before it."""
+        """Predict each period of the series from the periods before it.
+
+        Returns
+        -------
+        DataFrame
+            One row for each period, with the quantiles of its count in the columns that `forecast`
+            has. The first intervals are very wide, since little is known by then.
+        """
         return self._predict_quantiles(self.series.first, self.series.stop)
 
     def forecast(self, periods: int) -> pl.DataFrame:
-        """Return the quantiles of the counts in the periods after the series."""
+        """Forecast the counts in the periods after the series.
+
+        Parameters
+        ----------
+        periods
+            The number of months or quarters to forecast.
+
+        Returns
+        -------
+        DataFrame
+            One row for each period, with `year`, `month`, and the quantiles `q025`, `q10`, `q25`,
+            `median`, `q75`, `q90` and `q975`.
+        """
         return self._predict_quantiles(self.series.stop, self.series.stop + periods)
 
     def smoothed(self) -> pl.DataFrame:
-        """Return the trend with its 80% interval and turning points, and the seasonal factor."""
+        """Estimate the trend and the seasonal pattern in each period, from the whole series.
+
+        Returns
+        -------
+        DataFrame
+            One row for each period, with `year`, `month` and the observed `count`. `trend` is on
+            the scale of the counts, and `trend_q10` and `trend_q90` bound its 80% interval.
+            `seasonal` is the factor by which the season multiplies the trend. `turning_point` is
+            `"peak"`, `"trough"` or null.
+        """
         series, length = self.series, len(self.series.counts)
         moments = [self._run_kalman(kalman.smooth, draw, length) for draw in self._thin_draws()]
         states, covariances = (
@@ -120,17 +200,44 @@ class DlmFit:
         )
 
     def simulate(self, periods: int, trajectories: int = 1000, seed: int = 1) -> pl.DataFrame:
-        """Draw paths for the periods after the series, as trajectory, year, month and count."""
+        """Draw paths of the counts in the periods after the series.
+
+        Parameters
+        ----------
+        periods
+            The number of months or quarters in each path.
+        trajectories
+            The number of paths to draw.
+        seed
+            The seed of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            A frame of `trajectory`, `year`, `month` and `count`.
+        """
         stop = self.series.stop
         paths = self.paths(stop + periods, range(1, trajectories + 1), seed)
         keys = _repeat_for_trajectories(trajectories, self.series.calendar(stop, stop + periods))
         return keys.with_columns(count=paths[:, len(self.series.counts) :].ravel())
 
     def annual_totals(self, periods: int, trajectories: int = 1000, seed: int = 1) -> pl.DataFrame:
-        """Add up observed and simulated counts by calendar year, in each trajectory.
+        """Draw each calendar year's total, by adding simulated counts to the observed ones.
 
-        The years run from the first that the series covers from its start to that of the last
-        forecast period.
+        Parameters
+        ----------
+        periods
+            How many months or quarters to look ahead. The year of the last one is completed.
+        trajectories
+            The number of paths to draw.
+        seed
+            The seed of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            A frame of `trajectory`, `year`, `months_observed` and `count`. It leaves out a first
+            year in which the series starts late.
         """
         series, frequency = self.series, self.series.frequency
         years = np.arange(-(-series.first // frequency), -(-(series.stop + periods) // frequency))
@@ -144,9 +251,22 @@ class DlmFit:
         return _repeat_for_trajectories(trajectories, keys).with_columns(count=totals.ravel())
 
     def paths(self, stop: int, trajectories: range, seed: int) -> Floats:
-        """Draw the counts from the first period to just before `stop`, as [trajectory, period].
+        """Draw whole paths as an array, with observed counts kept and all others simulated.
 
-        Observed counts are kept. Gaps and future periods are simulated.
+        Parameters
+        ----------
+        stop
+            The number of the period just after the last one wanted. Periods are numbered from the
+            start of year 0, so January 2025 is `2025 * 12`, and its quarter is `2025 * 4`.
+        trajectories
+            The numbers of the paths to draw, such as `range(1, 101)`.
+        seed
+            The seed, which with a path's number decides its draws.
+
+        Returns
+        -------
+        numpy.ndarray
+            The counts, [trajectory, period], from the first period of the series.
         """
         length = stop - self.series.first
         order = random_stream(seed, "nowcast").permutation(len(self.values))

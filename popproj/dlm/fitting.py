@@ -30,7 +30,48 @@ def fit(
     method: Method = "ml",
     sampling: Sampling | None = None,
 ) -> DlmFit:
-    """Fit a table of year, month or quarter, and count, up to a period such as "2017-03"."""
+    """Fit a dynamic linear model to a monthly or quarterly series of counts.
+
+    The model describes the log counts. If the series has a zero, it describes their square roots.
+
+    Parameters
+    ----------
+    series
+        A frame or a file with `year`, `count`, and either `month` or `quarter`. A blank or absent
+        period is unknown, and a count of 0 is taken as true.
+    model
+        `"dlm1"`, `"dlm2"`, or a sum of parts such as `Trend() + Harmonics() + Noise()`.
+    until
+        The last period to use, such as `"2017-03"` or `"2017Q1"`. By default all are used.
+    method
+        `"ml"` maximises the likelihood. `"bayes"` samples the posterior by NUTS, which is slower
+        but carries the uncertainty of the parameters into the forecasts.
+    sampling
+        For the method `"bayes"`: the seed, the number of chains, and when they stop.
+
+    Returns
+    -------
+    Fit
+        The fitted model, which gives the trend, forecasts and annual totals.
+
+    Raises
+    ------
+    InputError
+        If the series cannot be read, or has counts for fewer than three years.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import polars as pl
+    >>> from popproj import dlm
+    >>> time = np.arange(54)
+    >>> counts = np.random.default_rng(1).poisson(1000 + 2 * time + 100 * np.sin(time * np.pi / 6))
+    >>> series = pl.DataFrame({"year": 2020 + time // 12, "month": time % 12 + 1, "count": counts})
+    >>> model = dlm.Trend() + dlm.Harmonics() + dlm.Noise()
+    >>> fit = dlm.fit(series, model, until="2023-12")
+    >>> fit.forecast(3).select("year", "month").rows()
+    [(2024, 1), (2024, 2), (2024, 3)]
+    """
     if method not in ("ml", "bayes"):
         raise refuse("the options", f"there is no method {method!r}", 'Use "ml" or "bayes"')
     full_series, dlm = Series.read(series), as_model(model)

@@ -43,14 +43,40 @@ class Part(ABC):
 
     @abstractmethod
     def unknowns(self, frequency: int) -> dict[str, float]:
-        """Map the name of each parameter to its typical size.
+        """List the unknown parameters, each with its typical size.
 
-        For a name that starts with `sd_`, the size is relative to the sd of the changes in the log
-        counts over a year.
+        Parameters
+        ----------
+        frequency
+            The number of periods in a year: 12 or 4.
+
+        Returns
+        -------
+        dict
+            Each parameter's typical size by its name, which scales it during fitting. The size of
+            a standard deviation is relative to that of the log counts' changes over a year.
         """
 
     @abstractmethod
-    def system(self, values: Values, frequency: int, xp: Any) -> System: ...
+    def system(self, values: Values, frequency: int, xp: Any) -> System:
+        """Build the matrices of the state-space form, for given values of the parameters.
+
+        Parameters
+        ----------
+        values
+            The value of each parameter that `unknowns` lists, by its name.
+        frequency
+            The number of periods in a year: 12 or 4.
+        xp
+            The module that makes the arrays: `numpy` or `jax.numpy`.
+
+        Returns
+        -------
+        System
+            A record of `transition`, `shock_variances`, `loading`, `start` and `noise_variance`.
+            The next state is `transition @ state` plus independent shocks. The observation is
+            `loading @ state` plus noise. `start` is the covariance of the first state.
+        """
 
     def __add__(self, other: "Part | Dlm") -> "Dlm":
         return Dlm((self,)) + other
@@ -58,9 +84,30 @@ class Part(ABC):
 
 @dataclass(frozen=True)
 class Trend(Part):
-    """A local linear trend.
+    """A local linear trend, as a part of a dynamic linear model.
 
-    `level` and `slope` say which of its two states receive random shocks.
+    From one period to the next::
+
+        level[t + 1] = level[t] + slope[t] + Normal(0, sd_level²)
+        slope[t + 1] = slope[t] + Normal(0, sd_slope²)
+
+    The default is a random walk with a constant drift.
+
+    Parameters
+    ----------
+    level
+        Whether the level has random shocks. If not, `sd_level` is 0.
+    slope
+        Whether the slope has random shocks. If not, `sd_slope` is 0.
+
+    Examples
+    --------
+    A smooth trend, which changes only through its slope:
+
+    >>> from popproj import dlm
+    >>> model = dlm.Trend(level=False, slope=True) + dlm.Noise()
+    >>> list(model.unknowns(12))
+    ['sd_slope', 'sd_noise']
     """
 
     level: bool = True
@@ -79,9 +126,27 @@ class Trend(Part):
 
 @dataclass(frozen=True)
 class Harmonics(Part):
-    """A seasonal pattern of `count` harmonics.
+    """A seasonal pattern that is a sum of waves, as a part of a dynamic linear model.
 
-    Those whose numbers are in `changing` receive random shocks, and so change over time.
+    Harmonic k goes through k cycles in a year of n periods::
+
+        harmonic[k, t] = a[k] * cos(2 * pi * k * t / n) + b[k] * sin(2 * pi * k * t / n)
+
+    Parameters
+    ----------
+    count
+        The number of harmonics. At most 6 are used for months, and 2 for quarters. That many can
+        follow any seasonal pattern.
+    changing
+        The harmonics whose a and b follow random walks, so that the pattern changes over time.
+        Each has a standard deviation of its own.
+
+    Examples
+    --------
+    >>> from popproj import dlm
+    >>> model = dlm.Trend() + dlm.Harmonics(count=3, changing=(1,)) + dlm.Noise()
+    >>> list(model.unknowns(12))
+    ['sd_level', 'sd_harmonic_1', 'sd_noise']
     """
 
     count: int = 2
@@ -118,9 +183,24 @@ class Harmonics(Part):
 
 @dataclass(frozen=True)
 class Autoregression(Part):
-    """A stationary autoregression, with coefficients only at the given lags.
+    """A stationary autoregression, as a part of a dynamic linear model.
 
-    The default lags are 1, 2, 7 and 12 months, as in Husby and Visser (2021), or 1 and 4 quarters.
+    It describes departures from the trend and the season that last for some time::
+
+        x[t] = sum over the lags k of phi_k * x[t - k] + Normal(0, sd_ar²)
+
+    Parameters
+    ----------
+    lags
+        The lags that have a coefficient, in periods. By default they are 1, 2, 7 and 12 months, as
+        in Husby and Visser (2021), or 1 and 4 quarters.
+
+    Examples
+    --------
+    >>> from popproj import dlm
+    >>> model = dlm.Trend() + dlm.Autoregression(lags=(1, 12))
+    >>> list(model.unknowns(12))
+    ['sd_level', 'sd_ar', 'phi_1', 'phi_12']
     """
 
     lags: tuple[int, ...] | None = None
@@ -154,7 +234,16 @@ class Autoregression(Part):
 
 @dataclass(frozen=True)
 class Noise(Part):
-    """Independent errors of observation."""
+    """Independent errors of observation, as a part of a dynamic linear model.
+
+    Each period's log count has an error that is `Normal(0, sd_noise²)`.
+
+    Examples
+    --------
+    >>> from popproj import dlm
+    >>> list((dlm.Trend() + dlm.Noise()).unknowns(12))
+    ['sd_level', 'sd_noise']
+    """
 
     def unknowns(self, frequency: int) -> dict[str, float]:
         return {"sd_noise": 0.3}
@@ -165,7 +254,23 @@ class Noise(Part):
 
 @dataclass(frozen=True)
 class Dlm:
-    """A dynamic linear model: a sum of parts, with at most one of each kind."""
+    """A dynamic linear model, in which the log count is a sum of parts.
+
+    Make one by adding `Trend`, `Harmonics`, `Autoregression` and `Noise` with `+`, and pass it to
+    `fit` or `evaluate`.
+
+    Parameters
+    ----------
+    parts
+        The parts, with at most one of each kind.
+
+    Examples
+    --------
+    >>> from popproj import dlm
+    >>> model = dlm.Trend() + dlm.Noise()
+    >>> model
+    Dlm(parts=(Trend(level=True, slope=False), Noise()))
+    """
 
     parts: tuple[Part, ...]
 
@@ -177,15 +282,60 @@ class Dlm:
         return Dlm(self.parts + (other.parts if isinstance(other, Dlm) else (other,)))
 
     def unknowns(self, frequency: int) -> dict[str, float]:
+        """List the unknown parameters, each with its typical size.
+
+        Parameters
+        ----------
+        frequency
+            The number of periods in a year: 12 or 4.
+
+        Returns
+        -------
+        dict
+            Each parameter's typical size by its name, which scales it during fitting. The size of
+            a standard deviation is relative to that of the log counts' changes over a year.
+        """
         return {
             name: size for part in self.parts for name, size in part.unknowns(frequency).items()
         }
 
     def system(self, values: Values, frequency: int, xp: Any = np) -> System:
+        """Build the matrices of the state-space form, for given values of the parameters.
+
+        Parameters
+        ----------
+        values
+            The value of each parameter that `unknowns` lists, by its name.
+        frequency
+            The number of periods in a year: 12 or 4.
+        xp
+            The module that makes the arrays: `numpy` or `jax.numpy`.
+
+        Returns
+        -------
+        System
+            A record of `transition`, `shock_variances`, `loading`, `start` and `noise_variance`.
+            The next state is `transition @ state` plus independent shocks. The observation is
+            `loading @ state` plus noise. `start` is the covariance of the first state.
+        """
         return _stack_systems([part.system(values, frequency, xp) for part in self.parts], xp)
 
     def loadings(self, values: Values, frequency: int) -> dict[str, Any]:
-        """For each part that has states, the loading that picks out its share of the signal."""
+        """Find the weights that pick each part's contribution out of the model's state.
+
+        Parameters
+        ----------
+        values
+            The value of each parameter that `unknowns` lists, by its name.
+        frequency
+            The number of periods in a year: 12 or 4.
+
+        Returns
+        -------
+        dict
+            A vector [state] for each part that has states, by the part's name in lower case. Its
+            dot product with the state is that part's contribution to the log count.
+        """
         loadings = [np.asarray(part.system(values, frequency, np).loading) for part in self.parts]
         return {
             type(part).__name__.lower(): np.concatenate(
@@ -218,7 +368,26 @@ def _stack_systems(systems: list[System], xp: Any) -> System:
 
 
 DLM1 = Trend(level=False, slope=True) + Harmonics() + Autoregression() + Noise()
-"""The model with a smooth trend: only its slope receives shocks."""
+"""Husby and Visser's model with a smooth trend, whose slope alone has shocks.
+
+It also has two harmonics, an autoregression and noise. Its name in `fit` is `"dlm1"`.
+
+Examples
+--------
+>>> from popproj import dlm
+>>> list(dlm.DLM1.unknowns(4))
+['sd_slope', 'sd_harmonic_2', 'sd_ar', 'phi_1', 'phi_4', 'sd_noise']
+"""
 DLM2 = Trend() + Harmonics() + Autoregression() + Noise()
-"""The model whose trend is a random walk with drift."""
+"""Husby and Visser's model whose trend is a random walk with drift.
+
+It also has two harmonics, an autoregression and noise. Its name in `fit` is `"dlm2"`, and it is the
+default there.
+
+Examples
+--------
+>>> from popproj import dlm
+>>> list(dlm.DLM2.unknowns(12))
+['sd_level', 'sd_harmonic_2', 'sd_ar', 'phi_1', 'phi_2', 'phi_7', 'phi_12', 'sd_noise']
+"""
 MODELS = {"dlm1": DLM1, "dlm2": DLM2}
