@@ -1,9 +1,4 @@
-"""The forecaster contract as named checks, for a plugin's own tests.
-
-@parametrize_with_checks(MyModel(), "emigration")
-def test_the_contract(check):
-    check()
-"""
+"""The forecaster contract as named checks, for a plugin's own tests."""
 
 import pickle
 import tempfile
@@ -40,7 +35,33 @@ TableEdit = Callable[[str, pl.DataFrame], pl.DataFrame]
 
 @dataclass(frozen=True)
 class Trial:
-    """A forecaster under test on a small synthetic country. The checks share its first fit."""
+    """A forecaster under test on a small synthetic country.
+
+    Each of the `CHECKS` takes one. Use it for tests of your own, or to get a `History` and a fit to
+    look at while you write a model.
+
+    Parameters
+    ----------
+    forecaster
+        The model to test, as an object and not a class.
+    component
+        The component that it forecasts, such as `"emigration"`.
+
+    Examples
+    --------
+    >>> from popproj.bayes import Model, Term, independent
+    >>> from popproj.plugin import TableModel
+    >>> from popproj.testing import Trial
+    >>> class RegionalLevels(TableModel):
+    ...     def model(self, events):
+    ...         return Model([Term("region", region=independent(1.0))], sd_cell=0.1)
+    >>> trial = Trial(RegionalLevels(), "emigration")
+    >>> fit, history = trial.first
+    >>> history.regions
+    ('Capital', 'Coast', 'Highlands')
+    >>> list(trial.answer(fit, history).labels)
+    ['trajectory', 'year', 'region', 'sex', 'age']
+    """
 
     forecaster: Forecaster
     component: str
@@ -48,7 +69,21 @@ class Trial:
     def history(
         self, change: TableEdit = lambda _, table: table, regions: Sequence[str] = REGIONS[:3]
     ) -> History:
-        """Build the history of `regions`, after `change(name, table)` has edited each table."""
+        """Build seven years of the synthetic country's history, with any changes to its tables.
+
+        Parameters
+        ----------
+        change
+            A function that takes a table's name and its Polars frame, and returns the frame to use.
+            It is called for `population` and for the component's own table.
+        regions
+            The regions to keep, from Capital, Coast, Highlands and Islands.
+
+        Returns
+        -------
+        History
+            The population and the component's table, as a model sees them.
+        """
         names, data = ("population", TABLES_OF[self.component][0]), {}
         has_groups = self.component in GROUP_COMPONENTS
         tables = _split_into_groups() if has_groups else synthetic_country().tables
@@ -62,22 +97,55 @@ class Trial:
         return load_inputs(config, project=False, only=self.component, check_models=False).history
 
     def fit(self, history: History, sampling: Sampling = _SAMPLING) -> Fit:
+        """Fit the forecaster to a history.
+
+        Parameters
+        ----------
+        history
+            A history, such as the method `history` builds.
+        sampling
+            How to sample. The default is the approximate method, which is quick.
+
+        Returns
+        -------
+        Fit
+            The forecaster's fit.
+        """
         return self.forecaster.fit(history, self.component, sampling)
 
     @cached_property
     def first(self) -> tuple[Fit, History]:
-        """The fit to the unchanged history, and that history."""
+        """The fit to the unchanged history, and that history. The checks share them."""
         history = self.history()
         return self.fit(history), history
 
     @property
     def request(self) -> Request:
+        """The request that the checks make, for eight trajectories and six years."""
         return Request(self.component, range(1, 9), _YEARS, seed=1)
 
     def answer(self, fit: Fit, history: History, **changes: Any) -> Grid:
-        """Forecast, check the factors, and return their product for every trajectory and year.
+        """Ask a fit for a forecast, check its factors, and multiply them together.
 
-        `changes` replace fields of the request.
+        Parameters
+        ----------
+        fit
+            The fit to ask.
+        history
+            The history to which it was fitted.
+        **changes
+            Fields of `request` to replace, such as `trajectories=range(3, 4)`.
+
+        Returns
+        -------
+        Grid
+            The forecast, [trajectory, year, ...], with any further dimensions that its factors
+            have. Probabilities have been converted to rates.
+
+        Raises
+        ------
+        InputError
+            If the forecast breaks the contract.
         """
         request = replace(self.request, **changes)
         factors = read_factors(fit.forecast(request), request, history, "the forecast")
@@ -218,7 +286,25 @@ CHECKS: dict[str, Callable[[Trial], None]] = {
     for name, check in list(globals().items())
     if name.startswith("check_") and check.__module__ == __name__
 }
-"""The checks, by their names without the prefix `check_`."""
+"""The checks of the plugin contract, by name.
+
+Each is a function that takes a `Trial`, and raises an error if the forecaster fails it.
+
+Examples
+--------
+>>> from popproj.testing import CHECKS
+>>> for name in CHECKS:
+...     print(name)
+schema
+complete_grid
+finite_and_not_negative
+same_in_any_chunk
+same_for_any_order_of_rows
+zero_counts
+one_region
+gaps_in_time
+saving_and_loading
+"""
 
 
 def _run_check(name: str, trial: Trial) -> None:
@@ -229,14 +315,68 @@ def _run_check(name: str, trial: Trial) -> None:
 
 
 def check_forecaster(forecaster: Forecaster, component: str, checks: Sequence[str] = ()) -> None:
-    """Run the named checks, or all. The first that fails raises an AssertionError."""
+    """Check that a forecaster keeps the plugin contract, on a small synthetic country.
+
+    Parameters
+    ----------
+    forecaster
+        The model to test, as an object and not a class.
+    component
+        The component that it forecasts, such as `"emigration"`.
+    checks
+        The names of the `CHECKS` to run. By default all are run.
+
+    Raises
+    ------
+    AssertionError
+        At the first check that fails, with what is wrong.
+
+    Examples
+    --------
+    Nothing is printed if every check passes:
+
+    >>> from popproj.bayes import Model, Term, independent
+    >>> from popproj.plugin import TableModel
+    >>> from popproj.testing import check_forecaster
+    >>> class RegionalLevels(TableModel):
+    ...     def model(self, events):
+    ...         return Model([Term("region", region=independent(1.0))], sd_cell=0.1)
+    >>> check_forecaster(RegionalLevels(), "emigration")
+    """
     trial = Trial(forecaster, component)
     for name in checks or CHECKS:
         _run_check(name, trial)
 
 
 def parametrize_with_checks(forecaster: Forecaster, component: str) -> Any:
-    """A pytest mark that gives a test each check as its argument `check`."""
+    """Make a pytest decorator that runs each of the `CHECKS` as a test of its own.
+
+    Parameters
+    ----------
+    forecaster
+        The model to test, as an object and not a class.
+    component
+        The component that it forecasts, such as `"emigration"`.
+
+    Returns
+    -------
+    MarkDecorator
+        A decorator for a test function. That function takes the argument `check`, and calls it.
+
+    Examples
+    --------
+    In a file of tests:
+
+    >>> from popproj.bayes import Model, Term, independent
+    >>> from popproj.plugin import TableModel
+    >>> from popproj.testing import parametrize_with_checks
+    >>> class RegionalLevels(TableModel):
+    ...     def model(self, events):
+    ...         return Model([Term("region", region=independent(1.0))], sd_cell=0.1)
+    >>> @parametrize_with_checks(RegionalLevels(), "emigration")
+    ... def test_the_contract(check):
+    ...     check()
+    """
     import pytest
 
     trial = Trial(forecaster, component)

@@ -16,7 +16,22 @@ from popproj.tables.schemas import ALL_COMPONENTS
 
 
 def installed_models() -> pl.DataFrame:
-    """List each installed model's component, name, package, version, options and summary."""
+    """List the models that are installed for each component, including those of plugins.
+
+    Returns
+    -------
+    DataFrame
+        One row for each `component` and `model`, with its `package`, `version`, `options` and a
+        one-line `summary`. The name in `model` is the one that a configuration uses. If a model
+        cannot be loaded, its summary starts with `BROKEN` and says why.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> models = popproj.installed_models()
+    >>> models.filter(component="mortality", package="popproj")["model"].to_list()
+    ['default', 'given', 'lee_carter']
+    """
     rows = []
     for component in ALL_COMPONENTS:
         for entry_point in sorted(

@@ -19,9 +19,30 @@ _ANY_NUMBER = {"remedy": "Give a number"}
 
 @dataclass(frozen=True)
 class FactorTable:
-    """A user's table of values that serves as one factor of a forecast.
+    """A user's table of values, checked and ready to serve as one factor of a forecast.
 
-    Its trajectories, in the order of their numbers, become 1, 2, 3 and so on.
+    Use it in a model that has a file as an option. Make one with `read` when the model is fitted,
+    and call `select` for each request.
+
+    Attributes
+    ----------
+    source
+        The table's name in messages.
+    frame
+        Its rows, with standard labels. Any trajectories are renumbered 1, 2, 3 and so on, in the
+        order of their own numbers.
+    history
+        The history whose regions, sexes and groups the table must match.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> from popproj.plugin import FactorTable, History, Request
+    >>> history = History(2025, 0.0, ("North", "South"), ("female", "male"), tables={})
+    >>> trend = pl.DataFrame({"year": [2025, 2026, 2027], "value": [1.0, 0.9, 0.8]})
+    >>> table = FactorTable.read(trend, history, "emigration")
+    >>> table.select(Request("emigration", range(1, 11), years=(2025, 2026), seed=1)).rows()
+    [(2025, 1.0), (2026, 0.9)]
     """
 
     source: str
@@ -32,10 +53,29 @@ class FactorTable:
     def read(
         cls, data: Any, history: History, component: str, *, sign: int | None = None
     ) -> "FactorTable":
-        """Read and check a file or a frame. Raises an InputError with every problem.
+        """Read and check a user's table.
 
-        With a `sign` of 1 or -1, values may be negative. The factor has the size of those with that
-        sign, and is zero for the others.
+        Parameters
+        ----------
+        data
+            A frame or a file, with `value` and any of the component's dimensions.
+        history
+            The history whose regions and groups the table must match.
+        component
+            The component's name, such as `"emigration"`.
+        sign
+            With 1 or -1, values may be negative, as net migration is. The factor then has the
+            absolute values of those with this sign, and 0 in place of the others.
+
+        Returns
+        -------
+        FactorTable
+            The checked table.
+
+        Raises
+        ------
+        InputError
+            If the table has any problems. It lists all of them.
         """
         log = ValidationLog()
         schema = FACTOR.update_column("value", checks=[], metadata=_ANY_NUMBER) if sign else FACTOR
@@ -57,7 +97,23 @@ class FactorTable:
         return cls(table.source, frame, history)
 
     def select(self, request: Request) -> pl.DataFrame:
-        """Select the rows for a request. Raises an InputError unless they cover all its cells."""
+        """Select the rows that a request needs.
+
+        Parameters
+        ----------
+        request
+            The trajectories and years that are wanted.
+
+        Returns
+        -------
+        DataFrame
+            One factor of a `Forecast`, with exactly one row for each cell.
+
+        Raises
+        ------
+        InputError
+            If the table lacks one of the request's cells, or has too few trajectories.
+        """
         if "trajectory" in self.frame.columns:
             available, needed = self.frame["trajectory"][-1], max(request.trajectories)
             if available < needed:

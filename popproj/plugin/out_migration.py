@@ -18,7 +18,34 @@ _RECENT_PERIODS = 5
 
 
 def departures(history: History) -> Events:
-    """The moves out of each region, from its totals or from a table of flows."""
+    """The table of moves out of each region, for a model that forecasts only who leaves.
+
+    A table of flows is summed over destinations, without the moves within a region. A total is
+    unknown if any of its flows is, and it keeps the uncertainty of suppressed and rounded flows.
+    `flow_totals` fills in blank and suppressed flows instead.
+
+    Parameters
+    ----------
+    history
+        A history that has the table `internal_migration`, or `internal_out` and `internal_in`.
+
+    Returns
+    -------
+    Events
+        The moves and their exposure, [year, region, ...], with any sex and age as further axes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.plugin import Events, History, departures
+    >>> regions = ("A", "B", "C")
+    >>> labels = {"year": (2024,), "origin": regions, "destination": regions}
+    >>> counts = np.array([[[0.0, 180, 50], [110, 0, 90], [20, 60, 0]]])
+    >>> moves = Events("internal_migration", labels, counts, np.full((1, 3, 1), 10_000.0))
+    >>> history = History(2025, 0.0, regions, ("female", "male"), {"internal_migration": moves})
+    >>> departures(history).counts
+    array([[230., 200.,  80.]])
+    """
     if "internal_migration" not in history.tables:
         return history.events("internal_out")
     flows = history.events("internal_migration")
@@ -38,10 +65,49 @@ def departures(history: History) -> Events:
 
 
 def with_destinations(leaving: Fit, history: History) -> Fit:
-    """Extend a fit of out-migration by region to a fit of origin-destination flows.
+    """Extend a fit of who leaves each region to a fit of flows between regions.
 
-    Movers are shared among destinations as in the last five periods that have moves. With only in
-    and out totals, the shares are those of quasi-independence.
+    Movers are shared among destinations as in the last five periods that have moves, with half a
+    move added to each count. With only in and out totals, the shares are those of
+    quasi-independence. They are the same for every trajectory, year, sex and age.
+
+    Parameters
+    ----------
+    leaving
+        A fit whose forecasts are by `region`, such as one to the table that `departures` gives.
+    history
+        A history that has the table `internal_migration`, or `internal_out` and `internal_in`.
+
+    Returns
+    -------
+    Fit
+        A fit whose forecasts are by `origin` and `destination`. Its last factor has the shares.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.plugin import Events, History, Request, Sampling
+    >>> regions = ("A", "B", "C")
+    >>> labels = {"year": (2024,), "origin": regions, "destination": regions}
+    >>> counts = np.array([[[0.0, 180, 50], [110, 0, 90], [20, 60, 0]]])
+    >>> moves = Events("internal_migration", labels, counts, np.full((1, 3, 1), 10_000.0))
+    >>> history = History(2025, 0.0, regions, ("female", "male"), {"internal_migration": moves})
+    >>> from popproj.bayes import Model, Term, independent
+    >>> from popproj.plugin import TableModel, departures, with_destinations
+    >>> class Leaving(TableModel):
+    ...     def events(self, history, component):
+    ...         return departures(history)
+    ...
+    ...     def model(self, events):
+    ...         return Model([Term("region", region=independent(1.0))])
+    ...
+    ...     def fit(self, history, component, sampling):
+    ...         return with_destinations(super().fit(history, component, sampling), history)
+    >>> fit = Leaving().fit(history, "internal_migration", Sampling(method="approximate"))
+    >>> request = Request("internal_migration", range(1, 11), years=(2025,), seed=1)
+    >>> rates, shares = fit.forecast(request).factors
+    >>> shares.filter(origin="A")["value"].round(2).to_list()
+    [0.0, 0.78, 0.22]
     """
 
     def sum_recent(name: str, *places: str) -> Any:

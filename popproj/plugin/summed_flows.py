@@ -20,7 +20,40 @@ class FlowTotals(NamedTuple):
 
 
 def flow_totals(history: History) -> FlowTotals:
-    """Add up a `history`'s internal migration. Blank and suppressed flows count as expected."""
+    """Add up internal migration by origin, by destination and by pair of regions.
+
+    Moves within a region are left out. Blank and suppressed flows are replaced by their expected
+    values. If a model reads its table only through this function, give it `takes_totals = True`, so
+    that popproj need not build a grid of every pair.
+
+    Parameters
+    ----------
+    history
+        A history that has the table `internal_migration`, or `internal_out` and `internal_in`.
+
+    Returns
+    -------
+    FlowTotals
+        A named tuple of `leaving`, `arriving` and `by_pair`. The first two are `Events`,
+        [year, region, ...], with any sex and age as further axes. `by_pair` has `years`, `pairs`,
+        and `counts` of all ages and sexes as [year, pair]. It is None if the user gave only in and
+        out totals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from popproj.plugin import Events, History, flow_totals
+    >>> regions = ("A", "B", "C")
+    >>> labels = {"year": (2024,), "origin": regions, "destination": regions}
+    >>> counts = np.array([[[0.0, 180, 50], [110, 0, 90], [20, 60, 0]]])
+    >>> moves = Events("internal_migration", labels, counts, np.full((1, 3, 1), 10_000.0))
+    >>> history = History(2025, 0.0, regions, ("female", "male"), {"internal_migration": moves})
+    >>> leaving, arriving, by_pair = flow_totals(history)
+    >>> arriving.counts
+    array([[130., 240., 140.]])
+    >>> by_pair.counts
+    array([[180.,  50., 110.,  90.,  20.,  60.]])
+    """
     if "internal_migration" not in history.tables:
         leaving, arriving = history.events("internal_out"), history.events("internal_in")
         return FlowTotals(
