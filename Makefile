@@ -3,10 +3,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = $(VENV)/lowest
 
-.PHONY: demo test test-fast test-full test-lowest lint schemas
+.PHONY: demo docs docs-update test test-fast test-full test-lowest lint schemas
 
 demo: $(VENV)/.installed
 	$(BIN)/popproj demo --out popproj-demo --overwrite
+
+docs: $(VENV)/.installed-dev
+	PYTHONPATH=tools $(BIN)/python -m manual
+
+docs-update: $(VENV)/.installed-dev
+	PYTHONPATH=tools $(BIN)/python -m manual --update
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 $(PYTEST_ARGS)
@@ -26,7 +32,7 @@ test-lowest:
 	$(LOWEST)/bin/popproj demo --out $(LOWEST)/demo --trajectories 10
 	$(LOWEST)/bin/popproj export $(LOWEST)/demo --format xlsx
 	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/pins.txt \
-		frictionless hypothesis openpyxl playwright pytest pytest-xdist
+		frictionless hypothesis openpyxl playwright pytest pytest-xdist sphinx
 	$(LOWEST)/bin/pytest -m "not slow" --hypothesis-profile quick
 	$(LOWEST)/bin/pytest -m "slow and not full" --hypothesis-profile quick \
 		tests/reading tests/workflow/test_nowcast.py \

@@ -59,7 +59,7 @@ def _options(
     """Options that come before a command."""
 
 
-@app.command()
+@app.command(epilog="Example: popproj demo --out popproj-demo")
 def demo(
     out: Out = Path("popproj-demo"),
     trajectories: Trajectories = None,
@@ -79,7 +79,7 @@ def demo(
     display.note(f"To use your own data, copy {out / 'projection.toml'} and the tables beside it.")
 
 
-@app.command()
+@app.command(epilog="Example: popproj check projection.toml")
 def check(config: ConfigFile, settings: Settings = None) -> None:
     """Validate a configuration and its tables, and show how well the history balances."""
     from popproj.cli import display
@@ -87,7 +87,7 @@ def check(config: ConfigFile, settings: Settings = None) -> None:
     display.show_check_report(popproj.check(config, overrides=parse_overrides(settings)))
 
 
-@app.command()
+@app.command(epilog="Example: popproj run projection.toml --out results --trajectories 100")
 def run(
     config: ConfigFile,
     out: Out,
@@ -120,7 +120,7 @@ def run(
     display.show_results(results)
 
 
-@app.command()
+@app.command(epilog="Example: popproj fit projection.toml mortality --out mortality")
 def fit(
     config: ConfigFile,
     component: Annotated[
@@ -154,7 +154,10 @@ def fit(
     display.show_results(results)
 
 
-@app.command(context_settings={"allow_extra_args": True})
+@app.command(
+    context_settings={"allow_extra_args": True},
+    epilog="Example: popproj backtest projection.toml --origin 2012 2016 --out scores",
+)
 def backtest(
     context: typer.Context,
     config: ConfigFile,
@@ -198,7 +201,7 @@ def backtest(
     display.show_results(results)
 
 
-@app.command()
+@app.command(epilog="Example: popproj nowcast moves.csv --out nowcast --months 18")
 def nowcast(
     file: Annotated[Path, typer.Argument(help="A table of year, month or quarter, and count.")],
     out: Out,
@@ -232,7 +235,7 @@ def nowcast(
     display.show_results(results)
 
 
-@app.command("import")
+@app.command("import", epilog="Example: popproj import export.xlsx --out tidy.csv")
 def import_table(
     file: Annotated[Path, typer.Argument(help="A table as an office exports it.")],
     out: Annotated[Path | None, typer.Option(help="The tidy table, as CSV or Parquet.")] = None,
@@ -275,7 +278,7 @@ def import_table(
         answers.write_csv(result.table, None)
 
 
-@app.command()
+@app.command(epilog="Example: popproj new-plugin cycles --component emigration")
 def new_plugin(
     name: Annotated[str, typer.Argument(help="The model's name in configurations.")],
     component: Annotated[str, typer.Option(help="The component that it forecasts.")],
@@ -290,7 +293,7 @@ def new_plugin(
     display.note(f"Install it with: pip install -e {(out or Path(name)).resolve()}")
 
 
-@app.command()
+@app.command(epilog="Example: popproj plugins")
 def plugins() -> None:
     """List the installed models and their options."""
     from popproj.cli import display

@@ -24,7 +24,7 @@ OutFile = Annotated[Path | None, typer.Option(help="A CSV or Parquet file for th
 _MARGINS = "A table of region, internal_out and internal_in."
 
 
-@app.command()
+@app.command(epilog="Example: popproj flows qi flows.csv")
 def qi(
     file: Annotated[Path, typer.Argument(help="A table of origin, destination and count.")],
     diagonal: Diagonal = False,
@@ -43,7 +43,9 @@ def qi(
         typer.echo(f"Deviance {fit.deviance:.3f} on {fit.df} degrees of freedom{p_value_text}")
 
 
-@app.command()
+@app.command(
+    epilog="Example: popproj flows ipf margins.csv --seed-table census.csv --out flows.csv"
+)
 def ipf(
     margins: Annotated[Path, typer.Argument(help=_MARGINS)],
     seed_table: Annotated[Path | None, typer.Option(help="Flows whose pattern is kept.")] = None,
@@ -59,7 +61,9 @@ def ipf(
     _write_answer(fit.cells, fit.warnings, as_json, out, {})
 
 
-@app.command()
+@app.command(
+    epilog="Example: popproj flows estimate survey.csv --margins margins.csv --out flows.csv"
+)
 def estimate(
     reports: Annotated[list[Path] | None, typer.Argument(help="Reported tables of flows.")] = None,
     margins: Annotated[Path | None, typer.Option(help=_MARGINS)] = None,

@@ -12,7 +12,7 @@ from popproj.errors import refuse
 app = typer.Typer()
 
 
-@app.command()
+@app.command(epilog="Example: popproj forecast projection.toml fertility --out fertility.parquet")
 def forecast(
     words: Annotated[
         list[str],

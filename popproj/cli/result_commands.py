@@ -22,7 +22,7 @@ class Format(StrEnum):
     PARQUET = "parquet"
 
 
-@app.command()
+@app.command(epilog='Example: popproj sql results "FROM population_fan()" --out fan.csv')
 def sql(
     folder: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
     query: Annotated[str, typer.Argument(help="A query in DuckDB's SQL.")],
@@ -53,7 +53,7 @@ def sql(
         answers.write_parquet(answer, out)
 
 
-@app.command()
+@app.command(epilog="Example: popproj export results --format xlsx --round 10")
 def export(
     folder: Annotated[
         Path, typer.Argument(help="A finished run; for another system, or a configuration.")
@@ -96,7 +96,7 @@ def export(
     display.show_caveats(popproj.Results(folder))
 
 
-@app.command()
+@app.command(epilog="Example: popproj report results --boundaries regions.geojson --key code")
 def report(
     folder: Annotated[Path, typer.Argument(help="The folder of finished results.")],
     out: Annotated[Path | None, typer.Option(help="By default DIR/report.html.")] = None,

@@ -86,7 +86,8 @@ def write_report(
 
     Returns
     -------
-    The path of the report.
+    path
+        The path of the report.
 
     Examples
     --------

@@ -88,7 +88,8 @@ def fan_chart(
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -111,7 +112,8 @@ def map_chart(results: ResultsSource, measure: str = "growth") -> Any:
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -143,7 +145,8 @@ def pyramid_chart(
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -177,7 +180,8 @@ def growth_chart(
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -206,7 +210,8 @@ def uncertainty_chart(
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -232,7 +237,8 @@ def scenario_chart(
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -260,7 +266,8 @@ def subgroup_chart(results: ResultsSource, measure: str = "people", area: str = 
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -292,7 +299,8 @@ def flow_chart(results: ResultsSource) -> Any:
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -320,7 +328,8 @@ def rate_chart(
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -343,7 +352,8 @@ def backtest_chart(results: ResultsSource, target: str | None = None) -> Any:
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -370,7 +380,8 @@ def nowcast_chart(results: ResultsSource, component: str | None = None) -> Any:
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------
@@ -395,7 +406,8 @@ def convergence_chart(results: ResultsSource) -> Any:
 
     Returns
     -------
-    An Altair chart.
+    chart
+        An Altair chart.
 
     Examples
     --------

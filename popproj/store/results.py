@@ -162,7 +162,8 @@ class Results:
 
         Returns
         -------
-        The answer, as a Polars frame.
+        frame
+            The answer, as a Polars frame.
         """
         with self._connect(self.record) as connection:
             answer = connection.sql(query, params=parameters)
@@ -181,7 +182,8 @@ class Results:
 
         Returns
         -------
-        A Polars LazyFrame.
+        frame
+            A Polars LazyFrame.
         """
         names = self.sql("SHOW TABLES")["name"].to_list()
         if name not in names:
@@ -215,7 +217,8 @@ class Results:
 
         Returns
         -------
-        The `Results` in that folder.
+        results
+            The `Results` in that folder.
         """
         copy_results(self.path, Path(out), overwrite)
         return Results(out)
@@ -242,7 +245,8 @@ class Results:
 
         Returns
         -------
-        A frame of measure, region, year and quantiles. A null region is the whole country.
+        frame
+            A frame of measure, region, year and quantiles. A null region is the whole country.
         """
         self.require("run")
         settings = self.configuration["projection"]

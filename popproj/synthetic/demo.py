@@ -80,7 +80,8 @@ def demo(
 
     Returns
     -------
-    The `Results`.
+    results
+        The `Results`.
 
     Examples
     --------

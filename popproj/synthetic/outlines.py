@@ -3,7 +3,7 @@
 import json
 
 # Each ring is x and y in turn. Neighbours share the points of their border.
-_RINGS = {
+_RINGS: dict[str, list[tuple[int, ...]]] = {
     "Capital": [(38, 46, 34, 34, 40, 23, 52, 20, 63, 26, 66, 38, 58, 48, 47, 50)],
     "Coast": [
         (

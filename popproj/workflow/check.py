@@ -73,7 +73,8 @@ def check(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None) -
 
     Returns
     -------
-    A `CheckReport` of the tables, how well they agree, and any warnings.
+    report
+        A `CheckReport` of the tables, how well they agree, and any warnings.
 
     Raises
     ------

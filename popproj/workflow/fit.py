@@ -66,7 +66,8 @@ def fit(
 
     Returns
     -------
-    The `Results`, with the tables `rates`, `predicted_counts`, `indicators` and `diagnostics`.
+    results
+        The `Results`, with the tables `rates`, `predicted_counts`, `indicators` and `diagnostics`.
 
     Raises
     ------

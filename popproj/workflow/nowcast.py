@@ -60,8 +60,9 @@ def nowcast(
 
     Returns
     -------
-    The `Results`, with the tables `forecast`, `annual_totals`, `trend`, `diagnostics` and
-    `evaluation`.
+    results
+        The `Results`, with the tables `forecast`, `annual_totals`, `trend`, `diagnostics` and
+        `evaluation`.
 
     Examples
     --------

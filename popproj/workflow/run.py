@@ -70,7 +70,8 @@ def run(
 
     Returns
     -------
-    The `Results`. Print them to see the headline figures and the warnings.
+    results
+        The `Results`. Print them to see the headline figures and the warnings.
 
     Raises
     ------

@@ -63,9 +63,9 @@ class TableFinder:
         is_inside = pl.any_horizontal(pl.col(ROW).is_between(*part.rows) for part in parts)
         outside = cells.filter(~is_inside)
         if not outside.is_empty():
-            self.log.note(
-                self.source, f"rows {listing(outside[ROW].to_list())} are titles or notes"
-            )
+            rows = listing(outside[ROW].to_list())
+            one, several = f"row {rows} is a title or a note", f"rows {rows} are titles or notes"
+            self.log.note(self.source, one if outside.height == 1 else several)
         texts = [
             cell for row in outside.drop(ROW, WIDTH).head(_MAX_NOTE_ROWS).rows() for cell in row
         ]
