@@ -26,20 +26,63 @@ INTERNATIONAL = ("immigration", "emigration")
 class History:
     """The observed events and stocks up to the base date, to which models are fitted.
 
-    `tables` holds the tables of events by their names in `[data]`. Census transitions have been
-    converted to the moves that explain them. `population` holds the stocks, and `stock_date` is the
-    fraction of each year at which they were counted.
+    popproj builds it from the tables in `[data]`, and passes it to a forecaster's `fit` and
+    `check`. In a projection, the tables have usually been reconciled with the stocks, so they may
+    include births, deaths or migration that were inferred.
 
-    An older origin-destination table with annual in and out totals has been converted to annual
-    flows. `pair_doubt` is then the uncertainty of each pair's affinity, which popproj adds to the
-    forecast of those flows.
+    Attributes
+    ----------
+    base_year
+        The year of the population from which the projection starts.
+    stock_date
+        The day of each year on which the stocks are counted, as a fraction of the year. It is 0 for
+        1 January.
+    regions
+        The names of the regions, in the order that they have in every table.
+    sexes
+        The sexes, in alphabetical order.
+    tables
+        The tables of events, by their names in `[data]`. Census transitions have been converted to
+        the moves that explain them.
+    population
+        The stocks, with the axes year, region, sex and age, or as many of those as their table has.
+        An unknown count is NaN. It is None if `[data]` has no population.
+    pair_doubt
+        This is None unless annual flows were estimated from an older origin-destination table and
+        annual in and out totals. It is then the uncertainty in how strongly each pair of regions is
+        linked. popproj adds that to the forecast, so a model need not use it.
+    subgroups
+        With `[groups]`, each group's own history, by the group's name. `tables` and `population`
+        are then those of all groups together.
+    group_column
+        The name of the column that holds the groups in the user's tables. It is None without
+        `[groups]`.
+    shared_out
+        In a group's history, the names of the tables that were not recorded by group. Each is only
+        the group's part of everyone's table, in proportion to its people.
+    pairs
+        This is None unless a sparse origin-destination table was added up into `internal_in` and
+        `internal_out`, for a model that needs no more. It then has the moves of each year between
+        the pairs of regions that had any. `flow_totals` reads both forms.
 
-    For the default model of internal migration, a sparse table of flows may have been added up into
-    in and out totals. `pairs` then has its totals by pair.
+    Examples
+    --------
+    To look at a history without fitting anything, check a forecaster that only keeps it.
 
-    With [groups], the tables and stocks are everyone's, and `subgroups` has each group's own
-    history. Among a group's tables, those that are `shared_out` are only its part of everyone's, in
-    proportion to its people. `group_column` is the user's word for a group.
+    >>> import popproj
+    >>> class Inspector:
+    ...     def check(self, history, request):
+    ...         self.history = history
+    ...
+    ...     def fit(self, history, component, sampling):
+    ...         raise NotImplementedError
+    >>> model = Inspector()
+    >>> _ = popproj.check("popproj-demo/projection.toml", overrides={"mortality.model": model})
+    >>> model.history.base_year, model.history.sexes
+    (2025, ('female', 'male'))
+    >>> deaths = model.history.events("deaths")
+    >>> list(deaths.labels), deaths.counts.shape
+    (['year', 'region', 'sex', 'age'], (12, 4, 2, 18))
     """
 
     base_year: int
@@ -56,11 +99,27 @@ class History:
 
     @property
     def groups(self) -> tuple[str, ...]:
-        """The names of the groups, in order. There are none without [groups]."""
+        """The names of the groups, in order. There are none without `[groups]`."""
         return tuple(self.subgroups)
 
     def events(self, name: str) -> Events:
-        """The table of this name. Raises an InputError if there is none."""
+        """Give one table of events, which the model cannot do without.
+
+        Parameters
+        ----------
+        name
+            The table's name in `[data]`, such as `"births"` or `"deaths"`.
+
+        Returns
+        -------
+        Events
+            The table's counts, with their exposure.
+
+        Raises
+        ------
+        InputError
+            If there is no such table. The message tells the user how to add it.
+        """
         if name not in self.tables:
             remedy = f'Add {name} = "FILE" to [data], or give the rates with model = "given"'
             raise refuse("[data]", f"the model needs a {name} table", remedy)

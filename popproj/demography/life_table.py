@@ -24,11 +24,52 @@ class LifeTable(NamedTuple):
 
 
 def life_table(mx: ArrayLike, lower: Sequence[int], ax: ArrayLike | None = None) -> LifeTable:
-    """Compute a period life table from death rates `mx` in groups that start at the ages `lower`.
+    """Compute a period life table from death rates by age.
 
-    `ax` is the mean time lived in a group by those who die in it. Without it, the method is Reed
-    and Merrell's, with typical values of `ax` in early childhood. Every probability of dying then
-    stays between 0 and 1, however high the rate.
+    The last age group is open. Its death rate is taken to be constant, so its life expectancy is
+    one over that rate.
+
+    Parameters
+    ----------
+    mx
+        The death rates, in deaths per person-year. The last axis is the age group. Any axes before
+        it, such as region or sex, give one life table for each of their cells.
+    lower
+        The age at which each group starts, in increasing order, such as `[0, 1, 5, 10]`.
+    ax
+        The mean number of years lived in each group by those who die in it. Its last axis is the
+        age group, and the open group's value is not used. Without it, probabilities of dying come
+        from Reed and Merrell's formula, and from typical values of `ax` for the groups 0, 1-4 and
+        0-4. Either way they stay between 0 and 1, however high the rate.
+
+    Returns
+    -------
+    LifeTable
+        A named tuple of four arrays, each with the shape of `mx`. `qx` is the probability of dying
+        in the group, and `lx` is the share who survive to its start (the radix is 1).
+        `person_years` is the time lived in the group, usually written Lx. `ex` is the life
+        expectancy at the group's start.
+
+    Raises
+    ------
+    ValueError
+        If there is not one rate for each age, if the ages do not increase, or if a rate is negative
+        or NaN.
+
+    Examples
+    --------
+    >>> import popproj
+    >>> ages = [0, 1, 5, 15, 30, 45, 60, 70, 80]
+    >>> women = [0.003, 0.0002, 0.0001, 0.0003, 0.0008, 0.003, 0.009, 0.025, 0.11]
+    >>> table = popproj.life_table(women, ages)
+    >>> print(f"{table.ex[0]:.1f} years; {table.lx[-1]:.0%} reach 80")
+    81.8 years; 66% reach 80
+
+    With a row of rates for each sex, each array has a row for each sex too.
+
+    >>> men = [1.5 * rate for rate in women]
+    >>> popproj.life_table([women, men], ages).ex[:, 0].round(1).tolist()
+    [81.8, 77.2]
     """
     mx = np.asarray(mx, dtype=float)
     qx = probabilities_of_dying(mx, lower, ax)

@@ -45,7 +45,33 @@ FERTILITY = _fertility_curve()
 
 
 def standard_mortality(edges: Floats) -> Floats:
-    """Typical death rates of the age groups between these exact ages."""
+    """Give typical death rates for a set of age groups.
+
+    The rates come from one smooth curve for both sexes, with a life expectancy near 80 years. It is
+    not any country's data. Pass this function as the `standard` of a `TableModel` to centre a model
+    of mortality on it.
+
+    Parameters
+    ----------
+    edges
+        The exact ages that bound the groups, in increasing order. There is one more than there are
+        groups. An open group ends at 131. `Events.age_edges` gives the edges of a table.
+
+    Returns
+    -------
+    numpy.ndarray
+        The deaths per person-year in each age group. Within a group, the single ages are weighted
+        by the curve's own stationary population.
+
+    Examples
+    --------
+    The rates of the groups 0, 1-14, 15-64, 65-84 and 85+:
+
+    >>> import numpy as np
+    >>> from popproj.plugin import standard_mortality
+    >>> standard_mortality(np.array([0, 1, 15, 65, 85, 131])).round(4).tolist()
+    [0.005, 0.0002, 0.0023, 0.034, 0.1629]
+    """
     weights = overlap(edges) * SURVIVORS
     return np.asarray(weights @ MORTALITY / weights.sum(axis=1))
 
@@ -60,5 +86,32 @@ def standard_migration(edges: Floats) -> Floats:
 
 
 def standard_fertility(edges: Floats) -> Floats:
-    """Typical birth rates of the age groups between these exact ages, for one child a woman."""
+    """Give typical birth rates for a set of mothers' age groups.
+
+    The rates come from a smooth curve with a total fertility of 1 and a mean age near 29. It is not
+    any country's data. Pass this function as the `standard` of a `TableModel` to centre a model of
+    fertility on it.
+
+    Parameters
+    ----------
+    edges
+        The exact ages that bound the groups, in increasing order. There is one more than there are
+        groups. `Events.age_edges` gives the edges of a table.
+
+    Returns
+    -------
+    numpy.ndarray
+        The births per woman-year in each age group. No rate is below one in a million, so each has
+        a logarithm.
+
+    Examples
+    --------
+    The rates of the groups 15-19 to 45-49, for a total fertility of 1.7:
+
+    >>> import numpy as np
+    >>> from popproj.plugin import standard_fertility
+    >>> rates = 1.7 * standard_fertility(np.arange(15, 55, 5))
+    >>> rates.round(3).tolist()
+    [0.015, 0.068, 0.115, 0.098, 0.039, 0.006, 0.0]
+    """
     return np.asarray(overlap(edges) @ np.maximum(FERTILITY, 1e-6) / np.diff(edges))
