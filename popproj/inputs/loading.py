@@ -23,6 +23,7 @@ from popproj.inputs.bases import Basis, find_bases, warn_of_account, warn_of_bas
 from popproj.inputs.boundary_changes import drop_areas
 from popproj.inputs.data_entries import Needs, complete_table, derive_from_net, read_entry
 from popproj.inputs.exceptional_years import mask_exceptional_years
+from popproj.inputs.plausibility.checks import warn_of_suspect_tables
 from popproj.inputs.reconciling import (
     AccountMemo,
     check_components,
@@ -35,7 +36,6 @@ from popproj.inputs.sparse_flows import sum_sparse_flows
 from popproj.inputs.stock_tables import settle_stocks
 from popproj.inputs.subgroups.histories import load_subgroups
 from popproj.inputs.subgroups.splitting import find_grouped_tables, sum_groups
-from popproj.inputs.suspect_tables import warn_of_suspect_tables
 from popproj.inputs.unstated_regions import (
     impute_tables,
     mean_history,

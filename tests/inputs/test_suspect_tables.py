@@ -14,7 +14,7 @@ from popproj.config.loading import load_config
 from popproj.errors import ValidationLog
 from popproj.inputs.data_entries import read_entry
 from popproj.inputs.loading import load_inputs
-from popproj.inputs.nested_regions import find_nests
+from popproj.inputs.plausibility.nested_regions import find_nests
 from popproj.report.page import _FOLDER
 from popproj.synthetic.country import BASE_YEAR, synthetic_country
 

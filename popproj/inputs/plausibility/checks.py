@@ -13,9 +13,13 @@ from popproj.config.sections import Config
 from popproj.demography.history import History
 from popproj.demography.recording import stock_grid
 from popproj.errors import ValidationLog, listing
-from popproj.inputs.exchanged_sexes import Exchange, find_exchanged_deaths, find_exchanged_stocks
-from popproj.inputs.nested_regions import MAX_CELLS, Nest, find_nests
-from popproj.inputs.period_lengths import (
+from popproj.inputs.plausibility.exchanged_sexes import (
+    Exchange,
+    find_exchanged_deaths,
+    find_exchanged_stocks,
+)
+from popproj.inputs.plausibility.nested_regions import MAX_CELLS, Nest, find_nests
+from popproj.inputs.plausibility.period_lengths import (
     Comparison,
     Excess,
     find_excess_births,

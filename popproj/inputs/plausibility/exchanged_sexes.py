@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from popproj.inputs.period_lengths import Comparison
+from popproj.inputs.plausibility.period_lengths import Comparison
 from popproj.numerics.arrays import Floats, Integers, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
