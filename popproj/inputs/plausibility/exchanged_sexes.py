@@ -7,10 +7,11 @@ any ratio at working ages, but only ever a large excess of men.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from popproj.inputs.plausibility.period_lengths import Comparison
-from popproj.numerics.arrays import Floats, Integers, ratio
+from popproj.errors import listing
+from popproj.inputs.plausibility.comparison import Comparison
+from popproj.inputs.plausibility.stock_counts import STOCK_AXES
+from popproj.numerics.arrays import Booleans, Floats, Integers, ratio
 from popproj.tables.ages import AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -38,7 +39,7 @@ def find_exchanged_stocks(stock: Grid, rounding: float) -> Exchange | None:
     if len(stock.labels.get("sex", ())) != 2 or "age" not in stock.labels:
         return None
     lower = np.array(AgeGroups.from_labels(stock.labels["age"]).lower)
-    people = stock.along(("year", "region", "sex", "age"))
+    people = stock.along(STOCK_AXES)
     people = np.where(np.isnan(people).any(axis=2, keepdims=True), 0.0, people)
     has_people = people.any(axis=(1, 2, 3))
     people, years = people[has_people], np.array(stock.labels["year"])[has_people]
@@ -93,7 +94,7 @@ def _log_odds(counts: Floats, variances: Floats) -> Floats:
 
 
 def _follow_reversals(people: Floats, lower: Integers) -> Floats:
-    """Give each year 1 or -1, changing wherever the excess of males turns into its mirror image."""
+    """Give each year 1 or -1. The sign changes wherever the sexes seem to change places."""
     starts = np.unique(lower // 15, return_index=True)[1]
     banded = np.add.reduceat(people, starts, axis=-1)
     # The nation is added as a region, for its small regions alone may show only chance.
@@ -124,7 +125,7 @@ def find_exchanged_deaths(deaths: Events, comparison: Comparison) -> Exchange | 
     weights = ratio(standard[:, ::-1], standard.sum(axis=1, keepdims=True))
     weighted, totals = (counts * weights).sum(axis=2), counts.sum(axis=2)
 
-    def is_low(weighted: Floats, totals: Floats, limit: float) -> NDArray[np.bool_]:
+    def is_low(weighted: Floats, totals: Floats, limit: float) -> Booleans:
         noise = np.sqrt(ratio(np.ones(1), totals, np.inf).sum(axis=-1))
         rates = ratio(weighted[..., 1], weighted[..., 0], 1.0)
         return np.asarray((rates < limit) & (rates < 1.2 * np.exp(-4 * noise)))
@@ -141,3 +142,28 @@ def find_exchanged_deaths(deaths: Events, comparison: Comparison) -> Exchange | 
         "where 1.1 to 2.5 is usual"
     )
     return Exchange(evidence, () if wrong.all() else tuple(comparison.years[wrong].tolist()))
+
+
+def describe_exchange(exchange: Exchange) -> str:
+    """Word the evidence, with a remedy."""
+    if affected := exchange.years or [*map(repr, exchange.regions)]:
+        return (
+            f"the sexes look exchanged in {listing(affected)}: {exchange.evidence}. "
+            "Exchange them in those rows"
+        )
+    return (
+        f"the sexes look exchanged: {exchange.evidence}. Correct the file, or exchange "
+        'its labels as in labels.sex = { male = "female", female = "male" }'
+    )
+
+
+def undo_exchange(stock: Grid, exchange: Exchange) -> Grid:
+    """Exchange the sexes back, so that the deaths are not blamed for the stocks' fault."""
+    is_wrong = np.ones(1, dtype=bool)
+    for name, affected in (("year", exchange.years), ("region", exchange.regions)):
+        if affected:
+            levels = stock.labels[name]
+            marks = Grid({name: levels}, np.isin(levels, affected).astype(float))
+            is_wrong = marks.along(stock.labels) > 0
+    mirrored = np.flip(stock.values, axis=list(stock.labels).index("sex"))
+    return Grid(stock.labels, np.where(is_wrong, mirrored, stock.values))

@@ -9,14 +9,13 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from popproj.demography import standards
-from popproj.demography.graduation import graduate
-from popproj.numerics.arrays import Floats, ratio
-from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
+from popproj.errors import listing
+from popproj.inputs.plausibility.comparison import MAX_YEARS_TO_STOCK, Comparison
+from popproj.numerics.arrays import Booleans, Floats, ratio
+from popproj.tables.ages import AGE_LIMIT
 from popproj.tables.events import Events
-from popproj.tables.grid import Grid
 
 # By the share of people aged 65 or more: the typical and the highest level at all ages.
 _LEVEL_OF_ALL = (
@@ -41,8 +40,6 @@ _LOWEST_LEVEL = 0.6
 _TOO_MANY = 1.65
 _FAR_TOO_MANY = 2.5
 _MIN_EVENTS = 50
-_MAX_YEARS_TO_STOCK = 10
-_MIN_KNOWN_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -58,80 +55,6 @@ class Excess:
     years: tuple[int, ...] = ()
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """A table of events and the stocks around each period, added up over the regions known in all.
-
-    `counts` are [period, sex, age group] for one year, and `before`, `after` and `nearest` are
-    [period, sex, single age]. An axis that the table lacks has length one. `times` are the middles
-    of the periods, and the `dates` of the stocks before and after are [period, 2].
-    """
-
-    years: Floats
-    times: Floats
-    dates: Floats
-    counts: Floats
-    before: Floats
-    after: Floats
-    nearest: Floats
-
-    @classmethod
-    def of(cls, events: Events, stock: Grid, stock_date: float) -> "Comparison | None":
-        """Line up the events with the stocks. None if no period has stocks of all ages near it."""
-        groups = AgeGroups.from_labels(stock.labels.get("age", ["0+"]))
-        if len(groups) < 3 or groups.edges[0] > 0 or groups.lower[-1] < 60 or groups.edges[-1] < 90:
-            return None
-        # A fit may have only the women who bear the children.
-        sexes = len(stock.labels.get("sex", ()))
-        if "sex" not in events.labels and sexes != 2 and (sexes or events.name == "births"):
-            return None
-        if "sex" in events.labels:
-            if not {*events.labels["sex"]} <= {*stock.labels.get("sex", ())}:
-                return None
-            stock = stock.select("sex", events.labels["sex"])
-        if "region" in events.labels:
-            stock = stock.select("region", events.labels["region"])
-        axes = ("year", "region", "sex", "age")
-        people, counts = stock.along(axes), Grid(events.labels, events.counts).along(axes)
-        has_people, has_counts = (
-            np.isfinite(cells).mean(axis=(2, 3)) >= _MIN_KNOWN_SHARE for cells in (people, counts)
-        )
-        if "region" not in events.labels:
-            has_people &= has_people.all(axis=1, keepdims=True)
-        if not (usable := np.flatnonzero(has_people.any(axis=1))).size:
-            return None
-        dates = np.array(stock.labels["year"])[usable] + stock_date
-        later = np.searchsorted(dates, events.times, side="right").clip(0, len(dates) - 1)
-        pairs = np.stack([np.maximum(later - 1, 0), later], axis=1)
-        distances = abs(dates[pairs] - events.times[:, None])
-        is_known = has_counts & has_people[usable[pairs]].all(axis=1)
-        kept = is_known.any(axis=1) & (distances.min(axis=1) <= _MAX_YEARS_TO_STOCK)
-        if not kept.any():
-            return None
-        is_known, pairs = is_known[kept], pairs[kept]
-
-        def add_up(cells: Floats) -> Floats:
-            summed = np.where(is_known[..., None, None] & (cells > 0), cells, 0).sum(axis=1)
-            return np.asarray(summed if "sex" in events.labels else summed.sum(1, keepdims=True))
-
-        before, after = (graduate(add_up(people[rows]), groups) for rows in usable[pairs].T)
-        is_after = distances[kept].argmin(axis=1)[:, None, None] == 1
-        return cls(
-            np.array(events.labels["year"])[kept],
-            events.times[kept],
-            dates[pairs],
-            add_up(counts[kept]) / events.interval,
-            before,
-            after,
-            np.where(is_after, after, before),
-        )
-
-    def standard_deaths(self, events: Events) -> Floats:
-        """The deaths that the standard schedule would give in each cell of `counts`."""
-        edges = events.age_edges if "age" in events.labels else np.array([0.0, AGE_LIMIT])
-        return np.asarray((self.nearest * standards.MORTALITY) @ overlap(edges).T)
-
-
 def find_excess_births(
     births: Events, comparison: Comparison, exceptional: Collection[int]
 ) -> Excess | None:
@@ -142,7 +65,7 @@ def find_excess_births(
     weights = np.clip(np.minimum(ages + 1, births.interval - ages), 0, 1)
     children = (comparison.after.sum(axis=1) * weights).sum(axis=1) / weights.sum(axis=1)
     counts = comparison.counts.sum(axis=(1, 2))
-    kept = (abs(comparison.dates[:, 1] - comparison.times) <= _MAX_YEARS_TO_STOCK) & (children > 0)
+    kept = (abs(comparison.dates[:, 1] - comparison.times) <= MAX_YEARS_TO_STOCK) & (children > 0)
     kept &= ~np.isin(comparison.years, list(exceptional))
     if counts[kept].sum() < _MIN_EVENTS:
         return None
@@ -213,7 +136,7 @@ def find_excess_deaths(
     kept &= distances <= distances[kept].min() + 5
     # Chance alone can raise a small count.
     level = ratio(counts, standard)[kept] * (1 - 2 / np.sqrt(counts[kept].sum()))
-    length = find_spacing(deaths) or _find_window(deaths)
+    length = _find_spacing(deaths) or _find_window(deaths)
     # Single years five or ten apart are common, and those two or three apart are not.
     # Levels by age differ less between countries, so a smaller excess tells.
     least, rise = (1.4, 0.1) if by_age else (1.5, 0.2)
@@ -232,7 +155,7 @@ def _look_up(table: tuple[tuple[float, ...], ...], keys: Floats) -> tuple[Floats
     return np.interp(keys, table[0], table[1]), np.interp(keys, table[0], table[2])
 
 
-def _choose_periods(counts: Floats, expected: Floats, limit: float) -> NDArray[np.bool_]:
+def _choose_periods(counts: Floats, expected: Floats, limit: float) -> Booleans:
     """Choose every period if most have too many events, and else those that stand far out."""
     times = counts / expected
     if np.median(times) * (1 - 2 / np.sqrt(counts.sum())) > limit:
@@ -264,11 +187,11 @@ def _estimate_levels_from_cohorts(comparison: Comparison, first_age: int, open_a
 def _choose_length(events: Events, times: float) -> int:
     """The number of years in a count, from how many times too large it is."""
     length = times * events.interval
-    hint = find_spacing(events) or _find_window(events)
+    hint = _find_spacing(events) or _find_window(events)
     return hint if hint and 2 / 3 < length / hint < 1.5 else round(length)
 
 
-def find_spacing(events: Events) -> int | None:
+def _find_spacing(events: Events) -> int | None:
     """The usual number of years from one period to the next, if that leaves years between them."""
     gaps = np.diff(events.labels["year"])
     spacing = int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else 0
@@ -292,3 +215,28 @@ def _find_window(events: Events) -> int | None:
         if lagged < -(0.25 + noise) * (changes**2).mean() and adjacent > 0.4 * lagged:
             return lag
     return None
+
+
+def describe_excess(events: Events, excess: Excess) -> str:
+    """Word the evidence, with the remedy that suits the table's years."""
+    length, spacing = excess.length, _find_spacing(events)
+    span = f"{length or 'several'} years"
+    if excess.years:
+        return (
+            f"in {listing(excess.years)}, {excess.evidence}. If those counts cover {span}, "
+            "give single years. If they are right, list them in exceptional_years"
+        )
+    if length is None and len(events.labels["year"]) == 1:
+        return f"{excess.evidence}. If its counts cover {span}, set interval to their number"
+    if len(events.labels["year"]) == 1 or (spacing and length and spacing >= length):
+        apart = f", and its years are {spacing} apart" if spacing else ""
+        return (
+            f"{excess.evidence}{apart}. If each count covers {span}, set interval = {length} "
+            "and label each period by its first year"
+        )
+    factor = f"= {events.interval / length:.4g}" if length else "to one over their number"
+    return (
+        f"{excess.evidence}. If the counts are rolling sums over {span}, give single years, or "
+        f"label each sum by its middle year and set multiply {factor}. "
+        "Setting interval would use each event several times"
+    )
