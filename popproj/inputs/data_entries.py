@@ -31,8 +31,8 @@ from popproj.tables.table import ROW, Table, keys_of, sum_counts
 _TRIANGLES = {"lower": 0, "l": 0, "tl": 0, "upper": 1, "u": 1, "tu": 1}
 _MAX_YEAR_GAP = 50
 
-Needs = Literal["fit", "projection", "scoring"]
-"""What tables are read for. To score a projection's events takes every age and sex."""
+Purpose = Literal["fit", "projection", "scoring"]
+"""What tables are read for. Scoring a projection's events needs every age and sex."""
 
 
 def read_entry(
@@ -147,10 +147,10 @@ def complete_table(
     *,
     config: Config,
     tables: Mapping[str, Table],
-    needs: Needs,
+    purpose: Purpose,
     log: ValidationLog,
 ) -> Events:
-    """Split totals by age or sex, if their entry has a schedule or the work `needs` it."""
+    """Split totals by age or sex, if their entry has a schedule or the `purpose` calls for it."""
     name, entry, table = events.name, config.events_entry(events.name), tables[events.name]
     lacking = {"age"} if name == "births" else {"age", "sex"}
     lacking -= events.labels.keys()
@@ -158,8 +158,8 @@ def complete_table(
         raise refuse(table.source, "it has ages, and a schedule too", "Remove the schedule")
     # The engine can do without the ages of mothers, and the sexes of movers between regions.
     is_internal = name in TABLES_OF["internal_migration"]
-    is_needed = needs != "fit" and name != "births" and bool(lacking)
-    if needs == "projection" and is_internal and lacking == {"sex"}:
+    is_needed = purpose != "fit" and name != "births" and bool(lacking)
+    if purpose == "projection" and is_internal and lacking == {"sex"}:
         is_needed = False
     if entry.schedule is None and not is_needed:
         return events
