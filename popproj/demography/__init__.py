@@ -1,1 +1,1 @@
-"""Demographic methods: exposure, graduation, imputation, life tables and indicators."""
+"""Demographic methods: exposure, graduation, life tables and indicators."""

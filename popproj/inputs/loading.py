@@ -11,13 +11,13 @@ from popproj.accounts.evidence import extend_by_totals
 from popproj.config.sections import Config, year_fraction
 from popproj.demography.assembly import STOCKS, build_history
 from popproj.demography.history import TABLES_OF, History
-from popproj.demography.imputation import IncompleteTable
 from popproj.demography.standards import GIRLS_SHARE
 from popproj.demography.stocks import recorded_totals
 from popproj.errors import InputError, ValidationLog, listing, refuse, suggestion
 from popproj.inputs.bases import Basis, find_bases, warn_of_account, warn_of_bases
 from popproj.inputs.data_entries import Purpose, complete_table
 from popproj.inputs.exceptional_years import mask_exceptional_years
+from popproj.inputs.imputation import IncompleteTable
 from popproj.inputs.model_specs import (
     ModelSpec,
     add_inferred_components,

@@ -3,10 +3,10 @@
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography.assembly import STOCKS
 from popproj.demography.history import TABLES_OF
-from popproj.demography.imputation import IncompleteTable
 from popproj.errors import ValidationLog
 from popproj.inputs.boundary_changes import drop_areas
 from popproj.inputs.data_entries import derive_from_net, read_entry
+from popproj.inputs.imputation import IncompleteTable
 from popproj.inputs.requirements import check_projectable
 from popproj.inputs.stock_tables import settle_stocks
 from popproj.inputs.subgroups.splitting import find_grouped_tables, sum_groups

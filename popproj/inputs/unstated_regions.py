@@ -9,9 +9,9 @@ import polars as pl
 
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography.history import History
-from popproj.demography.imputation import IncompleteTable, impute_regions
 from popproj.errors import ValidationLog, refuse
 from popproj.inputs.data_entries import read_entry
+from popproj.inputs.imputation import IncompleteTable, impute_regions
 from popproj.numerics.sampling import random_stream
 from popproj.reading.settings import as_file
 from popproj.tables.events import Events
