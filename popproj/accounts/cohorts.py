@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography import standards
+from popproj.demography.flow_tables import sum_known
 from popproj.numerics.arrays import Floats, fill_years, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
@@ -106,8 +107,7 @@ def counts_by_region(events: Events, place: str) -> Floats:
     counts = events.counts
     if "origin" in events.labels:
         # One blank flow would otherwise make a whole region's total unknown.
-        other = 1 + (place == "origin")
-        counts = np.where(np.isnan(counts).all(axis=other), np.nan, np.nansum(counts, axis=other))
+        counts = sum_known(counts, 2 if place == "origin" else 1)
     labels = {name: events.labels[name] for name in ("sex", "age") if name in events.labels}
     places = {"year": events.labels["year"], "region": events.labels[place]}
     return Grid(places | labels, counts).along(("year", "region", "sex", "age"))

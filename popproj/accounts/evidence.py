@@ -20,6 +20,7 @@ from popproj.accounts.cohorts import (
     share_among_cohorts,
 )
 from popproj.accounts.gross_flows import RecordedCells
+from popproj.demography.flow_tables import sum_by_pair
 from popproj.demography.graduation import graduate
 from popproj.demography.history import INTERNATIONAL, History
 from popproj.demography.recording import common_unit
@@ -162,8 +163,7 @@ class AnnualEvidence:
         flow = self.flows.get("internal_out")
         if flow is None or "destination" not in flow.events.labels:
             return None
-        counts = flow.events.counts.reshape(*flow.events.counts.shape[:3], -1)
-        counts = np.where(np.isnan(counts).all(axis=-1), np.nan, np.nansum(counts, axis=-1))
+        counts = sum_by_pair(flow.events.counts)
         return np.nan_to_num(fill_years(self.years.annual(flow.events, counts)))
 
     @property

@@ -9,6 +9,7 @@ from popproj.accounts.cohort_account import CohortAccount
 from popproj.accounts.cohorts import COHORTS, event_membership, merge_oldest_groups
 from popproj.accounts.gross_flows import INTERNAL
 from popproj.accounts.natural_change import women_at_risk
+from popproj.demography.flow_tables import build_flow_table
 from popproj.demography.history import INTERNATIONAL, History
 from popproj.demography.proportional import fit_margins
 from popproj.demography.risk import Denominator
@@ -142,7 +143,6 @@ def _join_by_pairs(account: CohortAccount, arriving: Events, leaving: Events) ->
     regions = leaving.labels["region"]
     pairs = account.evidence.pairs
     assert pairs is not None
-    assert leaving.exposure is not None
     if leaving.counts.size * len(regions) > _MAX_FLOW_CELLS:
         return {"internal_in": arriving, "internal_out": leaving}
     counts = np.empty((*leaving.counts.shape[:2], *leaving.counts.shape[1:]))
@@ -153,15 +153,4 @@ def _join_by_pairs(account: CohortAccount, arriving: Events, leaving: Events) ->
         flows = fit_margins(seed, np.nan_to_num(out), np.nan_to_num(into), 60, 1e-6)
         flows[np.isnan(out[:, :, None] + into[:, None])] = np.nan
         counts[year] = np.moveaxis(flows, 0, -1).reshape(counts.shape[1:])
-    counts[:, range(len(regions)), range(len(regions))] = np.nan
-    labels = {"year": leaving.labels["year"], "origin": regions, "destination": regions}
-    labels |= {name: leaving.labels[name] for name in ("sex", "age")}
-    return {
-        "internal_migration": replace(
-            leaving,
-            name="internal_migration",
-            labels=labels,
-            counts=counts,
-            exposure=leaving.exposure[:, :, None],
-        )
-    }
+    return {"internal_migration": build_flow_table(counts, leaving, regions)}

@@ -5,10 +5,11 @@ table gives each affinity, up to its counting error and the drift since. This is
 of the model that `popproj.flows.estimate` uses for an earlier table.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from popproj.demography.flow_tables import build_flow_table, sum_by_pair
 from popproj.demography.proportional import additive_fit, fit_margins
 from popproj.errors import ValidationLog
 from popproj.numerics.arrays import Floats, ratio
@@ -70,48 +71,35 @@ def estimate_annual_flows(
     Departures stay as recorded. Between two older tables, log affinities change linearly.
     """
     regions = older.labels["origin"]
-    pairs = older.counts.reshape(*older.counts.shape[:3], -1)
-    pairs = np.where(np.isnan(pairs).all(axis=-1), np.nan, np.nansum(pairs, axis=-1))
-    affinities, variances = np.array([_estimate_affinities(table) for table in pairs]).swapaxes(
-        0, 1
+    estimates = [_estimate_affinities(table) for table in sum_by_pair(older.counts)]
+    affinities, variances = np.array(estimates).swapaxes(0, 1)
+    weights = np.array(
+        [np.interp(leaving.times, older.times, unit) for unit in np.eye(len(older.times))]
     )
-    weights = [np.interp(leaving.times, older.times, unit) for unit in np.eye(len(older.times))]
-    seed_tables = np.exp(np.tensordot(np.transpose(weights), affinities, 1)) * (
-        1 - np.eye(len(regions))
+    seed_tables = np.exp(np.tensordot(weights.T, affinities, 1)) * (1 - np.eye(len(regions)))
+    counts = _fit_to_totals(seed_tables, leaving, arriving)
+    totals = np.nansum(counts.reshape(*counts.shape[:3], -1), axis=-1)
+    latest = totals[np.flatnonzero(np.append(True, totals[1:].any(axis=(1, 2))))[-1]]
+    drift = _estimate_drift(affinities, variances, older.times)
+    uncertainty = AffinityUncertainty(
+        regions, older.times[-1], np.sqrt(variances[-1]), drift, latest
     )
+    return build_flow_table(counts, leaving, regions), uncertainty
+
+
+def _fit_to_totals(seed_tables: Floats, leaving: Events, arriving: Events) -> Floats:
+    """Fit each year's seed to the totals of each sex and age, [year, origin, destination, ...]."""
     counts = np.empty((*leaving.counts.shape[:2], *leaving.counts.shape[1:]))
     for year, seed_table in enumerate(seed_tables):
         out, into = (
-            table.counts[year].reshape(len(regions), -1).T for table in (leaving, arriving)
+            table.counts[year].reshape(len(seed_table), -1).T for table in (leaving, arriving)
         )
         flows = fit_margins(
             seed_table, np.nan_to_num(out), np.nan_to_num(into) + _MIN_ARRIVALS, _FITTING_ROUNDS
         )
         flows[np.isnan(out + into).any(axis=1)] = np.nan
         counts[year] = np.moveaxis(flows, 0, -1).reshape(counts.shape[1:])
-    totals = np.nansum(counts.reshape(*counts.shape[:3], -1), axis=-1)
-    latest = totals[np.flatnonzero(np.append(True, totals[1:].any(axis=(1, 2))))[-1]]
-    counts[:, range(len(regions)), range(len(regions))] = np.nan
-    sex_and_age = {
-        name: levels for name, levels in leaving.labels.items() if name in ("sex", "age")
-    }
-    annual = replace(
-        leaving,
-        name="internal_migration",
-        labels={
-            "year": leaving.labels["year"],
-            "origin": regions,
-            "destination": regions,
-            **sex_and_age,
-        },
-        counts=counts,
-        doubts=None,
-        exposure=None if leaving.exposure is None else np.expand_dims(leaving.exposure, 2),
-    )
-    drift = _estimate_drift(affinities, variances, older.times)
-    return annual, AffinityUncertainty(
-        regions, older.times[-1], np.sqrt(variances[-1]), drift, latest
-    )
+    return counts
 
 
 def _estimate_affinities(flows: Floats) -> tuple[Floats, Floats]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from popproj.demography.flow_tables import sum_known
 from popproj.demography.graduation import graduate
 from popproj.demography.history import History
 from popproj.demography.spreading import cover_all_ages
@@ -60,8 +61,7 @@ def find_regional_table(history: History, name: str) -> Events | None:
     if flows is None or not name.startswith("internal"):
         return history.tables.get(name)
     assert flows.exposure is not None
-    other = 2 if name == "internal_out" else 1
-    counts = np.where(np.isnan(flows.counts).all(other), np.nan, np.nansum(flows.counts, other))
+    counts = sum_known(flows.counts, 2 if name == "internal_out" else 1)
     labels = Grid(flows.exposure_labels, counts).rename(origin="region").labels
     return replace(
         flows,

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from popproj.components.factors import Factors
+from popproj.demography.flow_tables import sum_moves
 from popproj.demography.history import TABLES_OF, History
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sparse_matrices import Matrices, SparseMatrices
@@ -127,23 +128,29 @@ def _mean_pairs(grids: list[Grid]) -> Matrices:
     return _mean(totals, ("origin", "destination"))
 
 
-def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Iterator[_Flow]:
-    def exposure_of(events: Events) -> Floats:
-        assert events.exposure is not None
-        shape = (len(events.times), len(history.regions), len(history.sexes), -1)
-        return np.nan_to_num(events.exposure).reshape(shape)
+def _read_exposure(events: Events, history: History) -> Floats:
+    """A table's person-years, [period, region, sex, age], with 0 where they are unknown."""
+    assert events.exposure is not None
+    shape = (len(events.times), len(history.regions), len(history.sexes), -1)
+    return np.nan_to_num(events.exposure).reshape(shape)
 
+
+def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Iterator[_Flow]:
     for name, sign in (("immigration", 1), ("emigration", -1)):
-        if not (sample := forecasts.get(name, [])):
-            continue
-        events = history.tables[name]
-        exposure = exposure_of(events)
-        expected = _mean([product(part.grids) for part in sample], _CELLS) * (
-            exposure if sample[0].kind == "rate" else events.interval * (exposure > 0)
-        )
-        yield _Flow(name, "region", sign, events, events.counts.reshape(exposure.shape), expected)
-    if not (sample := forecasts.get("internal_migration", [])):
-        return
+        if sample := forecasts.get(name):
+            events = history.tables[name]
+            exposure = _read_exposure(events, history)
+            expected = _mean([product(part.grids) for part in sample], _CELLS) * (
+                exposure if sample[0].kind == "rate" else events.interval * (exposure > 0)
+            )
+            counts = events.counts.reshape(exposure.shape)
+            yield _Flow(name, "region", sign, events, counts, expected)
+    if sample := forecasts.get("internal_migration"):
+        yield from _list_internal_flows(history, sample)
+
+
+def _list_internal_flows(history: History, sample: list[Factors]) -> Iterator[_Flow]:
+    """Yield the moves into each region, and then those out of it."""
     sides = zip(*(part.migration_factors(history.regions) for part in sample), strict=True)
     origins, pairs, destinations = map(list, sides)
     origin = _mean(origins, ("origin", "sex", "age"))
@@ -151,18 +158,16 @@ def _list_flows(history: History, forecasts: Mapping[str, list[Factors]]) -> Ite
     destination = _mean(destinations, ("destination", "sex", "age"))
     if "internal_migration" in history.tables:
         events = history.tables["internal_migration"]
-        is_same = np.eye(len(history.regions), dtype=bool)[..., None, None]
-        arriving, leaving = (np.where(is_same, 0, events.counts).sum(axis=axis) for axis in (1, 2))
+        arriving, leaving = sum_moves(events.counts, 1), sum_moves(events.counts, 2)
     else:
         events = history.tables["internal_out"]
         arriving, leaving = history.tables["internal_in"].counts, events.counts
-    senders = origin * exposure_of(events)
+    senders = origin * _read_exposure(events, history)
     gathered = pair.mT @ senders.reshape(*senders.shape[:2], -1)
     expected = destination * gathered.reshape(senders.shape)
     yield _Flow("internal_migration", "destination", 1, events, arriving, expected)
-    expected = senders * (pair @ destination.reshape(len(destination), -1)).reshape(
-        destination.shape
-    )
+    attraction = pair @ destination.reshape(len(destination), -1)
+    expected = senders * attraction.reshape(destination.shape)
     yield _Flow("internal_migration", "origin", -1, events, leaving, expected)
 
 
