@@ -10,6 +10,7 @@ import numpy as np
 
 from popproj.demography import standards
 from popproj.demography.flow_tables import sum_known
+from popproj.demography.graduation import interpolation_weights
 from popproj.numerics.arrays import Floats, fill_years, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
@@ -140,7 +141,7 @@ def share_among_cohorts(
         # Levels that change smoothly with age put the right number of events near each edge.
         weights = within * expected.sum(axis=(0, 1, 2))
         centres = ratio(weights @ AGE, weights.sum(axis=1))
-        lines = np.array([np.interp(AGE, centres, unit) for unit in np.eye(len(centres))])
+        lines = interpolation_weights(AGE, centres)
         expected = expected * ((levels + 0.05 * levels.mean(-1, keepdims=True) + 1e-12) @ lines)
         levels, sizes = levels_of(expected)
     filled = levels * sizes + 1e-12

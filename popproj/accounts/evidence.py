@@ -21,7 +21,7 @@ from popproj.accounts.cohorts import (
 )
 from popproj.accounts.gross_flows import RecordedCells
 from popproj.demography.flow_tables import sum_by_pair
-from popproj.demography.graduation import graduate
+from popproj.demography.graduation import graduate, interpolation_weights
 from popproj.demography.history import INTERNATIONAL, History
 from popproj.demography.recording import common_unit
 from popproj.demography.stocks import Stock
@@ -228,7 +228,7 @@ def _interpolate(stocks: Sequence[Stock], times: Floats) -> Floats:
     """Graduate the stocks, and interpolate each age to these times."""
     singles = [graduate(stock.people, stock.ages) @ overlap(COHORTS.edges).T for stock in stocks]
     known = [stock.time for stock in stocks]
-    weights = np.array([np.interp(times, known, unit) for unit in np.eye(len(stocks))])
+    weights = interpolation_weights(times, known)
     return np.tensordot(weights.T, np.array(singles), 1)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography.flow_tables import build_flow_table, sum_by_pair
+from popproj.demography.graduation import interpolation_weights
 from popproj.demography.proportional import additive_fit, fit_margins
 from popproj.errors import ValidationLog
 from popproj.numerics.arrays import Floats, ratio
@@ -73,9 +74,7 @@ def estimate_annual_flows(
     regions = older.labels["origin"]
     estimates = [_estimate_affinities(table) for table in sum_by_pair(older.counts)]
     affinities, variances = np.array(estimates).swapaxes(0, 1)
-    weights = np.array(
-        [np.interp(leaving.times, older.times, unit) for unit in np.eye(len(older.times))]
-    )
+    weights = interpolation_weights(leaving.times, older.times)
     seed_tables = np.exp(np.tensordot(weights.T, affinities, 1)) * (1 - np.eye(len(regions)))
     counts = _fit_to_totals(seed_tables, leaving, arriving)
     totals = np.nansum(counts.reshape(*counts.shape[:3], -1), axis=-1)

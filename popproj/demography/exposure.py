@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography import standards
-from popproj.demography.graduation import graduate
+from popproj.demography.graduation import graduate, interpolation_weights
 from popproj.numerics.arrays import Floats
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
@@ -74,7 +74,7 @@ class PopulationAtRisk:
         """The people in each cell, `elapsed` years into its period."""
         events = self.events
         times = np.array(events.labels["year"]) + events.year_starts + elapsed - stock_date
-        weights = np.array([np.interp(times, self.years, unit) for unit in np.eye(len(self.years))])
+        weights = interpolation_weights(times, self.years)
         follows_cohorts = cohorts or events.age_shift
         people = self._combine(
             weights.T, events.age_shift + elapsed - events.interval / 2 if follows_cohorts else 0

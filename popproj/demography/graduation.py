@@ -1,8 +1,9 @@
-"""Splits people in age groups into single years of age, keeping each group's total."""
+"""Interpolates, and splits people in age groups into single ages that keep each group's total."""
 
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from popproj.demography.standards import SURVIVORS
@@ -14,6 +15,15 @@ from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 # Greenland and Iceland.
 _COHORT_SD = 0.035
 _STEEPNESS_RANGE = (0.6, 10.0)
+
+
+def interpolation_weights(wanted: ArrayLike, known: ArrayLike) -> Floats:
+    """The matrix, [known point, wanted point], that interpolates along straight lines.
+
+    Beyond the first and last known points, their values are repeated.
+    """
+    x, points = np.asarray(wanted), np.asarray(known)
+    return np.array([np.interp(x, points, unit) for unit in np.eye(len(points))])
 
 
 def graduate(people: Floats, groups: AgeGroups) -> Floats:
@@ -70,9 +80,7 @@ def regroup(people: Floats, groups: AgeGroups, wanted: AgeGroups, years: float =
     ages = np.arange(start, stop)
     # [age when counted, age when wanted]. Beyond the ends, the nearest cohort's size is repeated.
     ageing = np.zeros((AGE_LIMIT, AGE_LIMIT))
-    ageing[start:stop, start:stop] = [
-        np.interp(ages - years, ages, unit) for unit in np.eye(len(ages))
-    ]
+    ageing[start:stop, start:stop] = interpolation_weights(ages - years, ages)
     weights = (ageing * SURVIVORS / SURVIVORS[:, None]) @ overlap(wanted.edges).T
     is_unknown = np.isnan(people) @ (overlap(groups.edges) @ weights) > 0
     lower, upper = np.array(wanted.lower), np.array(wanted.edges[1:])

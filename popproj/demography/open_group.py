@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
+from popproj.demography.graduation import interpolation_weights
 from popproj.demography.life_table import life_table
 from popproj.demography.standards import SURVIVORS
 from popproj.numerics.arrays import Floats, ratio
@@ -80,7 +81,7 @@ class OpenGroup:
         logs, centred = np.moveaxis(np.log(counts[..., -2]), 0, -1), years - years.mean()
         growth = np.clip(ratio(logs @ centred, centred @ centred), -_MAX_GROWTH, _MAX_GROWTH)
         when = _mean_ages(groups)[-2] - _AGE[open_age:]
-        between = np.array([np.interp(when, years, unit) for unit in np.eye(len(years))])
+        between = interpolation_weights(when, years)
         entrants = logs @ between + growth[..., None] * np.minimum(when - years[0], 0)
         return cls(groups, counts[-1], entrants, growth, min(-years[0] / _FULL_HISTORY_YEARS, 1))
 

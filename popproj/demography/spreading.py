@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from popproj.demography import standards
+from popproj.demography.graduation import interpolation_weights
 from popproj.demography.life_table import life_table
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
@@ -134,7 +135,7 @@ def _interpolate_levels(edges: Floats, profile: AgeProfile) -> Floats:
     if profile.weights is not None:
         events *= standards.SURVIVORS
     centres = np.maximum.accumulate(ratio(events @ age, events.sum(axis=1)))
-    levels = np.array([np.interp(age, centres, unit) for unit in np.eye(len(centres))])
+    levels = interpolation_weights(age, centres)
     if not profile.converges:
         return levels
     beyond = np.maximum(age - centres[-1], 0)

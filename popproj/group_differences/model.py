@@ -21,6 +21,7 @@ from popproj.bayes import (
 )
 from popproj.components.contract import Request
 from popproj.components.factors import Factors
+from popproj.demography.graduation import interpolation_weights
 from popproj.demography.history import History
 from popproj.demography.subgroups import find_shares, latest_people
 from popproj.group_differences.fertility_limit import limit_fertility
@@ -138,10 +139,7 @@ def _forecast_relative(
     if "age" in grid.labels and "age" in cells:
         labels["age"] = cells["age"]
         middles = midpoints(AgeGroups.from_labels(cells["age"]).at_event(age_shift))
-        units = np.eye(logs.shape[-1])
-        logs = logs @ np.array(
-            [np.interp(middles, midpoints(events.age_edges), unit) for unit in units]
-        )
+        logs = logs @ interpolation_weights(middles, midpoints(events.age_edges))
     else:
         weights = Grid(events.labels, events.counts).sum_to(["age"]).values.reshape(-1)
         logs = logs @ (weights / weights.sum())[:, None]

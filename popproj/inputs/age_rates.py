@@ -10,7 +10,7 @@ import polars as pl
 from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.base_population import BasePopulation
-from popproj.demography.graduation import graduate
+from popproj.demography.graduation import graduate, interpolation_weights
 from popproj.demography.subgroups import stack_stocks
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.housing_counts import read_housing_counts
@@ -44,7 +44,7 @@ class AgeRates:
 
         Years between those given are interpolated. Ages outside the groups have a rate of zero.
         """
-        by_year = np.array([np.interp(years, self.years, unit) for unit in np.eye(len(self.years))])
+        by_year = interpolation_weights(years, self.years)
         by_age = np.diff(np.array(self.groups.edges)[:, None] > np.array(ages.lower), axis=0)
         return np.asarray(np.tensordot(by_year.T, self.values, 1) @ by_age)
 
