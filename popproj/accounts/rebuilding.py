@@ -10,7 +10,7 @@ from popproj.accounts.cohorts import COHORTS, event_membership, merge_oldest_gro
 from popproj.accounts.gross_flows import INTERNAL
 from popproj.accounts.natural_change import women_at_risk
 from popproj.demography.flow_tables import build_flow_table
-from popproj.demography.history import INTERNATIONAL, History
+from popproj.demography.history import ARRIVAL_TABLES, INTERNATIONAL, History
 from popproj.demography.proportional import fit_margins
 from popproj.demography.risk import Denominator
 from popproj.numerics.arrays import Booleans, ratio
@@ -111,9 +111,7 @@ def _tabulate(account: CohortAccount, history: History, name: str) -> Events:
     }
     counts = np.where(is_known[..., None, None], counts, np.nan)
     # Someone who enters and leaves within a year has lived there for part of it.
-    exposure = np.maximum(
-        exposure, np.nan_to_num(counts) / 3 * (name not in ("immigration", "internal_in"))
-    )
+    exposure = np.maximum(exposure, np.nan_to_num(counts) / 3 * (name not in ARRIVAL_TABLES))
     events = Events(name, labels, counts, exposure, history.stock_date, 1, shift)
     return events.in_years(seen.years.labels[int(is_known.any(axis=1).argmax()) :])
 

@@ -20,6 +20,8 @@ TABLES_OF = {
 }
 GROUP_TABLES = ("subgroup_changes", "child_subgroups")
 INTERNATIONAL = ("immigration", "emigration")
+ARRIVAL_TABLES = ("immigration", "internal_in")
+"""The tables whose events do not happen to the people who live in a region."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from popproj.demography import transitions
 from popproj.demography.exposure import PopulationAtRisk
+from popproj.demography.history import ARRIVAL_TABLES
 from popproj.demography.recording import merge_oldest
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.numerics.arrays import Floats, ratio
@@ -15,7 +16,6 @@ from popproj.tables.grid import Grid
 
 # Someone who both enters and leaves a cell within a year stays a third of it, on average.
 _YEARS_PER_VISIT = 1 / 3
-_ARRIVALS = ("immigration", "internal_in")
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def add_exposure(
     exposure = denominator.exposure(events)
     if denominator.stock_date is not None:
         _warn_of_extrapolated_stocks(events, exposure, denominator, source, log)
-        if events.name not in _ARRIVALS:
+        if events.name not in ARRIVAL_TABLES:
             exposure = _floor_exposure(events, exposure, source, log)
     return replace(events, exposure=exposure)
 
@@ -149,7 +149,7 @@ def review_exposure(
         raise refuse(source, fault, f"{remedy}. If a count covers several years, set interval")
     lost = np.where(exposure > 0, 0.0, counts)
     # An arrival needs nobody to be there before.
-    if events.name in _ARRIVALS and denominator.stock_date is not None:
+    if events.name in ARRIVAL_TABLES and denominator.stock_date is not None:
         lost = np.where(exposure.any(axis=tuple(range(1, lost.ndim)), keepdims=True), 0.0, lost)
     if lost.any():
         years = np.array(events.labels["year"])[lost.reshape(len(lost), -1).any(axis=1)].tolist()

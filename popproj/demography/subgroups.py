@@ -8,7 +8,7 @@ from popproj.demography.flow_tables import sum_known
 from popproj.demography.graduation import graduate
 from popproj.demography.history import History
 from popproj.demography.spreading import cover_all_ages
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, Labels, shape_of
@@ -73,10 +73,12 @@ def find_regional_table(history: History, name: str) -> Events | None:
     )
 
 
-def latest_people(history: History, labels: Labels, edges: Floats | None, women: bool) -> Grid:
+def count_latest_people(
+    history: History, labels: Labels, age_shift: float = 0.0, *, women: bool = False
+) -> Grid:
     """The groups' latest stocks, in those of region, sex and age that `labels` has.
 
-    `edges` bound its age groups. With `women`, no men are counted.
+    `age_shift` is as for a table of events. With `women`, only possible mothers are counted.
     """
     stocks = stack_stocks(history)
     if women and "sex" in stocks.labels:
@@ -85,7 +87,9 @@ def latest_people(history: History, labels: Labels, edges: Floats | None, women:
         name: labels[name] for name in ("region", "sex") if name in labels.keys() & stocks.labels
     }
     people = np.nan_to_num(stocks.sum_to(["year", "subgroup", "age", *cells]).values[-1])
-    if edges is not None and "age" in stocks.labels:
+    if "age" in labels and "age" in stocks.labels:
+        wanted = AgeGroups.from_labels(labels["age"])
+        edges = (wanted.of_mothers() if women else wanted).at_event(age_shift)
         singles = graduate(people, AgeGroups.from_labels(stocks.labels["age"]))
         # The mothers' outer groups do not stand for all who are younger or older.
         is_inside = (np.arange(AGE_LIMIT) >= edges[0] - 1) & (np.arange(AGE_LIMIT) < edges[-1])

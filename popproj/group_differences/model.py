@@ -22,11 +22,11 @@ from popproj.bayes import (
 from popproj.components.contract import Request
 from popproj.components.factors import Factors
 from popproj.demography.graduation import interpolation_weights
-from popproj.demography.history import History
-from popproj.demography.subgroups import find_shares, latest_people
+from popproj.demography.history import ARRIVAL_TABLES, History
+from popproj.demography.subgroups import count_latest_people, find_shares
 from popproj.group_differences.fertility_limit import limit_fertility
-from popproj.group_differences.tables import ARRIVALS, compare_groups, list_compared_tables
-from popproj.numerics.arrays import Floats, ratio
+from popproj.group_differences.tables import compare_groups, list_compared_tables
+from popproj.numerics.arrays import ratio
 from popproj.numerics.sampling import Sampling
 from popproj.tables.ages import AgeGroups, midpoints
 from popproj.tables.grid import Grid, product, shape_of
@@ -150,14 +150,10 @@ def _find_base_shares(
     name: str, history: History, cells: dict[str, tuple[str, ...]], age_shift: float
 ) -> Grid:
     """Each group's share of the base year's people at risk, or of the region's for arrivals."""
-    edges: Floats | None = None
-    if name in ARRIVALS:
+    if name in ARRIVAL_TABLES:
         cells = {"region": history.regions}
-    elif "age" in cells:
-        ages = AgeGroups.from_labels(cells["age"])
-        edges = (ages.of_mothers() if name == "births" else ages).at_event(age_shift)
-    people = latest_people(history, cells, edges, name == "births")
-    return find_shares(people, of_arrivals=name in ARRIVALS)
+    people = count_latest_people(history, cells, age_shift, women=name == "births")
+    return find_shares(people, of_arrivals=name in ARRIVAL_TABLES)
 
 
 def _with_destinations(factors: Factors, preferences: Grid, history: History) -> Factors:

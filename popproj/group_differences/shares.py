@@ -6,8 +6,7 @@ import numpy as np
 
 from popproj.components.factors import Factors
 from popproj.demography.history import History
-from popproj.demography.subgroups import find_shares, latest_people, stack_events
-from popproj.tables.ages import AgeGroups
+from popproj.demography.subgroups import count_latest_people, find_shares, stack_events
 from popproj.tables.grid import Grid, product
 
 _RECENT_PERIODS = 5
@@ -17,7 +16,7 @@ _PRIOR_ARRIVALS = 20.0
 
 def share_arrivals(history: History) -> Grid:
     """Each group's share of a region's immigrants: that of recent years, or else of its people."""
-    people = find_shares(latest_people(history, {"region": history.regions}, None, False))
+    people = find_shares(count_latest_people(history, {"region": history.regions}))
     if (events := stack_events(history, "immigration")) is None:
         return people
     recent = events.in_years(events.labels["year"][-_RECENT_PERIODS:])
@@ -33,14 +32,11 @@ def pool_groups(factors: Factors, component: str, history: History) -> Factors:
         return factors
     grids = factors.grids
     if factors.kind == "rate":
-        edges = None
-        if "age" in labels:
-            ages = AgeGroups.from_labels(labels["age"])
-            edges = (ages.of_mothers() if component == "fertility" else ages).at_event(
-                factors.age_shift
-            )
         cells = {**labels, "region": history.regions}
-        shares = find_shares(latest_people(history, cells, edges, component == "fertility"))
+        people = count_latest_people(
+            history, cells, factors.age_shift, women=component == "fertility"
+        )
+        shares = find_shares(people)
         grids += (
             shares.rename(region="origin") if {"origin", "destination"} & {*labels} else shares,
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popproj.demography.history import TABLES_OF, History
+from popproj.demography.history import ARRIVAL_TABLES, TABLES_OF, History
 from popproj.demography.subgroups import find_shares, stack_events
 from popproj.numerics.arrays import Floats, ratio
 from popproj.tables.ages import AgeGroups
@@ -10,7 +10,6 @@ from popproj.tables.events import Events
 from popproj.tables.grid import Grid, shape_of
 from popproj.tables.schemas import COMPONENTS
 
-ARRIVALS = ("immigration", "internal_in")
 _CELLS = ("year", "region", "subgroup", "sex", "age")
 _RECENT_PERIODS, _ROUNDS = 10, 30
 _AGE_EDGES = frozenset(range(0, 86, 5))
@@ -39,7 +38,7 @@ def compare_groups(history: History, name: str) -> Events | None:
     if (events := stack_events(history, name)) is None or events.exposure is None:
         return None
     people = np.nan_to_num(events.exposure)
-    if name in ARRIVALS:
+    if name in ARRIVAL_TABLES:
         # Those who arrive were not at risk here, so only the group's presence in the region counts.
         present = Grid(events.labels, people).sum_to(_CELLS[:3])
         people = find_shares(present, of_arrivals=True).along(events.labels)

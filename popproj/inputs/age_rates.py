@@ -11,6 +11,7 @@ from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.graduation import graduate, interpolation_weights
+from popproj.demography.spreading import SINGLE_AGES
 from popproj.demography.subgroups import stack_stocks
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.housing_counts import read_housing_counts
@@ -18,13 +19,12 @@ from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_groups_are_known, check_regions_are_known
-from popproj.tables.ages import AGE_LIMIT, AgeGroups
+from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import GROUPS
 from popproj.tables.schemas import FACTOR, with_groups
 from popproj.tables.strata import Strata
 from popproj.tables.table import ROW, Table
 
-_SINGLE_AGES = AgeGroups.regular(1, AGE_LIMIT - 1)
 # Headship rates that miss the observed households by more than this factor are suspect.
 _USUAL_SCALE = 1.25
 # Rates that reach this far may well be percentages.
@@ -113,7 +113,7 @@ def count_past_people(inputs: Inputs, rates: AgeRates) -> tuple[Floats, Floats, 
     years, groups = stocks.labels["year"], AgeGroups.from_labels(stocks.labels["age"])
     people = cells.sum(axis=(2, 3))
     singles = graduate(np.nan_to_num(cells), groups)
-    heads = (singles * rates.select(years, _SINGLE_AGES)).sum(axis=(2, 3))
+    heads = (singles * rates.select(years, SINGLE_AGES)).sum(axis=(2, 3))
     return np.array(years, dtype=float), people, np.where(np.isnan(people), np.nan, heads)
 
 

@@ -136,8 +136,12 @@ def derive_from_net(
     events = derive_gross_flow(net, entry.turnover, denominator, table.source)
     message = f"{name} is made up from net migration, at a turnover of {entry.turnover:g}"
     log.warn(table.source, f"{message}. Only its difference from the other flow is data")
-    frame = Grid(events.labels, events.counts).to_frame("count").fill_nan(None)
-    frame = frame.with_columns(pl.col(pl.Enum).cast(pl.String))
+    return replace_counts(table, Grid(events.labels, events.counts))
+
+
+def replace_counts(table: Table, counts: Grid) -> Table:
+    """Give a table the cells of a grid as its rows. None is a row of its source."""
+    frame = counts.to_frame("count").fill_nan(None).with_columns(pl.col(pl.Enum).cast(pl.String))
     return replace(table, frame=frame.select(pl.lit(0, pl.UInt32).alias(ROW), pl.all()))
 
 

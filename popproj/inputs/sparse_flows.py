@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -10,9 +9,10 @@ import polars as pl
 from popproj.config.sections import Config, EventsEntry
 from popproj.demography.recording import MAX_GRID_CELLS, labels_of, warn_of_moves_within
 from popproj.errors import ValidationLog
+from popproj.inputs.data_entries import replace_counts
 from popproj.tables.grid import positions, shape_of
 from popproj.tables.pair_counts import PairCounts, are_sparse, sum_flows
-from popproj.tables.table import ROW, SUPPRESSION_VARIANCE, Table
+from popproj.tables.table import SUPPRESSION_VARIANCE, Table
 
 _NAME = "internal_migration"
 
@@ -56,7 +56,6 @@ def sum_sparse_flows(
     )
     log.warn(table.source, message)
     summed = {name: each for name, each in tables.items() if name != _NAME}
-    for name, grid in (("internal_out", leaving), ("internal_in", arriving)):
-        rows = grid.to_frame("count").fill_nan(None).with_columns(pl.col(pl.Enum).cast(pl.String))
-        summed[name] = replace(table, frame=rows.select(pl.lit(0, pl.UInt32).alias(ROW), pl.all()))
+    summed["internal_out"] = replace_counts(table, leaving)
+    summed["internal_in"] = replace_counts(table, arriving)
     return summed, pairs

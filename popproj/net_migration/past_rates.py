@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popproj.demography.history import INTERNATIONAL, TABLES_OF, History
+from popproj.demography.history import ARRIVAL_TABLES, INTERNATIONAL, TABLES_OF, History
 from popproj.numerics.arrays import Booleans, Floats, Integers, fill_years, ratio
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid
@@ -89,7 +89,7 @@ def _totals_by_region(events: Events) -> list[tuple[int, Floats]]:
             (1, regional_totals(events, "destination")),
             (-1, regional_totals(events, "origin")),
         ]
-    return [(1 if events.name in ("immigration", "internal_in") else -1, regional_totals(events))]
+    return [(1 if events.name in ARRIVAL_TABLES else -1, regional_totals(events))]
 
 
 def _person_years(events: Events) -> Floats:

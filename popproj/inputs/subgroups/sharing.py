@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from popproj.demography.history import History
+from popproj.demography.history import ARRIVAL_TABLES, History
 from popproj.demography.risk import Denominator
 from popproj.demography.subgroups import find_shares
 from popproj.numerics.arrays import Floats, fill_years, ratio
@@ -35,9 +35,7 @@ def share_out(events: Events, groups: Sequence[History], children: Grid | None) 
     labels = {**events.labels} | dict.fromkeys(events.labels.keys() - events.exposure_labels, (0,))
     people_grid = Grid({"subgroup": names, **labels}, people)
     at_risk = find_shares(people_grid).values
-    shares = find_shares(
-        people_grid, of_arrivals=events.name in ("immigration", "internal_in")
-    ).values
+    shares = find_shares(people_grid, of_arrivals=events.name in ARRIVAL_TABLES).values
     if children and "region" in events.labels:
         shares = shares * _compare_children(events, shares, children)
         shares = ratio(shares, shares.sum(axis=0))
