@@ -11,6 +11,7 @@ from popproj.engine.variates import (
     NOWHERE,
     derive_keys,
     draw_multinomials,
+    make_scratch,
     route_people,
 )
 from popproj.numerics.arrays import Floats, Integers
@@ -141,9 +142,8 @@ class _Network:
         further = self._others.reshape(self._further.shape[1:])
         for index in count(1):
             keys = derive_keys(key, index * (len(people) + 1) + np.arange(len(people) + 1))
-            route_people(
-                keys[1:], people, self._starts, self._targets, bounds, totals, counts, self._rows
-            )
+            ways, scratch = (self._starts, self._targets, bounds), make_scratch(people.shape[1])
+            route_people(keys[1:], people, *ways, totals, counts, self._rows, *scratch)
             if not further.sum():
                 break
             if changed.size:

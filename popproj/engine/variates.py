@@ -78,6 +78,7 @@ def draw_multinomials(keys: Integers, people: Floats, bounds: Floats) -> Floats:
         np.zeros((0, 1)),
         counts.reshape(rows * outcomes, -1),
         np.arange(rows * outcomes),
+        *make_scratch(math.prod(people.shape[2:])),
     )
     return counts
 
@@ -93,30 +94,13 @@ def draw_poissons(keys: Integers, means: Floats) -> Floats:
     return draw_binomials(keys, trials, means, trials)
 
 
-def route_people(
-    keys: Integers,
-    people: Floats,
-    starts: Integers,
-    targets: Integers,
-    bounds: Floats,
-    totals: Floats,
-    counts: Floats,
-    rows: Integers,
-) -> None:
-    """Pass `people`, [node, cell], through a network until none are left. They keep their cell.
-
-    Each node has a key, and the ways from its place in `starts` to the next. A way leads to its
-    node in `targets`, or `NOWHERE`. `bounds`, [way, cell], are a node's running sums of weights.
-
-    Those who take a way are added to its row of `counts`, [row, cell]. If its entry in `rows` is
-    `NOWHERE`, they are added to `totals` instead, which is [way, equal span of cells].
-    """
-    spare = np.zeros((2, people.shape[1])), np.empty((5, people.shape[1]), np.float32)
-    _route(keys, people, starts, targets, bounds, totals, counts, rows, *spare)
+def make_scratch(cells: int) -> tuple[Floats, Singles]:
+    """The last two arguments of `route_people`, since a compiled loop may make no arrays."""
+    return np.zeros((2, cells)), np.empty((5, cells), np.float32)
 
 
 @compiled
-def _route(
+def route_people(
     keys: Integers,
     people: Floats,
     starts: Integers,
@@ -128,12 +112,21 @@ def _route(
     spare: Floats,
     singles: Singles,
 ) -> None:
+    """Pass `people`, [node, cell], through a network until none are left. They keep their cell.
+
+    Each node has a key, and the ways from its place in `starts` to the next. A way leads to its
+    node in `targets`, or `NOWHERE`. `bounds`, [way, cell], are a node's running sums of weights.
+
+    Those who take a way are added to its row of `counts`, [row, cell]. If its entry in `rows` is
+    `NOWHERE`, they are added to `totals` instead, which is [way, equal span of cells].
+    `spare` and `singles` are working space, from `make_scratch`.
+    """
     (nodes, cells), visit, idle = people.shape, 0, 0
     rest, taken, size = spare[0], spare[1], cells // totals.shape[1]
     while idle < nodes:
         sweep, node = divmod(visit, nodes)
         waiting, first, last = people[node], starts[node], starts[node + 1] - 1
-        total, key = count_people(waiting), bits(keys[node], sweep)
+        total, key = _count_people(waiting), bits(keys[node], sweep)
         visit, idle = visit + 1, 1 if total else idle + 1
         if total * _COST_OF_A_PERSON > (last - first) * cells:
             for way in range(last, first - 1, -1):
@@ -149,11 +142,11 @@ def _route(
                 if rows[way] >= 0:
                     _add(taken, counts[rows[way]])
                 for span in range(totals.shape[1] if rows[way] < 0 else 0):
-                    totals[way, span] += count_people(taken[span * size : (span + 1) * size])
+                    totals[way, span] += _count_people(taken[span * size : (span + 1) * size])
             continue
         # Reading the bounds in order brings them into the cache faster than the searches would.
         for way in range(first, last if 4 * total > cells else first):
-            rest[0] += count_people(bounds[way])
+            rest[0] += _count_people(bounds[way])
         widest = 1
         while 4 * widest <= last - first:
             widest *= 4
@@ -269,7 +262,7 @@ def _round_normal(trials: float, chance: float, random: int) -> float:
 
 
 @partial(compiled_helper, fastmath={"reassoc"})
-def count_people(people: Floats) -> float:
+def _count_people(people: Floats) -> float:
     """Add up whole numbers, whose sum is the same in any order."""
     total = 0.0
     for cell in range(len(people)):
