@@ -29,27 +29,39 @@ def find_breaks(gains: Floats, exposure: Floats, spans: Integers, groups: Floats
     `spans` has the first year of each. Both the total and its age `groups` are tested, since a
     rebasing may only move people between ages.
     """
-    lengths = np.diff([*spans, len(gains)])
-    is_break = np.zeros((len(spans), gains.shape[1]), dtype=bool)
     if len(spans) < _FEWEST_SPANS:
-        return Breaks(is_break.repeat(lengths, axis=0), np.zeros(gains.shape))
+        return Breaks(np.zeros(gains.shape[:2], dtype=bool), np.zeros(gains.shape))
+    lengths = np.diff([*spans, len(gains)])
     changes, lived = (np.add.reduceat(cells @ groups.T, spans) for cells in (gains, exposure))
     people = lived.sum(axis=(2, 3)) / lengths[:, None]
-    by_total = [cells.sum(axis=(2, 3), keepdims=True) for cells in (changes, lived)]
-    for change, exposed in (by_total, (changes, lived)):
-        sizes = np.abs(change - exposed * _median_of_neighbours(ratio(change, exposed)))
-        shares = ratio(sizes.sum(axis=(2, 3)), people)
-        annual = shares / np.sqrt(lengths)[:, None]
-        national = ratio((annual * people).sum(axis=1), people.sum(axis=1))
-        # A few spans may be steady by chance, so a region's usual size is at least the country's.
-        chance = 0.15 * np.sqrt(ratio(np.array(change[0, 0].size), people.mean(axis=0)))
-        usual = np.maximum(np.median(annual, axis=0), np.maximum(np.median(annual), chance))
-        is_break |= (annual > _REGIONAL_RATIO * usual) & (shares > _LEAST_SHARE)
-        floor = max(np.median(national), np.average(chance, weights=people.mean(axis=0) + 1e-9))
-        is_national = (national > _NATIONAL_RATIO * floor) & (national > _LEAST_SHARE)
-        # One large region's break is not everyone's.
-        is_break |= (is_national & ((annual > 2 * usual).mean(axis=1) > 0.5))[:, None]
+    total_change, total_lived = (
+        cells.sum(axis=(2, 3), keepdims=True) for cells in (changes, lived)
+    )
+    is_break = _find_outliers(total_change, total_lived, people, lengths)
+    is_break |= _find_outliers(changes, lived, people, lengths)
     is_break = is_break.repeat(lengths, axis=0)
+    return Breaks(is_break, _measure_jumps(gains, exposure, is_break))
+
+
+def _find_outliers(changes: Floats, lived: Floats, people: Floats, lengths: Integers) -> Booleans:
+    """Mark each [span, region] whose `changes`, by sex and group, are far from its neighbours'."""
+    sizes = np.abs(changes - lived * _median_of_neighbours(ratio(changes, lived)))
+    shares = ratio(sizes.sum(axis=(2, 3)), people)
+    annual = shares / np.sqrt(lengths)[:, None]
+    national = ratio((annual * people).sum(axis=1), people.sum(axis=1))
+    # A few spans may be steady by chance, so a region's usual size is at least the country's.
+    chance = 0.15 * np.sqrt(ratio(np.array(changes[0, 0].size), people.mean(axis=0)))
+    usual = np.maximum(np.median(annual, axis=0), np.maximum(np.median(annual), chance))
+    is_regional = (annual > _REGIONAL_RATIO * usual) & (shares > _LEAST_SHARE)
+    floor = max(np.median(national), np.average(chance, weights=people.mean(axis=0) + 1e-9))
+    is_national = (national > _NATIONAL_RATIO * floor) & (national > _LEAST_SHARE)
+    # One large region's break is not everyone's.
+    is_national &= (annual > 2 * usual).mean(axis=1) > 0.5
+    return np.asarray(is_regional | is_national[:, None])
+
+
+def _measure_jumps(gains: Floats, exposure: Floats, is_break: Booleans) -> Floats:
+    """The gains in the years of a break, less those at the rates of the ordinary years nearby."""
     years = np.arange(len(gains))
     nearness = np.exp(-np.abs(years[:, None] - years) / 3)
     ordinary = ~is_break[..., None, None]
@@ -57,7 +69,7 @@ def find_breaks(gains: Floats, exposure: Floats, spans: Integers, groups: Floats
         np.tensordot(nearness, cells * ordinary, 1) for cells in (gains, exposure, 1)
     )
     rates = ratio(usual_gains, np.maximum(lived, weights * exposure / _LARGEST_GROWTH))
-    return Breaks(is_break, np.where(ordinary, 0, gains - rates * exposure))
+    return np.where(ordinary, 0, gains - rates * exposure)
 
 
 def _median_of_neighbours(values: Floats) -> Floats:

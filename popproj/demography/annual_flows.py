@@ -12,7 +12,6 @@ import numpy as np
 from popproj.demography.flow_tables import build_flow_table, sum_by_pair
 from popproj.demography.graduation import interpolation_weights
 from popproj.demography.proportional import additive_fit, fit_margins
-from popproj.errors import ValidationLog
 from popproj.numerics.arrays import Floats, ratio
 from popproj.numerics.sampling import random_stream
 from popproj.tables.events import Events
@@ -128,21 +127,3 @@ def _estimate_drift(affinities: Floats, variances: Floats, times: Floats) -> flo
     weights = (1 - np.eye(affinities.shape[-1])) / (1 + noise / 0.01) ** 2
     pooled = ((weights * excess).sum() + 10 * DRIFT**2) / (weights.sum() + 10)
     return float(np.sqrt(max(pooled, (DRIFT / 4) ** 2)))
-
-
-def report_mismatch(leaving: Events, arriving: Events, source: str, log: ValidationLog) -> None:
-    """Warn if total arrivals differ from total departures, which count the same moves."""
-    is_known = np.isfinite(leaving.counts + arriving.counts).all(axis=1, keepdims=True)
-    out, into = (
-        np.where(is_known, table.counts, 0).reshape(len(table.counts), -1).sum(axis=1)
-        for table in (leaving, arriving)
-    )
-    gaps = into - out
-    if np.abs(gaps).max() > 0.5:
-        worst = int(np.abs(gaps).argmax())
-        log.warn(
-            source,
-            f"arrivals are scaled to add up to departures. They differ by {gaps.sum():+,.0f} "
-            f"({gaps.sum() / max(out.sum(), 1):+.2%}) in all, and most in "
-            f"{leaving.labels['year'][worst]}, by {gaps[worst]:+,.0f}",
-        )

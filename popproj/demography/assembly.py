@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from popproj.demography import risk
-from popproj.demography.annual_flows import estimate_annual_flows, report_mismatch
+from popproj.demography.annual_flows import estimate_annual_flows
 from popproj.demography.history import History
 from popproj.demography.recording import Timing, build_events, stock_grid
 from popproj.demography.transitions import quasi_independent
@@ -29,23 +29,22 @@ def build_history(
     base_year: int,
     stock_date: float,
     log: ValidationLog,
-    complete: Callable[[Events, risk.Denominator | None], Events] = lambda events, _: events,
-    at_risk: Callable[[Grid], Grid] = lambda population: population,
+    complete: Callable[[Events, risk.Denominator | None], Events],
+    at_risk: Callable[[Grid], Grid],
 ) -> History:
     """Turn checked tables into grids of events with their exposure, up to the base date.
 
     `complete` may split a table before it gets its exposure, and `at_risk` may add years to the
     stocks that give it. Raises an InputError with every problem in `log`, if there are any.
     """
+    sources = {name: table.source for name, table in tables.items()}
     population, denominator = None, None
     if "population" in tables:
         population = stock_grid(tables["population"], base_year)
-        denominator = risk.Denominator(tables["population"].source, at_risk(population), stock_date)
+        denominator = risk.Denominator(sources["population"], at_risk(population), stock_date)
     if "exposure" in tables:
         # Later years stay in the grid, but no period that ends by the base date reaches them.
-        denominator = risk.Denominator(
-            tables["exposure"].source, stock_grid(tables["exposure"]), None
-        )
+        denominator = risk.Denominator(sources["exposure"], stock_grid(tables["exposure"]), None)
 
     events = {}
     for name in tables.keys() - STOCKS:
@@ -61,7 +60,7 @@ def build_history(
     )
     sexes = next((labels["sex"] for labels in all_labels if "sex" in labels), SEXES)
     for name, table_events in events.items():
-        _check_regions_occur(table_events, regions, tables[name].source, log)
+        _check_regions_occur(table_events, regions, sources[name], log)
     log.raise_problems()
 
     # Only an older table's pattern is used, so it needs no population at risk.
@@ -71,30 +70,54 @@ def build_history(
             events[name] = complete(table_events, denominator)
     log.raise_problems()
     if denominator:
-        sources = {name: table.source for name, table in tables.items()}
         events = _add_exposures(events, denominator, timings, sources, log)
     log.raise_problems()
     affinity_uncertainty = None
     if "internal_out" in events and "internal_in" in events:
-        totals = (events["internal_out"], events["internal_in"])
-        if (
-            totals[0].labels != totals[1].labels
-            or timings["internal_in"] != timings["internal_out"]
-        ):
-            fault = (
-                f"its years, ages, columns or timing differ from {tables['internal_out'].source}"
-            )
-            raise refuse(tables["internal_in"].source, fault, "Give both tables the same ones")
-        if "region" in totals[0].labels:
-            report_mismatch(*totals, tables["internal_in"].source, log)
+        _check_totals_agree(events, timings, sources, log)
         if older:
+            totals = events.pop("internal_out"), events.pop("internal_in")
             events["internal_migration"], affinity_uncertainty = estimate_annual_flows(
                 older, *totals
             )
-            del events["internal_out"], events["internal_in"]
             message = "it gives the pattern of annual flows, whose sizes are the in and out totals"
-            log.warn(tables["internal_migration"].source, message)
+            log.warn(sources["internal_migration"], message)
     return History(base_year, stock_date, regions, sexes, events, population, affinity_uncertainty)
+
+
+def _check_totals_agree(
+    events: Mapping[str, Events],
+    timings: Mapping[str, Timing],
+    sources: Mapping[str, str],
+    log: ValidationLog,
+) -> None:
+    """Refuse in and out totals that have different cells, and warn if their sums differ."""
+    leaving, arriving = events["internal_out"], events["internal_in"]
+    if leaving.labels != arriving.labels or timings["internal_in"] != timings["internal_out"]:
+        fault = f"its years, ages, columns or timing differ from {sources['internal_out']}"
+        raise refuse(sources["internal_in"], fault, "Give both tables the same ones")
+    if "region" in leaving.labels:
+        _warn_of_unequal_totals(leaving, arriving, sources["internal_in"], log)
+
+
+def _warn_of_unequal_totals(
+    leaving: Events, arriving: Events, source: str, log: ValidationLog
+) -> None:
+    """Warn if total arrivals differ from total departures, which count the same moves."""
+    is_known = np.isfinite(leaving.counts + arriving.counts).all(axis=1, keepdims=True)
+    out, into = (
+        np.where(is_known, table.counts, 0).reshape(len(table.counts), -1).sum(axis=1)
+        for table in (leaving, arriving)
+    )
+    gaps = into - out
+    if np.abs(gaps).max() > 0.5:
+        worst = int(np.abs(gaps).argmax())
+        log.warn(
+            source,
+            f"arrivals are scaled to add up to departures. They differ by {gaps.sum():+,.0f} "
+            f"({gaps.sum() / max(out.sum(), 1):+.2%}) in all, and most in "
+            f"{leaving.labels['year'][worst]}, by {gaps[worst]:+,.0f}",
+        )
 
 
 def _check_regions_occur(

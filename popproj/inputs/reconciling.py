@@ -29,7 +29,7 @@ def recorded_girls_share(
     config: Config, tables: Mapping[str, Table], history: History
 ) -> float | None:
     """The share of girls among births, as configured or as the births give it, if at all."""
-    # A path is for the future alone.
+    # A ratio that is configured as a path over time applies only to the future.
     if isinstance(boys_per_girl := config.projection.sex_ratio_at_birth, int | float):
         return 1 / (1 + boys_per_girl)
     table = tables.get("births")
@@ -60,48 +60,16 @@ def reconcile_tables(
         for name, entry in config.data.items()
         if isinstance(entry, EventsEntry) and name not in GROUP_TABLES
     }
-    lacking = lacking or {}
-    moves = [entry for name, entry in entries.items() if name not in ("births", "deaths")]
-    totals = tables.get("population_totals")
-    evidence = Evidence(
-        history,
-        recorded_stocks(tables["population"], history.base_year),
-        recorded_totals(totals, history.regions, history.base_year) if totals else None,
-        {
-            name: lacking[name] if name in lacking else lacking_dimensions(name, tables, history)
-            for name in history.tables
-        },
-        any(entry.is_mixed or entry.net for entry in moves),
-        recorded_girls_share(config, tables, history),
-        max((at for entry in moves for at in entry.breaks if at < history.base_year), default=0),
-    )
+    evidence = _gather_evidence(config, entries, tables, history, lacking or {})
     fixed_exposure = [
         name
         for name, entry in entries.items()
         if "exposure" in tables or entry.kind == "transitions"
     ]
-    adjusts = config.projection.reconcile
-    memo, key = (
-        ({}, "") if memo is None else (memo, digest_any([evidence, adjusts, fixed_exposure]))
-    )
-    if key not in memo:
-        # Threads would change the last bits, and with them every draw and the keys of saved fits.
-        with threadpool_limits(1):
-            memo[key] = build_account(evidence, adjusts=adjusts, fixed_exposure=fixed_exposure)
-    account = memo[key]
+    account = _build_once(evidence, config.projection.reconcile, fixed_exposure, memo)
     if account is None:
         return None
-    absent = [name for name in COMPONENTS if not entries.keys() & TABLES_OF[name]]
-    # An inferred flow has a made-up size, which only the other inferred flows make up for.
-    is_closed = not config.projection.infer_migration or given.intersection(
-        absent, MIGRATION_COMPONENTS
-    )
-    unwanted = {
-        table
-        for name in absent
-        if name in given or (is_closed and name in MIGRATION_COMPONENTS)
-        for table in TABLES_OF[name]
-    }
+    unwanted = _list_unwanted_tables(config, entries, given)
     kept = {name: table for name, table in account.history.tables.items() if name not in unwanted}
     figures = dict(account.figures)
     if figures and (made_up := [name for name, entry in entries.items() if entry.net]):
@@ -109,6 +77,54 @@ def reconcile_tables(
             pl.when(~pl.col("item").is_in(made_up)).then("recorded")
         )
     return replace(account, history=replace(account.history, tables=kept), figures=figures)
+
+
+def _gather_evidence(
+    config: Config,
+    entries: Mapping[str, EventsEntry],
+    tables: Mapping[str, Table],
+    history: History,
+    lacking: Mapping[str, Collection[str]],
+) -> Evidence:
+    moves = [entry for name, entry in entries.items() if name not in ("births", "deaths")]
+    breaks = [year for entry in moves for year in entry.breaks if year < history.base_year]
+    totals = tables.get("population_totals")
+    return Evidence(
+        history,
+        stocks=recorded_stocks(tables["population"], history.base_year),
+        totals=recorded_totals(totals, history.regions, history.base_year) if totals else None,
+        lacking={
+            name: lacking[name] if name in lacking else lacking_dimensions(name, tables, history)
+            for name in history.tables
+        },
+        is_mixed=any(entry.is_mixed or entry.net for entry in moves),
+        girls_share=recorded_girls_share(config, tables, history),
+        since=max(breaks, default=0),
+    )
+
+
+def _build_once(
+    evidence: Evidence, adjusts: bool, fixed_exposure: list[str], memo: AccountMemo | None
+) -> Account | None:
+    """Build the account, unless the `memo` has one from the same arguments."""
+    memo, key = (
+        ({}, "") if memo is None else (memo, digest_any([evidence, adjusts, fixed_exposure]))
+    )
+    if key not in memo:
+        # Threads would change the last bits, and with them every draw and the keys of saved fits.
+        with threadpool_limits(1):
+            memo[key] = build_account(evidence, adjusts=adjusts, fixed_exposure=fixed_exposure)
+    return memo[key]
+
+
+def _list_unwanted_tables(config: Config, recorded: Collection[str], given: set[str]) -> set[str]:
+    """The tables that the account may have inferred, but that no model is to be fitted to."""
+    absent = {name for name in COMPONENTS if {*recorded}.isdisjoint(TABLES_OF[name])}
+    unwanted, absent_moves = absent & given, absent & {*MIGRATION_COMPONENTS}
+    # Inferred flows have assumed sizes and only their net is right, so all are used or none.
+    if not config.projection.infer_migration or absent_moves & given:
+        unwanted |= absent_moves
+    return {table for name in unwanted for table in TABLES_OF[name]}
 
 
 def lacking_dimensions(name: str, tables: Mapping[str, Table], history: History) -> set[str]:

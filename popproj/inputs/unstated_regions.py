@@ -58,17 +58,17 @@ def read_incomplete(
             log.problem(part.source, "the region is stated", f"Move them to {table.source}", rows)
     unstated = [replace(part, frame=part.frame.filter(is_unstated)) for part in parts]
     for part in unstated:
-        if rows := part.rows_where(pl.col("count").is_null()):
-            log.problem(
-                part.source,
-                "neither region nor count is known",
-                "Give the count, or remove the row",
-                rows,
-            )
-        keys = [column for column in part.frame.columns if column not in (ROW, "count")]
-        if rows := part.rows_where(pl.struct(keys).is_duplicated()):
-            log.problem(part.source, "the same cell occurs twice", "Add the rows up", rows)
+        _check_unstated_rows(part, log)
     return IncompleteTable(replace(parts[0], frame=parts[0].frame.filter(~is_unstated)), unstated)
+
+
+def _check_unstated_rows(table: Table, log: ValidationLog) -> None:
+    if rows := table.rows_where(pl.col("count").is_null()):
+        fault = "neither region nor count is known"
+        log.problem(table.source, fault, "Give the count, or remove the row", rows)
+    keys = [column for column in table.frame.columns if column not in (ROW, "count")]
+    if rows := table.rows_where(pl.struct(keys).is_duplicated()):
+        log.problem(table.source, "the same cell occurs twice", "Add the rows up", rows)
 
 
 def sum_extra_columns(table: Table) -> Table:

@@ -7,6 +7,7 @@ standard schedule would give.
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,19 +83,55 @@ def find_excess_births(
     return Excess(evidence, length, () if chosen.all() else tuple(years[chosen].tolist()))
 
 
+class _DeathTotals(NamedTuple):
+    """Each period's deaths at the ages that are judged, and what they are judged against.
+
+    Those ages are from `first_age` if the deaths are `by_age`, and otherwise all. `standard` are
+    the standard schedule's deaths, and `typical` and `highest` are levels. `usual_ratio` and
+    `high_ratio` are of the level at those ages to that of the cohorts from `first_age`.
+    """
+
+    by_age: bool
+    first_age: int
+    counts: Floats
+    standard: Floats
+    typical: Floats
+    highest: Floats
+    usual_ratio: Floats
+    high_ratio: Floats
+
+    @property
+    def subject(self) -> str:
+        return f"deaths a year at ages {self.first_age}+" if self.by_age else "deaths a year"
+
+
 def find_excess_deaths(
     deaths: Events, comparison: Comparison, open_age: int, exceptional: Collection[int]
 ) -> Excess | None:
     """Compare deaths with the fall of old cohorts or, failing that, with usual levels."""
     if "age" in deaths.labels and deaths.ages.edges[-1] < 80:
         return None
+    totals = _sum_deaths(deaths, comparison)
+    kept = (totals.standard > 0) & (totals.counts > 0)
+    kept &= ~np.isin(comparison.years, list(exceptional))
+    if totals.counts[kept].sum() < _MIN_EVENTS:
+        return None
+    levels = _estimate_levels_from_cohorts(comparison, totals.first_age, open_age)
+    if (followed := kept & np.isfinite(levels)).any():
+        return _compare_with_cohorts(deaths, comparison, totals, levels, followed)
+    kept &= comparison.years >= _FIRST_YEAR_OF_LEVELS
+    return _compare_with_usual_levels(deaths, comparison, totals, kept) if kept.any() else None
+
+
+def _sum_deaths(deaths: Events, comparison: Comparison) -> _DeathTotals:
+    """Add up the deaths of the old or, if the table does not tell them apart, of all ages."""
     counts, standard = comparison.counts.sum(axis=1), comparison.standard_deaths(deaths).sum(axis=1)
     people = comparison.nearest.sum(axis=1)
     children = ratio(people[:, :15].sum(axis=1), people.sum(axis=1))
     lower = np.array(deaths.ages.lower if "age" in deaths.labels else [0])
     # Few of the old migrate. Without ages, most deaths must be among the cohorts that are followed.
     is_old = lower >= min(70, lower[-1])
-    by_age = lower[is_old][0] >= 55 and lower[0] < 55
+    by_age = bool(lower[is_old][0] >= 55 and lower[0] < 55)
     first_age = int(lower[is_old][0]) if by_age else 60
     if by_age:
         young = ratio(counts[:, ~is_old].sum(axis=1), standard[:, ~is_old].sum(axis=1))
@@ -106,47 +143,50 @@ def find_excess_deaths(
         typical, highest = _look_up(_LEVEL_OF_ALL, ratio(people[:, 65:].sum(1), people.sum(1)))
         usual, high = _look_up(_ALL_TO_OLD, children)
     counts, standard = counts.sum(axis=1), standard.sum(axis=1)
-    kept = (standard > 0) & (counts > 0) & ~np.isin(comparison.years, list(exceptional))
-    if counts[kept].sum() < _MIN_EVENTS:
-        return None
-    subject = f"deaths a year at ages {first_age}+" if by_age else "deaths a year"
+    return _DeathTotals(by_age, first_age, counts, standard, typical, highest, usual, high)
 
-    levels = _estimate_levels_from_cohorts(comparison, first_age, open_age)
-    if (followed := kept & np.isfinite(levels)).any():
-        expected = (np.maximum(levels, _LOWEST_LEVEL) * usual * standard)[followed]
-        limit = max(_TOO_MANY, 1.2 * float(np.median((high / usual)[followed])))
-        chosen = _choose_periods(counts[followed], expected, limit)
-        counted = counts[followed][chosen]
-        # Stocks from censuses of unequal coverage hardly fall, beside deaths that are ordinary.
-        if counted.sum() <= 1.2 * (typical * standard)[followed][chosen].sum():
-            return None
-        times = counted.sum() / expected[chosen].sum()
-        evidence = (
-            f"it has {counted.mean():,.0f} {subject}, {times:.1f} times the "
-            f"{expected[chosen].mean():,.0f} that the fall of old cohorts between stocks implies"
-        )
-        years = () if chosen.all() else tuple(comparison.years[followed][chosen].tolist())
-        return Excess(evidence, _choose_length(deaths, times), years)
 
-    kept &= comparison.years >= _FIRST_YEAR_OF_LEVELS
-    if not kept.any():
+def _compare_with_cohorts(
+    deaths: Events, comparison: Comparison, totals: _DeathTotals, levels: Floats, followed: Booleans
+) -> Excess | None:
+    """Judge the `followed` periods by the `levels` that the fall of old cohorts implies."""
+    expected = (np.maximum(levels, _LOWEST_LEVEL) * totals.usual_ratio * totals.standard)[followed]
+    leeway = float(np.median((totals.high_ratio / totals.usual_ratio)[followed]))
+    chosen = _choose_periods(totals.counts[followed], expected, max(_TOO_MANY, 1.2 * leeway))
+    counted = totals.counts[followed][chosen]
+    # If the later census has better coverage, cohorts hardly fall although deaths are ordinary.
+    if counted.sum() <= 1.2 * (totals.typical * totals.standard)[followed][chosen].sum():
         return None
+    times = counted.sum() / expected[chosen].sum()
+    evidence = (
+        f"it has {counted.mean():,.0f} {totals.subject}, {times:.1f} times the "
+        f"{expected[chosen].mean():,.0f} that the fall of old cohorts between stocks implies"
+    )
+    years = () if chosen.all() else tuple(comparison.years[followed][chosen].tolist())
+    return Excess(evidence, _choose_length(deaths, times), years)
+
+
+def _compare_with_usual_levels(
+    deaths: Events, comparison: Comparison, totals: _DeathTotals, kept: Booleans
+) -> Excess | None:
+    """Judge the `kept` periods by the levels of other countries."""
+    counts, standard, typical = totals.counts, totals.standard, totals.typical
     # Mortality falls over time, so the periods nearest a stock are the ones to judge.
     distances = abs(comparison.dates - comparison.times[:, None]).min(axis=1)
-    kept &= distances <= distances[kept].min() + 5
+    kept = kept & (distances <= distances[kept].min() + 5)
     # Chance alone can raise a small count.
     level = ratio(counts, standard)[kept] * (1 - 2 / np.sqrt(counts[kept].sum()))
     length = _find_spacing(deaths) or _find_window(deaths)
     # Single years five or ten apart are common, and those two or three apart are not.
-    # Levels by age differ less between countries, so a smaller excess tells.
-    least, rise = (1.4, 0.1) if by_age else (1.5, 0.2)
+    # Levels by age differ less between countries, so a smaller excess is evidence enough.
+    least, rise = (1.4, 0.1) if totals.by_age else (1.5, 0.2)
     limit = least + rise * (length / deaths.interval - 2) if length else np.inf
-    if np.median(level / highest[kept]) <= 1 and np.median(level / typical[kept]) <= limit:
+    if np.median(level / totals.highest[kept]) <= 1 and np.median(level / typical[kept]) <= limit:
         return None
     counted, expected = counts[kept].mean(), (typical * standard)[kept].mean()
     evidence = (
-        f"it has {counted:,.0f} {subject}, {counted / expected:.1f} times the {expected:,.0f} "
-        "that are usual for such a population"
+        f"it has {counted:,.0f} {totals.subject}, {counted / expected:.1f} times the "
+        f"{expected:,.0f} that are usual for such a population"
     )
     return Excess(evidence, length)
 
@@ -201,7 +241,8 @@ def _find_spacing(events: Events) -> int | None:
 def _find_window(events: Events) -> int | None:
     """The number of years in rolling sums, if the counts change from year to year as those do.
 
-    A year's chance excess leaves an annual count the next year, and a sum of three after three.
+    A chance rise in an annual count is undone a year later. In a three-year sum it is undone three
+    years later, so changes at that lag are negatively correlated.
     """
     counts = events.counts.reshape(len(events.counts), -1)
     counts = counts[:, counts.mean(axis=0) > 3]

@@ -85,12 +85,8 @@ def load_subgroups(
 
     They are reconciled if `everyone` has an `account`. `build` makes a history from tables.
     """
-    names, split, tables = (
-        list_groups(grouped["population"]),
-        _choose_own_tables(config, grouped, log),
-        {},
-    )
-    histories = {}
+    names, split = list_groups(grouped["population"]), _choose_own_tables(config, grouped, log)
+    tables, histories = {}, {}
     for group in names:
         tables[group] = {name: select_group(grouped[name], group) for name in split}
         with _attributed_to(group):
@@ -148,11 +144,8 @@ def _build_group(
 ) -> History:
     """One group's history. Its `tables` of net migration become gross flows."""
     # A group that has had nobody so far has no rates of its own.
-    if (
-        not tables["population"]
-        .frame.filter(pl.col("year") <= config.projection.base_year)["count"]
-        .sum()
-    ):
+    past = tables["population"].frame.filter(pl.col("year") <= config.projection.base_year)
+    if not past["count"].sum():
         for name in tables.keys() - {"population"}:
             del tables[name]
     tables |= {name: derive_from_net(name, tables, config, ValidationLog()) for name in tables}
