@@ -1,7 +1,7 @@
 """The stage between tables and history, and all that it hands on."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -31,12 +31,12 @@ class Account:
     """
 
     history: History
-    rebuilt: frozenset[str]
-    girls_share: float | None
-    migration_errors: MigrationErrors | None
-    vital_errors: dict[str, VitalErrors]
-    corrections: dict[str, tuple[float, float]]
-    figures: dict[str, pl.DataFrame]
+    rebuilt: frozenset[str] = frozenset()
+    girls_share: float | None = None
+    migration_errors: MigrationErrors | None = None
+    vital_errors: dict[str, VitalErrors] = field(default_factory=dict)
+    corrections: dict[str, tuple[float, float]] = field(default_factory=dict)
+    figures: dict[str, pl.DataFrame] = field(default_factory=dict)
 
 
 def build_account(
@@ -47,24 +47,28 @@ def build_account(
     Unless it `adjusts`, the tables stay as recorded and their errors are only measured. The tables
     in `fixed_exposure` keep the exposure that they have.
     """
-    if (seen := AnnualEvidence.of(evidence)) is None:
+    if (annual := AnnualEvidence.of(evidence)) is None:
         return None
-    history, cohorts = evidence.history, follow_stocks(evidence, seen)
+    history, cohorts = evidence.history, follow_stocks(evidence, annual)
     if not adjusts:
-        return Account(history, frozenset(), None, size_migration_errors(cohorts), {}, {}, {})
+        return Account(history, migration_errors=size_migration_errors(cohorts))
     cohorts = reconcile(cohorts, is_mixed=evidence.is_mixed)
     tables = rebuild_tables(cohorts, history, fixed_exposure)
-    rebuilt = {name for name in cohorts.flows if seen.is_free(name)}
+    rebuilt = {name for name in cohorts.flows if annual.is_free(name)}
     if "internal_in" in rebuilt:
         rebuilt.add("internal_migration")
     return Account(
         replace(history, tables=tables),
-        frozenset(rebuilt | ({"births"} - history.tables.keys())),
-        float(cohorts.sex_shares[0]) if len(history.sexes) > 1 else None,
-        size_migration_errors(cohorts),
-        size_vital_errors(cohorts),
-        {name: _measure_correction(cohorts, name) for name in INTERNATIONAL if name in seen.flows},
-        tabulate_account(cohorts, history),
+        migration_errors=size_migration_errors(cohorts),
+        rebuilt=frozenset(rebuilt | ({"births"} - history.tables.keys())),
+        girls_share=float(cohorts.sex_shares[0]) if len(history.sexes) > 1 else None,
+        vital_errors=size_vital_errors(cohorts),
+        corrections={
+            name: _measure_correction(cohorts, name)
+            for name in INTERNATIONAL
+            if name in annual.flows
+        },
+        figures=tabulate_account(cohorts, history),
     )
 
 

@@ -26,7 +26,7 @@ def _split_into_parts(residual: Floats, sizes: Floats) -> Iterator[tuple[Floats,
         yield share, size
 
 
-def _pool(squares: Floats, weights: Floats) -> Floats:
+def _pool_variances(squares: Floats, weights: Floats) -> Floats:
     """A mean over spans, sexes and neighbouring ages, taken halfway to that of all regions."""
 
     def add_up(cells: Floats) -> Floats:
@@ -69,9 +69,11 @@ def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -
         spans = ratio(total**2, (size**2).sum(axis=0, keepdims=True))[0]
         lived = people.sum(axis=(0, *SHARED_AXES[part]), keepdims=True)
         from_stocks = 2 * (CENSUS_ERRORS[part] * ratio(lived / years, total)) ** 2
-        noise = _pool((share - mean) ** 2, size) / np.maximum(spans - 1, 0.5)
-        noise = noise + _pool(from_stocks, total)
-        return mean[0], np.maximum(1 - ratio(4 * noise, _pool(mean**2, total), 1.0) ** 2, 0)
+        noise = _pool_variances((share - mean) ** 2, size) / np.maximum(spans - 1, 0.5)
+        noise = noise + _pool_variances(from_stocks, total)
+        return mean[0], np.maximum(
+            1 - ratio(4 * noise, _pool_variances(mean**2, total), 1.0) ** 2, 0
+        )
 
     nation, region, *by_age = _split_into_parts(residual, sizes)
     # A region's whole bias is believed on its own evidence or on the country's, so that the bias
@@ -89,5 +91,5 @@ def estimate_variances(residual: Floats, people: Floats, noise: Floats) -> list[
     for shared, (share, size) in zip(SHARED_AXES, _split_into_parts(residual, people), strict=True):
         # Noise moves people between groups, so it cancels in a sum over them.
         chance = 0 if 3 in shared else ratio(noise.sum(axis=shared, keepdims=True), size**2)
-        variances.append(np.maximum(_pool(share**2 - chance, size), 0))
+        variances.append(np.maximum(_pool_variances(share**2 - chance, size), 0))
     return variances

@@ -60,78 +60,78 @@ class CohortAccount:
         return np.add.reduceat(cells, self.groups.lower, axis=-1)
 
 
-def follow_stocks(evidence: Evidence, seen: AnnualEvidence) -> CohortAccount:
+def follow_stocks(evidence: Evidence, annual: AnnualEvidence) -> CohortAccount:
     """Find the annual stocks, any births and deaths that are lacking, and the implied migration.
 
     Events are shared out by the stocks, which in turn follow from the events, so it takes rounds.
     """
-    stocks, sex_shares = seen.guess, _estimate_sex_shares(evidence, seen)
-    lacks_births, first_births = np.isnan(seen.births), _guess_births(seen, sex_shares)
+    stocks, sex_shares = annual.guess, _estimate_sex_shares(evidence, annual)
+    lacks_births, first_births = np.isnan(annual.births), _guess_births(annual, sex_shares)
     interpolator = StockInterpolator(
-        seen.stocks, stocks, lacks_births.mean(axis=1) > 0.5, seen.rounding_variance
+        annual.stocks, stocks, lacks_births.mean(axis=1) > 0.5, annual.rounding_variance
     )
-    inner = (age for age in seen.ages.coarsened(5).lower if age <= _OPEN_AGE)
+    inner = (age for age in annual.ages.coarsened(5).lower if age <= _OPEN_AGE)
     groups, losses = AgeGroups((*inner, AGE_LIMIT)), None
-    for _ in range(_ROUNDS if seen.lacks_deaths or not seen.is_annual else 1):
+    for _ in range(_ROUNDS if annual.lacks_deaths or not annual.is_annual else 1):
         exposure = cohort_exposure(stocks)
         people = with_national_ages(exposure)
         flows, cells = {}, {}
-        for name, flow in seen.flows.items():
+        for name, flow in annual.flows.items():
             flows[name], cells[name] = flow.by_cohort(people)
         if "deaths" not in flows:
             flows["deaths"] = people * standard_death_rates(len(people), evidence.history.sexes)
-        if losses is not None and seen.lacks_deaths:
-            flows["deaths"] = _infer_deaths(flows["deaths"], losses, exposure, seen, cells)
+        if losses is not None and annual.lacks_deaths:
+            flows["deaths"] = _infer_deaths(flows["deaths"], losses, exposure, annual, cells)
         recorded = net_of({name: flows[name] for name in flows if name in SIGNS})
         gains = recorded - flows["deaths"]
         if "subgroup_in" in flows:
             gains += flows["subgroup_in"] - flows["subgroup_out"]
         gains[..., 0] += first_births[..., None] * sex_shares
         stocks, missing, more_births = interpolator.reconcile(gains)
-        missing = _replace_unknown_years(missing, people, seen.has_stocks)
-        breaks = find_breaks(missing, exposure, np.array(seen.spans), membership(groups.edges))
+        missing = _replace_unknown_years(missing, people, annual.has_stocks)
+        breaks = find_breaks(missing, exposure, np.array(annual.spans), membership(groups.edges))
         missing = missing - breaks.jumps
         losses = flows["deaths"] - missing
     births = np.maximum(first_births + lacks_births * more_births.sum(axis=2) / sex_shares.sum(), 0)
     missing[..., 0] += more_births - (births - first_births)[..., None] * sex_shares
-    is_evidence = seen.has_stocks & (np.array(seen.years.labels) >= evidence.since)[:, None]
+    is_evidence = annual.has_stocks & (np.array(annual.years.labels) >= evidence.since)[:, None]
     for name in cells.keys() & SIGNS:
         is_evidence = is_evidence & cells[name].is_known
     return CohortAccount(
-        seen,
-        np.maximum(stocks, 0),
-        cohort_exposure(stocks),
-        births,
-        sex_shares,
-        flows,
-        dict(flows),
-        cells,
-        recorded + missing,
-        breaks,
-        is_evidence,
-        groups,
-        interpolator.unresolved(membership(groups.edges)),
-        np.zeros(missing.shape),
+        evidence=annual,
+        stocks=np.maximum(stocks, 0),
+        exposure=cohort_exposure(stocks),
+        births=births,
+        sex_shares=sex_shares,
+        flows=flows,
+        first_guesses=dict(flows),
+        cells=cells,
+        implied=recorded + missing,
+        breaks=breaks,
+        is_evidence=is_evidence,
+        groups=groups,
+        unresolved=interpolator.unresolved(membership(groups.edges)),
+        hidden_errors=np.zeros(missing.shape),
     )
 
 
-def _estimate_sex_shares(evidence: Evidence, seen: AnnualEvidence) -> Floats:
+def _estimate_sex_shares(evidence: Evidence, annual: AnnualEvidence) -> Floats:
     """Each sex's share of births. If no table gives it, the youngest children do."""
     sexes, girls = evidence.history.sexes, evidence.girls_share
     if girls is None and len(sexes) > 1:
-        children = seen.guess[-5:, ..., :2].sum(axis=(0, 1, 3))
+        children = annual.guess[-5:, ..., :2].sum(axis=(0, 1, 3))
         girls = (children[0] + _PRIOR_CHILDREN * GIRLS_SHARE) / (children.sum() + _PRIOR_CHILDREN)
     girls = GIRLS_SHARE if girls is None else girls
     return np.array([girls if sex == "female" else 1 - girls for sex in sexes])
 
 
-def _guess_births(seen: AnnualEvidence, sex_shares: Floats) -> Floats:
+def _guess_births(annual: AnnualEvidence, sex_shares: Floats) -> Floats:
     """The births as recorded, or at the nearest year's fertility, or at the children's ratio."""
-    women = women_at_risk(seen.guess)
-    guess = fill_years(ratio(seen.births, women, np.nan)) * women
-    children = seen.guess[..., :5].mean(axis=-1).sum(axis=2) / sex_shares.sum()
+    women = women_at_risk(annual.guess)
+    guess = fill_years(ratio(annual.births, women, np.nan)) * women
+    children = annual.guess[..., :5].mean(axis=-1).sum(axis=2) / sex_shares.sum()
     guess = np.where(np.isnan(guess), pooled_rates(children[1:], women, 0) * women, guess)
-    return np.where(np.isnan(seen.births), guess, seen.births)
+    return np.where(np.isnan(annual.births), guess, annual.births)
 
 
 def _replace_unknown_years(gains: Floats, people: Floats, has_stocks: Booleans) -> Floats:
@@ -148,14 +148,14 @@ def _infer_deaths(
     guess: Floats,
     losses: Floats,
     exposure: Floats,
-    seen: AnnualEvidence,
+    annual: AnnualEvidence,
     cells: dict[str, RecordedCells],
 ) -> Floats:
     """Bend the deaths to the cohorts' losses, as far as no table gives them."""
-    recorded, ages = cells.get("deaths"), seen.ages.coarsened(5)
+    recorded, ages = cells.get("deaths"), annual.ages.coarsened(5)
     bent = bend_to_survival(guess, losses, exposure, ages, has_totals=recorded is not None)
     if recorded is None:
         return bent
-    if not seen.is_free("deaths"):
+    if not annual.is_free("deaths"):
         return np.where(recorded.is_known[..., None, None], guess, bent)
     return bent * recorded.scale(bent, recorded.totals(guess))

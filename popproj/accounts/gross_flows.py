@@ -109,7 +109,7 @@ def fit_flows(
         else:
             flows[name] *= factors
 
-    def meet(names: list[str], wanted: Floats, shared: tuple[int, ...], power: float) -> None:
+    def fit_net(names: list[str], wanted: Floats, shared: tuple[int, ...], power: float) -> None:
         sides = (
             sum((current(name) for name in names if SIGNS[name] == sign), np.zeros(net.shape))
             for sign in (1, -1)
@@ -126,9 +126,9 @@ def fit_flows(
     # The totals of arrivals and of departures between regions disturb each other.
     keep_totals(_ROUNDS_OF_TOTALS if moves else 1)
     for _ in range(_ROUNDS):
-        meet(list(flows), net, (), _DAMPING if moves else 1)
+        fit_net(list(flows), net, (), _DAMPING if moves else 1)
         if moves and abroad:
-            meet(abroad, net, (1,), 1)
+            fit_net(abroad, net, (1,), 1)
         keep_totals(1)
     keep_totals(_ROUNDS_OF_TOTALS if moves else 0)
     return {name: current(name) for name in flows}

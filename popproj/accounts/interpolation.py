@@ -43,7 +43,7 @@ _NATION = _ErrorSizes(0.003, 0.002, 0.002, 0.001, 0.04)
 _REGION = _ErrorSizes(0.012, 0.004, 0.003, 0.004, 0.04)
 _BIRTHS_SD = 0.12
 # Before the first stock by age, the first guess has that stock's ages.
-_UNSEEN_OPENING_SD = 0.2
+_GUESSED_OPENING_SD = 0.2
 
 
 class Discrepancies(NamedTuple):
@@ -58,7 +58,7 @@ class Discrepancies(NamedTuple):
     births: Floats
 
 
-def _decay(positions: Floats, length: float) -> Floats:
+def _exponential_kernel(positions: Floats, length: float) -> Floats:
     return np.asarray(np.exp(-np.abs(positions[:, None] - positions) / length))
 
 
@@ -72,7 +72,7 @@ def _accumulate(opening: Floats, gains: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Observer:
+class _ObservationModel:
     """Reads the recorded groups off annual stocks. `times` count from the first year."""
 
     times: Sequence[float]
@@ -106,23 +106,25 @@ class _Regression:
     """The covariances of the errors with the observations, for a population of size one."""
 
     def __init__(
-        self, observer: _Observer, people: Floats, sizes: _ErrorSizes, lacks_births: Floats
+        self, model: _ObservationModel, people: Floats, sizes: _ErrorSizes, lacks_births: Floats
     ) -> None:
         years = np.arange(len(lacks_births), dtype=float)
-        by_opening, by_gains = observer.effects(len(years))
+        by_opening, by_gains = model.effects(len(years))
         # The few very old would otherwise be taken as known.
         opening_sd = (people[0] + 0.02 * people[0].mean()) * sizes.opening
         self.opening = (
-            (by_opening * opening_sd) @ (0.6 * np.eye(len(AGE)) + 0.4 * _decay(AGE, 4)) * opening_sd
+            (by_opening * opening_sd)
+            @ (0.6 * np.eye(len(AGE)) + 0.4 * _exponential_kernel(AGE, 4))
+            * opening_sd
         )
         self._sizes, self._people = sizes, people[1:] + 0.02 * people.mean()
         self.gains = self._times_covariance(by_gains)
         births_sd = _BIRTHS_SD * people[1:, :1] * lacks_births[:, None]
-        kernel = 0.95 * _decay(years, 10) + 0.05 * np.eye(len(years))
+        kernel = 0.95 * _exponential_kernel(years, 10) + 0.05 * np.eye(len(years))
         self.births = births_sd * (kernel @ (by_gains[..., 0] * births_sd))
         total = self.gains.copy()
         total[..., 0] += self.births
-        self._covariance = observer.read(_accumulate(self.opening, total))
+        self._covariance = model.read(_accumulate(self.opening, total))
         self._factors: dict[float, tuple[Floats, bool]] = {}
 
     def _times_covariance(self, rows: Floats) -> Floats:
@@ -133,9 +135,9 @@ class _Regression:
         rows = rows * scale
         product = sizes.noise**2 * rows
         for sd, over_years, over_ages in (
-            (sizes.lasting, _decay(years, 100), _decay(AGE, 4)),
-            (sizes.drifting, _decay(years, 5), _decay(AGE, 6)),
-            (sizes.level, _decay(years, 1.5), _decay(AGE, 60)),
+            (sizes.lasting, _exponential_kernel(years, 100), _exponential_kernel(AGE, 4)),
+            (sizes.drifting, _exponential_kernel(years, 5), _exponential_kernel(AGE, 6)),
+            (sizes.level, _exponential_kernel(years, 1.5), _exponential_kernel(AGE, 60)),
         ):
             product += sd**2 * np.tensordot(over_years, rows @ over_ages, 1)
         return np.asarray(product * scale)
@@ -153,8 +155,10 @@ class _Regression:
             ]
         )
         relative_sd = (np.sqrt(prior) / (self._people @ groups.T)).mean(axis=0)
-        seen = (self.gains @ groups.T).swapaxes(1, 2).reshape(prior.size, -1)
-        explained = (seen * self.weights(seen, np.full(len(seen), noise))).sum(axis=1)
+        covariances = (self.gains @ groups.T).swapaxes(1, 2).reshape(prior.size, -1)
+        explained = (covariances * self.weights(covariances, np.full(len(covariances), noise))).sum(
+            axis=1
+        )
         return np.clip(1 - explained.reshape(prior.shape) / prior, 0, 1), relative_sd
 
     def weights(self, discrepancies: Floats, noise: Floats) -> Floats:
@@ -194,7 +198,7 @@ class StockInterpolator:
     def __init__(
         self, stocks: Sequence[Stock], guess: Floats, lacks_births: Floats, noise: float
     ) -> None:
-        self._observer = _Observer(
+        self._model = _ObservationModel(
             [stock.time for stock in stocks], [membership(stock.ages.edges) for stock in stocks]
         )
         self._observed = np.concatenate([stock.people for stock in stocks], axis=-1)
@@ -207,12 +211,12 @@ class StockInterpolator:
         sizes = people.sum(axis=3).mean(axis=(0, 2))
         self._noise = noise / sizes**2, noise * len(sizes) / sizes.sum(keepdims=True) ** 2
         ages = people.sum(axis=1).mean(axis=1) / sizes.sum()
-        is_unseen = min(stock.time for stock in stocks if len(stock.ages) > 1) >= 1
+        starts_without_ages = min(stock.time for stock in stocks if len(stock.ages) > 1) >= 1
         self._nation, *self._regions = (
             _Regression(
-                self._observer,
+                self._model,
                 ages,
-                level._replace(opening=_UNSEEN_OPENING_SD) if is_unseen else level,
+                level._replace(opening=_GUESSED_OPENING_SD) if starts_without_ages else level,
                 lacks_births,
             )
             for level in (_NATION, _REGION)[: len(sizes)]
@@ -234,14 +238,12 @@ class StockInterpolator:
             total[..., 0] += births
             return _accumulate(opening, total)
 
-        unexplained = self._observed - self._observer.read(follow())
+        unexplained = self._observed - self._model.read(follow())
         errors = self._nation.errors(unexplained.sum(axis=0, keepdims=True), self._noise[1])
         opening = opening + errors[0] * self._shares[0]
         missing, births = errors[1] * self._shares[1:], errors[2] * self._shares[1:, ..., 0]
         for regression in self._regions:
-            errors = regression.errors(
-                self._observed - self._observer.read(follow()), self._noise[0]
-            )
+            errors = regression.errors(self._observed - self._model.read(follow()), self._noise[0])
             opening, missing, births = opening + errors[0], missing + errors[1], births + errors[2]
         stocks = follow()
         # No stock sees inside the open group, where the cohorts could drift anywhere.

@@ -53,17 +53,17 @@ def bend_to_survival(
     levels = _smooth_by_year(*(cells[..., is_old].sum(axis=(1, 2, 3)) for cells in (bent, implied)))
     bent = bent * np.exp(np.outer(levels, _RESPONSE))[:, None, None]
 
-    def shrunk(shared: tuple[int, ...], ages: Floats) -> Floats:
-        guessed, seen, people = (
+    def estimate_log_ratios(shared: tuple[int, ...], ages: Floats) -> Floats:
+        guessed, observed, people = (
             cells.sum(axis=shared, keepdims=True) @ ages.T for cells in (bent, implied, exposure)
         )
-        logs, noise = _log_ratios(guessed, seen, people)
+        logs, noise = _log_ratios(guessed, observed, people)
         return np.asarray(logs * _REGIONAL_SD**2 / (_REGIONAL_SD**2 + noise))
 
     # Each region has a level, and then its own rates at the ages at which few move and many die.
-    bent = bent * np.exp(shrunk((0, 2), is_old[None].astype(float)))
+    bent = bent * np.exp(estimate_log_ratios((0, 2), is_old[None].astype(float)))
     oldest = groups[groups.argmax(axis=1) >= _OLDEST_AGE]
-    return np.asarray(bent * np.exp(shrunk((0,), oldest) @ oldest))
+    return np.asarray(bent * np.exp(estimate_log_ratios((0,), oldest) @ oldest))
 
 
 def _log_ratios(expected: Floats, implied: Floats, exposure: Floats) -> tuple[Floats, Floats]:

@@ -31,31 +31,31 @@ def rebuild_tables(
     A table that was recorded in the stocks' detail keeps its own years and cells. Unless it is
     in `fixed_exposure`, the account's stocks give its exposure in years with no stock by age.
     """
-    seen, tables = account.evidence, dict(history.tables)
-    if not seen.is_annual:
+    evidence, tables = account.evidence, dict(history.tables)
+    if not evidence.is_annual:
         for name in tables.keys() - fixed_exposure:
             tables[name] = _renew_exposure(account, history, tables[name])
     if "births" not in tables:
-        labels = {"year": seen.years.labels, "region": history.regions}
-        births = np.where(_has_evidence(account), account.births, np.nan)
+        labels = {"year": evidence.years.labels, "region": history.regions}
+        births = np.where(_mark_usable_years(account), account.births, np.nan)
         exposure = women_at_risk(account.stocks)
         tables["births"] = Events("births", labels, births, exposure, history.stock_date)
     for name in account.flows:
-        if seen.is_free(name):
-            tables[name] = _tabulate(account, history, name)
+        if evidence.is_free(name):
+            tables[name] = _tabulate_flow(account, history, name)
         elif name in INTERNATIONAL:
-            tables[name] = _scale(account, tables[name])
+            tables[name] = _apply_correction(account, tables[name])
     if "internal_migration" in tables and "internal_in" in tables:
         totals = [tables[name] for name in INTERNAL]
         for name in ("internal_migration", *INTERNAL):
             del tables[name]
         tables |= _join_by_pairs(account, *totals)
-    elif "internal_in" in history.tables and not seen.flows["internal_in"].is_coarse:
+    elif "internal_in" in history.tables and not evidence.flows["internal_in"].is_coarse:
         tables["internal_in"] = _scale_to_departures(tables["internal_in"], tables["internal_out"])
     return tables
 
 
-def _has_evidence(account: CohortAccount) -> Booleans:
+def _mark_usable_years(account: CohortAccount) -> Booleans:
     """The years, [year, region], with known stocks. A region with none has the country's rates."""
     has_stocks = account.evidence.has_stocks
     return np.asarray(has_stocks | ~has_stocks.any(axis=0))
@@ -71,7 +71,7 @@ def _renew_exposure(account: CohortAccount, history: History, events: Events) ->
         "age": COHORTS.labels,
     }
     stocks = np.where(
-        np.pad(_has_evidence(account), ((0, 1), (0, 0)), "edge")[..., None, None],
+        np.pad(_mark_usable_years(account), ((0, 1), (0, 0)), "edge")[..., None, None],
         account.stocks,
         np.nan,
     )
@@ -91,20 +91,20 @@ def _choose_ages(stock_ages: AgeGroups, name: str) -> AgeGroups:
     return AgeGroups((*sorted(age for age in inner if age < open_age), open_age, AGE_LIMIT))
 
 
-def _tabulate(account: CohortAccount, history: History, name: str) -> Events:
+def _tabulate_flow(account: CohortAccount, history: History, name: str) -> Events:
     """A flow as a table of the account's years. Migration goes by age at the end of the year."""
-    seen = account.evidence
-    ages = _choose_ages(seen.ages, name)
+    evidence = account.evidence
+    ages = _choose_ages(evidence.ages, name)
     shift = 0.0 if name == "deaths" else -0.5
     within = event_membership(ages.at_event(shift)).T
     counts, exposure = account.flows[name] @ within, account.exposure @ within
-    is_known = _has_evidence(account)
+    is_known = _mark_usable_years(account)
     if (cells := account.cells.get(name)) is not None:
         is_known = is_known | cells.is_known
         if name == "deaths":
             is_known = cells.is_known | ~cells.is_known.any(axis=0) & is_known
     labels = {
-        "year": seen.years.labels,
+        "year": evidence.years.labels,
         "region": history.regions,
         "sex": history.sexes,
         "age": ages.labels,
@@ -113,10 +113,10 @@ def _tabulate(account: CohortAccount, history: History, name: str) -> Events:
     # Someone who enters and leaves within a year has lived there for part of it.
     exposure = np.maximum(exposure, np.nan_to_num(counts) / 3 * (name not in ARRIVAL_TABLES))
     events = Events(name, labels, counts, exposure, history.stock_date, 1, shift)
-    return events.in_years(seen.years.labels[int(is_known.any(axis=1).argmax()) :])
+    return events.in_years(evidence.years.labels[int(is_known.any(axis=1).argmax()) :])
 
 
-def _scale(account: CohortAccount, events: Events) -> Events:
+def _apply_correction(account: CohortAccount, events: Events) -> Events:
     """Apply a flow's lasting correction to every year of its table."""
     edges = events.age_edges
     within = event_membership(merge_oldest_groups(np.zeros(len(edges) - 1), edges)[1]).T

@@ -19,7 +19,7 @@ _TURNOVER = {INTERNAL: 0.012, INTERNATIONAL: 0.003}
 _GROSS_TO_NET = 1.2
 # A recorded flow is not believed to be further out than this.
 _CORRECTION_RANGE = (0.25, 4.0)
-_ALIKE = dict.fromkeys(INTERNATIONAL, 0.5)
+_EQUAL_WEIGHTS = dict.fromkeys(INTERNATIONAL, 0.5)
 # Under a good register, at least this much of the regions' age patterns recurs five years later.
 _USUAL_RECURRENCE, _MOST_LEFT_OUT = 0.85, 0.5
 
@@ -71,12 +71,12 @@ def _send_surplus_abroad(account: CohortAccount) -> None:
     balanced = arrivals * cells.by_age(ratio(leaving, arriving, 1.0), arrivals.shape[-1])
     account.flows["internal_in"] = balanced
     by_year = all(flows[name].is_coarse for name in INTERNATIONAL if name in flows)
-    _shift_net_abroad(account, arrivals - balanced, _ALIKE, by_year=by_year)
+    _shift_net_abroad(account, arrivals - balanced, _EQUAL_WEIGHTS, by_year=by_year)
 
 
 def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> CohortAccount:
     """Fit to the implied migration the flows that have no table, or a coarse one."""
-    seen, flows = account.evidence, account.flows
+    evidence, flows = account.evidence, account.flows
     people = with_national_ages(account.exposure)
     national = pooled_rates(account.implied, people, 1)
     nets = {INTERNATIONAL: account.implied}
@@ -86,11 +86,11 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> CohortAccount:
     for names, net in nets.items():
         least = _GROSS_TO_NET * _typical_net_rates(net, people)
         for name in names:
-            if name not in seen.flows:
+            if name not in evidence.flows:
                 guesses[name] = people * np.hypot(_TURNOVER[names] * MOBILITY, least)
-            elif seen.flows[name].is_coarse:
+            elif evidence.flows[name].is_coarse:
                 # A group's part of everyone's table is a first guess, and its totals are too.
-                if "subgroup" not in seen.flows[name].lacking:
+                if "subgroup" not in evidence.flows[name].lacking:
                     totals[name] = account.cells[name], account.cells[name].totals(flows[name])
                 rates = ratio(flows[name].sum(axis=(0, 1, 2)), people.sum(axis=(0, 1, 2)))
                 guesses[name] = flows[name] * np.hypot(1, ratio(least, rates))
@@ -100,7 +100,7 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> CohortAccount:
     pattern, error_share = _judge_age_patterns(account, guesses | fixed, people)
     left_out = min(error_share, _MOST_LEFT_OUT)
     wanted = account.implied - left_out * pattern
-    flows |= fit_flows(guesses, wanted - net_of(fixed), totals, seen.pairs)
+    flows |= fit_flows(guesses, wanted - net_of(fixed), totals, evidence.pairs)
     # A cohort's error is spread over two groups as it ages, which halves its variance. What is
     # left out shows only the square of its share.
     return replace(account, hidden_errors=pattern * (2 * error_share - left_out**2) ** 0.5)
@@ -150,7 +150,7 @@ def _correct_bias(account: CohortAccount) -> None:
     by_span = partial(_sum_by_span, account)
     residual = by_span(account.implied - net_of(account.migration))
     people = by_span(account.exposure)
-    weights = _ALIKE
+    weights = _EQUAL_WEIGHTS
     if all(name in account.cells for name in INTERNATIONAL):
         arrivals, departures = (by_span(account.flows[name]) for name in INTERNATIONAL)
         share = share_of_arrivals(residual, arrivals, departures, people)

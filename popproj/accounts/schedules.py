@@ -59,7 +59,7 @@ def split_by_schedule(
             raise refuse(source, f"its schedule does not match its {name}", "Give one for each")
         schedule = schedule.select(name, labels[name])
     split = replace(events, labels=labels, counts=np.zeros(shape_of(labels)), doubts=None)
-    weights = _filled_exposure(split, denominator, source) * schedule.along(labels) + 1e-300
+    weights = _fill_exposure(split, denominator, source) * schedule.along(labels) + 1e-300
     new_axes = tuple(axis for axis, name in enumerate(labels) if name not in events.labels)
     totals = Grid(events.labels, events.counts).along(labels)
     counts = totals * weights / weights.sum(axis=new_axes, keepdims=True)
@@ -100,7 +100,7 @@ def derive_gross_flow(
     pattern = np.ones(1)
     if "age" in net.labels:
         pattern = standards.standard_migration(net.age_edges)
-    people = _filled_exposure(net, denominator, source)
+    people = _fill_exposure(net, denominator, source)
     typical_flow = people * pattern
     typical_flow *= turnover * ratio(
         *(cells.reshape(len(cells), -1).sum(axis=1) for cells in (people, typical_flow))
@@ -110,7 +110,7 @@ def derive_gross_flow(
     return replace(net, counts=(typical_flow + 1e-9) * factors)
 
 
-def _filled_exposure(events: Events, denominator: Denominator, source: str) -> Floats:
+def _fill_exposure(events: Events, denominator: Denominator, source: str) -> Floats:
     """The exposure of each cell. A year that has none takes that of the nearest year."""
     if (
         absent := {"region" if name == "origin" else name for name in events.exposure_labels}

@@ -59,14 +59,14 @@ class VitalErrors(NamedTuple):
 
 def size_vital_errors(account: CohortAccount) -> dict[str, VitalErrors]:
     """The errors of fertility and mortality, where they were inferred."""
-    seen, errors = account.evidence, {}
+    evidence, errors = account.evidence, {}
     # Even annual stocks smooth out much of what a register would show.
-    unseen = max(1 - len(seen.spans) / len(seen.years.labels), 0.25) ** 0.5
-    if np.isnan(seen.births).all():
+    unseen = max(1 - len(evidence.spans) / len(evidence.years.labels), 0.25) ** 0.5
+    if np.isnan(evidence.births).all():
         errors["fertility"] = VitalErrors(level=0.03, walk=0.03 * unseen)
-    if "deaths" not in seen.flows:
+    if "deaths" not in evidence.flows:
         errors["mortality"] = VitalErrors(0.04, 0.3, 0.01 * unseen, 0.008 * unseen)
-    elif seen.is_free("deaths") and "age" in seen.flows["deaths"].lacking:
+    elif evidence.is_free("deaths") and "age" in evidence.flows["deaths"].lacking:
         errors["mortality"] = VitalErrors(young=0.2)
     return errors
 
@@ -76,12 +76,12 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
 
     A flow that was fitted to the stocks has further errors, in proportion to its size.
     """
-    seen, flows = account.evidence, account.migration
+    evidence, flows = account.evidence, account.migration
     if not {*INTERNATIONAL} <= flows.keys():
         return None
     is_used = account.is_evidence
-    if not is_used.any() and any(map(seen.is_free, flows)):
-        is_used = seen.has_stocks
+    if not is_used.any() and any(map(evidence.is_free, flows)):
+        is_used = evidence.has_stocks
     if not is_used.any():
         return None
     by_window = partial(_sum_by_window, account, is_used)
@@ -89,14 +89,15 @@ def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
     residual = by_window(account.implied + account.breaks.jumps - net_of(flows))
     unexplained = estimate_variances(residual, people, by_window(_edge_noise(account)))
     of_fitting = _variances_of_fitting(account, is_used)
-    are_internal = "internal_in" in flows and seen.is_free("internal_in")
+    are_internal = "internal_in" in flows and evidence.is_free("internal_in")
     sds, turnovers = [], []
     for variance, further, shared in zip(unexplained, of_fitting, SHARED_AXES, strict=True):
         names = INTERNATIONAL + INTERNAL * (are_internal and 1 not in shared)
         turnover = _mean_rates(account, is_used, np.sum([flows[name] for name in names], axis=0))
         # Recorded totals show the models how the totals vary.
         is_fitted = any(
-            seen.is_free(name) if 3 not in shared else name not in seen.flows for name in names
+            evidence.is_free(name) if 3 not in shared else name not in evidence.flows
+            for name in names
         )
         sds.append(ratio(np.sqrt(variance + is_fitted * further), turnover))
         turnovers.append(turnover)
@@ -156,10 +157,10 @@ def _variance_from_few_stocks(account: CohortAccount, part: int, swing: Floats) 
 
     Two censuses' errors pass for migration, and so does the `swing` of the years between them.
     """
-    seen = account.evidence
-    count = sum(len(stock.ages) > 1 or 3 in SHARED_AXES[part] for stock in seen.stocks)
+    evidence = account.evidence
+    count = sum(len(stock.ages) > 1 or 3 in SHARED_AXES[part] for stock in evidence.stocks)
     weight = max(_ENOUGH_STOCKS - count, 0) / (_ENOUGH_STOCKS - 2)
-    spans = max(len(seen.years.labels) / LASTING_YEARS, 1)
+    spans = max(len(evidence.years.labels) / LASTING_YEARS, 1)
     return weight * (2 * (CENSUS_ERRORS[part] / LASTING_YEARS) ** 2 + swing / spans)
 
 
@@ -173,7 +174,7 @@ def _edge_noise(account: CohortAccount) -> Floats:
 
 def past_net_sds(account: CohortAccount) -> Floats:
     """The sd of each year's reconciled net migration, [year, region, sex, group]."""
-    seen, flows = account.evidence, account.migration
+    evidence, flows = account.evidence, account.migration
     people = account.by_group(account.exposure)
     residual = account.by_group(account.implied - net_of(flows))
     # The two readings differ by this much, and either may be the wrong one.
@@ -181,12 +182,12 @@ def past_net_sds(account: CohortAccount) -> Floats:
         (residual**2).sum(axis=(0, 2), keepdims=True), people.sum((0, 2), keepdims=True)
     )
     variance = squares * people + account.by_group(account.breaks.jumps) ** 2 / 4
-    if free := [counts for name, counts in flows.items() if seen.is_free(name)]:
+    if free := [counts for name, counts in flows.items() if evidence.is_free(name)]:
         deaths = account.by_group(account.flows["deaths"])
         mobile = account.by_group(account.exposure * (MOBILITY + 0.3))
         variance += (_STOCK_ERROR * mobile) ** 2 + _STRAY_RECORDS * mobile
-        variance += account.by_group(_edge_noise(account)) + 2 * seen.rounding_variance
-        variance += (deaths + (0.1 * deaths) ** 2) * seen.is_free("deaths")
+        variance += account.by_group(_edge_noise(account)) + 2 * evidence.rounding_variance
+        variance += (deaths + (0.1 * deaths) ** 2) * evidence.is_free("deaths")
         share, relative_sd = account.unresolved
         variance += share * (account.by_group(np.asarray(sum(free))) + (relative_sd * people) ** 2)
     return np.asarray(np.sqrt(variance))

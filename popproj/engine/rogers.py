@@ -27,10 +27,12 @@ def rogers_step(
         raise refuse("[projection]", "Rogers's formula has no changes of group", _REMEDY)
     closed = people.copy()
     closed[..., -1] = 0
-    expected = follow_cohorts(closed, rates, sex_shares, years, (_explicit, _implicit))
+    expected = follow_cohorts(
+        closed, rates, sex_shares, years, (_step_explicitly, _step_implicitly)
+    )
 
     # Everyone who reaches the open group lives out their whole expected time in it.
-    entering = one_group_older(_explicit(closed, rates.early, years / 2)[0])
+    entering = one_group_older(_step_explicitly(closed, rates.early, years / 2)[0])
     entering += rates.late.arrivals * years / 2
     oldest = rates.late.map_ages(lambda cells: cells[..., -1:])
     if not (oldest.mortality + oldest.emigration > oldest.admission).all():
@@ -42,7 +44,7 @@ def rogers_step(
     return expected, expected.account(by_age)._replace(adjustment=end[..., -1] - people[..., -1])
 
 
-def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
+def _step_explicitly(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
     staying = 1 + years * (rates.admission - rates.exits)
     # The open group is empty, so its rates need no limit.
     if (staying[..., :-1] < 0).any():
@@ -53,7 +55,7 @@ def _explicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Float
     return staying * people + years * arriving, years * people
 
 
-def _implicit(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
+def _step_implicitly(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
     if (years * (rates.admission - rates.mortality - rates.emigration) >= 1).any():
         raise refuse("[projection]", "Rogers's formula fails at such admission rates", _REMEDY)
     final = _solve(rates, 1, years, people + years * rates.arrivals)

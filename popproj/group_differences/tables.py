@@ -87,8 +87,10 @@ def _expect_counts(counts: Floats, people: Floats) -> Floats:
     total, relative = counts.sum(axis=2, keepdims=True), np.ones(())
     for _ in range(_ROUNDS):
         expected = people * ratio(total, (people * relative).sum(axis=2, keepdims=True))
-        seen, due = (cells.sum(axis=(0, 1, 3), keepdims=True) for cells in (counts, expected))
-        relative = (seen + _PRIOR_EVENTS) / (due + _PRIOR_EVENTS)
+        observed, predicted = (
+            cells.sum(axis=(0, 1, 3), keepdims=True) for cells in (counts, expected)
+        )
+        relative = (observed + _PRIOR_EVENTS) / (predicted + _PRIOR_EVENTS)
     return expected
 
 

@@ -33,7 +33,7 @@ from popproj.inputs.reconciling import (
     check_components,
     reconcile_tables,
     recorded_girls_share,
-    without_schedules,
+    undo_schedules,
 )
 from popproj.inputs.sparse_flows import sum_sparse_flows
 from popproj.inputs.subgroups.histories import load_subgroups
@@ -166,7 +166,7 @@ def load_inputs(
     faulty = list_faulty_sources(log)
     valid = {name: table for name, table in tables.items() if table.source not in faulty}
     recorded = build(valid, log)
-    warn_of_suspect_tables(tables, config, without_schedules(recorded, tables), log)
+    warn_of_suspect_tables(tables, config, undo_schedules(recorded, tables), log)
 
     imputations, imputed_groups = [], dict(grouped)
     if incomplete:

@@ -135,7 +135,7 @@ def lacking_dimensions(name: str, tables: Mapping[str, Table], history: History)
     return {"sex", "age"} & history.tables[name].labels.keys() - {*recorded.frame.columns}
 
 
-def without_schedules(history: History, tables: Mapping[str, Table]) -> History:
+def undo_schedules(history: History, tables: Mapping[str, Table]) -> History:
     """The history with each table added up again over what only a schedule gave it."""
 
     def as_recorded(name: str, events: Events) -> Events:

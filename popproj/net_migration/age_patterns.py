@@ -1,7 +1,7 @@
 """Corrects the forecast age pattern of net migration by what the models miss in the latest years.
 
 Each gross flow's model smooths its own table, and the small difference between the flows suffers.
-So the forecasts are laid on the past population, and their misses are added up into a net one.
+So the forecasts are laid on the past population, and their errors are added up into a net one.
 """
 
 from collections.abc import Iterator, Mapping
@@ -71,13 +71,13 @@ class AgePatterns:
         table = flows[0].table
         is_kept = [age in _GROUP_EDGES for age in table.ages.lower[1:]]
         edges = np.array([0, *table.age_edges[1:-1][is_kept], np.inf])
-        abroad, within = _find_logs(flows, edges, dispersions)
+        abroad, within = _estimate_log_factors(flows, edges, dispersions)
         logs: dict[str, list[Grid]] = {}
         for flow in flows:
             values = within if flow.component == "internal_migration" else abroad
             labels = {flow.place: history.regions, "sex": history.sexes}
             labels["age"] = flow.table.labels["age"]
-            by_age = flow.sign * values @ _shares(flow.table, edges).T
+            by_age = flow.sign * values @ _age_shares(flow.table, edges).T
             logs.setdefault(flow.component, []).append(Grid(labels, by_age))
         return cls(logs)
 
@@ -171,14 +171,14 @@ def _list_internal_flows(history: History, sample: list[Factors]) -> Iterator[_F
     yield _Flow("internal_migration", "origin", -1, events, leaving, expected)
 
 
-def _shares(events: Events, edges: Floats) -> Floats:
+def _age_shares(events: Events, edges: Floats) -> Floats:
     """The share of each of a table's age groups that lies between each two edges."""
     bounds = events.age_edges
     return np.diff(((edges - bounds[:-1, None]) / np.diff(bounds)[:, None]).clip(0, 1))
 
 
-def _recent_misses(flow: _Flow, edges: Floats) -> Floats:
-    """A flow's recent size, its misses and their Poisson variance, [3, region, sex, group].
+def _measure_recent_errors(flow: _Flow, edges: Floats) -> Floats:
+    """A flow's recent size, its errors and their Poisson variance, [3, region, sex, group].
 
     They are in people a year. Each period's total is taken as known, since it is forecast apart.
     """
@@ -186,7 +186,7 @@ def _recent_misses(flow: _Flow, edges: Floats) -> Floats:
     is_used = np.isfinite(flow.counts) & (flow.expected > 0)
     is_used &= np.array(events.labels["year"])[:, None, None, None] >= max(events.breaks, default=0)
     counts, expected = (
-        np.where(is_used, cells, 0) @ _shares(events, edges)
+        np.where(is_used, cells, 0) @ _age_shares(events, edges)
         for cells in (flow.counts, flow.expected)
     )
     expected *= ratio(*(cells.sum(axis=(2, 3), keepdims=True) for cells in (counts, expected)))
@@ -198,29 +198,31 @@ def _recent_misses(flow: _Flow, edges: Floats) -> Floats:
     )
 
 
-def _find_logs(
+def _estimate_log_factors(
     flows: list[_Flow], edges: Floats, dispersions: Mapping[str, float]
 ) -> tuple[Floats, Floats]:
     """The logs by which arrivals rise and departures fall, abroad and between regions.
 
-    The country's miss crosses the border. A region's own is shared among all of its flows.
+    The country's error crosses the border. A region's own is shared among all of its flows.
     """
-    sizes, misses, noises = np.stack([_recent_misses(flow, edges) for flow in flows], axis=1)
-    miss = np.tensordot([flow.sign for flow in flows], misses, 1)
+    sizes, errors, noises = np.stack(
+        [_measure_recent_errors(flow, edges) for flow in flows], axis=1
+    )
+    error = np.tensordot([flow.sign for flow in flows], errors, 1)
     noise = np.tensordot([dispersions[flow.component] for flow in flows], noises, 1)
     abroad = sizes[[flow.component != "internal_migration" for flow in flows]].sum(axis=0)
     turnover = sizes.sum(axis=0)
-    whole = [cells.sum(axis=0, keepdims=True) for cells in (miss, noise, abroad)]
+    whole = [cells.sum(axis=0, keepdims=True) for cells in (error, noise, abroad)]
     national = _shrink(*whole)
-    regional = _shrink(miss - ratio(whole[0], whole[2]) * abroad, noise, turnover)
+    regional = _shrink(error - ratio(whole[0], whole[2]) * abroad, noise, turnover)
     return national + regional, regional
 
 
-def _shrink(miss: Floats, noise: Floats, size: Floats) -> Floats:
-    """The miss as a share of `size`, as far as such misses exceed the noise at about that age."""
+def _shrink(error: Floats, noise: Floats, size: Floats) -> Floats:
+    """The error as a share of `size`, as far as such errors exceed the noise at about that age."""
     excess, total = (
         uniform_filter1d(cells.sum(axis=(0, 1)), 3)
-        for cells in (ratio(miss**2 - noise, size), size)
+        for cells in (ratio(error**2 - noise, size), size)
     )
     signal = np.maximum(ratio(excess, total), 0) * size**2
-    return (ratio(miss, size) * ratio(signal, signal + noise)).clip(-1, 1)
+    return (ratio(error, size) * ratio(signal, signal + noise)).clip(-1, 1)

@@ -31,8 +31,10 @@ class GroupNetMigration:
         paths = np.full((len(trajectories), years, regions, len(self.fits)), np.nan)
         for index, fit in enumerate(self.fits):
             if fit:
-                own_seed = int(random_stream(seed, "net migration of group", index).integers(2**62))
-                paths[..., index] = fit.draw(trajectories, years, own_seed)
+                group_seed = int(
+                    random_stream(seed, "net migration of group", index).integers(2**62)
+                )
+                paths[..., index] = fit.draw(trajectories, years, group_seed)
         return paths
 
     def share(self, total: Floats, parts: Floats, lived: Floats) -> Floats:

@@ -53,7 +53,7 @@ class NetMigrationFit:
 
     def draw(self, trajectories: range, years: int, seed: int) -> Floats:
         """Draw net migration a person-year, [trajectory, year from the base, region]."""
-        expected = self.nation.expected(years) + self._cancel(self.regions.expected(years))
+        expected = self.nation.expected(years) + self._centre(self.regions.expected(years))
         least = _KEPT_SHARE * self.lasting * _REGIONS.fade ** np.arange(years)[:, None]
         medians = np.where((expected - least) * least < 0, least, expected)
         errors = [self._draw_errors(number, years, seed) for number in trajectories]
@@ -65,8 +65,8 @@ class NetMigrationFit:
             for part in ("nation", "regions")
         )
         # The past differences cancelled already, and would be narrowed a second time.
-        widening = (1 - np.minimum(self._concessions * self.shares, 0.75)) ** -0.5
-        differences = self._cancel(widening * self.regions.draw_errors(years, regional_rng))
+        widening = (1 - np.minimum(self._adjustment_weights * self.shares, 0.75)) ** -0.5
+        differences = self._centre(widening * self.regions.draw_errors(years, regional_rng))
         return np.asarray(sign * (self.nation.draw_errors(years, rng) + differences))
 
     @cached_property
@@ -75,13 +75,15 @@ class NetMigrationFit:
         return np.hypot(*(each.weights @ each.scales for each in (self.nation, self.regions)))
 
     @cached_property
-    def _concessions(self) -> Floats:
+    def _adjustment_weights(self) -> Floats:
         """How far each region's rate gives way to make the differences cancel. Unsure ones most."""
         sizes = self.shares * (self.regions.weights @ self.regions.scales) ** 2
         return np.asarray(sizes / (sizes @ self.shares))
 
-    def _cancel(self, differences: Floats) -> Floats:
-        return np.asarray(differences - (differences @ self.shares)[:, None] * self._concessions)
+    def _centre(self, differences: Floats) -> Floats:
+        return np.asarray(
+            differences - (differences @ self.shares)[:, None] * self._adjustment_weights
+        )
 
 
 def _lasting_rates(net: Floats) -> Floats:

@@ -18,10 +18,10 @@ _SCALES = np.geomspace(5e-5, 0.1, 23)
 # The sd of a shock, over that of a swing.
 _SHOCK = 0.3
 _DEGREES_OF_FREEDOM = 6
-# A surprise of more sds than this moves the forecast no further.
-_LARGEST_SURPRISE = 2.0
+# A one-year forecast error of more sds than this moves the forecast no further.
+_LARGEST_ERROR = 2.0
 # On a log scale: how much series differ in their scales, and how well the usual ones are known.
-_SPREAD, _DOUBT = 0.4, 0.7
+_BETWEEN_SERIES_SD, _USUAL_SCALE_SD = 0.4, 0.7
 
 
 class SeriesPrior(NamedTuple):
@@ -93,7 +93,7 @@ class SeriesPosterior:
 def fit_series(
     rates: Floats, noise: Floats, prior: SeriesPrior, interval: int = 1
 ) -> SeriesPosterior:
-    """Fit rates, [year, series], that are seen with the variance `noise`. NaN is unknown.
+    """Fit rates, [year, series], that are observed with the variance `noise`. NaN is unknown.
 
     Rates that were recorded for periods of `interval` years hide their changes within those, so
     their uncertainty is judged from the middle year of each.
@@ -106,18 +106,18 @@ def fit_series(
         is_skipped = np.arange(len(rates))[::-1, None] % interval != min(interval, len(rates)) // 2
         _, covariances, logliks = run_filter(np.where(is_skipped, np.nan, rates))
     likelihoods = np.exp(logliks - logliks.max(axis=1, keepdims=True)).reshape(-1, *swings.shape)
-    by_swing, by_level = _around(_SCALES), _around(first_levels)
+    by_swing, by_level = _scale_prior(_SCALES), _scale_prior(first_levels)
     misfit = np.log(swings / prior.swing) ** 2 + prior.is_centred * np.log(levels / swings) ** 2
     usual = np.log(by_swing @ likelihoods @ by_level.T + 1e-300).sum(axis=0)
-    usual = usual - misfit / _DOUBT**2 / 2
+    usual = usual - misfit / _USUAL_SCALE_SD**2 / 2
     weights = likelihoods * (by_swing.T @ np.exp(usual - usual.max()) @ by_level)
     weights = weights.reshape(logliks.shape) / weights.sum(axis=(1, 2))[:, None]
     return SeriesPosterior(weights, means, covariances, swings.ravel(), prior)
 
 
-def _around(scales: Floats) -> Floats:
+def _scale_prior(scales: Floats) -> Floats:
     """The chance of each scale, [usual, own]. The tails are heavy, since some series are unique."""
-    chances = (1 + (np.log(scales[:, None] / scales) / _SPREAD) ** 2 / 8) ** -4.5
+    chances = (1 + (np.log(scales[:, None] / scales) / _BETWEEN_SERIES_SD) ** 2 / 8) ** -4.5
     return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 
 
@@ -129,17 +129,17 @@ def _kalman_filter(
     means, decay = np.zeros((*logliks.shape, 2)), np.array([1, prior.persistence])
     covariances = np.eye(2) * np.stack([levels, swings], axis=-1)[..., None] ** 2
     steps = np.diag(prior.innovations**2) * swings[:, None, None] ** 2
-    for seen, variance in zip(rates[..., None], noise[..., None], strict=True):
-        is_known = np.isfinite(seen)
+    for observed, variance in zip(rates[..., None], noise[..., None], strict=True):
+        is_known = np.isfinite(observed)
         means, covariances = means * decay, covariances * np.outer(decay, decay) + steps
         shared = covariances.sum(axis=-1)
         total = shared.sum(axis=-1) + (_SHOCK * swings) ** 2 + np.nan_to_num(variance)
-        surprise = np.nan_to_num(seen - means.sum(axis=-1))
-        squares = surprise**2 / total
+        error = np.nan_to_num(observed - means.sum(axis=-1))
+        squares = error**2 / total
         tails = (_DEGREES_OF_FREEDOM + 1) * np.log1p(squares / _DEGREES_OF_FREEDOM)
         logliks -= is_known * (np.log(total) + tails) / 2
-        total = total * np.maximum(np.sqrt(squares) / _LARGEST_SURPRISE, 1)
+        total = total * np.maximum(np.sqrt(squares) / _LARGEST_ERROR, 1)
         gain = shared * (is_known / total)[..., None]
-        means = means + gain * surprise[..., None]
+        means = means + gain * error[..., None]
         covariances = covariances - gain[..., None] * shared[..., None, :]
     return means, covariances, logliks

@@ -33,7 +33,7 @@ def build_changes(
     table = replace(
         table, frame=table.frame.with_columns(count=pl.when(is_same).then(0.0).otherwise("count"))
     )
-    events = _build("subgroup_changes", table, config, groups, log)
+    events = _build_pair_events("subgroup_changes", table, config, groups, log)
     leaving, exposures = _sum_to(events, *events.labels.keys() - GROUPS), []
     for history in groups.values():
         assert history.population is not None
@@ -60,12 +60,12 @@ def build_children(
     if frame.filter(is_same).is_empty():
         fault = "it has no children who are in their mothers' groups, so it gives no shares"
         raise refuse(table.source, fault, "Give all births")
-    events = _build("child_subgroups", replace(table, frame=frame), config, groups, log)
+    events = _build_pair_events("child_subgroups", replace(table, frame=frame), config, groups, log)
     axis = list(events.labels).index("new_subgroup")
     return replace(events, exposure=events.counts.sum(axis=axis, keepdims=True))
 
 
-def _build(
+def _build_pair_events(
     name: str, table: Table, config: Config, groups: Mapping[str, History], log: ValidationLog
 ) -> Events:
     """The table with every pair of groups and every region. One that has no row has no events."""

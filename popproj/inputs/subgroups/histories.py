@@ -85,11 +85,11 @@ def load_subgroups(
 
     They are reconciled if `everyone` has an `account`. `build` makes a history from tables.
     """
-    names, split = list_groups(grouped["population"]), _choose_own_tables(config, grouped, log)
+    names, split = list_groups(grouped["population"]), _choose_split_tables(config, grouped, log)
     tables, histories = {}, {}
     for group in names:
         tables[group] = {name: select_group(grouped[name], group) for name in split}
-        with _attributed_to(group):
+        with _name_group_in_errors(group):
             histories[group] = _build_group(config, tables[group], build)
     if "births" in split and "fertility" not in given:
         _warn_of_impossible_fertility(config, grouped["births"], histories, log)
@@ -108,7 +108,7 @@ def load_subgroups(
     }
     accounts: dict[str, Account] = {}
     if account:
-        accounts = _reconcile(config, tables, histories, shared, between, given, memo)
+        accounts = _reconcile_groups(config, tables, histories, shared, between, given, memo)
         histories |= {group: each.history for group, each in accounts.items()}
     is_fitted = bool(accounts) and config.projection.reconcile
     proportional = frozenset(
@@ -118,12 +118,12 @@ def load_subgroups(
     )
     _warn_of_shared_tables(config, shared[names[0]], proportional, log)
     if is_fitted:
-        _warn_of_unseen_changes(config, given, log)
+        _warn_of_unrecorded_changes(config, given, log)
     histories = {group: replace(each, shared_out=proportional) for group, each in histories.items()}
     return Subgroups(config, histories, accounts, between)
 
 
-def _choose_own_tables(
+def _choose_split_tables(
     config: Config, grouped: Mapping[str, Table], log: ValidationLog
 ) -> list[str]:
     """The tables that are split by group. In and out totals count only as a pair."""
@@ -180,7 +180,7 @@ def _share_other_tables(
     return shared
 
 
-def _reconcile(
+def _reconcile_groups(
     config: Config,
     tables: Mapping[str, Mapping[str, Table]],
     histories: Mapping[str, History],
@@ -252,7 +252,7 @@ def _warn_of_impossible_fertility(
         log.warn(f"SUSPECT: {births.source}", message)
 
 
-def _warn_of_unseen_changes(config: Config, given: set[str], log: ValidationLog) -> None:
+def _warn_of_unrecorded_changes(config: Config, given: set[str], log: ValidationLog) -> None:
     """Warn if given changes may come on top of the same changes, taken for migration."""
     if given >= {*MIGRATION_COMPONENTS}:
         return
@@ -267,7 +267,7 @@ def _warn_of_unseen_changes(config: Config, given: set[str], log: ValidationLog)
 
 
 @contextmanager
-def _attributed_to(group: str) -> Iterator[None]:
+def _name_group_in_errors(group: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:

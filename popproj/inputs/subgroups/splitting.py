@@ -34,10 +34,12 @@ def find_grouped_tables(
     grouped = {}
     for name, table in tables.items():
         if name == "births" and "new_subgroup" in table.frame.columns:
-            table = _without_children(table, config, log)
+            table = _drop_childs_group(table, config, log)
         if "subgroup" in table.frame.columns:
             check_groups_are_known(table, groups, log)
-            grouped[name] = table if name in GROUP_TABLES else _complete(name, table, groups, log)
+            grouped[name] = (
+                table if name in GROUP_TABLES else _add_absent_groups(name, table, groups, log)
+            )
     log.raise_problems()
     return grouped
 
@@ -61,7 +63,7 @@ def select_group(table: Table, group: str) -> Table:
     return replace(table, frame=table.frame.filter(subgroup=group).drop("subgroup"))
 
 
-def _without_children(births: Table, config: Config, log: ValidationLog) -> Table:
+def _drop_childs_group(births: Table, config: Config, log: ValidationLog) -> Table:
     """Births by the mother's group. If they have only the child's, that stands for it."""
     frame = births.frame
     if "subgroup" not in frame.columns:
@@ -73,7 +75,9 @@ def _without_children(births: Table, config: Config, log: ValidationLog) -> Tabl
     return replace(births, frame=sum_counts(frame, keys_of(frame, "new_subgroup")))
 
 
-def _complete(name: str, table: Table, groups: tuple[str, ...], log: ValidationLog) -> Table:
+def _add_absent_groups(
+    name: str, table: Table, groups: tuple[str, ...], log: ValidationLog
+) -> Table:
     """Add the groups that a cell lacks, as unknown stocks or as no events.
 
     A sum over the others would otherwise pass for everyone.
