@@ -1,4 +1,4 @@
-"""The stage between tables and history, and all that it hands on."""
+"""Builds the account from the recorded history, and holds all that later stages take from it."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -24,10 +24,9 @@ from popproj.demography.history import INTERNATIONAL, History
 class Account:
     """The reconciled history, its uncertainty, and the figures that show what was done.
 
-    `rebuilt` names the tables that were fitted to the stocks anew. `corrections` has the
-    relative change to each recorded international flow, in all and cell by cell. `figures` go by
-    the names of their tables in the results.
-    `girls_share` is None if nothing was reconciled.
+    `rebuilt` names the tables that were fitted to the stocks anew. `corrections` has the relative
+    change to each recorded international flow, in all and cell by cell. `figures` go by the names
+    of their tables in the results. `girls_share` is None if nothing was reconciled.
     """
 
     history: History
@@ -73,6 +72,7 @@ def build_account(
 
 
 def _measure_correction(account: CohortAccount, name: str) -> tuple[float, float]:
+    """A flow's relative change: that of its total, and the sum of its cells' absolute changes."""
     cells = account.cells[name]
     new, old = (
         cells.totals(flows[name])[cells.is_known]

@@ -18,7 +18,7 @@ CENSUS_ERRORS = (0.0025, 0.007, 0.01, 0.015)
 
 
 def _split_into_parts(residual: Floats, sizes: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """Yield each part of the residual as a share of `sizes`, and the sizes that it is of."""
+    """Yield each part of the residual as a share, with the sums of `sizes` that it divides by."""
     for shared in SHARED_AXES:
         size, total = (cells.sum(axis=shared, keepdims=True) for cells in (sizes, residual))
         share = ratio(total, size)
@@ -27,7 +27,7 @@ def _split_into_parts(residual: Floats, sizes: Floats) -> Iterator[tuple[Floats,
 
 
 def _pool_variances(squares: Floats, weights: Floats) -> Floats:
-    """A mean over spans, sexes and neighbouring ages, taken halfway to that of all regions."""
+    """A mean over spans, sexes and neighbouring ages, averaged with that of all regions."""
 
     def add_up(cells: Floats) -> Floats:
         sums = np.pad(cells.sum(axis=(0, 2)), ((0, 0), (1, 1)), mode="edge")[:, None]
@@ -50,13 +50,13 @@ def share_of_arrivals(
     for share in shares:
         sizes = share * arrivals + (1 - share) * departures
         fitted = sizes * pooled_rates(residual, sizes, (0, 2, 3))
-        # The youngest have the chance in each child's sex as well.
+        # The youngest group is left out, since the sexes of births add noise to it.
         misfits.append(ratio((residual - fitted) ** 2, people)[..., 1:].sum())
     return float(shares[np.argmin(misfits)]) if min(misfits) < misfits[5] / 2 else 0.5
 
 
 def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -> Floats:
-    """The lasting part of the residual of so many `years`, as a share of `sizes`.
+    """The lasting part of the residual, as a share of `sizes`. The spans cover `years` in all.
 
     `people` are person-years. A part's mean is uncertain because the spans disagree, and because
     the first and last stocks have errors that no span shows. It is believed once it is twice its
@@ -76,8 +76,8 @@ def estimate_bias(residual: Floats, sizes: Floats, people: Floats, years: int) -
         )
 
     nation, region, *by_age = _split_into_parts(residual, sizes)
-    # A region's whole bias is believed on its own evidence or on the country's, so that the bias
-    # of one region is not laid on all.
+    # Each region keeps its own mean, so that one region's bias is not spread over all. That mean
+    # is believed if either it or the country's is clear of its noise.
     mean, belief = weigh(nation[0] + region[0], region[1], 1)
     bias = mean * (1 - (1 - belief) * (1 - weigh(*nation, 0)[1]))
     for part, (share, size) in enumerate(by_age, start=2):

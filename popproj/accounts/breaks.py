@@ -12,7 +12,7 @@ _NEIGHBOURS = 6
 _REGIONAL_RATIO, _NATIONAL_RATIO = 6.0, 4.0
 # Smaller changes, as a share of the people, are no break however steady the rest is.
 _LEAST_SHARE = 0.005
-# The gains of an almost empty cell are no rate for a full one, so they grow at most this much.
+# A cell that was almost empty in ordinary years is expected to gain at most this many times more.
 _LARGEST_GROWTH = 4.0
 
 

@@ -32,9 +32,10 @@ class CohortAccount:
     `flows` has the deaths, the migration and a group's changes. `first_guesses` has the same before
     they were fitted to the stocks. `cells` says what was recorded of each flow that has a table.
     `implied` is the net migration that the stocks imply, without their `breaks`. `is_evidence` is
-    true where the stocks and all tables of migration are known. Errors are judged by age `groups`,
-    in which `unresolved` has the share of the net's variance that the stocks hide, and its sd.
-    `hidden_errors` are as large as the errors of the stocks that were fitted as migration.
+    true where the stocks and all tables of migration are known.
+
+    Errors are judged in the age `groups`. `unresolved` is from `StockInterpolator.unresolved`.
+    `hidden_errors` have the size and pattern of the stocks' errors that were fitted as migration.
     """
 
     evidence: AnnualEvidence
@@ -126,7 +127,10 @@ def _estimate_sex_shares(evidence: Evidence, annual: AnnualEvidence) -> Floats:
 
 
 def _guess_births(annual: AnnualEvidence, sex_shares: Floats) -> Floats:
-    """The births as recorded, or at the nearest year's fertility, or at the children's ratio."""
+    """The births, [year, region], with a first guess where none are recorded.
+
+    The guess uses the nearest year's fertility or, failing that, the ratio of children to women.
+    """
     women = women_at_risk(annual.guess)
     guess = fill_years(ratio(annual.births, women, np.nan)) * women
     children = annual.guess[..., :5].mean(axis=-1).sum(axis=2) / sex_shares.sum()
@@ -151,7 +155,7 @@ def _infer_deaths(
     annual: AnnualEvidence,
     cells: dict[str, RecordedCells],
 ) -> Floats:
-    """Bend the deaths to the cohorts' losses, as far as no table gives them."""
+    """Adjust the deaths to the cohorts' `losses`, keeping whatever a table records of them."""
     recorded, ages = cells.get("deaths"), annual.ages.coarsened(5)
     bent = bend_to_survival(guess, losses, exposure, ages, has_totals=recorded is not None)
     if recorded is None:

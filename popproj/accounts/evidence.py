@@ -34,7 +34,7 @@ from popproj.tables.grid import Grid
 # which is affordable if the stocks have few groups.
 RECENT_YEARS, _MOST_YEARS, _MOST_COUNTS = 15, 30, 700
 _FEWEST_YEARS, _LONGEST_GAP = 5, 40
-# A region's stock or flow counts as known if blanks hold no more than the rest of it.
+# A region's stock or flow counts as known if over this share of it is in cells that are not blank.
 _KNOWN_SHARE = 0.95
 _ALL_AGES = AgeGroups((0, AGE_LIMIT))
 _PLACES = {"internal_in": "destination", "internal_out": "origin"}
@@ -233,7 +233,10 @@ def _interpolate(stocks: Sequence[Stock], times: Floats) -> Floats:
 
 
 def _fill_blanks(stocks: list[Stock], years: int) -> tuple[list[Stock], Booleans]:
-    """Fill each blank from the nearest stock, and mark the regions' years that rest on many."""
+    """Fill each blank from the next stock.
+
+    Also marks each [year, region] whose stocks were nearly all known.
+    """
     filled, has_stocks = list(stocks), np.ones((years, len(stocks[0].people)), dtype=bool)
     for index in reversed(range(len(stocks) - 1)):
         stock, is_blank = stocks[index], np.isnan(stocks[index].people)

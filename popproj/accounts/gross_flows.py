@@ -110,6 +110,7 @@ def fit_flows(
             flows[name] *= factors
 
     def fit_net(names: list[str], wanted: Floats, shared: tuple[int, ...], power: float) -> None:
+        """Scale these flows towards a `wanted` net, which is added up along the `shared` axes."""
         sides = (
             sum((current(name) for name in names if SIGNS[name] == sign), np.zeros(net.shape))
             for sign in (1, -1)

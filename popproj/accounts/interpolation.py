@@ -59,6 +59,7 @@ class Discrepancies(NamedTuple):
 
 
 def _exponential_kernel(positions: Floats, length: float) -> Floats:
+    """The correlations between positions, which fall by a factor of e over each `length`."""
     return np.asarray(np.exp(-np.abs(positions[:, None] - positions) / length))
 
 
@@ -223,7 +224,11 @@ class StockInterpolator:
         )
 
     def unresolved(self, groups: Floats) -> tuple[Floats, Floats]:
-        """How much of a typical region's gains by year and group the stocks leave open."""
+        """How uncertain the stocks leave a typical region's gains in the age `groups`.
+
+        Returns the posterior over the prior variance, [year, 1, 1, group], and each group's prior
+        sd as a share of its people.
+        """
         regression = (self._nation, *self._regions)[-1]
         share, relative_sd = regression.unresolved(groups, np.median(self._noise[0]))
         return share[:, None, None], relative_sd
@@ -246,7 +251,7 @@ class StockInterpolator:
             errors = regression.errors(self._observed - self._model.read(follow()), self._noise[0])
             opening, missing, births = opening + errors[0], missing + errors[1], births + errors[2]
         stocks = follow()
-        # No stock sees inside the open group, where the cohorts could drift anywhere.
+        # No stock tells the open group's ages apart, so they keep the first guess's shares.
         oldest = stocks[..., self._open_age :]
         oldest[...] = oldest.sum(axis=-1, keepdims=True) * self._oldest_shares
         return Discrepancies(stocks, missing, births)

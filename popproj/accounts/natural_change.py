@@ -10,7 +10,7 @@ from popproj.tables.ages import AgeGroups
 FEMALE_TO_MALE_MORTALITY = 0.7
 # From this age, a country's cohorts shrink by deaths and hardly by migration.
 _OLD_AGE, _OLD_MIGRATION_SD = 60, 0.002
-# Where mortality is higher or earlier, it is more so for the young than for the old.
+# Between countries and years, log death rates differ by this much relative to those at age 80.
 _RESPONSE = np.interp(AGE, [0, 20, 60, 80, 100], [2.0, 1.6, 1.25, 1.0, 0.4])
 _OLDEST_AGE, _REGIONAL_SD = 80, 0.1
 _DRIFT, _DRIFT_SD = -0.014, 0.01
@@ -44,7 +44,8 @@ def bend_to_survival(
     national = [cells.sum(axis=(0, 1)) @ groups.T for cells in (expected, implied, exposure)]
     if has_totals:
         national[1][:, 0] = national[0].sum(axis=1) - national[1][:, 1:].sum(axis=1)
-    # The young's deaths are what the old leave of the total, and so have the old's error.
+    # Given totals, the deaths of the young are the rest, and so have the same error as the old's.
+    # Without totals, a huge exposure makes the losses of the young count for nothing.
     national[2][:, 0] = national[2][:, 1:].sum(axis=1) * (1 if has_totals else 1e6)
     shapes = expected.sum(axis=(0, 1))[:, None] * groups
     by_age = [_smooth_by_age(*parts) for parts in zip(*national, shapes, strict=True)]
@@ -54,6 +55,7 @@ def bend_to_survival(
     bent = bent * np.exp(np.outer(levels, _RESPONSE))[:, None, None]
 
     def estimate_log_ratios(shared: tuple[int, ...], ages: Floats) -> Floats:
+        """The log of implied over expected deaths in these `ages`, shrunk to zero by its noise."""
         guessed, observed, people = (
             cells.sum(axis=shared, keepdims=True) @ ages.T for cells in (bent, implied, exposure)
         )

@@ -56,7 +56,7 @@ def rebuild_tables(
 
 
 def _mark_usable_years(account: CohortAccount) -> Booleans:
-    """The years, [year, region], with known stocks. A region with none has the country's rates."""
+    """Mark each [year, region] that has known stocks, and all years of a region with none."""
     has_stocks = account.evidence.has_stocks
     return np.asarray(has_stocks | ~has_stocks.any(axis=0))
 

@@ -13,7 +13,7 @@ from popproj.accounts.gross_flows import INTERNAL, SIGNS, fit_flows, net_of
 from popproj.demography.history import INTERNATIONAL
 from popproj.numerics.arrays import Floats, ratio
 
-# Moves a person-year where no table gives any. Net migration can call for more.
+# The moves per person-year that are assumed without a table. They rise where the net is large.
 _TURNOVER = {INTERNAL: 0.012, INTERNATIONAL: 0.003}
 # Gross flows are at least this many times the typical net, so that neither comes near zero.
 _GROSS_TO_NET = 1.2
@@ -57,7 +57,7 @@ def _shift_net_abroad(
 
 
 def _send_surplus_abroad(account: CohortAccount) -> None:
-    """Make the moves between regions cancel. What they then lose has crossed the border."""
+    """Scale internal arrivals to the departures, and move the difference to the flows abroad."""
     if "internal_in" not in account.flows:
         return
     cells, arrivals = account.cells["internal_in"], account.flows["internal_in"]
@@ -89,7 +89,7 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> CohortAccount:
             if name not in evidence.flows:
                 guesses[name] = people * np.hypot(_TURNOVER[names] * MOBILITY, least)
             elif evidence.flows[name].is_coarse:
-                # A group's part of everyone's table is a first guess, and its totals are too.
+                # A group's share of everyone's table is only a guess, so its totals are not kept.
                 if "subgroup" not in evidence.flows[name].lacking:
                     totals[name] = account.cells[name], account.cells[name].totals(flows[name])
                 rates = ratio(flows[name].sum(axis=(0, 1, 2)), people.sum(axis=(0, 1, 2)))
@@ -101,8 +101,8 @@ def _fit_free_flows(account: CohortAccount, is_mixed: bool) -> CohortAccount:
     left_out = min(error_share, _MOST_LEFT_OUT)
     wanted = account.implied - left_out * pattern
     flows |= fit_flows(guesses, wanted - net_of(fixed), totals, evidence.pairs)
-    # A cohort's error is spread over two groups as it ages, which halves its variance. What is
-    # left out shows only the square of its share.
+    # The stocks' error has `error_share` of the pattern's variance. That is doubled, since ageing
+    # spreads a cohort's error over two groups. The part left out is already among the residuals.
     return replace(account, hidden_errors=pattern * (2 * error_share - left_out**2) ** 0.5)
 
 
@@ -134,7 +134,7 @@ def _judge_age_patterns(
 def _typical_net_rates(net: Floats, people: Floats) -> Floats:
     """The root mean square of the regions' lasting net rates, by age."""
     gained, lived = (cells.sum(axis=(0, 2)) for cells in (net, people))
-    # The few very old say little, and borrow from the ages below.
+    # The very old are few, so their noisy rates are shrunk towards zero.
     squares, lived = ratio(gained**2, lived).sum(axis=0), lived.sum(axis=0)
     return np.asarray(np.sqrt(squares / (lived + 0.05 * lived.mean())))
 

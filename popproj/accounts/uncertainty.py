@@ -18,7 +18,7 @@ LASTING_YEARS = 5
 """An error in migration is drawn for this long, which is the usual time between censuses."""
 # Where few migrate, no believable multiple of their number makes up the whole error.
 _LARGEST_SD = 0.6
-# This many stocks show their own errors, in the swings of the migration that they imply.
+# With this many stocks, their errors already show as swings in the migration that they imply.
 _ENOUGH_STOCKS = 6
 # The variance, per event, from not knowing on which side of a group's edge its cohort is.
 _EDGE_NOISE = 0.1
@@ -72,7 +72,7 @@ def size_vital_errors(account: CohortAccount) -> dict[str, VitalErrors]:
 
 
 def size_migration_errors(account: CohortAccount) -> MigrationErrors | None:
-    """Expect as much again as the account leaves unexplained, breaks included.
+    """Size the future errors of net migration by what stayed unexplained, breaks included.
 
     A flow that was fitted to the stocks has further errors, in proportion to its size.
     """
@@ -165,6 +165,7 @@ def _variance_from_few_stocks(account: CohortAccount, part: int, swing: Floats) 
 
 
 def _edge_noise(account: CohortAccount) -> Floats:
+    """The variance from sharing the events of age groups among cohorts."""
     flows = account.evidence.flows
     by_event = [
         name for name in flows if not (flows[name].events.age_shift or flows[name].is_coarse)
@@ -177,7 +178,7 @@ def past_net_sds(account: CohortAccount) -> Floats:
     evidence, flows = account.evidence, account.migration
     people = account.by_group(account.exposure)
     residual = account.by_group(account.implied - net_of(flows))
-    # The two readings differ by this much, and either may be the wrong one.
+    # The stocks and the tables differ by this much, and either may be wrong.
     squares = ratio(
         (residual**2).sum(axis=(0, 2), keepdims=True), people.sum((0, 2), keepdims=True)
     )

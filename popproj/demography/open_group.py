@@ -109,7 +109,7 @@ class OpenGroup:
         logs = np.log(lived[..., self.age :]) + from_pyramid
         logs = logs + self.reliance * (from_stocks - from_pyramid)
 
-        # Had death rates fallen by a share d each year, a cohort would have met d times this more.
+        # If death rates fell by a share d a year, a cohort met a further hazard of d * past_hazard.
         counted_at = int(_mean_ages(self.groups)[-2])
         hazard = np.log(lived[..., counted_at, None] / lived[..., counted_at:])
         past_hazard = (hazard.cumsum(axis=-1) - hazard / 2)[..., self.age - counted_at :]

@@ -90,7 +90,7 @@ def make_spreader(edges: Floats, profile: AgeProfile, target: AgeGroups) -> Spre
     matrices = tuple(
         map(as_sparse, (membership.T, _interpolate_levels(edges, profile), reach, regrouping.T))
     )
-    # Rates times their weights are counts, which is all that the loop knows.
+    # The loop spreads counts, so rates are multiplied by their weights first.
     weights = _FLAT if profile.weights is None else profile.weights
     given_sizes, target_sizes = (
         1.0 if profile.weights is None else weights @ groups.T

@@ -13,8 +13,8 @@ from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.events import Events
 from popproj.tables.grid import DIMENSIONS, Grid, Labels, shape_of
 
-# A group's share of a cell is this much its share of the region, and of the country. So a group
-# can arrive at an age, or in a region, where it has nobody yet.
+# The weights of a group's regional and national shares in its share of a cell's arrivals. They let
+# it arrive at an age, or in a region, where it has nobody yet.
 _REGIONAL_WEIGHT, _NATIONAL_WEIGHT = 0.09, 0.01
 
 
@@ -104,7 +104,7 @@ def count_latest_people(
 def find_shares(people: Grid, *, of_arrivals: bool = False) -> Grid:
     """Each group's share of the people in a cell. Where there is nobody, it is that of the region.
 
-    With `of_arrivals`, it is also taken a little towards its share of the region and the country.
+    With `of_arrivals`, it is also moved a little towards its share of the region and the country.
     """
     axis = list(people.labels).index("subgroup")
     shares = np.full(people.values.shape, 1 / len(people.labels["subgroup"]))

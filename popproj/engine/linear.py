@@ -103,6 +103,7 @@ def _gain(rates: Rates, people: Floats) -> Floats:
 
 
 def _per_person_year(rates: Rates, exits: Floats, mortality: Floats) -> Rates:
+    """Scale the rates of leaving and of admission by `exits`, and replace the death rates."""
     for component in ("emigration", "internal_migration", "subgroup_change"):
         rates = rates.scaled(component, exits)
     return replace(rates, admission=rates.admission * exits, mortality=mortality)

@@ -167,7 +167,7 @@ class Rates:
         return replace(self, mortality=mortality)
 
     def blended(self, other: "Rates", share: float) -> "Rates":
-        """The mean with other rates that have the same `pair` and `destination`, and this share."""
+        """Move a `share` of the way to other rates that have the same `pair` and `destination`."""
 
         def blend(first: Floats, second: Floats) -> Floats:
             return first if first is second else first + share * (second - first)

@@ -45,6 +45,7 @@ def rogers_step(
 
 
 def _step_explicitly(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
+    """Euler's forward step: the people after `years`, and their person-years."""
     staying = 1 + years * (rates.admission - rates.exits)
     # The open group is empty, so its rates need no limit.
     if (staying[..., :-1] < 0).any():
@@ -56,6 +57,7 @@ def _step_explicitly(people: Floats, rates: Rates, years: float) -> tuple[Floats
 
 
 def _step_implicitly(people: Floats, rates: Rates, years: float) -> tuple[Floats, Floats]:
+    """Euler's backward step: the people after `years`, and their person-years."""
     if (years * (rates.admission - rates.mortality - rates.emigration) >= 1).any():
         raise refuse("[projection]", "Rogers's formula fails at such admission rates", _REMEDY)
     final = _solve(rates, 1, years, people + years * rates.arrivals)

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from popproj.numerics.arrays import Floats, Integers, as_whole
 from popproj.numerics.jit import compiled, compiled_helper
 
-# Both switches avoid round numbers. Equal rates land exactly on those, and then the last bit of a
-# rate, which can differ with the horizon, would change the whole draw.
+# These thresholds avoid round numbers. Equal rates land exactly on those, and then the last bit of
+# a rate, which can differ with the horizon, would change the whole draw.
 _SMALL_MEAN, _HALF = 8.0 + 1e-7, 0.5 + 1e-9
 # A small mean gives a larger count less than once in 100 million draws.
 _LARGEST_SMALL_COUNT = 28

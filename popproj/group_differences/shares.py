@@ -1,4 +1,4 @@
-"""Goes between everyone's forecast and the groups', by fixed shares."""
+"""Shares everyone's immigrants among the groups, and pools the groups' forecasts."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Sets each group's events against those that everyone's would lead one to expect."""
+"""Compares each group's events with those that it would have at everyone's rates."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Says what each component rests on: a table, the stocks or a schedule."""
+"""Says what each component rests on (a table, the stocks or a schedule), and warns of it."""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple

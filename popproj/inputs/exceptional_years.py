@@ -12,9 +12,9 @@ from popproj.net_migration.past_rates import regional_totals
 from popproj.numerics.arrays import Booleans, Floats
 from popproj.tables.events import Events
 
-# A spike is so many times the years around it and so many of the series' sds, by either pair.
+# A spike must pass both limits of either pair: a ratio to the years around it, and a number of sds.
 _SPIKE_SIZES = ((1.5, 4.0), (2.0, 2.5))
-# Few events vary by chance.
+# It must also exceed this many Poisson sds, since small counts vary by chance.
 _CHANCE_SDS = 4.0
 _FEWEST_PERIODS = 5
 
@@ -59,7 +59,7 @@ def mask_exceptional_years(
 
 
 def _mask_spikes(events: Events, log: ValidationLog) -> Events:
-    """Make unknown the years in which the country, or else one region, is far off its course."""
+    """Make unknown the years in which the country's total, or one region's, has a spike."""
     if events.interval > 1:
         return events
     years, totals = np.array(events.labels["year"]), regional_totals(events)

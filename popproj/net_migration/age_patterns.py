@@ -1,7 +1,8 @@
-"""Corrects the forecast age pattern of net migration by what the models miss in the latest years.
+"""Corrects the forecast age pattern of net migration by the models' errors in the latest years.
 
-Each gross flow's model smooths its own table, and the small difference between the flows suffers.
-So the forecasts are laid on the past population, and their errors are added up into a net one.
+Each gross flow's model smooths its own table. That can distort the net, which is a small difference
+between large flows. So each forecast is applied to the past population and compared with the
+recorded counts, and the errors of all flows are added up into an error of the net.
 """
 
 from collections.abc import Iterator, Mapping
@@ -19,7 +20,7 @@ from popproj.numerics.sparse_matrices import Matrices, SparseMatrices
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid, SparseGrid, product, shape_of
 
-# A year's weight halves in so many years, and this much of the correction is left a year later.
+# The years in which a past year's weight halves, and the share of a correction left a year later.
 _HALF_LIFE, _FADE = 1.5, 0.88
 _GROUP_EDGES = frozenset(range(0, 86, 5))
 _CELLS = ("region", "sex", "age")
@@ -114,7 +115,7 @@ class AgePatterns:
 
 
 def _mean(grids: list[Grid], dimensions: tuple[str, ...]) -> Floats:
-    """The mean over trajectories and years, in each part of a sample alike."""
+    """The mean over trajectories and years, with equal weight for each part of a sample."""
     parts = [grid.along(("trajectory", "year", *dimensions)).mean(axis=(0, 1)) for grid in grids]
     return np.asarray(np.mean(parts, axis=0))
 
@@ -201,9 +202,10 @@ def _measure_recent_errors(flow: _Flow, edges: Floats) -> Floats:
 def _estimate_log_factors(
     flows: list[_Flow], edges: Floats, dispersions: Mapping[str, float]
 ) -> tuple[Floats, Floats]:
-    """The logs by which arrivals rise and departures fall, abroad and between regions.
+    """The logs of the factors that multiply arrivals and divide departures: abroad, and internal.
 
-    The country's error crosses the border. A region's own is shared among all of its flows.
+    The country's error is put down to international migration. What is left of a region's error is
+    shared among all of its flows.
     """
     sizes, errors, noises = np.stack(
         [_measure_recent_errors(flow, edges) for flow in flows], axis=1
@@ -219,7 +221,7 @@ def _estimate_log_factors(
 
 
 def _shrink(error: Floats, noise: Floats, size: Floats) -> Floats:
-    """The error as a share of `size`, as far as such errors exceed the noise at about that age."""
+    """The error as a share of `size`, shrunk to zero as far as noise explains it at that age."""
     excess, total = (
         uniform_filter1d(cells.sum(axis=(0, 1)), 3)
         for cells in (ratio(error**2 - noise, size), size)

@@ -38,7 +38,7 @@ class GroupNetMigration:
         return paths
 
     def share(self, total: Floats, parts: Floats, lived: Floats) -> Floats:
-        """Bring the groups' net migrants to everyone's `total`. The least certain give most.
+        """Adjust the groups' net migrants to add up to `total`. The least certain change most.
 
         Arrays are [trajectory, region, group], and `lived` has the person-years.
         """

@@ -12,9 +12,9 @@ from popproj.numerics.sampling import mirrored_stream
 
 _NATION = SeriesPrior(swing=0.0025, step=0.25, persistence=0.65, fade=1.0, is_centred=False)
 _REGIONS = SeriesPrior(swing=0.003, step=0.14, persistence=0.8, fade=0.98, is_centred=True)
-# A gain or loss is lasting if it was seen in this share of so many years, and of at least five.
+# A region's gain or loss is lasting if it has this share of the recent years, and enough are known.
 _LASTING_SHARE, _RECENT_YEARS, _FEWEST_YEARS = 0.9, 10, 5
-# The forecast keeps at least this much of it.
+# The median forecast keeps at least this share of a lasting gain or loss.
 _KEPT_SHARE = 0.5
 
 
@@ -64,7 +64,7 @@ class NetMigrationFit:
             mirrored_stream(seed, trajectory, "net migration", part)
             for part in ("nation", "regions")
         )
-        # The past differences cancelled already, and would be narrowed a second time.
+        # Centring narrows the draws, though the past differences were centred already. Undo that.
         widening = (1 - np.minimum(self._adjustment_weights * self.shares, 0.75)) ** -0.5
         differences = self._centre(widening * self.regions.draw_errors(years, regional_rng))
         return np.asarray(sign * (self.nation.draw_errors(years, rng) + differences))
@@ -76,17 +76,19 @@ class NetMigrationFit:
 
     @cached_property
     def _adjustment_weights(self) -> Floats:
-        """How far each region's rate gives way to make the differences cancel. Unsure ones most."""
+        """Each region's part in centring the differences. The least certain are moved most."""
         sizes = self.shares * (self.regions.weights @ self.regions.scales) ** 2
         return np.asarray(sizes / (sizes @ self.shares))
 
     def _centre(self, differences: Floats) -> Floats:
+        """Shift the regions' differences, [year, region], so that their weighted mean is zero."""
         return np.asarray(
             differences - (differences @ self.shares)[:, None] * self._adjustment_weights
         )
 
 
 def _lasting_rates(net: Floats) -> Floats:
+    """Each region's median recent rate if that has nearly always had one sign, and else 0."""
     recent = net[-_RECENT_YEARS:]
     years = np.isfinite(recent).sum(axis=0)
     agreeing = np.maximum((recent > 0).sum(axis=0), (recent < 0).sum(axis=0))

@@ -69,7 +69,7 @@ def _sum_by_region(events: Events, cells: Floats, place: str = "region") -> Floa
 def regional_totals(events: Events, place: str = "region") -> Floats:
     """A table's counts, [period, region].
 
-    Blank cells are made up for by their usual share. A total that is mostly blank is unknown.
+    A total with blank cells is scaled up by their usual share. It is unknown if that is over half.
     """
     is_known = np.isfinite(events.counts)
     counts = np.nan_to_num(events.counts)
@@ -107,4 +107,5 @@ def _periods_of(years: Floats, events: Events) -> Integers:
 
 
 def _covers(years: Floats, events: Events, periods: Integers) -> Booleans:
+    """Whether the middle of each year lies within its nearest period."""
     return np.asarray(np.abs(years + 0.49 - events.times[periods]) <= events.interval / 2)

@@ -13,7 +13,7 @@ import numpy as np
 
 from popproj.numerics.arrays import Floats
 
-# The sd of a swing, and of the first level.
+# The grid of values for the sd of a swing, and for that of the first level.
 _SCALES = np.geomspace(5e-5, 0.1, 23)
 # The sd of a shock, over that of a swing.
 _SHOCK = 0.3
@@ -116,7 +116,10 @@ def fit_series(
 
 
 def _scale_prior(scales: Floats) -> Floats:
-    """The chance of each scale, [usual, own]. The tails are heavy, since some series are unique."""
+    """The prior of a series' scale given the usual one, [usual scale, series' scale].
+
+    Its tails are heavy, since some series are unlike all others.
+    """
     chances = (1 + (np.log(scales[:, None] / scales) / _BETWEEN_SERIES_SD) ** 2 / 8) ** -4.5
     return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 

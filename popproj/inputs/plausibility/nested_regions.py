@@ -100,7 +100,7 @@ def _search(counts: Floats, orders: Sequence[Integers], rounding: float) -> list
 
 
 def _whiten(counts: Floats) -> Floats:
-    """Give the regions coordinates in which sums still hold, and what they share does not dominate.
+    """Transform the counts linearly, so that sums still hold but the common age pattern is damped.
 
     All regions have much the same ages. It is their small peculiarities that a total inherits.
     """

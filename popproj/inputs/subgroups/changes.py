@@ -54,7 +54,10 @@ def build_changes(
 def build_children(
     table: Table, config: Config, groups: Mapping[str, History], log: ValidationLog
 ) -> Events:
-    """The births by the mother's group and the child's, whose exposure is all of the former."""
+    """The births by the mother's group and the child's.
+
+    A cell's exposure is all the births to mothers of its group.
+    """
     frame = sum_counts(table.frame, keys_of(table.frame, "sex"))
     is_same = pl.col("subgroup") == pl.col("new_subgroup")
     if frame.filter(is_same).is_empty():

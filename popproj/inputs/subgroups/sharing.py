@@ -62,7 +62,7 @@ def count_recent_children(groups: Mapping[str, History], by_mother: Events | Non
 
 
 def _compare_children(births: Events, shares: Floats, children: Grid) -> Floats:
-    """Each group's children over those that everyone's fertility would give it."""
+    """The ratio of each group's children to those that everyone's fertility would give it."""
     counted = children.along(("subgroup", "region"))
     born = np.nan_to_num(births.counts * shares)[:, -_YOUNG_AGE:].sum(axis=1)
     born = born.reshape(*counted.shape, -1).sum(axis=-1)
