@@ -47,12 +47,12 @@ def build_history(
         denominator = risk.Denominator(sources["exposure"], stock_grid(tables["exposure"]), None)
 
     events = {}
-    for name in tables.keys() - STOCKS:
+    for name, table in tables.items():
+        if name in STOCKS:
+            continue
         with log.catching():
-            table = tables[name]
             recorded = build_events(name, table, timings[name], base_year + stock_date, log)
             events[name] = _sum_births_by_mother(recorded, table) if name == "births" else recorded
-    events = {name: events[name] for name in tables if name in events}
     grids = [*([population] if population else []), *([denominator.grid] if denominator else [])]
     all_labels = [grid.labels for grid in grids] + [table.labels for table in events.values()]
     regions = next(

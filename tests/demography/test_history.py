@@ -7,6 +7,8 @@ from scipy.linalg import expm
 
 import popproj
 from helpers import FIVE_YEAR, SEXES, history_of, table
+from popproj.config.loading import load_config
+from popproj.inputs.loading import load_inputs
 
 AGES = ["0", "1", "2", "3+"]
 
@@ -185,3 +187,14 @@ def test_a_table_of_births_may_list_every_age():
     assert history.events("births").labels["age"] == tuple(FIVE_YEAR[2:11])
     with pytest.raises(popproj.InputError, match="rows 1, 2: mothers are aged 0-4, 5-9"):
         history_of("fertility", births=births.with_columns(count=1))
+
+
+def test_warnings_come_in_the_order_of_the_tables():
+    """A set's order would differ from one process to the next."""
+    names = ["deaths", "immigration", "emigration", "internal_in", "internal_out"]
+    data = {"population": stocks(100, regions="AB")}
+    data |= {name: events(regions="AB").slice(1) for name in names}
+    config = load_config({"projection": {"base_year": 2020, "end_year": 2021}, "data": data})
+    warnings = load_inputs(config, project=False, check_models=False).warnings
+    sources = [text.split(":")[0] for text in warnings if "absent rows" in text]
+    assert sources == [f"the {name} frame" for name in config.data if name in names]
