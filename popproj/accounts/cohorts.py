@@ -10,8 +10,7 @@ import numpy as np
 
 from popproj.demography import standards
 from popproj.demography.flow_tables import sum_known
-from popproj.demography.graduation import interpolation_weights
-from popproj.numerics.arrays import Floats, fill_years, ratio
+from popproj.numerics.arrays import Floats, fill_years, interpolation_weights, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

@@ -21,11 +21,11 @@ from popproj.accounts.cohorts import (
 )
 from popproj.accounts.gross_flows import RecordedCells
 from popproj.demography.flow_tables import sum_by_pair
-from popproj.demography.graduation import graduate, interpolation_weights
+from popproj.demography.graduation import graduate
 from popproj.demography.history import INTERNATIONAL, History
 from popproj.demography.recording import common_unit
 from popproj.demography.stocks import Stock
-from popproj.numerics.arrays import Booleans, Floats, fill_years, ratio
+from popproj.numerics.arrays import Booleans, Floats, fill_years, interpolation_weights, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

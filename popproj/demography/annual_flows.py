@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography.flow_tables import build_flow_table, sum_by_pair
-from popproj.demography.graduation import interpolation_weights
 from popproj.demography.proportional import additive_fit, fit_margins
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, interpolation_weights, ratio
 from popproj.numerics.sampling import random_stream
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from popproj.demography import standards
-from popproj.demography.graduation import graduate, interpolation_weights
-from popproj.numerics.arrays import Floats
+from popproj.demography.graduation import graduate
+from popproj.numerics.arrays import Floats, interpolation_weights
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
 from popproj.tables.grid import Grid

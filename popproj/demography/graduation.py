@@ -3,11 +3,10 @@
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from popproj.demography.standards import SURVIVORS
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, interpolation_weights
 from popproj.numerics.rounding import round_systematically
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 
@@ -15,15 +14,6 @@ from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 # Greenland and Iceland.
 _COHORT_SD = 0.035
 _STEEPNESS_RANGE = (0.6, 10.0)
-
-
-def interpolation_weights(wanted: ArrayLike, known: ArrayLike) -> Floats:
-    """The matrix, [known point, wanted point], that interpolates along straight lines.
-
-    Beyond the first and last known points, their values are repeated.
-    """
-    x, points = np.asarray(wanted), np.asarray(known)
-    return np.array([np.interp(x, points, unit) for unit in np.eye(len(points))])
 
 
 def graduate(people: Floats, groups: AgeGroups) -> Floats:

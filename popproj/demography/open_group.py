@@ -10,10 +10,9 @@ from itertools import combinations
 
 import numpy as np
 
-from popproj.demography.graduation import interpolation_weights
 from popproj.demography.life_table import life_table
 from popproj.demography.standards import SURVIVORS
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, interpolation_weights, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.grid import Grid
 

@@ -8,9 +8,8 @@ from functools import cache
 import numpy as np
 
 from popproj.demography import standards
-from popproj.demography.graduation import interpolation_weights
 from popproj.demography.life_table import life_table
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, interpolation_weights, ratio
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 
 _SMOOTHING_ROUNDS = 3

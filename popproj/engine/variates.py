@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from popproj.numerics.arrays import Floats, Integers, as_whole
+from popproj.numerics.arrays import Floats, Integers, as_contiguous
 from popproj.numerics.jit import compiled, compiled_helper
 
 # These thresholds avoid round numbers. Equal rates land exactly on those, and then the last bit of
@@ -74,7 +74,7 @@ def draw_multinomials(keys: Integers, people: Floats, bounds: Floats) -> Floats:
         np.array(people, dtype=float, order="C").reshape(rows, -1),
         np.arange(rows + 1) * outcomes,
         np.full(rows * outcomes, NOWHERE),
-        as_whole(bounds, bounds.shape).reshape(rows * outcomes, -1),
+        as_contiguous(bounds, bounds.shape).reshape(rows * outcomes, -1),
         np.zeros((0, 1)),
         counts.reshape(rows * outcomes, -1),
         np.arange(rows * outcomes),

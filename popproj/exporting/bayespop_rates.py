@@ -8,7 +8,7 @@ from popproj.components.age_schedules import component_schedule
 from popproj.demography.life_table import life_table
 from popproj.errors import refuse
 from popproj.exporting.chunk_mapping import MapChunks
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, interpolation_weights, ratio
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import project_steps
 from popproj.projection.step_cells import StepCells
@@ -93,7 +93,7 @@ def _add_past(
         zip(middles[-len(future) :], future, strict=True)
     )
     years = np.array(list(known))
-    weights = np.transpose([np.interp(middles, years, unit) for unit in np.eye(len(years))])
+    weights = interpolation_weights(middles, years).T
     weights *= np.exp(_ASSUMED_FALL[component] * (years[0] - middles).clip(0))[:, None]
     rates = [np.broadcast_to(values, future.shape[1:]) for values in known.values()]
     return np.tensordot(weights, np.array(rates), 1)

@@ -21,12 +21,11 @@ from popproj.bayes import (
 )
 from popproj.components.contract import Request
 from popproj.components.factors import Factors
-from popproj.demography.graduation import interpolation_weights
 from popproj.demography.history import ARRIVAL_TABLES, History
 from popproj.demography.subgroups import count_latest_people, find_shares
 from popproj.group_differences.fertility_limit import limit_fertility
 from popproj.group_differences.tables import compare_groups, list_compared_tables
-from popproj.numerics.arrays import ratio
+from popproj.numerics.arrays import interpolation_weights, ratio
 from popproj.numerics.sampling import Sampling
 from popproj.tables.ages import AgeGroups, midpoints
 from popproj.tables.grid import Grid, product, shape_of

@@ -10,13 +10,13 @@ import polars as pl
 from popproj.components.contract import Request
 from popproj.components.factors import factor_grid
 from popproj.demography.base_population import BasePopulation
-from popproj.demography.graduation import graduate, interpolation_weights
+from popproj.demography.graduation import graduate
 from popproj.demography.spreading import SINGLE_AGES
 from popproj.demography.subgroups import stack_stocks
 from popproj.errors import ValidationLog, listing, refuse
 from popproj.inputs.housing_counts import read_housing_counts
 from popproj.inputs.loading import Inputs
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, interpolation_weights
 from popproj.reading.checking import read_table
 from popproj.reading.regions import check_groups_are_known, check_regions_are_known
 from popproj.tables.ages import AgeGroups

@@ -1,7 +1,7 @@
 """Names for the array types that every layer uses."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -37,7 +37,7 @@ def fill_years(values: Floats) -> Floats:
     return filled
 
 
-def as_whole(values: Floats, shape: tuple[int, ...]) -> Floats:
+def as_contiguous(values: Floats, shape: tuple[int, ...]) -> Floats:
     """Broadcast to `shape`, as a contiguous and writeable array of floats.
 
     Numba would compile a loop once more for each other kind of array.
@@ -55,3 +55,12 @@ def sum_logs(values: Floats) -> float:
     return float(
         np.log(flat[:whole].reshape(16, -1).prod(axis=0)).sum() + np.log(flat[whole:]).sum()
     )
+
+
+def interpolation_weights(wanted: ArrayLike, known: ArrayLike) -> Floats:
+    """The matrix, [known point, wanted point], that interpolates along straight lines.
+
+    Beyond the first and last known points, their values are repeated.
+    """
+    x, points = np.asarray(wanted), np.asarray(known)
+    return np.array([np.interp(x, points, unit) for unit in np.eye(len(points))])

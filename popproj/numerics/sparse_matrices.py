@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from popproj.numerics.arrays import Floats, Integers, as_whole, ratio
+from popproj.numerics.arrays import Floats, Integers, as_contiguous, ratio
 
 MOST_REGIONS_FOR_DENSE_ONES = 64
 """With more regions than this, a matrix of ones is quicker to use as `SparseMatrices`."""
@@ -202,7 +202,7 @@ class SparseMatrices:
 
         batch = np.broadcast_shapes(self.shape[:-2], cells.shape[:-2])
         whole, result = self.repeated(batch), np.empty((*batch, *cells.shape[-2:]))
-        cells, pooled = as_whole(cells, result.shape), np.empty(cells.shape[-1])
+        cells, pooled = as_contiguous(cells, result.shape), np.empty(cells.shape[-1])
         for index in np.ndindex(batch):
             matrix = whole.listed[index], whole.left[index], whole.right[index]
             pairs = self.pairs.starts, self.pairs.columns
@@ -223,7 +223,7 @@ class SparseMatrices:
             Matrices with these leading axes, whose arrays are contiguous in memory.
         """
         parts = (self.listed, self.left, self.right)
-        return SparseMatrices(self.pairs, *(as_whole(p, (*batch, p.shape[-1])) for p in parts))
+        return SparseMatrices(self.pairs, *(as_contiguous(p, (*batch, p.shape[-1])) for p in parts))
 
     def times_products(self, first: Floats, second: Floats) -> "SparseMatrices":
         """Multiply each entry (i, j) by the dot product of `first[i]` and `second[j]`.

@@ -19,7 +19,7 @@ from popproj.demography.life_table import MortalityPattern
 from popproj.engine.linear import find_leaving_shares
 from popproj.engine.rates import GroupChanges, HalfStepRates, Moves, Rates
 from popproj.errors import refuse
-from popproj.numerics.arrays import Floats, as_whole, ratio
+from popproj.numerics.arrays import Floats, as_contiguous, ratio
 from popproj.numerics.sparse_matrices import Matrices, SparseMatrices
 from popproj.projection.group_schedules import schedule_changes, schedule_children
 from popproj.tables.ages import AgeGroups
@@ -82,7 +82,9 @@ class Schedules:
     def rates(self, years: range) -> HalfStepRates:
         """The mean rates of these years of the forecast."""
         cells = {
-            name: [as_whole(half_values, self._shape) for half_values in _mean(schedule, years)]
+            name: [
+                as_contiguous(half_values, self._shape) for half_values in _mean(schedule, years)
+            ]
             if schedule
             else [self._zeros]
             for name, schedule in self._by_cell.items()
@@ -124,7 +126,7 @@ class Schedules:
         (pairs, schedule), base = self._changes, self._base
         shape = (*self._shape[:2], len(pairs), len(base.sexes), len(base.ages))
         return [
-            GroupChanges(len(base.groups), pairs, as_whole(half, shape))
+            GroupChanges(len(base.groups), pairs, as_contiguous(half, shape))
             for half in _mean(schedule, years)
         ]
 
@@ -151,8 +153,10 @@ class Schedules:
         if sparse := self._sparse_pairs:
             pairs = sparse[:, min(years[0], sparse.shape[1] - 1)].repeated((trajectories,))
         else:
-            pairs = as_whole(pair, (trajectories, regions, regions, *rest))
-        return Moves(as_whole(origin, self._shape), pairs, as_whole(destination, self._shape))
+            pairs = as_contiguous(pair, (trajectories, regions, regions, *rest))
+        return Moves(
+            as_contiguous(origin, self._shape), pairs, as_contiguous(destination, self._shape)
+        )
 
     def _schedule_moves(self) -> tuple[list[Schedule], int] | None:
         """The schedules of origin, pair and destination, and how many of them change in time."""

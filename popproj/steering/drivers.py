@@ -17,7 +17,7 @@ from popproj.demography.base_population import BasePopulation
 from popproj.demography.life_table import MortalityPattern
 from popproj.engine.rates import HalfStepRates
 from popproj.errors import ValidationLog, listing, refuse
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, interpolation_weights, ratio
 from popproj.reading.checking import read_table
 from popproj.reading.recipes import format_setting
 from popproj.reading.settings import as_file
@@ -149,7 +149,7 @@ def _weigh_years(
     if wanted[0].mean() < years[0] - slack or wanted[-1].mean() > years[-1] + slack:
         fault = f"it covers {years[0]} to {years[-1]}, and not all steps from {base.years[0]}"
         raise refuse(source, fault, f"Give years up to {base.years[-1]}, or end sooner")
-    weights = np.array([np.interp(wanted, years, unit) for unit in np.eye(len(years))])
+    weights = interpolation_weights(wanted, years)
     return np.asarray(weights.mean(axis=-1).T)
 
 

@@ -14,7 +14,7 @@ from popproj.demography.history import GROUP_TABLES, TABLES_OF, History
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import quasi_independent
 from popproj.errors import ValidationLog
-from popproj.numerics.arrays import Floats, ratio
+from popproj.numerics.arrays import Floats, interpolation_weights, ratio
 from popproj.steering.special_population import MAX_MOVING_AGE, SpecialPopulation
 from popproj.tables.ages import AGE_LIMIT, AgeGroups, overlap
 from popproj.tables.events import Events
@@ -171,7 +171,7 @@ def _count_past_people(special: SpecialPopulation, stocks: Grid) -> Floats:
 def _find_cohort_gains(singles: Floats, years: tuple[int, ...]) -> Floats:
     """The recent yearly gain of each cohort, [region, sex, age at the end of the year]."""
     recent = np.arange(max(years[-1] - _RECENT_YEARS, min(years[0], years[-1] - 1)), years[-1] + 1)
-    weights = np.array([np.interp(recent, years, unit) for unit in np.eye(len(years))])
+    weights = interpolation_weights(recent, years)
     annual = np.tensordot(weights.T, singles, 1)
     gains = annual[1:].mean(axis=0)
     gains[..., 1:] -= annual[:-1, ..., :-1].mean(axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from popproj.bayes.model.priors import Kernel, Prior, Unknown
-from popproj.numerics.arrays import Floats
+from popproj.numerics.arrays import Floats, interpolation_weights
 from popproj.numerics.cholesky import inverse_cholesky
 
 Values = Mapping[str, Floats]
@@ -61,14 +61,13 @@ class Axis:
         points = _choose_knots(levels, prior.knots)
         if points is levels and prior.centre is None:
             return cls(dimension, processes, levels, points, np.zeros(len(points)))
-        identity = np.eye(len(points))
-        basis = np.array([np.interp(levels, points, unit) for unit in identity]).T
+        basis = interpolation_weights(levels, points).T
         if prior.centre is None:
             return cls(dimension, processes, levels, points, np.zeros(len(points)), basis)
         shares = events + 1 if prior.centre == "events" else np.ones(len(levels))
         weights = shares @ basis / shares.sum()
         contrasts = null_space(weights[None, :])
-        projection = contrasts.T @ (identity - weights)
+        projection = contrasts.T @ (np.eye(len(points)) - weights)
         return cls(dimension, processes, levels, points, weights, basis @ contrasts, projection)
 
     @property
