@@ -13,7 +13,8 @@ import numpy as np
 import polars as pl
 
 from popproj.components.contract import Fit, Forecast, Forecaster, Request
-from popproj.components.factors import check_columns, read_factors
+from popproj.components.factor_checks import check_columns
+from popproj.components.factors import read_factors
 from popproj.config.loading import load_config
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import InputError

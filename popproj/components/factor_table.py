@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from popproj.components.contract import Request
-from popproj.components.factors import factor_grid
+from popproj.components.factor_checks import factor_grid
 from popproj.demography.history import History
 from popproj.errors import ValidationLog, refuse
 from popproj.reading.checking import read_table

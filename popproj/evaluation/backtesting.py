@@ -35,11 +35,11 @@ from popproj.execution.progress import Progress, open_progress
 from popproj.execution.workers import start_workers
 from popproj.inputs.loading import Inputs, load_inputs, obstacle_to_projection
 from popproj.inputs.reconciling import lacking_dimensions
+from popproj.store.jobs import finish_job, open_writer
 from popproj.store.layout import SUMMARY_NAME
 from popproj.store.results import Results
-from popproj.store.score_views import SCORE_VIEWS
 from popproj.store.temporary_folder import choose_folder
-from popproj.store.writing import finish_job, open_writer
+from popproj.store.views.of_backtests import SCORE_VIEWS
 from popproj.tables.ages import AgeGroups
 from popproj.tables.schemas import ALL_COMPONENTS, GROUP_COMPONENTS
 from popproj.workflow.provenance import Provenance, history_frames

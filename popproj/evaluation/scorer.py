@@ -14,7 +14,8 @@ from popproj.evaluation.target_draws import DrawingJob, draw_targets
 from popproj.evaluation.targets import BacktestTarget
 from popproj.execution.progress import quiet
 from popproj.execution.workers import Workers
-from popproj.forecasting.fit_components import fit_components, fit_warnings
+from popproj.forecasting.fit_components import fit_components
+from popproj.forecasting.warnings_of_fits import fit_warnings
 from popproj.inputs.jump_off import build_base_population
 from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import random_stream

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 from popproj.tables.detail_schemas import BOTH_SEXES, DETAIL, RADIX, for_run, list_figures
 
 

@@ -14,7 +14,7 @@ from popproj.execution.progress import Progress, open_progress
 from popproj.execution.workers import start_workers
 from popproj.exporting import bayespop, propop
 from popproj.exporting.r_script import write_script
-from popproj.forecasting.fit_components import fit_warnings
+from popproj.forecasting.warnings_of_fits import fit_warnings
 from popproj.inputs.loading import load_inputs
 from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, split_into_chunks

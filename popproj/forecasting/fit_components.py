@@ -4,10 +4,8 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import asdict, replace
 from pathlib import Path
-from statistics import fmean
 from typing import Any, NamedTuple
 
-from popproj.bayes.diagnostics import convergence_warning
 from popproj.components.contract import Fit, Forecaster, JoinableFit
 from popproj.demography.history import TABLES_OF, History
 from popproj.errors import attributed_to, refuse
@@ -22,8 +20,6 @@ from popproj.inputs.loading import Inputs
 from popproj.numerics.sampling import Sampling, random_stream
 from popproj.store.digests import digest, digest_any
 from popproj.store.fits import FitCache
-
-_FEW_PERIODS = 4
 
 
 class _FitTask(NamedTuple):
@@ -166,38 +162,3 @@ def _join_fits(component: str, outcomes: dict[str, list[_FitOutcome]]) -> Iterat
         fits = {name: results[index % len(results)].fit for name, results in outcomes.items()}
         fit = fits.pop(component)
         yield fit.joined(fits) if isinstance(fit, JoinableFit) else fit
-
-
-def fit_warnings(fit: PooledFit) -> Iterator[str]:
-    """Warn of a fit that is approximate, rests on few periods, is dispersed or sampled badly."""
-    if fit.method == "approximate":
-        yield (
-            f"APPROXIMATE: {fit.component} was fitted by the approximate method, for a quick "
-            'look. Use method = "exact" for figures that will be published.'
-        )
-    periods = len(fit.events.times) if fit.events else _FEW_PERIODS
-    if fit.method and periods < _FEW_PERIODS:
-        yield (
-            f"{fit.component} was fitted to only {periods} of the {_FEW_PERIODS} or more "
-            "periods that show how fast it changes, so its intervals rest mostly on the priors."
-        )
-    yield from _warn_of_dispersion(fit)
-    yield from convergence_warning(fit.component, fit.diagnostics)
-
-
-def _warn_of_dispersion(fit: PooledFit) -> Iterator[str]:
-    tables = dict.fromkeys(name for summary in fit.summaries for name in summary.dispersions)
-    factors = {
-        name: fmean(
-            summary.dispersions[name].factor
-            for summary in fit.summaries
-            if name in summary.dispersions
-        )
-        for name in tables
-    }
-    if found := [f"{factor:.1f} in {name}" for name, factor in factors.items() if factor > 1]:
-        yield (
-            f"{fit.component} has dispersed counts, as a weighted sample does: their variance "
-            f"over a Poisson's is {', '.join(found)}. The fit and any predicted counts allow for "
-            "this dispersion. It is taken as error of recording, so is not added to a population."
-        )

@@ -12,7 +12,7 @@ from popproj.demography.recording import stock_grid
 from popproj.demography.risk import Denominator
 from popproj.demography.transitions import transition_shares, years_at_risk
 from popproj.forecasting.pooled_fit import PooledFit
-from popproj.forecasting.rate_quantiles import RateSample, sample_rates, select_sampled
+from popproj.forecasting.rate_samples import RateSample, sample_rates, select_sampled
 from popproj.inputs.loading import Inputs
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sampling import random_stream

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from popproj.components.contract import Request
-from popproj.components.factors import factor_grid
+from popproj.components.factor_checks import factor_grid
 from popproj.demography.base_population import BasePopulation
 from popproj.demography.graduation import graduate
 from popproj.demography.spreading import SINGLE_AGES

@@ -9,7 +9,7 @@ import polars as pl
 from popproj.errors import ValidationLog, listing, suggestion
 from popproj.numerics.arrays import Floats
 from popproj.reading.checking import read_table
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 from popproj.tables.grid import Grid
 from popproj.tables.schemas import AREA, HIERARCHY
 from popproj.tables.table import ROW

@@ -8,7 +8,8 @@ from popproj.components.factors import Factors
 from popproj.demography.base_population import BasePopulation
 from popproj.engine.cohorts import ExpectedStep
 from popproj.engine.rates import Rates
-from popproj.forecasting.rate_quantiles import PROFILES, RateSample, sample_rates, select_sampled
+from popproj.forecasting.rate_quantiles import PROFILES
+from popproj.forecasting.rate_samples import RateSample, sample_rates, select_sampled
 from popproj.numerics.arrays import Floats
 from popproj.numerics.sparse_matrices import SparseMatrices
 from popproj.projection.job import ProjectionJob

@@ -11,7 +11,7 @@ from popproj.projection.area_rates import AreaRates, list_life_table_sexes
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep
 from popproj.projection.step_cells import StepCells, sum_ages
-from popproj.store.writing import ResultBlock
+from popproj.store.blocks import ResultBlock
 from popproj.tables.grid import Labels, shape_of
 
 

@@ -10,8 +10,8 @@ from popproj.engine.cohorts import MOST_DENSE_REGIONS
 from popproj.numerics.arrays import Floats, Integers
 from popproj.numerics.sparse_matrices import PairList, SparseMatrices, list_all_pairs
 from popproj.projection.loop import ScenarioStep
+from popproj.store.blocks import ResultBlock
 from popproj.store.sparse_flows import FLOW_FACTORS, OTHER_FLOWS
-from popproj.store.writing import ResultBlock
 from popproj.tables.grid import key_frame
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from popproj.numerics.arrays import Floats
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep
-from popproj.store.writing import ResultBlock
+from popproj.store.blocks import ResultBlock
 
 
 @dataclass

@@ -7,12 +7,12 @@ import polars as pl
 
 from popproj.config.results_section import ResultsSettings
 from popproj.config.steering_sections import BASELINE
-from popproj.forecasting.rate_quantiles import RateSample
+from popproj.forecasting.rate_samples import RateSample
 from popproj.projection.baseline_rates import sample_baseline_rates
 from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import project_steps
 from popproj.projection.scenario_record import ScenarioRecord
-from popproj.store.writing import ResultBlock
+from popproj.store.blocks import ResultBlock
 from popproj.tables.grid import Grid, shape_of
 
 

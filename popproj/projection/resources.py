@@ -17,7 +17,7 @@ from popproj.engine.cohorts import MOST_DENSE_REGIONS
 from popproj.errors import ValidationLog, refuse
 from popproj.execution.memory import imposed_memory_limit
 from popproj.execution.workers import worker_count
-from popproj.forecasting.rate_quantiles import count_rates, count_sampled
+from popproj.forecasting.rate_samples import count_rates, count_sampled
 from popproj.inputs.areas import read_areas
 from popproj.inputs.loading import Inputs
 from popproj.projection.area_rates import list_life_table_sexes

@@ -16,7 +16,7 @@ from popproj.projection.job import ProjectionJob
 from popproj.projection.loop import ScenarioStep
 from popproj.projection.step_cells import StepCells, sum_ages
 from popproj.projection.step_indicators import compute_step_indicators
-from popproj.store.writing import ResultBlock
+from popproj.store.blocks import ResultBlock
 from popproj.tables.grid import GROUPS, Labels
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
 from popproj.store.subgroup_results import SubgroupResults
-from popproj.store.views import ALL_REGIONS, EVENTS
+from popproj.store.views.of_runs import EVENTS
 
 SOURCES = ("Fertility", "Mortality", "Moves between regions", "International migration")
 UNEXPLAINED, CHANGES = "Chance and interplay", "Changes of group"

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from popproj.numerics.arrays import Floats, ratio, sorted_quantiles
+from popproj.store.layout import ALL_REGIONS
 from popproj.store.population_sums import sum_population
 from popproj.store.results import Results
-from popproj.store.views import ALL_REGIONS
 from popproj.tables.grid import Labels, key_frame
 from popproj.tables.result_schemas import QUANTILES
 

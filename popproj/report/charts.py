@@ -11,8 +11,8 @@ import altair as alt
 from popproj.errors import refuse, suggestion
 from popproj.report import designs, panels
 from popproj.report.figures import Figures
+from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
-from popproj.store.views import ALL_REGIONS
 
 ResultsSource = Results | str | PathLike[str]
 _ListPanels = Callable[[Figures], Iterator[panels.Panel]]

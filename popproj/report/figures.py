@@ -18,9 +18,9 @@ from popproj.report.age_structure import AgeStructure, summarise_ages
 from popproj.report.outlines import simplify_outlines
 from popproj.report.past import read_past, read_past_flows
 from popproj.store.labels import BasisLabels
+from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
 from popproj.store.subgroup_results import SubgroupResults
-from popproj.store.views import ALL_REGIONS
 
 FIGURE_OF = {
     "Births less deaths": "natural_change",

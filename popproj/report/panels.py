@@ -11,7 +11,7 @@ from popproj.report import designs
 from popproj.report.account_summaries import SOURCES
 from popproj.report.figures import FIGURE_OF, Figures
 from popproj.report.past import has_transitions
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 
 _RINGS = "Rings are estimates, not observations"
 _CENSUS = "Rings are the moves that the census implies"

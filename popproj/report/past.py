@@ -10,9 +10,9 @@ from popproj.demography import indicators
 from popproj.demography.recording import Timing
 from popproj.report.account_summaries import MIGRATION_SIGNS
 from popproj.store.labels import BasisLabels
+from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
 from popproj.store.subgroup_results import SubgroupResults
-from popproj.store.views import ALL_REGIONS
 from popproj.tables.ages import AgeGroups
 
 _IS_INTERNAL = pl.col("item").str.starts_with("internal")

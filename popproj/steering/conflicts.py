@@ -11,7 +11,7 @@ from popproj.inputs.loading import Inputs
 from popproj.steering.housing.plans import DwellingPlans
 from popproj.steering.scenarios.resolving import ResolvedScenario
 from popproj.steering.scenarios.targets import MEASURES
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 from popproj.tables.schemas import ALL_COMPONENTS, GROUP_COMPONENTS, MIGRATION_COMPONENTS
 
 

@@ -1,5 +1,6 @@
-"""File names, the format version and the warning prefixes that writers and readers share."""
+"""The names, the format version and the warning prefixes that writers and readers share."""
 
+ALL_REGIONS = "All regions"
 FILE_NAME = "results.duckdb"
 FORMAT_VERSION = 3
 REPORT_NAME = "report.html"

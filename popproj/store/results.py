@@ -18,7 +18,7 @@ from popproj.store.destination import copy_results
 from popproj.store.labels import BasisLabels
 from popproj.store.layout import FILE_NAME, FORMAT_VERSION
 from popproj.store.temporary_folder import TemporaryFolder
-from popproj.store.views import FORMAT_1_VIEWS
+from popproj.store.views.of_runs import FORMAT_1_VIEWS
 from popproj.tables.duckdb_files import connect_read_only
 from popproj.tables.printing import format_table, format_warnings
 

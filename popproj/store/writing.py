@@ -1,35 +1,17 @@
-"""Writes `results.duckdb`, which has that name only once it is complete."""
+"""Writes the tables and views of an unfinished results file."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import duckdb
 import numpy as np
 import pandera.polars as pa
 import polars as pl
 
-from popproj.errors import InputError
-from popproj.numerics.arrays import Floats
-from popproj.numerics.sparse_matrices import PairList
 from popproj.store import count_lists, sparse_flows
-from popproj.store.destination import log_of
-from popproj.store.failures import explain_failures
-from popproj.store.folder import (
-    PARTIAL_NAME,
-    UNFINISHED,
-    clear_scratch,
-    lock_folder,
-    open_scratch_folder,
-    put_in_place,
-    unfinished_job,
-)
-from popproj.store.layout import FILE_NAME
-from popproj.store.results import Results
-from popproj.store.views import BY_GROUP, BY_SCENARIO, View
+from popproj.store.blocks import ResultBlock
+from popproj.store.views.of_runs import BY_GROUP, BY_SCENARIO, View
 from popproj.tables.detail_schemas import (
     ACCOUNT_COUNTS,
     DETAIL,
@@ -38,9 +20,6 @@ from popproj.tables.detail_schemas import (
     list_figures,
     list_formulas,
 )
-from popproj.tables.duckdb_files import connect_to_write
-from popproj.tables.file_operations import retry
-from popproj.tables.grid import GROUPS, Grid, Labels, key_frame
 from popproj.tables.result_schemas import RESULTS, SCENARIO
 from popproj.tables.schemas import amount
 
@@ -50,7 +29,6 @@ _SQL_TYPES = {"String": "VARCHAR", "Int32": "INTEGER", "Int64": "BIGINT", "Float
 # DuckDB writes a whole row group straight to its file; less than that goes through its log too.
 _ROWS_PER_FLUSH = 3_000_000
 _SECONDS_BETWEEN_COMMITS = 2
-_DAMAGE = ("not a valid DuckDB", "Could not read enough bytes", "Corrupt database")
 _DESCRIPTION = """
 SELECT kind, comment FROM (
     SELECT 'TABLE' AS kind, table_name, NULL AS column_name, comment FROM duckdb_tables()
@@ -58,48 +36,6 @@ SELECT kind, comment FROM (
     UNION ALL SELECT 'COLUMN', table_name, column_name, comment FROM duckdb_columns()
 ) WHERE table_name = ? AND column_name IS NOT DISTINCT FROM ?
 """
-
-
-class ResultBlock(NamedTuple):
-    """A block of rows for a results table that has trajectories.
-
-    Each array of `values` is [trajectory, *labels]. With `pairs`, it has only those of the origins
-    and destinations, or of the old and new groups. NaN becomes null in a column that allows it. In
-    `predicted_counts`, a count of NaN gets no row.
-    """
-
-    table: str
-    trajectories: range
-    labels: Labels
-    values: Mapping[str, Floats]
-    pairs: PairList | None = None
-
-    @classmethod
-    def of(cls, table: str, grid: Grid, column: str) -> "ResultBlock":
-        """Build a block with one column from a grid whose first dimension is the trajectory."""
-        labels = dict(grid.labels)
-        trajectories = labels.pop("trajectory")
-        return cls(
-            table, range(trajectories[0], trajectories[-1] + 1), labels, {column: grid.values}
-        )
-
-    def list_cells(self) -> pl.DataFrame:
-        """The keys of one trajectory's rows."""
-        labels = {"scenario": ("baseline",), **self.labels}
-        if self.pairs is None:
-            return key_frame(labels)
-        first, second = GROUPS if GROUPS[1] in labels else ("origin", "destination")
-        names = key_frame({second: labels.pop(second)})[second]
-        keys = key_frame(labels | {first: tuple(range(len(self.pairs.rows)))})
-        ends = {first: self.pairs.rows, second: self.pairs.columns}
-        return keys.with_columns(
-            **{name: names.gather(at).gather(keys[first]) for name, at in ends.items()}
-        )
-
-    def of_group(self, group: str | None) -> "ResultBlock":
-        """The block as one group's, in the table's companion. For no group it stays as it is."""
-        labels = {**self.labels, "subgroup": (group,)}
-        return self._replace(table=f"subgroup_{self.table}", labels=labels) if group else self
 
 
 class Writer:
@@ -331,81 +267,3 @@ class Writer:
     def _comment(self, kind: str, name: str, text: str) -> None:
         escaped = text.replace("'", "''")
         self._connection.execute(f"COMMENT ON {kind} {name} IS '{escaped}'")
-
-
-@contextmanager
-def open_writer(
-    folder: Path,
-    tables: Iterable[str],
-    overwrite: bool,
-    *,
-    is_whole: bool = False,
-    has_groups: bool = False,
-    is_sparse: bool = False,
-    job: str | None = None,
-    resume: bool = False,
-    companions: tuple[str, ...] = (),
-) -> Iterator[Writer]:
-    """Yield a `Writer`, and put its file in place once the `with` block succeeds.
-
-    If the block fails, any earlier results are left as they were. With `resume`, writing goes on
-    from the last commit of the same `job`. `companions` are the names of the files that the caller
-    will write beside the results.
-    """
-    with open_scratch_folder(folder, overwrite, job, resume, companions) as scratch:
-        path = scratch / PARTIAL_NAME
-        # A run that is killed at its very start leaves a file with no record of progress.
-        if "_progress" not in _list_tables(path):
-            for leftover in (path, log_of(path)):
-                retry(partial(leftover.unlink, missing_ok=True))
-        connection = connect_to_write(path)
-        try:
-            writer = Writer(connection, scratch)
-            for name in () if writer.done else tables:
-                writer.create(name, is_whole, has_groups, is_sparse)
-            yield writer
-            writer.finish()
-        finally:
-            with suppress(duckdb.Error):
-                connection.close()
-        # If someone has deleted the file meanwhile, the old results must not pass for the new.
-        path.stat()
-
-
-def finish_job(folder: Path, overwrite: bool, job: str, companions: tuple[str, ...] = ()) -> bool:
-    """Put a job's results in place if they are complete. Returns whether they are there now."""
-    earlier_job, path = unfinished_job(folder), folder / UNFINISHED / PARTIAL_NAME
-    if earlier_job == job:
-        with lock_folder(folder), explain_failures(folder, can_resume=True):
-            if unfinished_job(folder) != job:
-                return False
-            if not path.exists():
-                is_in_place = _holds_job(folder, job)
-            # The last commit fills `run` and drops `_progress`.
-            elif is_in_place := _list_tables(path) & {"run", "_progress"} == {"run"}:
-                put_in_place(folder, overwrite, companions, can_resume=True)
-            if is_in_place:
-                clear_scratch(folder)
-            return is_in_place
-    return earlier_job is None and _holds_job(folder, job)
-
-
-def _holds_job(folder: Path, job: str) -> bool:
-    with suppress(InputError):
-        return Results(folder / FILE_NAME).record.get("job") == job
-    return False
-
-
-def _list_tables(path: Path) -> set[str]:
-    """The tables of an unfinished file, whose log is merged into it. A damaged file has none."""
-    if not path.exists():
-        return set()
-    try:
-        with connect_to_write(path) as connection:
-            connection.execute("CHECKPOINT")
-            return {name for (name,) in connection.sql("SHOW TABLES").fetchall()}
-    except duckdb.Error as error:
-        # A file that is only out of reach for now must not be taken for a lost one.
-        if any(phrase in str(error) for phrase in _DAMAGE):
-            return set()
-        raise

@@ -13,8 +13,9 @@ from popproj.config.loading import ConfigSource, load_config
 from popproj.errors import InputError, ValidationLog, refuse, suggestion
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers, start_workers
-from popproj.forecasting.fit_components import fit_components, fit_warnings
+from popproj.forecasting.fit_components import fit_components
 from popproj.forecasting.pooled_fit import PooledFit
+from popproj.forecasting.warnings_of_fits import fit_warnings
 from popproj.inputs.loading import Inputs, TableMemo
 from popproj.projection.job import ProjectionJob
 from popproj.tables.file_operations import private_folder

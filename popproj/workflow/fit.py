@@ -15,10 +15,11 @@ from popproj.forecasting.predicted_counts import PredictionJob, predict_chunk
 from popproj.forecasting.rate_quantiles import RateQuantiles, add_age_bounds
 from popproj.inputs.loading import load_inputs
 from popproj.projection.resources import split_into_chunks
-from popproj.store import views
+from popproj.store.blocks import ResultBlock
+from popproj.store.jobs import finish_job, open_writer
 from popproj.store.results import Results
 from popproj.store.temporary_folder import choose_folder
-from popproj.store.writing import ResultBlock, finish_job, open_writer
+from popproj.store.views import of_runs as views
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import (
     COMMON_TABLES,

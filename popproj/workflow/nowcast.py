@@ -11,9 +11,9 @@ from popproj.dlm.fitting import Method
 from popproj.dlm.series import Series
 from popproj.errors import ValidationLog, refuse
 from popproj.numerics.sampling import Sampling
+from popproj.store.jobs import open_writer
 from popproj.store.results import Results
 from popproj.store.temporary_folder import choose_folder
-from popproj.store.writing import open_writer
 from popproj.workflow.provenance import Provenance
 
 _MAX_MONTHS = 600

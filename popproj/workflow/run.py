@@ -9,17 +9,18 @@ from typing import Any
 from popproj.config.loading import ConfigSource, load_config
 from popproj.engine.cohorts import MOST_DENSE_REGIONS
 from popproj.execution.progress import Progress, open_progress
-from popproj.forecasting.rate_quantiles import RateQuantiles, count_sampled
+from popproj.forecasting.rate_quantiles import RateQuantiles
+from popproj.forecasting.rate_samples import count_sampled
 from popproj.projection.compiling import compiling_loops
 from popproj.projection.resources import cell_years, check_limits, split_into_chunks
-from popproj.store import views
-from popproj.store.detail_views import list_detail_macros
 from popproj.store.folder import unfinished_bytes
-from popproj.store.housing_views import list_rate_views
+from popproj.store.jobs import finish_job, open_writer
 from popproj.store.layout import REPORT_NAME
 from popproj.store.results import Results
 from popproj.store.temporary_folder import choose_folder
-from popproj.store.writing import finish_job, open_writer
+from popproj.store.views import of_runs as views
+from popproj.store.views.of_detail import list_detail_macros
+from popproj.store.views.of_housing import list_rate_views
 from popproj.tables.detail_schemas import DETAIL_BY_GROUP
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import (

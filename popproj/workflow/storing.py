@@ -9,9 +9,9 @@ import polars as pl
 from popproj.demography.history import TABLES_OF
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers, start_workers
-from popproj.forecasting.fit_components import fit_warnings
 from popproj.forecasting.pooled_fit import PooledFit
 from popproj.forecasting.rate_quantiles import RateQuantiles, add_age_bounds
+from popproj.forecasting.warnings_of_fits import fit_warnings
 from popproj.inputs.bases import tabulate_bases
 from popproj.inputs.loading import Inputs
 from popproj.store.labels import COMPONENTS_OF, BasisLabels

@@ -16,7 +16,7 @@ from popproj.config.variants import SECTIONS, configure_variant
 from popproj.errors import InputError, ValidationLog, listing
 from popproj.execution.progress import Progress
 from popproj.execution.workers import Workers
-from popproj.forecasting.fit_components import fit_warnings
+from popproj.forecasting.warnings_of_fits import fit_warnings
 from popproj.inputs.loading import Inputs, TableMemo, load_inputs
 from popproj.inputs.reconciling import AccountMemo
 from popproj.projection.job import ProjectionJob

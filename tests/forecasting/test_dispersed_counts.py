@@ -10,9 +10,9 @@ import popproj
 from helpers import FIVE_YEAR, SEXES, factor, scalar, table
 from popproj.bayes import Model, Posterior, Term, independent, sample
 from popproj.bayes.model.dispersion import Dispersion
-from popproj.forecasting.fit_components import fit_warnings
 from popproj.forecasting.fit_summary import FitSummary
 from popproj.forecasting.pooled_fit import PooledFit
+from popproj.forecasting.warnings_of_fits import fit_warnings
 from popproj.plugin import Forecast, History
 
 SIZES = {"A": 1000, "B": 5000, "C": 30_000}

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from popproj.forecasting.rate_quantiles import RateQuantiles, RateSample
+from popproj.forecasting.rate_quantiles import RateQuantiles
+from popproj.forecasting.rate_samples import RateSample
 
 FITS = [SimpleNamespace(component="mortality", method="exact")]
 

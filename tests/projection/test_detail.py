@@ -19,7 +19,7 @@ from detail_runs import (
 )
 from helpers import DATA, ROOT, SEXES, SINGLE, factor, given, needs_data, project, scalar, table
 from popproj.store import writing
-from popproj.store.views import BY_SCENARIO
+from popproj.store.views.of_runs import BY_SCENARIO
 from popproj.tables.detail_schemas import DETAIL
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("detail")]

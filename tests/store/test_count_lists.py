@@ -4,7 +4,8 @@ import duckdb
 import numpy as np
 import pytest
 
-from popproj.store.writing import ResultBlock, open_writer
+from popproj.store.blocks import ResultBlock
+from popproj.store.jobs import open_writer
 
 
 @pytest.mark.parametrize("cells", [1, 63, 64, 65, 200])

@@ -13,8 +13,8 @@ import popproj
 from helpers import FIVE_YEAR, SEXES, configuration, given, project, scalar, table
 from popproj import report
 from popproj.errors import ValidationLog
+from popproj.store.jobs import open_writer
 from popproj.store.layout import SIGNATURES
-from popproj.store.writing import open_writer
 from popproj.synthetic import demo
 from popproj.workflow.provenance import Provenance
 from refusals import contents, held_open

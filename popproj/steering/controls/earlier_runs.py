@@ -6,8 +6,8 @@ from popproj.config.control_section import EarlierRun
 from popproj.config.sections import ProjectionSettings, year_fraction
 from popproj.errors import listing, refuse, suggestion
 from popproj.inputs.areas import Areas
+from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
-from popproj.store.views import ALL_REGIONS
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.table import ROW, Table
 

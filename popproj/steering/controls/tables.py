@@ -19,7 +19,7 @@ from popproj.reading.labels.vocabulary import is_total
 from popproj.reading.recipes import format_setting
 from popproj.reading.regions import check_groups_are_known
 from popproj.steering.controls.earlier_runs import read_earlier_run
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 from popproj.tables.ages import AgeGroups
 from popproj.tables.grid import Grid, Labels, describe_cell
 from popproj.tables.schemas import CONTROL, EVENT_TOTALS, with_groups

@@ -13,7 +13,7 @@ from popproj.reading.checking import read_table
 from popproj.reading.regions import check_groups_are_known
 from popproj.steering.scenarios.changes import check_group
 from popproj.steering.scenarios.targets import MEASURES, AreaMeasure
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 from popproj.tables.schemas import PATHS, with_groups
 
 _Paths = dict[AreaMeasure, Mapping[int, float]]

@@ -18,7 +18,7 @@ from popproj.steering.protocols import StepContext
 from popproj.steering.scenarios.changes import RateAdjustment, resolve_change
 from popproj.steering.scenarios.path_tables import gather_paths
 from popproj.steering.scenarios.targets import MEASURES, AreaMeasure, Target, apply_shifts
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 
 _PATHS_DESCRIBED = 12
 

@@ -12,7 +12,7 @@ from popproj.numerics.arrays import Floats, ratio
 from popproj.steering.net_shifts import Migrants, scale_migration, solve_net_shifts
 from popproj.steering.paths import YearPath, describe_share
 from popproj.steering.protocols import StepContext
-from popproj.store.views import ALL_REGIONS
+from popproj.store.layout import ALL_REGIONS
 
 MEASURES = {
     "tfr": ("fertility",),

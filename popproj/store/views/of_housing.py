@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from popproj.store.views import View
+from popproj.store.views.of_runs import View
 
 
 def list_rate_views(tables: Collection[str]) -> list[View]:

@@ -6,9 +6,9 @@ They are stored in the file, so any DuckDB client has them.
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from popproj.store.layout import ALL_REGIONS
 from popproj.tables.result_schemas import QUANTILES
 
-ALL_REGIONS = "All regions"
 BY_SCENARIO = ("population", "accounts", "flows", "indicators", "national_indicators")
 BY_GROUP = ("subgroup_changes", "subgroup_indicators", "subgroup_national_indicators")
 

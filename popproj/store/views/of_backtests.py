@@ -1,6 +1,6 @@
 """The SQL views that average a backtest's scores."""
 
-from popproj.store.views import View
+from popproj.store.views.of_runs import View
 from popproj.tables.result_schemas import INTERVALS
 
 _SCORES = {

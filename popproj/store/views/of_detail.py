@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
-from popproj.store.views import ALL_REGIONS, CHECKED_GROUP, SELECT_GROUP, View, select_area_and_ages
+from popproj.store.layout import ALL_REGIONS
+from popproj.store.views.of_runs import CHECKED_GROUP, SELECT_GROUP, View, select_area_and_ages
 from popproj.tables.detail_schemas import DETAIL, for_run, list_figures
 
 _DEFAULTS = {

@@ -1,0 +1,1 @@
+"""The SQL views and macros that are stored with the results."""
