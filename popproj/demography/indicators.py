@@ -23,11 +23,15 @@ def mean_age_of_mothers(rates: Floats, groups: AgeGroups) -> Floats:
     return ratio(total_fertility(rates * middles, groups), total_fertility(rates, groups), np.nan)
 
 
-def life_expectancy(rates: Floats, groups: AgeGroups) -> Floats:
-    """Life expectancy at birth. It is NaN if the death rate of the open group is zero."""
-    qx = probabilities_of_dying(rates, groups.lower)
+def life_expectancy(rates: Floats, groups: AgeGroups, age_shift: float = 0.0) -> Floats:
+    """Life expectancy at birth. It is NaN if the death rate of the open group is zero.
+
+    People die, on average, `age_shift` years older than the labels of `groups` say.
+    """
+    lower = groups.at_event(age_shift)[:-1].tolist() if age_shift else groups.lower
+    qx = probabilities_of_dying(rates, lower)
     lived = np.empty(qx.shape)
-    lived[...] = np.append(np.diff(groups.lower), np.nan)
+    lived[...] = np.append(np.diff(lower), np.nan)
     np.divide(qx, rates, out=lived, where=rates > 0)
     survivors = np.cumprod(1 - qx[..., :-1], axis=-1)
     return np.asarray(lived[..., 0] + np.vecdot(survivors, lived[..., 1:]))

@@ -233,7 +233,8 @@ def compute_indicators(
     elif ages.lower[0] > 0 or not ages.is_open:
         return
     elif component == "mortality":
-        measures = indicators.by_sex("e0", indicators.life_expectancy(rates, ages), sexes)
+        expectancy = indicators.life_expectancy(rates, ages, factors.age_shift)
+        measures = indicators.by_sex("e0", expectancy, sexes)
     else:
         name = "total_arrival_rate" if component == "immigration" else "total_departure_rate"
         measures = indicators.total_migration_rates(name, rates, ages, sexes)

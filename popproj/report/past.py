@@ -239,7 +239,9 @@ def _compute_indicators(results: Results) -> pl.DataFrame:
         if component == "fertility":
             measure, observed = "tfr", indicators.total_fertility(np.nan_to_num(values), ages)
         else:
-            measure, observed = f"e0_{sex}", indicators.life_expectancy(np.nan_to_num(values), ages)
+            shift = _timing_of(results, "deaths").age_shift
+            measure = f"e0_{sex}"
+            observed = indicators.life_expectancy(np.nan_to_num(values), ages, shift)
         cells = schedules.gather_every(len(ages)).select(
             measure=pl.lit(measure), area="area", year=pl.col("year") * 1.0
         )
