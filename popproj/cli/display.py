@@ -7,7 +7,7 @@ import polars as pl
 from popproj.errors import InputError, listing
 from popproj.reading.raw_tables import ACROSS, MEASURE
 from popproj.store.layout import CAVEATS, REPORT_NAME, SUMMARY_NAME
-from popproj.tables.printing import escape_controls, make_console, print_table
+from popproj.tables.printing import escape_controls, join_approximate, make_console, print_table
 
 if TYPE_CHECKING:
     from popproj.reading.importing import ImportedTable
@@ -29,7 +29,7 @@ def warn(text: str) -> None:
 
 def show_caveats(results: "Results") -> None:
     """Print the warnings that must accompany any use of the results."""
-    for warning in results.warnings:
+    for warning in join_approximate(results.warnings):
         if warning.startswith(CAVEATS):
             warn(warning)
 
@@ -125,7 +125,7 @@ def show_results(results: "Results", title: str = "Projection") -> None:
 
     for headline in list_headlines(results, title):
         print_table(make_console(), *headline)
-    for warning in results.warnings:
+    for warning in join_approximate(results.warnings):
         warn(warning)
     note(f"The results are in {results.path}")
     if is_generated(report := results.path.with_name(REPORT_NAME), REPORT_NAME):

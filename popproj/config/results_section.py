@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, StrictBool
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
 from popproj.demography.base_population import BasePopulation
+from popproj.reading.options import as_entry
 from popproj.reading.settings import Source, resolve_source
 from popproj.tables.ages import AGE_LIMIT, AgeGroups
 from popproj.tables.detail_schemas import TABLES_OF_DETAIL, DetailKind
@@ -23,6 +24,14 @@ class Boundaries:
     name: str | None = None
     """A property to show beside each region's code. By default, one that is called `name`, `nom`
     or the like."""
+
+
+def _check_keys(boundaries: Any) -> Any:
+    """A bare path is taken as `path`, so that the message asks for `key`."""
+    entry = None if boundaries is None else as_entry(boundaries)
+    if unknown := (entry or {}).keys() - Boundaries.__dataclass_fields__:
+        raise ValueError(f"Remove {unknown.pop()!r}: boundaries have only path, key and name")
+    return entry
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,7 @@ class ResultsSettings:
     """Other tables of rates per person, by name, such as `{ labour_force = "activity.csv" }`."""
     detail: list[DetailKind] = field(default_factory=list)
     """The further tables to store, by age or for areas."""
-    boundaries: Boundaries | None = None
+    boundaries: Annotated[Boundaries | None, BeforeValidator(_check_keys)] = None
     """The outlines for the report's maps, such as `{ path = "regions.geojson", key = "code" }`."""
     title: str | None = None
     """Your own title for the report."""

@@ -18,13 +18,12 @@ from popproj.report.figures import Figures
 from popproj.report.findings import describe_findings
 from popproj.report.region_table import tabulate_regions
 from popproj.report.sections import SECTIONS
-from popproj.report.wording import join_with_and
 from popproj.store.layout import CAVEATS
+from popproj.tables.printing import join_approximate
 from popproj.tables.saving import write_atomically
 
 # A warning names a file by its path, whose folder should not appear in a shared report.
 _FOLDER = re.compile(r"^((?:INFERRED|SUSPECT): )?(?:[A-Za-z]:)?[^:]*[/\\](?=[^:/\\]*: )")
-_APPROXIMATE = re.compile(r"APPROXIMATE: (\w+) was (fitted .*)")
 _MOST_VIEWS = 400
 _TITLES = {
     "run": "Population projection",
@@ -167,19 +166,9 @@ def _name_regions(figures: Figures) -> dict[str, str]:
 
 
 def _list_warnings(figures: Figures, start: str | tuple[str, ...] = "") -> list[str]:
-    """The warnings that have this start, without the folders of their files.
-
-    Those of approximate fits are joined into one.
-    """
-    texts = [
-        _FOLDER.sub(r"\1", text) for text in figures.results.warnings if text.startswith(start)
-    ]
-    fits = [match for text in texts if (match := _APPROXIMATE.fullmatch(text))]
-    if len(fits) < 2:
-        return texts
-    names = join_with_and([settings.COMPONENT_NAMES.get(fit[1], fit[1]) for fit in fits])
-    others = [text for text in texts if not _APPROXIMATE.fullmatch(text)]
-    return [*others, f"APPROXIMATE: {names} were {fits[0][2]}"]
+    """The warnings that have this start, without the folders of their files."""
+    warnings = join_approximate(figures.results.warnings)
+    return [_FOLDER.sub(r"\1", text) for text in warnings if text.startswith(start)]
 
 
 def _find_largest_region(figures: Figures) -> int:

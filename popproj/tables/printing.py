@@ -12,6 +12,7 @@ from rich.table import Table
 
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _UNLIMITED_WIDTH = 100_000
+_APPROXIMATE = re.compile(r"APPROXIMATE: (\w+) was (fitted .*)")
 
 
 def make_console(**options: Any) -> Console:
@@ -62,3 +63,13 @@ def _format_cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if abs(value) >= 1e7 else f"{value:.7g}"
     return "NULL" if value is None else str(value)
+
+
+def join_approximate(warnings: list[str]) -> list[str]:
+    """Say once, after the other warnings, which components were fitted approximately."""
+    fits = [match for text in warnings if (match := _APPROXIMATE.fullmatch(text))]
+    if len(fits) < 2:
+        return warnings
+    others = [text for text in warnings if not _APPROXIMATE.fullmatch(text)]
+    names = f"{', '.join(fit[1] for fit in fits[:-1])} and {fits[-1][1]}"
+    return [*others, f"APPROXIMATE: {names} were {fits[0][2]}"]

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import popproj
-from browsing import visited
+from browsing import count_charts, visited
 from helpers import DATA, SHARED, needs_data
 
 pytestmark = [pytest.mark.slow, needs_data, pytest.mark.xdist_group("countries")]
@@ -33,7 +33,7 @@ def test_the_report_is_drawn(results):
     report = results.path.with_name("report.html")
     assert report.stat().st_size < 5e6
     with visited(report) as page:
-        assert page.locator(".chart svg").count() == page.locator(".chart").count() >= 15
+        assert count_charts(page) >= 15
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import popproj
-from browsing import choose, visited
+from browsing import choose, count_charts, visited
 from helpers import FIVE_YEAR, SEXES, given, project, scalar, table
 from popproj import report
 from popproj.report.figures import Figures
@@ -42,7 +42,7 @@ def results(tmp_path_factory):
 def test_every_chart_is_drawn_and_follows_the_chosen_region(results):
     with visited(report.write_report(results)) as page:
         charts = page.locator(".chart svg")
-        assert charts.count() == page.locator(".chart").count() >= 12
+        assert count_charts(page) >= 12
         assert page.locator("option").all_text_contents()[1:] == NAMES
         assert "<b>high</b>" in page.text_content("main")
         for name in NAMES:

@@ -34,3 +34,10 @@ def visited(report, width=1200):
 def choose(page, region):
     [number] = page.select_option("#area", label=region)
     page.wait_for_selector(f'body[data-shown="{number}"]')
+
+
+def count_charts(page):
+    """The number of charts that are shown, each of which must be drawn."""
+    shown = page.locator("figure:not([hidden])")
+    assert shown.locator(".chart svg").count() == shown.count()
+    return shown.count()
