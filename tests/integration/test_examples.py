@@ -1,26 +1,31 @@
 """The demo, the examples and the docs' code, run as a user would."""
 
+import doctest
 import itertools
 import re
-import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
 
 import polars as pl
 import pytest
-import typer
 
 import popproj
-from browsing import visited
+from browsing import count_charts, visited
 from helpers import ROOT
+from manual.commands_page import list_commands
+from manual.examples import list_blocks_to_run
+from manual.public_names import MODULES, docstring_of, list_members, list_public_names
 from other_systems import require_packages, run_r
-from popproj.cli.commands import app
 from popproj.config.loading import load_config
 from propop_tables import synthetic_tables
 
 pytestmark = pytest.mark.xdist_group("examples")
 PAGES = ["README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC_NAMES = {
+    name: each for module in MODULES for name, each in list_public_names(module).items()
+}
 
 
 def python(*arguments, folder, environment=None):
@@ -54,41 +59,50 @@ def test_the_demo_converges_and_its_template_is_valid(folder):
 
 def blocks(language, *names):
     text = "".join((ROOT / name).read_text(encoding="utf-8") for name in names)
-    return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
-
-
-@pytest.fixture(scope="module")
-def tutorial(folder):
-    """The results of following it."""
-    [config] = blocks("toml", "docs/tutorial.md")
-    (folder / "projection.toml").write_text(config)
-    for line in "".join(blocks("sh", "docs/tutorial.md")).splitlines():
-        python("-m", *shlex.split(line), folder=folder)
-    return popproj.Results(folder / "projection")
+    return re.findall(f"```{language}(?: [^\n]*)?\n(.*?)```", text, re.DOTALL)
 
 
 @pytest.mark.slow
-def test_the_tutorial_ends_in_a_report_with_its_backtest(tutorial):
-    with visited(tutorial.path.with_name("report.html"), width=390) as page:
-        assert {"Scenarios", "Backtest"} <= set(page.locator("h2").all_text_contents())
-        assert page.locator(".chart svg").count() == page.locator(".chart").count()
+def test_the_demos_report_has_maps_and_fits_a_phone(folder):
+    with visited(folder / "popproj-demo" / "report.html", width=390) as page:
+        assert page.locator("#maps .chart svg").count() == 3
+        assert count_charts(page) >= 20
         assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
-@pytest.mark.slow
-def test_the_documented_queries_have_answers(tutorial):
-    queries = blocks("sql", *PAGES)
-    assert len(queries) > 12
-    for query in queries:
-        assert not tutorial.sql(query).is_empty(), query
+def left_by_make_docs(language):
+    """The blocks that the manual's own build does not run."""
+    for name in PAGES:
+        page = (ROOT / name).read_text(encoding="utf-8")
+        run = [block[3] for block, _ in list_blocks_to_run(page) if name != "README.md"]
+        yield from (code for code in blocks(language, name) if code not in run)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", blocks("python", *PAGES), ids=itertools.count())
+def test_the_documented_queries_have_answers(folder):
+    results = popproj.Results(folder / "popproj-demo")
+    assert {results.sql(query).is_empty() for query in left_by_make_docs("sql")} == {False}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", list(left_by_make_docs("python")), ids=itertools.count())
 def test_the_documented_python_runs(folder, code):
     done = python("-c", code, folder=folder)
     assert bool(done.stdout) == ("print(" in code)
     assert all((folder / name).stat().st_size for name in re.findall(r'save\("(.*)"', code))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC_NAMES)
+def test_the_examples_of_a_public_name_print_what_they_say(folder, tmp_path, monkeypatch, name):
+    shutil.copytree(folder / "popproj-demo", tmp_path / "popproj-demo")
+    monkeypatch.chdir(tmp_path)
+    value = PUBLIC_NAMES[name]
+    members = list_members(value).values() if isinstance(value, type) else ()
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for text in (docstring_of(name, value), *(member.__doc__ for member in members)):
+        runner.run(doctest.DocTestParser().get_doctest(text, {}, name, None, 0))
+    assert runner.tries > runner.failures == 0
 
 
 def test_the_documented_settings_and_options_exist(tmp_path, monkeypatch):
@@ -102,8 +116,9 @@ def test_the_documented_settings_and_options_exist(tmp_path, monkeypatch):
         if "project" not in sections:
             sections["projection"] = least["projection"] | sections.get("projection", {})
             assert load_config(least | sections).projection.base_year
-    commands = typer.main.get_command(app).commands
-    for name, rest in re.findall(r"^popproj (\S+)(.*)", "".join(blocks("console", *PAGES)), re.M):
+    commands = dict(list_commands())
+    shown = "".join(blocks("console", *PAGES, "docs/reference/commands.md"))
+    for name, rest in re.findall(r"^(popproj (?:flows )?\S+)(.*)", shown, re.M):
         options = {option for parameter in commands[name].params for option in parameter.opts}
         assert set(re.findall(r" (--[\w-]+)", rest)) <= options
 

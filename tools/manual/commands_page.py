@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Iterator
-from typing import Any
+from enum import EnumType
+from typing import Any, Literal, get_args, get_origin
 
 import typer
 
@@ -36,6 +37,12 @@ def write_commands_page() -> str:
     return text
 
 
+def _list_choices(annotation: Any) -> list[str]:
+    if isinstance(annotation, EnumType):
+        return [member.value for member in annotation]
+    return list(get_args(annotation)) if get_origin(annotation) is Literal else []
+
+
 def _describe_parameter(parameter: Any) -> str:
     name = parameter.metavar or parameter.name.upper()
     if parameter.param_type_name == "option":
@@ -45,7 +52,7 @@ def _describe_parameter(parameter: Any) -> str:
         "" if parameter.default is None or parameter.default is False else f"`{parameter.default}`"
     )
     meaning = parameter.help
-    if choices := getattr(parameter.type, "choices", None):
+    if choices := _list_choices(parameter.type_descriptor.annotation):
         meaning += f" The choices are {', '.join(f'`{choice}`' for choice in choices)}."
     cells = (f"`{name}`", "required" if parameter.required else default, meaning)
     return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |\n"

@@ -18,6 +18,7 @@ myst_heading_anchors = 3
 
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
+napoleon_custom_sections = [("Raises", "params_style")]
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 toc_object_entries = False

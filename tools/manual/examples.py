@@ -77,6 +77,9 @@ def _run_block(language: str, code: str, folder: Path) -> str:
         raise ExampleError(f"This example failed:\n{code}\n{done.stdout}")
     text = _PROGRESS.sub("", done.stdout).replace(str(folder.resolve()), "/work-folder")
     lines = [line.rstrip() for line in text.strip("\n").splitlines()]
-    if language == "sql" and len(lines) > _MOST_LINES_OF_A_QUERY:
-        lines[5:-2] = [" ..."]
+    if language == "sql":
+        # The run's caveats come with every answer, and the tutorial has shown them.
+        lines = [line for line in lines if not line.startswith("Warning: ")]
+        if len(lines) > _MOST_LINES_OF_A_QUERY:
+            lines[5:-2] = [" ..."]
     return "".join(f"{line}\n" for line in lines)

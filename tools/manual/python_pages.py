@@ -6,6 +6,7 @@ from importlib import import_module
 
 from sphinx.ext.napoleon import NumpyDocstring
 
+import popproj
 from manual.public_names import MODULES, docstring_of, is_constant, list_members, list_public_names
 
 _OPENING = """# Python
@@ -40,7 +41,11 @@ def write_module_page(module: str) -> str:
         if is_constant(value):
             body = textwrap.indent(str(NumpyDocstring(docstring_of(name, value))), "   ")
             text += f".. py:data:: {short}\n\n{body}\n"
+        elif module != "popproj" and value is getattr(popproj, short, None):
+            text += f".. py:data:: {short}\n\n   The same as :py:obj:`popproj.{short}`.\n"
         elif inspect.isclass(value):
+            # Of a class that is exported under another name, autodoc would say only "alias of".
+            value.__name__ = short
             text += f".. autoclass:: {short}\n"
             for member, kind in list_members(value).items():
                 directive = "automethod" if callable(kind) else "autoproperty"

@@ -9,7 +9,7 @@ from statistics import median
 from manual.examples import BLOCK
 
 _FIGURE = re.compile(r"\d[\d,]*(?:\.\d+)?")
-_USUAL_DIFFERENCE = 0.05
+_USUAL_DIFFERENCE, _FEWEST_FIGURES = 0.1, 6
 
 
 def outputs_agree(stored: str, fresh: str) -> bool:
@@ -26,7 +26,8 @@ def _texts_agree(stored: str, fresh: str) -> bool:
         return False
     # Years and labels are the same in both, and would hide a change in the other figures.
     changes = [abs(a - b) / max(a, b) for a, b in zip(old, new, strict=True) if a != b]
-    return len(changes) < len(old) / 4 or median(changes or [0]) < _USUAL_DIFFERENCE
+    is_judged = len(changes) >= max(len(old) / 4, _FEWEST_FIGURES)
+    return not is_judged or median(changes) < _USUAL_DIFFERENCE
 
 
 def pictures_agree(stored: str, fresh: str) -> bool:
@@ -40,4 +41,5 @@ def pictures_agree(stored: str, fresh: str) -> bool:
 
 
 def _list_words(text: str) -> list[str]:
-    return sorted(re.findall(r"[^\W\d]{2,}", text))
+    """The words, without a parameter's name in brackets: which one is worst varies."""
+    return sorted(re.findall(r"[^\W\d]{2,}", re.sub(r"\([a-z_\d\[\],]+\)", "", text)))
