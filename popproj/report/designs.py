@@ -175,13 +175,13 @@ def draw_pyramid(data: Any, base_year: int, end_year: int) -> Any:
 def draw_map(data: Any, measure: str, most: float, base_year: int, end_year: int) -> Any:
     """Shade the regions, and outline the one in the parameter `chosen_region`.
 
-    `most` is the largest size of any value.
+    Growth beyond `most`, either way, gets the darkest colour.
     """
     # Brown is a loss of people in both of the maps that show it.
     title, scale = {
         "growth": (
             f"Growth, {base_year} to {end_year}",
-            alt.Scale(scheme="brownbluegreen", domain=[-most, most]),
+            alt.Scale(scheme="brownbluegreen", domain=[-most, most], clamp=True),
         ),
         "ageing": (f"Aged 65 and over in {end_year}", alt.Scale(scheme="purples")),
         "decline": (
@@ -204,7 +204,7 @@ def draw_map(data: Any, measure: str, most: float, base_year: int, end_year: int
         ],
     )
     chosen = base.transform_filter("datum.region === chosen_region").mark_geoshape(
-        filled=False, stroke=BLACK, strokeWidth=2
+        fill=None, stroke=BLACK, strokeWidth=2
     )
     return (
         alt.layer(regions, chosen, title=title, height=340)

@@ -93,7 +93,8 @@ def maps(figures: Figures) -> Iterator[Panel]:
         for measure, column in designs.MAPS.items():
             frame = regions.select("region", "name", "geometry", value=column).sort("region")
             years = {name: figures.settings[name] for name in ("base_year", "end_year")}
-            most = frame.select(pl.col("value").abs().max()).item() or 1
+            # One tiny region that doubles would otherwise leave all the others pale.
+            most = frame.select(pl.col("value").abs().quantile(0.98, "higher")).item() or 1
             design = partial(designs.draw_map, measure=measure, most=most, **years)
             yield Panel(measure, frame, design)
 
@@ -101,7 +102,10 @@ def maps(figures: Figures) -> Iterator[Panel]:
 def pyramids(figures: Figures) -> Iterator[Panel]:
     years = {name: figures.settings[name] for name in ("base_year", "end_year")}
     design = partial(designs.draw_pyramid, **years)
-    yield Panel("pyramid", figures.ages.pyramids, design, digits=4)
+    # In this order, a cell's years follow each other, and compress well.
+    yield Panel(
+        "pyramid", figures.ages.pyramids.sort("area", "sex", "age", "year"), design, digits=3
+    )
 
 
 def growth(figures: Figures) -> Iterator[Panel]:
@@ -166,7 +170,7 @@ def rates(figures: Figures) -> Iterator[Panel]:
             frame.drop("kind", "year"),
             partial(designs.draw_rates, component=component, **details),
             _label(figures, component, not is_observed),
-            digits=4,
+            digits=3,
         )
 
 

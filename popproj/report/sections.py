@@ -27,7 +27,7 @@ SECTIONS = {
         panels.maps,
         "Maps",
         "Growth and ageing are medians. The chance of decline is the share of the possible futures "
-        "that end with fewer people.",
+        "that end with fewer people. Growth beyond either end of its scale has that end's colour.",
     ),
     "fans": ReportSection(
         panels.fans_of_page,

@@ -54,7 +54,12 @@ async function draw(element, number, area, group) {
     drawn[number]?.view.finalize();
     // Keeps the page from jumping while a chart is drawn again.
     element.style.minHeight = `${element.offsetHeight}px`;
-    const { view } = await vegaEmbed(element, { ...spec, datasets: { figures: rowsOf(columns) } }, { renderer: "svg", actions: false });
+    // The data go in after Vega-Lite has compiled the chart, or it would copy them several times.
+    const patch = (compiled) => {
+      compiled.data.find((data) => data.name === "figures").values = rowsOf(columns);
+      return compiled;
+    };
+    const { view } = await vegaEmbed(element, spec, { patch, renderer: "svg", actions: false });
     element.style.minHeight = "";
     drawn[number] = { view, columns };
     if (figure.dataset.section === "maps") view.addEventListener("click", (_, item) => chooseOutline(item?.datum?.region));
