@@ -32,13 +32,19 @@ html_static_path = ["static"]
 html_css_files = ["manual.css"]
 
 
+def _to_mathml(latex, display):
+    """The converter sets neither a tilde nor a logarithm apart from what follows it."""
+    mathml = convert(latex.replace(r"\log ", r"\log\,"), display=display)
+    return mathml.replace("<mi>&#x0007E;</mi>", "<mo>&#x223C;</mo>")
+
+
 def _write_inline_math(writer, node):
-    writer.body.append(convert(node.astext()))
+    writer.body.append(_to_mathml(node.astext(), "inline"))
     raise nodes.SkipNode
 
 
 def _write_math_block(writer, node):
-    writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="math">{_to_mathml(node.astext(), "block")}</div>')
     raise nodes.SkipNode
 
 

@@ -107,7 +107,8 @@ def list_keys(part: Part) -> Iterator[tuple[str, str, str]]:
         if field.name not in getattr(part.but, "__dataclass_fields__", ()):
             meaning = " ".join(meanings[field.name].split())
             if choices := [f"`{json.dumps(each)}`" for each in _list_choices(hints[field.name])]:
-                is_explained = all(choice.strip("`") in meaning for choice in choices)
+                known = meaning + _format_default(field)
+                is_explained = all(choice.strip("`") in known for choice in choices)
                 meaning += "" if is_explained else f" The choices are {', '.join(choices)}."
             yield field.name, _format_default(field), meaning
 
