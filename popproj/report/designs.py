@@ -196,8 +196,12 @@ def draw_map(data: Any, measure: str, most: float, base_year: int, end_year: int
         type="'Feature'",
         label="datum.region + (datum.name ? ' ' + datum.name : '')",
     )
-    regions = base.mark_geoshape(stroke="#777", strokeWidth=0.3, cursor="pointer").encode(
-        alt.Color("value:Q", scale=scale, legend=legend),
+    # A region with nobody in it has no growth and no ages.
+    shade = alt.when("isValid(datum.value)").then(alt.Color("value:Q", scale=scale, legend=legend))
+    regions = base.mark_geoshape(
+        stroke="#777", strokeWidth=0.3, cursor="pointer", invalid=None
+    ).encode(
+        color=shade.otherwise(alt.value("white")),
         tooltip=[
             alt.Tooltip("label:N", title="Region"),
             alt.Tooltip("value:Q", format=".1f", title="%"),

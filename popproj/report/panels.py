@@ -96,7 +96,8 @@ def maps(figures: Figures) -> Iterator[Panel]:
             # One tiny region that doubles would otherwise leave all the others pale.
             most = frame.select(pl.col("value").abs().quantile(0.98, "higher")).item() or 1
             design = partial(designs.draw_map, measure=measure, most=most, **years)
-            yield Panel(measure, frame, design)
+            if frame["value"].count():
+                yield Panel(measure, frame, design)
 
 
 def pyramids(figures: Figures) -> Iterator[Panel]:

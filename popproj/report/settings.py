@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from popproj.config.steering_sections import BASELINE
 from popproj.errors import listing
 from popproj.report.wording import join_with_and
 from popproj.tables.schemas import ALL_COMPONENTS
@@ -65,6 +66,8 @@ def describe_method(configuration: Section) -> list[str]:
         sentences.append("Migration is changed so that the planned dwellings are filled.")
     if configuration.get("control", {}).get("special_population"):
         sentences.append("A special population, such as students, keeps its given size and ages.")
+    if BASELINE in configuration.get("scenarios", {}):
+        sentences.append("The baseline itself is changed, as the table below says.")
     return sentences
 
 
