@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from popproj.config.propop.sections import FILES as PROPOP_FILES
 from popproj.config.propop.sections import expand_propop
 from popproj.config.results_section import ResultsSettings
-from popproj.config.scenario_loading import expand_net_migration, load_scenarios
+from popproj.config.scenario_loading import Validator, expand_net_migration, load_scenarios
 from popproj.config.sections import (
     Config,
     EventsEntry,
@@ -73,16 +73,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
     It may also be a folder of propop's tables. `overrides` has dotted keys, such as
     `mortality.model`; a bare key is in [projection].
     """
-    repeats = None
-    if isinstance(config, Mapping):
-        source, folder, sections = "the configuration", Path(), dict(config)
-    elif Path(config).suffix == ".duckdb" or (Path(config) / FILE_NAME).is_file():
-        repeats = Results(config).record
-        source, folder, sections = fspath(config), Path(), json.loads(repeats["configuration"])
-    elif (Path(config) / PROPOP_FILES["parameters"]).is_file():
-        source, folder, sections = str(config), Path(config), {"propop": PROPOP_FILES}
-    else:
-        source, folder, sections = str(config), Path(config).parent, _read_toml(Path(config))
+    source, folder, sections, repeats = _read_sections(config)
     for key, value in (overrides or {}).items():
         path = key if "." in key or key in _SECTIONS else f"projection.{key}"
         sections = replace_nested_value(sections, path.split("."), value)
@@ -106,23 +97,7 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
     projection = validate_section(ProjectionSettings, sections.get("projection", {}), "projection")
     draws = _cap_min_draws(sections.get("sampling", {}), overrides or {}, repeats is not None)
     sampling = validate_section(SamplingOptions, draws, "sampling")
-    entries = _expand_aliases(sections.get("data", {}), f"{source} [data]", log)
-    if not entries:
-        log.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
-    for name in entries:
-        if name not in INPUTS:
-            log.problem(
-                f"{source} [data]",
-                f"{name!r} is not a table",
-                suggestion(name, [*INPUTS, *_TABLE_ALIASES]),
-            )
-    data = {
-        name: validate_section(
-            StockEntry if name in STOCKS else EventsEntry, as_entry(entries[name]), f"data.{name}"
-        )
-        for name in INPUTS
-        if name in entries
-    }
+    data = _load_data(sections.get("data", {}), validate_section, source, log)
     scenarios, nowcasts = load_scenarios(sections, validate_section, source, log), {}
     for name, content in sections.get("nowcast", {}).items():
         if name not in COMPONENTS:
@@ -154,6 +129,41 @@ def load_config(config: ConfigSource, overrides: Mapping[str, Any] | None = None
         warnings=tuple(log.warnings),
         **other_sections,
     )
+
+
+def _read_sections(config: ConfigSource) -> tuple[str, Path, dict[str, Any], dict[str, Any] | None]:
+    """A configuration's name, folder and sections, and the record of any run that it repeats."""
+    if isinstance(config, Mapping):
+        return "the configuration", Path(), dict(config), None
+    if Path(config).suffix == ".duckdb" or (Path(config) / FILE_NAME).is_file():
+        record = Results(config).record
+        return fspath(config), Path(), json.loads(record["configuration"]), record
+    if (Path(config) / PROPOP_FILES["parameters"]).is_file():
+        return str(config), Path(config), {"propop": PROPOP_FILES}, None
+    return str(config), Path(config).parent, _read_toml(Path(config)), None
+
+
+def _load_data(
+    section: Mapping[str, Any], validate: Validator, source: str, log: ValidationLog
+) -> dict[str, Any]:
+    """Validate each entry of [data]."""
+    entries = _expand_aliases(section, f"{source} [data]", log)
+    if not entries:
+        log.problem(source, "[data] names no table", 'Add one, such as population = "FILE"')
+    for name in entries:
+        if name not in INPUTS:
+            log.problem(
+                f"{source} [data]",
+                f"{name!r} is not a table",
+                suggestion(name, [*INPUTS, *_TABLE_ALIASES]),
+            )
+    return {
+        name: validate(
+            StockEntry if name in STOCKS else EventsEntry, as_entry(entries[name]), f"data.{name}"
+        )
+        for name in INPUTS
+        if name in entries
+    }
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

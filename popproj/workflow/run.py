@@ -9,9 +9,11 @@ from typing import Any
 from popproj.config.loading import ConfigSource, load_config
 from popproj.engine.cohorts import MOST_DENSE_REGIONS
 from popproj.execution.progress import Progress, open_progress
+from popproj.execution.workers import Workers
 from popproj.forecasting.rate_quantiles import RateQuantiles
 from popproj.forecasting.rate_samples import count_sampled
 from popproj.projection.compiling import compiling_loops
+from popproj.projection.job import ProjectionJob
 from popproj.projection.resources import cell_years, check_limits, split_into_chunks
 from popproj.store.folder import unfinished_bytes
 from popproj.store.jobs import finish_job, open_writer
@@ -21,7 +23,9 @@ from popproj.store.temporary_folder import choose_folder
 from popproj.store.views import of_runs as views
 from popproj.store.views.of_detail import list_detail_macros
 from popproj.store.views.of_housing import list_rate_views
+from popproj.store.writing import Writer
 from popproj.tables.detail_schemas import DETAIL_BY_GROUP
+from popproj.workflow.preparation import PreparedProjection
 from popproj.workflow.provenance import Provenance
 from popproj.workflow.storing import (
     ACCOUNT_TABLES,
@@ -118,14 +122,7 @@ def _project(
     if resume and finish_job(folder, overwrite, provenance.job, companions):
         return Results(folder)
     check_limits(inputs, prepared.base, folder, unfinished_bytes(folder) / 1e9)
-    housing = ["housing"] * any(part.steering.housing for part in variants.parts)
-    projected_tables = (*views.BY_SCENARIO, *loaded.results.detail_tables, *housing)
-    has_groups = bool(prepared.base.groups)
-    if has_groups:
-        detail = (
-            name for name in DETAIL_BY_GROUP if name.removeprefix("subgroup_") in projected_tables
-        )
-        projected_tables += (*views.BY_GROUP, *detail)
+    projected_tables, has_groups = _list_projected_tables(variants), bool(prepared.base.groups)
     tables = (
         *projected_tables,
         *dict(rows),
@@ -157,21 +154,7 @@ def _project(
                 else nullcontext()
             ):
                 jobs, fitted_rows = variants.build_jobs(workers, writer.scratch, progress)
-            sampled = count_sampled(inputs.history, len(loaded.projection.years))
-            chunks = split_into_chunks(
-                loaded, cell_years(loaded, prepared.base, inputs.history), writer.done + 1
-            )
-            projected = workers.map_with(
-                project_jobs, workers.share((jobs, loaded.results)), chunks
-            )
-            for chunk in store_chunks(chunks, projected, writer, "Projecting", progress):
-                for block in chunk.blocks:
-                    writer.append_block(block)
-                for name, frame in chunk.frames:
-                    writer.append(name, frame)
-                rates.add(chunk.rates)
-                if writer.done >= sampled:
-                    rates.condense()
+            _store_trajectories(prepared, jobs, workers, writer, rates, progress)
         for name, frame in (*rows, *fitted_rows):
             writer.append(name, frame)
         writer.add_views(
@@ -181,3 +164,38 @@ def _project(
         store_fits(writer, inputs, jobs[0].fits, rates, provenance, projected_tables, progress)
     progress("Storing", 1, 1)
     return Results(out)
+
+
+def _list_projected_tables(variants: PreparedRun) -> tuple[str, ...]:
+    """The results tables that have a row for each scenario and trajectory."""
+    housing = ["housing"] * any(part.steering.housing for part in variants.parts)
+    tables = (*views.BY_SCENARIO, *variants.baseline.inputs.config.results.detail_tables, *housing)
+    if not variants.baseline.base.groups:
+        return tables
+    detail = (name for name in DETAIL_BY_GROUP if name.removeprefix("subgroup_") in tables)
+    return (*tables, *views.BY_GROUP, *detail)
+
+
+def _store_trajectories(
+    prepared: PreparedProjection,
+    jobs: list[ProjectionJob],
+    workers: Workers,
+    writer: Writer,
+    rates: RateQuantiles,
+    progress: Progress,
+) -> None:
+    """Project the trajectories that the `writer` lacks, a chunk at a time, and store them."""
+    inputs, loaded = prepared.inputs, prepared.inputs.config
+    sampled = count_sampled(inputs.history, len(loaded.projection.years))
+    chunks = split_into_chunks(
+        loaded, cell_years(loaded, prepared.base, inputs.history), writer.done + 1
+    )
+    projected = workers.map_with(project_jobs, workers.share((jobs, loaded.results)), chunks)
+    for chunk in store_chunks(chunks, projected, writer, "Projecting", progress):
+        for block in chunk.blocks:
+            writer.append_block(block)
+        for name, frame in chunk.frames:
+            writer.append(name, frame)
+        rates.add(chunk.rates)
+        if writer.done >= sampled:
+            rates.condense()
