@@ -246,7 +246,7 @@ def import_table(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Any setting, such as filter.unit=Number."),
     ] = None,
-    keep_totals: Annotated[bool, typer.Option("--keep-totals", help="Keep their rows.")] = False,
+    keep_totals: Annotated[bool, typer.Option("--keep-totals", help="Keep the totals.")] = False,
     hierarchy: Annotated[
         Path | None, typer.Option(help="Save the areas that were found, for [results].")
     ] = None,

@@ -56,13 +56,13 @@ def sql(
 @app.command(epilog="Example: popproj export results --format xlsx --round 10")
 def export(
     folder: Annotated[
-        Path, typer.Argument(help="A finished run; for another system, or a configuration.")
+        Path, typer.Argument(help="A run's folder, or for another system a configuration.")
     ],
     form: Annotated[
         Literal["csv", "parquet", "xlsx", "bayespop", "propop"] | None,
         typer.Option("--format", help="By default csv, or xlsx if --out ends so."),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="A folder; by default DIR/export.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A folder; by default FOLDER/export.")] = None,
     round_to: Annotated[
         float | None, typer.Option("--round", help="Round counts to a multiple of this.")
     ] = None,
@@ -99,7 +99,7 @@ def export(
 @app.command(epilog="Example: popproj report results --boundaries regions.geojson --key code")
 def report(
     folder: Annotated[Path, typer.Argument(help="The folder of finished results.")],
-    out: Annotated[Path | None, typer.Option(help="By default DIR/report.html.")] = None,
+    out: Annotated[Path | None, typer.Option(help="By default FOLDER/report.html.")] = None,
     backtest: Annotated[Path | None, typer.Option(help="The folder of a backtest to show.")] = None,
     overwrite: Overwrite = False,
     title: Annotated[str | None, typer.Option(help="Your own title.")] = None,

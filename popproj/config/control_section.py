@@ -88,7 +88,7 @@ class ControlSettings:
     optionally year.
     """
     special_events: tuple[Literal["births", "deaths"], ...] = ()
-    """The events that the special population has. By default it has neither."""
+    """The events that the special population has. By default it has none."""
 
     def __post_init__(self) -> None:
         if self.special_events and self.special_population is None:

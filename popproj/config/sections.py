@@ -147,7 +147,7 @@ class SamplingOptions:
     target_rhat: Annotated[float, Field(gt=1, le=2)] = Sampling.target_rhat
     """Sampling goes on until every R-hat in `diagnostics` is below this."""
     target_ess: Annotated[int, Field(ge=1)] = Sampling.target_ess
-    """Sampling goes on until every effective sample size is above this."""
+    """Sampling goes on until every `ess_bulk` in `diagnostics` is above this."""
     method: Method = Sampling.method
     """`"approximate"` is several times faster. It is for a quick look, and its results are
     labelled.

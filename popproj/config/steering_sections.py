@@ -94,7 +94,7 @@ class Scenario(Paths):
     zero_migration: StrictBool | Literal["international"] = False
     """`true` for no migration at all, or `"international"` for none across the border."""
     control: StrictBool | dict[str, Any] = True
-    """Keys that replace those of `[control]`. `false` leaves the section out."""
+    """Keys that replace those of `[control]`. `false` drops all but its special population."""
     housing: StrictBool | dict[str, Any] = True
     """Keys that replace those of `[housing]`. `false` leaves the section out."""
     national: StrictBool | dict[str, Any] = True

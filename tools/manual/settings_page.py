@@ -46,7 +46,8 @@ PARTS = (
     Part(
         "[scenarios.NAME]",
         "See [Scenarios](../scenarios.md). The section `[cross]` lists "
-        "[sets of scenarios](../scenarios.md#crossing-sets-of-assumptions) to combine.",
+        "[sets of scenarios](../scenarios.md#crossing-sets-of-assumptions) to combine. In place "
+        "of a path, `net_migration` may have the keys of the section `[net_migration]`.",
         steering_sections.Scenario,
     ),
     Part("A scenario's changes", "Each of `changes` has these keys.", steering_sections.Change),
@@ -76,7 +77,7 @@ _MODELS = """
 Each component has a section, such as `[fertility]`. It takes `model`, which is `"default"` \
 unless you say otherwise, and `method`, which replaces that of `[sampling]`. It also takes the \
 options of its [model](../models.md). `[net_migration]` takes those of \
-[`given`](../assumptions.md#net-migration-by-age).
+[`given`](../assumptions.md#net-migration-by-age), and sets its option `net` itself.
 
 | Component | Model | Options | What it is |
 | --- | --- | --- | --- |
