@@ -114,6 +114,8 @@ def show_check_report(report: "CheckReport") -> None:
     if suspects:
         verdict = "1 table looks" if len(suspects) == 1 else f"{len(suspects)} tables look"
         make_console().print(f"{verdict} wrong: see the SUSPECT warnings.", style="bold red")
+    elif report.memory_gb is None:
+        make_console().print("These tables suit `fit`, but not `run`: see the last warning.")
     else:
         make_console().print("No problems found.", style="green")
 

@@ -83,7 +83,11 @@ def _check_events(name: str, table: Table, sexes: set[str], log: ValidationLog) 
         return
     if "sex" in table.frame.columns and (absent := sexes - set(table.frame["sex"].unique())):
         fault = f"there are no rows for sex {absent.pop()!r}"
-        log.problem(table.source, fault, "Add rows with 0, or with a blank if they are unknown")
+        log.problem(
+            table.source,
+            fault,
+            "Get the table with both sexes, or leave it out of [data] to have it inferred",
+        )
     if "age" not in table.frame.columns:
         return
     ages = AgeGroups.from_labels(table.frame["age"].unique())

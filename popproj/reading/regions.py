@@ -37,9 +37,16 @@ def _check_known(
 ) -> None:
     for column in (name for name in columns if name in table.frame.columns):
         unknown = table.frame.filter(~pl.col(column).is_in(known))
-        for name, rows in unknown.group_by(column, maintain_order=True).agg(ROW).iter_rows():
-            remedy = f"{suggestion(name, known)}; every table must use the same {kind}"
-            log.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, rows)
+        rows_by_name = unknown.group_by(column, maintain_order=True).agg(pl.col(ROW).unique())
+        # The right name is most likely one that this table lacks.
+        present = {*table.frame[column].unique()}
+        lacking = [name for name in known if name not in present] or known
+        for name, rows in rows_by_name.iter_rows():
+            remedy = (
+                f"{suggestion(name, lacking)}. Every table must use the same {kind}: "
+                f"to rename one, set labels.{column} for this file"
+            )
+            log.problem(table.source, f"{column} {name!r} is not in {owner}", remedy, sorted(rows))
 
 
 def check_regions(tables: Mapping[str, Table], log: ValidationLog) -> None:

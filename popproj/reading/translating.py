@@ -17,7 +17,7 @@ from popproj.reading.labels.periods import FOOTNOTE_MARK, month_number, parse_qu
 from popproj.reading.raw_tables import SCALE, RawTable
 from popproj.reading.relabelling import list_labels, match_labels, note_changes, replace_labels
 from popproj.reading.roles.matching import find_column
-from popproj.reading.settings import Dating, File
+from popproj.reading.settings import Dating, File, Label
 from popproj.reading.units import apply_units
 from popproj.reading.years import YearTranslator
 from popproj.tables.grid import PLACES
@@ -127,16 +127,23 @@ class Translator:
                 )
         for key, replacements in self.file.labels.items():
             column = self.find_column(key, names, "labels")
-            changes = {
-                label: str(replacements[form]) or None
-                for label in list_labels(frame[column])
-                for form in (*split_code(label), label)
-                if form in replacements
-            }
-            frame = replace_labels(frame, column, changes)
-            if blank := str(replacements.get("", "")):
-                frame = frame.with_columns(frame[column].fill_null(blank))
+            frame = self._relabel(frame, column, names[column], replacements)
         return frame
+
+    def _relabel(
+        self, frame: pl.DataFrame, column: str, name: str, replacements: Mapping[str, Label]
+    ) -> pl.DataFrame:
+        """Apply one column's `labels`. A label is named as the file has it, or as it is shown."""
+        shown, changes, used = _without_prefixes(list_labels(frame[column]), name), {}, {""}
+        for label, bare in shown.items():
+            forms = [form for form in (bare, *split_code(label), label) if form in replacements]
+            changes[label] = (str(replacements[forms[-1]]) or None) if forms else bare
+            used.update(forms)
+        if unused := [repr(form) for form in replacements if form not in used]:
+            self.log.note(self.source, f"labels names {listing(unused)}, which {column} never is")
+        frame = replace_labels(frame, column, changes)
+        blank = str(replacements.get("", ""))
+        return frame.with_columns(frame[column].fill_null(blank)) if blank else frame
 
     def _translate_totals(
         self,
@@ -180,14 +187,8 @@ class Translator:
 
     def _translate_places(self, frame: pl.DataFrame, column: str) -> pl.DataFrame:
         """Take "From" and footnote marks off places, and set aside rows of percentages."""
+        frame = replace_labels(frame, column, _without_prefixes(list_labels(frame[column]), column))
         labels = list_labels(frame[column])
-        if (prefix := _PLACE_PREFIXES.get(column)) and all(
-            prefix.match(label) or words.is_total(label, column) for label in labels
-        ):
-            frame = replace_labels(
-                frame, column, {label: prefix.sub("", label, 1) for label in labels}
-            )
-            labels = list_labels(frame[column])
         ratios = [label for label in labels if measures.is_ratio(label)]
         if "count" in frame.columns and 0 < len(ratios) < len(labels):
             self.log.warn(
@@ -253,6 +254,14 @@ class Translator:
         return replace_labels(
             frame, "month", {label: str(number) for label, number in named.items() if number}
         )
+
+
+def _without_prefixes(labels: list[str], column: str) -> dict[str, str]:
+    """Each label without the "From" or "To" that all the origins or destinations start with."""
+    prefix = _PLACE_PREFIXES.get(column)
+    if prefix and all(prefix.match(label) or words.is_total(label, column) for label in labels):
+        return {label: prefix.sub("", label, 1) for label in labels}
+    return {label: label for label in labels}
 
 
 def _keep_codes(frame: pl.DataFrame, names: Mapping[str, str], file: File) -> pl.DataFrame:

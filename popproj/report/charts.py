@@ -1,6 +1,5 @@
 """The public functions that each draw one chart of the report."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -15,7 +14,6 @@ from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
 
 ResultsSource = Results | str | PathLike[str]
-_ListPanels = Callable[[Figures], Iterator[panels.Panel]]
 _OF_RUNS = (panels.fans, panels.maps, panels.pyramids, panels.growth, panels.uncertainty)
 
 
@@ -25,7 +23,7 @@ def as_results(source: ResultsSource) -> Results:
 
 def _find_panel(
     results: Results,
-    list_panels: _ListPanels,
+    list_panels: panels.ListPanels,
     key: str | None,
     area: str = ALL_REGIONS,
     subgroup: str | None = None,
@@ -46,7 +44,8 @@ def _find_panel(
         if area not in (areas := panel.figures["area"].unique().sort()):
             fault = f"the chart has no area {area!r}"
             raise refuse(str(results.path), fault, suggestion(area, areas))
-        panel = replace(panel, figures=panel.figures.filter(area=area))
+        subtitle = (*panel.subtitle, *[f"Region: {area}"] * (area != ALL_REGIONS))
+        panel = replace(panel, figures=panel.figures.filter(area=area), subtitle=subtitle)
     if subgroup is not None:
         panel = replace(panel, subtitle=(f"Group: {subgroup}", *panel.subtitle))
     return panel
@@ -59,7 +58,7 @@ def _draw_panel(panel: panels.Panel) -> Any:
     )
 
 
-def _draw_chart(source: ResultsSource, list_panels: _ListPanels, *choices: Any) -> Any:
+def _draw_chart(source: ResultsSource, list_panels: panels.ListPanels, *choices: Any) -> Any:
     """Draw the panel that `_find_panel` finds for the `choices`."""
     return _draw_panel(_find_panel(as_results(source), list_panels, *choices))
 

@@ -237,17 +237,21 @@ class Figures:
 
     @cached_property
     def scores(self) -> pl.DataFrame:
-        """A backtest's scores by target, model and horizon, at each target's finest level."""
+        """A backtest's scores by target, model and horizon."""
+        return self.read_scores("horizon")
+
+    def read_scores(self, by: str = "") -> pl.DataFrame:
+        """The scores at each target's finest level, by target, model and any column `by`."""
         if "held_out" not in self.tables:
             return pl.DataFrame()
+        view, keys = (f"scores_by_{by}", f"model, {by}") if by else ("scores", "model")
         return self.results.sql(
-            """SELECT target, model, horizon, 100 * wape AS error, crps,
-                      100 * coverage_80 AS coverage
-               FROM scores_by_horizon
-               QUALIFY list_position(['cell', 'age', 'region', 'total'], level)
-                   = min(list_position(['cell', 'age', 'region', 'total'], level))
-                     OVER (PARTITION BY target)
-               ORDER BY target <> 'population', target, model, horizon"""
+            f"""SELECT target, {keys}, 100 * wape AS error, crps, 100 * coverage_80 AS coverage
+                FROM {view}
+                QUALIFY list_position(['cell', 'age', 'region', 'total'], level)
+                    = min(list_position(['cell', 'age', 'region', 'total'], level))
+                      OVER (PARTITION BY target)
+                ORDER BY target <> 'population', target, {keys}"""
         )
 
     @cached_property

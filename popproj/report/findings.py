@@ -50,7 +50,15 @@ def _describe_area(figures: Figures, row: dict[str, Any]) -> Iterator[str]:
         f"{format_signed(value)} from {name_part(part)}"
         for part, value in growth.sort("part").iter_rows()
     ]:
-        yield f"The mean change in a year is {join_with_and(parts)}."
+        sentence = f"The mean change in a year is {join_with_and(parts)}."
+        mean = row["base"] + (end - base) * float(growth["value"].sum())
+        # A reader who adds up the parts would otherwise find that they miss the median.
+        if mean > 1.02 * row["median"] > 0:
+            sentence += (
+                f" That leads to a mean of {format_people(mean)}, which is above the median "
+                "because some futures grow very fast."
+            )
+        yield sentence
     if row["old_base"] is not None and row["old_end"] is not None:
         yield (
             f"People of 65 and over are {row['old_base']:.0f}% in {base}, "

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import polars as pl
 from jinja2 import Environment, PackageLoader
 
 from popproj.reading.formats.geojson import describe_mismatches
@@ -179,11 +178,8 @@ def _find_largest_region(figures: Figures) -> int:
 
 
 def _tabulate_scores(figures: Figures) -> list[tuple[str, ...]]:
-    """Tabulate each model's scores, averaged over horizons."""
-    means = figures.scores.group_by("target", "model", maintain_order=True).agg(
-        pl.col("error", "crps", "coverage").mean()
-    )
+    """Tabulate each model's scores over all horizons, as the terminal shows them."""
     return [
         (target, model, *("" if value is None else f"{value:,.1f}" for value in values))
-        for target, model, *values in means.iter_rows()
+        for target, model, *values in figures.read_scores().iter_rows()
     ]

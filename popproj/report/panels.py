@@ -37,6 +37,9 @@ class Panel:
         return designs.add_subtitle(self.design(data), self.subtitle)
 
 
+ListPanels = Callable[[Figures], Iterator[Panel]]
+
+
 def _label(figures: Figures, figure: str, has_rings: bool = False) -> tuple[str, ...]:
     """The subtitle of a chart of one figure."""
     return tuple(filter(None, (figures.labels.label(figure).capitalize(), _RINGS * has_rings)))
@@ -147,12 +150,6 @@ def flows(figures: Figures) -> Iterator[Panel]:
         regions = figures.flows["origin"].n_unique()
         design = partial(designs.draw_flows, regions=regions)
         yield Panel("flows", figures.flows, design, _label(figures, "internal_migration"))
-
-
-def recorded_flows(figures: Figures) -> Iterator[Panel]:
-    """Inferred moves by pair are only assumptions, so the page leaves them out."""
-    if figures.labels.basis("internal_migration") != "inferred":
-        yield from flows(figures)
 
 
 def rates(figures: Figures) -> Iterator[Panel]:

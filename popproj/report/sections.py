@@ -1,10 +1,14 @@
 """The sections of the report that hold charts, in their order."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from popproj.report import panels
 from popproj.report.figures import Figures
+
+_FLOWS = {"immigration": "immigration", "emigration": "emigration"} | dict.fromkeys(
+    ("internal_migration", "internal_in", "internal_out", "moves", "flows"), "internal_migration"
+)
 
 
 class ReportSection(NamedTuple):
@@ -14,12 +18,25 @@ class ReportSection(NamedTuple):
     `needs_run` is left out for the results of other commands.
     """
 
-    list_panels: Callable[[Figures], Iterator[panels.Panel]]
+    list_panels: panels.ListPanels
     title: str
     text: str
     layout: str = "grid"
     by_group: bool = False
     needs_run: bool = True
+
+
+def _without_assumed_flows(list_panels: panels.ListPanels) -> panels.ListPanels:
+    """Of inferred migration only the net is data, so a run's page leaves out the gross flows."""
+
+    def list_others(figures: Figures) -> Iterator[panels.Panel]:
+        is_run = figures.results.record["command"] == "run"
+        for panel in list_panels(figures):
+            component = _FLOWS.get(panel.key, "")
+            if not (is_run and figures.labels.basis(component) == "inferred"):
+                yield panel
+
+    return list_others
 
 
 SECTIONS = {
@@ -30,11 +47,11 @@ SECTIONS = {
         "that end with fewer people. Growth beyond either end of its scale has that end's colour.",
     ),
     "fans": ReportSection(
-        panels.fans_of_page,
+        _without_assumed_flows(panels.fans_of_page),
         "Past and future",
-        "Filled dots are observations, or for life expectancy the model's estimates. The line is "
-        "the median of the possible futures; the darker band holds 80% of them, and the lighter "
-        "95%.",
+        "The line is the median of the possible futures. The darker band holds 80% of them, and "
+        "the lighter 95%. Filled dots are observations. Past life expectancy is from the model's "
+        "fitted death rates.",
         by_group=True,
     ),
     "groups": ReportSection(
@@ -65,7 +82,7 @@ SECTIONS = {
         by_group=True,
     ),
     "rates": ReportSection(
-        panels.rates,
+        _without_assumed_flows(panels.rates),
         "Modelled and direct rates",
         "Dots or rings are counts over people at risk. Lines and bands are the model's median and "
         "80% interval, which smooth over chance where counts are small. Mortality has a log scale, "
@@ -81,7 +98,7 @@ SECTIONS = {
         "whole",
     ),
     "flows": ReportSection(
-        panels.recorded_flows,
+        _without_assumed_flows(panels.flows),
         "Moves between regions, by age",
         "Moves a year at each single age, between the largest regions. Lines and bands are for the "
         "last projected year. Dots, where there are any, are the latest observed moves. Each panel "
@@ -92,7 +109,7 @@ SECTIONS = {
         panels.backtests,
         "Backtest",
         "Forecasts from earlier years against what happened: absolute errors over the observed "
-        "figures, for the smallest cells. Lower is better.",
+        "figures, by region, sex and age where the table has them. Lower is better.",
         needs_run=False,
     ),
     "nowcast": ReportSection(

@@ -204,3 +204,11 @@ def test_a_backtest_says_what_was_inferred(inferred, tmp_path):
     assert "- INFERRED: there is no table of fertility" in (tmp_path / "summary.md").read_text()
     page = report.write_report(inferred, backtest=scores).read_text(encoding="utf-8")
     assert "INFERRED: " in page.partition("<h2>Backtest</h2>")[2].partition("</section>")[0]
+
+
+def test_the_page_shows_inferred_migration_only_as_the_net(inferred):
+    page = report.write_report(inferred).read_text(encoding="utf-8")
+    keys = re.findall(r'data-key="(\w+)"', page)
+    assert [key for key in keys if re.search("migration|internal|moves|flows", key)] == [
+        "net_migration"
+    ]

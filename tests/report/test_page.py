@@ -12,6 +12,7 @@ from outlines import feature, save_features
 from popproj import report
 from popproj.report.assumptions import state_assumptions
 from popproj.report.figures import Figures
+from popproj.report.findings import describe_findings
 from popproj.report.settings import describe_method, describe_scenarios
 from small_runs import uncertain
 
@@ -219,3 +220,13 @@ def test_maps_and_a_title_can_be_added_to_finished_results(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<h1>Ours</h1>" in page
     assert page.count('data-section="maps"') == 3
+
+
+def test_the_findings_explain_a_mean_that_is_far_above_the_median(tmp_path):
+    rates = pl.DataFrame({"trajectory": [1, 2, 3], "value": [0.0, 0.0, 0.5]})
+    results = project(tmp_path, projection={"trajectories": 3}, immigration=given(rates))
+    mean = scalar(results, "SELECT avg(people) FROM people() WHERE year = 2021")
+    assert (
+        f"a mean of {round(mean, -3):,.0f},"
+        in describe_findings(Figures(results))["All regions"][2]
+    )
