@@ -100,7 +100,7 @@ def test_the_examples_of_a_public_name_print_what_they_say(folder, tmp_path, mon
     value = PUBLIC_NAMES[name]
     members = list_members(value).values() if isinstance(value, type) else ()
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for text in (docstring_of(name, value), *(member.__doc__ for member in members)):
+    for text in (docstring_of(name, value), *(member.__doc__ or "" for member in members)):
         runner.run(doctest.DocTestParser().get_doctest(text, {}, name, None, 0))
     assert runner.tries > runner.failures == 0
 

@@ -152,7 +152,7 @@ def test_the_report_shows_what_was_done(ageless):
     deaths = f"<td>{totals_of('deaths').filter(year=2024)['count'].sum():,}</td>"
     assert deaths * 2 in section
     assert "<td>&lt;b&gt;O&#39;Coast&lt;/b&gt;</td><td>2019 to 2020</td>" in section
-    assert "total fertility (standard schedule)" in page
+    assert "<li>Total fertility (standard schedule) is " in page
     assert "INFERRED: deaths.csv: " in page
     assert str(ageless.path.parents[1]) not in page
     columns = tabulate_what_was_done(Figures(ageless))["totals"]["columns"]
