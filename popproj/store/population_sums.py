@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from popproj.store.results import Results
+from popproj.store.results import Results, read_batches
 from popproj.store.subgroup_results import SubgroupResults
 from popproj.tables.grid import Labels, shape_of
 
-_SUMS_AT_A_TIME, _ROWS_AT_A_TIME = 40_000_000, 8_000_000
+_SUMS_AT_A_TIME = 20_000_000
 
 
 def sum_population(
@@ -50,15 +50,9 @@ def _sum_block(
     # Other cells may lie between these, and go to a spare place at the end.
     place = np.full(high + 1, size)
     place[numbers] = np.ravel_multi_index(positions, shape)
-    sums, step = np.empty((size, trajectories)), max(_ROWS_AT_A_TIME // (high - low + 1), 1)
-    for first in range(0, trajectories, step):
-        count = min(step, trajectories - first)
-        rows = results.sql(
-            f"""SELECT trajectory - {first + 1} AS trajectory, cell, count::DOUBLE AS count
-                FROM _population_values WHERE cell BETWEEN {low} AND {high}
-                AND trajectory BETWEEN {first + 1} AND {first + count}"""
-        )
-        index = rows["trajectory"].to_numpy() * np.int64(size + 1) + place[rows["cell"].to_numpy()]
-        totals = np.bincount(index, rows["count"].to_numpy(), count * (size + 1))
-        sums[:, first : first + count] = totals.reshape(count, -1)[:, :size].T
-    return sums.reshape(*shape, trajectories)
+    sums = np.zeros(trajectories * (size + 1))
+    query = f"""SELECT trajectory, cell, count::DOUBLE FROM _population_values
+                WHERE cell BETWEEN {low} AND {high}"""
+    for trajectory, cell, count in read_batches(results, query):
+        np.add.at(sums, (trajectory - 1) * np.int64(size + 1) + place[cell], count)
+    return sums.reshape(trajectories, -1)[:, :size].T.copy().reshape(*shape, trajectories)

@@ -10,6 +10,7 @@ from warnings import warn
 
 import duckdb
 import polars as pl
+from numpy.typing import NDArray
 from polars.io.plugins import register_io_source
 
 from popproj.errors import InputError, refuse, suggestion
@@ -46,6 +47,7 @@ SELECT measure, region, year::INTEGER AS year, median(value) AS median,
        quantile_cont(value, 0.025) AS q025, quantile_cont(value, 0.975) AS q975
 FROM figures GROUP BY place, measure, region, year ORDER BY place, measure, region, year
 """
+_ROWS_IN_A_BATCH = 100_000
 _HEADLINES = {
     "fit": headlines.list_fit_headlines,
     "backtest": headlines.list_backtest_headlines,
@@ -256,6 +258,15 @@ class Results:
             _SUMMARY, {"base_year": base, "middle_year": middle, "end_year": end, "step": step}
         )
         return BasisLabels.read(self.sql).add_columns(summary, "measure") if labelled else summary
+
+
+def read_batches(results: Results, query: str) -> Iterator[list[NDArray[Any]]]:
+    """Yield a long answer a few rows at a time, as an array for each column."""
+    with results._connect(results.record) as connection:
+        # More threads would only wait for the reader.
+        connection.execute("SET threads = 1")
+        for batch in connection.sql(query).to_arrow_reader(_ROWS_IN_A_BATCH):
+            yield [column.to_numpy() for column in batch.columns]
 
 
 def list_headlines(results: Results, title: str = "Projection") -> list[headlines.Headline]:

@@ -136,10 +136,10 @@ def test_in_print_the_charts_fit_the_paper_and_the_controls_are_gone(page_file):
         assert page.locator("nav:visible, input:visible, #save:visible").count() == 0
 
 
-@pytest.mark.parametrize("rows_at_a_time", [10**6, 1])
-def test_the_pyramids_and_headlines_are_those_of_plain_sql(results, monkeypatch, rows_at_a_time):
-    for name in ("_SUMS_AT_A_TIME", "_ROWS_AT_A_TIME"):
-        monkeypatch.setattr(f"popproj.store.population_sums.{name}", 2000 * rows_at_a_time)
+@pytest.mark.parametrize("at_a_time", [10**7, 1000])
+def test_the_pyramids_and_headlines_are_those_of_plain_sql(results, monkeypatch, at_a_time):
+    monkeypatch.setattr("popproj.store.population_sums._SUMS_AT_A_TIME", at_a_time)
+    monkeypatch.setattr("popproj.store.results._ROWS_IN_A_BATCH", at_a_time)
     figures = Figures(results)
     pyramids = results.sql(
         """SELECT area, year, sex, age, quantile_cont(people, 0.9) AS expected FROM (
