@@ -2,11 +2,11 @@
 
 import inspect
 from collections.abc import Iterator
-from enum import EnumType
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, get_type_hints
 
 import typer
 
+from manual.settings_page import list_choices
 from popproj.cli.commands import app
 
 _OPENING = """# Commands
@@ -33,17 +33,12 @@ def write_commands_page() -> str:
         text += f"\n## {name}\n\n{summary}\n\n```console\n{example}\n```\n"
         if command.params:
             text += "\n| Argument or option | Default | Meaning |\n| --- | --- | --- |\n"
-            text += "".join(map(_describe_parameter, command.params))
+            hints = get_type_hints(command.callback)
+            text += "".join(_describe_parameter(each, hints[each.name]) for each in command.params)
     return text
 
 
-def _list_choices(annotation: Any) -> list[str]:
-    if isinstance(annotation, EnumType):
-        return [member.value for member in annotation]
-    return list(get_args(annotation)) if get_origin(annotation) is Literal else []
-
-
-def _describe_parameter(parameter: Any) -> str:
+def _describe_parameter(parameter: Any, hint: Any) -> str:
     name = parameter.metavar or parameter.name.upper()
     if parameter.param_type_name == "option":
         name = ", ".join([*parameter.opts, *parameter.secondary_opts])
@@ -52,7 +47,7 @@ def _describe_parameter(parameter: Any) -> str:
         "" if parameter.default is None or parameter.default is False else f"`{parameter.default}`"
     )
     meaning = parameter.help
-    if choices := _list_choices(parameter.type_descriptor.annotation):
+    if choices := list_choices(hint):
         meaning += f" The choices are {', '.join(f'`{choice}`' for choice in choices)}."
     cells = (f"`{name}`", "required" if parameter.required else default, meaning)
     return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |\n"

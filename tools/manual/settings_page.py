@@ -6,6 +6,7 @@ import inspect
 import json
 import textwrap
 from collections.abc import Iterator
+from enum import EnumType
 from typing import Any, Literal, NamedTuple, get_args, get_origin, get_type_hints
 
 import popproj
@@ -107,17 +108,20 @@ def list_keys(part: Part) -> Iterator[tuple[str, str, str]]:
     for field in dataclasses.fields(part.kind):
         if field.name not in getattr(part.but, "__dataclass_fields__", ()):
             meaning = " ".join(meanings[field.name].split())
-            if choices := [f"`{json.dumps(each)}`" for each in _list_choices(hints[field.name])]:
+            if choices := [f"`{json.dumps(each)}`" for each in list_choices(hints[field.name])]:
                 known = meaning + _format_default(field)
                 is_explained = all(choice.strip("`") in known for choice in choices)
                 meaning += "" if is_explained else f" The choices are {', '.join(choices)}."
             yield field.name, _format_default(field), meaning
 
 
-def _list_choices(hint: Any) -> list[Any]:
+def list_choices(hint: Any) -> list[Any]:
+    """The values that a type names, as a Literal or an enumeration."""
+    if isinstance(hint, EnumType):
+        return [member.value for member in hint]
     if get_origin(hint) is Literal:
         return list(get_args(hint))
-    return [choice for argument in get_args(hint) for choice in _list_choices(argument)]
+    return [choice for argument in get_args(hint) for choice in list_choices(argument)]
 
 
 def _format_default(field: dataclasses.Field[Any]) -> str:
