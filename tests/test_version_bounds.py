@@ -12,6 +12,8 @@ from helpers import ROOT
 from lowest_versions import lower_bounds, requirements
 
 BOUNDS = {name: Version(bound) for name, bound in lower_bounds().items()}
+# The bounds are for the oldest Python. On a newer one, pip takes the later releases that it needs.
+OLDEST_PYTHON = {"python_version": "3.11", "python_full_version": "3.11.0"}
 
 
 def test_every_dependency_has_a_lower_bound_and_a_pin_that_meets_it():
@@ -26,7 +28,8 @@ def test_no_bound_is_below_what_another_dependency_needs():
         for needed in map(Requirement, requires(dependency.name) or ()):
             bound = BOUNDS.get(canonicalize_name(needed.name))
             applies = not needed.marker or any(
-                needed.marker.evaluate({"extra": extra}) for extra in ("", *dependency.extras)
+                needed.marker.evaluate(OLDEST_PYTHON | {"extra": extra})
+                for extra in ("", *dependency.extras)
             )
             floors = [Version(part.version) for part in needed.specifier if part.operator == ">="]
             if bound and applies and bound < max(floors, default=bound):
