@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from popproj.accounts.gross_flows import SIGNS
 from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
 from popproj.store.subgroup_results import SubgroupResults
@@ -17,8 +18,7 @@ CHART_QUANTILES = ("q025", "q10", "median", "q90", "q975")
 # Areas times trajectories times years. Each takes about 900 bytes while it is summed up.
 _ROWS_AT_A_TIME = 1_500_000
 _COLUMNS = "population_|births|deaths|internal_|migration|adjustment|person_years|subgroup_"
-MIGRATION_SIGNS = {"internal_in": 1, "internal_out": -1, "immigration": 1, "emigration": -1}
-_NET_MIGRATION = pl.sum_horizontal(sign * pl.col(name) for name, sign in MIGRATION_SIGNS.items())
+_NET_MIGRATION = pl.sum_horizontal(sign * pl.col(name) for name, sign in SIGNS.items())
 _ACCOUNTS = f"""SELECT area, trajectory, year, sum(COLUMNS('{_COLUMNS}')) FROM scenario_accounts
     JOIN {AREAS} USING (region) WHERE scenario = 'baseline' AND area IN $areas GROUP BY ALL"""
 _INDICATORS = f"""SELECT area, trajectory, year, indicator AS measure, value FROM (

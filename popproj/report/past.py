@@ -6,9 +6,9 @@ Each frame has the column `area`, which is a region or the whole country.
 import numpy as np
 import polars as pl
 
+from popproj.accounts.gross_flows import SIGNS
 from popproj.demography import indicators
 from popproj.demography.recording import Timing
-from popproj.report.account_summaries import MIGRATION_SIGNS
 from popproj.store.labels import BasisLabels
 from popproj.store.layout import ALL_REGIONS
 from popproj.store.results import Results
@@ -144,7 +144,7 @@ def _read_net_migration(results: Results, counts: pl.DataFrame) -> pl.DataFrame:
         if len({_timing_of(results, name).interval for name in _list_flows(flows)}) > 1:
             flows = flows.clear()
     names = _list_flows(flows)
-    sign = pl.col("item").replace_strict(MIGRATION_SIGNS)
+    sign = pl.col("item").replace_strict(SIGNS)
     return (
         flows.filter(pl.col("item").is_in(names))
         .with_columns(pl.col("recorded", "reconciled") * sign)
@@ -163,7 +163,7 @@ def _read_net_migration(results: Results, counts: pl.DataFrame) -> pl.DataFrame:
 
 def _list_flows(accounts: pl.DataFrame) -> list[str]:
     """The kinds of migration that have any moves."""
-    return list(MIGRATION_SIGNS.keys() & {*accounts.filter(pl.col("reconciled") > 0)["item"]})
+    return list(SIGNS.keys() & {*accounts.filter(pl.col("reconciled") > 0)["item"]})
 
 
 def read_past_flows(results: Results) -> pl.DataFrame:
