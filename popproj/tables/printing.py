@@ -68,8 +68,10 @@ def _format_cell(value: Any) -> str:
 def join_approximate(warnings: list[str]) -> list[str]:
     """Say once, after the other warnings, which components were fitted approximately."""
     fits = [match for text in warnings if (match := _APPROXIMATE.fullmatch(text))]
+    # One that goes on to name a scenario stays as it is.
+    fits = [fit for fit in fits if fit[2] == fits[0][2]]
     if len(fits) < 2:
         return warnings
-    others = [text for text in warnings if not _APPROXIMATE.fullmatch(text)]
+    others = [text for text in warnings if text not in {fit[0] for fit in fits}]
     names = f"{', '.join(fit[1] for fit in fits[:-1])} and {fits[-1][1]}"
     return [*others, f"APPROXIMATE: {names} were {fits[0][2]}"]
